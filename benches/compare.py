@@ -1,0 +1,191 @@
+#!/usr/bin/env python3
+"""Times arcd beside restic, borg and tar with zstd. docs/performance.md gives the method."""
+
+import argparse
+import json
+import os
+import shlex
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+ARCD, HSEND = (shlex.quote(str(ROOT / "target/release" / name)) for name in ("arcd", "hsend"))
+MEGABYTE = 1_000_000
+
+Figures = dict[str, float]
+Subject = Callable[[Path], Figures]
+
+
+def shell(work: Path, command: str) -> None:
+    environment = os.environ | {
+        "ARCD_SITE": str(work / "site"),
+        "RESTIC_PASSWORD": "benchmark",
+        "RESTIC_CACHE_DIR": str(work / "cache"),
+        "BORG_PASSPHRASE": "benchmark",
+        "BORG_BASE_DIR": str(work / "cache"),
+    }
+    arguments = ["bash", "-eo", "pipefail", "-c", command]
+    done = subprocess.run(arguments, cwd=work, env=environment, capture_output=True, check=False)
+    if done.returncode != 0:
+        sys.exit(f"{command} failed:\n{(done.stdout + done.stderr).decode(errors='replace')}")
+
+
+def timed(work: Path, command: str) -> float:
+    """The seconds until the command has ended and all that it wrote is on the disk."""
+    os.sync()
+    start = time.perf_counter()
+    shell(work, command)
+    os.sync()
+    return time.perf_counter() - start
+
+
+def megabytes(directory: Path) -> float:
+    return sum(path.stat().st_size for path in directory.rglob("*") if path.is_file()) / MEGABYTE
+
+
+def same(work: Path, one: str, other: str) -> None:
+    shell(work, f"diff -rq --no-dereference -x .arcd-volume {one} {other}")
+
+
+def warm(work: Path) -> None:
+    shell(work, "tar -cf - data | cat > /dev/null")
+
+
+@contextmanager
+def daemon(work: Path, options: str = "") -> Iterator[Callable[[], float]]:
+    """Runs arcd on a new site; gives a function that returns its peak memory in MB."""
+    shell(work, f"{ARCD} init site --files DATA01=data {options}")
+    arguments = [*shlex.split(ARCD), "run", "site"]
+    with subprocess.Popen(
+        arguments, cwd=work, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as process:
+
+        def peak() -> float:
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            return int(status.split("VmHWM:")[1].split()[0]) * 1024 / MEGABYTE
+
+        try:
+            if not any(line.startswith("ARC0008I") for line in process.stdout or []):
+                sys.exit("arcd did not start")
+            yield peak
+        finally:
+            process.terminate()
+            process.wait()
+            (work / "data/.arcd-volume").unlink()
+
+
+def arcd(work: Path) -> Figures:
+    with daemon(work) as peak:
+        figures = {
+            "backup": timed(work, f"{HSEND} HBACKDS ./data RECURSE"),
+            "backup again": timed(work, f"{HSEND} HBACKDS ./data RECURSE"),
+            "recover": timed(work, f"{HSEND} HRECOVER ./data RECURSE 'NEWDIR(./out)'"),
+            "stored MB": megabytes(work / "site/backup"),
+            "migrate": timed(work, f"{HSEND} HMIGRATE ./data RECURSE"),
+            "recall": timed(work, f"{HSEND} HRECALL ./data RECURSE"),
+            "peak memory MB": peak(),
+        }
+    same(work, "data", "out")
+    return figures
+
+
+def peer(prepare: str, backup: str, again: str, recover: str) -> Subject:
+    def measure(work: Path) -> Figures:
+        shell(work, f"mkdir out; {prepare}")
+        figures = {"backup": timed(work, backup), "stored MB": megabytes(work / "site")}
+        if again:
+            figures["backup again"] = timed(work, again)
+        figures["recover"] = timed(work, f"cd out; {recover}")
+        same(work, "data", "out/data")
+        return figures
+
+    return measure
+
+
+PEERS: dict[str, Subject] = {
+    "arcd": arcd,
+    "restic": peer(
+        "restic init -r site",
+        "restic -r site backup data",
+        "restic -r site backup data",
+        "restic -r ../site restore latest --target .",
+    ),
+    "borg": peer(
+        "borg init -e repokey site",
+        "borg create -C zstd,3 site::one data",
+        "borg create -C zstd,3 site::two data",
+        "borg extract ../site::one",
+    ),
+    "tar + zstd": peer(
+        "mkdir site",
+        "tar -cf - data | zstd -q -3 -T2 -o site/data.tar.zst",
+        "",
+        "zstd -dc ../site/data.tar.zst | tar -xf -",
+    ),
+}
+
+
+def compare(
+    title: str, source: Path, scratch: Path, subjects: dict[str, Subject], runs: int
+) -> None:
+    """Prints the medians of runs in which the subjects take turns, each on a fresh copy."""
+    samples: dict[str, dict[str, list[float]]] = {}
+    # Nothing is removed until the end: ext4 is slow to create files just after removing many.
+    with tempfile.TemporaryDirectory(dir=scratch) as everything:
+        for run in range(runs):
+            for index, (name, measure) in enumerate(subjects.items()):
+                work = Path(everything, f"{run}-{index}")
+                work.mkdir()
+                shell(work, f"cp -a {shlex.quote(str(source))} data")
+                warm(work)
+                for figure, value in measure(work).items():
+                    samples.setdefault(figure, {}).setdefault(name, []).append(value)
+    print(f"\n| {title} | {' | '.join(subjects)} |\n|---|{'--:|' * len(subjects)}")
+    for figure, by_subject in samples.items():
+        digits = 0 if figure.endswith("MB") else 2
+        medians = {name: statistics.median(values) for name, values in by_subject.items()}
+        cells = [f"{medians[name]:.{digits}f}" if name in medians else "" for name in subjects]
+        print(f"| {figure} | {' | '.join(cells)} |", flush=True)
+
+
+def large_file(scratch: Path, gibibytes: int) -> None:
+    """Passes one file, half of which compresses, through each function."""
+    with tempfile.TemporaryDirectory(dir=scratch) as directory:
+        work = Path(directory)
+        (work / "data").mkdir()
+        with (work / "data/file").open("wb") as file:
+            for block in range(gibibytes * 1024):
+                file.write(os.urandom(1 << 19) + block.to_bytes(8, "little") * (1 << 16))
+        figures = arcd(work)
+    print(f"\nOne {gibibytes} GiB file: {json.dumps({k: round(v, 1) for k, v in figures.items()})}")
+
+
+def main() -> None:
+    parts = ["peers", "memory"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, action="append", help="run just this part")
+    parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
+    parser.add_argument("--scratch", type=Path, default=ROOT / "target", help="needs 40 GB")
+    options = parser.parse_args()
+    chosen = options.only or parts
+    missing = [tool for tool in ("restic", "borg", "zstd") if not shutil.which(tool)]
+    if missing and "peers" in chosen:
+        sys.exit(f"{', '.join(missing)} not found; try: apt-get install restic borgbackup zstd")
+    subprocess.run(["cargo", "build", "--release", "--quiet"], cwd=ROOT, check=True)
+    sysroot = Path(subprocess.check_output(["rustc", "--print", "sysroot"], text=True).strip())
+    for title, folder in (("large files", "lib"), ("small files", "share")):
+        if "peers" in chosen:
+            compare(title, sysroot / folder, options.scratch, PEERS, options.runs)
+    if "memory" in chosen:
+        large_file(options.scratch, 10)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,178 @@
+//! The `arcd` program: its arguments, and what `init` and `check` print.
+
+mod check;
+mod demo;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::Result;
+use arcd_daemon::site::{self, Plan, Size, VolumeKind};
+use arcd_parmlib::diagnostic::Severity;
+use arcd_parmlib::names::{HostId, Volser};
+use arcd_parmlib::quote;
+use arcd_proto::code;
+use arcd_storage::clock::{Clock, ShiftedClock, SystemClock};
+use arcd_storage::disk::{Disk, FaultyDisk, RealDisk};
+use clap::{Args, Parser, Subcommand};
+
+/// Frames are allocated on one thread and freed on another, which the system's allocator does
+/// slowly and with much memory left over.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A DFSMShsm-style migration and backup daemon for Linux. `hsend` sends it commands.
+#[derive(Parser)]
+#[command(name = "arcd", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create a site: its configuration, control data sets and volumes
+    Init(Init),
+    /// Run the daemon in the foreground, until STOP or SIGTERM
+    Run(Run),
+    /// Check ARCCMDxx members; no site is needed
+    Check {
+        #[arg(required = true, value_name = "MEMBER")]
+        members: Vec<PathBuf>,
+        /// The host id that ONLYIF tests
+        #[arg(long, value_name = "ID", default_value_t)]
+        host: HostId,
+        /// Print one JSON object, with the settings in force at the end and the diagnostics
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show the whole cycle on a scratch copy of DIR, or of some of this machine's documentation
+    Demo { dir: Option<PathBuf> },
+}
+
+#[derive(Args)]
+struct Init {
+    /// The directory to create
+    site: PathBuf,
+    /// A primary volume whose top-level entries are data sets, such as PAY.MASTER
+    #[arg(long, value_name = "VOLSER=DIR", value_parser = volume)]
+    datasets: Vec<(Volser, PathBuf)>,
+    /// A primary volume on which every file of any tree is managed by path
+    #[arg(long, value_name = "VOLSER=DIR", value_parser = volume)]
+    files: Vec<(Volser, PathBuf)>,
+    /// The capacity of each primary volume, such as 500GiB or 3390-9 [default: its file system's]
+    #[arg(long, value_name = "SIZE")]
+    capacity: Option<Size>,
+    /// Where level 1 copies go [default: SITE/ml1]
+    #[arg(long, value_name = "DIR")]
+    ml1: Option<PathBuf>,
+    /// Where backups go [default: SITE/backup]
+    #[arg(long, value_name = "DIR")]
+    backup: Option<PathBuf>,
+    /// Build the site around this ARCCMDxx, with a directory for each disk volume that it adds
+    #[arg(long, value_name = "FILE")]
+    member: Option<PathBuf>,
+    /// The host id that ONLYIF in the member tests
+    #[arg(long, value_name = "ID", default_value_t)]
+    host: HostId,
+}
+
+#[derive(Args)]
+struct Run {
+    site: PathBuf,
+    /// Read parmlib/ARCCMDxx
+    #[arg(long, value_name = "XX", default_value = "00", value_parser = suffix)]
+    cmd: String,
+    /// The host id that ONLYIF tests
+    #[arg(long, value_name = "ID", default_value_t)]
+    host: HostId,
+    /// For tests: run ahead of the system's clock by the seconds written in this file
+    #[arg(long, hide = true)]
+    clock_shift_file: Option<PathBuf>,
+    /// For tests: make one file operation go wrong, such as kill@3 or eio@sync:2
+    #[arg(long, hide = true)]
+    fault: Option<String>,
+}
+
+fn volume(text: &str) -> Result<(Volser, PathBuf), String> {
+    let (volser, dir) = text
+        .split_once('=')
+        .filter(|(_, dir)| !dir.is_empty())
+        .ok_or("write VOLSER=DIR, such as DATA01=/srv/data")?;
+    Ok((volser.parse().map_err(|error| format!("{error}"))?, dir.into()))
+}
+
+fn suffix(text: &str) -> Result<String, &'static str> {
+    let valid =
+        text.len() == 2 && text.chars().all(|c| c.is_ascii_alphanumeric() || "@#$".contains(c));
+    valid.then(|| text.to_owned()).ok_or("it is two letters or digits, such as 00")
+}
+
+fn shown(path: &std::path::Path) -> String {
+    quote::quoted(path.as_os_str().as_encoded_bytes())
+}
+
+/// Like `println!`, but a closed pipe is no reason to panic.
+macro_rules! say {
+    ($($argument:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stdout(), $($argument)*);
+    }};
+}
+use say;
+
+fn main() -> ExitCode {
+    let result = match arcd_cli::parse_arguments::<Arguments>().map(|arguments| arguments.command) {
+        Err(code) => return code,
+        Ok(Command::Init(arguments)) => init(arguments),
+        Ok(Command::Run(arguments)) => run(arguments),
+        Ok(Command::Check { members, host, json }) => Ok(check::check(&members, &host, json)),
+        Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
+    };
+    arcd_cli::exit_code(result.unwrap_or_else(|error| {
+        eprintln!("arcd: {error:#}");
+        code::FAILED
+    }))
+}
+
+fn init(arguments: Init) -> Result<u32> {
+    let Init { site, datasets, files, capacity, ml1, backup, member, host } = arguments;
+    let of_kind =
+        |volumes: Vec<_>, kind| volumes.into_iter().map(move |(volser, dir)| (volser, kind, dir));
+    let primaries =
+        of_kind(datasets, VolumeKind::Datasets).chain(of_kind(files, VolumeKind::Files)).collect();
+    let plan = Plan { site, primaries, capacity, ml1, backup, member, host };
+    let created = site::init(&plan)?;
+    let site = shown(&std::path::absolute(&plan.site)?);
+    say!("Created the site {site} with these volumes:");
+    for (volser, role, path) in &created.volumes {
+        say!("  {volser:6}  {role:7}  {}", shown(path));
+    }
+    let errors =
+        created.diagnostics.iter().filter(|diagnostic| diagnostic.severity == Severity::Error);
+    for diagnostic in errors {
+        eprintln!("{}:{diagnostic}", plan.member.as_deref().map(shown).unwrap_or_default());
+    }
+    created.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    say!(
+        "\nA migrated file becomes a marker: a symbolic link that cannot be opened until the file is\n\
+         recalled. `test -e` is false for it, and other backup tools save only the link.\n\n\
+         Next:\n  arcd run {site} &\n  export ARCD_SITE={site}\n  hsend HELP"
+    );
+    Ok(code::DONE)
+}
+
+fn run(arguments: Run) -> Result<u32> {
+    let clock: Box<dyn Clock> = match arguments.clock_shift_file {
+        Some(path) => Box::new(ShiftedClock(path)),
+        None => Box::new(SystemClock),
+    };
+    let disk: Arc<dyn Disk> = match arguments.fault {
+        Some(fault) => Arc::new(fault.parse::<FaultyDisk>().map_err(anyhow::Error::msg)?),
+        None => Arc::new(RealDisk),
+    };
+    let Run { site, cmd: member_suffix, host, .. } = arguments;
+    arcd_daemon::run::run(arcd_daemon::run::Options { site, member_suffix, host, clock, disk })?;
+    Ok(code::DONE)
+}

@@ -1,0 +1,166 @@
+//! Runs one command after another against a daemon.
+
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow};
+use arcd_parmlib::command::{self, Context, Parsed, Word};
+use arcd_parmlib::diagnostic::{self, Topic};
+use arcd_parmlib::help;
+use arcd_parmlib::names::Dsn;
+use arcd_parmlib::request::Request;
+use arcd_proto::v1::hsm_client::HsmClient;
+use arcd_proto::v1::{self, Severity, event::Event};
+use arcd_proto::{SocketPath, code};
+use tonic::transport::{Channel, Endpoint};
+
+use crate::output::Printer;
+
+/// Connects to the daemon of a site.
+///
+/// # Errors
+/// If none answers.
+pub async fn connect(site: &Path) -> Result<Channel> {
+    let socket = SocketPath::of_site(site)
+        .with_context(|| format!("cannot open the site {}", site.display()))?;
+    // Tried directly first, for an error that says why.
+    std::os::unix::net::UnixStream::connect(socket.path()).map_err(|error| match error.kind() {
+        std::io::ErrorKind::PermissionDenied => {
+            anyhow!("you may not enter the site {}", site.display())
+        }
+        _ => anyhow!("no daemon is running on {0}; start one with `arcd run {0}`", site.display()),
+    })?;
+    Ok(Endpoint::try_from(format!("unix://{}", socket.path().display()))?.connect().await?)
+}
+
+pub struct Session {
+    site: Option<PathBuf>,
+    pub printer: Printer,
+    /// Whether commands are only parsed.
+    pub check_only: bool,
+    pub prefix: Option<Dsn>,
+    /// Whether Ctrl-C cancels the command in hand instead of ending the program.
+    pub interactive: bool,
+    runtime: Option<tokio::runtime::Runtime>,
+}
+
+impl Session {
+    pub fn new(site: Option<PathBuf>, printer: Printer) -> Self {
+        Self { site, printer, check_only: false, prefix: None, interactive: false, runtime: None }
+    }
+
+    /// Runs a command and prints its output.
+    pub fn run(&mut self, words: &[Word]) -> v1::Done {
+        let context = Context { cwd: std::env::current_dir().ok(), prefix: self.prefix.clone() };
+        let parsed = command::parse(words, &context);
+        let is_help =
+            parsed.command.as_ref().is_some_and(|c| matches!(c.request, Request::Help(_)));
+        let understood = parsed
+            .diagnostics
+            .iter()
+            .all(|d| d.severity != diagnostic::Severity::Error || d.topic == Topic::NotAvailable);
+        let done = if self.check_only || is_help || (parsed.command.is_none() && !understood) {
+            v1::Done { code: self.answer_locally(&parsed), ..v1::Done::default() }
+        } else {
+            self.send(words, context).unwrap_or_else(|error| {
+                self.printer.message(
+                    Severity::Error,
+                    "ARC0050A",
+                    format!("DFSMSHSM IS NOT ACTIVE: {error:#}"),
+                );
+                v1::Done { code: code::NO_DAEMON, ..v1::Done::default() }
+            })
+        };
+        self.printer.event(&Event::Done(done));
+        done
+    }
+
+    fn answer_locally(&mut self, parsed: &Parsed) -> u32 {
+        let mut worst = code::DONE;
+        for diagnostic in &parsed.diagnostics {
+            let (severity, code) = match diagnostic.severity {
+                // That a function is lacking does not make the command's syntax wrong.
+                _ if diagnostic.topic == Topic::NotAvailable => (Severity::Note, code::DONE),
+                diagnostic::Severity::Note => (Severity::Note, code::DONE),
+                diagnostic::Severity::Warning => (Severity::Warning, code::WARNING),
+                diagnostic::Severity::Error => (Severity::Error, code::NOT_UNDERSTOOD),
+            };
+            let column = if code == code::NOT_UNDERSTOOD {
+                format!("column {}: ", diagnostic.at.column)
+            } else {
+                String::new()
+            };
+            self.printer.message(
+                severity,
+                diagnostic.message_id(),
+                format!("{column}{}", diagnostic.text),
+            );
+            worst = worst.max(code);
+        }
+        if let Some(Request::Help(topic)) =
+            parsed.command.as_ref().map(|c| &c.request).filter(|_| !self.check_only)
+        {
+            match help::help(topic) {
+                Ok(lines) => self.printer.event(&Event::Record(v1::Record {
+                    kind: "help".into(),
+                    fields: Vec::new(),
+                    lines,
+                })),
+                Err(text) => {
+                    self.printer.message(Severity::Error, "ARC1605I", text);
+                    return code::NOT_UNDERSTOOD;
+                }
+            }
+        }
+        worst
+    }
+
+    fn send(&mut self, words: &[Word], context: Context) -> Result<v1::Done> {
+        let site = self.site.as_deref().context("no site is given; use --site or set ARCD_SITE")?;
+        let word = |word: &Word| match word.clone() {
+            Word::Text(text) => v1::Word { word: Some(v1::word::Word::Text(text)) },
+            Word::Path(path) => v1::Word { word: Some(v1::word::Word::Path(path)) },
+        };
+        let request = v1::ExecuteRequest {
+            words: words.iter().map(word).collect(),
+            working_directory: context.cwd.unwrap_or_default().into_os_string().into_vec(),
+            prefix: context.prefix.map(|prefix| prefix.to_string()).unwrap_or_default(),
+        };
+        // A worker of its own closes a dropped connection even while the prompt waits for input.
+        let new =
+            || tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        let runtime = self.runtime.take().map_or_else(new, Ok)?;
+        let (printer, interactive) = (&mut self.printer, self.interactive);
+        let done = runtime.block_on(async {
+            tokio::select! {
+                done = exchange(site, request, printer) => done,
+                _ = tokio::signal::ctrl_c(), if interactive => Ok(v1::Done { code: code::FAILED, ..v1::Done::default() }),
+            }
+        });
+        self.runtime = Some(runtime);
+        done
+    }
+}
+
+async fn exchange(
+    site: &Path,
+    request: v1::ExecuteRequest,
+    printer: &mut Printer,
+) -> Result<v1::Done> {
+    const LOST: &str =
+        "the daemon went away before the command ended; once it is back, repeat the command";
+    let mut events = match HsmClient::new(connect(site).await?).execute(request).await {
+        Err(status) if status.code() == tonic::Code::OutOfRange => {
+            printer.message(Severity::Error, "ARC1605I", "the command is larger than 4 MiB".into());
+            return Ok(v1::Done { code: code::NOT_UNDERSTOOD, ..v1::Done::default() });
+        }
+        response => response.map_err(|_| anyhow!(LOST))?.into_inner(),
+    };
+    loop {
+        match events.message().await.ok().flatten().context(LOST)?.event {
+            Some(Event::Done(done)) => return Ok(done),
+            Some(event) => printer.event(&event),
+            None => {}
+        }
+    }
+}

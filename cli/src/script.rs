@@ -1,0 +1,143 @@
+//! Commands from standard input, or from a prompt with history and completion.
+
+use std::io::{BufRead, Read};
+use std::path::PathBuf;
+
+use arcd_parmlib::command::{self, MAX_COMMAND_BYTES, Word};
+use arcd_parmlib::{help, quote};
+use arcd_proto::code;
+use arcd_proto::v1::Severity;
+use rustyline::completion::{Completer, Pair};
+use rustyline::error::ReadlineError;
+use rustyline::history::FileHistory;
+use rustyline::{CompletionType, Config, Editor, Helper, Highlighter, Hinter, Validator};
+
+use crate::client::Session;
+
+/// Joins lines that end in a continuation mark.
+#[derive(Default)]
+struct Pending(Vec<u8>);
+
+impl Pending {
+    /// Takes a line, and returns the command if it is complete.
+    fn push(&mut self, line: &[u8]) -> Option<Vec<u8>> {
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii_end();
+        let last_word = line.rsplit(u8::is_ascii_whitespace).next().unwrap_or_default();
+        match line.split_last() {
+            // A path may end in a hyphen of its own.
+            Some((b'-' | b'+', text)) if !quote::is_path(last_word) => {
+                self.0.extend_from_slice(text);
+                // Past the limit it is refused anyway.
+                self.0.truncate(MAX_COMMAND_BYTES + 1);
+                None
+            }
+            _ => Some([&std::mem::take(&mut self.0), line].concat()),
+        }
+    }
+}
+
+fn run_line(session: &mut Session, line: Vec<u8>) -> u32 {
+    if command::is_blank(&line) { code::DONE } else { session.run(&[Word::Text(line)]).code }
+}
+
+/// Runs each command of standard input, and returns the worst exit code.
+pub fn standard_input(session: &mut Session) -> u32 {
+    let (mut input, mut pending, mut worst) =
+        (std::io::stdin().lock(), Pending::default(), code::DONE);
+    loop {
+        let mut line = Vec::new();
+        let read = input.by_ref().take(MAX_COMMAND_BYTES as u64 + 1).read_until(b'\n', &mut line);
+        if read.is_err() || line.len() > MAX_COMMAND_BYTES {
+            let text = "standard input is unreadable, or has a line of more than 64 KiB";
+            session.printer.message(Severity::Error, "ARC1605I", text.into());
+            return code::NOT_UNDERSTOOD;
+        }
+        if let Some(command) = pending.push(&line) {
+            worst = worst.max(run_line(session, command));
+        }
+        if line.is_empty() || worst == code::NO_DAEMON {
+            return worst;
+        }
+    }
+}
+
+#[derive(Helper, Highlighter, Hinter, Validator)]
+struct Completion;
+
+impl Completer for Completion {
+    type Candidate = Pair;
+
+    fn complete(
+        &self,
+        line: &str,
+        position: usize,
+        _: &rustyline::Context<'_>,
+    ) -> rustyline::Result<(usize, Vec<Pair>)> {
+        let (start, keywords) = help::complete(&line[..position]);
+        let word = &line[start..position];
+        let candidates = if quote::is_path(word.as_bytes()) { paths(word) } else { keywords };
+        Ok((
+            start,
+            candidates
+                .into_iter()
+                .map(|text| Pair { display: text.clone(), replacement: text })
+                .collect(),
+        ))
+    }
+}
+
+/// The paths that begin with `typed`, each as a command would have it.
+fn paths(typed: &str) -> Vec<String> {
+    use std::os::unix::ffi::OsStrExt;
+    const MOST: usize = 1000;
+    let (directory, begun) = typed.split_at(typed.rfind('/').map_or(0, |slash| slash + 1));
+    let entries = std::fs::read_dir(directory).into_iter().flatten().flatten();
+    let matching =
+        entries.filter(|entry| entry.file_name().as_bytes().starts_with(begun.as_bytes()));
+    let shown = |entry: std::fs::DirEntry| {
+        let slash: &[u8] =
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) { b"/" } else { b"" };
+        quote::quoted(&[directory.as_bytes(), entry.file_name().as_bytes(), slash].concat())
+    };
+    let mut paths: Vec<_> = matching.take(MOST).map(shown).collect();
+    paths.sort();
+    paths
+}
+
+fn history_path() -> Option<PathBuf> {
+    let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
+    let directory =
+        state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("arcd");
+    std::fs::create_dir_all(&directory).ok().map(|()| directory.join("hsend-history"))
+}
+
+pub fn prompt(session: &mut Session) -> u32 {
+    let config =
+        Config::builder().completion_type(CompletionType::List).auto_add_history(true).build();
+    let Ok(mut editor) = Editor::<Completion, FileHistory>::with_config(config) else {
+        return standard_input(session);
+    };
+    editor.set_helper(Some(Completion));
+    let (history, mut pending) = (history_path(), Pending::default());
+    // A prompt works without its history.
+    let _ = history.as_ref().map(|path| editor.load_history(path));
+    session.interactive = true;
+    println!("HELP lists the commands, Tab completes, and END or Ctrl-D leaves.");
+    loop {
+        match editor.readline(if pending.0.is_empty() { "hsend> " } else { "     > " }) {
+            Ok(line)
+                if ["END", "EXIT", "QUIT"]
+                    .iter()
+                    .any(|word| line.trim().eq_ignore_ascii_case(word)) =>
+            {
+                return code::DONE;
+            }
+            Ok(line) => {
+                let _ = history.as_ref().map(|path| editor.append_history(path));
+                pending.push(line.as_bytes()).map(|command| run_line(session, command));
+            }
+            Err(ReadlineError::Interrupted) => pending = Pending::default(),
+            Err(_) => return code::DONE,
+        }
+    }
+}

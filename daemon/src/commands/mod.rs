@@ -1,0 +1,177 @@
+//! Authorises typed requests, and either answers them at once or hands them to the queue.
+
+pub mod control;
+pub mod inventory;
+mod list;
+pub mod query;
+pub mod volumes;
+
+use std::sync::Arc;
+
+use arcd_parmlib::command::Command;
+use arcd_parmlib::config::Authority;
+use arcd_parmlib::help;
+use arcd_parmlib::request::{Request, RequestFilter, Work};
+
+use crate::failure::Result;
+use crate::hsm::Hsm;
+use crate::job::{Job, function_of};
+use crate::queue::cancelled_text;
+use crate::report::{Report, Row};
+use crate::rights::Caller;
+use crate::scope::{self, Exclusions};
+
+/// Who asks, and where the answer goes.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub hsm: &'a Arc<Hsm>,
+    pub caller: &'a Caller,
+    pub report: &'a Arc<Report>,
+}
+
+/// Whether the answer is complete, or something else will end the report.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Answer {
+    Complete,
+    Pending,
+}
+
+impl Call<'_> {
+    pub fn execute(self, command: Command) -> Answer {
+        let (verb, wait) = (&command.verb.name, command.wait.unwrap_or(true));
+        let needed = match verb.as_str() {
+            _ if command.verb.traits.user => None,
+            "AUTH" => Some(Authority::Control),
+            _ => Some(Authority::User),
+        };
+        if self.caller.authority < needed {
+            self.refuse(verb);
+            return Answer::Complete;
+        }
+        let answered = match command.request {
+            Request::Work(work) => return self.submit(work, wait),
+            Request::Stop => return self.stop(wait),
+            Request::Define(definition) => control::define(self, &definition),
+            Request::Set(changes) => Ok(control::set(self, &changes)),
+            Request::Hold { functions, finish_running } => {
+                Ok(control::hold(self, &functions, finish_running))
+            }
+            Request::Release(functions) => Ok(control::release(self, &functions)),
+            Request::DeleteVolume(removal) => volumes::delete(self, &removal),
+            Request::Cancel(filter) => Ok(self.cancel(&filter)),
+            Request::Query(queries) => {
+                queries.iter().try_for_each(|query| query::answer(self, query))
+            }
+            Request::List(listing) => list::answer(self, &listing),
+            Request::Log(text) => Ok(control::log(self, &text)),
+            Request::Help(topic) => Ok(self.help(&topic)),
+        };
+        self.conclude(verb, answered);
+        Answer::Complete
+    }
+
+    pub fn conclude(self, verb: &str, answered: Result<()>) {
+        if let Err(failure) = answered {
+            let why = arcd_parmlib::quote::printable(failure.text.as_bytes());
+            self.report.error("ARC9005I", format!("{verb} FAILED: {why}"));
+        }
+    }
+
+    fn refuse(self, verb: &str) {
+        let own = arcd_parmlib::grammar::commands()
+            .iter()
+            .find(|c| c.name.strip_prefix('H') == Some(verb));
+        let cure = own.map_or("ask an administrator for AUTH".into(), |own| {
+            format!("use {} for your own data", own.name)
+        });
+        let login = &self.caller.login;
+        self.report.error(
+            "ARC1604I",
+            format!(
+                "COMMAND NOT AUTHORIZED FOR USER {login}: {verb} is for administrators; {cure}"
+            ),
+        );
+    }
+
+    pub fn submit(self, work: Work, wait: bool) -> Answer {
+        if let Some(Err(text)) =
+            work.selection().map(|selection| Exclusions::new(&selection.exclude))
+        {
+            self.report.not_understood(text);
+            return Answer::Complete;
+        }
+        let function = function_of(&work).0;
+        let waiting = wait.then(|| Arc::clone(self.report));
+        match self.hsm.queue.submit(self.hsm, self.caller.clone(), work, waiting) {
+            Ok(_) if wait => return Answer::Pending,
+            Ok(number) => {
+                self.report.request.store(number, std::sync::atomic::Ordering::Relaxed);
+                self.report
+                    .info("ARC1007I", format!("{function} REQUEST {number:08} SENT TO DFSMSHSM"));
+            }
+            Err(failure) => self.conclude(function, Err(failure)),
+        }
+        Answer::Complete
+    }
+
+    fn stop(self, wait: bool) -> Answer {
+        self.report.info("ARC0016I", "DFSMSHSM SHUTDOWN HAS BEEN REQUESTED");
+        self.hsm.stoppers.lock().extend(wait.then(|| Arc::clone(self.report)));
+        self.hsm.stop.notify_one();
+        if wait { Answer::Pending } else { Answer::Complete }
+    }
+
+    fn help(self, topic: &[String]) {
+        match help::help(topic) {
+            Ok(lines) => drop(self.report.row(lines.into_iter().fold(Row::new("help"), Row::line))),
+            Err(text) => self.report.not_understood(text),
+        }
+    }
+
+    /// A test for the requests that `filter` means and that the caller may see.
+    pub fn requests(self, filter: &RequestFilter) -> impl Fn(&Job) -> bool {
+        let volumes = self.hsm.volumes();
+        let place = move |target: &_| match target {
+            arcd_parmlib::names::Target::Path(path) => {
+                scope::name_of_path(&volumes, path.as_path()).ok()
+            }
+            _ => None,
+        };
+        move |job| {
+            let own = job.caller.uid == self.caller.uid;
+            (own || self.caller.is_admin())
+                && match filter {
+                    RequestFilter::All => true,
+                    RequestFilter::Own => own,
+                    RequestFilter::Numbers(numbers) => numbers.contains(&job.number),
+                    RequestFilter::User(user) => job.caller.is_called(user),
+                    RequestFilter::Naming(wanted) => wanted.iter().any(|wanted| {
+                        use arcd_parmlib::names::Target::{Mask, Name};
+                        job.targets().iter().any(|named| match (wanted, named) {
+                            (Mask(mask), Name(name)) => mask.matches(name),
+                            _ => {
+                                wanted == named
+                                    || place(wanted)
+                                        .zip(place(named))
+                                        .is_some_and(|(w, n)| w.contains(&n))
+                            }
+                        })
+                    }),
+                }
+        }
+    }
+
+    pub fn cancel(self, filter: &RequestFilter) {
+        let cancelled = self.hsm.queue.cancel(self.hsm, self.requests(filter));
+        cancelled.iter().for_each(|job| self.report.info("ARC1008I", cancelled_text(job)));
+        let text = format!(
+            "(H)CANCEL COMMAND COMPLETED, NUMBER OF REQUESTS CANCELLED={}",
+            cancelled.len()
+        );
+        if cancelled.is_empty() {
+            self.report.warning("ARC0931I", text);
+        } else {
+            self.report.info("ARC0931I", text);
+        }
+    }
+}

@@ -1,0 +1,303 @@
+//! QUERY and HQUERY.
+
+use arcd_parmlib::config::{Function, Subject, VolumeRole};
+use arcd_parmlib::grammar::Support;
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::request::{BackupUse, Query, RequestFilter};
+use arcd_parmlib::settings::TaskKind;
+use arcd_proto::v1;
+
+use super::list::{user_row, volume_row, yes_no};
+use super::{Call, control, volumes};
+use crate::failure::{Cause, Result};
+use crate::queue::{Lane, Standing};
+use crate::report::Row;
+use crate::rights::Caller;
+use crate::site::Size;
+use crate::size_text;
+
+pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
+    let (keyword, rows) = match query {
+        Query::Active => ("ACTIVE", active(call)),
+        Query::Backup(which) => ("BACKUP", backup(call, *which)?),
+        Query::ControlDataSets => ("CONTROLDATASETS", control_data_sets(call)?),
+        Query::Level2 => ("MIGRATIONLEVEL2", level2(call)?),
+        Query::Requests(filter) => ("REQUEST", requests(call, filter)),
+        Query::Retain => ("RETAIN", restrictions(call)),
+        Query::Security => ("SECURITY", security(call)),
+        Query::Settings => ("SETSYS", settings(call)),
+        Query::Space(volsers) => ("SPACE", space(call, volsers)?),
+        Query::Startup => ("STARTUP", vec![startup(call)]),
+        Query::Waiting => ("WAITING", vec![waiting(call)]),
+    };
+    let frame = |word| {
+        call.report
+            .info("ARC0101I", format!("QUERY {keyword} COMMAND {word} ON HOST={}", call.hsm.host));
+    };
+    frame("STARTING");
+    if rows.is_empty() && matches!(query, Query::Requests(_)) {
+        call.report.info("ARC0166I", "NO DFSMSHSM REQUEST FOUND FOR QUERY");
+    }
+    if rows.into_iter().all(|row| call.report.row(row)) {
+        frame("COMPLETED");
+    }
+    Ok(())
+}
+
+pub fn describe_request((job, ahead): &Standing) -> v1::QueuedRequest {
+    v1::QueuedRequest {
+        number: job.number,
+        function: job.function().into(),
+        user: job.caller.login.clone(),
+        subject: job.subject(),
+        running: ahead.is_none(),
+        ahead: ahead.unwrap_or(0),
+        totals: Some(job.report.totals()),
+    }
+}
+
+fn request_row(standing: &Standing) -> Row {
+    let v1::QueuedRequest { number, function, user, subject, running, ahead, totals } =
+        describe_request(standing);
+    let v1::Totals { done, failed, bytes, .. } = totals.unwrap_or_default();
+    let line = if running {
+        format!(
+            "ARC0162I {function} OF {subject} FOR USER {user}, REQUEST {number:08}, IS RUNNING: {done} DONE, {failed} FAILED, {}",
+            size_text(bytes)
+        )
+    } else {
+        format!(
+            "ARC0167I {function} MWE FOR DATA SET {subject} FOR USER {user}, REQUEST {number:08}, WAITING TO BE PROCESSED, {ahead:05} MWE(S) AHEAD OF THIS ONE"
+        )
+    };
+    let row = Row::new("request")
+        .field("request", number)
+        .field("function", function)
+        .field("user", user);
+    row.field("subject", subject)
+        .field("running", running)
+        .field("ahead", ahead)
+        .field("done", done)
+        .field("failed", failed)
+        .line(line)
+}
+
+fn requests(call: Call<'_>, filter: &RequestFilter) -> Vec<Row> {
+    let wanted = call.requests(filter);
+    call.hsm.queue.standings().iter().filter(|(job, _)| wanted(job)).map(request_row).collect()
+}
+
+fn active(call: Call<'_>) -> Vec<Row> {
+    let (config, mut running) = (call.hsm.config(), call.hsm.queue.standings());
+    running.retain(|(_, ahead)| ahead.is_none());
+    let mut rows = Vec::new();
+    for function in Function::ALL {
+        let (id, label) = match function {
+            Function::Migration => ("ARC0160I", "MIGRATION"),
+            Function::Recall => ("ARC0160I", "RECALL"),
+            Function::Backup => ("ARC0163I", "BACKUP"),
+            Function::DataSetBackup => ("ARC0163I", "DATA SET BACKUP"),
+            Function::Recover => ("ARC0163I", "RECOVERY"),
+            Function::List => ("ARC0144I", "LIST"),
+            Function::Log => ("ARC0144I", "LOG"),
+        };
+        let held = config.holder(function).is_some();
+        let active =
+            running.iter().any(|(job, _)| Lane::of(&job.work).function() == Some(function));
+        let line = format!(
+            "{id} {label}={} AND {}",
+            if held { "HELD" } else { "NOT HELD" },
+            if active { "ACTIVE" } else { "INACTIVE" }
+        );
+        rows.push(
+            Row::new("function")
+                .field("function", function.to_string())
+                .field("held", held)
+                .field("active", active)
+                .line(line),
+        );
+    }
+    if config.settings.emergency() {
+        rows.push(Row::new("emergency").line("ARC0149I EMERGENCY=YES: EVERY FUNCTION IS HELD"));
+    }
+    rows.extend(running.iter().map(request_row));
+    rows
+}
+
+fn waiting(call: Call<'_>) -> Row {
+    let mut standings = call.hsm.queue.standings();
+    standings.retain(|(_, ahead)| ahead.is_some());
+    let class = |function| match function {
+        "BACKDS" | "BACKVOL" => "BACKUP",
+        "MIGRATE" | "RECALL" | "DELETE" | "RECOVER" => function,
+        _ => "COMMAND",
+    };
+    let (mut row, mut fields) = (Row::new("waiting"), Vec::new());
+    for label in ["MIGRATE", "RECALL", "DELETE", "BACKUP", "RECOVER", "COMMAND", "TOTAL"] {
+        let count = standings
+            .iter()
+            .filter(|(job, _)| label == "TOTAL" || class(job.function()) == label)
+            .count();
+        row = row.field(&label.to_lowercase(), count as u64);
+        fields.push(format!("{label}={count:08}"));
+    }
+    row.line(format!("ARC0168I WAITING MWES: {}", fields.join(", ")))
+}
+
+fn settings(call: Call<'_>) -> Vec<Row> {
+    let config = call.hsm.config();
+    let row = |setting: &arcd_parmlib::settings::Setting| {
+        let (name, value) = (setting.keyword.name.as_str(), setting.value_text());
+        let has = |parts: &[&str]| parts.iter().any(|part| name.contains(part));
+        let id = match () {
+            () if has(&["COMPACT", "ZCOMPRESS"]) => "ARC0340I",
+            () if has(&["TAPE", "UNIT", "RECYCLE", "DUPLEX"]) => "ARC0147I",
+            () if has(&["RECALL"]) => "ARC0152I",
+            () if has(&["BACKUP", "VERSIONS", "FREQUENCY", "RECOVER", "SPILL"]) => "ARC0154I",
+            () if has(&["MIGRAT", "DAYS", "ML1", "SPMGMT"]) => "ARC0151I",
+            () => "ARC0149I",
+        };
+        let (effect, remark) = match setting.keyword.support {
+            Support::Acts => ("acts", ""),
+            Support::Inert => ("none", " (NO MEANING ON LINUX)"),
+            Support::Later | Support::Never => ("unavailable", " (NOT AVAILABLE)"),
+        };
+        let line = format!(
+            "{id} {name}={}{remark}",
+            if value.contains(' ') { format!("({value})") } else { value.clone() }
+        );
+        Row::new("setting")
+            .field("keyword", name)
+            .field("value", value)
+            .field("effect", effect)
+            .line(line)
+    };
+    let mut all = config.settings.all();
+    all.sort_by_key(|setting| setting.keyword.support != Support::Acts);
+    all.into_iter().map(row).collect()
+}
+
+fn backup(call: Call<'_>, which: BackupUse) -> Result<Vec<Row>> {
+    let settings = &call.hsm.config().settings;
+    let (enabled, versions, days) =
+        (settings.backup_enabled(), settings.versions(), settings.frequency_days());
+    let head = Row::new("backup")
+        .field("enabled", enabled)
+        .field("versions", versions)
+        .field("frequency_days", days)
+        .line(format!(
+            "ARC0274I BACKUP={}, MAXDSRECOVERTASKS={:02}",
+            yes_no(enabled),
+            settings.tasks(TaskKind::Recover)
+        ))
+        .line(format!(
+            "ARC0154I MAXBACKUPTASKS={:02}, VERSIONS={versions:03}, FREQUENCY={days:03}",
+            settings.tasks(TaskKind::VolumeBackup)
+        ));
+    let volumes = volumes::describe(call.hsm, |_, role| match (role, which) {
+        (Some(VolumeRole::Backup { .. }), BackupUse::All) => true,
+        (Some(VolumeRole::Backup { day, spill }), BackupUse::Daily(wanted)) => {
+            !spill && (wanted.is_none() || wanted == day)
+        }
+        (Some(VolumeRole::Backup { spill, .. }), BackupUse::Spill) => spill,
+        (Some(VolumeRole::Backup { day, spill }), BackupUse::Unassigned) => !spill && day.is_none(),
+        _ => false,
+    })?;
+    Ok(std::iter::once(head).chain(volumes.iter().map(volume_row)).collect())
+}
+
+fn level2(call: Call<'_>) -> Result<Vec<Row>> {
+    let ranges = &call.hsm.config().key_ranges;
+    let range = |(index, volser): (usize, &Volser)| {
+        let (low, high) =
+            (index.checked_sub(1).and_then(|i| ranges.keys.get(i)), ranges.keys.get(index));
+        let line = format!(
+            "ARC0224I LOW KEY={} HIGH KEY={} VOLSER={volser}",
+            low.map_or("*", |k| k),
+            high.map_or("*", |k| k)
+        );
+        Row::new("key_range")
+            .field("low", low.cloned())
+            .field("high", high.cloned())
+            .field("volser", volser.as_str())
+            .line(line)
+    };
+    let volumes =
+        volumes::describe(call.hsm, |_, role| matches!(role, Some(VolumeRole::Ml2 { .. })))?;
+    Ok(ranges.volumes.iter().enumerate().map(range).chain(volumes.iter().map(volume_row)).collect())
+}
+
+fn control_data_sets(call: Call<'_>) -> Result<Vec<Row>> {
+    let usage = call.hsm.ledger.store().usage()?;
+    let percent = usage.journal_bytes.saturating_mul(100) / usage.journal_limit_bytes.max(1);
+    Ok(vec![
+        Row::new("cds")
+            .field("database_bytes", usage.database_bytes)
+            .field("journal_bytes", usage.journal_bytes)
+            .field("journal_limit_bytes", usage.journal_limit_bytes)
+            .field("backup_bytes", usage.backup_bytes)
+            .field("commits", usage.commits)
+            .line(format!("ARC0148I MCDS, BCDS AND OCDS TOTAL SPACE={} K-BYTES, LAST BACKUP={} K-BYTES", usage.database_bytes / 1024, usage.backup_bytes.div_ceil(1024)))
+            .line(format!("ARC0148I JOURNAL TOTAL SPACE={} K-BYTES, CURRENTLY ABOUT {percent}% FULL, COMMITS={}", usage.journal_limit_bytes / 1024, usage.commits)),
+    ])
+}
+
+fn restrictions(call: Call<'_>) -> Vec<Row> {
+    let row = |(subject, rule): (Subject, _)| {
+        let label = if matches!(subject, Subject::Level(_)) { "QUALIFIER" } else { "DATASETNAME" };
+        let line = format!("ARC0176I {label}={subject} RESTRICTION TYPE={rule}");
+        Row::new("restriction")
+            .field("subject", subject.to_string())
+            .field("rule", format!("{rule}"))
+            .line(line)
+    };
+    call.hsm.config().restrictions().map(row).collect()
+}
+
+fn security(call: Call<'_>) -> Vec<Row> {
+    let mut users = call.hsm.config().users.clone();
+    users.extend(
+        ["root".into(), Caller::daemon().login]
+            .map(|user| (user, arcd_parmlib::config::Authority::Control)),
+    );
+    users
+        .iter()
+        .map(|(user, authority)| user_row(user, control::authority_text(Some(*authority))))
+        .collect()
+}
+
+fn space(call: Call<'_>, volsers: &[Volser]) -> Result<Vec<Row>> {
+    let known = call.hsm.volumes();
+    if let Some(unknown) = volsers.iter().find(|volser| !known.paths.contains_key(volser)) {
+        return Err(Cause::NoVolume.because(format!("arcd.toml has no volume {unknown}")));
+    }
+    let usual = |role| matches!(role, Some(VolumeRole::Primary { .. } | VolumeRole::Ml1 { .. }));
+    let volumes = volumes::describe(call.hsm, |volser, role| {
+        volsers.contains(volser) || (volsers.is_empty() && usual(role))
+    })?;
+    let row = |volume: &v1::Volume| {
+        let (volser, free) = (&volume.volser, volume.free_bytes);
+        let percent = u128::from(free) * 100 / u128::from(volume.capacity_bytes.max(1));
+        let (tracks, cylinders) = (free / Size::TRACK_BYTES, free / Size::CYLINDER_BYTES);
+        volume_row(volume).without_lines().line(if volume.online {
+            format!("ARC0400I VOLUME {volser} IS {percent}% FREE, {tracks} FREE TRACK(S), {cylinders} FREE CYLINDER(S), {} OF {}", size_text(free), size_text(volume.capacity_bytes))
+        } else {
+            format!("ARC0400I VOLUME {volser} IS OFFLINE")
+        })
+    };
+    Ok(volumes.iter().map(row).collect())
+}
+
+fn startup(call: Call<'_>) -> Row {
+    let (hsm, user) = (call.hsm, Caller::daemon().login);
+    let (started, version) = (hsm.local(hsm.started), env!("CARGO_PKG_VERSION"));
+    let site = crate::primary::dir::shown(&hsm.site.root);
+    Row::new("startup")
+        .line(format!("ARC0143I PARMLIB MEMBER={}, DFSMSHSM AUTHORIZED USERID={user}, HOSTID={}, PRIMARY HOST=YES", hsm.member, hsm.host))
+        .line(format!("ARC0143I (CONT.) VERSION={version}, STARTED={}, SITE={site}", started.strftime("%Y/%m/%d %H:%M:%S")))
+        .field("member", hsm.member.as_str())
+        .field("user", user)
+        .field("host", hsm.host.as_str())
+        .field("version", version)
+        .field("started", started.timestamp().to_string())
+}

@@ -1,0 +1,163 @@
+//! Adding, deleting and describing volumes.
+
+use std::collections::BTreeMap;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use arcd_parmlib::config::{VolumeRole, is_disk_unit};
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::request::{VolumeRemoval, VolumeType};
+use arcd_proto::v1;
+use arcd_storage::dasd::{Label, Space};
+
+use super::Call;
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::ledger::{Container, View, VolumeRecord};
+use crate::media;
+use crate::primary::Primary;
+use crate::primary::source::{Options, Source};
+use crate::primary::walk::{Step, Walk};
+use crate::rights::Caller;
+use crate::scope::Scope;
+use crate::site::Site;
+
+/// Checks that a volume exists and suits its role, and labels it if it is new.
+pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -> Result<()> {
+    let refuse = |text: String| Err(Cause::NoVolume.because(text));
+    if !hsm.volumes().paths.contains_key(volser) {
+        // It may have been written into arcd.toml since the start.
+        let site = Site::load(&hsm.site.root)
+            .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
+        Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.disk);
+    }
+    let volumes = hsm.volumes();
+    let Some(path) = volumes.paths.get(volser) else {
+        return match unit.filter(|unit| !is_disk_unit(unit)) {
+            Some(unit) => {
+                refuse(format!("tape units such as {unit} are not available in this release"))
+            }
+            None => refuse(format!("arcd.toml has no [volumes.{volser}]")),
+        };
+    };
+    if volumes.primary.contains_key(volser) != (role.kind() == VolumeType::Primary) {
+        let kind = if role.kind() == VolumeType::Primary {
+            "\"files\" or \"datasets\""
+        } else {
+            "\"owned\""
+        };
+        return refuse(format!("for this role, arcd.toml must give it kind = {kind}"));
+    }
+    let key = volser.as_str().as_bytes();
+    if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
+        let label = Label::new(volser.as_str(), hsm.site.id);
+        match Label::read(path)? {
+            None => label.write(&*hsm.disk, path)?,
+            Some(_) => label.expect_at(path)?,
+        }
+        hsm.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
+    }
+    Ok(())
+}
+
+pub fn mark_full(hsm: &Hsm, volser: &Volser, marked_full: bool) -> Result<()> {
+    hsm.ledger.commit(|tx| Ok(tx.put(volser.as_str().as_bytes(), &VolumeRecord { marked_full })))
+}
+
+pub fn delete(call: Call<'_>, removal: &VolumeRemoval) -> Result<()> {
+    let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);
+    if hsm.config().volumes.get(volser).is_none_or(|volume| volume.role.kind() != *kind) {
+        return Err(
+            Cause::NoVolume.because(format!("{volser} is not a {kind} volume; see LIST VOLUME"))
+        );
+    }
+    if removal.mark_full {
+        mark_full(hsm, volser, true)?;
+        return Ok(call
+            .report
+            .info("ARC0421I", format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
+    }
+    if let Some((copies @ 1.., _)) = holdings(hsm)?.get(volser.as_str()) {
+        let text = format!(
+            "{volser} holds {copies} valid copies; move, recall or delete them first, or use MARKFULL"
+        );
+        return Err(Cause::InUse.because(text));
+    }
+    hsm.ledger.commit(|tx| Ok(tx.forget_volume(volser)))?;
+    hsm.change_config(|config| config.volumes.remove(volser));
+    call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED"));
+    call.report
+        .note("ARC9003I", format!("if {} adds it, it is back at the next start", hsm.member));
+    Ok(())
+}
+
+/// The number and size of the valid copies on each volume.
+fn holdings(hsm: &Hsm) -> Result<BTreeMap<String, (u64, u64)>> {
+    let mut holdings: BTreeMap<String, (u64, u64)> = BTreeMap::new();
+    for container in hsm.ledger.scan::<Container>(&[]).values() {
+        let container = container?;
+        let (copies, bytes) = holdings.entry(media::volume_of(&container).into()).or_default();
+        *copies += u64::from(container.valid);
+        *bytes += container.valid_bytes;
+    }
+    Ok(holdings)
+}
+
+/// The space of a primary volume. One with a capacity of its own has to be walked.
+fn primary_space(volume: &Arc<Primary>) -> Result<Space> {
+    volume.open()?;
+    let space = Space::of_file_system(&volume.root)?;
+    let Some(capacity) = volume.capacity_bytes else { return Ok(space) };
+    let size = |step| match step {
+        Step::DataSet(found) if found.status.is(arcd_storage::container::FileKind::Directory) => {
+            let whole = Source::open(&found, Options { members: true, leased: false });
+            whole.map_or(0, |whole| whole.parts.iter().map(|part| part.status.allocated).sum())
+        }
+        Step::DataSet(found) => found.status.allocated,
+        _ => 0,
+    };
+    Ok(space.within(
+        capacity,
+        Walk::new(&Scope::whole(volume, false), &Caller::daemon()).map(size).sum(),
+    ))
+}
+
+/// Describes the volumes for which `wanted` holds, by serial.
+pub fn describe(
+    hsm: &Hsm,
+    wanted: impl Fn(&Volser, Option<VolumeRole>) -> bool,
+) -> Result<Vec<v1::Volume>> {
+    let (config, volumes, holdings) = (hsm.config(), hsm.volumes(), holdings(hsm)?);
+    let mut described = Vec::new();
+    for (volser, path) in &volumes.paths {
+        let added = config.volumes.get(volser);
+        let role = added.map(|volume| volume.role);
+        if !wanted(volser, role) {
+            continue;
+        }
+        let space = match volumes.owned.get(volser) {
+            Some(owned) => owned.check_online().and_then(|()| owned.space()).ok(),
+            None => primary_space(volumes.primary(volser)?).ok(),
+        };
+        let (copies, valid_bytes) = holdings.get(volser.as_str()).copied().unwrap_or_default();
+        let record =
+            hsm.ledger.get::<VolumeRecord>(volser.as_str().as_bytes())?.unwrap_or_default();
+        let draining = matches!(
+            role,
+            Some(VolumeRole::Ml1 { drain: true, .. } | VolumeRole::Ml2 { drain: true })
+        );
+        described.push(v1::Volume {
+            volser: volser.to_string(),
+            role: role.map(VolumeRole::name).unwrap_or_default().into(),
+            unit: added.and_then(|volume| volume.unit.clone()).unwrap_or_default(),
+            path: path.as_os_str().as_bytes().into(),
+            online: space.is_some(),
+            capacity_bytes: space.unwrap_or_default().total_bytes,
+            free_bytes: space.unwrap_or_default().free_bytes,
+            copies,
+            valid_bytes,
+            closed: record.marked_full || draining,
+        });
+    }
+    Ok(described)
+}

@@ -1,0 +1,334 @@
+//! BACKDS and BACKVOL: walks a scope beside its records, to find what is new, changed or gone.
+
+mod save;
+
+use std::iter::Peekable;
+use std::sync::Arc;
+
+use arcd_parmlib::config::{Config, VolumeRole};
+use arcd_parmlib::request::{Backup, BackupVolumes};
+use arcd_parmlib::settings::TaskKind;
+use arcd_proto::v1::Severity;
+use arcd_storage::clock::Moment;
+use arcd_storage::container::FileKind;
+
+use self::save::{Candidate, Saved};
+use super::{markers, pipeline, reap};
+use crate::failure::{Cause, Failure, Result};
+use crate::hsm::Directories;
+use crate::job::{Mention, Task};
+use crate::ledger::{BackupSet, Cursor, StoredCopy, View};
+use crate::media::Pool;
+use crate::mover::{Batch, Profile, Shipment};
+use crate::name::Name;
+use crate::primary::walk::{Found, Step, Walk};
+use crate::primary::{marker, source};
+use crate::rights;
+use crate::scope::{Reach, Scope};
+
+const MOST_FILES_PER_BATCH: usize = 8192;
+const COMMIT_RECORDS: usize = 2000;
+
+/// When a data set gets a new version.
+#[derive(Clone, Copy)]
+struct Rule {
+    /// Whether even an unchanged one does; if not given, only one that is named by itself.
+    total: Option<bool>,
+    /// Whether FREQUENCY applies, as it does to BACKVOL.
+    paced: bool,
+    /// The least days between versions, if the command gave them.
+    frequency_days: Option<u32>,
+}
+
+struct Scanner<'a, 's> {
+    task: Task<'a>,
+    config: Arc<Config>,
+    rule: Rule,
+    began: Moment,
+    batch: Batch<Candidate<'a>>,
+    /// What a directory weighs in a batch, so that the descriptors of a batch stay within bounds.
+    directory_weight: usize,
+    last_dir: Option<u64>,
+    gone: Vec<Name>,
+    send: &'s dyn Fn(Shipment<Candidate<'a>, Saved>),
+}
+
+pub fn data_sets<'a>(task: Task<'a>, request: &'a Backup) {
+    if task.hsm.config().settings.tasks(TaskKind::DataSetBackup) == 0 {
+        let text = "SETSYS DSBACKUP(DASD(TASKS(0))) forbids backup of data sets to disk";
+        return task.job.fail_whole(&Cause::NoVolume.because(text));
+    }
+    run(
+        task,
+        Rule { total: request.total, paced: false, frequency_days: None },
+        task.scopes(&request.selection),
+    );
+}
+
+pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
+    let (config, volumes) = (task.hsm.config(), task.hsm.volumes());
+    let automatic = config
+        .volumes
+        .iter()
+        .filter(|(_, v)| matches!(v.role, VolumeRole::Primary { auto_backup: true, .. }));
+    let mut chosen: Vec<_> = request.volumes.iter().collect();
+    if chosen.is_empty() {
+        chosen.extend(automatic.map(|(volser, _)| volser));
+    }
+    if chosen.is_empty() {
+        return task
+            .job
+            .fail_whole(&Cause::NoVolume.because("no primary volume is added with AUTOBACKUP"));
+    }
+    let scopes = chosen.into_iter().take_while(|_| !task.must_stop()).filter_map(|volser| {
+        let volume = volumes
+            .primary(volser)
+            .map_err(|failure| task.job.fail(&[], volser.as_str(), &failure))
+            .ok()?;
+        task.report().info("ARC0722I", format!("BACKUP STARTING ON VOLUME {volser}"));
+        Some(Scope::whole(volume, request.verbose))
+    });
+    let (paced, frequency_days) = (!request.total, request.frequency_days);
+    run(task, Rule { total: Some(request.total), paced, frequency_days }, scopes);
+}
+
+fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = Scope>) {
+    let hsm = task.hsm;
+    let directory_weight = (MOST_FILES_PER_BATCH * 32 / source::descriptor_limit()).max(1);
+    pipeline(
+        |send| {
+            let (config, began, batch, gone) =
+                (hsm.config(), hsm.now(), Batch::default(), Vec::new());
+            let mut scanner = Scanner {
+                task,
+                config,
+                rule,
+                began,
+                batch,
+                directory_weight,
+                last_dir: None,
+                gone,
+                send,
+            };
+            for scope in scopes {
+                if let Err(failure) = scanner.scope(&scope) {
+                    task.fail(&scope.name, &failure);
+                }
+            }
+            scanner.flush();
+        },
+        |shipments| shipments.for_each(|shipment| save::record(task, shipment)),
+    );
+    reap(hsm);
+}
+
+/// The records of a scope, which are passed in step with the walk.
+struct Records<'a>(Peekable<Cursor<'a, BackupSet>>);
+
+impl Records<'_> {
+    /// The next record, if `wanted` holds for its key.
+    fn next_if(&mut self, wanted: impl Fn(&[u8]) -> bool) -> Result<Option<(Vec<u8>, BackupSet)>> {
+        self.0.next_if(|row| row.as_ref().map_or(true, |(key, _)| wanted(key))).transpose()
+    }
+
+    /// Passes over what is below `name`, of which the walk can say nothing (invariant 4).
+    fn skip_below(&mut self, name: &Name) -> Result<()> {
+        let prefix = name.tree_key();
+        while self.next_if(|key| key.starts_with(&prefix))?.is_some() {}
+        Ok(())
+    }
+}
+
+impl Scanner<'_, '_> {
+    fn scope(&mut self, scope: &Scope) -> Result<()> {
+        let (task, hsm) = (self.task, self.task.hsm);
+        let mut records = Records(hsm.ledger.scan(&scope.key_prefix()).peekable());
+        for step in Walk::new(scope, task.caller()) {
+            task.check()?;
+            let (Step::DataSet(Found { name, .. })
+            | Step::Directory(Found { name, .. }, _)
+            | Step::MountPoint(name, _)
+            | Step::Failed(name, _)) = &step;
+            let (key, name) = (name.key(), name.clone());
+            while let Some((passed, set)) = records.next_if(|passed| passed < &key[..])? {
+                self.note_absence(scope, &passed, &set)?;
+            }
+            let set = records.next_if(|next| next == key)?.map(|(_, set)| set).unwrap_or_default();
+            let considered = match step {
+                Step::DataSet(found) => self.consider(scope, found, set, true),
+                Step::Directory(_, true) if set.mount_point => {
+                    let why = Cause::Offline.because("it is a mount point with nothing mounted");
+                    task.skip_with(&name, Severity::Note, &why);
+                    records.skip_below(&name)
+                }
+                Step::Directory(..) if matches!(scope.reach, Reach::Mask(_)) => Ok(()),
+                Step::Directory(found, _) => self
+                    .mark_mount_point(&name, &set, false)
+                    .and_then(|()| self.consider(scope, found, set, false)),
+                Step::MountPoint(_, why) => {
+                    task.mount_point(&name, scope.mention(&name), &why);
+                    records
+                        .skip_below(&name)
+                        .and_then(|()| self.mark_mount_point(&name, &set, true))
+                }
+                Step::Failed(_, failure) => records.skip_below(&name).and(Err(failure)),
+            };
+            considered.unwrap_or_else(|failure| task.fail(&name, &failure));
+        }
+        while let Some((passed, set)) = records.next_if(|_| true)? {
+            self.note_absence(scope, &passed, &set)?;
+        }
+        self.record_deletions()
+    }
+
+    fn mark_mount_point(&self, name: &Name, set: &BackupSet, mounted: bool) -> Result<()> {
+        if set.mount_point == mounted {
+            return Ok(());
+        }
+        self.task
+            .hsm
+            .ledger
+            .commit(|tx| tx.change_backups(name, |set, _| set.mount_point = mounted))
+    }
+
+    /// Takes note of a record that a complete listing of its directory did not have.
+    fn note_absence(&mut self, scope: &Scope, key: &[u8], set: &BackupSet) -> Result<()> {
+        let present = set.newest.as_ref().is_some_and(|newest| newest.deleted.is_none());
+        self.gone.extend(Name::from_key(key).filter(|name| present && scope.covers(name)));
+        if self.gone.len() >= COMMIT_RECORDS { self.record_deletions() } else { Ok(()) }
+    }
+
+    fn record_deletions(&mut self) -> Result<()> {
+        let (hsm, mut gone) = (self.task.hsm, std::mem::take(&mut self.gone));
+        // The listing may be old by now, or have been read while a file was being replaced.
+        let mut directories = Directories::new(hsm);
+        gone.retain(|name| directories.look_up(name).is_ok_and(|place| place.found.is_none()));
+        if gone.is_empty() {
+            return Ok(());
+        }
+        hsm.ledger.commit(|tx| {
+            gone.iter().try_for_each(|name| {
+                tx.change_backups(name, |_, versions| {
+                    let newest =
+                        versions.first_mut().filter(|newest| newest.copy.copied <= self.began);
+                    newest.map(|newest| newest.deleted.get_or_insert(self.began));
+                })
+            })
+        })
+    }
+
+    /// Queues a data set, or the attributes of a directory, unless it is plainly unchanged.
+    fn consider(
+        &mut self,
+        scope: &Scope,
+        found: Found,
+        mut set: BackupSet,
+        counted: bool,
+    ) -> Result<()> {
+        let (task, hsm, name) = (self.task, self.task.hsm, &found.name);
+        let mention = if counted { scope.mention(name) } else { Mention::Quiet };
+        let migrated = match marker::of(&found).map(|id| self.migrated_copy(&found, id)).transpose()
+        {
+            Ok(None) => None,
+            Ok(copy) => {
+                // The marker may just have brought its backups along.
+                set = hsm.ledger.backup_set(name)?;
+                copy
+            }
+            Err(why) if mention == Mention::Named => return Err(why),
+            Err(why) => return Ok(task.skip_with(name, Severity::Warning, &why)),
+        };
+        // Only an owner can force new versions, which would push the old ones out.
+        let owner = migrated.as_ref().map_or(found.status.uid, |copy| copy.permissions.uid);
+        let again = task.is_resumed()
+            && set.newest.as_ref().is_some_and(|v| v.copy.copied >= task.job.submitted);
+        let forced = self.rule.total.unwrap_or(mention == Mention::Named)
+            && !again
+            && (task.caller().is_admin() || task.caller().uid == owner);
+        if let Some(why) = self.reason_to_skip(&found, &set, migrated.as_ref(), forced, counted) {
+            if counted {
+                task.pass_over(name, mention, &why);
+            }
+            return Ok(());
+        }
+        let bytes = match &migrated {
+            Some(copy) => copy.size,
+            None => found.status.size.min(found.status.allocated),
+        };
+        let saving = set.newest.as_ref().and_then(|newest| newest.copy.saving);
+        let profile = Profile::new(hsm, &self.config.settings, Pool::BackupDasd, saving);
+        let lock = hsm.locks.acquire(name, || self.flush());
+        let new_dir = self.last_dir.replace(found.dir.status.inode) != Some(found.dir.status.inode);
+        task.report().found(bytes);
+        let candidate = Candidate { found, mention, counted, forced, migrated, _lock: lock };
+        self.batch.push(profile, candidate, bytes, if new_dir { self.directory_weight } else { 1 });
+        if self.batch.is_full(MOST_FILES_PER_BATCH) {
+            self.flush();
+        }
+        Ok(())
+    }
+
+    fn migrated_copy(&self, found: &Found, id: crate::name::CopyId) -> Result<StoredCopy> {
+        let (home, migration) = markers::record_of(self.task.hsm, found, id)?;
+        if home != found.name && !markers::is_entitled(self.task.hsm, found, &home, &migration.copy)
+        {
+            return Err(
+                Cause::Denied.because("it is a marker of a file that its owner may not read")
+            );
+        }
+        if !self.task.caller().may(rights::READ, &migration.copy.permissions) {
+            return Err(rights::denied("read it"));
+        }
+        Ok(migration.copy)
+    }
+
+    fn reason_to_skip(
+        &self,
+        found: &Found,
+        set: &BackupSet,
+        migrated: Option<&StoredCopy>,
+        forced: bool,
+        counted: bool,
+    ) -> Option<Failure> {
+        let settings = &self.config.settings;
+        if found.status.kind.is_none() {
+            return Some(Cause::Unsupported.because("it is a socket"));
+        }
+        let newest = set.newest.as_ref().filter(|newest| newest.deleted.is_none() && !forced);
+        let unchanged = newest.is_some_and(|newest| match migrated {
+            Some(copy) => copy.is_same_as(&newest.copy),
+            // The stamp of a partitioned data set takes in its members, which needs opening it.
+            None => {
+                !(counted && found.status.is(FileKind::Directory))
+                    && newest.stamp == Some(found.status.stamp())
+            }
+        });
+        if unchanged {
+            return Some(save::unchanged());
+        }
+        if set.keep.unwrap_or_else(|| settings.versions()) == 0 {
+            return Some(
+                Cause::NotEligible
+                    .because("it is set to keep 0 versions; see ALTERDS and SETSYS VERSIONS"),
+            );
+        }
+        let least = self
+            .rule
+            .frequency_days
+            .or(set.frequency_days)
+            .unwrap_or_else(|| settings.frequency_days());
+        let too_soon = self.rule.paced && self.began.days_since(newest?.copy.copied) < least;
+        too_soon.then(|| {
+            Cause::Unchanged.because(format!("its last version is less than {least} day(s) old"))
+        })
+    }
+
+    fn flush(&mut self) {
+        let (task, batch) = (self.task, std::mem::take(&mut self.batch));
+        self.last_dir = None;
+        if batch.weight > 0 {
+            let mut saver = save::Saver::new(task, self.config.settings.backs_up_in_use());
+            (self.send)(batch.ship(task.hsm, |candidate, packer| saver.save(candidate, packer)));
+        }
+    }
+}

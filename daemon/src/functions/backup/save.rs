@@ -1,0 +1,234 @@
+//! Makes and records the backup version of one data set.
+
+use arcd_proto::v1::Severity;
+use arcd_storage::container::{Entry, FileKind, Purpose};
+
+use crate::failure::{Cause, Failure, Result};
+use crate::job::{Mention, Task};
+use crate::ledger::{BackupSet, StoredCopy, Tx, Version, View};
+use crate::locks::Lock;
+use crate::media::Shelf;
+use crate::mover::{Description, Loaded, Packer, Shipment};
+use crate::primary::marker;
+use crate::primary::source::{self, Options, Source};
+use crate::primary::walk::Found;
+use crate::rights::{self, READ};
+
+const ATTEMPTS: usize = 3;
+
+pub struct Candidate<'a> {
+    pub found: Found,
+    pub mention: Mention,
+    /// False for a directory of a tree, of which only the attributes are saved.
+    pub counted: bool,
+    pub forced: bool,
+    /// The copy to take the data from, if the file is a marker.
+    pub migrated: Option<StoredCopy>,
+    pub _lock: Lock<'a>,
+}
+
+pub enum Saved {
+    New(Box<Version>),
+    /// It equals its newest version, which gets this stamp.
+    Same(Option<u64>),
+    /// It has been removed since it was listed.
+    Vanished,
+}
+
+impl Loaded for Saved {
+    fn copy(&mut self) -> Option<&mut StoredCopy> {
+        match self {
+            Self::New(version) => Some(&mut version.copy),
+            _ => None,
+        }
+    }
+}
+
+pub fn unchanged() -> Failure {
+    Cause::Unchanged.because("it has not changed since its last version")
+}
+
+pub struct Saver<'a> {
+    task: Task<'a>,
+    accepts_in_use: bool,
+    shelf: Shelf<'a>,
+}
+
+impl<'a> Saver<'a> {
+    pub fn new(task: Task<'a>, accepts_in_use: bool) -> Self {
+        Self { task, accepts_in_use, shelf: Shelf::new(task.hsm, Purpose::Migration) }
+    }
+
+    pub fn save(&mut self, candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Saved> {
+        self.task.check()?;
+        // Read again under the lock, since the scan's record may be out of date.
+        let set = self.task.hsm.ledger.backup_set(&candidate.found.name)?;
+        let mut found = candidate.found.clone();
+        for attempt in 1..=ATTEMPTS {
+            let saved = match marker::of(&found) {
+                Some(id) => self.save_migrated(candidate, &found, id, &set, packer),
+                None => self.save_file(candidate, &found, &set, packer, attempt == ATTEMPTS),
+            };
+            match saved {
+                Err(failure) if matches!(failure.cause, Cause::Changed | Cause::NotFound) => {
+                    match found.dir.look_up(found.leaf())? {
+                        Some(status) => found.status = status,
+                        None => return Ok(Saved::Vanished),
+                    }
+                }
+                other => return other,
+            }
+        }
+        let text = "it kept changing while it was read; SETSYS BACKUP(INUSE(SERIALIZATION(PREFERRED))) accepts that";
+        Err(Cause::Changed.because(text))
+    }
+
+    fn save_file(
+        &self,
+        candidate: &Candidate<'_>,
+        found: &Found,
+        set: &BackupSet,
+        packer: &mut Packer<'_>,
+        last: bool,
+    ) -> Result<Saved> {
+        let source = Source::open(found, Options { members: candidate.counted, leased: false })?;
+        if source.entries[0].link_target.as_deref().and_then(marker::parse).is_some() {
+            return Err(source::changed());
+        }
+        if !source.entries.iter().all(|entry| self.task.caller().may(READ, &entry.permissions)) {
+            return Err(rights::denied("read it"));
+        }
+        let in_use = source.is_being_written();
+        if in_use && !self.accepts_in_use {
+            let text = "it is open for writing; SETSYS BACKUP(INUSE(SERIALIZATION(PREFERRED))) copies it all the same";
+            return Err(Cause::InUse.because(text));
+        }
+        // A writer's mapping can change a file without moving its times.
+        let stamp = source.stamp().filter(|_| !in_use);
+        if let Some(newest) =
+            set.newest.as_ref().filter(|newest| newest.deleted.is_none() && !candidate.forced)
+        {
+            let same = (stamp.is_some() && stamp == newest.stamp)
+                || (source::shape(&source.entries) == newest.copy.shape
+                    && source.digest()? == newest.copy.digest);
+            if same && source.is_unchanged() {
+                self.task.report().moved(source.data_bytes());
+                return Ok(Saved::Same(stamp));
+            }
+        }
+        packer.write(&source.entries, &mut source.data(), self.task.report())?;
+        let is_directory = !candidate.counted && found.status.is(FileKind::Directory);
+        let steady = is_directory || source.is_unchanged();
+        if !steady && !(self.accepts_in_use && (last || in_use)) {
+            return Err(source::changed());
+        }
+        let version = version(found, set, &source.entries, packer)?;
+        Ok(Saved::New(Box::new(Version {
+            stamp: stamp.filter(|_| steady),
+            unserialized: in_use || !steady,
+            ..version
+        })))
+    }
+
+    /// Backs up a data set that migrated unsaved from its migration copy, without recalling it.
+    fn save_migrated(
+        &mut self,
+        candidate: &Candidate<'_>,
+        found: &Found,
+        id: crate::name::CopyId,
+        set: &BackupSet,
+        packer: &mut Packer<'_>,
+    ) -> Result<Saved> {
+        let copy = match candidate.migrated.clone().filter(|copy| copy.id() == id) {
+            Some(copy) => copy,
+            // It has migrated since it was listed.
+            None => {
+                self.task.hsm.ledger.migration(&found.name, id)?.ok_or_else(source::changed)?.copy
+            }
+        };
+        if set.newest.as_ref().is_some_and(|v| v.deleted.is_none() && v.copy.is_same_as(&copy))
+            && !candidate.forced
+        {
+            return Ok(Saved::Same(None));
+        }
+        let (member, reader, locator) = self.shelf.fetch(&copy)?;
+        packer.write(&member.entries, &mut reader.data(&member, &locator), self.task.report())?;
+        Ok(Saved::New(Box::new(version(found, set, &member.entries, packer)?)))
+    }
+}
+
+fn version(
+    found: &Found,
+    set: &BackupSet,
+    entries: &[Entry],
+    packer: &mut Packer<'_>,
+) -> Result<Version> {
+    let number = set.last_number.saturating_add(1);
+    let copy = packer.describe(&Description {
+        name: &found.name,
+        version: number,
+        entries,
+        guards: &found.dir.guards,
+        earlier_saving: set.newest.as_ref().and_then(|newest| newest.copy.saving),
+    })?;
+    Ok(Version { copy, number, stamp: None, deleted: None, unserialized: false })
+}
+
+/// Syncs a batch and commits its versions. The surplus ones roll off in the same commit.
+pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
+    let (containers, outcomes) = shipment.land();
+    let keep = task.hsm.config().settings.versions();
+    let committed = task.hsm.ledger.commit(|tx| {
+        containers.into_iter().for_each(|container| tx.add_container(container));
+        let mut saved = outcomes
+            .iter()
+            .filter_map(|(candidate, saved)| Some((candidate, saved.as_ref().ok()?)));
+        saved.try_for_each(|(candidate, saved)| record_one(task, tx, &candidate.found, saved, keep))
+    });
+    for (Candidate { found, mention, counted, .. }, saved) in &outcomes {
+        match committed.as_ref().and(saved.as_ref()) {
+            Err(failure) => task.fail(&found.name, failure),
+            Ok(_) if !counted => {}
+            Ok(Saved::New(version)) => {
+                if version.unserialized {
+                    task.say(&found.name, Severity::Warning, "ARC9014I", |name| {
+                        format!("{name} was in use while it was copied, so this version may be inconsistent")
+                    });
+                }
+                task.done(
+                    &found.name,
+                    *mention,
+                    version.copy.size,
+                    version.copy.locator.stored_bytes,
+                );
+            }
+            Ok(Saved::Same(_)) => task.pass_over(&found.name, *mention, &unchanged()),
+            Ok(Saved::Vanished) => task.pass_over(
+                &found.name,
+                *mention,
+                &Cause::NotFound.because("it has just been removed"),
+            ),
+        }
+    }
+}
+
+fn record_one(
+    task: Task<'_>,
+    tx: &mut Tx<'_>,
+    found: &Found,
+    saved: &Saved,
+    keep: u32,
+) -> Result<()> {
+    tx.change_backups(&found.name, |set, versions| match saved {
+        Saved::New(version) => {
+            // A moved marker may have brought other versions to this name meanwhile.
+            set.last_number = version.number.max(set.last_number.saturating_add(1));
+            set.first_copied.get_or_insert(version.copy.copied);
+            versions.insert(0, Version { number: set.last_number, ..(**version).clone() });
+            versions.truncate(set.keep.unwrap_or(keep).max(1) as usize);
+        }
+        Saved::Same(stamp) => versions.iter_mut().take(1).for_each(|newest| newest.stamp = *stamp),
+        Saved::Vanished => {}
+    })?;
+    task.hsm.dsn_of(&found.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))
+}

@@ -1,0 +1,155 @@
+//! DELETE: removes markers, and then the copies that no other marker stands for.
+
+use std::collections::HashSet;
+
+use arcd_parmlib::request::Delete;
+use arcd_proto::v1::{MigrationState, Severity};
+
+use super::markers::{self, Choice, Selected};
+use super::retire::{self, Search};
+use crate::failure::{Cause, Result};
+use crate::hsm::{Directories, Hsm};
+use crate::job::{Mention, Task};
+use crate::ledger::State;
+use crate::locks::Lock;
+use crate::name::{CopyId, Name};
+use crate::primary::{marker, source};
+use crate::rights;
+
+struct Deleter<'a> {
+    hsm: &'a Hsm,
+    batch: Vec<(Task<'a>, Selected, Lock<'a>)>,
+    discarded: HashSet<CopyId>,
+    /// Those of them whose caller is told if they stay after all.
+    watched: Vec<(Task<'a>, Name, CopyId)>,
+}
+
+pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delete)>) {
+    let mut deleter =
+        Deleter { hsm, batch: Vec::new(), discarded: HashSet::new(), watched: Vec::new() };
+    for (task, request) in requests {
+        let also = [MigrationState::Missing, MigrationState::Superseded];
+        let also = if request.missing { &also[..] } else { &[] };
+        let choice = Choice { copy: request.copy.as_deref(), also, whole_if_gone: false };
+        let resident = |name: &Name| {
+            task.fail(
+                name,
+                &Cause::Already
+                    .because("DELETE is for migrated data sets; remove this one with rm"),
+            );
+        };
+        for scope in task.scopes(&request.selection) {
+            markers::select(
+                task,
+                &scope,
+                choice,
+                &mut |selected| deleter.take(task, selected),
+                &resident,
+            );
+        }
+    }
+    deleter.flush();
+    deleter.retire();
+}
+
+/// The name that the caller gave: that of the marker, if there is one.
+fn given(selected: &Selected) -> &Name {
+    selected.marker.as_ref().map_or(&selected.name, |marker| &marker.name)
+}
+
+fn check_rights(task: Task<'_>, selected: &Selected) -> Result<()> {
+    let (caller, copy) = (task.caller(), &selected.migration.copy);
+    let is_owner = caller.is_admin() || caller.uid == copy.permissions.uid;
+    let allowed = match &selected.marker {
+        Some(marker) => {
+            let harmless = marker.name != selected.name || markers::is_genuine(marker, copy);
+            caller.may_unlink(&marker.dir.permissions, marker.status.uid) && (harmless || is_owner)
+        }
+        None => {
+            is_owner
+                && caller.may_pass(&Directories::new(task.hsm).look_up(&selected.name)?.dir.guards)
+        }
+    };
+    if allowed { Ok(()) } else { Err(rights::denied("delete it")) }
+}
+
+impl<'a> Deleter<'a> {
+    fn take(&mut self, task: Task<'a>, selected: Selected) {
+        if let Err(failure) = check_rights(task, &selected) {
+            return task.fail(given(&selected), &failure);
+        }
+        // A request that is run again after a restart must not take what has migrated since.
+        if task.is_resumed() && selected.migration.copy.copied > task.job.submitted {
+            return task.report().count_skipped();
+        }
+        let lock = self.hsm.locks.acquire(given(&selected), || self.flush());
+        self.batch.push((task, selected, lock));
+        // Each marker may hold its own directory open.
+        if self.batch.len() >= (source::descriptor_limit() / 32).min(2000) {
+            self.flush();
+        }
+    }
+
+    /// Discards the copies first: if a crash then leaves a marker, the search restores its record.
+    fn flush(&mut self) {
+        let (hsm, mut batch) = (self.hsm, std::mem::take(&mut self.batch));
+        batch.retain(|(task, selected, _)| {
+            let id = selected.migration.copy.id();
+            let recalled =
+                selected.marker.as_ref().is_some_and(|found| marker::of(found) != Some(id));
+            if recalled {
+                task.pass_over(given(selected), selected.mention, &markers::not_migrated());
+            }
+            !recalled
+        });
+        let owns = |selected: &Selected| *given(selected) == selected.name;
+        let committed = hsm.ledger.commit(|tx| {
+            let mut own =
+                batch.iter().map(|(_, selected, _)| selected).filter(|selected| owns(selected));
+            own.try_for_each(|s| {
+                tx.set_state(&s.name, s.migration.copy.id(), State::Discarded, hsm.now())
+            })
+        });
+        let found =
+            batch.iter().filter_map(|(_, s, _)| Some((s.marker.as_ref()?, s.migration.copy.id())));
+        let found: Vec<_> = found.filter(|_| committed.is_ok()).collect();
+        let mut removed = markers::remove(hsm, &found).into_iter();
+        for (task, selected, _) in &batch {
+            let (name, copy) = (given(selected), &selected.migration.copy);
+            let removed = selected.marker.as_ref().and_then(|_| removed.next());
+            if let Err(failure) = removed.unwrap_or_else(|| committed.clone()) {
+                // The janitor's search finds a marker that stayed, and restores its record.
+                hsm.janitor.sweep_soon();
+                task.fail(name, &failure);
+                continue;
+            }
+            task.done(name, selected.mention, copy.size, 0);
+            self.discarded.extend(owns(selected).then(|| copy.id()));
+            if !owns(selected) {
+                say_kept(*task, name);
+            } else if selected.mention == Mention::Named {
+                self.watched.push((*task, name.clone(), copy.id()));
+            }
+        }
+        drop(batch);
+        if self.discarded.len() >= retire::MOST_AT_ONCE {
+            self.retire();
+        }
+    }
+
+    fn retire(&mut self) {
+        match retire::copies(self.hsm, std::mem::take(&mut self.discarded), Search::BestEffort) {
+            Ok(kept) => {
+                let kept = self.watched.drain(..).filter(|(.., id)| kept.contains(id));
+                kept.for_each(|(task, name, _)| say_kept(task, &name));
+            }
+            Err(failure) => tracing::warn!("deleted copies are not removed yet: {failure}"),
+        }
+    }
+}
+
+fn say_kept(task: Task<'_>, name: &Name) {
+    task.say(name, Severity::Note, "ARC9013I", |name| {
+        format!("the copy of {name} stays, since another name has it too")
+    });
+}

@@ -1,0 +1,451 @@
+//! MIGRATE: copy, commit, exchange for a marker, settle, remove.
+//!
+//! Three stages run at once, each on one batch: this thread leases and copies; a second syncs,
+//! commits and exchanges; a third waits out the settling time and removes the originals.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arcd_parmlib::config::{Config, Migratability, Subject};
+use arcd_parmlib::names::Target;
+use arcd_parmlib::request::{Level, Migrate};
+use arcd_parmlib::settings::TaskKind;
+use arcd_proto::v1::Severity;
+use arcd_storage::Id;
+use arcd_storage::clock::Moment;
+use arcd_storage::container::FileKind;
+
+use super::{markers, pipeline, reap};
+use crate::failure::{Cause, Failure, Result};
+use crate::hsm::Hsm;
+use crate::job::{Mention, Task};
+use crate::ledger::{Intent, Migration, State, StoredCopy, Tier, View};
+use crate::locks::Lock;
+use crate::media::Pool;
+use crate::mover::{self, Batch, Description, Loaded, Packer, Profile, Shipment};
+use crate::name::{CopyId, Name};
+use crate::primary::release::{Aborted, Release, SETTLING_TIME};
+use crate::primary::source::{self, Options, Source};
+use crate::primary::walk::{Found, Step, Walk};
+use crate::primary::{dir, marker};
+use crate::rights;
+use crate::scope::Scope;
+
+const MOST_FILES_PER_BATCH: usize = 4096;
+const STAGES: usize = 3;
+/// The most copies that wait to move to another level, and are sorted by container meanwhile.
+const MOST_WAITING_MOVES: usize = 100_000;
+
+struct Candidate<'a> {
+    task: Task<'a>,
+    found: Found,
+    mention: Mention,
+    /// The records that this name has already, oldest first.
+    earlier: Vec<Migration>,
+    last_used: Moment,
+    _lock: Lock<'a>,
+}
+
+struct Copied {
+    source: Source,
+    copy: StoredCopy,
+}
+
+impl Loaded for Copied {
+    fn copy(&mut self) -> Option<&mut StoredCopy> {
+        Some(&mut self.copy)
+    }
+}
+
+/// A batch whose data sets have been exchanged for markers.
+struct Exchanged<'a> {
+    intent: Id,
+    settled: Instant,
+    items: Vec<(Candidate<'a>, Copied, Result<(), Aborted>)>,
+}
+
+/// A migrated data set whose copy is to move to another level.
+struct Move<'a> {
+    task: Task<'a>,
+    name: Name,
+    mention: Mention,
+    copy: StoredCopy,
+}
+
+struct Migrator<'a, 's> {
+    hsm: &'a Hsm,
+    config: Arc<Config>,
+    batch: Batch<Candidate<'a>>,
+    /// Each leased file holds a descriptor, so batches are as large as the limit on those allows.
+    most_descriptors: usize,
+    last_dir: Option<u64>,
+    moves: BTreeMap<(Pool, Id), Vec<Move<'a>>>,
+    waiting_moves: usize,
+    send: &'s dyn Fn(Shipment<Candidate<'a>, Copied>),
+}
+
+pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migrate)>) {
+    let config = hsm.config();
+    let share = source::descriptor_limit() / 2 / STAGES / config.settings.tasks(TaskKind::Migrate);
+    let most_descriptors = share.clamp(1, MOST_FILES_PER_BATCH);
+    pipeline(
+        |send| {
+            let (batch, moves) = Default::default();
+            let mut migrator = Migrator {
+                hsm,
+                config,
+                batch,
+                most_descriptors,
+                last_dir: None,
+                moves,
+                waiting_moves: 0,
+                send,
+            };
+            for (task, request) in requests {
+                task.scopes(&request.selection)
+                    .for_each(|scope| migrator.scope(task, request, &scope));
+            }
+            migrator.flush();
+            migrator.move_copies();
+        },
+        |shipments| {
+            pipeline(
+                |send| shipments.filter_map(|shipment| exchange(hsm, shipment)).for_each(send),
+                |batches| batches.for_each(|batch| finish(hsm, batch)),
+            );
+        },
+    );
+}
+
+fn pool_for(config: &Config, level: Option<&Level>, name: &Name) -> Pool {
+    match level {
+        None | Some(Level::Ml1) => Pool::Ml1,
+        Some(Level::Ml2) => Pool::Ml2Dasd(config.key_ranges.volume_for(&name.path).cloned()),
+    }
+}
+
+impl<'a> Migrator<'a, '_> {
+    fn scope(&mut self, task: Task<'a>, request: &Migrate, scope: &Scope) {
+        for step in Walk::new(scope, task.caller()).take_while(|_| !task.must_stop()) {
+            match step {
+                Step::Directory(..) => {}
+                Step::DataSet(found) => {
+                    let name = found.name.clone();
+                    if let Err(failure) = self.consider(task, request, scope, found) {
+                        task.fail(&name, &failure);
+                    }
+                }
+                Step::MountPoint(name, why) => task.mount_point(&name, scope.mention(&name), &why),
+                Step::Failed(name, failure) => task.fail(&name, &failure),
+            }
+        }
+    }
+
+    fn consider(
+        &mut self,
+        task: Task<'a>,
+        request: &Migrate,
+        scope: &Scope,
+        found: Found,
+    ) -> Result<()> {
+        let (hsm, name, status) = (self.hsm, &found.name, found.status);
+        let mention = scope.mention(name);
+        if let Some(id) = marker::of(&found) {
+            return self.consider_move(task, request, &found, id, mention);
+        }
+        if let Err(why) = self.eligibility(scope, &found) {
+            return Ok(task.pass_over(name, mention, &why));
+        }
+        if !task.caller().may_unlink(&found.dir.permissions, status.uid) {
+            return Err(rights::denied("remove it from its directory"));
+        }
+        if status.is(FileKind::Regular) && status.links > 1 && mention != Mention::Named {
+            return Ok(task.skip_with(name, Severity::Warning, &several_links()));
+        }
+        let lock = hsm.locks.acquire(name, || self.flush());
+        let earlier = hsm.ledger.migrations(name)?;
+        let (members, bytes, touched) = measure(&found)?;
+        let recalls = earlier.iter().filter(|m| m.state == State::Recalled).map(|m| m.since);
+        let last_used = recalls.fold(touched, Moment::max);
+        if let Some(why) = too_recent(task, request, last_used) {
+            return Ok(task.pass_over(name, mention, &why));
+        }
+        let pool = pool_for(&self.config, request.level.as_ref(), name);
+        let saving = earlier.last().and_then(|migration| migration.copy.saving);
+        let profile = Profile::new(hsm, &self.config.settings, pool, saving);
+        let new_dir = self.last_dir.replace(found.dir.status.inode) != Some(found.dir.status.inode);
+        task.report().found(bytes);
+        let candidate = Candidate { task, found, mention, earlier, last_used, _lock: lock };
+        self.batch.push(profile, candidate, bytes, members + usize::from(new_dir));
+        if self.batch.is_full(self.most_descriptors) {
+            self.flush();
+        }
+        Ok(())
+    }
+
+    fn eligibility(&self, scope: &Scope, found: &Found) -> Result<()> {
+        if !found.status.is(FileKind::Regular) && !found.status.is(FileKind::Directory) {
+            return Err(
+                Cause::Unsupported.because("only regular files and partitioned data sets migrate")
+            );
+        }
+        let (path, dsn) = (scope.volume.path_of(&found.name), scope.volume.dsn_of(&found.name));
+        match self.config.restriction(&path, dsn.as_ref()) {
+            Some((subject, Migratability::Forbidden)) => {
+                let by_name = matches!(&subject, Subject::DataSets(Target::Name(_)))
+                    || matches!(&subject, Subject::DataSets(Target::Path(own)) if own.as_path() == path);
+                let text =
+                    format!("{subject} is set to NOMIGRATION; SETMIG with MIGRATION allows it");
+                Err(Cause::Restricted(if by_name { 3 } else { 2 }).because(text))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn consider_move(
+        &mut self,
+        task: Task<'a>,
+        request: &Migrate,
+        found: &Found,
+        id: CopyId,
+        mention: Mention,
+    ) -> Result<()> {
+        let (name, migration) = markers::record_of(self.hsm, found, id)?;
+        let tier = self.hsm.ledger.container(migration.copy.container)?.tier;
+        let pool = pool_for(&self.config, request.level.as_ref(), &name);
+        if request.level.is_none() || pool.tier() == tier || name != found.name {
+            let why = Cause::Already.because(format!("its copy is on {}", Tier::name(tier)));
+            return Ok(task.pass_over(&found.name, mention, &why));
+        }
+        if !task.caller().may_unlink(&found.dir.permissions, migration.copy.permissions.uid) {
+            return Err(rights::denied("remove it from its directory"));
+        }
+        if let Some(why) = too_recent(task, request, migration.last_used) {
+            return Ok(task.pass_over(&name, mention, &why));
+        }
+        task.report().found(migration.copy.locator.stored_bytes);
+        let group = self.moves.entry((pool, migration.copy.container)).or_default();
+        group.push(Move { task, name, mention, copy: migration.copy });
+        self.waiting_moves += 1;
+        if self.waiting_moves >= MOST_WAITING_MOVES {
+            self.move_copies();
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) {
+        let batch = std::mem::take(&mut self.batch);
+        self.last_dir = None;
+        if batch.weight > 0 {
+            (self.send)(batch.ship(self.hsm, copy));
+        }
+    }
+
+    fn move_copies(&mut self) {
+        self.waiting_moves = 0;
+        for ((pool, _), mut moves) in std::mem::take(&mut self.moves) {
+            moves.retain(|item| !item.task.must_stop());
+            moves.sort_by_key(|item| item.copy.locator.ordinal);
+            self.move_group(&pool, &moves);
+        }
+    }
+
+    /// Moves copies that share a container. If one of its frames is damaged, the others still move.
+    fn move_group(&self, pool: &Pool, moves: &[Move<'_>]) {
+        let Some(first) = moves.first() else { return };
+        let copies: Vec<_> = moves.iter().map(|item| item.copy.clone()).collect();
+        let moved = mover::copy_frames(self.hsm, &copies, pool, first.task.report())
+            .and_then(|sealed| mover::repoint(self.hsm, &copies, sealed));
+        if moved.as_ref().is_err_and(|failure| failure.cause == Cause::Damaged) && moves.len() > 1 {
+            let (one, other) = moves.split_at(moves.len() / 2);
+            return [one, other].into_iter().for_each(|half| self.move_group(pool, half));
+        }
+        for Move { task, name, mention, copy } in moves {
+            match &moved {
+                Ok(()) => task.done(name, *mention, copy.size, copy.locator.stored_bytes),
+                Err(failure) => task.fail(name, failure),
+            }
+        }
+        reap(self.hsm);
+    }
+}
+
+fn several_links() -> Failure {
+    Cause::NotEligible
+        .because("it has several hard links, so migrating one name would free nothing")
+}
+
+fn too_recent(task: Task<'_>, request: &Migrate, last_used: Moment) -> Option<Failure> {
+    let least = request.idle_days?;
+    let idle = task.hsm.now().days_since(last_used);
+    (idle < least).then(|| {
+        Cause::NotEligible.because(format!("it was used {idle} day(s) ago, and DAYS is {least}"))
+    })
+}
+
+/// How many files a data set has, their size, and when any was last read or written.
+fn measure(found: &Found) -> Result<(usize, u64, Moment)> {
+    let used = |status: &crate::primary::attributes::Status| {
+        Moment::from(status.accessed.max(status.modified))
+    };
+    if !found.status.is(FileKind::Directory) {
+        return Ok((1, found.status.size.min(found.status.allocated), used(&found.status)));
+    }
+    let inner = found.dir.child(found.leaf())?;
+    let mut total = (1, 0, found.status.modified.into());
+    for leaf in inner.list_all()? {
+        if let Some(member) = inner.look_up(&leaf)? {
+            total = (total.0 + 1, total.1 + member.size, used(&member).max(total.2));
+        }
+    }
+    Ok(total)
+}
+
+fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied> {
+    let Candidate { task, found, earlier, .. } = candidate;
+    task.check()?;
+    let source = Source::open(found, Options { members: true, leased: true })?;
+    if !source.parts[0].status.is_same_file(&found.status) {
+        return Err(source::changed());
+    }
+    if source.entries[1..].iter().any(|member| member.kind != FileKind::Regular) {
+        return Err(Cause::Unsupported
+            .because("a partitioned data set migrates only if all its members are regular files"));
+    }
+    if source.entries.iter().any(|entry| entry.shared_inode.is_some()) {
+        return Err(several_links());
+    }
+    let whole = &source.entries[0].permissions;
+    if source.entries[1..]
+        .iter()
+        .any(|member| !task.caller().may_unlink(whole, member.permissions.uid))
+    {
+        return Err(rights::denied("remove its members"));
+    }
+    packer.write(&source.entries, &mut source.data(), task.report())?;
+    if !source.is_unchanged() {
+        return Err(source::changed());
+    }
+    let copy = packer.describe(&Description {
+        name: &found.name,
+        version: 0,
+        entries: &source.entries,
+        guards: &found.dir.guards,
+        earlier_saving: earlier.last().and_then(|migration| migration.copy.saving),
+    })?;
+    Ok(Copied { source, copy })
+}
+
+fn release<'r>(hsm: &'r Hsm, candidate: &'r Candidate<'_>, copied: &'r Copied) -> Release<'r> {
+    Release {
+        disk: &*hsm.disk,
+        found: &candidate.found,
+        source: &copied.source,
+        id: copied.copy.id(),
+    }
+}
+
+/// Makes the copies durable and recorded (invariant 1), and only then exchanges the originals.
+fn exchange<'a>(hsm: &'a Hsm, shipment: Shipment<Candidate<'a>, Copied>) -> Option<Exchanged<'a>> {
+    let (containers, outcomes) = shipment.land();
+    let mut copied = Vec::new();
+    for (candidate, outcome) in outcomes {
+        match outcome {
+            Ok(one) => copied.push((candidate, one)),
+            Err(failure) => candidate.task.fail(&candidate.found.name, &failure),
+        }
+    }
+    copied.first()?;
+    let (intent, now) = (Id::generate(), hsm.now());
+    let committed = hsm.ledger.commit(|tx| {
+        let releasing = containers.iter().map(|container| container.header.stream).collect();
+        tx.put(&intent.0, &Intent { run: hsm.run, releasing, ..Intent::default() });
+        containers.into_iter().for_each(|container| tx.add_container(container));
+        for (Candidate { found, earlier, last_used, .. }, Copied { copy, .. }) in &copied {
+            let times_migrated = earlier.last().map_or(0, |migration| migration.times_migrated) + 1;
+            let migration = Migration {
+                copy: copy.clone(),
+                state: State::Migrated,
+                since: now,
+                last_used: *last_used,
+                times_migrated,
+            };
+            tx.add_migration(&found.name, &migration)?;
+            hsm.dsn_of(&found.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))?;
+        }
+        Ok(())
+    });
+    if let Err(failure) = committed {
+        copied
+            .iter()
+            .for_each(|(candidate, _)| candidate.task.fail(&candidate.found.name, &failure));
+        return None;
+    }
+    let exchange = |(candidate, copied)| {
+        let exchanged = release(hsm, &candidate, &copied).exchange();
+        (candidate, copied, exchanged)
+    };
+    let items = copied.into_iter().map(exchange).collect();
+    Some(Exchanged { intent, items, settled: Instant::now() + SETTLING_TIME })
+}
+
+fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
+    let Exchanged { intent, settled, mut items } = batch;
+    let dirs: Vec<_> =
+        items.iter().map(|(candidate, ..)| Arc::clone(&candidate.found.dir)).collect();
+    let synced = dir::sync(&*hsm.disk, dirs.iter(), false);
+    std::thread::sleep(settled.saturating_duration_since(Instant::now()));
+    for (candidate, copied, outcome) in items.iter_mut().filter(|(.., outcome)| outcome.is_ok()) {
+        let release = release(hsm, candidate, copied);
+        *outcome = synced
+            .clone()
+            .map_or_else(|failure| Err(release.put_back(failure)), |()| release.finish());
+    }
+    // Closing the files is what frees their space, and must come before anyone is told so.
+    let items: Vec<_> = items
+        .into_iter()
+        .map(|(candidate, copied, outcome)| (candidate, copied.copy, outcome))
+        .collect();
+    let settled = dir::sync(&*hsm.disk, dirs.iter(), false).is_ok()
+        && !items.iter().any(|(.., outcome)| matches!(outcome, Err(Aborted::Stuck(_))));
+    let (now, mut discarded) = (hsm.now(), false);
+    let recorded = hsm.ledger.update(|tx| {
+        for (Candidate { found, earlier, .. }, copy, outcome) in &items {
+            let obsolete: Vec<_> = match outcome {
+                Ok(()) => earlier
+                    .iter()
+                    .filter(|m| m.state == State::Recalled)
+                    .map(|m| m.copy.id())
+                    .collect(),
+                Err(Aborted::Undone(_)) => vec![copy.id()],
+                Err(Aborted::Stuck(_)) => Vec::new(),
+            };
+            for id in obsolete {
+                // Under another name it is some other marker's copy by now.
+                if tx.migration(&found.name, id)?.is_some() {
+                    tx.set_state(&found.name, id, State::Discarded, now)?;
+                    discarded = true;
+                }
+            }
+        }
+        if settled {
+            tx.remove::<Intent>(&intent.0);
+        }
+        Ok(())
+    });
+    if let Err(failure) = recorded {
+        tracing::warn!("the end of a migration is settled at the next start: {failure}");
+    }
+    for (Candidate { task, found, mention, .. }, copy, outcome) in &items {
+        match outcome {
+            Ok(()) => task.done(&found.name, *mention, copy.size, copy.locator.stored_bytes),
+            Err(Aborted::Undone(failure) | Aborted::Stuck(failure)) => {
+                task.fail(&found.name, failure);
+            }
+        }
+    }
+    if discarded {
+        hsm.janitor.sweep_soon();
+    }
+}

@@ -1,0 +1,74 @@
+//! The functions that the queue runs, a module each, and what they share.
+
+pub mod markers;
+pub mod retire;
+pub mod settle;
+
+mod backup;
+mod delete;
+mod migrate;
+mod recall;
+mod recover;
+mod restore;
+mod versions;
+
+use std::sync::Arc;
+
+use arcd_parmlib::request::Work;
+
+use crate::failure::{Cause, Failure};
+use crate::hsm::Hsm;
+use crate::job::{Job, Task};
+
+/// Does the work of `jobs`, which are one request or several of the same function.
+pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
+    let tasks = || jobs.iter().map(|job| (Task { hsm, job }, &job.work));
+    macro_rules! each {
+        ($kind:path) => {
+            tasks().filter_map(
+                |(task, work)| if let $kind(request) = work { Some((task, request)) } else { None },
+            )
+        };
+    }
+    let Some((task, work)) = tasks().next() else { return };
+    let needs_backup = matches!(work, Work::Backup(_) | Work::BackupVolumes(_) | Work::Recover(_));
+    if needs_backup && !hsm.config().settings.backup_enabled() {
+        return task.job.fail_whole(&backup_is_off());
+    }
+    match work {
+        Work::Migrate(_) => migrate::run(hsm, each!(Work::Migrate)),
+        Work::Recall(_) => recall::run(hsm, each!(Work::Recall)),
+        Work::Delete(_) => delete::run(hsm, each!(Work::Delete)),
+        Work::Backup(request) => backup::data_sets(task, request),
+        Work::BackupVolumes(request) => backup::volumes(task, request),
+        Work::Recover(request) => recover::run(task, request),
+        Work::DeleteVersions(request) => versions::delete(task, request),
+        Work::Alter(request) => versions::alter(task, request),
+    }
+}
+
+fn backup_is_off() -> Failure {
+    Cause::Held.because("backup and recovery are switched off; SETSYS BACKUP switches them on")
+}
+
+/// Runs `produce` here and `consume` on a second thread, which takes one item at a time. So the
+/// sync and commit of one batch overlap with the reading and writing of the next.
+fn pipeline<T: Send>(
+    produce: impl FnOnce(&dyn Fn(T)),
+    consume: impl FnOnce(crossbeam_channel::IntoIter<T>) + Send,
+) {
+    let (sender, receiver) = crossbeam_channel::bounded(0);
+    std::thread::scope(|threads| {
+        threads.spawn(|| consume(receiver.into_iter()));
+        // A send fails only if the consumer has panicked, which the scope then passes on.
+        produce(&|item| drop(sender.send(item)));
+        drop(sender);
+    });
+}
+
+/// Removes the containers that a function has doomed. A failure only delays that.
+fn reap(hsm: &Hsm) {
+    if let Err(failure) = crate::media::reap(hsm) {
+        tracing::warn!("unused containers are not removed yet: {failure}");
+    }
+}

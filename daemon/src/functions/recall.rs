@@ -1,0 +1,105 @@
+//! RECALL: brings migrated data sets back in place of their markers, or elsewhere.
+
+use arcd_parmlib::request::{Destination, Recall};
+use arcd_proto::v1::MigrationState;
+use arcd_storage::container::Purpose;
+
+use super::markers::{self, Choice, Selected};
+use super::restore::{self, Origin, Placing, Target, Want};
+use super::retire;
+use crate::failure::{Cause, Result};
+use crate::hsm::{Directories, Hsm, Place};
+use crate::job::{Mention, Task};
+use crate::ledger::State;
+use crate::name::Name;
+use crate::rights;
+
+pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
+    restore::run(hsm, Purpose::Migration, |restorer| {
+        for (task, request) in requests {
+            let also = if request.missing { &[MigrationState::Missing][..] } else { &[] };
+            let choice = Choice { copy: request.copy.as_deref(), also, whole_if_gone: true };
+            for scope in task.scopes(&request.selection) {
+                let target = match Target::new(task, &scope, &request.destination) {
+                    Ok(target) => target,
+                    Err(failure) => {
+                        task.fail(&scope.name, &failure);
+                        continue;
+                    }
+                };
+                let mut take = |selected: Selected| {
+                    let name = selected.marker.as_ref().map_or(&selected.name, |m| &m.name).clone();
+                    match want(task, request, &target, &name, selected) {
+                        Ok(want) => restorer.add(want),
+                        Err(failure) => task.fail(&name, &failure),
+                    }
+                };
+                markers::select(task, &scope, choice, &mut take, &|name| {
+                    resident(task, name, Mention::Named);
+                });
+            }
+        }
+    });
+    if hsm.config().settings.recalled_days() == 0
+        && let Err(failure) = retire::sweep(hsm)
+    {
+        tracing::warn!("recalled copies are not removed yet: {failure}");
+    }
+}
+
+/// Reports a data set that has no marker any more. If it came back while this request was under
+/// way, the request has shared that recall.
+pub fn resident(task: Task<'_>, name: &Name, mention: Mention) {
+    let since = task.job.submitted;
+    let records = task.hsm.ledger.migrations(name).unwrap_or_default();
+    match records.iter().find(|m| m.state == State::Recalled && m.since >= since) {
+        Some(migration) => task.done(name, mention, migration.copy.size, 0),
+        None => task.pass_over(name, mention, &markers::not_migrated()),
+    }
+}
+
+fn want<'a>(
+    task: Task<'a>,
+    request: &Recall,
+    target: &Target,
+    name: &Name,
+    selected: Selected,
+) -> Result<Want<'a>> {
+    let Selected { name: home, migration, marker, mention } = selected;
+    let (hsm, caller, copy) = (task.hsm, task.caller(), migration.copy);
+    let own_marker = marker.clone().filter(|marker| marker.name == home);
+    if !caller.is_admin() {
+        let place = match &own_marker {
+            Some(marker) => Place { dir: marker.dir.clone(), found: Some(marker.clone()) },
+            None => Directories::new(hsm).look_up(&home)?,
+        };
+        if !markers::may_read(caller, &copy, &place) {
+            return Err(rights::denied("read it"));
+        }
+    }
+    let to = target.place_of(name)?;
+    let in_place = to.name().is_some_and(|to| to == *name);
+    if let Some(second) = marker.as_ref().filter(|marker| in_place && marker.name != home)
+        && !markers::is_entitled(hsm, second, &home, &copy)
+    {
+        return Err(Cause::Denied.because("it is a marker of a file that its owner may not read"));
+    }
+    let moves = matches!(request.destination, Destination::Volume(_)) && !in_place;
+    if moves
+        && !own_marker
+            .as_ref()
+            .map_or(caller.is_admin(), |m| caller.may_unlink(&m.dir.permissions, m.status.uid))
+    {
+        return Err(rights::denied("remove it from its volume"));
+    }
+    // Whoever may read a file may bring it back to its marker; anything else creates a name.
+    let genuine = marker.as_ref().is_some_and(|marker| markers::is_genuine(marker, &copy));
+    let as_caller = target.is_callers_choice() || !(caller.is_admin() || (in_place && genuine));
+    let placing = if in_place && marker.is_some() { Placing::OverMarker } else { Placing::Create };
+    let origin = match (in_place, moves) {
+        (true, _) if home == *name => Origin::Recall,
+        (_, true) if home == *name => Origin::RecallElsewhere,
+        _ => Origin::Fetch,
+    };
+    Ok(Want { task, name: name.clone(), mention, copy, to, placing, as_caller, origin })
+}

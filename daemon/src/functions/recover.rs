@@ -1,0 +1,227 @@
+//! RECOVER: brings back a version of a data set, or a tree as it stood at some time.
+
+use arcd_parmlib::request::{Recover, VersionChoice};
+use arcd_proto::v1::Severity;
+use arcd_storage::clock::Moment;
+use arcd_storage::container::Purpose;
+
+use super::markers;
+use super::restore::{self, Origin, Placing, Restorer, Target, Want};
+use super::versions::{self, is_tree_directory};
+use crate::failure::{Cause, Result};
+use crate::hsm::Directories;
+use crate::job::{Mention, Task};
+use crate::ledger::{BackupSet, Version, View};
+use crate::name::Name;
+use crate::scope::{Reach, Scope};
+
+struct Recovery<'a, 'r> {
+    task: Task<'a>,
+    request: &'a Recover,
+    scope: &'r Scope,
+    target: Target,
+    /// The time at which the tree is taken, if not the last scan.
+    as_of: Option<Moment>,
+    directories: Directories<'a>,
+    seen: u64,
+    deleted: u64,
+}
+
+pub fn run<'a>(task: Task<'a>, request: &'a Recover) {
+    for scope in task.scopes(&request.selection) {
+        markers::follow(task.hsm, &scope, task.caller());
+        let recover = || {
+            let mut recovery = Recovery::new(task, request, &scope)?;
+            let files =
+                restore::run(task.hsm, Purpose::Backup, |restorer| recovery.files(restorer));
+            // Last, since creating a file changes its directory's time; and even after a failure,
+            // since nobody else can enter the new directories before this.
+            let directories =
+                restore::run(task.hsm, Purpose::Backup, |restorer| recovery.attributes(restorer));
+            files.and(directories).and_then(|()| recovery.conclude())
+        };
+        recover().unwrap_or_else(|failure| task.fail(&scope.name, &failure));
+    }
+}
+
+impl<'a, 'r> Recovery<'a, 'r> {
+    fn new(task: Task<'a>, request: &'a Recover, scope: &'r Scope) -> Result<Self> {
+        let hsm = task.hsm;
+        let root = hsm.ledger.backup_set(&scope.name)?.newest;
+        if root.is_none() && matches!(scope.reach, Reach::One) {
+            return Err(versions::no_versions());
+        }
+        let as_of = match request.version {
+            Some(VersionChoice::Date(date, time)) => Some(versions::end_of(hsm, date, time)),
+            // A directory that has been deleted comes back as it was just before.
+            _ => root.and_then(|root| root.deleted).map(|deleted| Moment(deleted.0 - 1)),
+        };
+        let target = Target::new(task, scope, &request.destination)?;
+        Ok(Self {
+            task,
+            request,
+            scope,
+            target,
+            as_of,
+            directories: Directories::new(hsm),
+            seen: 0,
+            deleted: 0,
+        })
+    }
+
+    /// Calls `each` with every record of the scope that has versions.
+    fn scan(
+        &mut self,
+        mut each: impl FnMut(&mut Self, Name, &BackupSet) -> Result<()>,
+    ) -> Result<()> {
+        for row in self.task.hsm.ledger.scan::<BackupSet>(&self.scope.key_prefix()).named() {
+            let (name, set) = row?;
+            if set.newest.is_some() && self.scope.covers(&name) {
+                each(self, name, &set)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn files(&mut self, restorer: &mut Restorer<'a, '_>) -> Result<()> {
+        self.scan(|this, name, set| {
+            this.task.check()?;
+            let added = this.choose(&name, set).and_then(|chosen| match chosen {
+                Some(version) => this.want(name.clone(), version).map(|want| restorer.add(want)),
+                None => Ok(()),
+            });
+            Ok(added.unwrap_or_else(|failure| this.task.fail(&name, &failure)))
+        })
+    }
+
+    fn attributes(&mut self, restorer: &mut Restorer<'a, '_>) -> Result<()> {
+        if !matches!(self.scope.reach, Reach::Tree) {
+            return Ok(());
+        }
+        let counts = (self.seen, self.deleted);
+        let scanned = self.scan(|this, name, set| {
+            let was_directory = set.older > 0
+                || set.newest.iter().any(|v| is_tree_directory(this.scope, &name, &v.copy));
+            let chosen = was_directory.then(|| this.choose(&name, set).ok()).flatten().flatten();
+            if let Some(version) =
+                chosen.filter(|version| is_tree_directory(this.scope, &name, &version.copy))
+            {
+                // The directory that NEWDIR names is the caller's, and not one to replace.
+                let own = name == this.scope.name && this.target.is_callers_choice();
+                let placing = Placing::Attributes { replace: this.request.replace && !own };
+                restorer.add(Want { placing, ..this.want(name, version)? });
+            }
+            Ok(())
+        });
+        (self.seen, self.deleted) = counts;
+        scanned
+    }
+
+    fn may_read(&mut self, name: &Name, version: &Version) -> bool {
+        let caller = self.task.caller();
+        caller.is_admin()
+            || self
+                .directories
+                .look_up(name)
+                .is_ok_and(|place| markers::may_read(caller, &version.copy, &place))
+    }
+
+    /// The version of `name` to recover, if it belongs in the result.
+    fn choose(&mut self, name: &Name, set: &BackupSet) -> Result<Option<Version>> {
+        let (hsm, choice) = (self.task.hsm, self.request.version);
+        let all = match (choice, self.as_of) {
+            (None, None) => set.newest.clone().into_iter().collect(),
+            _ => hsm.ledger.versions(name, set)?,
+        };
+        let (Some(newest), Some(oldest)) = (all.first(), all.last()) else { return Ok(None) };
+        let is_directory = is_tree_directory(self.scope, name, &newest.copy);
+        let named = self.scope.mention(name) == Mention::Named && !is_directory;
+        // What the caller may not read is not even mentioned.
+        if !self.may_read(name, newest) {
+            return Ok(None);
+        }
+        self.seen += 1;
+        if is_directory && matches!(self.scope.reach, Reach::One) {
+            return Err(Cause::Unsupported.because("it is a directory; add RECURSE"));
+        }
+        let counted =
+            matches!(choice, Some(VersionChoice::Generation(_) | VersionChoice::Number(_)));
+        let by_choice =
+            || versions::pick(hsm, &all, choice.unwrap_or(VersionChoice::Generation(0)));
+        let current = match self.as_of {
+            _ if named => Some(newest),
+            Some(then) => all.iter().find(|version| version.copy.copied <= then),
+            None => Some(newest),
+        };
+        let chosen = match current {
+            _ if named => by_choice().ok_or_else(versions::no_such_version)?,
+            Some(version)
+                if version
+                    .deleted
+                    .is_some_and(|deleted| self.as_of.is_none_or(|then| deleted <= then)) =>
+            {
+                self.deleted += u64::from(!is_directory);
+                return Ok(None);
+            }
+            Some(_) if counted && !is_directory => {
+                by_choice().ok_or_else(versions::no_such_version)?
+            }
+            Some(version) => version,
+            None if set.first_copied.is_none_or(|first| Some(first) > self.as_of) => {
+                return Ok(None);
+            }
+            None if is_directory => oldest,
+            None => {
+                let made = hsm.local(oldest.copy.copied).strftime("%Y/%m/%d");
+                return Err(Cause::NoCopy.because(format!(
+                    "its version of that time has rolled off; the oldest is of {made}"
+                )));
+            }
+        };
+        Ok(self.may_read(name, chosen).then(|| chosen.clone()))
+    }
+
+    fn want(&self, name: Name, version: Version) -> Result<Want<'a>> {
+        let placing =
+            match (is_tree_directory(self.scope, &name, &version.copy), self.request.replace) {
+                (true, _) => Placing::Directory,
+                (false, true) => Placing::Replace,
+                (false, false) => Placing::Create,
+            };
+        let to = if placing == Placing::Directory {
+            self.target.directory_of(&name)
+        } else {
+            self.target.place_of(&name)
+        }?;
+        Ok(Want {
+            task: self.task,
+            mention: self.scope.mention(&name),
+            as_caller: self.target.is_callers_choice() || !self.task.caller().is_admin(),
+            origin: Origin::Version { unserialized: version.unserialized, stamp: version.stamp },
+            copy: version.copy,
+            name,
+            to,
+            placing,
+        })
+    }
+
+    fn conclude(&self) -> Result<()> {
+        if self.seen == 0 && !matches!(self.scope.reach, Reach::Mask(_)) {
+            return Err(versions::no_versions());
+        }
+        let totals = self.task.report().totals();
+        if self.deleted > 0 && self.as_of.is_none() {
+            self.task.say(&self.scope.name, Severity::Note, "ARC9015I", |name| {
+                format!("{} data set(s) of {name} were deleted before its last backup, and are left out; name them, or give a DATE", self.deleted)
+            });
+        } else if self.as_of.is_some()
+            && self.seen > 0
+            && totals.done + totals.skipped + totals.failed == 0
+        {
+            self.task.say(&self.scope.name, Severity::Warning, "ARC9015I", |name| {
+                format!("{name} had no backed-up file at that time")
+            });
+        }
+        Ok(())
+    }
+}

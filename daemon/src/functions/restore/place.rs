@@ -1,0 +1,204 @@
+//! Syncs the hidden files of a batch, gives them their names, and records and reports that.
+
+use std::os::fd::AsFd;
+
+use arcd_proto::v1::Severity;
+use arcd_storage::Context;
+use arcd_storage::container::FileKind;
+use rustix::fs::{AtFlags, RenameFlags};
+
+use super::prepare::remember_link;
+use super::{Batch, Item, Links, Origin, Outcome, Placing};
+use crate::failure::{Cause, Result};
+use crate::functions::markers;
+use crate::hsm::{Directories, Hsm};
+use crate::job::Mention;
+use crate::ledger::{Intent, State, Tx, View};
+use crate::name::CopyId;
+use crate::primary::attributes::Status;
+use crate::primary::release::exchange_failure;
+use crate::primary::{dir, marker};
+
+pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
+    let Batch { intent, mut items, placed: _placed } = batch;
+    if items.is_empty() {
+        return;
+    }
+    let disk = &*hsm.disk;
+    // Invariant 2: a name never leads to data that a power cut could take back.
+    let synced = sync_data(hsm, &items);
+    let (mut replaced_markers, mut settled) = (Vec::new(), true);
+    for (index, (item, outcome)) in items.iter_mut().enumerate() {
+        let Ok((filled, _)) = outcome else { continue };
+        let old_marker = item
+            .existing
+            .filter(|old| old.is(FileKind::Symlink))
+            .and_then(|_| marker::read(&item.dir, item.leaf()));
+        match synced.clone().and_then(|()| {
+            item.acting.run(|| place(hsm, item, &item.hidden(intent, index), &filled.status))
+        }) {
+            Ok(tidy) => {
+                settled &= tidy;
+                replaced_markers.extend(old_marker.map(|id| (index, id)));
+            }
+            Err(failure) => *outcome = Err(failure),
+        }
+    }
+    let placed = dir::sync(disk, items.iter().map(|(item, _)| &item.dir), false);
+    settled &= placed.is_ok();
+    for (index, (item, outcome)) in items.iter().enumerate() {
+        // What is left under a hidden name is a failed fill, or what REPLACE has displaced.
+        let is_unit = item.want.copy.kind == FileKind::Directory
+            || item.existing.is_some_and(|old| old.is(FileKind::Directory));
+        let hidden = item.hidden(intent, index);
+        let swapped = item.want.placing == Placing::OverMarker
+            && outcome.as_ref().is_err_and(|f| f.cause == Cause::Changed);
+        if swapped {
+            settled = false;
+        } else if outcome.is_err() || (placed.is_ok() && (is_unit || item.link.is_some())) {
+            settled &= item.acting.run(|| marker::discard(disk, &item.dir, &hidden)).is_ok();
+        }
+    }
+    let recorded = placed.and_then(|()| {
+        hsm.ledger.commit(|tx| {
+            items
+                .iter()
+                .filter(|(_, outcome)| outcome.is_ok())
+                .try_for_each(|(item, _)| record(hsm, tx, item))?;
+            replaced_markers
+                .iter()
+                .try_for_each(|&(index, id)| record_replaced(hsm, tx, &items[index].0, id))?;
+            Ok(settled.then(|| tx.remove::<Intent>(&intent.0)))
+        })
+    });
+    for (item, outcome) in &items {
+        let concluded = outcome.as_ref().map_err(Clone::clone).and_then(|(filled, dropped)| {
+            recorded.clone()?;
+            remember_link(&item.want, filled.status, links);
+            conclude(hsm, item, dropped)
+        });
+        concluded.unwrap_or_else(|failure| item.want.task.fail(&item.want.name, &failure));
+    }
+}
+
+fn sync_data(hsm: &Hsm, items: &[(Item<'_>, Outcome)]) -> Result<()> {
+    let filled =
+        || items.iter().filter_map(|(item, outcome)| Some((item, &outcome.as_ref().ok()?.0)));
+    if filled().any(|(_, filled)| filled.file.is_none()) {
+        return dir::sync(&*hsm.disk, filled().map(|(item, _)| &item.dir), true);
+    }
+    let mut files = filled().filter_map(|(_, filled)| filled.file.as_ref());
+    Ok(files.try_for_each(|file| hsm.disk.sync(file.as_fd())).doing(|| "sync it")?)
+}
+
+/// Returns false if the file is in place but its marker is still there, hidden.
+fn place(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<bool> {
+    let (disk, dir, leaf) = (&*hsm.disk, &*item.dir, item.leaf());
+    let rename = |flags| disk.rename(dir.at(hidden), dir.at(leaf), flags);
+    let renamed = match (item.want.placing, item.existing) {
+        (Placing::Directory | Placing::Attributes { .. }, _) => return Ok(true),
+        (Placing::OverMarker, _) => return over_marker(hsm, item, hidden, filled),
+        (Placing::Replace, Some(old))
+            if old.is(FileKind::Directory) || filled.is(FileKind::Directory) =>
+        {
+            rename(RenameFlags::EXCHANGE)
+        }
+        (Placing::Replace, _) => rename(RenameFlags::empty()),
+        (Placing::Create, _) => rename(RenameFlags::NOREPLACE).or_else(|error| {
+            // NFS has no such flag, but a new link never replaces anything either.
+            if error.kind() != std::io::ErrorKind::InvalidInput {
+                return Err(error);
+            }
+            rustix::fs::linkat(dir, dir.at(hidden).1, dir, dir.at(leaf).1, AtFlags::empty())?;
+            disk.unlink(dir.at(hidden), AtFlags::empty())
+        }),
+    };
+    match renamed {
+        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Err(taken()),
+        other => Ok(other.doing(|| "give it its name").map(|()| true)?),
+    }
+}
+
+fn taken() -> crate::failure::Failure {
+    Cause::Exists.because("another file has just taken its name, and is left alone")
+}
+
+/// Exchanges a filled file with its marker. If it fails with [`Cause::Changed`], the hidden name
+/// may hold a user's file, and is left for the next start to settle.
+fn over_marker(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<bool> {
+    let (disk, dir, leaf, id) = (&*hsm.disk, &*item.dir, item.leaf(), item.want.copy.id());
+    if marker::read(dir, leaf) != Some(id) {
+        return Err(taken());
+    }
+    marker::exchange(disk, dir, hidden, leaf).map_err(|error| exchange_failure(&error))?;
+    if marker::read(dir, hidden) == Some(id) {
+        return Ok(disk.unlink(dir.at(hidden), AtFlags::empty()).is_ok());
+    }
+    // A user's file replaced the marker in that instant, and must have its name back.
+    let undo = || {
+        marker::exchange(disk, dir, hidden, leaf).doing(|| "put back a file that took its name")?;
+        let ours = dir
+            .look_up(hidden)?
+            .is_some_and(|now| now.is_same_file(filled) && now.modified == item.want.copy.modified);
+        if ours { Ok(()) } else { marker::keep_beside(disk, dir, hidden, leaf) }
+    };
+    Err(undo().map_or_else(|failure| Cause::Changed.because(failure.text), |()| taken()))
+}
+
+fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>) -> Result<()> {
+    let (want, to) = (&item.want, item.want.to.name());
+    if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
+        tx.set_state(&want.name, want.copy.id(), State::Recalled, hsm.now())?;
+    }
+    let Some(to) = to else { return Ok(()) };
+    if want.origin == Origin::RecallElsewhere {
+        tx.move_backups(&want.name, &to)?;
+    }
+    hsm.dsn_of(&to).map_or(Ok(()), |dsn| tx.catalog(&dsn, &to.volser))
+}
+
+/// A marker that was replaced by the very data that it stood for counts as recalled.
+fn record_replaced(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, id: CopyId) -> Result<()> {
+    let Some(name) = item.want.to.name() else { return Ok(()) };
+    match tx.migration(&name, id)? {
+        Some(migration) if migration.copy.is_same_as(&item.want.copy) => {
+            tx.set_state(&name, id, State::Recalled, hsm.now())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
+    let super::Want { task, name, mention, copy, origin, placing, .. } = &item.want;
+    if !dropped.is_empty() {
+        task.say(name, Severity::Warning, "ARC9016I", |name| {
+            format!("{name} is restored without {}", dropped.join(", "))
+        });
+    }
+    match origin {
+        _ if matches!(placing, Placing::Attributes { .. }) => return Ok(()),
+        Origin::RecallElsewhere => {
+            if let Some(found) = Directories::new(hsm).look_up(name)?.found {
+                markers::remove(hsm, &[(&found, copy.id())]).into_iter().collect::<Result<()>>()?;
+            }
+        }
+        Origin::Version { unserialized, .. } => {
+            if *unserialized {
+                task.say(name, Severity::Warning, "ARC9014I", |name| {
+                    format!(
+                        "{name} was in use when this version was made, so it may be inconsistent"
+                    )
+                });
+            }
+            if *mention > Mention::Quiet {
+                let made = hsm.local(copy.copied).strftime("%H:%M:%S ON %Y/%m/%d");
+                task.say(name, Severity::Info, "ARC0778I", |name| {
+                    format!("DATA SET/FILE {name} WAS RECOVERED FROM A BACKUP MADE AT {made}")
+                });
+            }
+        }
+        Origin::Recall | Origin::Fetch => {}
+    }
+    task.done(name, *mention, copy.size, 0);
+    Ok(())
+}

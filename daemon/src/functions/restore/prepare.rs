@@ -1,0 +1,256 @@
+//! Opens or creates the directory of a wanted file, and decides whether to restore it at all.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use arcd_storage::Context;
+use arcd_storage::container::{FileKind, Permissions};
+
+use super::target::{Root, Spot};
+use super::{Item, Links, Origin, Placing, Want};
+use crate::failure::{Cause, Result};
+use crate::functions::recall;
+use crate::hsm::{Directories, Hsm};
+use crate::job::Mention;
+use crate::ledger::View;
+use crate::locks::Lock;
+use crate::name::{self, Name};
+use crate::primary::attributes::{Handle, Status};
+use crate::primary::dir::{Dir, Opener};
+use crate::primary::source::{self, Options, Source};
+use crate::primary::{fill, marker};
+use crate::rights::Acting;
+
+pub struct Preparer<'a> {
+    hsm: &'a Hsm,
+    volumes: Directories<'a>,
+    /// The opener of the last directory that NEWNAME or NEWDIR gave.
+    outside: Option<(Arc<Dir>, Opener)>,
+}
+
+impl<'a> Preparer<'a> {
+    pub fn new(hsm: &'a Hsm) -> Self {
+        Self { hsm, volumes: Directories::new(hsm), outside: None }
+    }
+
+    fn opener(&mut self, root: &Root) -> Result<&mut Opener> {
+        match root {
+            Root::Volume(volser) => self.volumes.on(volser),
+            Root::Directory(dir) => {
+                self.outside.take_if(|(last, _)| !Arc::ptr_eq(last, dir));
+                Ok(&mut self
+                    .outside
+                    .get_or_insert_with(|| (Arc::clone(dir), Opener::new(Arc::clone(dir))))
+                    .1)
+            }
+        }
+    }
+
+    /// Opens the directory `path` of a want, creating what is missing.
+    fn open(&mut self, want: &Want<'_>, path: &[u8]) -> Result<Arc<Dir>> {
+        let (hsm, acting) = (self.hsm, want.acting()?);
+        let dir = self.opener(&want.to.root)?.open_or(path, |parent, missing, _| {
+            check_entry(want, parent)?;
+            let leaf = name::split(missing).1;
+            if parent.look_up(leaf)?.is_some_and(|status| !status.is(FileKind::Directory)) {
+                let text =
+                    "a file or link stands where one of its directories should be; move that away";
+                return Err(Cause::Exists.because(text));
+            }
+            let created = acting.run(|| fill::create_directory(parent, leaf))?;
+            // A directory of the tree stays private until it gets its own attributes.
+            if !(want.placing == Placing::Directory && missing == want.to.path) {
+                stand_in(hsm, want, acting, &created, missing)?;
+                hsm.disk.sync(parent.as_fd()).doing(|| "sync a new directory")?;
+                return parent.child(leaf);
+            }
+            Ok(created)
+        })?;
+        check_entry(want, &dir).map(|()| dir)
+    }
+
+    pub fn directory(&mut self, want: &Want<'_>) -> Result<()> {
+        self.open(want, &want.to.path).map(drop)
+    }
+
+    /// The item for a want, unless there is nothing to do for it, which is then reported.
+    pub fn item(
+        &mut self,
+        want: Want<'a>,
+        lock: Option<Lock<'a>>,
+        links: &Links,
+    ) -> Result<Option<Item<'a>>> {
+        let (task, acting) = (want.task, want.acting()?);
+        let (parent, leaf) = name::split(&want.to.path);
+        let (dir, existing) = match want.placing {
+            Placing::Attributes { replace } => {
+                match self.opener(&want.to.root)?.open(&want.to.path) {
+                    Ok(dir)
+                        if (replace || fill::is_unfinished(&dir.status))
+                            && check_entry(&want, &dir).is_ok() =>
+                    {
+                        (dir, None)
+                    }
+                    // If it could not be created, that has been reported.
+                    _ => return Ok(None),
+                }
+            }
+            Placing::OverMarker => {
+                let dir = self.opener(&want.to.root)?.open(parent)?;
+                if marker::read(&dir, leaf) != Some(want.copy.id()) {
+                    recall::resident(task, &want.name, want.mention);
+                    return Ok(None);
+                }
+                (dir, None)
+            }
+            _ => {
+                let dir = self.open(&want, parent)?;
+                let existing = dir.look_up(leaf)?;
+                if let Some(status) =
+                    existing.filter(|status| self.is_in_place(&want, &dir, status))
+                {
+                    remember_link(&want, status, links);
+                    match want.origin {
+                        Origin::Recall => recall::resident(task, &want.name, want.mention),
+                        _ => task.report().count_skipped(),
+                    }
+                    return Ok(None);
+                }
+                existing.map_or(Ok(()), |status| self.check_replaceable(&want, &status))?;
+                (dir, existing)
+            }
+        };
+        let first = want.link_key().and_then(|key| links.lock().get(&key).cloned().flatten());
+        let link = first.and_then(|(Spot { root, path }, status)| {
+            let (parent, leaf) = name::split(&path);
+            Some((self.opener(&root).ok()?.open(parent).ok()?, leaf.to_vec(), status))
+        });
+        Ok(Some(Item { want, acting, dir, existing, link, _lock: lock }))
+    }
+
+    /// Whether what has the name is already what would be restored.
+    fn is_in_place(&self, want: &Want<'_>, dir: &Arc<Dir>, status: &Status) -> bool {
+        let (copy, leaf) = (&want.copy, name::split(&want.to.path).1);
+        let stamp = match want.origin {
+            // Another request has brought back the same missing data set.
+            Origin::Recall => {
+                let record = self.hsm.ledger.migration(&want.name, copy.id());
+                return record.is_ok_and(|m| {
+                    m.is_some_and(|m| {
+                        m.state == crate::ledger::State::Recalled
+                            && m.since >= want.task.job.submitted
+                    })
+                });
+            }
+            Origin::Version { stamp, .. }
+                if want.mention != Mention::Named || want.task.is_resumed() =>
+            {
+                stamp
+            }
+            _ if want.task.is_resumed() => None,
+            _ => return false,
+        };
+        if let Some(id) = status.is(FileKind::Symlink).then(|| marker::read(dir, leaf)).flatten() {
+            let migrated = self.hsm.ledger.migration_by_id(id).ok().flatten();
+            return want.placing == Placing::Create
+                && migrated.is_some_and(|(_, m)| m.copy.digest == copy.digest);
+        }
+        if !status.is(copy.kind) || (status.is(FileKind::Regular) && status.size != copy.size) {
+            return false;
+        }
+        // With REPLACE the data is compared whatever the stamp says: it may have rotted.
+        if want.placing == Placing::Create
+            && !status.is(FileKind::Directory)
+            && stamp == Some(status.stamp())
+        {
+            return true;
+        }
+        Source::open_at(dir, leaf, status, Options { members: true, leased: false }).is_ok_and(
+            |mut source| {
+                // A file that has been recovered before has another inode number than the original.
+                source.entries[0].shared_inode =
+                    source.entries[0].shared_inode.and(copy.shared_inode);
+                let data_suffices =
+                    want.placing == Placing::Create && copy.kind == FileKind::Regular;
+                (data_suffices || source::shape(&source.entries) == copy.shape)
+                    && source.digest().is_ok_and(|digest| digest == copy.digest)
+            },
+        )
+    }
+
+    fn check_replaceable(&self, want: &Want<'_>, existing: &Status) -> Result<()> {
+        let on_catalog = want.to.name().is_some_and(|name| {
+            self.hsm.volumes().primary(&name.volser).is_ok_and(|v| v.holds_data_sets)
+        });
+        let text = match (want.placing, want.origin) {
+            (Placing::Replace, _) if on_catalog || !existing.is(FileKind::Directory) => {
+                return Ok(());
+            }
+            (Placing::Replace, _) => {
+                "a directory has its name, and arcd removes none; move that away"
+            }
+            (_, Origin::Version { .. }) => "add REPLACE to overwrite it, or give NEWNAME or NEWDIR",
+            (_, Origin::Recall) => {
+                "another file has taken its marker's place; fetch the migrated data with NEWNAME"
+            }
+            _ => "the new name is taken",
+        };
+        Err(Cause::Exists.because(text))
+    }
+}
+
+/// The daemon has opened the directory with its own rights, so the caller's are checked here.
+fn check_entry(want: &Want<'_>, dir: &Dir) -> Result<()> {
+    let caller = crate::rights::Caller { authority: None, ..want.task.caller().clone() };
+    let exempt = matches!(want.acting()?, Acting::Daemon);
+    if exempt || caller.may_pass(&dir.guards) {
+        Ok(())
+    } else {
+        Err(crate::rights::denied("enter its directory"))
+    }
+}
+
+pub fn remember_link(want: &Want<'_>, status: Status, links: &Links) {
+    if let Some(key) = want.link_key() {
+        links.lock().entry(key).and_modify(|first| {
+            first.get_or_insert((want.to.clone(), status));
+        });
+    }
+}
+
+/// Gives a directory that is created only to hold a file the owner and mode of its own backup, or
+/// else the file's owner and a mode no more open than the directories above the file were.
+fn stand_in(hsm: &Hsm, want: &Want<'_>, acting: Acting<'_>, dir: &Dir, path: &[u8]) -> Result<()> {
+    let own = match &want.to.root {
+        Root::Volume(_) => {
+            hsm.ledger
+                .backup_set(&Name { volser: want.name.volser.clone(), path: path.into() })?
+                .newest
+        }
+        Root::Directory(_) => None,
+    };
+    let permissions = own
+        .map(|version| version.copy)
+        .filter(|copy| copy.kind == FileKind::Directory)
+        .map_or_else(
+            || {
+                let hidden = want.copy.guards.iter().any(|guard| !dir.guards.contains(guard));
+                let owner = if want.as_caller {
+                    dir.permissions.clone()
+                } else {
+                    want.copy.permissions.clone()
+                };
+                Permissions { mode: if hidden { 0o700 } else { 0o755 }, acl: None, ..owner }
+            },
+            |copy| copy.permissions,
+        );
+    let (accessed, modified) = (dir.status.accessed, dir.status.modified);
+    let entry = arcd_storage::container::Entry {
+        kind: FileKind::Directory,
+        permissions,
+        accessed,
+        modified,
+        ..Default::default()
+    };
+    acting.run(|| Handle::Open(dir.as_fd()).apply(&entry, &mut Vec::new())).map(drop)
+}

@@ -1,0 +1,159 @@
+//! Where restored data goes: in place, on another volume, or where NEWNAME or NEWDIR says.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use arcd_parmlib::names::{self, Volser};
+use arcd_parmlib::request::Destination;
+use arcd_storage::Context;
+
+use crate::failure::{Cause, Result};
+use crate::job::Task;
+use crate::name::{self, Name};
+use crate::primary::OWN_PREFIX;
+use crate::primary::dir::{Dir, shown};
+use crate::rights::Acting;
+use crate::scope::{self, Reach, Scope};
+
+/// What a path is relative to.
+#[derive(Clone)]
+pub enum Root {
+    Volume(Volser),
+    /// A directory that was opened with the caller's rights.
+    Directory(Arc<Dir>),
+}
+
+/// Where one file goes.
+#[derive(Clone)]
+pub struct Spot {
+    pub root: Root,
+    pub path: Vec<u8>,
+}
+
+impl Spot {
+    pub fn name(&self) -> Option<Name> {
+        match &self.root {
+            Root::Volume(volser) => Some(Name { volser: volser.clone(), path: self.path.clone() }),
+            Root::Directory(_) => None,
+        }
+    }
+}
+
+/// Where the data sets of a scope go.
+pub struct Target {
+    to: Spot,
+    /// The part of a name that `to` stands for.
+    from: Vec<u8>,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Volume,
+    NewName,
+    NewDirectory,
+}
+
+impl Target {
+    pub fn new(task: Task<'_>, scope: &Scope, destination: &Destination) -> Result<Self> {
+        let on = |volser: &Volser| Spot { root: Root::Volume(volser.clone()), path: Vec::new() };
+        let volumes = task.hsm.volumes();
+        let (to, kind) = match destination {
+            Destination::InPlace => (on(&scope.name.volser), Kind::Volume),
+            Destination::Volume(volser) => {
+                if volumes.primary(volser)?.holds_data_sets != scope.volume.holds_data_sets {
+                    return Err(Cause::NotEligible
+                        .because(format!("{volser} is another kind of volume than its own")));
+                }
+                (on(volser), Kind::Volume)
+            }
+            Destination::Name(_)
+                if task.job.targets().len() > 1 || matches!(scope.reach, Reach::Mask(_)) =>
+            {
+                return Err(one_name_only());
+            }
+            Destination::Name(names::Target::Name(dsn)) => {
+                let catalogs: Vec<_> =
+                    volumes.primary.values().filter(|v| v.holds_data_sets).collect();
+                let home =
+                    catalogs.iter().find(|v| v.volser == scope.name.volser).or(catalogs.first());
+                let home = home.ok_or_else(|| {
+                    Cause::NoVolume.because("there is no datasets volume; give NEWNAME a path")
+                })?;
+                let volser = scope::locate(task.hsm, &catalogs, dsn)
+                    .map_or(home.volser.clone(), |name| name.volser);
+                (Spot { path: dsn.as_str().into(), ..on(&volser) }, Kind::NewName)
+            }
+            Destination::Name(names::Target::Path(path)) => {
+                let (Some(parent), Some(leaf)) =
+                    (path.as_path().parent(), path.as_path().file_name())
+                else {
+                    return Err(Cause::Unsupported.because("NEWNAME must end in a file name"));
+                };
+                (
+                    Spot { root: open_as_caller(task, parent)?, path: leaf.as_bytes().into() },
+                    Kind::NewName,
+                )
+            }
+            Destination::Name(names::Target::Mask(_)) => {
+                return Err(Cause::Unsupported.because("NEWNAME cannot be a mask"));
+            }
+            Destination::Directory(path) => {
+                // What does not exist yet is created along with what goes into it.
+                let path = path.as_path();
+                let existing =
+                    path.ancestors().find(|above| above.symlink_metadata().is_ok()).unwrap_or(path);
+                let rest = path.strip_prefix(existing).unwrap_or(path).as_os_str().as_bytes();
+                (
+                    Spot { root: open_as_caller(task, existing)?, path: rest.into() },
+                    Kind::NewDirectory,
+                )
+            }
+        };
+        if name::components(&to.path).any(|part| part.starts_with(OWN_PREFIX) || part == b"..") {
+            return Err(Cause::NotEligible.because(
+                "a new name cannot begin with .arcd, or hold .. after a missing directory",
+            ));
+        }
+        let from = if kind == Kind::Volume { Vec::new() } else { scope.name.path.clone() };
+        Ok(Self { to, from, kind })
+    }
+
+    /// Whether the caller chose the place, which is then written with the caller's rights.
+    pub fn is_callers_choice(&self) -> bool {
+        self.kind != Kind::Volume
+    }
+
+    /// Where a directory of the tree goes.
+    pub fn directory_of(&self, name: &Name) -> Result<Spot> {
+        if self.kind == Kind::NewName {
+            return Err(one_name_only());
+        }
+        Ok(self.joined(name::below(&name.path, &self.from).unwrap_or_default()))
+    }
+
+    /// Where a data set goes.
+    pub fn place_of(&self, name: &Name) -> Result<Spot> {
+        match (self.kind, name::below(&name.path, &self.from).unwrap_or_default()) {
+            (Kind::NewDirectory, []) => Ok(self.joined(name.leaf())),
+            (Kind::NewName, [_, ..]) => Err(one_name_only()),
+            (_, below) => Ok(self.joined(below)),
+        }
+    }
+
+    fn joined(&self, below: &[u8]) -> Spot {
+        Spot { root: self.to.root.clone(), path: name::join(&self.to.path, below) }
+    }
+}
+
+fn one_name_only() -> crate::failure::Failure {
+    Cause::Unsupported.because("NEWNAME is for one data set; RECOVER takes NEWDIR for several")
+}
+
+fn open_as_caller(task: Task<'_>, path: &Path) -> Result<Root> {
+    Acting::as_caller(task.caller())?.run(|| {
+        let real = path.canonicalize().doing(|| format!("open {}", shown(path)))?;
+        Dir::open_root(&real, false).map(Root::Directory)
+    })
+}

@@ -1,0 +1,120 @@
+//! Removes migration copies that have been deleted, or recalled long enough ago.
+//!
+//! A marker can be copied, so before a copy goes the primary volumes are searched for other markers
+//! of it. One search serves any number of copies.
+
+use std::collections::HashSet;
+
+use crate::failure::{Cause, Result};
+use crate::functions::markers;
+use crate::hsm::Hsm;
+use crate::ledger::{Migration, State, Tier, View};
+use crate::media::{self, Pool};
+use crate::name::CopyId;
+use crate::primary::marker;
+use crate::primary::walk::{Step, Walk};
+use crate::rights::Caller;
+use crate::scope::Scope;
+
+/// The most copies that one search looks for.
+pub const MOST_AT_ONCE: usize = 1_000_000;
+const COMMIT_RECORDS: usize = 2000;
+
+/// How sure the search must be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Search {
+    /// Someone asked for the deletion, so a volume that cannot be searched does not stop it.
+    BestEffort,
+    Complete,
+}
+
+/// Removes those of `copies` that are not migrated and have no marker. A copy with a genuine marker
+/// is migrated again, under that name. Returns the copies that stay.
+pub fn copies(hsm: &Hsm, mut copies: HashSet<CopyId>, search: Search) -> Result<HashSet<CopyId>> {
+    let (daemon, mut kept) = (Caller::daemon(), HashSet::new());
+    if copies.is_empty() {
+        return Ok(kept);
+    }
+    for volume in hsm.volumes().primary.values() {
+        for step in Walk::new(&Scope::whole(volume, false), &daemon).links_only() {
+            let found = match step {
+                _ if search == Search::Complete && hsm.janitor.is_stopping() => {
+                    return Err(Cause::Held.because("arcd is stopping"));
+                }
+                Step::DataSet(found) => found,
+                Step::Failed(_, why)
+                    if search == Search::Complete && why.cause != Cause::Denied =>
+                {
+                    return Err(why);
+                }
+                _ => continue,
+            };
+            let Some(id) = marker::of(&found).filter(|id| copies.contains(id)) else { continue };
+            let Some((home, migration)) = hsm.ledger.migration_by_id(id)? else { continue };
+            if markers::is_entitled(hsm, &found, &home, &migration.copy) {
+                kept.insert(id);
+            }
+            // A marker that is being recalled or deleted just now is left to the next search.
+            let lock = hsm.locks.try_acquire(&found.name);
+            if lock.is_some()
+                && markers::is_genuine(&found, &migration.copy)
+                && marker::of(&found) == Some(id)
+            {
+                markers::move_record(hsm, id, &found, false)?;
+                copies.remove(&id);
+            }
+        }
+    }
+    let mut doomed: Vec<_> = copies.difference(&kept).copied().collect();
+    doomed.sort_unstable();
+    for ids in doomed.chunks(COMMIT_RECORDS) {
+        hsm.ledger.update(|tx| {
+            for &id in ids {
+                if let Some((name, old)) =
+                    tx.migration_by_id(id)?.filter(|(_, m)| m.state != State::Migrated)
+                {
+                    tx.remove_migration(&name, &old)?;
+                }
+            }
+            Ok(())
+        })?;
+    }
+    hsm.ledger.sync()?;
+    media::reap(hsm).map(|()| kept)
+}
+
+/// Retires the copies for which `due` holds, and returns whether there were any.
+pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
+    let records = hsm.ledger.scan::<Migration>(&[]).values();
+    let mut ids = records
+        .filter(|record| record.as_ref().map_or(true, |m| m.state != State::Migrated && due(m)));
+    let mut any = false;
+    loop {
+        let batch: HashSet<_> =
+            ids.by_ref().take(MOST_AT_ONCE).map(|m| Ok(m?.copy.id())).collect::<Result<_>>()?;
+        if batch.is_empty() {
+            return Ok(any);
+        }
+        any |= batch.len() > copies(hsm, batch, Search::Complete)?.len();
+    }
+}
+
+/// Retires what has been discarded, and what was recalled MIGRATIONCLEANUPDAYS ago.
+pub fn sweep(hsm: &Hsm) -> Result<()> {
+    let (config, now) = (hsm.config(), hsm.now());
+    if config.settings.emergency() {
+        return Ok(());
+    }
+    let days = config.settings.recalled_days();
+    where_due(hsm, |migration| {
+        migration.state == State::Discarded || now.days_since(migration.since) >= days
+    })
+    .map(drop)
+}
+
+/// Gives up the recalled copies on the tier of a pool that is full. Returns whether any went.
+pub fn make_room(hsm: &Hsm, pool: &Pool) -> bool {
+    let on_tier =
+        |m: &Migration| hsm.ledger.container(m.copy.container).is_ok_and(|c| c.tier == pool.tier());
+    pool.tier() != Tier::Backup && where_due(hsm, on_tier).unwrap_or(false)
+}

@@ -1,0 +1,205 @@
+//! Finishes or undoes what a crash left half done on primary volumes.
+//!
+//! The rule throughout: a hidden file is removed only when it is known to be arcd's own, or to
+//! equal a recorded copy. Anything else is put back where users can see it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arcd_storage::container::{FileKind, Purpose};
+use arcd_storage::{Context, Id};
+use rustix::fs::AtFlags;
+
+use crate::failure::{Cause, Result};
+use crate::hsm::{Directories, Hsm};
+use crate::ledger::{Intent, Migration, State, StoredCopy, View};
+use crate::media::Shelf;
+use crate::name::{CopyId, Name};
+use crate::primary::attributes::Status;
+use crate::primary::dir::{self, Dir};
+use crate::primary::source::{Options, Source};
+use crate::primary::walk::Found;
+use crate::primary::{fill, marker, os, release};
+
+const WHOLE: Options = Options { members: true, leased: false };
+
+/// The intent to put hidden files in these directories. It need not be durable: if a power cut
+/// loses it, hidden files are left lying, but no data is lost.
+pub fn filling<'a>(hsm: &Hsm, dirs: impl Iterator<Item = &'a Arc<Dir>>) -> Intent {
+    let mut paths: Vec<_> = dirs.map(|dir| dir.path.as_os_str().as_encoded_bytes()).collect();
+    paths.dedup();
+    let filling = paths.into_iter().map(|path| path.to_vec().into()).collect();
+    Intent { run: hsm.run, filling, ..Intent::default() }
+}
+
+/// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.
+pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
+    for row in hsm.ledger.scan::<Intent>(&[]) {
+        let (key, intent) = row?;
+        let id = key.as_array().copied().map(Id).unwrap_or_default();
+        if intent.run != hsm.run
+            && let Err(failure) = settle(hsm, id, &intent)
+        {
+            tracing::warn!("interrupted work cannot be settled yet: {failure}");
+        }
+    }
+    Ok(())
+}
+
+fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
+    let mut directories = Directories::new(hsm);
+    for &stream in &intent.releasing {
+        for copy in hsm.ledger.copies_of(Purpose::Migration, stream)? {
+            if let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? {
+                let _lock = hsm.locks.acquire(&name, || {});
+                settle_release(hsm, &mut directories, &name, &migration)?;
+            }
+        }
+    }
+    for path in &intent.filling {
+        let path = Path::new(os(path));
+        if let Some(volume) =
+            hsm.volumes().primary.values().find(|volume| path.starts_with(&volume.root))
+        {
+            volume.open()?;
+        }
+        match Dir::open_root(path, false) {
+            Err(gone) if gone.cause == Cause::NotFound => {}
+            dir => settle_fills(hsm, id, &dir?)?,
+        }
+    }
+    for copy in intent.recalling.iter().filter_map(|key| CopyId::from_key(key)) {
+        let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? else { continue };
+        let found =
+            directories.look_up(&name)?.found.filter(|_| migration.state == State::Migrated);
+        if found
+            .is_some_and(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
+        {
+            hsm.ledger.update(|tx| tx.set_state(&name, copy, State::Recalled, hsm.now()))?;
+        }
+    }
+    hsm.ledger.commit(|tx| Ok(tx.remove::<Intent>(&id.0)))
+}
+
+/// Whether an entry holds the data of `copy`.
+pub fn equals(dir: &Arc<Dir>, leaf: &[u8], status: &Status, copy: &StoredCopy) -> bool {
+    status.is(copy.kind)
+        && Source::open_at(dir, leaf, status, WHOLE).is_ok_and(|source| {
+            source.entries.iter().map(|entry| entry.size).sum::<u64>() == copy.size
+                && source.digest().is_ok_and(|digest| digest == copy.digest)
+        })
+}
+
+fn settle_release(
+    hsm: &Hsm,
+    directories: &mut Directories<'_>,
+    name: &Name,
+    migration: &Migration,
+) -> Result<()> {
+    let (disk, id) = (&*hsm.disk, migration.copy.id());
+    let (place, hidden) = (directories.look_up(name)?, marker::hidden_original(id));
+    let dir = &place.dir;
+    let undone = match dir.look_up(&hidden)? {
+        // Either it was never exchanged, or it was and then was put back.
+        Some(_) if marker::read(dir, &hidden) == Some(id) => {
+            marker::discard(disk, dir, &hidden).map(|()| true)?
+        }
+        Some(status)
+            if status.is(FileKind::Regular)
+                && fill::is_unfinished(&status)
+                && status.mode != migration.copy.permissions.mode =>
+        {
+            marker::discard(disk, dir, &hidden).map(|()| false)?
+        }
+        Some(status)
+            if status.is(FileKind::Directory) && !is_whole(hsm, dir, &hidden, name, migration)? =>
+        {
+            false
+        }
+        Some(status) => {
+            let found = Found { dir: Arc::clone(dir), name: name.clone(), status };
+            release::put_back(disk, &found, id)?
+        }
+        // It was released, or never touched: only in the second case is its data still there.
+        None => place
+            .found
+            .is_some_and(|found| equals(dir, found.leaf(), &found.status, &migration.copy)),
+    };
+    if undone && migration.state == State::Migrated {
+        dir::sync(disk, std::iter::once(dir), false)?;
+        hsm.ledger.update(|tx| tx.set_state(name, id, State::Discarded, hsm.now()))?;
+    }
+    Ok(())
+}
+
+/// Whether a hidden partitioned data set still has every member. If its removal had begun, that is
+/// finished for the members that equal the copy, and any others are brought into view.
+fn is_whole(
+    hsm: &Hsm,
+    dir: &Arc<Dir>,
+    hidden: &[u8],
+    name: &Name,
+    migration: &Migration,
+) -> Result<bool> {
+    let (disk, inner) = (&*hsm.disk, dir.child(hidden)?);
+    let mut shelf = Shelf::new(hsm, Purpose::Migration);
+    let (member, reader, locator) = shelf.fetch(&migration.copy)?;
+    let mut present = Vec::new();
+    for entry in &member.entries[1..] {
+        let status = inner.look_up(&entry.path)?;
+        if status.is_some_and(|status| {
+            fill::is_unfinished(&status) && status.mode != entry.permissions.mode
+        }) {
+            marker::discard(disk, &inner, &entry.path)?;
+            present.push(None);
+        } else {
+            present.push(status);
+        }
+    }
+    if present.iter().all(Option::is_some) {
+        return Ok(true);
+    }
+    let (mut data, mut same) = (reader.data(&member, &locator), Vec::new());
+    for (entry, status) in member.entries[1..].iter().zip(present) {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update_reader(std::io::Read::take(&mut data, entry.data_bytes()))?;
+        let copy = StoredCopy {
+            kind: entry.kind,
+            size: entry.size,
+            digest: hasher.finalize().into(),
+            ..migration.copy.clone()
+        };
+        same.extend(
+            status.filter(|status| equals(&inner, &entry.path, status, &copy)).map(|_| &entry.path),
+        );
+    }
+    same.into_iter().try_for_each(|leaf| marker::discard(disk, &inner, leaf))?;
+    if inner.list_all()?.is_empty() {
+        disk.unlink(dir.at(hidden), AtFlags::REMOVEDIR).doing(|| "remove a hidden directory")?;
+    } else {
+        marker::keep_beside(disk, dir, hidden, name.leaf())?;
+    }
+    Ok(false)
+}
+
+fn settle_fills(hsm: &Hsm, intent: Id, dir: &Arc<Dir>) -> Result<()> {
+    let prefix = marker::fill_prefix(intent).into_bytes();
+    for (hidden, _) in dir.list(&prefix)?.0.iter().take_while(|(leaf, _)| leaf.starts_with(&prefix))
+    {
+        let Some(status) = dir.look_up(hidden)? else { continue };
+        // Only a file that was to be exchanged with a marker can have been swapped for a user's.
+        let at_risk = marker::marker_of_fill(hidden)
+            .filter(|&id| marker::read(dir, hidden) != Some(id) && !fill::is_unfinished(&status));
+        match at_risk.map(|id| hsm.ledger.migration_by_id(id)).transpose()? {
+            Some(Some((_, migration))) if equals(dir, hidden, &status, &migration.copy) => {}
+            Some(record) => {
+                let leaf = record.as_ref().map_or(&b"recalled"[..], |(name, _)| name.leaf());
+                marker::keep_beside(&*hsm.disk, dir, hidden, leaf)?;
+                continue;
+            }
+            None => {}
+        }
+        marker::discard(&*hsm.disk, dir, hidden)?;
+    }
+    dir::sync(&*hsm.disk, std::iter::once(dir), false)
+}

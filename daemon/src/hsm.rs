@@ -1,0 +1,160 @@
+//! What every part of a running daemon shares.
+
+use std::collections::BTreeMap;
+use std::os::unix::ffi::OsStringExt;
+use std::sync::Arc;
+
+use arcd_parmlib::config::Config;
+use arcd_parmlib::names::{Dsn, HostId, Volser};
+use arcd_storage::Id;
+use arcd_storage::clock::{Clock, Moment};
+use arcd_storage::dasd::{self, Label};
+use arcd_storage::disk::Disk;
+use jiff::{Timestamp, ZonedDateTime};
+use parking_lot::RwLock;
+
+use crate::failure::{Cause, Result};
+use crate::janitor::Janitor;
+use crate::ledger::Ledger;
+use crate::locks::Locks;
+use crate::name::Name;
+use crate::primary::Primary;
+use crate::primary::dir::{Dir, Opener};
+use crate::primary::walk::Found;
+use crate::queue::Queue;
+use crate::site::{Site, VolumeKind};
+
+pub struct Hsm {
+    pub site: Site,
+    pub host: HostId,
+    /// The name of the member that was read at start-up.
+    pub member: String,
+    /// Tells this run of the daemon from earlier ones.
+    pub run: Id,
+    pub started: Moment,
+    pub clock: Box<dyn Clock>,
+    pub disk: Arc<dyn Disk>,
+    pub ledger: Ledger,
+    pub locks: Locks,
+    pub queue: Queue,
+    pub janitor: Janitor,
+    pub stop: tokio::sync::Notify,
+    /// The STOP commands whose callers wait for the end.
+    pub stoppers: parking_lot::Mutex<Vec<Arc<crate::report::Report>>>,
+    pub config: RwLock<Arc<Config>>,
+    pub volumes: RwLock<Arc<Volumes>>,
+}
+
+/// The disk volumes of `arcd.toml`, whatever their role.
+#[derive(Clone, Default)]
+pub struct Volumes {
+    pub primary: BTreeMap<Volser, Arc<Primary>>,
+    pub owned: BTreeMap<Volser, Arc<dasd::Volume>>,
+    pub paths: BTreeMap<Volser, std::path::PathBuf>,
+}
+
+impl Volumes {
+    /// Adds the volumes of `site` that are not here yet.
+    pub fn extend(&mut self, site: &Site, disk: &Arc<dyn Disk>) {
+        let private = site.private_paths();
+        for (volser, volume) in &site.description.volumes {
+            if self.paths.contains_key(volser) {
+                continue;
+            }
+            self.paths.insert(volser.clone(), volume.path.clone());
+            if volume.kind != VolumeKind::Owned {
+                self.primary.insert(
+                    volser.clone(),
+                    Arc::new(Primary::new(volser, volume, site.id, &private)),
+                );
+                continue;
+            }
+            let capacity = volume.capacity.as_ref().map(|size| size.bytes);
+            let label = Label::new(volser.as_str(), site.id);
+            let owned = dasd::Volume::new(label, volume.path.clone(), capacity, Arc::clone(disk));
+            // An offline volume is reported when it is added or used.
+            let _ = owned.prepare();
+            self.owned.insert(volser.clone(), Arc::new(owned));
+        }
+    }
+
+    pub fn primary(&self, volser: &Volser) -> Result<&Arc<Primary>> {
+        let unknown =
+            || Cause::NoVolume.because(format!("arcd.toml has no primary volume {volser}"));
+        self.primary.get(volser).ok_or_else(unknown)
+    }
+}
+
+impl Hsm {
+    pub fn config(&self) -> Arc<Config> {
+        Arc::clone(&self.config.read())
+    }
+
+    pub fn change_config<T>(&self, change: impl FnOnce(&mut Config) -> T) -> T {
+        change(Arc::make_mut(&mut self.config.write()))
+    }
+
+    pub fn volumes(&self) -> Arc<Volumes> {
+        Arc::clone(&self.volumes.read())
+    }
+
+    pub fn now(&self) -> Moment {
+        self.clock.now()
+    }
+
+    pub fn local(&self, moment: Moment) -> ZonedDateTime {
+        let timestamp = Timestamp::from_nanosecond(moment.0.into()).unwrap_or_default();
+        timestamp.to_zoned_datetime(self.site.zone.clone())
+    }
+
+    pub fn dsn_of(&self, name: &Name) -> Option<Dsn> {
+        self.volumes.read().primary.get(&name.volser)?.dsn_of(name)
+    }
+
+    pub fn path_of(&self, name: &Name) -> Vec<u8> {
+        match self.volumes.read().primary.get(&name.volser) {
+            Some(volume) => volume.path_of(name).into_os_string().into_vec(),
+            None => [name.volser.as_str().as_bytes(), b":", &name.path].concat(),
+        }
+    }
+
+    /// What users call a data set: its name if it has one, or else its path.
+    pub fn label(&self, name: &Name) -> Vec<u8> {
+        self.dsn_of(name).map_or_else(|| self.path_of(name), |_| name.path.clone())
+    }
+}
+
+/// Opens directories on any primary volume, keeping those last used on each.
+pub struct Directories<'a> {
+    hsm: &'a Hsm,
+    openers: BTreeMap<Volser, Opener>,
+}
+
+impl<'a> Directories<'a> {
+    pub fn new(hsm: &'a Hsm) -> Self {
+        Self { hsm, openers: BTreeMap::new() }
+    }
+
+    pub fn on(&mut self, volser: &Volser) -> Result<&mut Opener> {
+        Ok(match self.openers.entry(volser.clone()) {
+            std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
+            std::collections::btree_map::Entry::Vacant(entry) => {
+                entry.insert(Opener::new(self.hsm.volumes().primary(volser)?.open()?))
+            }
+        })
+    }
+
+    /// The nearest directory that exists above `name`, and what is at `name`, if anything.
+    pub fn look_up(&mut self, name: &Name) -> Result<Place> {
+        let (dir, exists) = self.on(&name.volser)?.nearest(name.parent_path())?;
+        let status = if exists { dir.look_up(name.leaf())? } else { None };
+        let found =
+            status.map(|status| Found { dir: Arc::clone(&dir), name: name.clone(), status });
+        Ok(Place { dir, found })
+    }
+}
+
+pub struct Place {
+    pub dir: Arc<Dir>,
+    pub found: Option<Found>,
+}

@@ -1,0 +1,253 @@
+//! A request that has been accepted for the queue, and how a function reports on it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arcd_parmlib::names::Target;
+use arcd_parmlib::quote;
+use arcd_parmlib::request::{Selection, Work};
+use arcd_proto::v1::Severity;
+use arcd_storage::clock::Moment;
+use parking_lot::Mutex;
+
+use crate::failure::{Cause, Failure, Family};
+use crate::hsm::Hsm;
+use crate::name::Name;
+use crate::report::Report;
+use crate::rights::Caller;
+use crate::scope::{self, Scope};
+use crate::size_text;
+
+/// Why a running request is to end after the data set in hand. A later reason outranks an earlier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Interruption {
+    /// A more urgent request needs its task.
+    Yield,
+    Hold,
+    Stop,
+    Cancel,
+}
+
+pub struct Job {
+    pub number: u64,
+    pub caller: Caller,
+    pub work: Work,
+    /// Whether the caller waits. If not, the request is stored until it ends.
+    pub waited_for: bool,
+    pub submitted: Moment,
+    pub report: Arc<Report>,
+    /// Whether an earlier attempt may have done part of the work.
+    pub resumed: AtomicBool,
+    pub interruption: Mutex<Option<Interruption>>,
+    /// Whether the function saw the interruption, and so left work undone.
+    pub cut_short: AtomicBool,
+}
+
+/// The name of a function in messages, and the family of those that explain its failures.
+pub fn function_of(work: &Work) -> (&'static str, Family) {
+    match work {
+        Work::Migrate(_) => ("MIGRATE", Family::Migration),
+        Work::Recall(_) => ("RECALL", Family::Recall),
+        Work::Delete(_) => ("DELETE", Family::Recall),
+        Work::Recover(_) => ("RECOVER", Family::Recall),
+        Work::Backup(_) => ("BACKDS", Family::Backup),
+        Work::BackupVolumes(_) => ("BACKVOL", Family::Backup),
+        Work::DeleteVersions(_) => ("BDELETE", Family::Backup),
+        Work::Alter(_) => ("ALTERDS", Family::Backup),
+    }
+}
+
+impl Job {
+    pub fn function(&self) -> &'static str {
+        function_of(&self.work).0
+    }
+
+    pub fn targets(&self) -> &[Target] {
+        self.work.selection().map_or(&[], |selection| &selection.targets)
+    }
+
+    /// Whether it may cover any number of data sets.
+    pub fn is_bulk(&self) -> bool {
+        let is_mask = |target: &Target| matches!(target, Target::Mask(_));
+        self.work.selection().is_none_or(|s| s.recurse || s.targets.iter().any(is_mask))
+    }
+
+    /// What it names, for messages.
+    pub fn subject(&self) -> String {
+        match (&self.work, self.targets()) {
+            (Work::BackupVolumes(backup), _) if !backup.volumes.is_empty() => {
+                backup.volumes.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+            }
+            (_, []) => "*".into(),
+            (_, [only]) => only.to_string(),
+            (_, [first, rest @ ..]) => format!("{first} AND {} MORE", rest.len()),
+        }
+    }
+
+    pub fn interrupt(&self, reason: Interruption) {
+        let mut interruption = self.interruption.lock();
+        *interruption = (*interruption).max(Some(reason));
+    }
+
+    /// Reports that the function failed for `label`, and why.
+    pub fn fail(&self, label: &[u8], shown: &str, failure: &Failure) {
+        let (function, family) = function_of(&self.work);
+        let (rc, reason, _) = failure.cause.explain(family);
+        self.report.count_failed();
+        let text = format!("{shown} {function} FAILED, RC={rc:04}, REAS={reason:04}");
+        self.report.about(label, Severity::Error, "ARC1001I", text);
+        self.explain(label, Severity::Error, failure, "");
+    }
+
+    pub fn fail_whole(&self, failure: &Failure) {
+        self.fail(&[], &self.subject(), failure);
+    }
+
+    fn explain(&self, label: &[u8], severity: Severity, failure: &Failure, subject: &str) {
+        let family = function_of(&self.work).1;
+        let (rc, _, title) = failure.cause.explain(family);
+        let why = quote::printable(failure.text.as_bytes());
+        self.report.about(
+            label,
+            severity,
+            &format!("ARC{}{rc:02}I", family as u8),
+            format!("{subject}{title}: {why}"),
+        );
+    }
+
+    /// Gives the totals of a request that has run to its end.
+    pub fn summarise(&self) {
+        let totals = self.report.totals();
+        if !self.is_bulk() {
+            return;
+        }
+        let (function, subject) = (self.function(), self.subject());
+        let sizes = match totals.stored_bytes {
+            0 if totals.bytes == 0 => String::new(),
+            0 => format!("; {}", size_text(totals.bytes)),
+            stored => format!("; {} STORED AS {}", size_text(totals.bytes), size_text(stored)),
+        };
+        let (done, skipped, failed) = (totals.done, totals.skipped, totals.failed);
+        self.report.info(
+            "ARC9010I",
+            format!("{function}: {done} DONE, {skipped} SKIPPED, {failed} FAILED{sizes}"),
+        );
+        let only_masks = matches!(self.targets(), [Target::Mask(_), ..]);
+        if only_masks && done + skipped + failed == 0 {
+            self.report.warning(
+                "ARC9011I",
+                format!("{subject}: no data set that {function} applies to matches"),
+            );
+        } else if failed == 0 && !only_masks {
+            self.report.info("ARC1000I", format!("{subject} {function} PROCESSING ENDED"));
+        }
+    }
+}
+
+/// A job as a function sees it.
+#[derive(Clone, Copy)]
+pub struct Task<'a> {
+    pub hsm: &'a Hsm,
+    pub job: &'a Job,
+}
+
+/// How a data set came to be chosen, which decides how much is said of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mention {
+    /// One of many in a tree: only failures are reported.
+    Quiet,
+    /// Matched by a mask: successes are reported too.
+    Listed,
+    /// Named by itself: so is a reason for leaving it alone.
+    Named,
+}
+
+impl<'a> Task<'a> {
+    pub fn caller(self) -> &'a Caller {
+        &self.job.caller
+    }
+
+    pub fn report(self) -> &'a Report {
+        &self.job.report
+    }
+
+    /// Whether the function should take no further data set. Ask only when there is one to take.
+    pub fn must_stop(self) -> bool {
+        let stop = self.job.interruption.lock().is_some();
+        self.job.cut_short.fetch_or(stop, Relaxed);
+        stop
+    }
+
+    /// Fails with what [`Self::fail`] keeps quiet about, if the function should stop.
+    pub fn check(self) -> Result<(), Failure> {
+        if self.must_stop() {
+            Err(Cause::Held.because("the request was interrupted"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn is_resumed(self) -> bool {
+        self.job.resumed.load(Relaxed)
+    }
+
+    /// What the selection covers. A name that leads nowhere is reported and left out.
+    pub fn scopes(self, selection: &'a Selection) -> impl Iterator<Item = Scope> + 'a {
+        scope::resolve(self.hsm, selection).take_while(move |_| !self.must_stop()).filter_map(
+            move |scope| {
+                scope
+                    .map_err(|(target, failure)| {
+                        self.job.fail(&scope::raw(target), &target.to_string(), &failure);
+                    })
+                    .ok()
+            },
+        )
+    }
+
+    pub fn fail(self, name: &Name, failure: &Failure) {
+        if failure.cause != Cause::Held || !self.job.cut_short.load(Relaxed) {
+            let label = self.hsm.label(name);
+            self.job.fail(&label, &quote::quoted(&label), failure);
+        }
+    }
+
+    pub fn say(self, name: &Name, severity: Severity, id: &str, text: impl FnOnce(&str) -> String) {
+        let label = self.hsm.label(name);
+        self.report().about(&label, severity, id, text(&quote::quoted(&label)));
+    }
+
+    pub fn done(self, name: &Name, mention: Mention, bytes: u64, stored_bytes: u64) {
+        self.report().count_done(bytes, stored_bytes);
+        if mention > Mention::Quiet {
+            let function = self.job.function();
+            self.say(name, Severity::Info, "ARC1000I", |name| {
+                format!("{name} {function} PROCESSING ENDED")
+            });
+        }
+    }
+
+    /// Counts a data set that is left alone, and says why with this severity.
+    pub fn skip_with(self, name: &Name, severity: Severity, why: &Failure) {
+        self.report().count_skipped();
+        let label = self.hsm.label(name);
+        self.job.explain(&label, severity, why, &format!("{} ", quote::quoted(&label)));
+    }
+
+    /// Leaves a data set alone, which is worth a message only if it was named by itself.
+    pub fn pass_over(self, name: &Name, mention: Mention, why: &Failure) {
+        match (mention, why.cause) {
+            (Mention::Quiet | Mention::Listed, _) => self.report().count_skipped(),
+            (_, Cause::Unchanged) => self.skip_with(name, Severity::Note, why),
+            (_, Cause::Already) => self.skip_with(name, Severity::Warning, why),
+            _ => self.fail(name, why),
+        }
+    }
+
+    /// Reports a mount point that a walk did not enter.
+    pub fn mount_point(self, name: &Name, mention: Mention, why: &Failure) {
+        match mention {
+            Mention::Named => self.fail(name, why),
+            _ => self.skip_with(name, Severity::Note, why),
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! Typed access to the control data sets. Every change goes through a [`Tx`], which keeps the
+//! indexes and the containers' counts in step with the records.
+
+mod records;
+mod tx;
+
+use std::marker::PhantomData;
+
+use arcd_parmlib::request::Definition;
+use arcd_storage::cds::{Row, Store};
+use arcd_storage::container::Purpose;
+use arcd_storage::{Error, Id};
+use parking_lot::Mutex;
+
+pub use records::*;
+pub use tx::Tx;
+
+use crate::failure::Result;
+use crate::name::{CopyId, Name};
+
+const RECORD_VERSION: u8 = 1;
+
+pub struct Ledger {
+    store: Box<dyn Store>,
+    /// Transactions take turns. They are short: none does I/O on a volume or waits for a sync.
+    turn: Mutex<()>,
+}
+
+fn tagged<R: Record>(key: &[u8]) -> Vec<u8> {
+    [&[R::TAG], key].concat()
+}
+
+fn encode<R: Record>(record: &R) -> Vec<u8> {
+    let mut value = arcd_storage::encode(record);
+    value.insert(0, RECORD_VERSION);
+    value
+}
+
+fn decode<R: Record>(value: &[u8]) -> Result<R> {
+    let what = "a control record";
+    let (&version, fields) = value.split_first().unwrap_or((&0, &[]));
+    Error::check_version(what, version.into(), RECORD_VERSION.into())?;
+    Ok(arcd_storage::decode(fields, what)?)
+}
+
+fn name_of(key: &[u8]) -> Result<Name> {
+    Ok(Name::from_key(key)
+        .ok_or_else(|| Error::damaged("a control record", "its key is no name"))?)
+}
+
+pub fn migration_key(name: &Name, id: CopyId) -> Vec<u8> {
+    [name.key(), id.key()].concat()
+}
+
+fn version_key(name: &Name, number: u32) -> Vec<u8> {
+    [&name.key()[..], &number.to_be_bytes()].concat()
+}
+
+/// Reads that mean the same inside a transaction and outside.
+pub trait View {
+    fn get<R: Record>(&self, key: &[u8]) -> Result<Option<R>>;
+
+    fn migration(&self, name: &Name, id: CopyId) -> Result<Option<Migration>> {
+        self.get(&migration_key(name, id))
+    }
+
+    /// The migration record of a copy, whatever its name.
+    fn migration_by_id(&self, id: CopyId) -> Result<Option<(Name, Migration)>> {
+        let Some(MigrationOwner(key)) = self.get(&id.key())? else { return Ok(None) };
+        let name = name_of(&key)?;
+        Ok(self.migration(&name, id)?.map(|migration| (name, migration)))
+    }
+
+    fn backup_set(&self, name: &Name) -> Result<BackupSet> {
+        Ok(self.get(&name.key())?.unwrap_or_default())
+    }
+
+    fn container(&self, id: Id) -> Result<Container> {
+        let missing =
+            || Error::Unavailable(format!("container {id} has just been moved or deleted"));
+        Ok(self.get(&id.0)?.ok_or_else(missing)?)
+    }
+
+    /// The versions of a name, newest first.
+    fn versions(&self, name: &Name, set: &BackupSet) -> Result<Vec<Version>> {
+        let mut versions = if set.older > 0 { self.older_versions(name)? } else { Vec::new() };
+        versions.extend(set.newest.clone());
+        versions.reverse();
+        Ok(versions)
+    }
+
+    /// All but the newest version of a name, oldest first.
+    fn older_versions(&self, name: &Name) -> Result<Vec<Version>>;
+
+    /// The copy `id` as it now is, with its name.
+    fn copy_by_id(&self, purpose: Purpose, id: CopyId) -> Result<Option<(Name, StoredCopy)>> {
+        if purpose == Purpose::Migration {
+            return Ok(self.migration_by_id(id)?.map(|(name, migration)| (name, migration.copy)));
+        }
+        let Some(VersionOwner(key)) = self.get(&id.key())? else { return Ok(None) };
+        let name = name_of(&key)?;
+        let set = self.backup_set(&name)?;
+        let versions = match &set.newest {
+            Some(newest) if newest.copy.id() == id => vec![newest.clone()],
+            _ => self.versions(&name, &set)?,
+        };
+        Ok(versions.into_iter().find(|version| version.copy.id() == id).map(|v| (name, v.copy)))
+    }
+}
+
+impl View for Ledger {
+    fn get<R: Record>(&self, key: &[u8]) -> Result<Option<R>> {
+        self.store.get(R::TABLE, &tagged::<R>(key))?.as_deref().map(decode).transpose()
+    }
+
+    fn older_versions(&self, name: &Name) -> Result<Vec<Version>> {
+        self.scan(&name.key()).values().collect()
+    }
+}
+
+impl Ledger {
+    pub fn new(store: Box<dyn Store>) -> Self {
+        Self { store, turn: Mutex::new(()) }
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    /// Runs a transaction and commits it. It is durable only after [`Self::sync`].
+    pub fn update<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
+        let _turn = self.turn.lock();
+        let mut tx = Tx::new(self);
+        let result = work(&mut tx)?;
+        self.store.commit(&tx.into_changes())?;
+        Ok(result)
+    }
+
+    /// Runs a transaction, and returns once it is durable.
+    pub fn commit<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
+        let result = self.update(work)?;
+        self.sync().map(|()| result)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        Ok(self.store.sync()?)
+    }
+
+    /// The records whose keys begin with `prefix`, in key order, read a page at a time.
+    pub fn scan<R: Record>(&self, prefix: &[u8]) -> Cursor<'_, R> {
+        let (prefix, page) = (tagged::<R>(prefix), Vec::new().into_iter());
+        Cursor {
+            ledger: self,
+            from: Some(prefix.clone()),
+            prefix,
+            page,
+            rows: 16,
+            record: PhantomData,
+        }
+    }
+
+    /// The migration records of a name, oldest first.
+    pub fn migrations(&self, name: &Name) -> Result<Vec<Migration>> {
+        let mut all: Vec<Migration> = self.scan(&name.key()).values().collect::<Result<_>>()?;
+        all.sort_by_key(|migration| migration.times_migrated);
+        Ok(all)
+    }
+
+    /// The ids of the recorded copies of a stream, in whichever containers they are.
+    pub fn copies_of(&self, purpose: Purpose, stream: Id) -> Result<Vec<CopyId>> {
+        fn ids<R: Record>(cursor: Cursor<'_, R>) -> Result<Vec<CopyId>> {
+            cursor
+                .filter_map(|row| row.map(|(key, _)| CopyId::from_key(&key)).transpose())
+                .collect()
+        }
+        match purpose {
+            Purpose::Migration => ids(self.scan::<MigrationOwner>(&stream.0)),
+            Purpose::Backup => ids(self.scan::<VersionOwner>(&stream.0)),
+        }
+    }
+
+    /// The stored definitions, in the order in which they were given.
+    pub fn definitions(&self) -> Result<Vec<Definition>> {
+        let mut stored: Vec<StoredDefinition> = self.scan(&[]).values().collect::<Result<_>>()?;
+        stored.sort_by_key(|definition| definition.given);
+        let parse = |stored: &StoredDefinition| {
+            serde_json::from_str(&stored.json).map_err(|e| Error::damaged("a stored definition", e))
+        };
+        Ok(stored.iter().map(parse).collect::<Result<_, _>>()?)
+    }
+}
+
+pub struct Cursor<'a, R> {
+    ledger: &'a Ledger,
+    prefix: Vec<u8>,
+    from: Option<Vec<u8>>,
+    page: std::vec::IntoIter<Row>,
+    rows: usize,
+    record: PhantomData<R>,
+}
+
+impl<R: Record> Cursor<'_, R> {
+    const MOST_ROWS: usize = 512;
+
+    /// Skips the keys up to and including `key`.
+    #[must_use]
+    pub fn after(self, key: &[u8]) -> Self {
+        Self { from: Some([&[R::TAG], key, &[0]].concat()), ..self }
+    }
+
+    pub fn values(self) -> impl Iterator<Item = Result<R>> {
+        self.map(|row| Ok(row?.1))
+    }
+
+    /// The records with their names, for kinds whose keys begin with one.
+    pub fn named(self) -> impl Iterator<Item = Result<(Name, R)>> {
+        self.map(|row| row.and_then(|(key, record)| Ok((name_of(&key)?, record))))
+    }
+}
+
+impl<R: Record> Iterator for Cursor<'_, R> {
+    type Item = Result<(Vec<u8>, R)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.page.len() == 0 {
+            let page =
+                match self.ledger.store.scan(R::TABLE, &self.prefix, &self.from.take()?, self.rows)
+                {
+                    Ok(page) => page,
+                    Err(error) => return Some(Err(error.into())),
+                };
+            self.from = page.get(self.rows - 1).map(|(last, _)| [last, &[0][..]].concat());
+            self.rows = (self.rows * 2).min(Self::MOST_ROWS);
+            self.page = page.into_iter();
+        }
+        let (mut key, value) = self.page.next()?;
+        key.remove(0);
+        Some(decode(&value).map(|record| (key, record)))
+    }
+}

@@ -1,0 +1,274 @@
+//! The records of the control data sets. A field's number is part of the stored format: add new
+//! fields as `Option`s with new numbers, and never reuse one.
+
+use arcd_storage::Id;
+use arcd_storage::cds::Table;
+use arcd_storage::clock::Moment;
+use arcd_storage::codec::Algorithm;
+use arcd_storage::container::{Digest, FileKind, FileTime, Header, Locator, Permissions};
+use arcd_storage::medium::Placement;
+use minicbor::bytes::ByteVec;
+use minicbor::{Decode, Encode};
+
+use crate::name::CopyId;
+
+/// A kind of record. Its keys begin with `TAG`.
+pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {
+    const TABLE: Table;
+    const TAG: u8;
+}
+
+macro_rules! stored {
+    ($($record:ty: $table:ident $tag:literal,)*) => {
+        $(impl Record for $record {
+            const TABLE: Table = Table::$table;
+            const TAG: u8 = $tag;
+        })*
+    };
+}
+
+stored! {
+    Migration: Mcds b'D',
+    MigrationOwner: Mcds b'A',
+    Intent: Mcds b'I',
+    QueuedRequest: Mcds b'Q',
+    RequestCounter: Mcds b'N',
+    StoredDefinition: Mcds b'S',
+    VolumeRecord: Mcds b'V',
+    BackupSet: Bcds b'B',
+    Version: Bcds b'C',
+    VersionOwner: Bcds b'A',
+    Container: Ocds b'C',
+    Doomed: Ocds b'X',
+    CatalogEntry: Catalog b'E',
+}
+
+/// Where a copy is, and what listings and checks of rights need without reading it.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct StoredCopy {
+    #[n(0)]
+    pub stream: Id,
+    #[n(1)]
+    pub container: Id,
+    #[n(2)]
+    pub locator: Locator,
+    /// Of the data.
+    #[n(3)]
+    pub digest: Digest,
+    /// A hash of everything but the data and the access times.
+    #[cbor(n(4), with = "minicbor::bytes")]
+    pub shape: [u8; 16],
+    #[n(5)]
+    pub kind: FileKind,
+    #[n(6)]
+    pub size: u64,
+    #[n(7)]
+    pub permissions: Permissions,
+    #[n(8)]
+    pub guards: Vec<Permissions>,
+    #[n(9)]
+    pub modified: FileTime,
+    #[n(10)]
+    pub copied: Moment,
+    #[n(11)]
+    pub algorithm: Algorithm,
+    /// The percentage saved when this data set was last compressed.
+    #[n(12)]
+    pub saving: Option<u8>,
+    #[n(13)]
+    pub shared_inode: Option<u64>,
+}
+
+impl StoredCopy {
+    pub fn id(&self) -> CopyId {
+        CopyId { stream: self.stream, ordinal: self.locator.ordinal }
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.digest, self.shape) == (other.digest, other.shape)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub enum State {
+    #[n(0)]
+    Migrated,
+    /// The copy is kept for MIGRATIONCLEANUPDAYS.
+    #[n(1)]
+    Recalled,
+    /// The copy is kept until a search has found no marker for it.
+    #[n(2)]
+    Discarded,
+}
+
+/// A migration copy, under its name and then its id: a name can have several.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Migration {
+    #[n(0)]
+    pub copy: StoredCopy,
+    #[n(1)]
+    pub state: State,
+    /// When it took on its state.
+    #[n(2)]
+    pub since: Moment,
+    #[n(3)]
+    pub last_used: Moment,
+    #[n(4)]
+    pub times_migrated: u32,
+}
+
+/// Under the id of a migration copy, the key of its name.
+#[derive(Encode, Decode)]
+#[cbor(transparent)]
+pub struct MigrationOwner(#[n(0)] pub ByteVec);
+
+/// Under the id of a backup version, the key of its name.
+#[derive(Encode, Decode)]
+#[cbor(transparent)]
+pub struct VersionOwner(#[n(0)] pub ByteVec);
+
+/// A backup version. All but the newest are stored under their name and then their number.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Version {
+    #[n(0)]
+    pub copy: StoredCopy,
+    #[n(1)]
+    pub number: u32,
+    /// While the file has this stamp it is unchanged. Absent if its times could not be trusted.
+    #[n(2)]
+    pub stamp: Option<u64>,
+    /// When a scan found the file gone.
+    #[n(3)]
+    pub deleted: Option<Moment>,
+    #[n(4)]
+    pub unserialized: bool,
+}
+
+/// What is known of the backups of one name. It holds the newest version, so that finding a file
+/// unchanged takes one read.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct BackupSet {
+    #[n(0)]
+    pub newest: Option<Version>,
+    #[n(1)]
+    pub older: u32,
+    #[n(2)]
+    pub last_number: u32,
+    /// When the first version was made, even if it has rolled off.
+    #[n(3)]
+    pub first_copied: Option<Moment>,
+    /// Set by ALTERDS.
+    #[n(4)]
+    pub keep: Option<u32>,
+    #[n(5)]
+    pub frequency_days: Option<u32>,
+    /// Whether the last scan found another file system mounted here.
+    #[n(6)]
+    pub mount_point: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[cbor(index_only)]
+pub enum Tier {
+    #[n(0)]
+    Ml1,
+    #[n(1)]
+    Ml2,
+    #[n(2)]
+    Backup,
+}
+
+impl Tier {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ml1 => "ML1",
+            Self::Ml2 => "ML2",
+            Self::Backup => "BACKUP",
+        }
+    }
+}
+
+/// A container, under its id.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Container {
+    #[n(0)]
+    pub header: Header,
+    #[n(1)]
+    pub placement: Placement,
+    #[n(2)]
+    pub tier: Tier,
+    #[n(3)]
+    pub length: u64,
+    /// The members that it was written with, and the sum of their stored bytes.
+    #[n(4)]
+    pub members: u32,
+    #[n(5)]
+    pub member_bytes: u64,
+    /// The records that refer to it. When none does, it is doomed.
+    #[n(6)]
+    pub references: u32,
+    /// Those of them that are versions or are still migrated, and their stored bytes.
+    #[n(7)]
+    pub valid: u32,
+    #[n(8)]
+    pub valid_bytes: u64,
+}
+
+/// A container that nothing refers to, until it has been removed from its medium.
+#[derive(Encode, Decode)]
+#[cbor(transparent)]
+pub struct Doomed(#[n(0)] pub Container);
+
+/// Work on primary volumes that a crash would leave half done.
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub struct Intent {
+    /// The run of the daemon that is doing it.
+    #[n(0)]
+    pub run: Id,
+    /// The streams whose members are being released.
+    #[n(1)]
+    pub releasing: Vec<Id>,
+    /// The directories in which hidden files are being filled.
+    #[n(2)]
+    pub filling: Vec<ByteVec>,
+    /// The keys of the ids of the copies that are being recalled.
+    #[n(3)]
+    pub recalling: Vec<ByteVec>,
+}
+
+/// A NOWAIT request, under its number: who asked, and the work, as JSON.
+#[derive(Encode, Decode)]
+pub struct QueuedRequest {
+    #[n(0)]
+    pub json: String,
+    #[n(1)]
+    pub submitted: Moment,
+}
+
+#[derive(Encode, Decode)]
+pub struct RequestCounter(#[n(0)] pub u64);
+
+/// An ADDVOL, DEFINE, SETMIG or AUTH that outlives the daemon, as JSON.
+#[derive(Encode, Decode)]
+pub struct StoredDefinition {
+    #[n(0)]
+    pub json: String,
+    #[n(1)]
+    pub given: Moment,
+}
+
+/// Under its serial, a volume that has been labelled. It is never labelled again, so that an
+/// empty mount point cannot pass for it.
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub struct VolumeRecord {
+    #[n(0)]
+    pub marked_full: bool,
+}
+
+/// Under a data set name, its volume.
+#[derive(Encode, Decode)]
+pub struct CatalogEntry {
+    #[n(0)]
+    pub volser: String,
+}

@@ -1,0 +1,262 @@
+//! A transaction on the control data sets.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use arcd_parmlib::config::Subject;
+use arcd_parmlib::names::{Dsn, Volser};
+use arcd_parmlib::request::Definition;
+use arcd_storage::cds::Changes;
+use arcd_storage::clock::Moment;
+use arcd_storage::container::{Locator, Purpose};
+use arcd_storage::{Error, Id};
+
+use super::{
+    BackupSet, CatalogEntry, Container, Doomed, Ledger, Migration, MigrationOwner, Record, State,
+    StoredCopy, StoredDefinition, Version, VersionOwner, View, decode, encode, migration_key,
+    tagged, version_key,
+};
+use crate::failure::Result;
+use crate::name::{CopyId, Name};
+
+pub struct Tx<'a> {
+    ledger: &'a Ledger,
+    changes: Changes,
+    /// The containers whose counts are changing.
+    containers: BTreeMap<Id, Container>,
+}
+
+impl View for Tx<'_> {
+    fn get<R: Record>(&self, key: &[u8]) -> Result<Option<R>> {
+        match self.changes.get(&(R::TABLE, tagged::<R>(key))) {
+            Some(changed) => changed.as_deref().map(decode).transpose(),
+            None => self.ledger.get(key),
+        }
+    }
+
+    fn older_versions(&self, name: &Name) -> Result<Vec<Version>> {
+        let mut versions: BTreeMap<_, _> = self.ledger.scan(&name.key()).collect::<Result<_>>()?;
+        let prefix = tagged::<Version>(&name.key());
+        let changed = self.changes.range((Version::TABLE, prefix.clone())..);
+        for ((_, key), value) in
+            changed.take_while(|((t, k), _)| *t == Version::TABLE && k.starts_with(&prefix))
+        {
+            match value {
+                Some(value) => versions.insert(key[1..].to_vec(), decode(value)?),
+                None => versions.remove(&key[1..]),
+            };
+        }
+        Ok(versions.into_values().collect())
+    }
+}
+
+impl<'a> Tx<'a> {
+    pub(super) fn new(ledger: &'a Ledger) -> Self {
+        Self { ledger, changes: Changes::new(), containers: BTreeMap::new() }
+    }
+
+    pub(super) fn into_changes(mut self) -> Changes {
+        for (id, container) in std::mem::take(&mut self.containers) {
+            if container.references > 0 {
+                self.put(&id.0, &container);
+            } else {
+                self.remove::<Container>(&id.0);
+                self.put(&id.0, &Doomed(container));
+            }
+        }
+        self.changes
+    }
+
+    /// Writes a record that refers to no copy; those that do have methods of their own.
+    pub fn put<R: Record>(&mut self, key: &[u8], record: &R) {
+        self.changes.insert((R::TABLE, tagged::<R>(key)), Some(encode(record)));
+    }
+
+    pub fn remove<R: Record>(&mut self, key: &[u8]) {
+        self.changes.insert((R::TABLE, tagged::<R>(key)), None);
+    }
+
+    /// Records a container that has been synced. Unless this transaction also refers to it, it is
+    /// doomed at once.
+    pub fn add_container(&mut self, container: Container) {
+        self.containers.insert(container.header.container, container);
+    }
+
+    pub fn container_mut(&mut self, id: Id) -> Result<&mut Container> {
+        Ok(match self.containers.entry(id) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(self.ledger.container(id)?),
+        })
+    }
+
+    fn count(&mut self, copy: &StoredCopy, valid: bool, change: i32) -> Result<()> {
+        let container = self.container_mut(copy.container)?;
+        let miscounted = || Error::damaged("a container's record", "it counts too few copies");
+        container.references =
+            container.references.checked_add_signed(change).ok_or_else(miscounted)?;
+        if valid {
+            let bytes = copy.locator.stored_bytes.cast_signed() * i64::from(change);
+            container.valid = container.valid.saturating_add_signed(change);
+            container.valid_bytes = container.valid_bytes.saturating_add_signed(bytes);
+        }
+        Ok(())
+    }
+
+    pub fn add_migration(&mut self, name: &Name, migration: &Migration) -> Result<()> {
+        let id = migration.copy.id();
+        self.put(&migration_key(name, id), migration);
+        self.put(&id.key(), &MigrationOwner(name.key().into()));
+        self.count(&migration.copy, migration.state == State::Migrated, 1)
+    }
+
+    /// Removes a record, which must have been read in this transaction.
+    pub fn remove_migration(&mut self, name: &Name, migration: &Migration) -> Result<()> {
+        let id = migration.copy.id();
+        self.remove::<Migration>(&migration_key(name, id));
+        self.remove::<MigrationOwner>(&id.key());
+        self.count(&migration.copy, migration.state == State::Migrated, -1)
+    }
+
+    /// Changes the record of copy `id`, which is looked for under `name` first.
+    pub fn change_migration(
+        &mut self,
+        name: &Name,
+        id: CopyId,
+        change: impl FnOnce(&mut Migration),
+    ) -> Result<()> {
+        let found = self.migration(name, id)?.map(|migration| (name.clone(), migration));
+        let Some((name, old)) = found.map_or_else(|| self.migration_by_id(id), |f| Ok(Some(f)))?
+        else {
+            return Ok(());
+        };
+        let mut new = old.clone();
+        change(&mut new);
+        self.put(&migration_key(&name, id), &new);
+        self.count(&new.copy, new.state == State::Migrated, 1)?;
+        self.count(&old.copy, old.state == State::Migrated, -1)
+    }
+
+    pub fn set_state(&mut self, name: &Name, id: CopyId, state: State, now: Moment) -> Result<()> {
+        self.change_migration(name, id, |migration| {
+            (migration.state, migration.since) = (state, now);
+        })
+    }
+
+    /// Changes the backups of a name. `change` gets the versions newest first, and must leave
+    /// them so; it need not set the `newest` and `older` of the set.
+    pub fn change_backups<T>(
+        &mut self,
+        name: &Name,
+        change: impl FnOnce(&mut BackupSet, &mut Vec<Version>) -> T,
+    ) -> Result<T> {
+        let old_set = self.backup_set(name)?;
+        let old = self.versions(name, &old_set)?;
+        let (mut set, mut new) = (old_set.clone(), old.clone());
+        let result = change(&mut set, &mut new);
+
+        let has = |list: &[Version], copy: &StoredCopy| list.iter().any(|v| v.copy == *copy);
+        for gone in old.iter().filter(|version| !has(&new, &version.copy)) {
+            self.remove::<VersionOwner>(&gone.copy.id().key());
+            self.count(&gone.copy, true, -1)?;
+        }
+        for added in new.iter().filter(|version| !has(&old, &version.copy)) {
+            self.put(&added.copy.id().key(), &VersionOwner(name.key().into()));
+            self.count(&added.copy, true, 1)?;
+        }
+        let (old_rest, new_rest) =
+            (old.get(1..).unwrap_or_default(), new.get(1..).unwrap_or_default());
+        for gone in old_rest.iter().filter(|version| !new_rest.contains(version)) {
+            self.remove::<Version>(&version_key(name, gone.number));
+        }
+        for added in new_rest.iter().filter(|version| !old_rest.contains(version)) {
+            self.put(&version_key(name, added.number), added);
+        }
+        set.older = u32::try_from(new_rest.len()).unwrap_or(u32::MAX);
+        set.newest = new.into_iter().next();
+        if set.newest.is_none() {
+            (set.first_copied, set.last_number) = (None, 0);
+        }
+        if set == BackupSet::default() && set != old_set {
+            self.remove::<BackupSet>(&name.key());
+        } else if set != old_set {
+            self.put(&name.key(), &set);
+        }
+        Ok(result)
+    }
+
+    /// Gives the backups of `from` to `to`, unless that name has versions of its own.
+    pub fn move_backups(&mut self, from: &Name, to: &Name) -> Result<()> {
+        if self.backup_set(to)?.newest.is_some() {
+            return Ok(());
+        }
+        let taken =
+            self.change_backups(from, |set, all| (std::mem::take(set), std::mem::take(all)))?;
+        self.change_backups(to, |set, versions| {
+            (*set, *versions) = taken;
+            // A scan may have missed the file at its old name before one found it at the new.
+            versions.iter_mut().take(1).for_each(|newest| newest.deleted = None);
+        })
+    }
+
+    /// Points the copy of `name` that `old` describes at another container, unless it has been
+    /// moved or deleted meanwhile. Returns whether it did.
+    pub fn repoint(
+        &mut self,
+        purpose: Purpose,
+        old: &StoredCopy,
+        to: Id,
+        locator: Locator,
+    ) -> Result<bool> {
+        let id = old.id();
+        let Some((name, _)) =
+            self.copy_by_id(purpose, id)?.filter(|(_, c)| c.container == old.container)
+        else {
+            return Ok(false);
+        };
+        let point = |copy: &mut StoredCopy| (copy.container, copy.locator) = (to, locator);
+        match purpose {
+            Purpose::Migration => self.change_migration(&name, id, |m| point(&mut m.copy))?,
+            Purpose::Backup => self.change_backups(&name, |_, versions| {
+                versions.iter_mut().filter(|v| v.copy.id() == id).for_each(|v| point(&mut v.copy));
+            })?,
+        }
+        Ok(true)
+    }
+
+    /// Records the volume of a data set, unless the catalog already says so.
+    pub fn catalog(&mut self, dsn: &Dsn, volser: &Volser) -> Result<()> {
+        let key = dsn.as_str().as_bytes();
+        if self.get::<CatalogEntry>(key)?.is_none_or(|entry| entry.volser != volser.as_str()) {
+            self.put(key, &CatalogEntry { volser: volser.to_string() });
+        }
+        Ok(())
+    }
+
+    /// Stores a definition in place of any earlier one of the same thing.
+    pub fn remember(&mut self, definition: &Definition, now: Moment) -> Result<()> {
+        let key = match definition {
+            Definition::Volume { volser, .. } => format!("V{volser}"),
+            Definition::KeyRanges(_) => "K".to_owned(),
+            Definition::Authority(user, _) => format!("U{user}"),
+            Definition::Migratability(subjects, rule) => match &subjects[..] {
+                [Subject::Level(prefix)] => format!("L{prefix}"),
+                [Subject::DataSets(target)] => format!("M{target}"),
+                subjects => {
+                    let each = |s: &_| Definition::Migratability(vec![Clone::clone(s)], *rule);
+                    return subjects
+                        .iter()
+                        .try_for_each(|subject| self.remember(&each(subject), now));
+                }
+            },
+        };
+        let json =
+            serde_json::to_string(definition).map_err(|e| Error::damaged("a definition", e))?;
+        let given = self.get::<StoredDefinition>(key.as_bytes())?.map_or(now, |old| old.given);
+        self.put(key.as_bytes(), &StoredDefinition { json, given });
+        Ok(())
+    }
+
+    pub fn forget_volume(&mut self, volser: &Volser) {
+        self.remove::<StoredDefinition>(format!("V{volser}").as_bytes());
+    }
+}

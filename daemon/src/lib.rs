@@ -1,0 +1,33 @@
+//! The arcd daemon.
+//!
+//! A request flows one way: `server` (text or RPC) makes a typed request, `commands` authorises it,
+//! `queue` gives it a task, one of the `functions` does it, and `mover` writes to the `media`.
+//! `primary` is all that touches users' files, and `ledger` all that touches the control data sets.
+//! The invariants cited in comments are those of `docs/architecture.md`.
+
+pub mod run;
+pub mod site;
+
+mod commands;
+mod failure;
+mod functions;
+mod hsm;
+mod janitor;
+mod job;
+mod ledger;
+mod locks;
+mod media;
+mod mover;
+mod name;
+mod primary;
+mod queue;
+mod report;
+mod rights;
+mod scope;
+mod server;
+mod sys;
+
+/// A size for people, such as `1.5 GiB`.
+pub fn size_text(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}

@@ -1,0 +1,347 @@
+//! The one mover: packs data sets into containers on any medium, and moves copies between media.
+
+use std::collections::BTreeMap;
+use std::io::{self, Read};
+
+use arcd_parmlib::settings::{Compression, Settings};
+use arcd_storage::Id;
+use arcd_storage::codec::{Algorithm, Codec};
+use arcd_storage::container::{
+    self, Entry, Finished, Header, Locator, Member, Permissions, Writer,
+};
+
+use crate::failure::{Cause, Failure, Result};
+use crate::functions::retire;
+use crate::hsm::Hsm;
+use crate::ledger::{Container, StoredCopy, Tier, View};
+use crate::media::{self, Pool};
+use crate::name::Name;
+use crate::primary::source;
+use crate::report::Report;
+
+/// A data set this large gets a container to itself, so that deleting it frees space at once.
+const LARGE_BYTES: u64 = 4 << 20;
+/// A batch shares one commit, and its small data sets one container.
+const BATCH_BYTES: u64 = 128 << 20;
+/// With less free than this, a batch that did not fit is not tried again in halves.
+const LEAST_USEFUL_BYTES: u64 = 16 << 10;
+
+/// Data sets share a container only if they agree in all of this.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Profile {
+    pool: Pool,
+    codec: Codec,
+}
+
+impl Profile {
+    /// `saving` is what compression saved the last time, which COMPACTPERCENT weighs.
+    pub fn new(hsm: &Hsm, settings: &Settings, pool: Pool, saving: Option<u8>) -> Self {
+        let codecs = &hsm.site.description.compression;
+        let codec = match settings.compression(pool.data_path()) {
+            Compression::Zcompress => codecs.zcompress,
+            Compression::Compact if saving.is_none_or(|s| s >= settings.compact_percent()) => {
+                codecs.compact
+            }
+            Compression::Compact | Compression::None => Codec::NONE,
+        };
+        Self { pool, codec }
+    }
+}
+
+/// A container that is whole but may not be durable yet.
+pub struct Sealed {
+    header: Header,
+    tier: Tier,
+    finished: Finished,
+}
+
+impl Sealed {
+    /// Makes the container durable. Its record is to be committed with those of its copies.
+    pub fn sync(self) -> Result<Container> {
+        let Finished { unsynced, length, locators } = self.finished;
+        Ok(Container {
+            header: self.header,
+            placement: unsynced.sync()?,
+            tier: self.tier,
+            length,
+            members: u32::try_from(locators.len()).unwrap_or(u32::MAX),
+            member_bytes: locators.iter().map(|locator| locator.stored_bytes).sum(),
+            references: 0,
+            valid: 0,
+            valid_bytes: 0,
+        })
+    }
+
+    pub fn locators(&self) -> &[Locator] {
+        &self.finished.locators
+    }
+}
+
+/// Writes data sets into one container, which is created when the first arrives.
+pub struct Packer<'a> {
+    hsm: &'a Hsm,
+    profile: &'a Profile,
+    expected_bytes: u64,
+    open: Option<(Header, Writer)>,
+    /// A fault of the medium, which loses the whole container.
+    fault: Option<Failure>,
+}
+
+/// What is recorded of a data set besides its data.
+pub struct Description<'a> {
+    pub name: &'a Name,
+    pub version: u32,
+    pub entries: &'a [Entry],
+    pub guards: &'a [Permissions],
+    pub earlier_saving: Option<u8>,
+}
+
+struct Counted<'a>(&'a mut dyn Read, &'a Report);
+
+impl Read for Counted<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&length| self.1.moved(length as u64))
+    }
+}
+
+impl Packer<'_> {
+    fn writing<T>(
+        &mut self,
+        work: impl FnOnce(&mut Writer) -> arcd_storage::Result<T>,
+    ) -> Result<T> {
+        let attempt = || {
+            let (header, mut writer) = if let Some(open) = self.open.take() {
+                open
+            } else {
+                let (id, pool) = (Id::generate(), &self.profile.pool);
+                let (site, written) = (self.hsm.site.id, self.hsm.now());
+                let header = Header {
+                    container: id,
+                    stream: id,
+                    site,
+                    purpose: pool.purpose(),
+                    written,
+                    key: None,
+                };
+                let sink = media::create(self.hsm, pool, id, self.expected_bytes)?;
+                let writer = Writer::new(sink, &header, self.profile.codec, None)?;
+                (header, writer)
+            };
+            let result = work(&mut writer)?;
+            self.open = Some((header, writer));
+            Ok(result)
+        };
+        let result: Result<T> = self.fault.clone().map_or_else(attempt, Err);
+        result.inspect_err(|fault| self.fault = Some(fault.clone()))
+    }
+
+    /// Writes the data of `entries`. It is kept only if [`Self::describe`] follows.
+    pub fn write(&mut self, entries: &[Entry], data: &mut dyn Read, report: &Report) -> Result<()> {
+        let length = entries.iter().map(Entry::data_bytes).sum();
+        self.writing(|writer| writer.write(&mut Counted(data, report), length))??;
+        Ok(())
+    }
+
+    pub fn describe(&mut self, description: &Description<'_>) -> Result<StoredCopy> {
+        let Description { name, version, entries, guards, earlier_saving } = *description;
+        let mut member = Member {
+            volser: name.volser.to_string(),
+            path: name.path.clone(),
+            copied: self.hsm.now(),
+            version,
+            entries: entries.to_vec(),
+            guards: guards.to_vec(),
+            ..Member::default()
+        };
+        let ordinal = self.writing(|writer| writer.name(&mut member))??;
+        let stream = self.open.as_ref().map(|(header, _)| header.stream).unwrap_or_default();
+        Ok(StoredCopy {
+            stream,
+            container: stream,
+            // Until the container is finished, this holds the size before compression.
+            locator: Locator { ordinal, stored_bytes: member.data.length, ..Locator::default() },
+            digest: member.data.digest,
+            shape: source::shape(entries),
+            kind: entries[0].kind,
+            size: entries.iter().map(|entry| entry.size).sum(),
+            permissions: entries[0].permissions.clone(),
+            guards: member.guards,
+            modified: entries[0].modified,
+            copied: member.copied,
+            algorithm: self.profile.codec.algorithm,
+            saving: earlier_saving,
+            shared_inode: entries[0].shared_inode,
+        })
+    }
+
+    fn finish(mut self) -> Result<Option<Sealed>> {
+        let tier = self.profile.pool.tier();
+        match (self.fault, self.open.take()) {
+            (Some(fault), _) => Err(fault),
+            (None, Some((header, writer))) => {
+                Ok(Some(Sealed { header, tier, finished: writer.finish()? }))
+            }
+            (None, None) => Ok(None),
+        }
+    }
+}
+
+/// What a function made of one data set.
+pub trait Loaded {
+    /// The copy that it wrote, if any.
+    fn copy(&mut self) -> Option<&mut StoredCopy>;
+}
+
+/// Data sets that wait to be written together.
+pub struct Batch<T> {
+    small: BTreeMap<Profile, Vec<(T, u64)>>,
+    large: Vec<(Profile, (T, u64))>,
+    bytes: u64,
+    /// What the items cost in open descriptors, or in whatever else the function limits.
+    pub weight: usize,
+}
+
+/// A batch that has been written.
+pub struct Shipment<T, L>(Vec<(Option<Sealed>, Outcomes<T, L>)>);
+
+pub type Outcomes<T, L> = Vec<(T, Result<L>)>;
+
+impl<T> Default for Batch<T> {
+    fn default() -> Self {
+        Self { small: BTreeMap::new(), large: Vec::new(), bytes: 0, weight: 0 }
+    }
+}
+
+impl<T> Batch<T> {
+    pub fn push(&mut self, profile: Profile, item: T, bytes: u64, weight: usize) {
+        self.bytes += bytes;
+        self.weight += weight;
+        if bytes >= LARGE_BYTES {
+            self.large.push((profile, (item, bytes)));
+        } else {
+            self.small.entry(profile).or_default().push((item, bytes));
+        }
+    }
+
+    pub fn is_full(&self, most_weight: usize) -> bool {
+        self.bytes >= BATCH_BYTES || self.weight >= most_weight
+    }
+
+    /// Writes the items by `load`, which may be called again for an item if a volume fills.
+    pub fn ship<L: Loaded>(
+        self,
+        hsm: &Hsm,
+        mut load: impl FnMut(&T, &mut Packer<'_>) -> Result<L>,
+    ) -> Shipment<T, L> {
+        let large = self.large.into_iter().map(|(profile, item)| (profile, vec![item]));
+        let mut groups: Vec<_> = self.small.into_iter().chain(large).rev().collect();
+        let (mut shipment, mut made_room) = (Shipment(Vec::new()), false);
+        while let Some((profile, mut items)) = groups.pop() {
+            let expected_bytes = items.iter().map(|(_, bytes)| bytes).sum();
+            let mut packer =
+                Packer { hsm, profile: &profile, expected_bytes, open: None, fault: None };
+            let mut loaded = Vec::with_capacity(items.len());
+            while let Some((item, _)) = items.get(loaded.len()).filter(|_| packer.fault.is_none()) {
+                loaded.push(load(item, &mut packer));
+            }
+            let fault = match packer.finish() {
+                Ok(sealed) => {
+                    shipment
+                        .add(sealed, items.into_iter().map(|(item, _)| item).zip(loaded).collect());
+                    continue;
+                }
+                Err(fault) => fault,
+            };
+            drop(loaded);
+            let full = fault.cause == Cause::NoRoom;
+            if full
+                && !std::mem::replace(&mut made_room, true)
+                && retire::make_room(hsm, &profile.pool)
+            {
+                groups.push((profile, items));
+            } else if full && items.len() > 1 && has_room(hsm, &profile.pool) {
+                groups.push((profile.clone(), items.split_off(items.len() / 2)));
+                groups.push((profile, items));
+            } else {
+                shipment.add(
+                    None,
+                    items.into_iter().map(|(item, _)| (item, Err(fault.clone()))).collect(),
+                );
+            }
+        }
+        shipment
+    }
+}
+
+fn has_room(hsm: &Hsm, pool: &Pool) -> bool {
+    media::choose(hsm, pool, LEAST_USEFUL_BYTES).is_ok_and(|(_, free)| free >= LEAST_USEFUL_BYTES)
+}
+
+impl<T, L: Loaded> Shipment<T, L> {
+    fn add(&mut self, sealed: Option<Sealed>, mut outcomes: Outcomes<T, L>) {
+        let locators = sealed.as_ref().map_or(&[][..], Sealed::locators);
+        for copy in outcomes.iter_mut().filter_map(|(_, loaded)| loaded.as_mut().ok()?.copy()) {
+            let raw_bytes = copy.locator.stored_bytes;
+            copy.locator = locators[copy.locator.ordinal as usize];
+            if copy.algorithm != Algorithm::None && raw_bytes > 0 {
+                let saved = u128::from(raw_bytes.saturating_sub(copy.locator.stored_bytes));
+                copy.saving = u8::try_from(saved * 100 / u128::from(raw_bytes)).ok();
+            }
+        }
+        // A container in which every member failed is abandoned.
+        self.0.push((sealed.filter(|sealed| !sealed.locators().is_empty()), outcomes));
+    }
+
+    /// Makes the containers durable. Where that fails, so do the data sets in them.
+    pub fn land(self) -> (Vec<Container>, Outcomes<T, L>) {
+        let (mut containers, mut all) = (Vec::new(), Vec::new());
+        for (sealed, outcomes) in self.0 {
+            match sealed.map(Sealed::sync).transpose() {
+                Ok(container) => {
+                    containers.extend(container);
+                    all.extend(outcomes);
+                }
+                Err(fault) => all.extend(
+                    outcomes.into_iter().map(|(item, l)| (item, l.and(Err(fault.clone())))),
+                ),
+            }
+        }
+        (containers, all)
+    }
+}
+
+/// Copies the frames of `copies`, which share a container, to a new container in `pool`.
+pub fn copy_frames(
+    hsm: &Hsm,
+    copies: &[StoredCopy],
+    pool: &Pool,
+    report: &Report,
+) -> Result<Sealed> {
+    let old =
+        hsm.ledger.container(copies.first().map(|copy| copy.container).unwrap_or_default())?;
+    let locators: Vec<_> = copies.iter().map(|copy| copy.locator).collect();
+    let header = Header { container: Id::generate(), written: hsm.now(), ..old.header.clone() };
+    let mut source = media::open(hsm, &old)?;
+    let sink =
+        media::create(hsm, pool, header.container, locators.iter().map(|l| l.stored_bytes).sum())?;
+    let finished = container::copy(&mut *source, &locators, sink, &header, &mut |bytes| {
+        report.moved(bytes);
+        Ok(())
+    })?;
+    Ok(Sealed { header, tier: pool.tier(), finished })
+}
+
+/// Syncs a container from [`copy_frames`] and points the records at it. The old one is doomed
+/// once nothing else refers to it.
+pub fn repoint(hsm: &Hsm, copies: &[StoredCopy], sealed: Sealed) -> Result<()> {
+    let locators = sealed.locators().to_vec();
+    let container = sealed.sync()?;
+    let Header { purpose, container: id, .. } = container.header;
+    hsm.ledger.commit(|tx| {
+        tx.add_container(container);
+        copies
+            .iter()
+            .zip(locators)
+            .try_for_each(|(copy, locator)| tx.repoint(purpose, copy, id, locator).map(drop))
+    })
+}

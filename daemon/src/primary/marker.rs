@@ -1,0 +1,125 @@
+//! Markers, and the hidden names that files have on their way in or out.
+//!
+//! A marker is a symbolic link into `/proc/devices`, which is a regular file. Its target can
+//! neither exist nor be created, and opening it fails with ENOTDIR, which programs do not take for
+//! "no file yet".
+
+use std::io;
+use std::os::fd::AsFd;
+
+use arcd_storage::container::{Entry, FileKind};
+use arcd_storage::disk::Disk;
+use arcd_storage::{Context, Id};
+use rustix::fs::{self, RenameFlags};
+
+use super::attributes::Status;
+use super::dir::{Dir, shown};
+use super::os;
+use super::walk::Found;
+use crate::failure::Result;
+use crate::name::CopyId;
+
+const TARGET_PREFIX: &str = "/proc/devices/MIGRAT/";
+
+/// The copy that the entry `leaf` is a marker of, if it is one.
+pub fn read(dir: &Dir, leaf: &[u8]) -> Option<CopyId> {
+    let target = fs::readlinkat(dir, os(leaf), Vec::new()).ok()?;
+    parse(target.as_bytes())
+}
+
+pub fn parse(target: &[u8]) -> Option<CopyId> {
+    std::str::from_utf8(target).ok()?.strip_prefix(TARGET_PREFIX)?.parse().ok()
+}
+
+pub fn of(found: &Found) -> Option<CopyId> {
+    found.status.is(FileKind::Symlink).then(|| read(&found.dir, found.leaf())).flatten()
+}
+
+/// Creates a marker with the owner and times of the file that it stands for.
+pub fn create(dir: &Dir, leaf: &[u8], id: CopyId, original: &Entry) -> io::Result<()> {
+    fs::symlinkat(format!("{TARGET_PREFIX}{id}"), dir.as_fd(), os(leaf))?;
+    let marker = dir.handle(leaf);
+    // Both are for show, and an unprivileged daemon may not be in the file's group.
+    let _ = marker.set_owner(Some(original.permissions.uid), Some(original.permissions.gid));
+    let _ = marker.set_times(original.accessed, original.modified);
+    Ok(())
+}
+
+/// The name of a marker before its exchange, and of the original after it.
+pub fn hidden_original(id: CopyId) -> Vec<u8> {
+    format!(".arcd-m-{id}").into_bytes()
+}
+
+/// What the names of the files that `intent` fills begin with.
+pub fn fill_prefix(intent: Id) -> String {
+    format!(".arcd-f-{intent}-")
+}
+
+/// The name of a file that is being filled. It ends in the id of the marker that it will be
+/// exchanged with, if any: only such a name can ever come to hold a user's file.
+pub fn hidden_fill(intent: Id, index: usize, marker: Option<CopyId>) -> Vec<u8> {
+    let marker = marker.map(|id| format!("+{id}")).unwrap_or_default();
+    format!("{}{index}{marker}", fill_prefix(intent)).into_bytes()
+}
+
+pub fn marker_of_fill(hidden: &[u8]) -> Option<CopyId> {
+    std::str::from_utf8(hidden).ok()?.split_once('+')?.1.parse().ok()
+}
+
+pub fn exchange(disk: &dyn Disk, dir: &Dir, one: &[u8], other: &[u8]) -> io::Result<()> {
+    disk.rename(dir.at(one), dir.at(other), RenameFlags::EXCHANGE)
+}
+
+/// Removes the marker `id` at `leaf`, and nothing else that may have taken its place. It goes by way
+/// of `hidden`, which must be the [`hidden_fill`] of a recorded intent.
+pub fn remove(disk: &dyn Disk, dir: &Dir, leaf: &[u8], id: CopyId, hidden: &[u8]) -> Result<()> {
+    if read(dir, leaf) != Some(id) {
+        return Ok(());
+    }
+    disk.rename(dir.at(leaf), dir.at(hidden), RenameFlags::empty())
+        .doing(|| "remove its marker")?;
+    if read(dir, hidden) != Some(id) {
+        return keep(disk, dir, hidden, leaf);
+    }
+    Ok(disk.unlink(dir.at(hidden), fs::AtFlags::empty()).doing(|| "remove its marker")?)
+}
+
+fn conflict_name(leaf: &[u8]) -> Vec<u8> {
+    const MOST_KEPT: usize = 200;
+    [&leaf[..leaf.len().min(MOST_KEPT)], format!(".conflict-{}", Id::generate()).as_bytes()]
+        .concat()
+}
+
+/// Brings a hidden file that may hold a user's data into view: as `leaf` if that name is free,
+/// and otherwise beside it.
+pub fn keep(disk: &dyn Disk, dir: &Dir, hidden: &[u8], leaf: &[u8]) -> Result<()> {
+    disk.rename(dir.at(hidden), dir.at(leaf), RenameFlags::NOREPLACE)
+        .or_else(|_| keep_beside(disk, dir, hidden, leaf))
+}
+
+pub fn keep_beside(disk: &dyn Disk, dir: &Dir, hidden: &[u8], leaf: &[u8]) -> Result<()> {
+    let (beside, path) = (conflict_name(leaf), |leaf: &[u8]| shown(&dir.path.join(os(leaf))));
+    disk.rename(dir.at(hidden), dir.at(&beside), RenameFlags::NOREPLACE)
+        .doing(|| format!("put back {}", path(hidden)))?;
+    tracing::warn!(
+        "ARC9020I {} holds data that was written while its name was taken",
+        path(&beside)
+    );
+    Ok(())
+}
+
+/// Removes a hidden entry that arcd made, with all that is in it.
+pub fn discard(disk: &dyn Disk, dir: &std::sync::Arc<Dir>, hidden: &[u8]) -> Result<()> {
+    let mut flags = fs::AtFlags::empty();
+    match Status::at(&**dir, hidden) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Ok(status) if status.is(FileKind::Directory) => {
+            let inner = dir.child(hidden)?;
+            let _ = fs::fchmod(&*inner, fs::Mode::RWXU);
+            inner.list_all()?.iter().try_for_each(|leaf| discard(disk, &inner, leaf))?;
+            flags = fs::AtFlags::REMOVEDIR;
+        }
+        _ => {}
+    }
+    Ok(disk.unlink(dir.at(hidden), flags).doing(|| "remove a hidden file")?)
+}

@@ -1,0 +1,87 @@
+//! Primary volumes: everything that touches users' files.
+//!
+//! Paths are resolved one component at a time beneath their volume, following no link and crossing
+//! no mount, and all further work goes through the descriptors so opened.
+
+pub mod attributes;
+pub mod dir;
+pub mod fill;
+pub mod lease;
+pub mod marker;
+pub mod release;
+pub mod source;
+pub mod walk;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arcd_parmlib::names::{Dsn, Volser};
+use arcd_storage::Id;
+use arcd_storage::dasd::Label;
+
+use crate::failure::Result;
+use crate::name::{self, Name};
+use crate::site::{VolumeDescription, VolumeKind};
+use dir::Dir;
+
+/// Whatever arcd keeps on a primary volume has a name that begins like this.
+pub const OWN_PREFIX: &[u8] = b".arcd";
+
+pub fn os(bytes: &[u8]) -> &OsStr {
+    OsStr::from_bytes(bytes)
+}
+
+pub struct Primary {
+    pub volser: Volser,
+    pub root: PathBuf,
+    pub holds_data_sets: bool,
+    pub capacity_bytes: Option<u64>,
+    label: Label,
+    /// The site's own files and directories that lie on this volume.
+    private: Vec<Vec<u8>>,
+}
+
+impl Primary {
+    pub fn new(volser: &Volser, volume: &VolumeDescription, site: Id, private: &[PathBuf]) -> Self {
+        let within = private.iter().filter_map(|path| path.strip_prefix(&volume.path).ok());
+        Self {
+            volser: volser.clone(),
+            root: volume.path.clone(),
+            holds_data_sets: volume.kind == VolumeKind::Datasets,
+            capacity_bytes: volume.capacity.as_ref().map(|size| size.bytes),
+            label: Label::new(volser.as_str(), site),
+            private: within.map(|path| path.as_os_str().as_bytes().to_vec()).collect(),
+        }
+    }
+
+    /// Opens the volume, if it is online.
+    pub fn open(&self) -> Result<Arc<Dir>> {
+        // Opened first: whatever is mounted after that, this directory is what gets labelled or not.
+        let root = Dir::open_root(&self.root, true);
+        self.label.expect_at(&self.root)?;
+        root
+    }
+
+    /// Whether `path` is arcd's own, or holds the site as part of one partitioned data set.
+    pub fn is_private(&self, path: &[u8]) -> bool {
+        let in_unit = |own: &[u8]| {
+            self.holds_data_sets && !path.is_empty() && name::below(own, path).is_some()
+        };
+        name::components(path).any(|component| component.starts_with(OWN_PREFIX))
+            || self.private.iter().any(|own| name::below(path, own).is_some() || in_unit(own))
+    }
+
+    pub fn path_of(&self, name: &Name) -> PathBuf {
+        if name.path.is_empty() {
+            self.root.clone()
+        } else {
+            self.root.join(Path::new(os(&name.path)))
+        }
+    }
+
+    pub fn dsn_of(&self, name: &Name) -> Option<Dsn> {
+        self.holds_data_sets.then(|| Dsn::of_file(&name.path)).flatten()
+    }
+}

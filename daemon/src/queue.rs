@@ -1,0 +1,412 @@
+//! The request queue: a lane for each kind of work, with its own hold and limit of tasks.
+//!
+//! Recalls have a lane to themselves, so they never wait behind migration or backup. Within a lane,
+//! requests for single data sets go before bulk ones, and those with a waiting caller first.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arcd_parmlib::config::{Config, Function};
+use arcd_parmlib::request::Work;
+use arcd_parmlib::settings::TaskKind;
+use arcd_storage::Error;
+use arcd_storage::clock::Moment;
+use parking_lot::{Condvar, Mutex};
+
+use crate::failure::{Cause, Failure, Result};
+use crate::functions;
+use crate::hsm::Hsm;
+use crate::job::{Interruption, Job};
+use crate::ledger::{QueuedRequest, RequestCounter, View};
+use crate::report::Report;
+use crate::rights::Caller;
+
+const MAX_REQUESTS: usize = 100_000;
+const MAX_REQUESTS_PER_USER: usize = 25_000;
+/// The most requests that one task takes together.
+const MAX_GROUP: usize = 20_000;
+const RECORD_TASKS: usize = 2;
+/// Migration and backup give way to recalls for the processor too.
+const BULK_NICENESS: i32 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    Recall,
+    Recover,
+    Migrate,
+    DataSetBackup,
+    VolumeBackup,
+    /// Work that changes only the control data sets.
+    Records,
+}
+
+impl Lane {
+    pub fn of(work: &Work) -> Self {
+        match work {
+            Work::Recall(_) | Work::Delete(_) => Self::Recall,
+            Work::Recover(_) => Self::Recover,
+            Work::Migrate(_) => Self::Migrate,
+            Work::Backup(_) => Self::DataSetBackup,
+            Work::BackupVolumes(_) => Self::VolumeBackup,
+            Work::DeleteVersions(_) | Work::Alter(_) => Self::Records,
+        }
+    }
+
+    fn controls(self) -> Option<(Function, TaskKind)> {
+        Some(match self {
+            Self::Recall => (Function::Recall, TaskKind::Recall),
+            Self::Recover => (Function::Recover, TaskKind::Recover),
+            Self::Migrate => (Function::Migration, TaskKind::Migrate),
+            Self::DataSetBackup => (Function::DataSetBackup, TaskKind::DataSetBackup),
+            Self::VolumeBackup => (Function::Backup, TaskKind::VolumeBackup),
+            Self::Records => return None,
+        })
+    }
+
+    pub fn function(self) -> Option<Function> {
+        self.controls().map(|(function, _)| function)
+    }
+
+    /// A limit of 0 forbids a device; the request must still run, to be told so.
+    fn limit(self, config: &Config) -> usize {
+        self.controls().map_or(RECORD_TASKS, |(_, kind)| config.settings.tasks(kind).max(1))
+    }
+
+    /// Why nothing in this lane may run, if that is so.
+    pub fn hold(self, config: &Config) -> Option<Failure> {
+        let text = if config.settings.emergency() {
+            "SETSYS EMERGENCY is in force; use NOWAIT, or SETSYS NOEMERGENCY".to_owned()
+        } else {
+            let held = config.holder(self.function()?)?;
+            format!("{held} is held; use NOWAIT, or RELEASE {held}")
+        };
+        Some(Cause::Held.because(text))
+    }
+}
+
+/// Sorts the waiting requests of a lane.
+type Rank = (bool, bool, u64);
+
+fn rank(job: &Job) -> Rank {
+    (job.is_bulk(), !job.waited_for, job.number)
+}
+
+/// Whether one task may do both requests, and so share syncs, searches and tape mounts.
+fn go_together(first: &Job, other: &Job) -> bool {
+    let alike = match (&first.work, &other.work) {
+        (Work::Recall(_), Work::Recall(_)) | (Work::Delete(_), Work::Delete(_)) => true,
+        (Work::Migrate(_), Work::Migrate(_)) => !first.waited_for,
+        _ => false,
+    };
+    alike && !first.is_bulk() && !other.is_bulk() && first.waited_for == other.waited_for
+}
+
+#[derive(Default)]
+struct LaneState {
+    waiting: BTreeMap<Rank, Arc<Job>>,
+    running: BTreeMap<u64, Arc<Job>>,
+    tasks: usize,
+}
+
+#[derive(Default)]
+struct State {
+    lanes: BTreeMap<Lane, LaneState>,
+    last_number: u64,
+    per_user: BTreeMap<u32, usize>,
+    open: bool,
+    stopping: bool,
+}
+
+#[derive(Default)]
+pub struct Queue {
+    state: Mutex<State>,
+    task_ended: Condvar,
+}
+
+/// A request, and how many start before it; `None` if it is running.
+pub type Standing = (Arc<Job>, Option<u32>);
+
+fn new_job(
+    number: u64,
+    caller: Caller,
+    work: Work,
+    submitted: Moment,
+    waiting: Option<Arc<Report>>,
+) -> Job {
+    let waited_for = waiting.is_some();
+    let report = waiting.unwrap_or_default();
+    report.request.store(number, Relaxed);
+    report.log_everything();
+    let (resumed, interruption, cut_short) = Default::default();
+    Job { number, caller, work, waited_for, submitted, report, resumed, interruption, cut_short }
+}
+
+impl State {
+    fn enqueue(&mut self, job: Arc<Job>) {
+        job.report.queued.store(true, Relaxed);
+        self.lanes.entry(Lane::of(&job.work)).or_default().waiting.insert(rank(&job), job);
+    }
+
+    /// Takes the waiting requests for which `wanted` gives a value.
+    fn take<T>(&mut self, wanted: impl Fn(&Job) -> Option<T>) -> Vec<(Arc<Job>, T)> {
+        let mut taken = Vec::new();
+        for lane in self.lanes.values_mut() {
+            lane.waiting.retain(|_, job| {
+                wanted(job).map(|why| taken.push((Arc::clone(job), why))).is_none()
+            });
+        }
+        taken
+    }
+
+    fn running(&self) -> impl Iterator<Item = &Arc<Job>> {
+        self.lanes.values().flat_map(|lane| lane.running.values())
+    }
+}
+
+impl Queue {
+    /// Queues again the NOWAIT requests that an earlier run did not finish.
+    pub fn restore(&self, hsm: &Hsm) -> Result<()> {
+        let mut state = self.state.lock();
+        state.last_number = hsm.ledger.get(&[])?.map_or(0, |RequestCounter(last)| last);
+        for row in hsm.ledger.scan::<QueuedRequest>(&[]) {
+            let (key, stored) = row?;
+            let number = key.as_array().copied().map_or(0, u64::from_be_bytes);
+            let (caller, work): (Caller, _) = serde_json::from_str(&stored.json)
+                .map_err(|error| Error::damaged(format!("request {number}"), error))?;
+            *state.per_user.entry(caller.uid).or_default() += 1;
+            let job = new_job(number, caller, work, stored.submitted, None);
+            job.resumed.store(true, Relaxed);
+            state.enqueue(Arc::new(job));
+        }
+        Ok(())
+    }
+
+    /// Lets requests run, now that the member has said who is authorised and what is held.
+    pub fn open(&self, hsm: &Arc<Hsm>) {
+        let (config, mut state) = (hsm.config(), self.state.lock());
+        for job in state.lanes.values_mut().flat_map(|lane| lane.waiting.values_mut()) {
+            if let Some(job) = Arc::get_mut(job) {
+                job.caller = job.caller.clone().authorised(&config);
+            }
+        }
+        state.open = true;
+        Self::dispatch(hsm, &mut state);
+    }
+
+    /// Accepts work. With `waiting`, its output goes there and is ended when it ends; without, the
+    /// request is durable when this returns.
+    pub fn submit(
+        &self,
+        hsm: &Arc<Hsm>,
+        caller: Caller,
+        work: Work,
+        waiting: Option<Arc<Report>>,
+    ) -> Result<u64> {
+        let number = self.admit(&caller)?;
+        let job = Arc::new(new_job(number, caller, work, hsm.now(), waiting));
+        if !job.waited_for {
+            let json = serde_json::to_string(&(&job.caller, &job.work)).unwrap_or_default();
+            let stored = hsm.ledger.commit(|tx| {
+                tx.put(&number.to_be_bytes(), &QueuedRequest { json, submitted: job.submitted });
+                let last = tx.get(&[])?.map_or(number, |RequestCounter(last)| last.max(number));
+                tx.put(&[], &RequestCounter(last));
+                Ok(())
+            });
+            stored.inspect_err(|_| self.retire(hsm, std::slice::from_ref(&job)))?;
+        }
+        let mut state = self.state.lock();
+        if let Some(failure) = refusal(&job, &hsm.config(), state.stopping) {
+            drop(state);
+            job.fail_whole(&failure);
+            self.retire(hsm, &[job]);
+        } else {
+            state.enqueue(job);
+            Self::dispatch(hsm, &mut state);
+        }
+        Ok(number)
+    }
+
+    fn admit(&self, caller: &Caller) -> Result<u64> {
+        let mut state = self.state.lock();
+        let total: usize = state.per_user.values().sum();
+        let own = state.per_user.entry(caller.uid).or_default();
+        if total >= MAX_REQUESTS || (*own >= MAX_REQUESTS_PER_USER && !caller.is_admin()) {
+            let text = "the queue is full; wait, or name many data sets in one request";
+            return Err(Cause::NoRoom.because(text));
+        }
+        *own += 1;
+        state.last_number += 1;
+        Ok(state.last_number)
+    }
+
+    /// Forgets requests that have ended.
+    fn retire(&self, hsm: &Hsm, jobs: &[Arc<Job>]) {
+        let mut stored = jobs.iter().filter(|job| !job.waited_for).peekable();
+        if stored.peek().is_some() {
+            let removed = hsm.ledger.commit(|tx| {
+                stored.for_each(|job| tx.remove::<QueuedRequest>(&job.number.to_be_bytes()));
+                Ok(())
+            });
+            if let Err(failure) = removed {
+                tracing::error!("a finished request will run again after a restart: {failure}");
+            }
+        }
+        let mut state = self.state.lock();
+        for job in jobs {
+            state.per_user.entry(job.caller.uid).and_modify(|count| *count -= 1);
+            state.lanes.entry(Lane::of(&job.work)).or_default().running.remove(&job.number);
+            job.report.end();
+        }
+    }
+
+    /// Starts as many requests as the limits allow.
+    fn dispatch(hsm: &Arc<Hsm>, state: &mut State) {
+        let config = hsm.config();
+        let lanes = state.lanes.iter_mut().filter(|(lane, _)| lane.hold(&config).is_none());
+        for (&lane, LaneState { waiting, running, tasks }) in
+            lanes.filter(|_| state.open && !state.stopping)
+        {
+            while *tasks < lane.limit(&config) {
+                let Some((_, first)) = waiting.pop_first() else { break };
+                let mut group = vec![first];
+                while let Some(next) = waiting.first_entry()
+                    && group.len() < MAX_GROUP
+                    && go_together(&group[0], next.get())
+                {
+                    group.push(next.remove());
+                }
+                let (hsm, jobs) = (Arc::clone(hsm), group.clone());
+                let thread = std::thread::Builder::new().name(group[0].function().to_lowercase());
+                if let Err(error) = thread.spawn(move || hsm.queue.run(&hsm, lane, jobs)) {
+                    tracing::error!(%error, "cannot start a task");
+                    waiting.extend(group.into_iter().map(|job| (rank(&job), job)));
+                    break;
+                }
+                *tasks += 1;
+                running.extend(group.into_iter().map(|job| (job.number, job)));
+            }
+            let urgent =
+                lane == Lane::Recall && waiting.values().next().is_some_and(|job| !job.is_bulk());
+            let bulk = running
+                .values()
+                .find(|job| urgent && job.is_bulk() && matches!(job.work, Work::Recall(_)));
+            bulk.inspect(|job| job.interrupt(Interruption::Yield));
+        }
+    }
+
+    /// The body of a task.
+    fn run(&self, hsm: &Arc<Hsm>, lane: Lane, jobs: Vec<Arc<Job>>) {
+        if !matches!(lane, Lane::Recall | Lane::Recover) {
+            // On Linux this is the thread's alone, and passes to the threads that it starts.
+            let _ = rustix::process::nice(BULK_NICENESS);
+        }
+        jobs.iter().for_each(|job| job.report.queued.store(false, Relaxed));
+        if catch_unwind(AssertUnwindSafe(|| functions::run(hsm, &jobs))).is_err() {
+            let bug = Cause::Io.because("arcd met a bug of its own; its log has the details");
+            jobs.iter().for_each(|job| job.fail_whole(&bug));
+        }
+        let (unfinished, mut ended): (Vec<_>, Vec<_>) =
+            jobs.into_iter().partition(|job| job.cut_short.load(Relaxed));
+        ended.iter().for_each(|job| job.summarise());
+        for job in unfinished {
+            let mut state = self.state.lock();
+            let cancelled = job.interruption.lock().take() == Some(Interruption::Cancel);
+            let refusal = refusal(&job, &hsm.config(), state.stopping);
+            if !cancelled && refusal.is_none() {
+                job.cut_short.store(false, Relaxed);
+                job.resumed.store(true, Relaxed);
+                state.lanes.entry(lane).or_default().running.remove(&job.number);
+                state.enqueue(job);
+                continue;
+            }
+            drop(state);
+            refusal
+                .filter(|_| !cancelled)
+                .map_or_else(|| say_cancelled(&job), |why| job.fail_whole(&why));
+            job.summarise();
+            ended.push(job);
+        }
+        self.retire(hsm, &ended);
+        hsm.janitor.after_work();
+        let mut state = self.state.lock();
+        state.lanes.entry(lane).or_default().tasks -= 1;
+        Self::dispatch(hsm, &mut state);
+        self.task_ended.notify_all();
+    }
+
+    /// Acts on a change of holds or limits. Running work that is now held goes on if `finish_running`.
+    pub fn reconsider(&self, hsm: &Arc<Hsm>, finish_running: bool) {
+        let mut state = self.state.lock();
+        let (config, stopping) = (hsm.config(), state.stopping);
+        for job in state.running() {
+            if stopping {
+                job.interrupt(Interruption::Stop);
+            } else if !finish_running && Lane::of(&job.work).hold(&config).is_some() {
+                job.interrupt(Interruption::Hold);
+            }
+        }
+        let refused = state.take(|job| refusal(job, &config, stopping));
+        Self::dispatch(hsm, &mut state);
+        drop(state);
+        for (job, failure) in refused {
+            job.fail_whole(&failure);
+            self.retire(hsm, &[job]);
+        }
+    }
+
+    /// Cancels the requests that `chosen` picks, and returns them.
+    pub fn cancel(&self, hsm: &Hsm, chosen: impl Fn(&Job) -> bool) -> Vec<Arc<Job>> {
+        let mut state = self.state.lock();
+        let mut jobs: Vec<_> =
+            state.take(|job| chosen(job).then_some(())).into_iter().map(|(job, ())| job).collect();
+        let running: Vec<_> = state.running().filter(|job| chosen(job)).cloned().collect();
+        running.iter().for_each(|job| job.interrupt(Interruption::Cancel));
+        drop(state);
+        jobs.iter().for_each(|job| say_cancelled(job));
+        self.retire(hsm, &jobs);
+        jobs.extend(running);
+        jobs
+    }
+
+    /// Every request, by number.
+    pub fn standings(&self) -> Vec<Standing> {
+        let state = self.state.lock();
+        let mut all: Vec<_> = state.running().map(|job| (Arc::clone(job), None)).collect();
+        for lane in state.lanes.values() {
+            all.extend(lane.waiting.values().cloned().zip((0..).map(Some)));
+        }
+        all.sort_unstable_by_key(|(job, _)| job.number);
+        all
+    }
+
+    /// Ends the running requests after the data sets in hand, and waits for that.
+    pub fn stop(&self, hsm: &Arc<Hsm>) {
+        self.state.lock().stopping = true;
+        self.reconsider(hsm, false);
+        let mut state = self.state.lock();
+        while state.lanes.values().any(|lane| lane.tasks > 0) {
+            self.task_ended.wait(&mut state);
+        }
+    }
+}
+
+/// Why a request cannot stay in the queue. One that nobody waits for always can.
+fn refusal(job: &Job, config: &Config, stopping: bool) -> Option<Failure> {
+    match (job.waited_for, stopping) {
+        (false, _) => None,
+        (true, true) => {
+            Some(Cause::Held.because("arcd is stopping; repeat the command once it is back"))
+        }
+        (true, false) => Lane::of(&job.work).hold(config),
+    }
+}
+
+pub fn cancelled_text(job: &Job) -> String {
+    format!("{} {} REQUEST {:08} WAS CANCELLED", job.subject(), job.function(), job.number)
+}
+
+fn say_cancelled(job: &Job) {
+    job.report.error("ARC1008I", cancelled_text(job));
+}

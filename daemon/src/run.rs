@@ -1,0 +1,272 @@
+//! Starts a daemon, runs it in the foreground, and stops it.
+
+use std::fs::{File, Permissions, TryLockError};
+use std::io::{IsTerminal, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use arcd_parmlib::command::Command;
+use arcd_parmlib::config::Config;
+use arcd_parmlib::diagnostic::{Diagnostic, Severity};
+use arcd_parmlib::member;
+use arcd_parmlib::names::HostId;
+use arcd_parmlib::request::{Definition, Request};
+use arcd_proto::{SOCKET_NAME, SocketPath};
+use arcd_storage::Id;
+use arcd_storage::cds::LocalStore;
+use arcd_storage::clock::Clock;
+use arcd_storage::disk::{self, Disk};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM};
+use signal_hook::iterator::Signals;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{EnvFilter, fmt};
+
+use crate::commands::{Call, control};
+use crate::functions::settle;
+use crate::hsm::{Hsm, Volumes};
+use crate::ledger::Ledger;
+use crate::primary::lease;
+use crate::report::Report;
+use crate::rights::Caller;
+use crate::server;
+use crate::site::{Site, read_text_file};
+
+/// How long to wait for a daemon that is just ending to let go of the site.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+/// How long clients get to read their last messages.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
+const MOST_DESCRIPTORS: u64 = 1 << 20;
+
+pub struct Options {
+    pub site: PathBuf,
+    /// The `xx` of ARCCMDxx.
+    pub member_suffix: String,
+    pub host: HostId,
+    pub clock: Box<dyn Clock>,
+    pub disk: Arc<dyn Disk>,
+}
+
+/// Runs the daemon until STOP or SIGTERM.
+///
+/// # Errors
+/// If the site cannot be opened, or the control data sets cannot be closed.
+pub fn run(options: Options) -> Result<()> {
+    let site = Site::load(&options.site)?;
+    let _lock = lock(&site.root)?;
+    start_logging(&site.root)?;
+    // Before any lease is taken: unhandled, SIGIO ends the process.
+    let mut signals = Signals::new([SIGIO, SIGTERM, SIGINT, SIGHUP])?;
+    raise_descriptor_limit();
+    announce(&format!(
+        "ARC0001I ARCD {} STARTING HOST={} IN HOSTMODE=MAIN",
+        env!("CARGO_PKG_VERSION"),
+        options.host
+    ));
+    let (hsm, commands) = open(site, options)?;
+    let signalled = Arc::clone(&hsm);
+    std::thread::spawn(move || {
+        for signal in &mut signals {
+            if signal == SIGIO { lease::yield_broken() } else { signalled.stop.notify_one() }
+        }
+    });
+
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let listener = listen(&hsm.site.root, &runtime).context("cannot create the site's socket")?;
+    let (drain, drained) = tokio::sync::oneshot::channel();
+    let server =
+        runtime.spawn(server::serve(Arc::clone(&hsm), listener, async { drop(drained.await) }));
+    hsm.queue.open(&hsm);
+    let (caller, report) = (Caller::daemon(), Arc::new(Report::to_log()));
+    for command in commands {
+        Call { hsm: &hsm, caller: &caller, report: &report }
+            .execute(Command { wait: Some(false), ..command });
+    }
+    std::thread::scope(|threads| {
+        threads.spawn(|| hsm.janitor.run(&hsm));
+        announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
+        runtime.block_on(hsm.stop.notified());
+        hsm.queue.stop(&hsm);
+        hsm.janitor.stop();
+    });
+
+    let closed = hsm.ledger.store().close();
+    let _ = std::fs::remove_file(hsm.site.root.join(SOCKET_NAME));
+    for stopper in hsm.stoppers.lock().drain(..) {
+        match &closed {
+            Ok(()) => stopper.info("ARC0002I", "DFSMSHSM SHUTDOWN HAS COMPLETED"),
+            Err(error) => stopper.error("ARC9005I", format!("STOP FAILED: {error}")),
+        }
+        stopper.end();
+    }
+    let _ = drain.send(());
+    let _ = runtime.block_on(async { tokio::time::timeout(DRAIN_PATIENCE, server).await });
+    runtime.shutdown_background();
+    closed?;
+    announce("ARC0002I DFSMSHSM SHUTDOWN HAS COMPLETED");
+    Ok(())
+}
+
+/// Opens the control data sets, reads the member, and settles what a crash left. Returns the
+/// member's commands that are not definitions, which run once the daemon is up.
+fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
+    let Options { member_suffix, host, clock, disk, .. } = options;
+    let member_name = format!("ARCCMD{}", member_suffix.to_ascii_uppercase());
+    let member_path = site.root.join("parmlib").join(&member_name);
+    let mut loaded = Config::default();
+    let mut member = member::load(&read_text_file(&member_path)?, &host, &mut loaded);
+    announce(&format!(
+        "ARC0041I MEMBER {member_name} USED IN {}",
+        site.root.join("parmlib").display()
+    ));
+
+    let store = LocalStore::open(
+        &site.root,
+        Arc::clone(&disk),
+        site.description.journal.backup_after.bytes,
+    )
+    .context("the control data sets cannot be opened; nothing on any volume has been touched")?;
+    let mut volumes = Volumes::default();
+    volumes.extend(&site, &disk);
+    let hsm = Arc::new(Hsm {
+        site,
+        host,
+        member: member_name,
+        run: Id::generate(),
+        started: clock.now(),
+        clock,
+        disk,
+        ledger: Ledger::new(Box::new(store)),
+        locks: crate::locks::Locks::default(),
+        queue: crate::queue::Queue::default(),
+        janitor: crate::janitor::Janitor::default(),
+        stop: tokio::sync::Notify::new(),
+        stoppers: parking_lot::Mutex::default(),
+        config: Arc::new(loaded.without_definitions()).into(),
+        volumes: Arc::new(volumes).into(),
+    });
+
+    let mut later = Vec::new();
+    for command in member.commands {
+        match &command.request {
+            Request::Define(definition) => {
+                if let Err(failure) = control::apply(&hsm, definition) {
+                    let what = if let Definition::Volume { volser, .. } = definition {
+                        format!(" {volser}")
+                    } else {
+                        String::new()
+                    };
+                    member.diagnostics.push(Diagnostic::error(
+                        command.at,
+                        format!("{}{what}: {failure}", command.verb.name),
+                    ));
+                }
+            }
+            Request::Set(_) | Request::Hold { .. } | Request::Release(_) => {}
+            _ => later.push(command),
+        }
+    }
+    for diagnostic in &member.diagnostics {
+        let text = format!("{}:{diagnostic}", member_path.display());
+        match diagnostic.severity {
+            Severity::Error => tracing::error!("ARC0104I {text}"),
+            Severity::Warning => tracing::warn!("{} {text}", diagnostic.message_id()),
+            Severity::Note => tracing::info!("{} {text}", diagnostic.message_id()),
+        }
+    }
+    for definition in hsm.ledger.definitions()? {
+        if !control::is_overridden(&hsm.config(), &definition)
+            && let Err(failure) = control::apply(&hsm, &definition)
+        {
+            tracing::warn!("a stored definition no longer applies: {failure}");
+        }
+    }
+    let volumes = hsm.volumes();
+    let primaries =
+        volumes.primary.values().filter_map(|volume| volume.open().err().map(|e| e.text));
+    let owned = volumes
+        .owned
+        .values()
+        .filter_map(|volume| volume.check_online().err().map(|e| e.to_string()));
+    primaries.chain(owned).for_each(|why| tracing::warn!("ARC9021I {why}"));
+    settle::earlier_runs(&hsm)?;
+    hsm.queue.restore(&hsm)?;
+    Ok((hsm, later))
+}
+
+/// Says something to whoever started the daemon, who may have stopped listening.
+fn announce(message: &str) {
+    let _ = writeln!(std::io::stdout(), "{message}");
+    tracing::info!(target: "announced", "{message}");
+}
+
+fn open_private(path: &Path) -> Result<File> {
+    let opened = File::options().create(true).append(true).mode(0o600).open(path);
+    opened.with_context(|| format!("cannot open {}; run arcd as the site's owner", path.display()))
+}
+
+fn lock(site: &Path) -> Result<File> {
+    let (file, start) = (open_private(&site.join("arcd.lock"))?, Instant::now());
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_PATIENCE => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "another arcd is already running on {}; `hsend STOP` ends it",
+                    site.display()
+                );
+            }
+            Err(TryLockError::Error(error)) => return Err(error).context("cannot lock the site"),
+        }
+    }
+}
+
+/// Logs as text to standard error, and as JSON Lines to the site's `log/arcd.jsonl`.
+fn start_logging(site: &Path) -> Result<()> {
+    disk::create_private_directory(&site.join("log"))?;
+    let file = Arc::new(open_private(&site.join("log/arcd.jsonl"))?);
+    let filter = |extra: &str| {
+        let levels = std::env::var("ARCD_LOG").unwrap_or_else(|_| "info".into());
+        EnvFilter::new(format!("{levels}{extra}"))
+    };
+    // A full disk or a closed pipe must not become a panic in the middle of a task.
+    let text = fmt::layer()
+        .with_target(false)
+        .with_ansi(std::io::stderr().is_terminal())
+        .log_internal_errors(false);
+    let json =
+        fmt::layer().json().flatten_event(true).with_target(false).log_internal_errors(false);
+    let registry = tracing_subscriber::registry()
+        .with(text.with_writer(std::io::stderr).with_filter(filter(",announced=off")))
+        .with(json.with_writer(file).with_filter(filter("")));
+    Ok(tracing::subscriber::set_global_default(registry)?)
+}
+
+/// Each file of a migration batch holds a descriptor, so more of them mean fewer syncs.
+fn raise_descriptor_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(MOST_DESCRIPTORS).min(MOST_DESCRIPTORS);
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit { current: current.map(|current| current.max(wanted)), maximum },
+    );
+}
+
+fn listen(
+    site: &Path,
+    runtime: &tokio::runtime::Runtime,
+) -> std::io::Result<tokio::net::UnixListener> {
+    let (_context, socket) = (runtime.enter(), SocketPath::of_site(site)?);
+    // The lock is ours, so a socket that is there is a dead daemon's.
+    let _ = std::fs::remove_file(socket.path());
+    let listener = tokio::net::UnixListener::bind(socket.path())?;
+    // Anyone may connect: each request is checked against the caller's credentials.
+    std::fs::set_permissions(socket.path(), Permissions::from_mode(0o666)).map(|()| listener)
+}

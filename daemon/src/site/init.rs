@@ -1,0 +1,255 @@
+//! Creates a site.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use arcd_parmlib::config::{Config, VolumeRole, is_disk_unit};
+use arcd_parmlib::diagnostic::Diagnostic;
+use arcd_parmlib::member;
+use arcd_parmlib::names::{HostId, Volser};
+use arcd_parmlib::request::{Definition, Request};
+use arcd_storage::Id;
+use arcd_storage::cds::LocalStore;
+use arcd_storage::clock::{Clock, SystemClock};
+use arcd_storage::dasd::Label;
+use arcd_storage::disk::{self, Disk, RealDisk};
+
+use super::{
+    DESCRIPTION_FILE, FORMAT_VERSION, OWN_DIRECTORIES, Size, VolumeDescription, VolumeKind,
+    check_overlaps, read_text_file, resolve,
+};
+use crate::ledger::{Ledger, VolumeRecord};
+
+const MEMBER_HEAD: &str = include_str!("ARCCMD00");
+const PRIMARY: VolumeRole = VolumeRole::Primary { auto_backup: true };
+
+/// The volumes that every site gets: serial, directory and role.
+const STANDARD: [(&str, &str, VolumeRole); 3] = [
+    ("ML1001", "ml1", VolumeRole::Ml1 { drain: false, overflow: false }),
+    ("ML2001", "ml2", VolumeRole::Ml2 { drain: false }),
+    ("BACK01", "backup", VolumeRole::Backup { day: None, spill: false }),
+];
+
+/// The operands of `arcd init`.
+#[derive(Debug, Default)]
+pub struct Plan {
+    pub site: PathBuf,
+    pub primaries: Vec<(Volser, VolumeKind, PathBuf)>,
+    pub capacity: Option<Size>,
+    pub ml1: Option<PathBuf>,
+    pub backup: Option<PathBuf>,
+    pub member: Option<PathBuf>,
+    pub host: HostId,
+}
+
+#[derive(Debug, Default)]
+pub struct Initialised {
+    /// Each volume's serial, role and directory.
+    pub volumes: Vec<(Volser, &'static str, PathBuf)>,
+    pub warnings: Vec<String>,
+    /// What is wrong in the member that was given.
+    pub diagnostics: Vec<Diagnostic>,
+}
+
+struct Layout {
+    root: PathBuf,
+    volumes: BTreeMap<Volser, VolumeDescription>,
+    roles: BTreeMap<Volser, VolumeRole>,
+}
+
+/// # Errors
+/// If the site exists, volumes overlap or are another site's, or something cannot be written.
+pub fn init(plan: &Plan) -> Result<Initialised> {
+    let root = resolve(&std::path::absolute(&plan.site)?);
+    if let Some(used) =
+        [DESCRIPTION_FILE].iter().chain(&OWN_DIRECTORIES).find(|n| root.join(n).exists())
+    {
+        bail!("{} already holds {used}; choose a new directory for the site", root.display());
+    }
+    let mut outcome = Initialised::default();
+    let given = plan.member.as_deref().map(read_text_file).transpose()?;
+    let mut config = Config::default();
+    let mut in_member = Vec::new();
+    if let Some(bytes) = &given {
+        let member = member::load(bytes, &plan.host, &mut config);
+        outcome.diagnostics = member.diagnostics;
+        in_member.extend(member.commands.into_iter().filter_map(|command| match command.request {
+            Request::Define(Definition::Volume { volser, unit, role }) => {
+                unit.is_none_or(|unit| is_disk_unit(&unit)).then_some((volser, role))
+            }
+            _ => None,
+        }));
+    }
+    let layout = Layout::new(root, plan, &in_member)?;
+    check_overlaps(&layout.root, &layout.volumes)?;
+    for (volser, volume) in &layout.volumes {
+        if let Some(label) = Label::read(&volume.path)? {
+            bail!(
+                "{} cannot be {volser}: it is already volume {} of a site, whose markers it may hold",
+                volume.path.display(),
+                label.volser
+            );
+        }
+    }
+    let unlisted = layout.roles.iter().filter(|(volser, _)| !config.volumes.contains_key(volser));
+    let unlisted: Vec<_> = unlisted.map(|(volser, role)| (volser.clone(), *role)).collect();
+    let created = match given {
+        Some(bytes) => layout.create(&bytes, &unlisted),
+        None => layout.create(standard_member(&unlisted).as_bytes(), &[]),
+    };
+    created.inspect_err(|_| layout.undo())?;
+    outcome.warnings = layout.shared_file_systems();
+    outcome.volumes = (layout.volumes.iter())
+        .map(|(volser, volume)| (volser.clone(), layout.roles[volser].name(), volume.path.clone()))
+        .collect();
+    Ok(outcome)
+}
+
+fn standard_member(volumes: &[(Volser, VolumeRole)]) -> String {
+    let mut text = MEMBER_HEAD.to_owned();
+    for (volser, role) in volumes {
+        let role = match role {
+            VolumeRole::Primary { .. } => "PRIMARY(AUTOBACKUP)",
+            VolumeRole::Ml1 { .. } => "MIGRATION(ML1)",
+            VolumeRole::Ml2 { .. } => "MIGRATION(ML2)",
+            VolumeRole::Backup { .. } => "BACKUP(DAILY)",
+        };
+        let _ = writeln!(text, "ADDVOL {volser:6} UNIT(3390) {role}");
+    }
+    text
+}
+
+impl Layout {
+    fn new(root: PathBuf, plan: &Plan, in_member: &[(Volser, VolumeRole)]) -> Result<Self> {
+        let mut layout = Self { root, volumes: BTreeMap::new(), roles: BTreeMap::new() };
+        let primary =
+            |kind, path| VolumeDescription { kind, path, capacity: plan.capacity.clone() };
+        let owned = |path| VolumeDescription { kind: VolumeKind::Owned, path, capacity: None };
+        for (volser, kind, path) in &plan.primaries {
+            layout.add(volser, PRIMARY, primary(*kind, resolve(&std::path::absolute(path)?)))?;
+        }
+        for (standard, directory, role) in STANDARD {
+            let chosen = match role {
+                VolumeRole::Ml1 { .. } => plan.ml1.as_ref(),
+                VolumeRole::Backup { .. } => plan.backup.as_ref(),
+                _ => None,
+            };
+            let path =
+                chosen.map_or_else(|| Ok(layout.root.join(directory)), std::path::absolute)?;
+            let own = in_member.iter().find(|(_, own)| own.name() == role.name()).cloned();
+            let (volser, role) = own.unwrap_or((standard.parse()?, role));
+            layout.add(&volser, role, owned(resolve(&path)))?;
+        }
+        let fallback = [("PRIM01".parse()?, PRIMARY)];
+        let has_primary =
+            !plan.primaries.is_empty() || in_member.iter().any(|v| v.1.name() == "PRIMARY");
+        for (volser, role) in in_member.iter().chain(fallback.iter().filter(|_| !has_primary)) {
+            if !layout.volumes.contains_key(volser) {
+                let path = layout.root.join("volumes").join(volser.as_str());
+                let is_primary = matches!(role, VolumeRole::Primary { .. });
+                let volume =
+                    if is_primary { primary(VolumeKind::Datasets, path) } else { owned(path) };
+                layout.add(volser, *role, volume)?;
+            }
+        }
+        Ok(layout)
+    }
+
+    fn add(&mut self, volser: &Volser, role: VolumeRole, volume: VolumeDescription) -> Result<()> {
+        if volume.path.exists() && !volume.path.is_dir() {
+            bail!("{} is not a directory", volume.path.display());
+        }
+        if self.volumes.insert(volser.clone(), volume).is_some() {
+            bail!("the volume serial {volser} is used twice");
+        }
+        self.roles.insert(volser.clone(), role);
+        Ok(())
+    }
+
+    fn description(&self, id: Id) -> Result<String> {
+        let mut text = format!(
+            "# What exists at this site. What to do with it is in parmlib/ARCCMD00.\n\
+             format = {FORMAT_VERSION}\n\
+             # The volumes' labels carry this id.\n\
+             site = \"{id}\"\n"
+        );
+        for (volser, volume) in &self.volumes {
+            let path = volume.path.strip_prefix(&self.root).unwrap_or(&volume.path).to_owned();
+            let table = BTreeMap::from([(
+                "volumes",
+                BTreeMap::from([(volser, VolumeDescription { path, ..volume.clone() })]),
+            )]);
+            let table = toml::to_string(&table).with_context(|| format!("the path of {volser}"))?;
+            write!(text, "\n{table}")?;
+        }
+        Ok(text)
+    }
+
+    /// Writes the site. `stored` are the volumes whose role is kept in the control data sets, so
+    /// that a member that was given stays as it is.
+    fn create(&self, member: &[u8], stored: &[(Volser, VolumeRole)]) -> Result<()> {
+        let (id, disk): (_, Arc<dyn Disk>) = (Id::generate(), Arc::new(RealDisk));
+        let description = self.description(id)?;
+        let make = |path: &Path| {
+            std::fs::create_dir_all(path)
+                .with_context(|| format!("cannot create {}", path.display()))
+        };
+        make(&self.root.join("parmlib"))?;
+        for (volser, volume) in &self.volumes {
+            if volume.kind == VolumeKind::Owned {
+                make(volume.path.parent().unwrap_or(&self.root))?;
+                disk::create_private_directory(&volume.path)?;
+            }
+            make(&volume.path)?;
+            Label::new(volser.as_str(), id).write(&*disk, &volume.path)?;
+        }
+        LocalStore::create(&self.root, Arc::clone(&disk))?;
+        let ledger =
+            Ledger::new(Box::new(LocalStore::open(&self.root, Arc::clone(&disk), u64::MAX)?));
+        ledger.update(|tx| {
+            for volser in self.volumes.keys() {
+                tx.put(volser.as_str().as_bytes(), &VolumeRecord::default());
+            }
+            for (volser, role) in stored.iter().cloned() {
+                tx.remember(&Definition::Volume { volser, unit: None, role }, SystemClock.now())?;
+            }
+            Ok(())
+        })?;
+        ledger.store().close()?;
+        disk.replace_file(&self.root.join("parmlib/ARCCMD00"), member)?;
+        Ok(disk.replace_file(&self.root.join(DESCRIPTION_FILE), description.as_bytes())?)
+    }
+
+    /// Removes what a failed [`Self::create`] wrote, none of which existed before it.
+    fn undo(&self) {
+        for volume in self.volumes.values() {
+            let _ = std::fs::remove_file(volume.path.join(arcd_storage::dasd::LABEL_FILE));
+        }
+        for name in OWN_DIRECTORIES {
+            let _ = std::fs::remove_dir_all(self.root.join(name));
+        }
+    }
+
+    fn shared_file_systems(&self) -> Vec<String> {
+        let device = |volume: &VolumeDescription| volume.path.metadata().ok().map(|m| m.dev());
+        let warning = |(volser, volume): (&Volser, &VolumeDescription)| {
+            let (option, effect) = match self.roles[volser] {
+                VolumeRole::Ml1 { .. } => ("--ml1", "migration frees only what compression saves"),
+                VolumeRole::Backup { .. } => {
+                    ("--backup", "one failed disk loses files and backups")
+                }
+                _ => return None,
+            };
+            let mut primaries = self.volumes.iter().filter(|(_, v)| v.kind != VolumeKind::Owned);
+            let (primary, _) = primaries.find(|(_, primary)| device(primary) == device(volume))?;
+            Some(format!(
+                "{volser} is on the same file system as {primary}, so {effect}; see {option}"
+            ))
+        };
+        self.volumes.iter().filter_map(warning).collect()
+    }
+}

@@ -1,0 +1,200 @@
+//! A site: the directory that holds a daemon's configuration and control data sets.
+
+mod init;
+mod size;
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use arcd_parmlib::member::MAX_MEMBER_BYTES;
+use arcd_parmlib::names::Volser;
+use arcd_storage::Id;
+use arcd_storage::codec::Codec;
+use jiff::tz::TimeZone;
+use serde::{Deserialize, Serialize};
+
+pub use init::{Initialised, Plan, init};
+pub use size::Size;
+
+pub const DESCRIPTION_FILE: &str = "arcd.toml";
+const FORMAT_VERSION: u32 = 1;
+
+/// The contents of `arcd.toml`: what exists.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Description {
+    #[serde(rename = "format")]
+    _format: u32,
+    site: String,
+    time_zone: Option<String>,
+    #[serde(default)]
+    pub volumes: BTreeMap<Volser, VolumeDescription>,
+    #[serde(default)]
+    pub compression: Compression,
+    #[serde(default)]
+    pub journal: Journal,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct VolumeDescription {
+    pub kind: VolumeKind,
+    pub path: PathBuf,
+    pub capacity: Option<Size>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum VolumeKind {
+    /// A primary volume on which every file of any tree is managed by its path.
+    Files,
+    /// A primary volume on which each top-level entry is a data set.
+    Datasets,
+    /// A migration or backup volume, which holds only containers.
+    Owned,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Compression {
+    pub compact: Codec,
+    pub zcompress: Codec,
+}
+
+impl Default for Compression {
+    fn default() -> Self {
+        Self { compact: Codec::ZSTD, zcompress: Codec::DEFLATE }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Journal {
+    /// The growth of the journal that triggers a backup of the control data sets.
+    pub backup_after: Size,
+}
+
+impl Default for Journal {
+    fn default() -> Self {
+        Self { backup_after: Size::of_bytes(64 << 20) }
+    }
+}
+
+pub(crate) struct Site {
+    pub root: PathBuf,
+    pub id: Id,
+    pub zone: TimeZone,
+    pub description: Description,
+}
+
+/// Reads a file that people write, but never more than one byte past the limit on members.
+///
+/// # Errors
+/// If it cannot be read.
+pub fn read_text_file(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_MEMBER_BYTES as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(bytes)
+}
+
+impl Site {
+    pub fn load(root: &Path) -> Result<Self> {
+        let path = root.join(DESCRIPTION_FILE);
+        if path.try_exists().is_ok_and(|exists| !exists) {
+            bail!(
+                "{} is not a site: it has no {DESCRIPTION_FILE}; see `arcd init`",
+                root.display()
+            );
+        }
+        let bytes = read_text_file(&path)?;
+        Self::parse(root.canonicalize()?, &bytes).with_context(|| path.display().to_string())
+    }
+
+    fn parse(root: PathBuf, bytes: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        if bytes.len() > MAX_MEMBER_BYTES {
+            bail!("it is larger than 4 MiB");
+        }
+        let text = arcd_parmlib::encoding::lines(bytes).join("\n");
+        // The version comes first, since a newer file may hold keys that are unknown here.
+        if let Ok(Versioned { format }) = toml::from_str(&text) {
+            arcd_storage::Error::check_version("it", format, FORMAT_VERSION)?;
+        }
+        let mut description: Description = toml::from_str(&text)?;
+        for codec in [description.compression.compact, description.compression.zcompress] {
+            let levels = codec.algorithm.levels();
+            if !levels.contains(&codec.level) {
+                bail!(
+                    "the level of {} is {} to {}",
+                    codec.algorithm.name(),
+                    levels.start(),
+                    levels.end()
+                );
+            }
+        }
+        for volume in description.volumes.values_mut() {
+            volume.path = resolve(&root.join(&volume.path));
+        }
+        check_overlaps(&root, &description.volumes)?;
+        let zone = match &description.time_zone {
+            Some(name) => TimeZone::get(name).context("time_zone")?,
+            None => TimeZone::system(),
+        };
+        let id = description.site.parse().context("`site` is not the id that `arcd init` wrote")?;
+        Ok(Self { root, id, zone, description })
+    }
+
+    /// What is never migrated or backed up, wherever it lies.
+    pub fn private_paths(&self) -> Vec<PathBuf> {
+        let owned = self.description.volumes.values().filter(|v| v.kind == VolumeKind::Owned);
+        let own = OWN_DIRECTORIES.iter().map(|name| resolve(&self.root.join(name)));
+        owned.map(|volume| volume.path.clone()).chain(own).chain([self.root.clone()]).collect()
+    }
+}
+
+const OWN_DIRECTORIES: [&str; 5] = ["cds", "cds-backup", "journal", "log", "parmlib"];
+
+/// An absolute path with its links followed, as far as it exists.
+pub(crate) fn resolve(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(leaf)) => resolve(parent).join(leaf),
+        _ => path.to_owned(),
+    })
+}
+
+/// Refuses volumes that lie within each other. The site may lie on a primary volume, and its own
+/// volumes with it.
+fn check_overlaps(site: &Path, volumes: &BTreeMap<Volser, VolumeDescription>) -> Result<()> {
+    for (volser, volume) in volumes {
+        let in_own = OWN_DIRECTORIES.iter().any(|name| volume.path.starts_with(site.join(name)));
+        if volume.path == site || in_own {
+            bail!(
+                "volume {volser} cannot be {}, which the site uses itself",
+                volume.path.display()
+            );
+        }
+        for (outer_volser, outer) in volumes.iter().filter(|(other, _)| *other != volser) {
+            let with_site = volume.kind == VolumeKind::Owned
+                && outer.kind != VolumeKind::Owned
+                && volume.path.starts_with(site)
+                && site.starts_with(&outer.path);
+            if volume.path.starts_with(&outer.path) && !with_site {
+                bail!(
+                    "volumes overlap: {volser} ({}) lies within {outer_volser} ({}); \
+                     give each a directory of its own",
+                    volume.path.display(),
+                    outer.path.display()
+                );
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,203 @@
+//! One command, from text to a typed request.
+
+use std::path::PathBuf;
+
+use crate::diagnostic::{Diagnostic, Position, Severity, Topic};
+use crate::grammar::{Keyword, Support};
+use crate::lexer::{self, Node, Piece};
+use crate::names::Dsn;
+use crate::operands::Operand;
+use crate::parser::{self, Parser};
+use crate::request::Request;
+use crate::{quote, translate};
+
+pub use crate::lexer::MAX_COMMAND_BYTES;
+
+/// An argument of a client.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Word {
+    Text(Vec<u8>),
+    /// One literal path, which is never lexed.
+    Path(Vec<u8>),
+}
+
+/// What a command's names are relative to.
+#[derive(Clone, Debug, Default)]
+pub struct Context {
+    pub cwd: Option<PathBuf>,
+    /// The TSO prefix of unquoted names in user commands.
+    pub prefix: Option<Dsn>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Command {
+    pub verb: &'static Keyword,
+    pub at: Position,
+    /// WAIT or NOWAIT, if either was given.
+    pub wait: Option<bool>,
+    pub request: Request,
+}
+
+/// A command, unless it was refused or leaves nothing to do, and all there is to say about it.
+#[derive(Debug, Default)]
+pub struct Parsed {
+    pub command: Option<Command>,
+    pub diagnostics: Vec<Diagnostic>,
+}
+
+/// Parses a client's command, whose `words` are separated by blanks.
+pub fn parse(words: &[Word], context: &Context) -> Parsed {
+    let mut pieces = Vec::new();
+    let mut at = Position::START;
+    for word in words {
+        let (piece, length) = match word {
+            Word::Text(text) => (Piece::Text(text.clone(), at), text.len()),
+            Word::Path(path) => (Piece::Path(path.clone(), at), path.len()),
+        };
+        pieces.extend([piece, Piece::Text(b" ".to_vec(), at)]);
+        at.column += length + 1;
+    }
+    let mut parsed = Parsed::default();
+    let result = read(&pieces, context, false, &mut parsed.diagnostics).and_then(|read| {
+        let (operand, wait) = read
+            .ok_or_else(|| Diagnostic::error(Position::START, "there is no command; try HELP"))?;
+        if operand.keyword.traits.member {
+            return Err(Diagnostic::error(operand.at, "ONLYIF belongs in a member"));
+        }
+        finish(operand, wait, false, &mut parsed.diagnostics)
+    });
+    match result {
+        Ok(command) => parsed.command = command,
+        Err(error) => parsed.diagnostics.push(error),
+    }
+    parsed
+}
+
+/// Whether a line holds nothing but blanks and comments.
+pub fn is_blank(line: &[u8]) -> bool {
+    let pieces = [Piece::Text(line.to_vec(), Position::START)];
+    lexer::lex(&pieces, false, &mut Vec::new()).is_ok_and(|nodes| nodes.is_empty())
+}
+
+/// Lexes and parses one command; `None` if there is only a comment.
+pub(crate) fn read(
+    pieces: &[Piece],
+    context: &Context,
+    in_member: bool,
+    diagnostics: &mut Vec<Diagnostic>,
+) -> Result<Option<(Operand, Option<bool>)>, Diagnostic> {
+    if let Some(log) = log_command(pieces) {
+        return Ok(Some((log, None)));
+    }
+    let mut nodes = lexer::lex(pieces, in_member, diagnostics)?;
+    let wait = parser::strip_prefixes(&mut nodes);
+    let Some(first) = nodes.first() else { return Ok(None) };
+    let verb = parser::verb(first)?;
+    if verb.name == "LOG" {
+        nodes = join_text(nodes);
+    }
+    let operand = Parser { context: context.clone(), diagnostics }.command(verb, nodes)?;
+    Ok(Some((operand, wait)))
+}
+
+/// `LOG text`, whose text is not lexed, so that it may hold quotes and parentheses.
+fn log_command(pieces: &[Piece]) -> Option<Operand> {
+    let (Piece::Text(_, at) | Piece::Path(_, at)) = pieces.first()?;
+    let bytes = pieces.iter().flat_map(|(Piece::Text(text, _) | Piece::Path(text, _))| text);
+    let line: Vec<u8> = bytes.copied().take(MAX_COMMAND_BYTES + 1).collect();
+    let (verb, text) = line.trim_ascii().split_at_checked(4)?;
+    if !verb.eq_ignore_ascii_case(b"LOG ") || line.len() > MAX_COMMAND_BYTES {
+        return None;
+    }
+    let mut operand = Operand::new(crate::grammar::find(crate::grammar::commands(), "LOG")?, *at);
+    operand.values.push(crate::value::Value::Text(quote::printable(text.trim_ascii())));
+    Some(operand)
+}
+
+/// Makes one operand of the words that follow a prefixed or abbreviated LOG.
+fn join_text(mut nodes: Vec<Node>) -> Vec<Node> {
+    fn flat(nodes: &[Node]) -> Vec<u8> {
+        let one = |node: &Node| match &node.args {
+            Some(args) => [&node.text[..], b"(", &flat(args), b")"].concat(),
+            None => node.text.clone(),
+        };
+        nodes.iter().map(one).collect::<Vec<_>>().join(&b' ')
+    }
+    if nodes.len() > 1 {
+        nodes[1] = Node { text: flat(&nodes[1..]), args: None, ..nodes[1].clone() };
+        nodes.truncate(2);
+    }
+    nodes
+}
+
+/// Reports the operands that do not act, and translates the rest.
+pub(crate) fn finish(
+    mut operand: Operand,
+    wait: Option<bool>,
+    in_member: bool,
+    diagnostics: &mut Vec<Diagnostic>,
+) -> Result<Option<Command>, Diagnostic> {
+    let verb = operand.keyword;
+    let given = operand.children.len();
+    // A member loads whatever it can, so that one written for z/OS starts the daemon.
+    let later =
+        if in_member || verb.name == "ADDVOL" { Severity::Warning } else { Severity::Error };
+    let before = diagnostics.len();
+    let mut review = Review { later, keep: verb.name == "SETSYS", diagnostics };
+    let acts = review.operand(&mut operand, "")?;
+    let lacking = diagnostics[before..].iter().any(|d| d.topic == Topic::NotAvailable);
+    let emptied = given > 0 && operand.children.is_empty() && operand.values.is_empty();
+    let needs_operands = ["DEFINE", "FREEVOL", "HOLD", "QUERY", "RELEASE", "SETSYS"];
+    if !acts
+        || (lacking && !verb.traits.lenient)
+        || (emptied && needs_operands.contains(&verb.name.as_str()))
+    {
+        return Ok(None);
+    }
+    let wait = operand.pair("WAIT").or(wait);
+    let request = translate::request(&operand)?;
+    if let Some(unused) = operand.first_unused() {
+        let text = format!("{} does not apply with the other operands given", unused.name());
+        return Err(Diagnostic::error(unused.at, text));
+    }
+    Ok(Some(Command { verb, at: operand.at, wait, request }))
+}
+
+struct Review<'a> {
+    later: Severity,
+    /// Whether operands that do not act stay in the command. Settings are recorded regardless.
+    keep: bool,
+    diagnostics: &'a mut Vec<Diagnostic>,
+}
+
+impl Review<'_> {
+    /// Returns whether the operand stays.
+    fn operand(&mut self, operand: &mut Operand, outer: &str) -> Result<bool, Diagnostic> {
+        let (keyword, at) = (operand.keyword, operand.at);
+        let name = format!("{outer}{}", keyword.name);
+        match keyword.support {
+            Support::Never => {
+                return Err(Diagnostic::error(at, format!("{name} is refused: {}", keyword.help)));
+            }
+            Support::Inert => {
+                let text = format!("{name} has no meaning on Linux: {}", keyword.help);
+                self.diagnostics.push(Diagnostic::new(Severity::Note, Topic::NoMeaning, at, text));
+                return Ok(self.keep);
+            }
+            // Switching off what is not there is already so.
+            Support::Later if keyword.traits.negative && self.keep => return Ok(true),
+            Support::Later => {
+                let text = format!("{name} is not available in this release, and has no effect");
+                self.diagnostics.push(Diagnostic::new(self.later, Topic::NotAvailable, at, text));
+                return Ok(self.keep && self.later == Severity::Warning);
+            }
+            Support::Acts => {}
+        }
+        for mut child in std::mem::take(&mut operand.children) {
+            if self.operand(&mut child, &format!("{name} "))? {
+                operand.children.push(child);
+            }
+        }
+        Ok(true)
+    }
+}

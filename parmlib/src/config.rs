@@ -1,0 +1,271 @@
+//! The state that SETSYS, ADDVOL, DEFINE, SETMIG, AUTH, HOLD and RELEASE build.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::names::{Dsn, Target, Volser};
+use crate::request::{Definition, VolumeType};
+use crate::settings::Settings;
+
+/// Names that begin like this do not migrate until SETMIG allows it.
+const SYSTEM_LEVELS: [&str; 3] = ["SYS1.", "SYSCTLG.", "HSM."];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", tag = "type")]
+pub enum VolumeRole {
+    Primary { auto_backup: bool },
+    Ml1 { drain: bool, overflow: bool },
+    Ml2 { drain: bool },
+    Backup { day: Option<u8>, spill: bool },
+}
+
+impl VolumeRole {
+    pub fn kind(self) -> VolumeType {
+        match self {
+            Self::Primary { .. } => VolumeType::Primary,
+            Self::Ml1 { .. } | Self::Ml2 { .. } => VolumeType::Migration,
+            Self::Backup { .. } => VolumeType::Backup,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Primary { .. } => "PRIMARY",
+            Self::Ml1 { .. } => "ML1",
+            Self::Ml2 { .. } => "ML2",
+            Self::Backup { spill: true, .. } => "SPILL",
+            Self::Backup { .. } => "DAILY",
+        }
+    }
+}
+
+impl fmt::Display for VolumeType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Primary => "PRIMARY",
+            Self::Migration => "MIGRATION",
+            Self::Backup => "BACKUP",
+        })
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Volume {
+    pub unit: Option<String>,
+    #[serde(flatten)]
+    pub role: VolumeRole,
+}
+
+/// Whether a unit name is that of a disk. Any other is taken for a tape unit.
+pub fn is_disk_unit(unit: &str) -> bool {
+    ["33", "9345", "SYSDA", "SYSALLDA", "DASD", "DISK"].iter().any(|disk| unit.starts_with(disk))
+}
+
+/// The level 2 disk for each range of names.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct KeyRanges {
+    pub keys: Vec<String>,
+    pub volumes: Vec<Volser>,
+}
+
+impl KeyRanges {
+    /// The volume for `name`, if its range has one.
+    pub fn volume_for(&self, name: &[u8]) -> Option<&Volser> {
+        let name = name.to_ascii_uppercase();
+        self.volumes.get(self.keys.partition_point(|key| key.as_bytes() <= name.as_slice()))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Migratability {
+    Allowed,
+    Forbidden,
+    CommandOnly,
+}
+
+impl fmt::Display for Migratability {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Allowed => "MIGRATION",
+            Self::Forbidden => "NOMIGRATION",
+            Self::CommandOnly => "COMMANDMIGRATION",
+        })
+    }
+}
+
+/// What a SETMIG is about.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Subject {
+    DataSets(Target),
+    Level(String),
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::DataSets(target) => target.fmt(f),
+            Self::Level(prefix) => prefix.fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Authority {
+    User,
+    Control,
+}
+
+/// What HOLD and RELEASE name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Function {
+    Migration,
+    Recall,
+    Backup,
+    DataSetBackup,
+    Recover,
+    List,
+    Log,
+}
+
+impl Function {
+    pub const ALL: [Self; 7] = [
+        Self::Migration,
+        Self::Recall,
+        Self::Backup,
+        Self::DataSetBackup,
+        Self::Recover,
+        Self::List,
+        Self::Log,
+    ];
+
+    /// The nested keywords that name it.
+    pub(crate) fn keywords(self) -> &'static [&'static str] {
+        match self {
+            Self::Migration => &["MIGRATION"],
+            Self::Recall => &["RECALL"],
+            Self::Backup => &["BACKUP"],
+            Self::DataSetBackup => &["BACKUP", "DSCOMMAND"],
+            Self::Recover => &["RECOVER"],
+            Self::List => &["LIST"],
+            Self::Log => &["LOG"],
+        }
+    }
+
+    fn includes(self, part: Self) -> bool {
+        part.keywords().starts_with(self.keywords())
+    }
+}
+
+impl fmt::Display for Function {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let keywords = self.keywords();
+        write!(f, "{}{}", keywords.join("("), ")".repeat(keywords.len() - 1))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    pub settings: Settings,
+    pub volumes: BTreeMap<Volser, Volume>,
+    pub key_ranges: KeyRanges,
+    /// The users that AUTH names, by login name or number.
+    pub users: BTreeMap<String, Authority>,
+    restrictions: Vec<(Subject, Migratability)>,
+    holds: BTreeSet<Function>,
+}
+
+impl Config {
+    /// The settings and holds alone.
+    #[must_use]
+    pub fn without_definitions(self) -> Self {
+        Self { settings: self.settings, holds: self.holds, ..Self::default() }
+    }
+
+    /// # Errors
+    /// If the definition contradicts an earlier one.
+    pub fn define(&mut self, definition: &Definition) -> Result<(), String> {
+        match definition {
+            Definition::Volume { volser, unit, role } => {
+                let old = self.volumes.get(volser);
+                if let Some(old) = old.filter(|old| discriminant(old.role) != discriminant(*role)) {
+                    let name = old.role.name();
+                    return Err(format!("{volser} is already a {name} volume; DELVOL it first"));
+                }
+                let unit = unit.clone().or_else(|| old.and_then(|old| old.unit.clone()));
+                self.volumes.insert(volser.clone(), Volume { unit, role: *role });
+            }
+            Definition::KeyRanges(ranges) => self.key_ranges = ranges.clone(),
+            Definition::Migratability(subjects, rule) => {
+                for subject in subjects {
+                    match self.restrictions.iter_mut().find(|(old, _)| old == subject) {
+                        Some(old) => old.1 = *rule,
+                        None => self.restrictions.push((subject.clone(), *rule)),
+                    }
+                }
+            }
+            Definition::Authority(user, Some(authority)) => {
+                self.users.insert(user.clone(), *authority);
+            }
+            Definition::Authority(user, None) => drop(self.users.remove(user)),
+        }
+        Ok(())
+    }
+
+    /// Whether a SETMIG has named `subject`.
+    pub fn has_rule_for(&self, subject: &Subject) -> bool {
+        self.restrictions.iter().any(|(given, _)| given == subject)
+    }
+
+    /// The SETMIG rules, in the order in which they are tried.
+    pub fn restrictions(&self) -> impl Iterator<Item = (Subject, Migratability)> {
+        let system = SYSTEM_LEVELS.map(|level| Subject::Level(level.into()));
+        let unchanged = |level: &Subject| !self.has_rule_for(level);
+        let system = system.into_iter().filter(unchanged).map(|s| (s, Migratability::Forbidden));
+        self.restrictions.iter().cloned().chain(system)
+    }
+
+    /// The rule for a file. Its own name decides; then the deepest path above it; then the first
+    /// mask or level that matches.
+    pub fn restriction(&self, path: &Path, dsn: Option<&Dsn>) -> Option<(Subject, Migratability)> {
+        let rank = |subject: &Subject| match subject {
+            Subject::DataSets(Target::Name(name)) => (Some(name) == dsn).then_some(usize::MAX),
+            Subject::DataSets(Target::Path(above)) => {
+                path.starts_with(above.as_path()).then(|| above.as_path().components().count())
+            }
+            Subject::DataSets(Target::Mask(mask)) => mask.matches(dsn?).then_some(0),
+            Subject::Level(prefix) => dsn?.as_str().starts_with(prefix).then_some(0),
+        };
+        if dsn.is_none() && self.restrictions.is_empty() {
+            return None;
+        }
+        self.restrictions()
+            .filter_map(|rule| Some((rank(&rule.0)?, rule)))
+            .min_by_key(|(rank, _)| std::cmp::Reverse(*rank))
+            .map(|(_, rule)| rule)
+    }
+
+    pub fn hold(&mut self, functions: &[Function]) {
+        self.holds.extend(functions);
+    }
+
+    /// # Errors
+    /// With a part and its whole, if the part was named while the whole stays held.
+    pub fn release(&mut self, functions: &[Function]) -> Result<(), (Function, Function)> {
+        self.holds.retain(|held| !functions.iter().any(|function| function.includes(*held)));
+        let still_held = |&part: &Function| Some((part, self.holder(part)?));
+        functions.iter().find_map(still_held).map_or(Ok(()), Err)
+    }
+
+    /// The hold that stops `function`, if any.
+    pub fn holder(&self, function: Function) -> Option<Function> {
+        self.holds.iter().copied().find(|held| held.includes(function))
+    }
+}
+
+fn discriminant(role: VolumeRole) -> std::mem::Discriminant<VolumeRole> {
+    std::mem::discriminant(&role)
+}

@@ -1,0 +1,247 @@
+//! Volume serials, data set names, masks and paths.
+
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::quote;
+
+const MAX_DSN_CHARS: usize = 44;
+const MAX_QUALIFIER_CHARS: usize = 8;
+/// The longest path in a command.
+pub const MAX_PATH_BYTES: usize = 16 * 1024;
+
+/// Why some text is not a valid name.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NameError(String);
+
+fn invalid(text: &str, what: &str, rule: &str) -> NameError {
+    let shown: String = text.chars().take(100).collect();
+    NameError(format!("{} is not {what}: {rule}", quote::printable(shown.as_bytes())))
+}
+
+macro_rules! upper_case_name {
+    ($(#[$doc:meta])* $name:ident, $what:literal, $rule:literal, $valid:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(String);
+
+        impl $name {
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = NameError;
+
+            fn from_str(text: &str) -> Result<Self, NameError> {
+                let upper = text.to_ascii_uppercase();
+                let valid: fn(&str) -> bool = $valid;
+                if valid(&upper) { Ok(Self(upper)) } else { Err(invalid(text, $what, $rule)) }
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = NameError;
+
+            fn try_from(text: String) -> Result<Self, NameError> {
+                text.parse()
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+    };
+}
+
+fn is_name_char(c: char) -> bool {
+    c.is_ascii_uppercase() || c.is_ascii_digit() || "@#$-".contains(c)
+}
+
+pub(crate) fn is_qualifier(text: &str) -> bool {
+    (1..=MAX_QUALIFIER_CHARS).contains(&text.len())
+        && text.chars().all(is_name_char)
+        && !text.starts_with(|c: char| c.is_ascii_digit() || c == '-')
+}
+
+upper_case_name!(
+    /// A volume serial.
+    Volser,
+    "a volume serial",
+    "it has 1 to 6 letters, digits or @#$-",
+    |text| (1..=6).contains(&text.len()) && text.chars().all(is_name_char)
+);
+
+upper_case_name!(
+    /// The name of a cloud in `arcd.toml`.
+    CloudName,
+    "a cloud name",
+    "it has 1 to 30 letters, digits or @#$-_",
+    |text| (1..=30).contains(&text.len()) && text.chars().all(|c| is_name_char(c) || c == '_')
+);
+
+upper_case_name!(
+    /// The id of one daemon among those that share a member.
+    HostId,
+    "a host id",
+    "it is one letter, digit or @#$",
+    |text| text.len() == 1 && text != "-" && text.chars().all(is_name_char)
+);
+
+impl Default for HostId {
+    fn default() -> Self {
+        Self("1".into())
+    }
+}
+
+upper_case_name!(
+    /// A data set name.
+    Dsn,
+    "a data set name",
+    "it has up to 44 characters, in qualifiers of 1 to 8 that start with a letter; \
+     a path starts with / or ./",
+    |text| text.len() <= MAX_DSN_CHARS && text.split('.').all(is_qualifier)
+);
+
+upper_case_name!(
+    /// A pattern of data set names: `%` is one character, `*` any within a qualifier, and `**`
+    /// any number of qualifiers.
+    Mask,
+    "a mask",
+    "it is a data set name with %, * or a qualifier **; a path starts with / or ./",
+    |text| {
+        let qualifier = |q: &str| {
+            q == "**"
+                || (!q.is_empty()
+                    && !q.contains("**")
+                    && q.chars().all(|c| is_name_char(c) || "*%".contains(c)))
+        };
+        text.len() <= 2 * MAX_DSN_CHARS && text.split('.').all(qualifier)
+    }
+);
+
+impl Dsn {
+    /// The data set that a top-level entry of a datasets volume is, if its name is a valid one.
+    pub fn of_file(name: &[u8]) -> Option<Self> {
+        let text = std::str::from_utf8(name).ok()?;
+        text.parse::<Self>().ok().filter(|dsn| dsn.as_str() == text)
+    }
+}
+
+impl Mask {
+    /// The mask of every name.
+    pub fn all() -> Self {
+        Self("**".into())
+    }
+
+    /// The text that every matching name begins with.
+    pub fn fixed_prefix(&self) -> &str {
+        self.0.split(['*', '%']).next().unwrap_or_default().trim_end_matches('.')
+    }
+
+    pub fn matches(&self, name: &Dsn) -> bool {
+        let mask: Vec<_> = self.0.split('.').collect();
+        let name: Vec<_> = name.as_str().split('.').collect();
+        wildcard(&mask, &name, &"**", |mask, name| {
+            wildcard(mask.as_bytes(), name.as_bytes(), &b'*', |m, n| *m == b'%' || m == n)
+        })
+    }
+}
+
+/// Matches `items` against `pattern`, in which `any` stands for any run of them.
+fn wildcard<T: PartialEq>(pattern: &[T], items: &[T], any: &T, one: fn(&T, &T) -> bool) -> bool {
+    let mut reached = vec![false; items.len() + 1];
+    reached[0] = true;
+    for part in pattern {
+        if part == any {
+            let first = reached.iter().position(|&r| r).unwrap_or(reached.len());
+            reached[first..].fill(true);
+        } else {
+            for index in (0..items.len()).rev() {
+                reached[index + 1] = reached[index] && one(part, &items[index]);
+            }
+            reached[0] = false;
+        }
+    }
+    reached[items.len()]
+}
+
+/// An absolute path, as the caller wrote it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct AbsPath(OsString);
+
+impl AbsPath {
+    /// Takes `path`, from `cwd` if it is relative.
+    ///
+    /// # Errors
+    /// If the result is not absolute, is too long, or holds a NUL.
+    pub fn new(path: &[u8], cwd: Option<&Path>) -> Result<Self, NameError> {
+        let joined = cwd.unwrap_or(Path::new("")).join(OsStr::from_bytes(path));
+        let rule = if path.len() > MAX_PATH_BYTES {
+            "it is longer than 16384 bytes"
+        } else if joined.as_os_str().as_bytes().contains(&0) {
+            "it holds a NUL"
+        } else if !joined.is_absolute() {
+            "here it must start with /"
+        } else {
+            return Ok(Self(joined.components().collect::<std::path::PathBuf>().into()));
+        };
+        Err(invalid(&String::from_utf8_lossy(path), "a usable path", rule))
+    }
+
+    pub fn as_path(&self) -> &Path {
+        Path::new(&self.0)
+    }
+}
+
+impl fmt::Display for AbsPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&quote::quoted(self.0.as_bytes()))
+    }
+}
+
+/// What a command names.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Target {
+    Name(Dsn),
+    Mask(Mask),
+    Path(AbsPath),
+}
+
+impl Target {
+    /// Reads a name, mask or path.
+    ///
+    /// # Errors
+    /// If the text is none of them.
+    pub fn parse(text: &[u8], cwd: Option<&Path>) -> Result<Self, NameError> {
+        if quote::is_path(text) || text == b"." || text == b".." {
+            return AbsPath::new(text, cwd).map(Self::Path);
+        }
+        let text = String::from_utf8_lossy(text);
+        if text.contains(['*', '%']) {
+            text.parse().map(Self::Mask)
+        } else {
+            text.parse().map(Self::Name)
+        }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(name) => name.fmt(f),
+            Self::Mask(mask) => mask.fmt(f),
+            Self::Path(path) => path.fmt(f),
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! Typed requests, in which command text and RPCs meet.
+
+use jiff::civil::{Date, Time};
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Authority, Function, KeyRanges, Migratability, Subject, VolumeRole};
+use crate::names::{AbsPath, Target, Volser};
+use crate::settings::Changes;
+
+#[derive(Clone, Debug)]
+pub enum Request {
+    /// Work for the queue.
+    Work(Work),
+    Define(Definition),
+    Set(Changes),
+    Hold {
+        functions: Vec<Function>,
+        finish_running: bool,
+    },
+    Release(Vec<Function>),
+    DeleteVolume(VolumeRemoval),
+    Cancel(RequestFilter),
+    Query(Vec<Query>),
+    List(Listing),
+    Log(String),
+    Help(Vec<String>),
+    Stop,
+}
+
+/// The data sets that a function works on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Selection {
+    pub targets: Vec<Target>,
+    pub recurse: bool,
+    pub exclude: Vec<String>,
+    /// Look for data set names on this volume only.
+    pub volume: Option<Volser>,
+    /// Report each data set of a directory, and not only the totals.
+    pub verbose: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Work {
+    Migrate(Migrate),
+    Recall(Recall),
+    Delete(Delete),
+    Backup(Backup),
+    BackupVolumes(BackupVolumes),
+    Recover(Recover),
+    DeleteVersions(DeleteVersions),
+    Alter(Alter),
+}
+
+impl Work {
+    pub fn selection(&self) -> Option<&Selection> {
+        match self {
+            Self::Migrate(Migrate { selection, .. })
+            | Self::Recall(Recall { selection, .. })
+            | Self::Delete(Delete { selection, .. })
+            | Self::Backup(Backup { selection, .. })
+            | Self::Recover(Recover { selection, .. })
+            | Self::DeleteVersions(DeleteVersions { selection, .. })
+            | Self::Alter(Alter { selection, .. }) => Some(selection),
+            Self::BackupVolumes(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Level {
+    Ml1,
+    Ml2,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Migrate {
+    pub selection: Selection,
+    pub level: Option<Level>,
+    pub idle_days: Option<u32>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Recall {
+    pub selection: Selection,
+    pub destination: Destination,
+    /// The id of a copy, where a name has several.
+    pub copy: Option<String>,
+    pub missing: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Delete {
+    pub selection: Selection,
+    pub copy: Option<String>,
+    pub missing: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BackupTarget {
+    Dasd,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Backup {
+    pub selection: Selection,
+    /// Whether unchanged data is copied; by default, only a data set that is named by itself is.
+    pub total: Option<bool>,
+    pub target: Option<BackupTarget>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct BackupVolumes {
+    /// Empty for every primary volume with AUTOBACKUP.
+    pub volumes: Vec<Volser>,
+    pub total: bool,
+    pub frequency_days: Option<u32>,
+    pub verbose: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum VersionChoice {
+    Generation(u32),
+    Number(u32),
+    Date(Date, Option<Time>),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Destination {
+    #[default]
+    InPlace,
+    Name(Target),
+    Directory(AbsPath),
+    Volume(Volser),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Recover {
+    pub selection: Selection,
+    pub version: Option<VersionChoice>,
+    pub destination: Destination,
+    pub replace: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct DeleteVersions {
+    pub selection: Selection,
+    /// Empty for all.
+    pub versions: Vec<VersionChoice>,
+}
+
+/// What ALTERDS does with one of a data set's own settings.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Override {
+    #[default]
+    Keep,
+    Set(u32),
+    /// Follow SETSYS again.
+    Clear,
+}
+
+impl Override {
+    pub fn apply(self, value: &mut Option<u32>) {
+        match self {
+            Self::Keep => {}
+            Self::Set(new) => *value = Some(new),
+            Self::Clear => *value = None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Alter {
+    pub selection: Selection,
+    pub versions: Override,
+    pub frequency_days: Override,
+}
+
+/// A change to the configuration that may outlive the daemon.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Definition {
+    Volume { volser: Volser, unit: Option<String>, role: VolumeRole },
+    KeyRanges(KeyRanges),
+    Migratability(Vec<Subject>, Migratability),
+    Authority(String, Option<Authority>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum VolumeType {
+    Primary,
+    Migration,
+    Backup,
+}
+
+#[derive(Clone, Debug)]
+pub struct VolumeRemoval {
+    pub volser: Volser,
+    pub kind: VolumeType,
+    pub mark_full: bool,
+}
+
+/// Which queued or running requests a command means.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RequestFilter {
+    All,
+    Own,
+    Numbers(Vec<u64>),
+    Naming(Vec<Target>),
+    User(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Query {
+    Active,
+    Backup(BackupUse),
+    ControlDataSets,
+    Level2,
+    Requests(RequestFilter),
+    Retain,
+    Security,
+    Settings,
+    Space(Vec<Volser>),
+    Startup,
+    Waiting,
+}
+
+/// Which backup volumes a command means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BackupUse {
+    All,
+    Daily(Option<u8>),
+    Spill,
+    Unassigned,
+}
+
+#[derive(Clone, Debug)]
+pub enum Listing {
+    DataSets(DataSetListing),
+    Volumes(VolumeListing),
+    Users(Option<String>),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct DataSetListing {
+    /// With no target, everything.
+    pub selection: Selection,
+    pub migrated: bool,
+    pub backups: bool,
+    pub include_recalled: bool,
+    pub summary: bool,
+    pub filter: CopyFilter,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct CopyFilter {
+    pub age_days: Option<(u32, u32)>,
+    pub level: Option<Level>,
+    pub volume: Option<Volser>,
+    pub packed: Option<bool>,
+    pub empty: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct VolumeListing {
+    pub types: Vec<VolumeType>,
+    pub volser: Option<Volser>,
+    pub level: Option<Level>,
+    pub on_tape: Option<bool>,
+    pub empty: bool,
+    pub overflow: Option<bool>,
+}

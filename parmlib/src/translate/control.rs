@@ -1,0 +1,105 @@
+//! The commands that change the configuration.
+
+use super::{Result, needs, work};
+use crate::config::{Authority, Function, KeyRanges, Migratability, Subject, VolumeRole};
+use crate::diagnostic::{Diagnostic, Severity, Topic};
+use crate::operands::Operand;
+use crate::request::{Definition, Level, Request, VolumeRemoval, VolumeType};
+
+pub(super) fn add_volume(command: &Operand) -> Result<Definition> {
+    let volser = command.first().ok_or_else(|| needs(command, "a volume serial"))?;
+    let role = if let Some(primary) = command.get("PRIMARY") {
+        primary.has("NOAUTODUMP");
+        VolumeRole::Primary { auto_backup: primary.pair("AUTOBACKUP").unwrap_or(true) }
+    } else if let Some(migration) = command.get("MIGRATION") {
+        migration.has("NOAUTODUMP");
+        let drain = migration.pair("DRAIN").unwrap_or(false);
+        if work::level(migration) == Some(Level::Ml2) {
+            VolumeRole::Ml2 { drain }
+        } else {
+            VolumeRole::Ml1 { drain, overflow: migration.pair("OVERFLOW").unwrap_or(false) }
+        }
+    } else if let Some(backup) = command.get("BACKUP") {
+        VolumeRole::Backup { day: backup.value("DAILY"), spill: backup.has("SPILL") }
+    } else {
+        let text = "ADDVOL needs PRIMARY, MIGRATION or BACKUP; no other type is available";
+        return Err(Diagnostic::new(Severity::Error, Topic::Syntax, command.at, text));
+    };
+    Ok(Definition::Volume { volser, unit: command.value("UNIT"), role })
+}
+
+pub(super) fn delete_volume(command: &Operand) -> Result<VolumeRemoval> {
+    let types = [
+        ("PRIMARY", VolumeType::Primary),
+        ("MIGRATION", VolumeType::Migration),
+        ("BACKUP", VolumeType::Backup),
+    ];
+    let given = types.into_iter().find_map(|(name, kind)| Some((command.get(name)?, kind)));
+    let (Some(volser), Some((operand, kind))) = (command.first(), given) else {
+        return Err(needs(command, "PRIMARY, MIGRATION or BACKUP"));
+    };
+    let mark_full = !operand.has("PURGE") && kind != VolumeType::Primary && operand.has("MARKFULL");
+    Ok(VolumeRemoval { volser, kind, mark_full })
+}
+
+pub(super) fn define(command: &Operand) -> Result<Definition> {
+    let ranges = command.get("MIGRATIONLEVEL2").ok_or_else(|| needs(command, "an operand"))?;
+    let (keys, volumes): (Vec<String>, Vec<_>) = (ranges.list("KEYS"), ranges.list("VOLUMES"));
+    if volumes.len() > keys.len() + 1 {
+        let text = format!("{} KEYS make {} ranges, one a volume", keys.len(), keys.len() + 1);
+        return Err(Diagnostic::error(ranges.at, text));
+    }
+    if !keys.is_sorted_by(|a, b| a < b) {
+        return Err(Diagnostic::error(ranges.at, "KEYS must be in ascending order"));
+    }
+    Ok(Definition::KeyRanges(KeyRanges { keys, volumes }))
+}
+
+pub(super) fn set_migration(command: &Operand) -> Result<Definition> {
+    let mut targets = command.targets();
+    targets.extend(command.get("DATASETNAME").map(Operand::targets).unwrap_or_default());
+    let mut subjects: Vec<_> = targets.into_iter().map(Subject::DataSets).collect();
+    if let Some(level) = command.get("LEVEL") {
+        let path = level.targets().pop().map(Subject::DataSets);
+        subjects.extend(path.or_else(|| level.first().map(Subject::Level)));
+    }
+    if subjects.is_empty() {
+        return Err(needs(command, "DATASETNAME, LEVEL or a path"));
+    }
+    let rule = command.which(&[
+        ("MIGRATION", Migratability::Allowed),
+        ("NOMIGRATION", Migratability::Forbidden),
+        ("COMMANDMIGRATION", Migratability::CommandOnly),
+    ]);
+    let rule = rule.ok_or_else(|| needs(command, "MIGRATION, NOMIGRATION or COMMANDMIGRATION"))?;
+    Ok(Definition::Migratability(subjects, rule))
+}
+
+pub(super) fn authorise(command: &Operand) -> Definition {
+    let control = command.get("DATABASEAUTHORITY").is_some_and(|level| level.is("CONTROL"));
+    let authority = if control { Authority::Control } else { Authority::User };
+    let authority = (!command.has("REVOKE")).then_some(authority);
+    Definition::Authority(command.first().unwrap_or_default(), authority)
+}
+
+pub(super) fn hold(command: &Operand) -> Result<Request> {
+    let mut functions = Vec::new();
+    if command.has("ALL") {
+        functions.extend(Function::ALL.into_iter().filter(|&function| function != Function::Log));
+    }
+    for function in Function::ALL {
+        // The innermost keyword is the one meant: BACKUP(DSCOMMAND) does not hold BACKUP.
+        let operand = function.keywords().iter().try_fold(command, |outer, name| outer.get(name));
+        if operand.is_some_and(|operand| operand.children.is_empty()) {
+            functions.push(function);
+        }
+    }
+    if functions.is_empty() {
+        return Err(needs(command, "a function, or ALL"));
+    }
+    if command.name() == "RELEASE" {
+        return Ok(Request::Release(functions));
+    }
+    let ends = [("ENDOFVOLUME", true), ("ENDOFDATASET", false)];
+    Ok(Request::Hold { functions, finish_running: command.which(&ends).unwrap_or(false) })
+}

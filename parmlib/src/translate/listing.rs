@@ -1,0 +1,138 @@
+//! The commands that only show things.
+
+use super::{Result, needs, selection, work};
+use crate::names::Target;
+use crate::operands::Operand;
+use crate::request::{
+    BackupUse, CopyFilter, DataSetListing, Level, Listing, Query, RequestFilter, VolumeListing,
+    VolumeType,
+};
+
+pub(super) fn list(command: &Operand) -> Result<Listing> {
+    command.has("TERMINAL");
+    if let Some(user) = command.get("USER") {
+        return Ok(Listing::Users(user.first()));
+    }
+    match volumes(command) {
+        Some(volumes) => Ok(Listing::Volumes(volumes)),
+        None => data_sets(command).map(Listing::DataSets),
+    }
+}
+
+/// Whether MCDS and BCDS were asked for.
+fn control_data_sets(command: &Operand) -> Option<(bool, bool)> {
+    command.which(&[
+        ("MIGRATIONCONTROLDATASET", (true, false)),
+        ("BACKUPCONTROLDATASET", (false, true)),
+        ("BOTH", (true, true)),
+    ])
+}
+
+fn volumes(command: &Operand) -> Option<VolumeListing> {
+    use VolumeType::{Backup, Migration, Primary};
+    let kinds: [(&str, &[VolumeType], Option<Level>); 6] = [
+        ("PRIMARYVOLUME", &[Primary], None),
+        ("MIGRATIONVOLUME", &[Migration], None),
+        ("BACKUPVOLUME", &[Backup], None),
+        ("VOLUME", &[Primary, Migration], None),
+        ("MIGRATIONLEVEL1", &[Migration], Some(Level::Ml1)),
+        ("MIGRATIONLEVEL2", &[Migration], Some(Level::Ml2)),
+    ];
+    let (operand, types, level) = kinds
+        .into_iter()
+        .find_map(|(name, types, level)| Some((command.get(name)?, types, level)))?;
+    // A volume's one entry holds what either control data set knows of it.
+    control_data_sets(command);
+    let select = command.get("SELECT");
+    Some(VolumeListing {
+        types: types.to_vec(),
+        volser: operand.first().filter(|_| level.is_none()),
+        on_tape: operand.values.first().filter(|_| level.is_some()).map(|_| operand.is("TAPE")),
+        level,
+        empty: select.is_some_and(|select| select.has("EMPTY")),
+        overflow: select.and_then(|select| select.pair("OVERFLOW")),
+    })
+}
+
+fn data_sets(command: &Operand) -> Result<DataSetListing> {
+    let mut selection = selection(command);
+    if let Some(level) = command.get("LEVEL") {
+        if let Some(path) = level.targets().pop() {
+            selection.targets.push(path);
+            selection.recurse = true;
+        } else {
+            let prefix: String = level.first().unwrap_or_default();
+            let mask = format!("{}.**", prefix.trim_end_matches('.')).parse();
+            selection.targets.push(Target::Mask(mask.map_err(|_| needs(level, "qualifiers"))?));
+        }
+    }
+    let (migrated, backups) = control_data_sets(command).unwrap_or((true, false));
+    Ok(DataSetListing {
+        selection,
+        migrated,
+        backups,
+        include_recalled: migrated && command.has("INCLUDEPRIMARY"),
+        summary: command.has("SUMMARY"),
+        filter: command.get("SELECT").map(|select| filter(select, migrated)).unwrap_or_default(),
+    })
+}
+
+fn filter(select: &Operand, migrated: bool) -> CopyFilter {
+    let ages: Vec<u32> = select.list("AGE");
+    CopyFilter {
+        age_days: ages.first().map(|&least| (least, ages.get(1).copied().unwrap_or(u32::MAX))),
+        level: if migrated { work::level(select) } else { None },
+        volume: select.value("VOLUME"),
+        packed: select.pair("SMALLDATASETPACKING"),
+        empty: select.has("EMPTY"),
+    }
+}
+
+pub(super) fn request_filter(command: &Operand) -> Option<RequestFilter> {
+    let everyone =
+        if command.keyword.traits.user { RequestFilter::Own } else { RequestFilter::All };
+    let targets = selection(command).targets;
+    if !targets.is_empty() {
+        Some(RequestFilter::Naming(targets))
+    } else if let Some(numbers) = command.get("REQUEST").map(Operand::all::<u64>) {
+        Some(if numbers.is_empty() { everyone } else { RequestFilter::Numbers(numbers) })
+    } else {
+        let user = command.get("USER").or_else(|| command.get("USERID"))?;
+        Some(user.first().map_or(everyone, RequestFilter::User))
+    }
+}
+
+pub(super) fn backup_use(operand: &Operand) -> Option<BackupUse> {
+    operand.get("DAILY").map(|daily| BackupUse::Daily(daily.first())).or_else(|| {
+        operand.which(&[
+            ("ALL", BackupUse::All),
+            ("SPILL", BackupUse::Spill),
+            ("UNASSIGNED", BackupUse::Unassigned),
+        ])
+    })
+}
+
+pub(super) fn query(command: &Operand) -> Result<Vec<Query>> {
+    let mut queries: Vec<_> = request_filter(command).map(Query::Requests).into_iter().collect();
+    for operand in &command.children {
+        queries.push(match operand.name() {
+            "ACTIVE" => Query::Active,
+            "BACKUP" => Query::Backup(backup_use(operand).unwrap_or(BackupUse::All)),
+            "CONTROLDATASETS" => Query::ControlDataSets,
+            "MIGRATIONLEVEL2" => Query::Level2,
+            "RETAIN" => Query::Retain,
+            "SECURITY" => Query::Security,
+            "SETSYS" => Query::Settings,
+            "SPACE" => Query::Space(operand.all()),
+            "STARTUP" => Query::Startup,
+            "WAITING" => Query::Waiting,
+            _ => continue,
+        });
+        command.has(operand.name());
+    }
+    match command.name() {
+        "HQUERY" if queries.is_empty() => Ok(vec![Query::Requests(RequestFilter::Own)]),
+        _ if queries.is_empty() => Err(needs(command, "an operand such as ACTIVE or SETSYS")),
+        _ => Ok(queries),
+    }
+}

@@ -1,0 +1,70 @@
+//! Turns checked operands into typed requests.
+
+mod control;
+mod listing;
+mod work;
+
+use crate::diagnostic::Diagnostic;
+use crate::operands::Operand;
+use crate::request::{Request, Selection, Work};
+use crate::settings::Changes;
+
+type Result<T> = std::result::Result<T, Diagnostic>;
+
+pub(crate) fn request(command: &Operand) -> Result<Request> {
+    let work = |work: Result<Work>| work.map(Request::Work);
+    match command.name() {
+        "MIGRATE" | "HMIGRATE" => work(work::migrate(command)),
+        "RECALL" | "HRECALL" => work(work::recall(command)),
+        "DELETE" | "HDELETE" => work(work::delete(command)),
+        "BACKDS" | "HBACKDS" => work(work::backup(command)),
+        "BACKVOL" => work(work::backup_volumes(command)),
+        "RECOVER" | "HRECOVER" => work(work::recover(command)),
+        "BDELETE" | "HBDELETE" => work(work::delete_versions(command)),
+        "ALTERDS" | "HALTERDS" => work(work::alter(command)),
+        "LIST" | "HLIST" => listing::list(command).map(Request::List),
+        "QUERY" | "HQUERY" => listing::query(command).map(Request::Query),
+        "CANCEL" | "HCANCEL" => listing::request_filter(command)
+            .map(Request::Cancel)
+            .ok_or_else(|| needs(command, "DATASETNAME, REQUEST or USERID")),
+        "ADDVOL" => control::add_volume(command).map(Request::Define),
+        "DELVOL" => control::delete_volume(command).map(Request::DeleteVolume),
+        "DEFINE" => control::define(command).map(Request::Define),
+        "SETMIG" => control::set_migration(command).map(Request::Define),
+        "AUTH" => Ok(Request::Define(control::authorise(command))),
+        "HOLD" | "RELEASE" => control::hold(command),
+        "SETSYS" => {
+            command.use_all();
+            Ok(Request::Set(Changes(command.children.clone())))
+        }
+        "LOG" => Ok(Request::Log(command.first().unwrap_or_default())),
+        "HELP" => Ok(Request::Help(command.all())),
+        "STOP" => Ok(Request::Stop),
+        other => Err(Diagnostic::error(command.at, format!("{other} cannot be run here"))),
+    }
+}
+
+fn needs(command: &Operand, what: &str) -> Diagnostic {
+    Diagnostic::error(command.at, format!("{} needs {what}", command.name()))
+}
+
+/// The names of a command, whether positional or in DATASETNAME, with RECURSE and EXCLUDE.
+fn selection(command: &Operand) -> Selection {
+    let mut targets = command.targets();
+    targets.extend(command.get("DATASETNAME").map(Operand::targets).unwrap_or_default());
+    Selection {
+        targets,
+        recurse: command.has("RECURSE"),
+        exclude: command.list("EXCLUDE"),
+        volume: None,
+        verbose: command.has("TERMINAL"),
+    }
+}
+
+fn named_selection(command: &Operand) -> Result<Selection> {
+    let selection = selection(command);
+    if selection.targets.is_empty() {
+        return Err(needs(command, "DATASETNAME(name) or a path"));
+    }
+    Ok(selection)
+}

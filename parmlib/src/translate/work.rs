@@ -1,0 +1,132 @@
+//! The commands that move or delete data.
+
+use super::{Result, named_selection, needs};
+use crate::diagnostic::{Diagnostic, Severity, Topic};
+use crate::names::Target;
+use crate::operands::Operand;
+use crate::request::{
+    Alter, Backup, BackupTarget, BackupVolumes, Delete, DeleteVersions, Destination, Level,
+    Migrate, Override, Recall, Recover, Selection, VersionChoice, Work,
+};
+use crate::value::Value;
+
+pub(super) fn level(operand: &Operand) -> Option<Level> {
+    if operand.has("MIGRATIONLEVEL2") {
+        Some(Level::Ml2)
+    } else {
+        operand.has("MIGRATIONLEVEL1").then_some(Level::Ml1)
+    }
+}
+
+pub(super) fn migrate(command: &Operand) -> Result<Work> {
+    Ok(Work::Migrate(Migrate {
+        selection: named_selection(command)?,
+        level: level(command),
+        idle_days: command.value("DAYS"),
+    }))
+}
+
+fn destination(command: &Operand, volume_keyword: &str) -> Destination {
+    let target = |name| command.get(name).and_then(|operand| operand.targets().pop());
+    if let Some(name) = target("NEWNAME") {
+        Destination::Name(name)
+    } else if let Some(Target::Path(directory)) = target("NEWDIR") {
+        Destination::Directory(directory)
+    } else {
+        command.value(volume_keyword).map_or(Destination::InPlace, Destination::Volume)
+    }
+}
+
+pub(super) fn recall(command: &Operand) -> Result<Work> {
+    Ok(Work::Recall(Recall {
+        selection: named_selection(command)?,
+        destination: destination(command, "VOLUME"),
+        copy: command.value("COPY"),
+        missing: command.has("MISSING"),
+    }))
+}
+
+pub(super) fn delete(command: &Operand) -> Result<Work> {
+    Ok(Work::Delete(Delete {
+        selection: named_selection(command)?,
+        copy: command.value("COPY"),
+        missing: command.has("MISSING"),
+    }))
+}
+
+pub(super) fn backup(command: &Operand) -> Result<Work> {
+    // What is left of CC asks for the ordinary copy that is always made.
+    command.get("CC").inspect(|cc| cc.use_all());
+    Ok(Work::Backup(Backup {
+        selection: Selection { volume: command.value("VOLUME"), ..named_selection(command)? },
+        total: command.which(&[("TOTAL", true), ("CHANGEDONLY", false)]),
+        target: command.get("TARGET").and_then(|t| t.has("DASD").then_some(BackupTarget::Dasd)),
+    }))
+}
+
+pub(super) fn backup_volumes(command: &Operand) -> Result<Work> {
+    let volumes = command.list("VOLUMES");
+    if volumes.is_empty() && !command.has("PRIMARY") {
+        return Err(needs(command, "PRIMARY or VOLUMES(volser...)"));
+    }
+    let total = command.which(&[("TOTAL", true), ("INCREMENTAL", false)]).unwrap_or(false);
+    Ok(Work::BackupVolumes(BackupVolumes {
+        volumes,
+        total,
+        frequency_days: if total { None } else { command.value("FREQUENCY") },
+        verbose: command.has("TERMINAL"),
+    }))
+}
+
+fn dated(command: &Operand) -> Option<VersionChoice> {
+    let Value::Date(date) = command.get("DATE")?.values.first()? else { return None };
+    let time = match command.get("TIME").and_then(|time| time.values.first()) {
+        Some(Value::Time(time)) => Some(*time),
+        _ => None,
+    };
+    Some(VersionChoice::Date(*date, time))
+}
+
+pub(super) fn recover(command: &Operand) -> Result<Work> {
+    let selection = Selection { volume: command.value("FROMVOLUME"), ..named_selection(command)? };
+    if command.name() == "RECOVER" && command.is("*") {
+        let text = "RECOVER * of a whole volume is not available in this release; \
+                    recover the volume's directory with RECURSE";
+        return Err(Diagnostic::new(Severity::Error, Topic::NotAvailable, command.at, text));
+    }
+    let generation = command.value("GENERATION").map(VersionChoice::Generation);
+    let number = command.value("VERSION").map(VersionChoice::Number);
+    Ok(Work::Recover(Recover {
+        selection,
+        version: generation.or(number).or_else(|| dated(command)),
+        destination: destination(command, "TOVOLUME"),
+        replace: command.has("REPLACE"),
+    }))
+}
+
+pub(super) fn delete_versions(command: &Operand) -> Result<Work> {
+    let selection = Selection { volume: command.value("FROMVOLUME"), ..named_selection(command)? };
+    let versions = match dated(command) {
+        Some(VersionChoice::Date(_, None)) => return Err(needs(command, "TIME with DATE")),
+        Some(choice) => vec![choice],
+        None => command.list("VERSIONS").into_iter().map(VersionChoice::Number).collect(),
+    };
+    let many = selection.recurse || selection.targets.iter().any(|t| matches!(t, Target::Mask(_)));
+    if !command.has("ALL") && versions.is_empty() && many {
+        return Err(needs(command, "ALL, to delete every version of many data sets"));
+    }
+    Ok(Work::DeleteVersions(DeleteVersions { selection, versions }))
+}
+
+pub(super) fn alter(command: &Operand) -> Result<Work> {
+    let change = |name: &str| match command.value(name) {
+        Some(value) => Override::Set(value),
+        None if command.has(&format!("SYS{name}")) => Override::Clear,
+        None => Override::Keep,
+    };
+    let (versions, frequency_days) = (change("VERSIONS"), change("FREQUENCY"));
+    if (versions, frequency_days) == (Override::Keep, Override::Keep) {
+        return Err(needs(command, "VERSIONS, SYSVERSIONS, FREQUENCY or SYSFREQUENCY"));
+    }
+    Ok(Work::Alter(Alter { selection: named_selection(command)?, versions, frequency_days }))
+}

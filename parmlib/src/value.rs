@@ -1,0 +1,251 @@
+//! The values that operands take, and how each kind is read.
+
+use std::fmt;
+
+use jiff::civil::{Date, Time};
+
+use crate::command::Context;
+use crate::grammar;
+use crate::lexer::{Form, Node};
+use crate::names::{self, AbsPath, Target, Volser};
+use crate::quote;
+
+const EXITS: &str = "AD/BD/BE/CB/CD/CR/ED/IN/M2/MD/MM/MV/RD/RP/SA/SD/SK/TD/TE/TV";
+const MAX_CYCLE_DAYS: usize = 31;
+
+/// What may stand in one position.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Words and ranges of numbers, joined by `/`.
+    Choice(&'static str),
+    Number,
+    YesNo,
+    Word,
+    Text,
+    Volser,
+    /// Two volume serials, `first:last`.
+    Range,
+    Unit,
+    Cloud,
+    Host,
+    /// A data set name, mask or path.
+    Name,
+    Path,
+    /// The beginning of a name, or a path.
+    Prefix,
+    Pattern,
+    Qualifier,
+    User,
+    Date,
+    Hhmm,
+    Hhmmss,
+    Cycle,
+    /// Anything, parentheses included.
+    Any,
+    /// The rest of the command, as it was typed.
+    Rest,
+}
+
+const KINDS: [(&str, Kind); 22] = [
+    ("n", Kind::Number),
+    ("yn", Kind::YesNo),
+    ("word", Kind::Word),
+    ("text", Kind::Text),
+    ("volser", Kind::Volser),
+    ("range", Kind::Range),
+    ("unit", Kind::Unit),
+    ("cloud", Kind::Cloud),
+    ("host", Kind::Host),
+    ("name", Kind::Name),
+    ("path", Kind::Path),
+    ("prefix", Kind::Prefix),
+    ("pattern", Kind::Pattern),
+    ("qualifier", Kind::Qualifier),
+    ("user", Kind::User),
+    ("date", Kind::Date),
+    ("hhmm", Kind::Hhmm),
+    ("hhmmss", Kind::Hhmmss),
+    ("cycle", Kind::Cycle),
+    ("any", Kind::Any),
+    ("rest", Kind::Rest),
+    ("exit", Kind::Choice(EXITS)),
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Value {
+    Number(u64),
+    Flag(bool),
+    Text(String),
+    Target(Target),
+    Date(Date),
+    Time(Time),
+    /// A time of day as `hhmm`, which may be 2400.
+    Clock(u16),
+}
+
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Flag(flag) => f.write_str(if *flag { "YES" } else { "NO" }),
+            Self::Text(text) => text.fmt(f),
+            Self::Target(target) => target.fmt(f),
+            Self::Date(date) => date.strftime("%Y/%m/%d").fmt(f),
+            Self::Time(time) => time.strftime("%H%M%S").fmt(f),
+            Self::Clock(hhmm) => write!(f, "{hhmm:04}"),
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Choice(choices) => f.write_str(&choices.replace('/', "|")),
+            Self::YesNo => f.write_str("YES|NO"),
+            Self::Date => f.write_str("yyyy/mm/dd"),
+            Self::Rest => f.write_str("text"),
+            kind => f.write_str(KINDS.iter().find(|(_, k)| k == kind).map_or("", |(name, _)| name)),
+        }
+    }
+}
+
+impl Kind {
+    pub(crate) fn from_table(text: &'static str) -> Self {
+        KINDS.iter().find(|(name, _)| *name == text).map_or(Self::Choice(text), |(_, kind)| *kind)
+    }
+
+    /// Reads `node`, or says what is wrong with it.
+    pub(crate) fn read(self, node: &Node, context: &Context) -> Result<Value, String> {
+        let upper = node.upper();
+        let as_typed = || Value::Text(quote::printable(&node.text));
+        let expected = |what: &str| format!("{upper} is not {what}");
+        let text_if = |valid: bool, what: &str| {
+            if valid { Ok(Value::Text(upper.clone())) } else { Err(expected(what)) }
+        };
+        let checked = |result: Result<(), names::NameError>| {
+            result.map(|()| Value::Text(upper.clone())).map_err(|error| error.to_string())
+        };
+        if !matches!(self, Self::Any | Self::Rest | Self::Pattern) {
+            unfilled(node)?;
+        }
+        match self {
+            Self::Choice(choices) => choice(choices, &upper),
+            Self::Number => number(&upper).map(Value::Number).ok_or_else(|| expected("a number")),
+            Self::YesNo => match upper.as_str() {
+                "Y" | "YES" => Ok(Value::Flag(true)),
+                "N" | "NO" => Ok(Value::Flag(false)),
+                _ => Err(expected("YES or NO")),
+            },
+            Self::Word | Self::Any => Ok(Value::Text(upper)),
+            Self::Text | Self::Rest => Ok(as_typed()),
+            Self::Pattern => String::from_utf8(node.text.clone())
+                .map(Value::Text)
+                .map_err(|_| "a pattern must be UTF-8; write ? for any other byte".into()),
+            Self::User if node.form == Form::Quoted => Ok(as_typed()),
+            Self::User => Ok(Value::Text(upper.to_ascii_lowercase())),
+            Self::Volser => checked(upper.parse::<Volser>().map(drop)),
+            Self::Cloud => checked(upper.parse::<names::CloudName>().map(drop)),
+            Self::Host => checked(upper.parse::<names::HostId>().map(drop)),
+            Self::Range => text_if(volser_range(&upper).is_some(), "a range such as A00000:A00099"),
+            Self::Unit => text_if(
+                upper.len() <= 8
+                    && upper.chars().all(|c| c.is_alphanumeric() || "-@#$".contains(c)),
+                "a unit name such as 3390 or 3590-1",
+            ),
+            Self::Qualifier => {
+                text_if(upper.len() < 8 && names::is_qualifier(&upper), "a qualifier of 1 to 7")
+            }
+            Self::Cycle => text_if(
+                upper.len() <= MAX_CYCLE_DAYS && upper.chars().all(|c| "YN".contains(c)),
+                "a cycle of 1 to 31 letters Y and N",
+            ),
+            Self::Prefix if !node.is_path() => {
+                checked(upper.trim_end_matches('.').parse::<names::Dsn>().map(drop))
+            }
+            Self::Path | Self::Prefix => AbsPath::new(&node.text, context.cwd.as_deref())
+                .map(|path| Value::Target(Target::Path(path)))
+                .map_err(|error| error.to_string()),
+            Self::Name => target(node, context).map(Value::Target),
+            Self::Date => {
+                date(&upper).map(Value::Date).ok_or_else(|| expected("a date yyyy/mm/dd"))
+            }
+            Self::Hhmm => hhmm(&upper).map(Value::Clock).ok_or_else(|| expected("a time hhmm")),
+            Self::Hhmmss => time(&upper).map(Value::Time).ok_or_else(|| expected("a time hhmmss")),
+        }
+    }
+}
+
+/// Refuses what a template or a system symbol left to be filled in.
+pub(crate) fn unfilled(node: &Node) -> Result<(), String> {
+    match node.text.first() {
+        Some(b'?' | b'_') if node.form == Form::Word => {
+            Err(format!("{} is a placeholder that has not been filled in", node.upper()))
+        }
+        Some(b'&') if node.form == Form::Word => Err(format!(
+            "{} is a system symbol, and none is defined; write its value",
+            node.upper()
+        )),
+        None => Err("a value is empty".into()),
+        _ => Ok(()),
+    }
+}
+
+fn number(text: &str) -> Option<u64> {
+    text.bytes().all(|b| b.is_ascii_digit()).then(|| text.parse().ok()).flatten()
+}
+
+fn choice(choices: &'static str, text: &str) -> Result<Value, String> {
+    let range = |choice: &str| {
+        let (low, high) = choice.split_once('-').unwrap_or((choice, choice));
+        Some(number(low)?..=number(high)?)
+    };
+    if let Some(n) = number(text)
+        && choices.split('/').filter_map(range).any(|range| range.contains(&n))
+    {
+        return Ok(Value::Number(n));
+    }
+    let words = || choices.split('/').filter(|choice| range(choice).is_none());
+    let abbreviated: Vec<_> = words().filter(|word| word.starts_with(text)).collect();
+    match (words().find(|word| *word == text), &abbreviated[..]) {
+        (Some(word), _) | (None, &[word]) => Ok(Value::Text(word.to_owned())),
+        _ => {
+            let valid = choices.replace('-', " to ").replace('/', " or ");
+            Err(format!("{text} is not {valid}{}", grammar::nearest(words(), text)))
+        }
+    }
+}
+
+pub(crate) fn volser_range(text: &str) -> Option<(Volser, Volser)> {
+    let (first, last) = text.split_once(':')?;
+    Some((first.parse().ok()?, last.parse().ok()?))
+}
+
+fn target(node: &Node, context: &Context) -> Result<Target, String> {
+    let parse = |text| Target::parse(text, context.cwd.as_deref()).map_err(|e| e.to_string());
+    match (parse(&node.text)?, &context.prefix) {
+        (Target::Name(_) | Target::Mask(_), Some(prefix)) if node.form == Form::Word => {
+            parse(&[prefix.as_str().as_bytes(), b".", &node.text].concat())
+        }
+        (target, _) => Ok(target),
+    }
+}
+
+fn date(text: &str) -> Option<Date> {
+    let [year, month, day] = text.split(['/', '-']).collect::<Vec<_>>()[..] else { return None };
+    let year = match (year.len(), i16::try_from(number(year)?).ok()?) {
+        (2, year @ 70..) => 1900 + year,
+        (2, year) => 2000 + year,
+        (4, year) => year,
+        _ => return None,
+    };
+    Date::new(year, number(month)?.try_into().ok()?, number(day)?.try_into().ok()?).ok()
+}
+
+fn hhmm(text: &str) -> Option<u16> {
+    u16::try_from(number(text)?).ok().filter(|hhmm| *hhmm <= 2400 && hhmm % 100 < 60)
+}
+
+fn time(text: &str) -> Option<Time> {
+    let digits = text.replace(':', "");
+    (digits.len() == 6).then(|| Time::strptime("%H%M%S", digits).ok()).flatten()
+}

@@ -1,0 +1,43 @@
+//! The `arcd.v1` gRPC contract, and where a site serves it.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+#[allow(clippy::pedantic, clippy::large_enum_variant, reason = "generated code")]
+pub mod v1 {
+    tonic::include_proto!("arcd.v1");
+}
+
+/// The encoded descriptors of the contract, for reflection.
+pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("arcd.v1");
+
+pub const SOCKET_NAME: &str = "arcd.sock";
+
+/// A name for a site's socket that fits a socket address, however long the site's path is.
+pub struct SocketPath {
+    site: File,
+}
+
+impl SocketPath {
+    /// # Errors
+    /// If the site's directory cannot be opened.
+    pub fn of_site(site: &Path) -> io::Result<Self> {
+        File::open(site).map(|site| Self { site })
+    }
+
+    /// The name, which is good for as long as `self` lives.
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/self/fd/{}/{SOCKET_NAME}", self.site.as_raw_fd()).into()
+    }
+}
+
+/// The exit codes of `hsend`, which [`v1::Done`] carries.
+pub mod code {
+    pub const DONE: u32 = 0;
+    pub const WARNING: u32 = 4;
+    pub const FAILED: u32 = 8;
+    pub const NOT_UNDERSTOOD: u32 = 12;
+    pub const NO_DAEMON: u32 = 16;
+}

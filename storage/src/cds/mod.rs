@@ -1,0 +1,69 @@
+//! The control data sets: ordered tables of keys and values, changed by atomic commits.
+
+mod database;
+mod journal;
+mod local;
+mod record;
+mod snapshot;
+
+use std::collections::BTreeMap;
+
+pub use local::LocalStore;
+
+use crate::Result;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Table {
+    Mcds = 0,
+    Bcds = 1,
+    Ocds = 2,
+    Catalog = 3,
+}
+
+impl Table {
+    pub const ALL: [Self; 4] = [Self::Mcds, Self::Bcds, Self::Ocds, Self::Catalog];
+
+    pub fn name(self) -> &'static str {
+        ["MCDS", "BCDS", "OCDS", "CATALOG"][self as usize]
+    }
+}
+
+/// The new value of each key, or `None` to remove it. A map, so that it is written in key order.
+pub type Changes = BTreeMap<(Table, Vec<u8>), Option<Vec<u8>>>;
+
+pub type Row = (Vec<u8>, Vec<u8>);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub database_bytes: u64,
+    /// The journal written since the last backup of the control data sets.
+    pub journal_bytes: u64,
+    /// The size of the journal at which the next backup is taken.
+    pub journal_limit_bytes: u64,
+    pub backup_bytes: u64,
+    pub commits: u64,
+}
+
+/// Each method fails if the control data sets cannot be reached or are damaged beyond repair.
+#[expect(clippy::missing_errors_doc, reason = "said once, above")]
+pub trait Store: Send + Sync {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>>;
+
+    /// At most `limit` rows in key order, from the key `from` on, while keys begin with `prefix`.
+    fn scan(&self, table: Table, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<Row>>;
+
+    /// Makes the changes. After a crash either all or none of them are there, and if they are, so
+    /// is every earlier commit.
+    fn commit(&self, changes: &Changes) -> Result<()>;
+
+    /// Returns once every commit made so far would survive a power cut.
+    fn sync(&self) -> Result<()>;
+
+    /// Does whatever upkeep is due; it may take a while, and commits go on meanwhile.
+    fn maintain(&self) -> Result<()>;
+
+    fn usage(&self) -> Result<Usage>;
+
+    /// Syncs everything and refuses further commits.
+    fn close(&self) -> Result<()>;
+}

@@ -1,0 +1,106 @@
+//! Compression of one frame.
+
+use std::cell::RefCell;
+use std::io;
+
+use flate2::{Compress, Decompress, FlushCompress, FlushDecompress, Status};
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize, Deserialize,
+)]
+#[cbor(index_only)]
+#[serde(rename_all = "lowercase")]
+pub enum Algorithm {
+    #[n(0)]
+    None = 0,
+    #[n(1)]
+    Zstd = 1,
+    /// Raw DEFLATE, RFC 1951.
+    #[n(2)]
+    Deflate = 2,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Codec {
+    #[serde(rename = "codec")]
+    pub algorithm: Algorithm,
+    pub level: i32,
+}
+
+thread_local! {
+    static COMPRESSOR: RefCell<zstd::bulk::Compressor<'static>> = RefCell::default();
+    static EXPANDER: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
+}
+
+impl Algorithm {
+    pub(crate) fn from_byte(byte: u8) -> Option<Self> {
+        [Self::None, Self::Zstd, Self::Deflate].get(usize::from(byte)).copied()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "NONE",
+            Self::Zstd => "ZSTD",
+            Self::Deflate => "DEFLATE",
+        }
+    }
+
+    pub fn levels(self) -> std::ops::RangeInclusive<i32> {
+        match self {
+            Self::None => 0..=0,
+            Self::Zstd => -7..=19,
+            Self::Deflate => 1..=9,
+        }
+    }
+
+    /// Expands `stored` into `raw`, which must come to exactly `length` bytes.
+    pub(crate) fn expand(self, stored: &[u8], length: usize, raw: &mut Vec<u8>) -> io::Result<()> {
+        raw.clear();
+        raw.reserve_exact(length + 1);
+        match self {
+            Self::None => raw.extend_from_slice(stored),
+            Self::Zstd => {
+                EXPANDER.with_borrow_mut(|zstd| zstd.decompress_to_buffer(stored, raw))?;
+            }
+            Self::Deflate => {
+                Decompress::new(false).decompress_vec(stored, raw, FlushDecompress::Finish)?;
+            }
+        }
+        if raw.len() == length { Ok(()) } else { Err(io::Error::other("its length is wrong")) }
+    }
+}
+
+impl Codec {
+    pub const NONE: Self = Self { algorithm: Algorithm::None, level: 0 };
+    pub const ZSTD: Self = Self { algorithm: Algorithm::Zstd, level: 3 };
+    pub const DEFLATE: Self = Self { algorithm: Algorithm::Deflate, level: 4 };
+
+    /// Appends `raw` to `out`, compressed unless that saves under 1 part in 64, and returns how.
+    pub(crate) fn compress(self, raw: &[u8], out: &mut Vec<u8>) -> io::Result<Algorithm> {
+        let start = out.len();
+        out.reserve(zstd::zstd_safe::compress_bound(raw.len()) + crate::crypto::TAG_BYTES);
+        let complete = match self.algorithm {
+            Algorithm::None => false,
+            Algorithm::Zstd => COMPRESSOR.with_borrow_mut(|zstd| {
+                zstd.set_compression_level(self.level)?;
+                let mut cursor = io::Cursor::new(&mut *out);
+                cursor.set_position(start as u64);
+                zstd.compress_to_buffer(raw, &mut cursor).map(|_| true)
+            })?,
+            Algorithm::Deflate => {
+                let mut deflate =
+                    Compress::new(flate2::Compression::new(self.level.unsigned_abs()), false);
+                deflate.compress_vec(raw, out, FlushCompress::Finish)? == Status::StreamEnd
+            }
+        };
+        if complete && out.len() - start < raw.len() - raw.len() / 64 {
+            return Ok(self.algorithm);
+        }
+        out.truncate(start);
+        out.extend_from_slice(raw);
+        Ok(Algorithm::None)
+    }
+}

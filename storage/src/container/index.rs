@@ -1,0 +1,164 @@
+//! What an index frame says of each member.
+
+use minicbor::{Decode, Encode};
+
+use crate::clock::Moment;
+
+/// A BLAKE3 hash.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Digest(#[cbor(n(0), with = "minicbor::bytes")] pub [u8; 32]);
+
+impl From<blake3::Hash> for Digest {
+    fn from(hash: blake3::Hash) -> Self {
+        Self(hash.into())
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub enum FileKind {
+    #[default]
+    #[n(0)]
+    Regular,
+    #[n(1)]
+    Directory,
+    #[n(2)]
+    Symlink,
+    #[n(3)]
+    Fifo,
+    #[n(4)]
+    CharacterDevice,
+    #[n(5)]
+    BlockDevice,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct FileTime {
+    #[n(0)]
+    pub seconds: i64,
+    #[n(1)]
+    pub nanos: u32,
+}
+
+impl From<FileTime> for Moment {
+    fn from(time: FileTime) -> Self {
+        Self::from_unix(time.seconds, time.nanos)
+    }
+}
+
+/// Who may do what with a file.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Permissions {
+    #[n(0)]
+    pub uid: u32,
+    #[n(1)]
+    pub gid: u32,
+    /// The low twelve bits of the mode.
+    #[n(2)]
+    pub mode: u32,
+    /// The value of `system.posix_acl_access`.
+    #[cbor(n(3), with = "minicbor::bytes")]
+    pub acl: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct Xattr {
+    #[cbor(n(0), with = "minicbor::bytes")]
+    pub name: Vec<u8>,
+    #[cbor(n(1), with = "minicbor::bytes")]
+    pub value: Vec<u8>,
+}
+
+/// A stretch of a file that is not a hole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Extent {
+    #[n(0)]
+    pub offset: u64,
+    #[n(1)]
+    pub length: u64,
+}
+
+/// One file, directory or link.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Entry {
+    /// Empty for the data set itself; for a member of a partitioned one, its path within it.
+    #[cbor(n(0), with = "minicbor::bytes")]
+    pub path: Vec<u8>,
+    #[n(1)]
+    pub kind: FileKind,
+    #[n(2)]
+    pub permissions: Permissions,
+    #[n(3)]
+    pub size: u64,
+    #[n(4)]
+    pub modified: FileTime,
+    #[n(5)]
+    pub accessed: FileTime,
+    /// All but the access ACL, by name.
+    #[n(6)]
+    pub xattrs: Vec<Xattr>,
+    /// Absent for a file without holes.
+    #[n(7)]
+    pub extents: Option<Vec<Extent>>,
+    #[cbor(n(8), with = "minicbor::bytes")]
+    pub link_target: Option<Vec<u8>>,
+    /// The inode number of a file that has several names.
+    #[n(9)]
+    pub shared_inode: Option<u64>,
+    #[n(10)]
+    pub device: Option<u64>,
+}
+
+impl Entry {
+    /// The stretches of the file whose bytes are stored, in order.
+    pub fn data_extents(&self) -> impl Iterator<Item = Extent> {
+        let whole = (self.kind == FileKind::Regular && self.extents.is_none() && self.size > 0)
+            .then_some(Extent { offset: 0, length: self.size });
+        whole.into_iter().chain(self.extents.iter().flatten().copied())
+    }
+
+    pub fn data_bytes(&self) -> u64 {
+        self.data_extents().fold(0, |sum, extent| sum.saturating_add(extent.length))
+    }
+}
+
+/// The range of a stream that holds a member's data: that of its entries, one after another.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Stream {
+    #[n(0)]
+    pub first_frame: u32,
+    /// The bytes of the first frame that belong to earlier members.
+    #[n(1)]
+    pub skip: u32,
+    #[n(2)]
+    pub length: u64,
+    #[n(3)]
+    pub digest: Digest,
+}
+
+/// One copy of one data set.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Member {
+    #[n(0)]
+    pub ordinal: u32,
+    /// The primary volume that it came from.
+    #[n(1)]
+    pub volser: String,
+    /// Its path within that volume.
+    #[cbor(n(2), with = "minicbor::bytes")]
+    pub path: Vec<u8>,
+    #[n(3)]
+    pub copied: Moment,
+    /// The number of a backup version; 0 for a migration copy.
+    #[n(4)]
+    pub version: u32,
+    #[n(5)]
+    pub data: Stream,
+    /// The data set itself, and then any members, each directory before its contents.
+    #[n(6)]
+    pub entries: Vec<Entry>,
+    /// The directories above it that not everyone may enter.
+    #[n(7)]
+    pub guards: Vec<Permissions>,
+}

@@ -1,0 +1,151 @@
+//! The one format of every copy on every medium.
+//!
+//! A [`Writer`] packs the data of its members into a *stream* of numbered frames, each compressed,
+//! encrypted and hashed on its own, with index frames among them that describe the members. A
+//! *container* holds a stream, or after [`copy`] some of its frames, between a header and a
+//! directory. Frames never change once written, so moving them needs no key.
+
+mod copy;
+mod frame;
+mod index;
+mod reader;
+mod scan;
+mod writer;
+
+use minicbor::{Decode, Encode};
+
+pub use copy::copy;
+pub use frame::DATA_FRAME_BYTES;
+pub use index::{Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr};
+pub use reader::{Data, Reader};
+pub use scan::{Contents, scan};
+pub use writer::{Finished, Writer};
+
+use crate::clock::Moment;
+use crate::crypto::WrappedKey;
+use crate::medium::Sink;
+use crate::{Id, Result};
+use frame::Kind;
+
+const MAGIC: &[u8; 8] = b"ARCDCNTR";
+const END_MAGIC: &[u8; 8] = b"ARCDTAIL";
+const FORMAT_VERSION: u32 = 1;
+const PREAMBLE_BYTES: usize = MAGIC.len() + 4;
+
+/// Why a container was written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[cbor(index_only)]
+pub enum Purpose {
+    #[n(0)]
+    Migration,
+    #[n(1)]
+    Backup,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Header {
+    #[n(0)]
+    pub container: Id,
+    /// The container in which these frames were first written.
+    #[n(1)]
+    pub stream: Id,
+    #[n(2)]
+    pub site: Id,
+    #[n(3)]
+    pub purpose: Purpose,
+    #[n(4)]
+    pub written: Moment,
+    #[n(5)]
+    pub key: Option<WrappedKey>,
+}
+
+/// A run of whole frames in a container.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct Span {
+    #[n(0)]
+    pub offset: u64,
+    #[n(1)]
+    pub length: u64,
+}
+
+impl Span {
+    pub fn end(self) -> u64 {
+        self.offset.saturating_add(self.length)
+    }
+
+    /// The fewest spans, in order, that cover these.
+    pub fn merge(spans: impl IntoIterator<Item = Span>) -> Vec<Span> {
+        let mut spans: Vec<_> = spans.into_iter().filter(|span| span.length > 0).collect();
+        spans.sort_unstable();
+        spans.dedup_by(|next, kept| {
+            let touches = next.offset <= kept.end();
+            if touches {
+                kept.length = kept.end().max(next.end()) - kept.offset;
+            }
+            touches
+        });
+        spans
+    }
+}
+
+/// Where one member lies in a container.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Locator {
+    /// The member's number in its stream.
+    #[n(0)]
+    pub ordinal: u32,
+    #[n(1)]
+    pub data: Span,
+    #[n(2)]
+    pub index: Span,
+    /// The member's share of the stored data frames.
+    #[n(3)]
+    pub stored_bytes: u64,
+}
+
+/// A sink, and how much it has taken. Small writes are gathered, since some media pay for each.
+struct Output {
+    sink: Box<dyn Sink>,
+    length: u64,
+    gathered: Vec<u8>,
+}
+
+impl Output {
+    const GATHER_BYTES: usize = 64 << 10;
+
+    fn begin(sink: Box<dyn Sink>, header: &Header) -> Result<Self> {
+        let mut output = Self { sink, length: 0, gathered: Vec::new() };
+        output.write(MAGIC)?;
+        output.write(&FORMAT_VERSION.to_le_bytes())?;
+        output.write(&frame::plain(Kind::Header, &crate::encode(header))?)?;
+        Ok(output)
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<Span> {
+        let span = Span { offset: self.length, length: bytes.len() as u64 };
+        self.length = span.end();
+        if self.gathered.len() + bytes.len() <= Self::GATHER_BYTES {
+            self.gathered.extend_from_slice(bytes);
+        } else {
+            self.flush()?;
+            self.sink.write(bytes)?;
+        }
+        Ok(span)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if !self.gathered.is_empty() {
+            self.sink.write(&self.gathered)?;
+            self.gathered.clear();
+        }
+        Ok(())
+    }
+
+    fn end(mut self, locators: Vec<Locator>) -> Result<Finished> {
+        let directory = self.write(&frame::plain(Kind::Directory, &crate::encode(&locators))?)?;
+        self.write(&directory.offset.to_le_bytes())?;
+        self.write(END_MAGIC)?;
+        self.flush()?;
+        Ok(Finished { length: self.length, locators, unsynced: self.sink.close()? })
+    }
+}

@@ -1,0 +1,195 @@
+//! Reads members back. Each frame is checked before use, and each member's data at its end.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::frame::{Frame, Kind};
+use super::{Locator, Member, Span, Stream};
+use crate::crypto::Key;
+use crate::medium::Source;
+use crate::pool::{self, Promise};
+use crate::{Error, Result};
+
+/// Reads one container. It keeps the last frames that it decoded, so members are best read in the
+/// order of their ordinals.
+pub struct Reader {
+    source: Box<dyn Source>,
+    name: Arc<str>,
+    key: Option<Arc<Key>>,
+    index: Option<(u64, Vec<Arc<Member>>)>,
+    frame: Option<Decoded>,
+}
+
+struct Decoded {
+    span: Span,
+    number: u32,
+    raw: Vec<u8>,
+}
+
+/// The data of one member, as it is read.
+pub struct Data<'a> {
+    reader: &'a mut Reader,
+    stream: Stream,
+    /// The frames that have not been read yet.
+    unread: Span,
+    next_number: u32,
+    ahead: VecDeque<Promise<Decoded>>,
+    /// How much of the reader's frame is used up; `None` before the first frame.
+    position: Option<usize>,
+    left: u64,
+    hasher: blake3::Hasher,
+}
+
+pub(super) fn decode_index(raw: &[u8], name: &str) -> Result<Vec<Member>> {
+    let mut decoder = minicbor::Decoder::new(raw);
+    let mut members = Vec::new();
+    while decoder.position() < raw.len() {
+        members.push(decoder.decode().map_err(|error| Error::damaged(name, error))?);
+    }
+    Ok(members)
+}
+
+impl Reader {
+    pub fn new(source: Box<dyn Source>, key: Option<Key>) -> Self {
+        let name = source.describe().into();
+        Self { source, name, key: key.map(Arc::new), index: None, frame: None }
+    }
+
+    /// Says which members will be read.
+    pub fn will_read(&mut self, locators: impl Iterator<Item = Locator>) {
+        self.source.will_read(&Span::merge(locators.flat_map(|l| [l.data, l.index])));
+    }
+
+    /// # Errors
+    /// If the index frame is unreadable or lacks the member.
+    pub fn member(&mut self, locator: &Locator) -> Result<Arc<Member>> {
+        let offset = locator.index.offset;
+        if self.index.as_ref().is_none_or(|(cached, _)| *cached != offset) {
+            let frame = Frame::read_checked(&mut *self.source, offset)?;
+            let members = match frame.kind {
+                Kind::Index => {
+                    decode_index(&frame.decode(self.key.as_deref(), &self.name)?, &self.name)?
+                }
+                _ => Vec::new(),
+            };
+            self.index = Some((offset, members.into_iter().map(Arc::new).collect()));
+        }
+        let members = self.index.as_ref().map_or(&[][..], |(_, members)| members);
+        match members.binary_search_by_key(&locator.ordinal, |member| member.ordinal) {
+            Ok(found) => Ok(Arc::clone(&members[found])),
+            Err(_) => {
+                Err(Error::damaged(&self.name, format!("it lacks member {}", locator.ordinal)))
+            }
+        }
+    }
+
+    pub fn data(&mut self, member: &Member, locator: &Locator) -> Data<'_> {
+        Data {
+            reader: self,
+            stream: member.data,
+            unread: locator.data,
+            next_number: member.data.first_frame,
+            ahead: VecDeque::new(),
+            position: None,
+            left: member.data.length,
+            hasher: blake3::Hasher::new(),
+        }
+    }
+}
+
+impl Data<'_> {
+    /// The next bytes, at most `most` of them; none at the end. The last are given only if the
+    /// whole matches its digest.
+    ///
+    /// # Errors
+    /// If the medium fails or the data is damaged.
+    pub fn next_chunk(&mut self, most: u64) -> Result<&[u8]> {
+        if self.left == 0 {
+            return Ok(&[]);
+        }
+        let held = self.reader.frame.as_ref().map_or(0, |frame| frame.raw.len());
+        let start = match self.position {
+            Some(position) if position < held => position,
+            Some(_) => self.advance().map(|()| 0)?,
+            None => self.begin().map(|()| self.stream.skip as usize)?,
+        };
+        let name = &self.reader.name;
+        let rest = self.reader.frame.as_ref().and_then(|frame| frame.raw.get(start..));
+        let Some(rest) = rest.filter(|rest| !rest.is_empty()) else {
+            return Err(Error::damaged(name, "a frame is shorter than its index says"));
+        };
+        let wanted = usize::try_from(self.left.min(most)).unwrap_or(usize::MAX);
+        let chunk = &rest[..rest.len().min(wanted)];
+        self.position = Some(start + chunk.len());
+        self.left -= chunk.len() as u64;
+        self.hasher.update(chunk);
+        if self.left == 0 && self.hasher.finalize() != self.stream.digest.0 {
+            return Err(Error::damaged(name, "a member's data does not match its digest"));
+        }
+        Ok(chunk)
+    }
+
+    /// Reads to the end.
+    ///
+    /// # Errors
+    /// As for [`Data::next_chunk`].
+    pub fn verify(mut self) -> Result<()> {
+        while !self.next_chunk(u64::MAX)?.is_empty() {}
+        Ok(())
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        match &self.reader.frame {
+            Some(held)
+                if (held.span.offset, held.number) == (self.unread.offset, self.next_number) =>
+            {
+                self.consume(held.span.end());
+                Ok(())
+            }
+            _ => self.advance(),
+        }
+    }
+
+    fn consume(&mut self, up_to: u64) {
+        self.unread = Span { offset: up_to, length: self.unread.end().saturating_sub(up_to) };
+        self.next_number = self.next_number.wrapping_add(1);
+    }
+
+    /// Makes the next data frame the reader's, and keeps the pool busy with those after it.
+    fn advance(&mut self) -> Result<()> {
+        while self.unread.length > 0 && self.ahead.len() < pool::depth() {
+            let frame = Frame::read_checked(&mut *self.reader.source, self.unread.offset)?;
+            if frame.number != self.next_number {
+                let why = format!("the frame at byte {} is out of sequence", frame.offset);
+                return Err(Error::damaged(&self.reader.name, why));
+            }
+            self.consume(frame.end());
+            if frame.kind != Kind::Data {
+                continue;
+            }
+            let (key, name) = (self.reader.key.clone(), Arc::clone(&self.reader.name));
+            let span = Span { offset: frame.offset, length: frame.bytes.len() as u64 };
+            let number = frame.number;
+            let decode =
+                move || Ok(Decoded { span, number, raw: frame.decode(key.as_deref(), &name)? });
+            // A lone frame is decoded here, so that a small recall never queues behind bulk work.
+            if self.unread.length == 0 && self.ahead.is_empty() {
+                self.reader.frame = Some(decode()?);
+                return Ok(());
+            }
+            self.ahead.push_back(pool::submit(decode));
+        }
+        let next = self.ahead.pop_front();
+        let next = next.ok_or_else(|| Error::damaged(&self.reader.name, "a member ends early"))?;
+        self.reader.frame = Some(next.wait()?);
+        Ok(())
+    }
+}
+
+impl std::io::Read for Data<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let chunk = self.next_chunk(buffer.len() as u64).map_err(std::io::Error::other)?;
+        buffer[..chunk.len()].copy_from_slice(chunk);
+        Ok(chunk.len())
+    }
+}

@@ -1,0 +1,83 @@
+//! Learns what a container holds from the container alone, even if it is torn.
+
+use std::collections::BTreeMap;
+
+use super::frame::{Frame, Kind};
+use super::reader::decode_index;
+use super::{FORMAT_VERSION, Header, Locator, MAGIC, Member, PREAMBLE_BYTES, Span};
+use crate::crypto::Key;
+use crate::medium::Source;
+use crate::{Error, Result};
+
+pub struct Contents {
+    pub header: Header,
+    /// The members that can be read.
+    pub members: Vec<Locator>,
+    /// Why the scan ended before the directory.
+    pub tear: Option<Error>,
+}
+
+/// Reads and checks every frame. `key_for` is asked only if the container is torn, since the
+/// directory is not encrypted.
+///
+/// # Errors
+/// If the header is unreadable or of a newer format, or `key_for` fails.
+pub fn scan(
+    source: &mut dyn Source,
+    key_for: impl FnOnce(&Header) -> Result<Option<Key>>,
+) -> Result<Contents> {
+    let name = source.describe();
+    let mut preamble = [0; PREAMBLE_BYTES];
+    source.read_at(0, &mut preamble)?;
+    let version = preamble.strip_prefix(MAGIC).and_then(|version| version.as_array());
+    let version = version.ok_or_else(|| Error::damaged(&name, "it does not begin as one does"))?;
+    Error::check_version(&name, u32::from_le_bytes(*version), FORMAT_VERSION)?;
+    let first = Frame::read_checked(source, PREAMBLE_BYTES as u64)?;
+    let mut offset = first.end();
+    let header: Header = crate::decode(&first.decode(None, &name)?, &name)?;
+
+    let mut frames = BTreeMap::new();
+    let tear = loop {
+        match Frame::read_checked(source, offset) {
+            Ok(frame) if frame.kind == Kind::Directory => {
+                let members = crate::decode(&frame.decode(None, &name)?, &name)?;
+                return Ok(Contents { header, members, tear: None });
+            }
+            Ok(frame) => {
+                let span = Span { offset, length: frame.bytes.len() as u64 };
+                frames.insert(frame.number, (frame.kind, span, frame.raw_length as u64));
+                offset = frame.end();
+            }
+            Err(tear) => break tear,
+        }
+    };
+    let key = key_for(&header)?;
+    let mut members = Vec::new();
+    for (_, index, _) in frames.values().filter(|(kind, ..)| *kind == Kind::Index) {
+        let raw = Frame::read_checked(source, index.offset)?.decode(key.as_ref(), &name)?;
+        let described = decode_index(&raw, &name)?;
+        members.extend(described.iter().filter_map(|member| locate(member, *index, &frames)));
+    }
+    Ok(Contents { header, members, tear: Some(tear) })
+}
+
+/// Where `member` lies, if all its frames are there.
+fn locate(
+    member: &Member,
+    index: Span,
+    frames: &BTreeMap<u32, (Kind, Span, u64)>,
+) -> Option<Locator> {
+    let mut data = Span::default();
+    let mut needed = member.data.length.checked_add(member.data.skip.into())?;
+    let mut number = member.data.first_frame;
+    while needed > 0 {
+        let (kind, span, raw_length) = frames.get(&number)?;
+        if data.length == 0 {
+            data.offset = span.offset;
+        }
+        data.length = span.end().checked_sub(data.offset)?;
+        needed = needed.saturating_sub(if *kind == Kind::Data { *raw_length } else { 0 });
+        number = number.checked_add(1)?;
+    }
+    Some(Locator { ordinal: member.ordinal, data, index, stored_bytes: data.length })
+}

@@ -1,0 +1,246 @@
+//! Writes a container. The caller's thread reads and writes while the pool encodes frames.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use super::frame::{self, DATA_FRAME_BYTES, Kind, MAX_INDEX_BYTES};
+use super::{Header, Locator, Member, Output, Span, Stream};
+use crate::codec::Codec;
+use crate::crypto::Key;
+use crate::medium::{Sink, Unsynced};
+use crate::pool::{self, Promise};
+use crate::{Error, Result};
+
+/// Reading one member decodes a whole index frame, so they are kept small.
+const INDEX_FRAME_BYTES: usize = 48 << 10;
+/// A tear costs the names of the members in at most this many frames before it.
+const MOST_FRAMES_UNINDEXED: u32 = 16;
+
+/// A container that is whole, and where its members lie.
+pub struct Finished {
+    pub unsynced: Box<dyn Unsynced>,
+    pub length: u64,
+    pub locators: Vec<Locator>,
+}
+
+struct InFlight {
+    number: u32,
+    raw_length: usize,
+    /// Whether a locator will refer to the frame.
+    wanted: bool,
+    /// The frame, and the buffer that it was made from.
+    promise: Promise<(Vec<u8>, Vec<u8>)>,
+}
+
+/// The data of a member that has been written and not yet named.
+#[derive(Clone, Copy, Default)]
+struct Written {
+    stream: Stream,
+    last_frame: u32,
+    /// Where the data ends in its last frame.
+    end: usize,
+    index_frame: u32,
+}
+
+pub struct Writer {
+    output: Output,
+    codec: Codec,
+    key: Option<Arc<Key>>,
+    buffer: Vec<u8>,
+    filled: usize,
+    buffer_wanted: bool,
+    spare_buffers: Vec<Vec<u8>>,
+    next_frame: u32,
+    in_flight: VecDeque<InFlight>,
+    /// The place and raw length of each wanted frame.
+    placed: BTreeMap<u32, (Span, usize)>,
+    last_written: Written,
+    members: Vec<Written>,
+    /// The entries of the members from `indexed` on.
+    index: Vec<u8>,
+    indexed: usize,
+    last_index_frame: u32,
+}
+
+impl Writer {
+    /// # Errors
+    /// If the medium fails.
+    pub fn new(
+        sink: Box<dyn Sink>,
+        header: &Header,
+        codec: Codec,
+        key: Option<Key>,
+    ) -> Result<Self> {
+        Ok(Self {
+            output: Output::begin(sink, header)?,
+            codec,
+            key: key.map(Arc::new),
+            buffer: Vec::new(),
+            filled: 0,
+            buffer_wanted: false,
+            spare_buffers: Vec::new(),
+            next_frame: 0,
+            in_flight: VecDeque::new(),
+            placed: BTreeMap::new(),
+            last_written: Written::default(),
+            members: Vec::new(),
+            index: Vec::new(),
+            indexed: 0,
+            last_index_frame: 0,
+        })
+    }
+
+    /// Appends `length` bytes of `source`. They become a member only through [`Writer::name`].
+    ///
+    /// # Errors
+    /// The outer error is the medium's, and ends the container. The inner one is the source's,
+    /// after which other members can still be written.
+    pub fn write(&mut self, source: &mut dyn Read, length: u64) -> Result<io::Result<Stream>> {
+        let mut hasher = blake3::Hasher::new();
+        let mut stream = Stream { length, ..Stream::default() };
+        let mut left = length;
+        while left > 0 {
+            if self.filled == DATA_FRAME_BYTES {
+                self.end_frame()?;
+            }
+            if left == length {
+                stream.first_frame = self.next_frame;
+                stream.skip = u32::try_from(self.filled).unwrap_or(u32::MAX);
+                self.buffer_wanted = true;
+            }
+            let room = DATA_FRAME_BYTES - self.filled;
+            let end = self.filled + usize::try_from(left).map_or(room, |left| left.min(room));
+            if self.buffer.len() < end {
+                self.buffer.resize(end.next_power_of_two(), 0);
+            }
+            let part = &mut self.buffer[self.filled..end];
+            if let Err(error) = source.read_exact(part) {
+                return Ok(Err(error));
+            }
+            hasher.update(part);
+            left -= part.len() as u64;
+            self.filled = end;
+        }
+        self.buffer_wanted |= length > 0;
+        stream.digest = hasher.finalize().into();
+        self.last_written =
+            Written { stream, last_frame: self.next_frame, end: self.filled, index_frame: 0 };
+        Ok(Ok(stream))
+    }
+
+    /// Makes a member of the data last written, and returns its ordinal.
+    ///
+    /// # Errors
+    /// As for [`Writer::write`]; the inner error says that the member's description is too large.
+    pub fn name(&mut self, member: &mut Member) -> Result<Result<u32>> {
+        member.ordinal = u32::try_from(self.members.len()).unwrap_or(u32::MAX);
+        member.data = self.last_written.stream;
+        let entry = crate::encode(member);
+        if entry.len() > MAX_INDEX_BYTES / 2 {
+            return Ok(Err(Error::Limit("its names and attributes take more than 32 MiB".into())));
+        }
+        self.index.extend_from_slice(&entry);
+        self.members.push(self.last_written);
+        // Many empty or tiny members fill the index before they fill a frame.
+        if self.index.len() >= 4 * INDEX_FRAME_BYTES {
+            self.end_frame()?;
+        }
+        Ok(Ok(member.ordinal))
+    }
+
+    /// # Errors
+    /// If the medium fails.
+    pub fn finish(mut self) -> Result<Finished> {
+        self.end_frame()?;
+        self.end_index()?;
+        self.drain(0)?;
+        let locators = (0..).zip(&self.members).map(|(n, member)| self.locate(n, member)).collect();
+        self.output.end(locators)
+    }
+
+    fn locate(&self, ordinal: u32, member: &Written) -> Locator {
+        let index = self.placed[&member.index_frame].0;
+        let Stream { first_frame, skip, length, .. } = member.stream;
+        if length == 0 {
+            return Locator { ordinal, index, ..Locator::default() };
+        }
+        let (first, first_raw) = self.placed[&first_frame];
+        let (last, last_raw) = self.placed[&member.last_frame];
+        let data = Span { offset: first.offset, length: last.end() - first.offset };
+        let share = |frame: Span, part: usize, raw: usize| frame.length * part as u64 / raw as u64;
+        let stored_bytes = if first == last {
+            share(first, member.end - skip as usize, first_raw)
+        } else {
+            let between = self.placed.range(first_frame + 1..member.last_frame);
+            let indexes: u64 = between.map(|(_, (span, _))| span.length).sum();
+            share(first, first_raw - skip as usize, first_raw)
+                + (last.offset - first.end() - indexes)
+                + share(last, member.end, last_raw)
+        };
+        Locator { ordinal, data, index, stored_bytes }
+    }
+
+    fn end_frame(&mut self) -> Result<()> {
+        if self.filled > 0 {
+            let next = self.spare_buffers.pop().unwrap_or_default();
+            let buffer = std::mem::replace(&mut self.buffer, next);
+            let (filled, wanted) = (self.filled, self.buffer_wanted);
+            (self.filled, self.buffer_wanted) = (0, false);
+            self.submit(Kind::Data, buffer, filled, wanted)?;
+        }
+        let overdue = self.next_frame - self.last_index_frame >= MOST_FRAMES_UNINDEXED;
+        if self.index.len() >= INDEX_FRAME_BYTES || overdue {
+            self.end_index()?;
+        }
+        Ok(())
+    }
+
+    fn end_index(&mut self) -> Result<()> {
+        if self.index.is_empty() {
+            return Ok(());
+        }
+        self.last_index_frame = self.next_frame;
+        for member in &mut self.members[self.indexed..] {
+            member.index_frame = self.next_frame;
+        }
+        self.indexed = self.members.len();
+        let index = std::mem::take(&mut self.index);
+        let length = index.len();
+        self.submit(Kind::Index, index, length, true)
+    }
+
+    fn submit(&mut self, kind: Kind, raw: Vec<u8>, raw_length: usize, wanted: bool) -> Result<()> {
+        let number = self.next_frame;
+        // The number is the nonce, so it must never come round again.
+        self.next_frame = number
+            .checked_add(1)
+            .ok_or_else(|| Error::Limit("a container holds at most 4 PiB".into()))?;
+        let codec = if kind == Kind::Data { self.codec } else { Codec::ZSTD };
+        let key = self.key.clone();
+        let promise = pool::submit(move || {
+            Ok((frame::encode(kind, number, &raw[..raw_length], codec, key.as_deref())?, raw))
+        });
+        self.in_flight.push_back(InFlight { number, raw_length, wanted, promise });
+        self.drain(pool::depth())
+    }
+
+    /// Writes out the frames that are ready, and waits until at most `keep` are in flight.
+    fn drain(&mut self, keep: usize) -> Result<()> {
+        loop {
+            let crowded = self.in_flight.len() > keep;
+            let Some(next) = self.in_flight.pop_front_if(|next| crowded || next.promise.is_ready())
+            else {
+                return Ok(());
+            };
+            let (frame, buffer) = next.promise.wait()?;
+            let span = self.output.write(&frame)?;
+            if next.wanted {
+                self.placed.insert(next.number, (span, next.raw_length));
+            }
+            if buffer.len() == DATA_FRAME_BYTES {
+                self.spare_buffers.push(buffer);
+            }
+        }
+    }
+}

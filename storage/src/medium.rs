@@ -1,0 +1,56 @@
+//! What every medium offers: a container is written once from start to end, and read by offset.
+
+use minicbor::{Decode, Encode};
+
+use crate::Result;
+use crate::container::Span;
+
+/// Where a container lies.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub enum Placement {
+    #[n(0)]
+    Dasd {
+        #[n(0)]
+        volser: String,
+    },
+}
+
+/// A container that is being written. Dropping it abandons the container.
+pub trait Sink: Send {
+    /// # Errors
+    /// If the medium is full or fails; the container is then lost.
+    fn write(&mut self, bytes: &[u8]) -> Result<()>;
+
+    /// Ends the container, and frees the medium for the next.
+    ///
+    /// # Errors
+    /// As for [`Sink::write`].
+    fn close(self: Box<Self>) -> Result<Box<dyn Unsynced>>;
+}
+
+/// A whole container that a power cut could still lose.
+pub trait Unsynced: Send {
+    /// # Errors
+    /// If the container cannot be made durable; it must then not be relied on.
+    fn sync(self: Box<Self>) -> Result<Placement>;
+}
+
+/// A container that is being read.
+pub trait Source: Send {
+    /// Fills `buffer`.
+    ///
+    /// # Errors
+    /// If the medium fails, or the container is shorter.
+    fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()>;
+
+    /// Says which spans will be read, in ascending order, for a medium on which requests are dear.
+    fn will_read(&mut self, _spans: &[Span]) {}
+
+    /// Turns to another copy of the same bytes after `fault`, and returns whether there is one.
+    fn fall_back(&mut self, _fault: &crate::Error) -> bool {
+        false
+    }
+
+    /// Names the container and its medium, for messages.
+    fn describe(&self) -> String;
+}

@@ -1,0 +1,62 @@
+//! Mount points and file systems that are really full.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::support::*;
+
+struct Tmpfs(PathBuf);
+
+impl Tmpfs {
+    fn mount(path: PathBuf, size: &str) -> Self {
+        std::fs::create_dir_all(&path).unwrap();
+        Output::of(
+            Command::new("mount")
+                .args(["-t", "tmpfs", "-o", &format!("size={size}"), "arcd-test"])
+                .arg(&path),
+        )
+        .exits(0);
+        Self(path)
+    }
+}
+
+impl Drop for Tmpfs {
+    fn drop(&mut self) {
+        Output::of(Command::new("umount").arg("--lazy").arg(&self.0));
+    }
+}
+
+#[test]
+fn a_scan_crosses_no_mount_and_a_former_mount_point_is_offline() {
+    let site = Site::running();
+    site.write("data/sub/a", "a");
+    site.ok("HBACKDS ./data RECURSE");
+    site.remove("data/sub/a");
+    let mount = Tmpfs::mount(site.path("data/sub"), "1m");
+    site.write("data/sub/b", "b");
+    site.ok("HBACKDS ./data RECURSE").says("another file system").says("0 DONE");
+    site.hsend("HMIGRATE ./data/sub/b").exits(8).says("another file system");
+    drop(mount);
+    site.ok("HBACKDS ./data RECURSE").says("nothing mounted");
+    assert_eq!(site.column("version", "deleted", "LIST BCDS"), ["null"]);
+}
+
+#[test]
+fn a_full_file_system_fails_one_file_and_loses_nothing() {
+    let mut site = Site::empty();
+    let _mounts = [Tmpfs::mount(site.path("data"), "12m"), Tmpfs::mount(site.path("level1"), "8m")];
+    site.arcd("init site --files DATA01=data --ml1 level1").exits(0).lacks("same file system");
+    site.start();
+    for (seed, name) in (0..).zip(["a", "b"]) {
+        site.write(format!("data/{name}"), noise(seed, 5 << 20));
+    }
+    site.write("data/small", "small");
+    let before = site.snapshot("data");
+    site.hsend("HMIGRATE ./data RECURSE").exits(8).says("2 DONE").says("ML1001 is full");
+    site.write("data/filler", noise(2, 6 << 20));
+    site.hsend("HRECALL ./data RECURSE").exits(8).says("1 DONE").says("No space left on device");
+    assert!(site.is_marker("data/a") && site.litter().is_empty());
+    site.remove("data/filler");
+    site.ok("HRECALL ./data RECURSE");
+    assert_eq!(site.snapshot("data"), before);
+}

@@ -1,0 +1,8 @@
+//! Tests that need root or outside programs. They fail without them; `.ci/run` installs them.
+
+mod file_systems;
+mod format;
+mod prompt;
+mod rights;
+#[path = "../e2e/support/mod.rs"]
+mod support;
