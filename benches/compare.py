@@ -167,8 +167,44 @@ def large_file(scratch: Path, gibibytes: int) -> None:
     print(f"\nOne {gibibytes} GiB file: {json.dumps({k: round(v, 1) for k, v in figures.items()})}")
 
 
+def migration(options: str, target: str) -> Subject:
+    def measure(work: Path) -> Figures:
+        with daemon(work, options):
+            return {
+                "migrate": timed(work, f"{HSEND} HMIGRATE ./data RECURSE '{target}'"),
+                "recall": timed(work, f"{HSEND} HRECALL ./data RECURSE"),
+            }
+
+    return measure
+
+
+def moves(work: Path) -> Figures:
+    """Moves the same copies from medium to medium, beside cp of the same bytes."""
+    with daemon(work):
+        shell(work, f"{HSEND} HMIGRATE ./data RECURSE")
+        steps = {
+            "cp": "cp -r site/ml1 copy",
+            "level 1 to tape": f"{HSEND} MIGRATE ML1 'DAYS(0)'",
+            "recycle": f"{HSEND} RECYCLE 'VOLUME(T00001)' EXECUTE",
+            "tape to cloud": f"{HSEND} MIGRATE ML2 'CLOUD(LOCAL)' EXECUTE",
+        }
+        figures = {}
+        for name, command in steps.items():
+            shell(work, "tar -cf - site/ml1 site/tape | cat > /dev/null")
+            figures[name] = timed(work, command)
+        return figures
+
+
+TIERS: dict[str, Subject] = {
+    "level 1": migration("", "ML1"),
+    "tape": migration("", "ML2"),
+    "directory cloud": migration("", "CLOUD(LOCAL)"),
+    "level 1, encrypted": migration("--encrypt", "ML1"),
+}
+
+
 def main() -> None:
-    parts = ["peers", "memory"]
+    parts = ["peers", "tiers", "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
@@ -183,6 +219,9 @@ def main() -> None:
     for title, folder in (("large files", "lib"), ("small files", "share")):
         if "peers" in chosen:
             compare(title, sysroot / folder, options.scratch, PEERS, options.runs)
+        if "tiers" in chosen:
+            compare(title, sysroot / folder, options.scratch, TIERS, options.runs)
+            compare(title, sysroot / folder, options.scratch, {"arcd": moves}, options.runs)
     if "memory" in chosen:
         large_file(options.scratch, 10)
 

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Gets the files out of an arcd container without arcd: a worked example of formats.md.
+"""Gets the files out of arcd containers without arcd: a worked example of formats.md.
 
-It needs `pip install blake3 cbor2 zstandard`. It restores the data, holes, modes and modification
-times of regular files, as OUTPUT/VOLSER/PATH, and overwrites nothing.
+It needs `pip install blake3 cbor2 cryptography zstandard`. It restores the data, holes, modes and
+modification times of regular files, as OUTPUT/VOLSER/PATH, and overwrites nothing.
 """
 
 import argparse
@@ -18,10 +18,12 @@ from typing import Any, BinaryIO, NamedTuple
 import blake3
 import cbor2
 import zstandard
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 HEADER, DATA, INDEX, DIRECTORY = range(4)
 HEAD_BYTES = 52
 REGULAR = 0
+KEY_RECORD = 2
 
 
 class Frame(NamedTuple):
@@ -31,16 +33,31 @@ class Frame(NamedTuple):
 
 
 class Container:
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, start: int) -> None:
         self.file = file
+        self.cipher: AESGCM | None = None
+        file.seek(start)
         if file.read(12) != b"ARCDCNTR\x01\0\0\0":
             sys.exit("this is not a container of format version 1")
-        self.frames = list(self.walk())
+        self.frames = list(self.walk(start + 12))
+        self.header = cbor2.loads(self.contents(self.frames[0]))
         self.by_number = {f.number: f for f in self.frames if f.kind in (DATA, INDEX)}
 
-    def walk(self) -> Iterator[Frame]:
+    def unlock(self, keys: list[bytes], rewrapped: dict[bytes, Any]) -> None:
+        own = self.header[5] if len(self.header) > 5 else None
+        if own is None:
+            return
+        for _, fingerprint, nonce, sealed in (own, rewrapped.get(self.header[0], own)):
+            for key in keys:
+                named = blake3.blake3(key, derive_key_context="arcd key fingerprint")
+                if named.digest(8) == fingerprint:
+                    self.cipher = AESGCM(AESGCM(key).decrypt(nonce, sealed, self.header[1]))
+                    return
+        sys.exit(f"give --key for {own[0]}, or a key record that has this container")
+
+    def walk(self, offset: int) -> Iterator[Frame]:
         """Every frame, up to the directory or a tear."""
-        offset, size = 12, self.file.seek(0, io.SEEK_END)
+        size = self.end = self.file.seek(0, io.SEEK_END)
         while True:
             self.file.seek(offset)
             head = self.file.read(HEAD_BYTES)
@@ -51,6 +68,9 @@ class Container:
                 return
             yield Frame(head[4], number, offset)
             offset += HEAD_BYTES + stored_length
+            if head[4] == DIRECTORY:
+                self.end = offset + 16
+                return
 
     def contents(self, frame: Frame) -> bytes:
         self.file.seek(frame.offset)
@@ -59,6 +79,8 @@ class Container:
         stored = self.file.read(stored_length)
         if blake3.blake3(head[:20] + stored).digest() != head[20:]:
             sys.exit(f"the frame at byte {frame.offset} is damaged")
+        if head[6] and self.cipher:
+            stored = self.cipher.decrypt(head[8:12] + bytes(8), stored, head[:16])
         if head[5] == 1:
             return zstandard.decompress(stored, raw_length)
         return zlib.decompress(stored, -15) if head[5] == 2 else stored
@@ -108,15 +130,34 @@ def extract(container: Container, member: Any, output: Path) -> None:
         os.utime(path, ns=(modified, modified))
 
 
+def containers_of(path: Path) -> Iterator[Container]:
+    """The containers of a file: one from a disk or a cloud, or many from a tape."""
+    with path.open("rb") as file:
+        start = 0
+        while start < path.stat().st_size:
+            container = Container(file, start)
+            yield container
+            start = container.end
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("container", type=Path)
+    parser.add_argument("--key", type=Path, action="append", default=[], help="a LABEL.key file")
+    parser.add_argument("containers", type=Path, nargs="+")
     parser.add_argument("output", type=Path)
     options = parser.parse_args()
-    with options.container.open("rb") as file:
-        container = Container(file)
-        for member in container.members():
-            extract(container, member, options.output)
+    lines = (line for path in options.key for line in path.read_text().splitlines())
+    keys = [bytes.fromhex(line) for line in lines if not line.startswith("#")]
+    rewrapped = {}
+    for container in (each for path in options.containers for each in containers_of(path)):
+        if container.header[3] == KEY_RECORD:
+            listed = cbor2.loads(b"".join(container.data(*next(container.members())[5])))
+            rewrapped |= {own_id: key for own_id, _, key in listed}
+    for container in (each for path in options.containers for each in containers_of(path)):
+        if container.header[3] != KEY_RECORD:
+            container.unlock(keys, rewrapped)
+            for member in container.members():
+                extract(container, member, options.output)
 
 
 if __name__ == "__main__":

@@ -56,9 +56,9 @@ pub fn demo(source: Option<&Path>) -> Result<()> {
     // The commands that are shown are relative to the scratch directory.
     std::env::set_current_dir(scratch.path())?;
 
-    say!("\n$ arcd init site --files DATA01=data\n$ arcd run site &");
+    say!("\n$ arcd init site --files DATA01=data --encrypt\n$ arcd run site &");
     let primaries = vec![("DATA01".parse()?, VolumeKind::Files, data.clone())];
-    site::init(&Plan { site: site.clone(), primaries, ..Plan::default() })?;
+    site::init(&Plan { site: site.clone(), primaries, encrypt: true, ..Plan::default() })?;
     let (daemon, session) = (start(&site)?, Session::new(Some(site.clone()), Printer::new(false)));
     let mut demo = Demo { session, daemon, data, site, original };
     demo.cycle(before)?;
@@ -91,12 +91,25 @@ impl Demo {
         say!("$ readlink {}\n{}", shown(&one), fs::read_link(&one)?.display());
         self.hsend_words(vec!["HLIST".into(), one.into()])?;
 
-        heading("Recall");
+        heading("Move the copies to tape, on to a cloud and back to another tape");
+        self.hsend(&["SETSYS", "PARTIALTAPE(MARKFULL)"])?;
+        self.hsend(&["HMIGRATE", "./data", "RECURSE", "ML2"])?;
+        self.hsend(&["HMIGRATE", "./data", "RECURSE", "CLOUD(LOCAL)"])?;
+        self.hsend(&["LIST", "CLOUD"])?;
+        self.hsend(&["HMIGRATE", "./data", "RECURSE", "ML2"])?;
+        self.hsend(&["LIST", "TTOC"])?;
+
+        heading(
+            "Recycle: the first tape is dead, and what is valid on the second moves to a third",
+        );
+        self.hsend(&["RECYCLE", "ML2", "EXECUTE", "PERCENTVALID(100)"])?;
+
+        heading("Recall from tape");
         self.hsend(&["HRECALL", "./data", "RECURSE"])?;
         self.compare()?;
 
-        heading("Migrate to level 2, and delete: now only the backups are left");
-        self.hsend(&["HMIGRATE", "./data", "RECURSE", "ML2"])?;
+        heading("Migrate again, and delete: now only the backups are left");
+        self.hsend(&["HMIGRATE", "./data", "RECURSE"])?;
         self.hsend(&["HDELETE", "./data", "RECURSE"])?;
         ensure!(fingerprints(&self.data)?.is_empty(), "files are left after the delete");
 

@@ -70,6 +70,12 @@ struct Init {
     /// Where backups go [default: SITE/backup]
     #[arg(long, value_name = "DIR")]
     backup: Option<PathBuf>,
+    /// The capacity of each tape, such as 2GiB [default: by its unit; 10GB for a 3590-1]
+    #[arg(long, value_name = "SIZE")]
+    tape_size: Option<Size>,
+    /// Encrypt every copy, under a new key in SITE/keys
+    #[arg(long)]
+    encrypt: bool,
     /// Build the site around this ARCCMDxx, with a directory for each disk volume that it adds
     #[arg(long, value_name = "FILE")]
     member: Option<PathBuf>,
@@ -137,12 +143,13 @@ fn main() -> ExitCode {
 }
 
 fn init(arguments: Init) -> Result<u32> {
-    let Init { site, datasets, files, capacity, ml1, backup, member, host } = arguments;
+    let Init { site, datasets, files, capacity, ml1, backup, tape_size, encrypt, member, host } =
+        arguments;
     let of_kind =
         |volumes: Vec<_>, kind| volumes.into_iter().map(move |(volser, dir)| (volser, kind, dir));
     let primaries =
         of_kind(datasets, VolumeKind::Datasets).chain(of_kind(files, VolumeKind::Files)).collect();
-    let plan = Plan { site, primaries, capacity, ml1, backup, member, host };
+    let plan = Plan { site, primaries, capacity, ml1, backup, member, host, tape_size, encrypt };
     let created = site::init(&plan)?;
     let site = shown(&std::path::absolute(&plan.site)?);
     say!("Created the site {site} with these volumes:");
@@ -155,6 +162,12 @@ fn init(arguments: Init) -> Result<u32> {
         eprintln!("{}:{diagnostic}", plan.member.as_deref().map(shown).unwrap_or_default());
     }
     created.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    if let Some(key) = &created.key {
+        say!(
+            "\nEvery copy will be encrypted under the key {}.\nKeep a copy of that file elsewhere too: without it, nothing can be recalled or recovered.",
+            shown(key)
+        );
+    }
     say!(
         "\nA migrated file becomes a marker: a symbolic link that cannot be opened until the file is\n\
          recalled. `test -e` is false for it, and other backup tools save only the link.\n\n\

@@ -35,6 +35,7 @@ pub struct Hsm {
     pub clock: Box<dyn Clock>,
     pub disk: Arc<dyn Disk>,
     pub ledger: Ledger,
+    pub media: crate::media::Media,
     pub locks: Locks,
     pub queue: Queue,
     pub janitor: Janitor,
@@ -105,6 +106,10 @@ impl Hsm {
     pub fn local(&self, moment: Moment) -> ZonedDateTime {
         let timestamp = Timestamp::from_nanosecond(moment.0.into()).unwrap_or_default();
         timestamp.to_zoned_datetime(self.site.zone.clone())
+    }
+
+    pub fn today(&self) -> jiff::civil::Date {
+        self.local(self.now()).date()
     }
 
     pub fn dsn_of(&self, name: &Name) -> Option<Dsn> {

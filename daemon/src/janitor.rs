@@ -68,6 +68,11 @@ impl Janitor {
             if let Err(error) = hsm.ledger.store().maintain() {
                 tracing::error!("ARC0744E the backup of the control data sets failed: {error}");
             }
+            for (_, cloud) in hsm.media.clouds() {
+                cloud.clean_up().unwrap_or_else(|error| {
+                    tracing::warn!("abandoned uploads are not removed yet: {error}");
+                });
+            }
             if start >= due {
                 let swept = settle::earlier_runs(hsm)
                     .and_then(|()| retire::sweep(hsm))

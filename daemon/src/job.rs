@@ -1,11 +1,13 @@
 //! A request that has been accepted for the queue, and how a function reports on it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use arcd_parmlib::names::Target;
 use arcd_parmlib::quote;
-use arcd_parmlib::request::{Selection, Work};
+use arcd_parmlib::request::{
+    CopyTapes, Level, Move, MoveSource, Recycle, RecycleMode, ReplaceTapes, Selection, Tapes, Work,
+};
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 use parking_lot::Mutex;
@@ -17,12 +19,17 @@ use crate::report::Report;
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
 use crate::size_text;
+use std::collections::HashMap;
+
+const INTERRUPTED: &str = "the request was interrupted";
 
 /// Why a running request is to end after the data set in hand. A later reason outranks an earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Interruption {
     /// A more urgent request needs its task.
     Yield,
+    /// It needs a tape, and so a task of those that may read one.
+    NeedsTape,
     Hold,
     Stop,
     Cancel,
@@ -41,6 +48,11 @@ pub struct Job {
     pub interruption: Mutex<Option<Interruption>>,
     /// Whether the function saw the interruption, and so left work undone.
     pub cut_short: AtomicBool,
+    /// Whether it belongs in the lane for tape.
+    pub on_tape: AtomicBool,
+    /// The first of the names that have failed, and in which attempt, so that a later one is silent.
+    pub failed: Mutex<HashMap<Vec<u8>, u32>>,
+    pub attempt: AtomicU32,
 }
 
 /// The name of a function in messages, and the family of those that explain its failures.
@@ -54,6 +66,14 @@ pub fn function_of(work: &Work) -> (&'static str, Family) {
         Work::BackupVolumes(_) => ("BACKVOL", Family::Backup),
         Work::DeleteVersions(_) => ("BDELETE", Family::Backup),
         Work::Alter(_) => ("ALTERDS", Family::Backup),
+        Work::Move(Move { from: MoveSource::Level(Level::Ml1 | Level::Ml2), .. }) => {
+            ("MIGRATE", Family::Migration)
+        }
+        Work::Move(_) => ("FREEVOL", Family::Migration),
+        Work::Recycle(_) => ("RECYCLE", Family::Recall),
+        Work::CopyTapes(_) => ("TAPECOPY", Family::Recall),
+        Work::ReplaceTapes(_) => ("TAPEREPL", Family::Recall),
+        Work::RotateKey { .. } => ("ROTATE", Family::Recall),
     }
 }
 
@@ -78,6 +98,28 @@ impl Job {
             (Work::BackupVolumes(backup), _) if !backup.volumes.is_empty() => {
                 backup.volumes.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
             }
+            (Work::Move(Move { from, .. }), _) => match from {
+                MoveSource::Level(Level::Ml1) => "ML1".into(),
+                MoveSource::Level(Level::Ml2) => "ML2".into(),
+                MoveSource::Level(Level::Cloud(name)) => name.to_string(),
+                MoveSource::MigrationVolume(volser) | MoveSource::BackupVolume(volser) => {
+                    volser.to_string()
+                }
+            },
+            (
+                Work::Recycle(Recycle { tapes, .. })
+                | Work::CopyTapes(CopyTapes { tapes, .. })
+                | Work::ReplaceTapes(ReplaceTapes { tapes, .. }),
+                _,
+            ) => match tapes {
+                Tapes::All => "ALL".into(),
+                Tapes::Ml2 => "ML2".into(),
+                Tapes::Backup(_) => "BACKUP".into(),
+                Tapes::Named(volsers) => {
+                    volsers.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+                }
+            },
+            (Work::RotateKey { from, .. }, _) => from.to_string(),
             (_, []) => "*".into(),
             (_, [only]) => only.to_string(),
             (_, [first, rest @ ..]) => format!("{first} AND {} MORE", rest.len()),
@@ -91,6 +133,17 @@ impl Job {
 
     /// Reports that the function failed for `label`, and why.
     pub fn fail(&self, label: &[u8], shown: &str, failure: &Failure) {
+        const MOST_REMEMBERED: usize = 10_000;
+        let (attempt, mut failed) = (self.attempt.load(Relaxed), self.failed.lock());
+        if failed.get(label).is_some_and(|&first| first < attempt)
+            || (failure.cause == Cause::Held && failure.text == INTERRUPTED)
+        {
+            return;
+        }
+        if !label.is_empty() && failed.len() < MOST_REMEMBERED {
+            failed.insert(label.to_vec(), attempt);
+        }
+        drop(failed);
         let (function, family) = function_of(&self.work);
         let (rc, reason, _) = failure.cause.explain(family);
         self.report.count_failed();
@@ -118,7 +171,12 @@ impl Job {
     /// Gives the totals of a request that has run to its end.
     pub fn summarise(&self) {
         let totals = self.report.totals();
-        if !self.is_bulk() {
+        let only_shows = matches!(
+            self.work,
+            Work::Move(Move { display: true, .. })
+                | Work::Recycle(Recycle { mode: RecycleMode::Display | RecycleMode::Verify, .. })
+        );
+        if !self.is_bulk() || only_shows {
             return;
         }
         let (function, subject) = (self.function(), self.subject());
@@ -180,11 +238,21 @@ impl<'a> Task<'a> {
 
     /// Fails with what [`Self::fail`] keeps quiet about, if the function should stop.
     pub fn check(self) -> Result<(), Failure> {
-        if self.must_stop() {
-            Err(Cause::Held.because("the request was interrupted"))
-        } else {
-            Ok(())
+        if self.must_stop() { Err(Cause::Held.because(INTERRUPTED)) } else { Ok(()) }
+    }
+
+    /// Whether this task may read tape. If not, the request stops here and is queued for one that may.
+    pub fn may_read_tape(self) -> bool {
+        let may = self.job.on_tape.load(Relaxed);
+        if !may {
+            self.job.interrupt(Interruption::NeedsTape);
+            self.must_stop();
         }
+        may
+    }
+
+    pub fn is_changing_to_tape(self) -> bool {
+        *self.job.interruption.lock() == Some(Interruption::NeedsTape)
     }
 
     pub fn is_resumed(self) -> bool {
@@ -205,10 +273,8 @@ impl<'a> Task<'a> {
     }
 
     pub fn fail(self, name: &Name, failure: &Failure) {
-        if failure.cause != Cause::Held || !self.job.cut_short.load(Relaxed) {
-            let label = self.hsm.label(name);
-            self.job.fail(&label, &quote::quoted(&label), failure);
-        }
+        let label = self.hsm.label(name);
+        self.job.fail(&label, &quote::quoted(&label), failure);
     }
 
     pub fn say(self, name: &Name, severity: Severity, id: &str, text: impl FnOnce(&str) -> String) {

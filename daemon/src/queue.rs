@@ -38,19 +38,32 @@ pub enum Lane {
     Migrate,
     DataSetBackup,
     VolumeBackup,
+    TapeRecall,
+    TapeRecover,
+    TapeBackup,
+    Recycle,
+    TapeCopy,
+    TapeReplace,
     /// Work that changes only the control data sets.
     Records,
 }
 
 impl Lane {
-    pub fn of(work: &Work) -> Self {
-        match work {
+    pub fn of(job: &Job) -> Self {
+        let on_tape = job.on_tape.load(Relaxed);
+        match job.work {
+            Work::Recall(_) if on_tape => Self::TapeRecall,
+            Work::Recover(_) if on_tape => Self::TapeRecover,
+            Work::Backup(_) if on_tape => Self::TapeBackup,
+            Work::Recycle(_) => Self::Recycle,
+            Work::CopyTapes(_) => Self::TapeCopy,
+            Work::ReplaceTapes(_) => Self::TapeReplace,
             Work::Recall(_) | Work::Delete(_) => Self::Recall,
             Work::Recover(_) => Self::Recover,
-            Work::Migrate(_) => Self::Migrate,
+            Work::Migrate(_) | Work::Move(_) => Self::Migrate,
             Work::Backup(_) => Self::DataSetBackup,
             Work::BackupVolumes(_) => Self::VolumeBackup,
-            Work::DeleteVersions(_) | Work::Alter(_) => Self::Records,
+            Work::DeleteVersions(_) | Work::Alter(_) | Work::RotateKey { .. } => Self::Records,
         }
     }
 
@@ -59,7 +72,13 @@ impl Lane {
             Self::Recall => (Function::Recall, TaskKind::Recall),
             Self::Recover => (Function::Recover, TaskKind::Recover),
             Self::Migrate => (Function::Migration, TaskKind::Migrate),
-            Self::DataSetBackup => (Function::DataSetBackup, TaskKind::DataSetBackup),
+            Self::DataSetBackup => (Function::DiskBackup, TaskKind::DataSetBackup),
+            Self::TapeRecall => (Function::TapeRecall, TaskKind::TapeRecall),
+            Self::TapeRecover => (Function::TapeRecover, TaskKind::TapeRecover),
+            Self::TapeBackup => (Function::TapeBackup, TaskKind::TapeBackup),
+            Self::Recycle => (Function::Recycle, TaskKind::Recycle),
+            Self::TapeCopy => (Function::TapeCopy, TaskKind::Recycle),
+            Self::TapeReplace => (Function::TapeReplace, TaskKind::Recycle),
             Self::VolumeBackup => (Function::Backup, TaskKind::VolumeBackup),
             Self::Records => return None,
         })
@@ -139,14 +158,27 @@ fn new_job(
     let report = waiting.unwrap_or_default();
     report.request.store(number, Relaxed);
     report.log_everything();
-    let (resumed, interruption, cut_short) = Default::default();
-    Job { number, caller, work, waited_for, submitted, report, resumed, interruption, cut_short }
+    let (resumed, interruption, cut_short, on_tape, failed, attempt) = Default::default();
+    Job {
+        number,
+        caller,
+        work,
+        waited_for,
+        submitted,
+        report,
+        resumed,
+        interruption,
+        cut_short,
+        on_tape,
+        failed,
+        attempt,
+    }
 }
 
 impl State {
     fn enqueue(&mut self, job: Arc<Job>) {
         job.report.queued.store(true, Relaxed);
-        self.lanes.entry(Lane::of(&job.work)).or_default().waiting.insert(rank(&job), job);
+        self.lanes.entry(Lane::of(&job)).or_default().waiting.insert(rank(&job), job);
     }
 
     /// Takes the waiting requests for which `wanted` gives a value.
@@ -206,6 +238,10 @@ impl Queue {
     ) -> Result<u64> {
         let number = self.admit(&caller)?;
         let job = Arc::new(new_job(number, caller, work, hsm.now(), waiting));
+        if let Work::Backup(request) = &job.work {
+            job.on_tape
+                .store(functions::backup::pool_for(hsm, &hsm.config(), request).is_tape(), Relaxed);
+        }
         if !job.waited_for {
             let json = serde_json::to_string(&(&job.caller, &job.work)).unwrap_or_default();
             let stored = hsm.ledger.commit(|tx| {
@@ -256,7 +292,7 @@ impl Queue {
         let mut state = self.state.lock();
         for job in jobs {
             state.per_user.entry(job.caller.uid).and_modify(|count| *count -= 1);
-            state.lanes.entry(Lane::of(&job.work)).or_default().running.remove(&job.number);
+            state.lanes.values_mut().for_each(|lane| drop(lane.running.remove(&job.number)));
             job.report.end();
         }
     }
@@ -287,8 +323,8 @@ impl Queue {
                 *tasks += 1;
                 running.extend(group.into_iter().map(|job| (job.number, job)));
             }
-            let urgent =
-                lane == Lane::Recall && waiting.values().next().is_some_and(|job| !job.is_bulk());
+            let urgent = matches!(lane, Lane::Recall | Lane::TapeRecall)
+                && waiting.values().next().is_some_and(|job| !job.is_bulk());
             let bulk = running
                 .values()
                 .find(|job| urgent && job.is_bulk() && matches!(job.work, Work::Recall(_)));
@@ -298,7 +334,7 @@ impl Queue {
 
     /// The body of a task.
     fn run(&self, hsm: &Arc<Hsm>, lane: Lane, jobs: Vec<Arc<Job>>) {
-        if !matches!(lane, Lane::Recall | Lane::Recover) {
+        if !matches!(lane, Lane::Recall | Lane::Recover | Lane::TapeRecall | Lane::TapeRecover) {
             // On Linux this is the thread's alone, and passes to the threads that it starts.
             let _ = rustix::process::nice(BULK_NICENESS);
         }
@@ -307,16 +343,24 @@ impl Queue {
             let bug = Cause::Io.because("arcd met a bug of its own; its log has the details");
             jobs.iter().for_each(|job| job.fail_whole(&bug));
         }
+        if let Err(failure) =
+            functions::tapes::after_task(hsm, !matches!(lane, Lane::Recycle | Lane::TapeCopy))
+        {
+            tracing::warn!("the tapes that a task wrote are not seen to: {failure}");
+        }
         let (unfinished, mut ended): (Vec<_>, Vec<_>) =
             jobs.into_iter().partition(|job| job.cut_short.load(Relaxed));
         ended.iter().for_each(|job| job.summarise());
         for job in unfinished {
             let mut state = self.state.lock();
-            let cancelled = job.interruption.lock().take() == Some(Interruption::Cancel);
+            let interruption = job.interruption.lock().take();
+            let cancelled = interruption == Some(Interruption::Cancel);
+            job.on_tape.fetch_or(interruption == Some(Interruption::NeedsTape), Relaxed);
             let refusal = refusal(&job, &hsm.config(), state.stopping);
             if !cancelled && refusal.is_none() {
                 job.cut_short.store(false, Relaxed);
-                job.resumed.store(true, Relaxed);
+                job.attempt.fetch_add(1, Relaxed);
+                job.resumed.fetch_or(job.report.totals().done > 0, Relaxed);
                 state.lanes.entry(lane).or_default().running.remove(&job.number);
                 state.enqueue(job);
                 continue;
@@ -343,7 +387,7 @@ impl Queue {
         for job in state.running() {
             if stopping {
                 job.interrupt(Interruption::Stop);
-            } else if !finish_running && Lane::of(&job.work).hold(&config).is_some() {
+            } else if !finish_running && Lane::of(job).hold(&config).is_some() {
                 job.interrupt(Interruption::Hold);
             }
         }
@@ -399,7 +443,7 @@ fn refusal(job: &Job, config: &Config, stopping: bool) -> Option<Failure> {
         (true, true) => {
             Some(Cause::Held.because("arcd is stopping; repeat the command once it is back"))
         }
-        (true, false) => Lane::of(&job.work).hold(config),
+        (true, false) => Lane::of(job).hold(config),
     }
 }
 

@@ -16,7 +16,7 @@ use arcd_parmlib::names::HostId;
 use arcd_parmlib::request::{Definition, Request};
 use arcd_proto::{SOCKET_NAME, SocketPath};
 use arcd_storage::Id;
-use arcd_storage::cds::LocalStore;
+use arcd_storage::cds::{LocalStore, Store};
 use arcd_storage::clock::Clock;
 use arcd_storage::disk::{self, Disk};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -80,6 +80,16 @@ pub fn run(options: Options) -> Result<()> {
     let (drain, drained) = tokio::sync::oneshot::channel();
     let server =
         runtime.spawn(server::serve(Arc::clone(&hsm), listener, async { drop(drained.await) }));
+    for (_, cloud) in hsm.media.clouds() {
+        // Not waited for: a cloud that is out of reach must not hold up the start.
+        std::thread::spawn(move || {
+            let faults = cloud.check().map_or_else(
+                |fault| vec![fault],
+                |all| all.into_iter().filter_map(|e| e.fault).collect(),
+            );
+            faults.iter().for_each(|fault| tracing::warn!("ARC1592I {fault}"));
+        });
+    }
     hsm.queue.open(&hsm);
     let (caller, report) = (Caller::daemon(), Arc::new(Report::to_log()));
     for command in commands {
@@ -132,15 +142,17 @@ fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
     .context("the control data sets cannot be opened; nothing on any volume has been touched")?;
     let mut volumes = Volumes::default();
     volumes.extend(&site, &disk);
+    let (store, run): (Arc<dyn Store>, _) = (Arc::new(store), Id::generate());
     let hsm = Arc::new(Hsm {
+        media: crate::media::Media::open(&site, &store, &disk, run)?,
         site,
         host,
         member: member_name,
-        run: Id::generate(),
+        run,
         started: clock.now(),
         clock,
         disk,
-        ledger: Ledger::new(Box::new(store)),
+        ledger: Ledger::new(store),
         locks: crate::locks::Locks::default(),
         queue: crate::queue::Queue::default(),
         janitor: crate::janitor::Janitor::default(),
@@ -153,8 +165,9 @@ fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
     let mut later = Vec::new();
     for command in member.commands {
         match &command.request {
-            Request::Define(definition) => {
-                if let Err(failure) = control::apply(&hsm, definition) {
+            Request::Define(definitions) => {
+                for definition in definitions {
+                    let Err(failure) = control::apply(&hsm, definition) else { continue };
                     let what = if let Definition::Volume { volser, .. } = definition {
                         format!(" {volser}")
                     } else {
@@ -234,7 +247,9 @@ fn start_logging(site: &Path) -> Result<()> {
     let file = Arc::new(open_private(&site.join("log/arcd.jsonl"))?);
     let filter = |extra: &str| {
         let levels = std::env::var("ARCD_LOG").unwrap_or_else(|_| "info".into());
-        EnvFilter::new(format!("{levels}{extra}"))
+        // The HTTP clients would log addresses and headers that hold credentials.
+        let silent = "object_store=off,reqwest=off,hyper=off,hyper_util=off,h2=off,rustls=off";
+        EnvFilter::new(format!("{levels},{silent}{extra}"))
     };
     // A full disk or a closed pipe must not become a panic in the middle of a task.
     let text = fmt::layer()

@@ -191,6 +191,10 @@ impl Review<'_> {
                 self.diagnostics.push(Diagnostic::new(self.later, Topic::NotAvailable, at, text));
                 return Ok(self.keep && self.later == Severity::Warning);
             }
+            Support::Acts if name == "DEFINE BACKUP" && operand.values.len() > 1 => {
+                let text = "the tapes a day have no meaning on Linux: each tape is filled before the next is begun";
+                self.diagnostics.push(Diagnostic::new(Severity::Note, Topic::NoMeaning, at, text));
+            }
             Support::Acts => {}
         }
         for mut child in std::mem::take(&mut operand.children) {

@@ -7,8 +7,9 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use crate::names::{Dsn, Target, Volser};
-use crate::request::{Definition, VolumeType};
+use crate::request::{Definition, Device, VolumeType};
 use crate::settings::Settings;
+use jiff::civil::Date;
 
 /// Names that begin like this do not migrate until SETMIG allows it.
 const SYSTEM_LEVELS: [&str; 3] = ["SYS1.", "SYSCTLG.", "HSM."];
@@ -16,13 +17,16 @@ const SYSTEM_LEVELS: [&str; 3] = ["SYS1.", "SYSCTLG.", "HSM."];
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase", tag = "type")]
 pub enum VolumeRole {
-    Primary { auto_backup: bool },
+    Primary { auto_backup: bool, backup_device: Option<Device> },
     Ml1 { drain: bool, overflow: bool },
     Ml2 { drain: bool },
     Backup { day: Option<u8>, spill: bool },
 }
 
 impl VolumeRole {
+    /// A primary volume for which ADDVOL says nothing more.
+    pub const PRIMARY: Self = Self::Primary { auto_backup: true, backup_device: None };
+
     pub fn kind(self) -> VolumeType {
         match self {
             Self::Primary { .. } => VolumeType::Primary,
@@ -79,6 +83,29 @@ impl KeyRanges {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum CycleKind {
+    Backup = 0,
+}
+
+/// The days on which something runs, repeating from a first day.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cycle {
+    pub days: Vec<bool>,
+    /// The daemon fills this in if the command gave none.
+    pub start: Option<Date>,
+}
+
+impl Cycle {
+    /// Which day of the cycle `date` is, from 1.
+    pub fn day(&self, date: Date) -> u8 {
+        let since = date.duration_since(self.start.unwrap_or(date)).as_hours() / 24;
+        u8::try_from(since.rem_euclid(i64::try_from(self.days.len()).unwrap_or(1).max(1)))
+            .unwrap_or(0)
+            + 1
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Migratability {
     Allowed,
@@ -129,15 +156,29 @@ pub enum Function {
     Recover,
     List,
     Log,
+    TapeRecall,
+    DiskBackup,
+    TapeBackup,
+    TapeRecover,
+    Recycle,
+    TapeCopy,
+    TapeReplace,
 }
 
 impl Function {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 14] = [
         Self::Migration,
         Self::Recall,
+        Self::TapeRecall,
         Self::Backup,
         Self::DataSetBackup,
+        Self::DiskBackup,
+        Self::TapeBackup,
         Self::Recover,
+        Self::TapeRecover,
+        Self::Recycle,
+        Self::TapeCopy,
+        Self::TapeReplace,
         Self::List,
         Self::Log,
     ];
@@ -150,12 +191,19 @@ impl Function {
             Self::Backup => &["BACKUP"],
             Self::DataSetBackup => &["BACKUP", "DSCOMMAND"],
             Self::Recover => &["RECOVER"],
+            Self::TapeRecall => &["RECALL", "TAPE"],
+            Self::DiskBackup => &["BACKUP", "DSCOMMAND", "DASD"],
+            Self::TapeBackup => &["BACKUP", "DSCOMMAND", "TAPE"],
+            Self::TapeRecover => &["RECOVER", "TAPEDATASET"],
+            Self::Recycle => &["RECYCLE"],
+            Self::TapeCopy => &["TAPECOPY"],
+            Self::TapeReplace => &["TAPEREPL"],
             Self::List => &["LIST"],
             Self::Log => &["LOG"],
         }
     }
 
-    fn includes(self, part: Self) -> bool {
+    pub fn includes(self, part: Self) -> bool {
         part.keywords().starts_with(self.keywords())
     }
 }
@@ -172,6 +220,7 @@ pub struct Config {
     pub settings: Settings,
     pub volumes: BTreeMap<Volser, Volume>,
     pub key_ranges: KeyRanges,
+    pub cycles: BTreeMap<CycleKind, Cycle>,
     /// The users that AUTH names, by login name or number.
     pub users: BTreeMap<String, Authority>,
     restrictions: Vec<(Subject, Migratability)>,
@@ -199,6 +248,7 @@ impl Config {
                 self.volumes.insert(volser.clone(), Volume { unit, role: *role });
             }
             Definition::KeyRanges(ranges) => self.key_ranges = ranges.clone(),
+            Definition::Cycle(kind, cycle) => drop(self.cycles.insert(*kind, cycle.clone())),
             Definition::Migratability(subjects, rule) => {
                 for subject in subjects {
                     match self.restrictions.iter_mut().find(|(old, _)| old == subject) {

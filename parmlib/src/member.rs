@@ -163,7 +163,9 @@ impl Loader<'_> {
             Request::Set(changes) => {
                 self.member.diagnostics.extend(self.config.settings.apply(changes));
             }
-            Request::Define(definition) => self.config.define(definition).map_err(fail)?,
+            Request::Define(all) => {
+                all.iter().try_for_each(|one| self.config.define(one)).map_err(fail)?;
+            }
             Request::Hold { functions, .. } => self.config.hold(functions),
             Request::Release(functions) => {
                 self.config.release(functions).map_err(|(part, whole)| {

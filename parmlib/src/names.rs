@@ -91,6 +91,14 @@ upper_case_name!(
 );
 
 upper_case_name!(
+    /// The name of an encryption key.
+    KeyLabel,
+    "a key label",
+    "it has 1 to 64 letters, digits or @#$.-, and starts with a letter",
+    |text| text.len() <= 64 && text.get(..1).is_some_and(is_qualifier) && text.chars().all(|c| is_name_char(c) || c == '.')
+);
+
+upper_case_name!(
     /// The id of one daemon among those that share a member.
     HostId,
     "a host id",

@@ -3,15 +3,19 @@
 use jiff::civil::{Date, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Authority, Function, KeyRanges, Migratability, Subject, VolumeRole};
-use crate::names::{AbsPath, Target, Volser};
+use crate::config::{
+    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Subject, VolumeRole,
+};
+use crate::names::{AbsPath, CloudName, KeyLabel, Target, Volser};
 use crate::settings::Changes;
 
 #[derive(Clone, Debug)]
 pub enum Request {
     /// Work for the queue.
     Work(Work),
-    Define(Definition),
+    Define(Vec<Definition>),
+    CreateKey(KeyLabel),
+    DeleteKey(KeyLabel),
     Set(Changes),
     Hold {
         functions: Vec<Function>,
@@ -49,6 +53,11 @@ pub enum Work {
     Recover(Recover),
     DeleteVersions(DeleteVersions),
     Alter(Alter),
+    Move(Move),
+    Recycle(Recycle),
+    CopyTapes(CopyTapes),
+    ReplaceTapes(ReplaceTapes),
+    RotateKey { from: KeyLabel, to: Option<KeyLabel> },
 }
 
 impl Work {
@@ -61,7 +70,7 @@ impl Work {
             | Self::Recover(Recover { selection, .. })
             | Self::DeleteVersions(DeleteVersions { selection, .. })
             | Self::Alter(Alter { selection, .. }) => Some(selection),
-            Self::BackupVolumes(_) => None,
+            _ => None,
         }
     }
 }
@@ -70,6 +79,7 @@ impl Work {
 pub enum Level {
     Ml1,
     Ml2,
+    Cloud(CloudName),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -98,6 +108,8 @@ pub struct Delete {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum BackupTarget {
     Dasd,
+    Tape,
+    Cloud(CloudName),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -175,11 +187,115 @@ pub struct Alter {
     pub frequency_days: Override,
 }
 
+/// Moves the copies that lie somewhere, whatever their names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Move {
+    pub from: MoveSource,
+    pub to: Option<MoveTarget>,
+    /// With no target, every name.
+    pub selection: Selection,
+    /// The least days since a data set was used, or since a version was made.
+    pub age_days: Option<u32>,
+    pub percent_valid: Option<u8>,
+    pub keep_newest: bool,
+    pub display: bool,
+    pub megabytes_per_second: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MoveSource {
+    Level(Level),
+    MigrationVolume(Volser),
+    BackupVolume(Volser),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MoveTarget {
+    Ml1,
+    Ml2(Option<Device>),
+    Spill(Option<Device>),
+    Cloud(CloudName),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Device {
+    Dasd,
+    Tape,
+}
+
+/// Which tapes a command means.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Tapes {
+    All,
+    Ml2,
+    Backup(BackupUse),
+    Named(Vec<Volser>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RecycleMode {
+    Display,
+    Verify,
+    Execute,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Recycle {
+    pub tapes: Tapes,
+    pub mode: RecycleMode,
+    pub percent_valid: Option<u8>,
+    pub limit: Option<u32>,
+    /// Whether a connected set is taken even if its first tape is above the limit.
+    pub ignore_first: bool,
+    pub include: Vec<(Volser, Volser)>,
+    pub exclude: Vec<(Volser, Volser)>,
+}
+
+impl Recycle {
+    pub fn new(tapes: Tapes, mode: RecycleMode) -> Self {
+        let (include, exclude) = Default::default();
+        Self {
+            tapes,
+            mode,
+            percent_valid: None,
+            limit: None,
+            ignore_first: false,
+            include,
+            exclude,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CopyTapes {
+    pub tapes: Tapes,
+    /// The serial of the copy of each tape that is named, or none.
+    pub alternates: Vec<Volser>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Replacement {
+    Replace,
+    ReplaceMarked,
+    Mark,
+    Unmark,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReplaceTapes {
+    pub tapes: Tapes,
+    /// The alternate that each tape that is named must have, or none.
+    pub alternates: Vec<Volser>,
+    pub action: Replacement,
+}
+
 /// A change to the configuration that may outlive the daemon.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Definition {
     Volume { volser: Volser, unit: Option<String>, role: VolumeRole },
     KeyRanges(KeyRanges),
+    Cycle(CycleKind, Cycle),
     Migratability(Vec<Subject>, Migratability),
     Authority(String, Option<Authority>),
 }
@@ -196,6 +312,8 @@ pub struct VolumeRemoval {
     pub volser: Volser,
     pub kind: VolumeType,
     pub mark_full: bool,
+    /// Whether a tape stays in use, as an empty one.
+    pub keep: bool,
 }
 
 /// Which queued or running requests a command means.
@@ -214,6 +332,8 @@ pub enum Query {
     Backup(BackupUse),
     ControlDataSets,
     Level2,
+    Library,
+    Network,
     Requests(RequestFilter),
     Retain,
     Security,
@@ -237,6 +357,9 @@ pub enum Listing {
     DataSets(DataSetListing),
     Volumes(VolumeListing),
     Users(Option<String>),
+    Tapes(TapeListing),
+    Clouds(Option<CloudName>),
+    Keys,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -267,4 +390,31 @@ pub struct VolumeListing {
     pub on_tape: Option<bool>,
     pub empty: bool,
     pub overflow: Option<bool>,
+}
+
+#[derive(Clone, Debug)]
+pub struct TapeListing {
+    pub tapes: Tapes,
+    pub data_sets: bool,
+    /// What a tape must be, or not be.
+    pub conditions: Vec<(TapeTrait, bool)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TapeTrait {
+    Empty,
+    Full,
+    BeingWritten,
+    Duplexed,
+    FailedRecycle,
+    FailedCreate,
+    FailedAlternate,
+    Excessive,
+    TakenFromWriter,
+    TakenFromRecycle,
+    DisasterAlternate,
+    /// To any tape, or to this one.
+    Connected(Option<Volser>),
+    InLibrary,
+    AlternateInLibrary,
 }

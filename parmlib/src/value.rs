@@ -27,6 +27,7 @@ pub enum Kind {
     Range,
     Unit,
     Cloud,
+    Label,
     Host,
     /// A data set name, mask or path.
     Name,
@@ -46,7 +47,7 @@ pub enum Kind {
     Rest,
 }
 
-const KINDS: [(&str, Kind); 22] = [
+const KINDS: [(&str, Kind); 23] = [
     ("n", Kind::Number),
     ("yn", Kind::YesNo),
     ("word", Kind::Word),
@@ -56,6 +57,7 @@ const KINDS: [(&str, Kind); 22] = [
     ("unit", Kind::Unit),
     ("cloud", Kind::Cloud),
     ("host", Kind::Host),
+    ("label", Kind::Label),
     ("name", Kind::Name),
     ("path", Kind::Path),
     ("prefix", Kind::Prefix),
@@ -145,6 +147,7 @@ impl Kind {
             Self::User => Ok(Value::Text(upper.to_ascii_lowercase())),
             Self::Volser => checked(upper.parse::<Volser>().map(drop)),
             Self::Cloud => checked(upper.parse::<names::CloudName>().map(drop)),
+            Self::Label => checked(upper.parse::<names::KeyLabel>().map(drop)),
             Self::Host => checked(upper.parse::<names::HostId>().map(drop)),
             Self::Range => text_if(volser_range(&upper).is_some(), "a range such as A00000:A00099"),
             Self::Unit => text_if(

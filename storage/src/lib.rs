@@ -4,12 +4,16 @@
 
 pub mod cds;
 pub mod clock;
+pub mod cloud;
 pub mod codec;
 pub mod container;
 pub mod crypto;
 pub mod dasd;
 pub mod disk;
+pub mod keyring;
 pub mod medium;
+pub mod pace;
+pub mod tape;
 
 mod error;
 mod id;

@@ -13,6 +13,16 @@ pub enum Placement {
         #[n(0)]
         volser: String,
     },
+    #[n(1)]
+    Tape {
+        #[n(0)]
+        segments: Vec<crate::tape::Segment>,
+    },
+    #[n(2)]
+    Cloud {
+        #[n(0)]
+        name: String,
+    },
 }
 
 /// A container that is being written. Dropping it abandons the container.
@@ -46,9 +56,15 @@ pub trait Source: Send {
     /// Says which spans will be read, in ascending order, for a medium on which requests are dear.
     fn will_read(&mut self, _spans: &[Span]) {}
 
-    /// Turns to another copy of the same bytes after `fault`, and returns whether there is one.
-    fn fall_back(&mut self, _fault: &crate::Error) -> bool {
+    /// Turns to another copy of the same bytes after a fault in the frame at an offset, and returns
+    /// whether there is one that has not been tried there.
+    fn fall_back(&mut self, _offset: u64, _fault: &crate::Error) -> bool {
         false
+    }
+
+    /// The faults that it has got round since the last call.
+    fn take_notes(&mut self) -> Vec<String> {
+        Vec::new()
     }
 
     /// Names the container and its medium, for messages.

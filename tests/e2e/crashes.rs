@@ -79,30 +79,21 @@ fn every_file_survives_kills_at_random_moments_of_the_cycle() {
     }
 }
 
-/// Runs one step of the cycle with a fault at each of its durable operations in turn.
-fn fault_at_every_operation(fault: &str, step: usize) {
-    let mut site = Site::running();
-    site.write("data/dir/a", prose(1, 3000));
+/// Runs `command` with a fault at each of its durable operations in turn, each time after `prepare`.
+fn fault_at_every_operation(fault: &str, prepare: &[&str], command: &str) {
+    let mut site = Site::running_with("--tape-size 64KiB");
+    site.write("data/dir/a", noise(1, 70_000));
     site.write("sets/A.LIB/ONE", "one");
     site.write("sets/A.LIB/TWO", "two");
     let original = state(&site);
-    for count in 1.. {
-        let context = format!("{fault}@{count} in {}", CYCLE[step]);
-        // Starting and stopping have operations too; a fault there comes before the step.
-        let prepared = [
-            &CYCLE[..0],
-            &CYCLE[..0],
-            &CYCLE[1..2],
-            &CYCLE[1..2],
-            &CYCLE[..2],
-            &[CYCLE[0], CYCLE[1], CYCLE[4]],
-        ];
-        for command in prepared[step] {
-            site.ok(command);
-        }
+    let step = CYCLE.iter().position(|step| *step == command).unwrap_or(1);
+    // The operations before these belong to the daemon's start.
+    for count in 5.. {
+        let context = format!("{fault}@{count} in {command}");
+        prepare.iter().for_each(|command| drop(site.ok(command)));
         let faults = site.log().matches("injected fault").count();
         if site.restart_with_fault(&format!("{fault}@{count}")) {
-            site.hsend(CYCLE[step]);
+            site.hsend(command);
         }
         site.kill();
         let finished = site.log().matches("injected fault").count() == faults;
@@ -123,20 +114,25 @@ fn fault_at_every_operation(fault: &str, step: usize) {
 }
 
 macro_rules! at_every_operation {
-    ($($name:ident: $fault:literal $step:literal,)*) => {
+    ($($name:ident: $fault:literal $prepare:tt $command:expr,)*) => {
         $(#[test]
         fn $name() {
-            fault_at_every_operation($fault, $step);
+            fault_at_every_operation($fault, &$prepare, $command);
         })*
     };
 }
 
+const ON_TAPE: &str = CYCLE[3];
+const EMPTY_OLD_TAPES: &str = "RECYCLE ML2 EXECUTE PERCENTVALID(0)";
+
 at_every_operation! {
-    a_kill_at_any_step_of_backup_loses_nothing: "kill" 0,
-    a_kill_at_any_step_of_migration_loses_nothing: "kill" 1,
-    a_kill_at_any_step_of_recall_loses_nothing: "kill" 2,
-    a_kill_at_any_step_of_a_move_between_levels_loses_nothing: "kill" 3,
-    a_kill_at_any_step_of_recovery_loses_nothing: "kill" 5,
-    an_io_error_at_any_step_of_migration_loses_nothing: "eio" 1,
-    a_full_disk_at_any_step_of_recall_loses_nothing: "enospc" 2,
+    a_kill_at_any_step_of_backup_loses_nothing: "kill" [] CYCLE[0],
+    a_kill_at_any_step_of_migration_loses_nothing: "kill" [] CYCLE[1],
+    a_kill_at_any_step_of_recall_loses_nothing: "kill" [CYCLE[1]] CYCLE[2],
+    a_kill_at_any_step_of_a_move_to_tape_loses_nothing: "kill" [CYCLE[1]] ON_TAPE,
+    a_kill_at_any_step_of_recovery_loses_nothing: "kill" [CYCLE[0], CYCLE[1], CYCLE[4]] CYCLE[5],
+    a_kill_at_any_step_of_recycle_loses_nothing: "kill"
+        ["SETSYS PARTIALTAPE(MARKFULL)", EMPTY_OLD_TAPES, ON_TAPE] "RECYCLE ML2 EXECUTE PERCENTVALID(100) ",
+    an_io_error_at_any_step_of_migration_to_tape_loses_nothing: "eio" [] ON_TAPE,
+    a_full_disk_at_any_step_of_recall_loses_nothing: "enospc" [CYCLE[1]] CYCLE[2],
 }

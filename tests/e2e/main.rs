@@ -3,14 +3,19 @@
 //! Tests that act as other users or mount file systems need root, and are in the interop suite.
 
 mod backup;
+mod cloud;
 mod commands;
+mod contract;
 mod crashes;
 mod damage;
+mod encryption;
 mod fidelity;
 mod grpc;
 mod markers;
 mod migration;
 mod queue;
 mod races;
+mod recycle;
 mod setup;
 mod support;
+mod tape;

@@ -81,6 +81,7 @@ fn open_and_linked_files_stay() {
 #[test]
 fn a_copy_moves_between_levels_without_touching_the_primary() {
     let site = Site::running();
+    site.use_level2_disk();
     for seed in 0..3 {
         site.write(format!("data/{seed}"), prose(seed, 700_000));
     }
@@ -175,13 +176,9 @@ fn setmig_protects_names_levels_and_paths_across_a_restart() {
 #[test]
 fn volumes_are_added_drained_filled_by_key_range_and_deleted() {
     let mut site = Site::running();
-    for (volser, directory) in [("ML1002", "second"), ("ML2002", "third")] {
-        fs::create_dir(site.path("site").join(directory)).unwrap();
-        site.append(
-            "site/arcd.toml",
-            &format!("[volumes.{volser}]\nkind = \"owned\"\npath = \"{directory}\"\n"),
-        );
-    }
+    site.use_level2_disk();
+    site.add_disk("ML1002", "second", "MIGRATION(ML1)");
+    site.add_disk("ML2002", "third", "MIGRATION(ML2)");
     for name in ["ALPHA", "BETA", "OMEGA"] {
         site.write(format!("sets/{name}"), name);
     }
@@ -194,9 +191,9 @@ fn volumes_are_added_drained_filled_by_key_range_and_deleted() {
     site.ok("DELVOL ML1002 MIGRATION(MARKFULL)");
     site.hsend("HMIGRATE ALPHA").exits(8).says("ARC1205I");
 
-    site.ok("ADDVOL ML2002 UNIT(3390) MIGRATION(ML2)");
     site.ok("DEFINE MIGRATIONLEVEL2(KEYS(M) VOLUMES(ML2001 ML2002))");
     site.restart();
+    site.ok("SETSYS TAPEMIGRATION(NONE)");
     site.ok("HMIGRATE (ALPHA OMEGA) ML2");
     assert_eq!(site.column("migrated", "volume", "LIST"), ["ML2001", "ML1002", "ML2002"]);
     site.ok("HRECALL OMEGA");

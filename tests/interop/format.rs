@@ -18,6 +18,7 @@ fn containers_can_be_read_without_arcd() {
     site.write("sets/A.LIB/ONE", noise(1, 5 << 20));
     std::fs::File::create(site.path("data/sparse")).unwrap().write_all_at(b"end", 3 << 20).unwrap();
     let before = ["data", "sets"].map(|volume| files(site.snapshot(volume)));
+    site.use_level2_disk();
     site.ok("HMIGRATE ./data RECURSE");
     site.ok("SETSYS ZCOMPRESS(ALL)");
     site.ok("HMIGRATE A.LIB");
@@ -29,4 +30,17 @@ fn containers_can_be_read_without_arcd() {
     extract(&site, &[&site.containers("ml2")[0], Path::new("moved")]).exits(0);
     assert_eq!(files(site.snapshot("moved")).len(), 1);
     assert_eq!(site.read("moved/DATA01/dir/17"), prose(17, 100_000));
+}
+
+#[test]
+fn encrypted_containers_can_be_read_without_arcd_even_after_their_first_key_is_gone() {
+    let site = Site::running_with("--encrypt");
+    site.write("data/a", prose(1, 3 << 20));
+    site.ok("HMIGRATE ./data/a");
+    site.ok("KEY CREATE(NEXT)");
+    site.ok("KEY ROTATE(DEFAULT) TO(NEXT)");
+    let (containers, key) = (site.containers("ml1"), Path::new("--key=site/keys/NEXT.key"));
+    extract(&site, &[key, &containers[0], Path::new("out")]).exits(1).says("DEFAULT");
+    extract(&site, &[key, &containers[0], &containers[1], Path::new("out")]).exits(0);
+    assert_eq!(site.read("out/DATA01/a"), prose(1, 3 << 20));
 }

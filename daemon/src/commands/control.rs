@@ -1,15 +1,16 @@
 //! The commands that change the configuration.
 
-use arcd_parmlib::config::{Authority, Config, Function, Subject, VolumeRole};
+use arcd_parmlib::config::{Authority, Config, Cycle, CycleKind, Function, Subject, VolumeRole};
 use arcd_parmlib::diagnostic::Severity;
 use arcd_parmlib::names::{AbsPath, Target};
-use arcd_parmlib::request::Definition;
+use arcd_parmlib::request::{Definition, Device};
 use arcd_parmlib::settings::Changes;
 use std::os::unix::ffi::OsStrExt;
 
 use super::{Call, volumes};
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
+use crate::ledger::{CycleStart, View};
 use crate::scope;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
@@ -18,6 +19,23 @@ pub fn set(call: Call<'_>, changes: &Changes) {
             Severity::Error => call.report.error("ARC0103I", diagnostic.text),
             _ => call.report.diagnostic(&diagnostic),
         }
+    }
+    for name in changes.clouds() {
+        let (hsm, media) = (call.hsm, &call.hsm.media);
+        let loaded = volumes::reread_site(hsm)
+            .and_then(|site| media.load_cloud(&site, &name, hsm.ledger.store(), hsm.run));
+        let answers = loaded.and_then(|()| Ok(media.cloud(name.as_str())?.check()?));
+        let fault = answers.map_or_else(
+            |failure| Some(failure.text),
+            |all| {
+                let faults: Option<Vec<_>> =
+                    all.into_iter().map(|endpoint| endpoint.fault).collect();
+                faults?.first().map(ToString::to_string)
+            },
+        );
+        fault.inspect(|why| {
+            call.report.error("ARC1593I", arcd_parmlib::quote::printable(why.as_bytes()));
+        });
     }
     call.hsm.queue.reconsider(call.hsm, false);
     call.hsm.janitor.sweep_soon();
@@ -44,6 +62,32 @@ pub fn release(call: Call<'_>, functions: &[Function]) {
     }
 }
 
+pub fn create_key(call: Call<'_>, label: &arcd_parmlib::names::KeyLabel) -> Result<()> {
+    let keys = &call.hsm.media.keys;
+    keys.generate(label.as_str(), false)?;
+    let path = crate::primary::dir::shown(&keys.path_of(label.as_str()));
+    call.report.note(
+        "ARC9019I",
+        format!("keep a copy of {path} elsewhere too: without it, what it encrypts is lost"),
+    );
+    Ok(call.report.info("ARC0100I", "KEY COMMAND COMPLETED"))
+}
+
+/// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
+fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
+    let (key, days, today) = ([kind as u8], cycle.days.len() as u64, hsm.today());
+    if cycle.start.is_some_and(|start| start > today) {
+        return Err(Cause::NotEligible.because("CYCLESTARTDATE lies in the future"));
+    }
+    let stored = hsm.ledger.get::<CycleStart>(&key)?.filter(|stored| stored.days == days);
+    let stored = stored.and_then(|stored| stored.date.parse().ok());
+    let start = *cycle.start.get_or_insert(stored.unwrap_or(today));
+    if stored == Some(start) {
+        return Ok(());
+    }
+    hsm.ledger.commit(|tx| Ok(tx.put(&key, &CycleStart { days, date: start.to_string() })))
+}
+
 pub fn log(call: Call<'_>, text: &str) {
     if call.hsm.config().holder(Function::Log).is_some() {
         return call.report.error("ARC9005I", "LOG FAILED: LOG is held; RELEASE LOG first");
@@ -58,8 +102,12 @@ pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
     let mut definition = definition.clone();
     match &mut definition {
         Definition::Volume { volser, unit, role } => {
-            volumes::admit(hsm, volser, unit.as_deref(), *role)?;
+            // The library keeps its own record of a tape.
+            if volumes::admit(hsm, volser, unit.as_deref(), *role)? == Device::Tape {
+                return Ok(definition);
+            }
         }
+        Definition::Cycle(kind, cycle) => date_cycle(hsm, *kind, cycle)?,
         Definition::Migratability(subjects, _) => {
             let volumes = hsm.volumes();
             for subject in subjects {
@@ -86,6 +134,7 @@ pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
         Definition::Migratability(subjects, _) => {
             subjects.iter().all(|subject| config.has_rule_for(subject))
         }
+        Definition::Cycle(kind, _) => config.cycles.contains_key(kind),
         Definition::Authority(user, _) => config.users.contains_key(user),
     }
 }
@@ -105,6 +154,14 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         applied,
         Definition::Volume { role: VolumeRole::Primary { .. } | VolumeRole::Ml1 { .. }, .. }
     );
+    if let Definition::Volume { volser, role, .. } = &applied
+        && !hsm.volumes().paths.contains_key(volser)
+    {
+        return Ok(report.info(
+            "ARC0120I",
+            format!("{} VOLUME {volser} ADDED, RC=0000, REAS=0000", role.kind()),
+        ));
+    }
     if lasts {
         hsm.ledger.commit(|tx| tx.remember(&applied, hsm.now()))?;
     }
@@ -122,7 +179,9 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
                 );
             }
         }
-        Definition::KeyRanges(_) => report.info("ARC0100I", "DEFINE COMMAND COMPLETED"),
+        Definition::KeyRanges(_) | Definition::Cycle(..) => {
+            report.info("ARC0100I", "DEFINE COMMAND COMPLETED");
+        }
         Definition::Migratability(subjects, _) => {
             for subject in subjects {
                 let kind =

@@ -175,14 +175,15 @@ impl<'a> Inventory<'a> {
         // If its container has gone, so has the copy, or it has moved, since this page was read.
         let Some(container) = last else { return Ok(None) };
         let CopyFilter { age_days, level, volume, packed, empty } = &self.listing.filter;
-        let (age, volser) = (self.hsm.now().days_since(aged_from), media::volume_of(container));
+        let (age, (medium, volumes)) =
+            (self.hsm.now().days_since(aged_from), media::place_of(self.hsm, container));
         let passes = age_days.is_none_or(|(least, most)| (least..=most).contains(&age))
             && level.as_ref().is_none_or(|level| {
                 container.tier == if *level == Level::Ml1 { Tier::Ml1 } else { Tier::Ml2 }
             })
-            && volume
-                .as_ref()
-                .is_none_or(|volume| volume.as_str() == volser || *volume == name.volser)
+            && volume.as_ref().is_none_or(|volume| {
+                volumes.contains(&volume.to_string()) || *volume == name.volser
+            })
             && packed.is_none_or(|packed| packed == (container.members > 1))
             && (!empty || copy.size == 0);
         Ok(passes.then(|| v1::Copy {
@@ -194,7 +195,14 @@ impl<'a> Inventory<'a> {
             size_bytes: copy.size,
             stored_bytes: copy.locator.stored_bytes,
             compression: copy.algorithm.name().into(),
-            volume: volser.into(),
+            volume: volumes.first().cloned().unwrap_or_default(),
+            medium: medium.into(),
+            key_label: container
+                .header
+                .key
+                .as_ref()
+                .map(|key| key.label.clone())
+                .unwrap_or_default(),
             tier: container.tier.name().into(),
             packed: container.members > 1,
             copied_at: copy.copied.0,

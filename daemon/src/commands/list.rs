@@ -10,7 +10,7 @@ use arcd_proto::v1::{self, MigrationState};
 use arcd_storage::clock::Moment;
 
 use super::inventory::{Inventory, Versions};
-use super::{Call, control, volumes};
+use super::{Call, control, media, volumes};
 use crate::failure::Result;
 use crate::report::Row;
 use crate::site::Size;
@@ -42,9 +42,13 @@ pub fn yes_no(flag: bool) -> &'static str {
 
 pub fn answer(call: Call<'_>, listing: &Listing) -> Result<()> {
     let lister = Lister { call, lines: Cell::new(0) };
+    let send = |row| lister.send(row).is_continue();
     match listing {
         Listing::DataSets(listing) => lister.data_sets(listing)?,
         Listing::Volumes(listing) => lister.volumes(listing)?,
+        Listing::Tapes(listing) => media::tapes(call.hsm, listing, &send)?,
+        Listing::Clouds(only) => media::clouds(call.hsm, only.as_ref(), &send)?,
+        Listing::Keys => media::key_labels(call.hsm, &send)?,
         Listing::Users(only) => {
             let config = call.hsm.config();
             for (user, authority) in config
@@ -104,6 +108,7 @@ pub fn volume_row(volume: &v1::Volume) -> Row {
         .field("path", &volume.path[..])
         .field("online", *online)
         .field("closed", *closed)
+        .field("tape", volume.tape)
         .field("capacity_bytes", *capacity_bytes)
         .field("free_bytes", *free_bytes)
         .field("copies", *copies)
@@ -146,13 +151,15 @@ impl Lister<'_> {
             role.is_some_and(|role| listing.types.contains(&role.kind()))
                 && listing.volser.as_ref().is_none_or(|only| only == volser)
                 && (listing.level.is_none() || listing.level == level)
-                && listing.on_tape != Some(true)
                 && listing.overflow.is_none_or(|wanted| wanted == overflow)
         };
         let volumes = volumes::describe(self.call.hsm, wanted)?;
         let _ = volumes
             .iter()
-            .filter(|v| !listing.empty || v.copies == 0)
+            .filter(|v| {
+                (!listing.empty || v.copies == 0)
+                    && listing.on_tape.is_none_or(|tape| tape == v.tape)
+            })
             .try_for_each(|v| self.send(volume_row(v)));
         Ok(())
     }
@@ -220,6 +227,8 @@ impl Lister<'_> {
             .field("compression", copy.compression.as_str())
             .field("tier", copy.tier.as_str())
             .field("volume", copy.volume.as_str())
+            .field("medium", copy.medium.as_str())
+            .field("key_label", Some(copy.key_label.as_str()).filter(|label| !label.is_empty()))
             .field("packed", copy.packed)
             .field("copied", self.timestamp(copy.copied_at))
             .field("modified", self.timestamp(copy.modified_at))
@@ -301,5 +310,13 @@ impl Lister<'_> {
 }
 
 fn storage_text(copy: &v1::Copy) -> String {
-    format!("SIZE={} STORED={} CODEC={}", copy.size_bytes, copy.stored_bytes, copy.compression)
+    let key = if copy.key_label.is_empty() {
+        String::new()
+    } else {
+        format!(" KEYLABEL={}", copy.key_label)
+    };
+    format!(
+        "SIZE={} STORED={} CODEC={} ON={}{key}",
+        copy.size_bytes, copy.stored_bytes, copy.compression, copy.medium
+    )
 }

@@ -3,6 +3,7 @@
 pub mod control;
 pub mod inventory;
 mod list;
+mod media;
 pub mod query;
 pub mod volumes;
 
@@ -51,7 +52,12 @@ impl Call<'_> {
         let answered = match command.request {
             Request::Work(work) => return self.submit(work, wait),
             Request::Stop => return self.stop(wait),
-            Request::Define(definition) => control::define(self, &definition),
+            Request::Define(definitions) => {
+                definitions.iter().try_for_each(|one| control::define(self, one))
+            }
+            Request::CreateKey(label) => control::create_key(self, &label),
+            Request::DeleteKey(label) => crate::functions::keys::delete(self.hsm, &label)
+                .map(|()| self.report.info("ARC0100I", "KEY COMMAND COMPLETED")),
             Request::Set(changes) => Ok(control::set(self, &changes)),
             Request::Hold { functions, finish_running } => {
                 Ok(control::hold(self, &functions, finish_running))

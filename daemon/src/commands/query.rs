@@ -23,6 +23,8 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
         Query::ControlDataSets => ("CONTROLDATASETS", control_data_sets(call)?),
         Query::Level2 => ("MIGRATIONLEVEL2", level2(call)?),
         Query::Requests(filter) => ("REQUEST", requests(call, filter)),
+        Query::Library => ("TAPELIBRARY", super::media::library(call.hsm)),
+        Query::Network => ("NETWORK", super::media::network(call.hsm)),
         Query::Retain => ("RETAIN", restrictions(call)),
         Query::Security => ("SECURITY", security(call)),
         Query::Settings => ("SETSYS", settings(call)),
@@ -98,12 +100,20 @@ fn active(call: Call<'_>) -> Vec<Row> {
             Function::Backup => ("ARC0163I", "BACKUP"),
             Function::DataSetBackup => ("ARC0163I", "DATA SET BACKUP"),
             Function::Recover => ("ARC0163I", "RECOVERY"),
+            Function::TapeRecall => ("ARC0160I", "TAPERECALL"),
+            Function::DiskBackup => ("ARC0276I", "DASD DATA SET BACKUP"),
+            Function::TapeBackup => ("ARC0276I", "TAPE DATA SET BACKUP"),
+            Function::TapeRecover => ("ARC0163I", "TAPEDATASETRECOVERY"),
+            Function::Recycle => ("ARC0144I", "RECYCLE"),
+            Function::TapeCopy => ("ARC0437I", "TAPECOPY"),
+            Function::TapeReplace => ("ARC0437I", "TAPEREPL"),
             Function::List => ("ARC0144I", "LIST"),
             Function::Log => ("ARC0144I", "LOG"),
         };
         let held = config.holder(function).is_some();
-        let active =
-            running.iter().any(|(job, _)| Lane::of(&job.work).function() == Some(function));
+        let active = running
+            .iter()
+            .any(|(job, _)| Lane::of(job).function().is_some_and(|own| function.includes(own)));
         let line = format!(
             "{id} {label}={} AND {}",
             if held { "HELD" } else { "NOT HELD" },
@@ -120,6 +130,7 @@ fn active(call: Call<'_>) -> Vec<Row> {
     if config.settings.emergency() {
         rows.push(Row::new("emergency").line("ARC0149I EMERGENCY=YES: EVERY FUNCTION IS HELD"));
     }
+    rows.extend(super::media::library(call.hsm).into_iter().take(1));
     rows.extend(running.iter().map(request_row));
     rows
 }

@@ -6,37 +6,37 @@ use std::sync::Arc;
 
 use arcd_parmlib::config::{VolumeRole, is_disk_unit};
 use arcd_parmlib::names::Volser;
-use arcd_parmlib::request::{VolumeRemoval, VolumeType};
+use arcd_parmlib::request::{Device, VolumeRemoval, VolumeType};
 use arcd_proto::v1;
 use arcd_storage::dasd::{Label, Space};
 
 use super::Call;
 use crate::failure::{Cause, Result};
+use crate::functions::{keys, moves, tapes};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, View, VolumeRecord};
-use crate::media;
+use crate::media::ttoc::Ttoc;
 use crate::primary::Primary;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Step, Walk};
 use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::site::Site;
+use arcd_storage::medium::Placement;
+use arcd_storage::tape::{Mark, Tape, Usage};
 
 /// Checks that a volume exists and suits its role, and labels it if it is new.
-pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -> Result<()> {
+pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -> Result<Device> {
     let refuse = |text: String| Err(Cause::NoVolume.because(text));
     if !hsm.volumes().paths.contains_key(volser) {
         // It may have been written into arcd.toml since the start.
-        let site = Site::load(&hsm.site.root)
-            .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
+        let site = reread_site(hsm)?;
         Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.disk);
     }
     let volumes = hsm.volumes();
     let Some(path) = volumes.paths.get(volser) else {
         return match unit.filter(|unit| !is_disk_unit(unit)) {
-            Some(unit) => {
-                refuse(format!("tape units such as {unit} are not available in this release"))
-            }
+            Some(unit) => add_tape(hsm, volser, unit, role).map(|()| Device::Tape),
             None => refuse(format!("arcd.toml has no [volumes.{volser}]")),
         };
     };
@@ -57,7 +57,77 @@ pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -
         }
         hsm.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
     }
-    Ok(())
+    Ok(Device::Dasd)
+}
+
+pub fn reread_site(hsm: &Hsm) -> Result<Site> {
+    Site::load(&hsm.site.root).map_err(|error| Cause::NoVolume.because(format!("{error:#}")))
+}
+
+fn role_of(usage: Usage) -> VolumeRole {
+    match usage {
+        Usage::Ml2 => VolumeRole::Ml2 { drain: false },
+        Usage::Daily(day) => VolumeRole::Backup { day, spill: false },
+        Usage::Spill => VolumeRole::Backup { day: None, spill: true },
+    }
+}
+
+fn add_tape(hsm: &Hsm, volser: &Volser, unit: &str, role: VolumeRole) -> Result<()> {
+    let usage = match role {
+        VolumeRole::Ml2 { drain: false } => Usage::Ml2,
+        VolumeRole::Backup { spill: true, .. } => Usage::Spill,
+        VolumeRole::Backup { day, .. } => Usage::Daily(day),
+        _ => {
+            return Err(Cause::NoVolume.because(format!(
+                "a tape of unit {unit} can be only ML2, without DRAIN, or BACKUP"
+            )));
+        }
+    };
+    match hsm.media.library.find(volser.as_str()) {
+        // A member adds its tapes at every start.
+        Some(tape) if role_of(tape.usage).kind() == role.kind() => Ok(()),
+        _ => Ok(hsm.media.library.add(volser.as_str(), usage, unit)?),
+    }
+}
+
+fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
+    let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);
+    let ttoc = Ttoc::read(hsm, tape.clone())?;
+    if !removal.mark_full && ttoc.valid_copies > 0 {
+        return Err(Cause::InUse.because(format!(
+            "{volser} holds {} valid copies; RECYCLE VOLUME moves them",
+            ttoc.valid_copies
+        )));
+    }
+    hsm.media.library.mark(tape.id, Mark::Full, true)?;
+    if removal.mark_full {
+        hsm.ledger.sync()?;
+        return Ok(call
+            .report
+            .info("ARC0421I", format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
+    }
+    moves::retire_invalid(hsm, &ttoc.containers)?;
+    keys::leave_tape(hsm, tape.id)?;
+    tapes::erase(hsm, tape, removal.keep)?;
+    Ok(call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED")))
+}
+
+fn describe_tape(hsm: &Hsm, tape: Tape) -> Result<v1::Volume> {
+    let Ttoc { tape, valid_copies, valid_bytes, .. } = Ttoc::read(hsm, tape)?;
+    let path = hsm.site.tape_settings().directory.join(format!("{}.aws", tape.volser));
+    Ok(v1::Volume {
+        role: role_of(tape.usage).name().into(),
+        path: path.as_os_str().as_bytes().into(),
+        online: hsm.media.library.holds(&tape.volser),
+        capacity_bytes: tape.capacity_bytes,
+        free_bytes: tape.capacity_bytes.saturating_sub(tape.end.data_bytes()),
+        copies: valid_copies,
+        valid_bytes,
+        closed: tape.has(Mark::Full),
+        tape: true,
+        volser: tape.volser,
+        unit: tape.unit,
+    })
 }
 
 pub fn mark_full(hsm: &Hsm, volser: &Volser, marked_full: bool) -> Result<()> {
@@ -66,6 +136,11 @@ pub fn mark_full(hsm: &Hsm, volser: &Volser, marked_full: bool) -> Result<()> {
 
 pub fn delete(call: Call<'_>, removal: &VolumeRemoval) -> Result<()> {
     let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);
+    if let Some(tape) =
+        hsm.media.library.find(volser.as_str()).filter(|tape| role_of(tape.usage).kind() == *kind)
+    {
+        return delete_tape(call, &tape, removal);
+    }
     if hsm.config().volumes.get(volser).is_none_or(|volume| volume.role.kind() != *kind) {
         return Err(
             Cause::NoVolume.because(format!("{volser} is not a {kind} volume; see LIST VOLUME"))
@@ -96,8 +171,9 @@ fn holdings(hsm: &Hsm) -> Result<BTreeMap<String, (u64, u64)>> {
     let mut holdings: BTreeMap<String, (u64, u64)> = BTreeMap::new();
     for container in hsm.ledger.scan::<Container>(&[]).values() {
         let container = container?;
-        let (copies, bytes) = holdings.entry(media::volume_of(&container).into()).or_default();
-        *copies += u64::from(container.valid);
+        let Placement::Dasd { volser } = &container.placement else { continue };
+        let (copies, bytes) = holdings.entry(volser.clone()).or_default();
+        *copies += u64::from(container.valid_copies());
         *bytes += container.valid_bytes;
     }
     Ok(holdings)
@@ -157,7 +233,14 @@ pub fn describe(
             copies,
             valid_bytes,
             closed: record.marked_full || draining,
+            tape: false,
         });
     }
+    for tape in hsm.media.library.tapes() {
+        if tape.volser.parse().is_ok_and(|volser| wanted(&volser, Some(role_of(tape.usage)))) {
+            described.push(describe_tape(hsm, tape)?);
+        }
+    }
+    described.sort_by(|a, b| a.volser.cmp(&b.volser));
     Ok(described)
 }

@@ -3,14 +3,14 @@
 //! Three stages run at once, each on one batch: this thread leases and copies; a second syncs,
 //! commits and exchanges; a third waits out the settling time and removes the originals.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use arcd_parmlib::config::{Config, Migratability, Subject};
 use arcd_parmlib::names::Target;
-use arcd_parmlib::request::{Level, Migrate};
-use arcd_parmlib::settings::TaskKind;
+use arcd_parmlib::request::Migrate;
+use arcd_parmlib::settings::{Reconnect, TaskKind};
 use arcd_proto::v1::Severity;
 use arcd_storage::Id;
 use arcd_storage::clock::Moment;
@@ -20,10 +20,10 @@ use super::{markers, pipeline, reap};
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{Intent, Migration, State, StoredCopy, Tier, View};
+use crate::ledger::{Intent, Migration, State, StoredCopy, Tx, View};
 use crate::locks::Lock;
-use crate::media::Pool;
-use crate::mover::{self, Batch, Description, Loaded, Packer, Profile, Shipment};
+use crate::media::{self, Pool};
+use crate::mover::{Batch, Description, Loaded, Packer, Profile, Relocation, Shipment};
 use crate::name::{CopyId, Name};
 use crate::primary::release::{Aborted, Release, SETTLING_TIME};
 use crate::primary::source::{self, Options, Source};
@@ -31,6 +31,8 @@ use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{dir, marker};
 use crate::rights;
 use crate::scope::Scope;
+use arcd_storage::medium::Placement;
+use arcd_storage::pace::Pace;
 
 const MOST_FILES_PER_BATCH: usize = 4096;
 const STAGES: usize = 3;
@@ -43,6 +45,8 @@ struct Candidate<'a> {
     mention: Mention,
     /// The records that this name has already, oldest first.
     earlier: Vec<Migration>,
+    /// The copy to rejoin, if the data set still equals it.
+    old_copy: Option<StoredCopy>,
     last_used: Moment,
     _lock: Lock<'a>,
 }
@@ -50,11 +54,12 @@ struct Candidate<'a> {
 struct Copied {
     source: Source,
     copy: StoredCopy,
+    reconnected: bool,
 }
 
 impl Loaded for Copied {
     fn copy(&mut self) -> Option<&mut StoredCopy> {
-        Some(&mut self.copy)
+        Some(&mut self.copy).filter(|_| !self.reconnected)
     }
 }
 
@@ -73,6 +78,9 @@ struct Move<'a> {
     copy: StoredCopy,
 }
 
+/// Copies move a container at a time, in the order in which those lie on tape.
+type MoveOrder = (Option<(Id, u64)>, Id, Pool);
+
 struct Migrator<'a, 's> {
     hsm: &'a Hsm,
     config: Arc<Config>,
@@ -80,8 +88,10 @@ struct Migrator<'a, 's> {
     /// Each leased file holds a descriptor, so batches are as large as the limit on those allows.
     most_descriptors: usize,
     last_dir: Option<u64>,
-    moves: BTreeMap<(Pool, Id), Vec<Move<'a>>>,
+    moves: BTreeMap<MoveOrder, Vec<Move<'a>>>,
     waiting_moves: usize,
+    /// Whether each container that has been looked for was there.
+    probed: BTreeMap<Id, bool>,
     send: &'s dyn Fn(Shipment<Candidate<'a>, Copied>),
 }
 
@@ -100,6 +110,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migra
                 last_dir: None,
                 moves,
                 waiting_moves: 0,
+                probed: BTreeMap::new(),
                 send,
             };
             for (task, request) in requests {
@@ -116,13 +127,6 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migra
             );
         },
     );
-}
-
-fn pool_for(config: &Config, level: Option<&Level>, name: &Name) -> Pool {
-    match level {
-        None | Some(Level::Ml1) => Pool::Ml1,
-        Some(Level::Ml2) => Pool::Ml2Dasd(config.key_ranges.volume_for(&name.path).cloned()),
-    }
 }
 
 impl<'a> Migrator<'a, '_> {
@@ -171,12 +175,14 @@ impl<'a> Migrator<'a, '_> {
         if let Some(why) = too_recent(task, request, last_used) {
             return Ok(task.pass_over(name, mention, &why));
         }
-        let pool = pool_for(&self.config, request.level.as_ref(), name);
+        let pool = Pool::for_migration(hsm, &self.config, request.level.as_ref(), name);
         let saving = earlier.last().and_then(|migration| migration.copy.saving);
+        let old_copy = self.reconnectable(&earlier, &pool, request);
         let profile = Profile::new(hsm, &self.config.settings, pool, saving);
         let new_dir = self.last_dir.replace(found.dir.status.inode) != Some(found.dir.status.inode);
         task.report().found(bytes);
-        let candidate = Candidate { task, found, mention, earlier, last_used, _lock: lock };
+        let candidate =
+            Candidate { task, found, mention, earlier, old_copy, last_used, _lock: lock };
         self.batch.push(profile, candidate, bytes, members + usize::from(new_dir));
         if self.batch.is_full(self.most_descriptors) {
             self.flush();
@@ -212,10 +218,10 @@ impl<'a> Migrator<'a, '_> {
         mention: Mention,
     ) -> Result<()> {
         let (name, migration) = markers::record_of(self.hsm, found, id)?;
-        let tier = self.hsm.ledger.container(migration.copy.container)?.tier;
-        let pool = pool_for(&self.config, request.level.as_ref(), &name);
-        if request.level.is_none() || pool.tier() == tier || name != found.name {
-            let why = Cause::Already.because(format!("its copy is on {}", Tier::name(tier)));
+        let container = self.hsm.ledger.container(migration.copy.container)?;
+        let pool = Pool::for_migration(self.hsm, &self.config, request.level.as_ref(), &name);
+        if request.level.is_none() || pool.holds(&container) || name != found.name {
+            let why = Cause::Already.because(format!("its copy is on {}", container.tier.name()));
             return Ok(task.pass_over(&found.name, mention, &why));
         }
         if !task.caller().may_unlink(&found.dir.permissions, migration.copy.permissions.uid) {
@@ -225,7 +231,10 @@ impl<'a> Migrator<'a, '_> {
             return Ok(task.pass_over(&name, mention, &why));
         }
         task.report().found(migration.copy.locator.stored_bytes);
-        let group = self.moves.entry((pool, migration.copy.container)).or_default();
+        let group = self
+            .moves
+            .entry((media::tape_order(&container), migration.copy.container, pool))
+            .or_default();
         group.push(Move { task, name, mention, copy: migration.copy });
         self.waiting_moves += 1;
         if self.waiting_moves >= MOST_WAITING_MOVES {
@@ -244,30 +253,59 @@ impl<'a> Migrator<'a, '_> {
 
     fn move_copies(&mut self) {
         self.waiting_moves = 0;
-        for ((pool, _), mut moves) in std::mem::take(&mut self.moves) {
+        for ((.., pool), mut moves) in std::mem::take(&mut self.moves) {
             moves.retain(|item| !item.task.must_stop());
             moves.sort_by_key(|item| item.copy.locator.ordinal);
             self.move_group(&pool, &moves);
         }
     }
 
-    /// Moves copies that share a container. If one of its frames is damaged, the others still move.
     fn move_group(&self, pool: &Pool, moves: &[Move<'_>]) {
         let Some(first) = moves.first() else { return };
         let copies: Vec<_> = moves.iter().map(|item| item.copy.clone()).collect();
-        let moved = mover::copy_frames(self.hsm, &copies, pool, first.task.report())
-            .and_then(|sealed| mover::repoint(self.hsm, &copies, sealed));
-        if moved.as_ref().is_err_and(|failure| failure.cause == Cause::Damaged) && moves.len() > 1 {
-            let (one, other) = moves.split_at(moves.len() / 2);
-            return [one, other].into_iter().for_each(|half| self.move_group(pool, half));
-        }
-        for Move { task, name, mention, copy } in moves {
-            match &moved {
+        let relocation = Relocation {
+            hsm: self.hsm,
+            report: first.task.report(),
+            pace: &Pace::new(None),
+            reclaim: false,
+        };
+        for (Move { task, name, mention, copy }, moved) in
+            moves.iter().zip(relocation.run(&copies, pool))
+        {
+            match moved {
                 Ok(()) => task.done(name, *mention, copy.size, copy.locator.stored_bytes),
-                Err(failure) => task.fail(name, failure),
+                Err(failure) => task.fail(name, &failure),
             }
         }
         reap(self.hsm);
+    }
+
+    /// The old copy of a recalled data set, if the settings let this migration rejoin it.
+    fn reconnectable(
+        &mut self,
+        earlier: &[Migration],
+        pool: &Pool,
+        request: &Migrate,
+    ) -> Option<StoredCopy> {
+        let old = earlier.last().filter(|migration| migration.state == State::Recalled)?;
+        let container = self.hsm.ledger.container(old.copy.container).ok()?;
+        let (rule, directed) = match container.placement {
+            Placement::Tape { .. } => (self.config.settings.tape_reconnect(), pool.is_tape()),
+            Placement::Cloud { .. } => {
+                (self.config.settings.cloud_reconnect(), pool.holds(&container))
+            }
+            Placement::Dasd { .. } => return None,
+        };
+        let allowed = rule != Reconnect::None
+            && (directed || (rule == Reconnect::All && request.level.is_none()));
+        // The original is about to go, so the copy must be there and its key too (invariant 1).
+        let is_there = || {
+            media::probe(self.hsm, &container)
+                .and_then(|()| self.hsm.media.key_of(&container))
+                .is_ok()
+        };
+        (allowed && *self.probed.entry(old.copy.container).or_insert_with(is_there))
+            .then(|| old.copy.clone())
     }
 }
 
@@ -323,6 +361,12 @@ fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied> {
     {
         return Err(rights::denied("remove its members"));
     }
+    if let Some(old) = &candidate.old_copy
+        && source::shape(&source.entries) == old.shape
+        && source.digest()? == old.digest
+    {
+        return Ok(Copied { source, copy: old.clone(), reconnected: true });
+    }
     packer.write(&source.entries, &mut source.data(), task.report())?;
     if !source.is_unchanged() {
         return Err(source::changed());
@@ -334,7 +378,7 @@ fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied> {
         guards: &found.dir.guards,
         earlier_saving: earlier.last().and_then(|migration| migration.copy.saving),
     })?;
-    Ok(Copied { source, copy })
+    Ok(Copied { source, copy, reconnected: false })
 }
 
 fn release<'r>(hsm: &'r Hsm, candidate: &'r Candidate<'_>, copied: &'r Copied) -> Release<'r> {
@@ -346,8 +390,36 @@ fn release<'r>(hsm: &'r Hsm, candidate: &'r Candidate<'_>, copied: &'r Copied) -
     }
 }
 
+/// Records a data set as migrated. Returns false if the copy that it was to rejoin has gone.
+fn record(
+    hsm: &Hsm,
+    tx: &mut Tx<'_>,
+    candidate: &Candidate<'_>,
+    copied: &Copied,
+    now: Moment,
+) -> Result<bool> {
+    let Candidate { found: Found { name, .. }, earlier, last_used, .. } = candidate;
+    let times_migrated = earlier.last().map_or(0, |migration| migration.times_migrated) + 1;
+    let migrated = |copy| Migration {
+        copy,
+        state: State::Migrated,
+        since: now,
+        last_used: *last_used,
+        times_migrated,
+    };
+    if !copied.reconnected {
+        tx.add_migration(name, &migrated(copied.copy.clone()))?;
+    } else if tx.migration(name, copied.copy.id())?.is_some() {
+        tx.change_migration(name, copied.copy.id(), |old| *old = migrated(old.copy.clone()))?;
+    } else {
+        return Ok(false);
+    }
+    hsm.dsn_of(name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &name.volser)).map(|()| true)
+}
+
 /// Makes the copies durable and recorded (invariant 1), and only then exchanges the originals.
 fn exchange<'a>(hsm: &'a Hsm, shipment: Shipment<Candidate<'a>, Copied>) -> Option<Exchanged<'a>> {
+    let landing = hsm.media.landing.read();
     let (containers, outcomes) = shipment.land();
     let mut copied = Vec::new();
     for (candidate, outcome) in outcomes {
@@ -359,29 +431,33 @@ fn exchange<'a>(hsm: &'a Hsm, shipment: Shipment<Candidate<'a>, Copied>) -> Opti
     copied.first()?;
     let (intent, now) = (Id::generate(), hsm.now());
     let committed = hsm.ledger.commit(|tx| {
-        let releasing = containers.iter().map(|container| container.header.stream).collect();
-        tx.put(&intent.0, &Intent { run: hsm.run, releasing, ..Intent::default() });
+        let streams: BTreeSet<_> = copied.iter().map(|(_, copied)| copied.copy.stream).collect();
+        tx.put(
+            &intent.0,
+            &Intent { run: hsm.run, releasing: streams.into_iter().collect(), ..Intent::default() },
+        );
         containers.into_iter().for_each(|container| tx.add_container(container));
-        for (Candidate { found, earlier, last_used, .. }, Copied { copy, .. }) in &copied {
-            let times_migrated = earlier.last().map_or(0, |migration| migration.times_migrated) + 1;
-            let migration = Migration {
-                copy: copy.clone(),
-                state: State::Migrated,
-                since: now,
-                last_used: *last_used,
-                times_migrated,
-            };
-            tx.add_migration(&found.name, &migration)?;
-            hsm.dsn_of(&found.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))?;
+        let mut recorded = Vec::new();
+        for (candidate, one) in &copied {
+            recorded.push(record(hsm, tx, candidate, one, now)?);
         }
-        Ok(())
+        Ok(recorded)
     });
-    if let Err(failure) = committed {
-        copied
-            .iter()
-            .for_each(|(candidate, _)| candidate.task.fail(&candidate.found.name, &failure));
-        return None;
-    }
+    drop(landing);
+    let mut recorded = committed.iter().flatten();
+    copied.retain(|(candidate, _)| {
+        let gone = || {
+            Cause::Changed
+                .because("the copy that it was to rejoin has just been removed; try again")
+        };
+        let failure = committed
+            .as_ref()
+            .err()
+            .cloned()
+            .or_else(|| (recorded.next() != Some(&true)).then(gone));
+        failure.inspect(|failure| candidate.task.fail(&candidate.found.name, failure)).is_none()
+    });
+    committed.ok()?;
     let exchange = |(candidate, copied)| {
         let exchanged = release(hsm, &candidate, &copied).exchange();
         (candidate, copied, exchanged)
@@ -417,6 +493,7 @@ fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
                     .iter()
                     .filter(|m| m.state == State::Recalled)
                     .map(|m| m.copy.id())
+                    .filter(|id| *id != copy.id())
                     .collect(),
                 Err(Aborted::Undone(_)) => vec![copy.id()],
                 Err(Aborted::Stuck(_)) => Vec::new(),

@@ -1,14 +1,18 @@
 //! The functions that the queue runs, a module each, and what they share.
 
+pub mod backup;
+pub mod keys;
 pub mod markers;
+pub mod moves;
 pub mod retire;
 pub mod settle;
+pub mod tapes;
 
-mod backup;
 mod delete;
 mod migrate;
 mod recall;
 mod recover;
+mod recycle;
 mod restore;
 mod versions;
 
@@ -19,6 +23,7 @@ use arcd_parmlib::request::Work;
 use crate::failure::{Cause, Failure};
 use crate::hsm::Hsm;
 use crate::job::{Job, Task};
+use crate::media::Pool;
 
 /// Does the work of `jobs`, which are one request or several of the same function.
 pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
@@ -43,6 +48,11 @@ pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
         Work::BackupVolumes(request) => backup::volumes(task, request),
         Work::Recover(request) => recover::run(task, request),
         Work::DeleteVersions(request) => versions::delete(task, request),
+        Work::Move(request) => moves::run(task, request),
+        Work::Recycle(request) => recycle::run(task, request),
+        Work::CopyTapes(request) => tapes::copy(task, request),
+        Work::ReplaceTapes(request) => tapes::replace(task, request),
+        Work::RotateKey { from, to } => keys::rotate(task, from, to.as_ref()),
         Work::Alter(request) => versions::alter(task, request),
     }
 }
@@ -71,4 +81,14 @@ fn reap(hsm: &Hsm) {
     if let Err(failure) = crate::media::reap(hsm) {
         tracing::warn!("unused containers are not removed yet: {failure}");
     }
+}
+
+/// Tries to free space on the disks of a pool that is full, and returns whether it did.
+pub fn make_room(hsm: &Hsm, pool: &Pool) -> bool {
+    let made = match pool {
+        Pool::Ml1 | Pool::Ml2Disks(_) => retire::recalled_on(hsm, pool.tier()),
+        Pool::DailyDisks(_) => moves::spill(hsm),
+        _ => Ok(false),
+    };
+    made.inspect_err(|failure| tracing::warn!("no room could be made: {failure}")).unwrap_or(false)
 }

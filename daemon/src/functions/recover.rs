@@ -95,7 +95,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
     }
 
     fn attributes(&mut self, restorer: &mut Restorer<'a, '_>) -> Result<()> {
-        if !matches!(self.scope.reach, Reach::Tree) {
+        if !matches!(self.scope.reach, Reach::Tree) || self.task.is_changing_to_tape() {
             return Ok(());
         }
         let counts = (self.seen, self.deleted);

@@ -8,13 +8,16 @@ use std::collections::HashSet;
 use crate::failure::{Cause, Result};
 use crate::functions::markers;
 use crate::hsm::Hsm;
+use crate::ledger::Container;
 use crate::ledger::{Migration, State, Tier, View};
-use crate::media::{self, Pool};
+use crate::media;
 use crate::name::CopyId;
 use crate::primary::marker;
 use crate::primary::walk::{Step, Walk};
 use crate::rights::Caller;
 use crate::scope::Scope;
+use arcd_parmlib::settings::{Reconnect, Settings};
+use arcd_storage::medium::Placement;
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;
@@ -105,16 +108,32 @@ pub fn sweep(hsm: &Hsm) -> Result<()> {
     if config.settings.emergency() {
         return Ok(());
     }
-    let days = config.settings.recalled_days();
     where_due(hsm, |migration| {
-        migration.state == State::Discarded || now.days_since(migration.since) >= days
+        migration.state == State::Discarded
+            || now.days_since(migration.since) >= days_kept(hsm, &config.settings, migration)
     })
     .map(drop)
 }
 
-/// Gives up the recalled copies on the tier of a pool that is full. Returns whether any went.
-pub fn make_room(hsm: &Hsm, pool: &Pool) -> bool {
-    let on_tier =
-        |m: &Migration| hsm.ledger.container(m.copy.container).is_ok_and(|c| c.tier == pool.tier());
-    pool.tier() != Tier::Backup && where_due(hsm, on_tier).unwrap_or(false)
+/// How long the copy of a recalled data set is kept. One that can be reconnected stays until the
+/// data set could have lain idle as long as it did before.
+fn days_kept(hsm: &Hsm, settings: &Settings, migration: &Migration) -> u32 {
+    let (reconnect, least) =
+        match hsm.ledger.container(migration.copy.container).map(|c| c.placement) {
+            Ok(Placement::Tape { .. }) => (settings.tape_reconnect(), 0),
+            Ok(Placement::Cloud { .. }) => {
+                (settings.cloud_reconnect(), settings.recalled_cloud_days())
+            }
+            _ => (Reconnect::None, 0),
+        };
+    let idle = migration.copy.copied.days_since(migration.last_used);
+    let for_reconnect =
+        if reconnect == Reconnect::None { 0 } else { idle + settings.reconnect_days() };
+    settings.recalled_days().max(least).max(for_reconnect)
+}
+
+/// Gives up the recalled copies on the disks of a tier. Returns whether any went.
+pub fn recalled_on(hsm: &Hsm, tier: Tier) -> Result<bool> {
+    let here = |c: Container| c.tier == tier && matches!(c.placement, Placement::Dasd { .. });
+    where_due(hsm, |migration| hsm.ledger.container(migration.copy.container).is_ok_and(here))
 }

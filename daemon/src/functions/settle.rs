@@ -20,6 +20,7 @@ use crate::primary::dir::{self, Dir};
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker, os, release};
+use arcd_storage::tape::Urgency;
 
 const WHOLE: Options = Options { members: true, leased: false };
 
@@ -123,6 +124,7 @@ fn settle_release(
         // It was released, or never touched: only in the second case is its data still there.
         None => place
             .found
+            .filter(|_| migration.state == State::Migrated)
             .is_some_and(|found| equals(dir, found.leaf(), &found.status, &migration.copy)),
     };
     if undone && migration.state == State::Migrated {
@@ -142,7 +144,7 @@ fn is_whole(
     migration: &Migration,
 ) -> Result<bool> {
     let (disk, inner) = (&*hsm.disk, dir.child(hidden)?);
-    let mut shelf = Shelf::new(hsm, Purpose::Migration);
+    let mut shelf = Shelf::new(hsm, Purpose::Migration, Urgency::Recall);
     let (member, reader, locator) = shelf.fetch(&migration.copy)?;
     let mut present = Vec::new();
     for entry in &member.entries[1..] {

@@ -17,11 +17,10 @@ pub use tx::Tx;
 
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
-
-const RECORD_VERSION: u8 = 1;
+use std::sync::Arc;
 
 pub struct Ledger {
-    store: Box<dyn Store>,
+    store: Arc<dyn Store>,
     /// Transactions take turns. They are short: none does I/O on a volume or waits for a sync.
     turn: Mutex<()>,
 }
@@ -30,17 +29,8 @@ fn tagged<R: Record>(key: &[u8]) -> Vec<u8> {
     [&[R::TAG], key].concat()
 }
 
-fn encode<R: Record>(record: &R) -> Vec<u8> {
-    let mut value = arcd_storage::encode(record);
-    value.insert(0, RECORD_VERSION);
-    value
-}
-
 fn decode<R: Record>(value: &[u8]) -> Result<R> {
-    let what = "a control record";
-    let (&version, fields) = value.split_first().unwrap_or((&0, &[]));
-    Error::check_version(what, version.into(), RECORD_VERSION.into())?;
-    Ok(arcd_storage::decode(fields, what)?)
+    Ok(arcd_storage::cds::decode_value(value)?)
 }
 
 fn name_of(key: &[u8]) -> Result<Name> {
@@ -119,12 +109,12 @@ impl View for Ledger {
 }
 
 impl Ledger {
-    pub fn new(store: Box<dyn Store>) -> Self {
+    pub fn new(store: Arc<dyn Store>) -> Self {
         Self { store, turn: Mutex::new(()) }
     }
 
-    pub fn store(&self) -> &dyn Store {
-        &*self.store
+    pub fn store(&self) -> &Arc<dyn Store> {
+        &self.store
     }
 
     /// Runs a transaction and commits it. It is durable only after [`Self::sync`].
@@ -132,7 +122,7 @@ impl Ledger {
         let _turn = self.turn.lock();
         let mut tx = Tx::new(self);
         let result = work(&mut tx)?;
-        self.store.commit(&tx.into_changes())?;
+        self.store.commit(&tx.into_changes()?)?;
         Ok(result)
     }
 
@@ -175,6 +165,7 @@ impl Ledger {
         }
         match purpose {
             Purpose::Migration => ids(self.scan::<MigrationOwner>(&stream.0)),
+            Purpose::Keys => Ok(Vec::new()),
             Purpose::Backup => ids(self.scan::<VersionOwner>(&stream.0)),
         }
     }

@@ -5,7 +5,7 @@ use arcd_storage::Id;
 use arcd_storage::cds::Table;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::Algorithm;
-use arcd_storage::container::{Digest, FileKind, FileTime, Header, Locator, Permissions};
+use arcd_storage::container::{Digest, FileKind, FileTime, Header, Locator, Permissions, Purpose};
 use arcd_storage::medium::Placement;
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
@@ -40,6 +40,8 @@ stored! {
     VersionOwner: Bcds b'A',
     Container: Ocds b'C',
     Doomed: Ocds b'X',
+    TapeEntry: Ocds b'E',
+    CycleStart: Mcds b'Y',
     CatalogEntry: Catalog b'E',
 }
 
@@ -177,6 +179,9 @@ pub enum Tier {
     Ml2,
     #[n(2)]
     Backup,
+    /// Migration copies in a cloud.
+    #[n(3)]
+    Cloud,
 }
 
 impl Tier {
@@ -185,6 +190,7 @@ impl Tier {
             Self::Ml1 => "ML1",
             Self::Ml2 => "ML2",
             Self::Backup => "BACKUP",
+            Self::Cloud => "CLOUD",
         }
     }
 }
@@ -213,6 +219,40 @@ pub struct Container {
     pub valid: u32,
     #[n(8)]
     pub valid_bytes: u64,
+    /// The key record that holds its key, if that has been wrapped anew since it was written. A key
+    /// record counts the containers that name it here as its valid references.
+    #[n(9)]
+    pub key_record: Option<Id>,
+}
+
+impl Container {
+    pub fn valid_copies(&self) -> u32 {
+        if self.header.purpose == Purpose::Keys { 0 } else { self.valid }
+    }
+
+    /// The part of `bytes` of this container that counts as valid.
+    pub fn valid_share(&self, bytes: u64) -> u64 {
+        let (valid, all) = match self.member_bytes {
+            _ if self.header.purpose == Purpose::Keys => (1, 1),
+            0 => (self.valid.into(), self.members.max(1).into()),
+            all => (self.valid_bytes, all),
+        };
+        u64::try_from((u128::from(bytes) * u128::from(valid)).div_ceil(all.into())).unwrap_or(bytes)
+    }
+}
+
+/// Under a tape's id and an offset on it, the container that lies there.
+#[derive(Encode, Decode)]
+#[cbor(transparent)]
+pub struct TapeEntry(#[n(0)] pub Id);
+
+/// Under the kind of a cycle, its length and its first day.
+#[derive(Encode, Decode)]
+pub struct CycleStart {
+    #[n(0)]
+    pub days: u64,
+    #[n(1)]
+    pub date: String,
 }
 
 /// A container that nothing refers to, until it has been removed from its medium.

@@ -6,14 +6,17 @@ use std::collections::btree_map::Entry;
 use arcd_parmlib::config::Subject;
 use arcd_parmlib::names::{Dsn, Volser};
 use arcd_parmlib::request::Definition;
-use arcd_storage::cds::Changes;
+use arcd_storage::cds::{Changes, encode_value};
 use arcd_storage::clock::Moment;
+use arcd_storage::cloud::Cloud;
 use arcd_storage::container::{Locator, Purpose};
+use arcd_storage::crypto::WrappedKey;
+use arcd_storage::medium::Placement;
 use arcd_storage::{Error, Id};
 
 use super::{
     BackupSet, CatalogEntry, Container, Doomed, Ledger, Migration, MigrationOwner, Record, State,
-    StoredCopy, StoredDefinition, Version, VersionOwner, View, decode, encode, migration_key,
+    StoredCopy, StoredDefinition, TapeEntry, Version, VersionOwner, View, decode, migration_key,
     tagged, version_key,
 };
 use crate::failure::Result;
@@ -55,21 +58,44 @@ impl<'a> Tx<'a> {
         Self { ledger, changes: Changes::new(), containers: BTreeMap::new() }
     }
 
-    pub(super) fn into_changes(mut self) -> Changes {
+    pub(super) fn into_changes(mut self) -> Result<Changes> {
+        let doomed = self.containers.values().filter(|container| container.references == 0);
+        for record in doomed.filter_map(|container| container.key_record).collect::<Vec<_>>() {
+            self.refer_to_keys(record, -1)?;
+        }
         for (id, container) in std::mem::take(&mut self.containers) {
             if container.references > 0 {
                 self.put(&id.0, &container);
             } else {
+                tape_keys(&container).for_each(|key| self.remove::<TapeEntry>(&key));
                 self.remove::<Container>(&id.0);
                 self.put(&id.0, &Doomed(container));
             }
         }
-        self.changes
+        Ok(self.changes)
+    }
+
+    fn refer_to_keys(&mut self, record: Id, change: i32) -> Result<()> {
+        let record = self.container_mut(record)?;
+        record.references = record.references.saturating_add_signed(change);
+        record.valid = record.references;
+        Ok(())
+    }
+
+    /// Gives a container, if it is still there, the key that the key record `record` holds for it.
+    pub fn rekey(&mut self, id: Id, key: WrappedKey, record: Id) -> Result<()> {
+        if self.get::<Container>(&id.0)?.is_none() {
+            return Ok(());
+        }
+        let container = self.container_mut(id)?;
+        container.header.key = Some(key);
+        container.key_record.replace(record).map_or(Ok(()), |old| self.refer_to_keys(old, -1))?;
+        self.refer_to_keys(record, 1)
     }
 
     /// Writes a record that refers to no copy; those that do have methods of their own.
     pub fn put<R: Record>(&mut self, key: &[u8], record: &R) {
-        self.changes.insert((R::TABLE, tagged::<R>(key)), Some(encode(record)));
+        self.changes.insert((R::TABLE, tagged::<R>(key)), Some(encode_value(record)));
     }
 
     pub fn remove<R: Record>(&mut self, key: &[u8]) {
@@ -79,10 +105,15 @@ impl<'a> Tx<'a> {
     /// Records a container that has been synced. Unless this transaction also refers to it, it is
     /// doomed at once.
     pub fn add_container(&mut self, container: Container) {
-        self.containers.insert(container.header.container, container);
+        let id = container.header.container;
+        tape_keys(&container).for_each(|key| self.put(&key, &TapeEntry(id)));
+        if matches!(container.placement, Placement::Cloud { .. }) {
+            self.changes.insert(Cloud::pending_key(id), None);
+        }
+        self.containers.insert(id, container);
     }
 
-    pub fn container_mut(&mut self, id: Id) -> Result<&mut Container> {
+    fn container_mut(&mut self, id: Id) -> Result<&mut Container> {
         Ok(match self.containers.entry(id) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(self.ledger.container(id)?),
@@ -216,7 +247,7 @@ impl<'a> Tx<'a> {
         let point = |copy: &mut StoredCopy| (copy.container, copy.locator) = (to, locator);
         match purpose {
             Purpose::Migration => self.change_migration(&name, id, |m| point(&mut m.copy))?,
-            Purpose::Backup => self.change_backups(&name, |_, versions| {
+            Purpose::Backup | Purpose::Keys => self.change_backups(&name, |_, versions| {
                 versions.iter_mut().filter(|v| v.copy.id() == id).for_each(|v| point(&mut v.copy));
             })?,
         }
@@ -237,6 +268,7 @@ impl<'a> Tx<'a> {
         let key = match definition {
             Definition::Volume { volser, .. } => format!("V{volser}"),
             Definition::KeyRanges(_) => "K".to_owned(),
+            Definition::Cycle(kind, _) => format!("Y{}", *kind as u8),
             Definition::Authority(user, _) => format!("U{user}"),
             Definition::Migratability(subjects, rule) => match &subjects[..] {
                 [Subject::Level(prefix)] => format!("L{prefix}"),
@@ -259,4 +291,11 @@ impl<'a> Tx<'a> {
     pub fn forget_volume(&mut self, volser: &Volser) {
         self.remove::<StoredDefinition>(format!("V{volser}").as_bytes());
     }
+}
+
+/// The keys of a container's entries in the tables of contents of its tapes.
+fn tape_keys(container: &Container) -> impl Iterator<Item = Vec<u8>> {
+    let segments =
+        if let Placement::Tape { segments } = &container.placement { &segments[..] } else { &[] };
+    segments.iter().map(|segment| [&segment.tape.0[..], &segment.offset.to_be_bytes()].concat())
 }

@@ -55,13 +55,23 @@ fn destination(destination: Option<v1::Destination>) -> Result<Destination> {
     }
 }
 
+fn only_with_cloud(name: &str, to_cloud: bool) -> Result<()> {
+    if name.is_empty() || to_cloud {
+        Ok(())
+    } else {
+        Err("a cloud is named, and the target is no cloud".into())
+    }
+}
+
 impl IntoWork for v1::MigrateRequest {
     fn into_work(self) -> Result<(Work, bool)> {
         let level = match v1::Level::try_from(self.level).map_err(text)? {
             v1::Level::Unspecified => None,
             v1::Level::Ml1 => Some(Level::Ml1),
             v1::Level::Ml2 => Some(Level::Ml2),
+            v1::Level::Cloud => Some(Level::Cloud(self.cloud.parse().map_err(text)?)),
         };
+        only_with_cloud(&self.cloud, matches!(level, Some(Level::Cloud(_))))?;
         let migrate = request::Migrate {
             selection: named(self.selection)?,
             level,
@@ -100,7 +110,10 @@ impl IntoWork for v1::BackupRequest {
         let target = match v1::BackupMedium::try_from(self.medium).map_err(text)? {
             v1::BackupMedium::Unspecified => None,
             v1::BackupMedium::Dasd => Some(BackupTarget::Dasd),
+            v1::BackupMedium::Tape => Some(BackupTarget::Tape),
+            v1::BackupMedium::Cloud => Some(BackupTarget::Cloud(self.cloud.parse().map_err(text)?)),
         };
+        only_with_cloud(&self.cloud, matches!(target, Some(BackupTarget::Cloud(_))))?;
         let backup =
             request::Backup { selection: named(self.selection)?, total: self.total, target };
         Ok((Work::Backup(backup), !self.no_wait))

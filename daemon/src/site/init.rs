@@ -23,14 +23,15 @@ use super::{
     check_overlaps, read_text_file, resolve,
 };
 use crate::ledger::{Ledger, VolumeRecord};
+use arcd_storage::keyring::Keyring;
 
 const MEMBER_HEAD: &str = include_str!("ARCCMD00");
-const PRIMARY: VolumeRole = VolumeRole::Primary { auto_backup: true };
+const PRIMARY: VolumeRole = VolumeRole::PRIMARY;
+const DEFAULT_KEY: &str = "DEFAULT";
 
 /// The volumes that every site gets: serial, directory and role.
-const STANDARD: [(&str, &str, VolumeRole); 3] = [
+const STANDARD: [(&str, &str, VolumeRole); 2] = [
     ("ML1001", "ml1", VolumeRole::Ml1 { drain: false, overflow: false }),
-    ("ML2001", "ml2", VolumeRole::Ml2 { drain: false }),
     ("BACK01", "backup", VolumeRole::Backup { day: None, spill: false }),
 ];
 
@@ -44,6 +45,8 @@ pub struct Plan {
     pub backup: Option<PathBuf>,
     pub member: Option<PathBuf>,
     pub host: HostId,
+    pub tape_size: Option<Size>,
+    pub encrypt: bool,
 }
 
 #[derive(Debug, Default)]
@@ -51,6 +54,8 @@ pub struct Initialised {
     /// Each volume's serial, role and directory.
     pub volumes: Vec<(Volser, &'static str, PathBuf)>,
     pub warnings: Vec<String>,
+    /// The file of the key, if one was made.
+    pub key: Option<PathBuf>,
     /// What is wrong in the member that was given.
     pub diagnostics: Vec<Diagnostic>,
 }
@@ -59,6 +64,8 @@ struct Layout {
     root: PathBuf,
     volumes: BTreeMap<Volser, VolumeDescription>,
     roles: BTreeMap<Volser, VolumeRole>,
+    tape_size: Option<Size>,
+    encrypt: bool,
 }
 
 /// # Errors
@@ -77,13 +84,16 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
     if let Some(bytes) = &given {
         let member = member::load(bytes, &plan.host, &mut config);
         outcome.diagnostics = member.diagnostics;
-        in_member.extend(member.commands.into_iter().filter_map(|command| match command.request {
-            Request::Define(Definition::Volume { volser, unit, role }) => {
-                unit.is_none_or(|unit| is_disk_unit(&unit)).then_some((volser, role))
+        for command in member.commands {
+            if let Request::Define(definitions) = command.request
+                && let [Definition::Volume { volser, unit, role }] = &definitions[..]
+                && unit.as_deref().is_none_or(is_disk_unit)
+            {
+                in_member.push((volser.clone(), *role));
             }
-            _ => None,
-        }));
+        }
     }
+    super::media::check_tape_size(plan.tape_size.as_ref())?;
     let layout = Layout::new(root, plan, &in_member)?;
     check_overlaps(&layout.root, &layout.volumes)?;
     for (volser, volume) in &layout.volumes {
@@ -102,6 +112,7 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
         None => layout.create(standard_member(&unlisted).as_bytes(), &[]),
     };
     created.inspect_err(|_| layout.undo())?;
+    outcome.key = plan.encrypt.then(|| layout.keyring().path_of(DEFAULT_KEY));
     outcome.warnings = layout.shared_file_systems();
     outcome.volumes = (layout.volumes.iter())
         .map(|(volser, volume)| (volser.clone(), layout.roles[volser].name(), volume.path.clone()))
@@ -125,7 +136,13 @@ fn standard_member(volumes: &[(Volser, VolumeRole)]) -> String {
 
 impl Layout {
     fn new(root: PathBuf, plan: &Plan, in_member: &[(Volser, VolumeRole)]) -> Result<Self> {
-        let mut layout = Self { root, volumes: BTreeMap::new(), roles: BTreeMap::new() };
+        let mut layout = Self {
+            root,
+            volumes: BTreeMap::new(),
+            roles: BTreeMap::new(),
+            tape_size: plan.tape_size.clone(),
+            encrypt: plan.encrypt,
+        };
         let primary =
             |kind, path| VolumeDescription { kind, path, capacity: plan.capacity.clone() };
         let owned = |path| VolumeDescription { kind: VolumeKind::Owned, path, capacity: None };
@@ -170,6 +187,10 @@ impl Layout {
         Ok(())
     }
 
+    fn keyring(&self) -> Keyring {
+        Keyring::new(self.root.join("keys"), Arc::new(RealDisk))
+    }
+
     fn description(&self, id: Id) -> Result<String> {
         let mut text = format!(
             "# What exists at this site. What to do with it is in parmlib/ARCCMD00.\n\
@@ -185,6 +206,14 @@ impl Layout {
             )]);
             let table = toml::to_string(&table).with_context(|| format!("the path of {volser}"))?;
             write!(text, "\n{table}")?;
+        }
+        text.push_str("\n[tape]\ndrives = 4\ncartridges = 1000\n");
+        if let Some(size) = self.tape_size.clone() {
+            writeln!(text, "size = {:?}", String::from(size))?;
+        }
+        text.push_str("\n[clouds.LOCAL]\nurl = \"file://cloud\"\n");
+        if self.encrypt {
+            writeln!(text, "\n[keys]\ndefault = \"{DEFAULT_KEY}\"")?;
         }
         Ok(text)
     }
@@ -207,9 +236,15 @@ impl Layout {
             make(&volume.path)?;
             Label::new(volser.as_str(), id).write(&*disk, &volume.path)?;
         }
+        for directory in ["tape", "cloud"] {
+            disk::create_private_directory(&self.root.join(directory))?;
+        }
+        if self.encrypt {
+            self.keyring().generate(DEFAULT_KEY, false)?;
+        }
         LocalStore::create(&self.root, Arc::clone(&disk))?;
         let ledger =
-            Ledger::new(Box::new(LocalStore::open(&self.root, Arc::clone(&disk), u64::MAX)?));
+            Ledger::new(Arc::new(LocalStore::open(&self.root, Arc::clone(&disk), u64::MAX)?));
         ledger.update(|tx| {
             for volser in self.volumes.keys() {
                 tx.put(volser.as_str().as_bytes(), &VolumeRecord::default());

@@ -1,6 +1,7 @@
 //! A site: the directory that holds a daemon's configuration and control data sets.
 
 mod init;
+mod media;
 mod size;
 
 use std::collections::BTreeMap;
@@ -10,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use arcd_parmlib::member::MAX_MEMBER_BYTES;
-use arcd_parmlib::names::Volser;
+use arcd_parmlib::names::{CloudName, Volser};
 use arcd_storage::Id;
 use arcd_storage::codec::Codec;
 use jiff::tz::TimeZone;
@@ -36,6 +37,12 @@ pub(crate) struct Description {
     pub compression: Compression,
     #[serde(default)]
     pub journal: Journal,
+    #[serde(default)]
+    tape: media::TapeDescription,
+    #[serde(default)]
+    pub clouds: BTreeMap<CloudName, media::CloudDescription>,
+    #[serde(default)]
+    pub keys: media::KeysDescription,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -143,24 +150,51 @@ impl Site {
         for volume in description.volumes.values_mut() {
             volume.path = resolve(&root.join(&volume.path));
         }
+        description.tape.check()?;
+        for (name, cloud) in &description.clouds {
+            cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
+        }
         check_overlaps(&root, &description.volumes)?;
         let zone = match &description.time_zone {
             Some(name) => TimeZone::get(name).context("time_zone")?,
             None => TimeZone::system(),
         };
         let id = description.site.parse().context("`site` is not the id that `arcd init` wrote")?;
-        Ok(Self { root, id, zone, description })
+        let site = Self { root, id, zone, description };
+        let is_primary = |volume: &&VolumeDescription| volume.kind != VolumeKind::Owned;
+        let private = site.private_paths();
+        if let Some(volume) =
+            site.description.volumes.values().filter(is_primary).find(|v| private.contains(&v.path))
+        {
+            bail!(
+                "{} cannot be a primary volume and hold tapes, objects or keys too",
+                volume.path.display()
+            );
+        }
+        Ok(site)
     }
 
     /// What is never migrated or backed up, wherever it lies.
     pub fn private_paths(&self) -> Vec<PathBuf> {
         let owned = self.description.volumes.values().filter(|v| v.kind == VolumeKind::Owned);
         let own = OWN_DIRECTORIES.iter().map(|name| resolve(&self.root.join(name)));
-        owned.map(|volume| volume.path.clone()).chain(own).chain([self.root.clone()]).collect()
+        let clouds =
+            self.description.clouds.values().filter_map(|cloud| cloud.private_path(&self.root));
+        let rest = [self.root.clone(), self.tape_settings().directory, self.key_directory()];
+        owned.map(|volume| volume.path.clone()).chain(own).chain(clouds).chain(rest).collect()
+    }
+
+    pub fn tape_settings(&self) -> arcd_storage::tape::Settings {
+        self.description.tape.settings(&self.root)
+    }
+
+    pub fn key_directory(&self) -> PathBuf {
+        resolve(&self.root.join(&self.description.keys.path))
     }
 }
 
-const OWN_DIRECTORIES: [&str; 5] = ["cds", "cds-backup", "journal", "log", "parmlib"];
+const OWN_DIRECTORIES: [&str; 8] =
+    ["cds", "cds-backup", "cloud", "journal", "keys", "log", "parmlib", "tape"];
 
 /// An absolute path with its links followed, as far as it exists.
 pub(crate) fn resolve(path: &Path) -> PathBuf {

@@ -1,7 +1,9 @@
 //! The commands that change the configuration.
 
-use super::{Result, needs, work};
-use crate::config::{Authority, Function, KeyRanges, Migratability, Subject, VolumeRole};
+use super::{Result, media, needs, work};
+use crate::config::{
+    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Subject, VolumeRole,
+};
 use crate::diagnostic::{Diagnostic, Severity, Topic};
 use crate::operands::Operand;
 use crate::request::{Definition, Level, Request, VolumeRemoval, VolumeType};
@@ -10,7 +12,10 @@ pub(super) fn add_volume(command: &Operand) -> Result<Definition> {
     let volser = command.first().ok_or_else(|| needs(command, "a volume serial"))?;
     let role = if let Some(primary) = command.get("PRIMARY") {
         primary.has("NOAUTODUMP");
-        VolumeRole::Primary { auto_backup: primary.pair("AUTOBACKUP").unwrap_or(true) }
+        VolumeRole::Primary {
+            auto_backup: primary.pair("AUTOBACKUP").unwrap_or(true),
+            backup_device: primary.get("BACKUPDEVICECATEGORY").and_then(media::device),
+        }
     } else if let Some(migration) = command.get("MIGRATION") {
         migration.has("NOAUTODUMP");
         let drain = migration.pair("DRAIN").unwrap_or(false);
@@ -39,11 +44,31 @@ pub(super) fn delete_volume(command: &Operand) -> Result<VolumeRemoval> {
         return Err(needs(command, "PRIMARY, MIGRATION or BACKUP"));
     };
     let mark_full = !operand.has("PURGE") && kind != VolumeType::Primary && operand.has("MARKFULL");
-    Ok(VolumeRemoval { volser, kind, mark_full })
+    let keep = kind != VolumeType::Primary && (operand.has("UNASSIGN") || operand.has("REASSIGN"));
+
+    Ok(VolumeRemoval { volser, kind, mark_full, keep })
 }
 
-pub(super) fn define(command: &Operand) -> Result<Definition> {
-    let ranges = command.get("MIGRATIONLEVEL2").ok_or_else(|| needs(command, "an operand"))?;
+pub(super) fn define(command: &Operand) -> Result<Vec<Definition>> {
+    let mut definitions = Vec::new();
+    definitions.extend(command.get("MIGRATIONLEVEL2").map(key_ranges).transpose()?);
+    definitions.extend(
+        command.get("BACKUP").map(|given| Definition::Cycle(CycleKind::Backup, cycle(given))),
+    );
+    if definitions.is_empty() { Err(needs(command, "an operand")) } else { Ok(definitions) }
+}
+
+fn cycle(operand: &Operand) -> Cycle {
+    let days =
+        operand.first::<String>().unwrap_or_default().chars().map(|day| day == 'Y').collect();
+    let start = match operand.get("CYCLESTARTDATE").and_then(|date| date.values.first()) {
+        Some(crate::value::Value::Date(date)) => Some(*date),
+        _ => None,
+    };
+    Cycle { days, start }
+}
+
+fn key_ranges(ranges: &Operand) -> Result<Definition> {
     let (keys, volumes): (Vec<String>, Vec<_>) = (ranges.list("KEYS"), ranges.list("VOLUMES"));
     if volumes.len() > keys.len() + 1 {
         let text = format!("{} KEYS make {} ranges, one a volume", keys.len(), keys.len() + 1);

@@ -13,6 +13,15 @@ pub(super) fn list(command: &Operand) -> Result<Listing> {
     if let Some(user) = command.get("USER") {
         return Ok(Listing::Users(user.first()));
     }
+    if command.has("KEYS") {
+        return Ok(Listing::Keys);
+    }
+    if let Some(cloud) = command.get("CLOUD") {
+        return Ok(Listing::Clouds(cloud.first()));
+    }
+    if let Some(ttoc) = command.get("TAPETABLEOFCONTENTS") {
+        return Ok(Listing::Tapes(super::media::tape_listing(command, ttoc)));
+    }
     match volumes(command) {
         Some(volumes) => Ok(Listing::Volumes(volumes)),
         None => data_sets(command).map(Listing::DataSets),
@@ -120,6 +129,8 @@ pub(super) fn query(command: &Operand) -> Result<Vec<Query>> {
             "BACKUP" => Query::Backup(backup_use(operand).unwrap_or(BackupUse::All)),
             "CONTROLDATASETS" => Query::ControlDataSets,
             "MIGRATIONLEVEL2" => Query::Level2,
+            "NETWORK" => Query::Network,
+            "TAPELIBRARY" => Query::Library,
             "RETAIN" => Query::Retain,
             "SECURITY" => Query::Security,
             "SETSYS" => Query::Settings,

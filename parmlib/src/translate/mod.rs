@@ -2,6 +2,7 @@
 
 mod control;
 mod listing;
+mod media;
 mod work;
 
 use crate::diagnostic::Diagnostic;
@@ -13,7 +14,14 @@ type Result<T> = std::result::Result<T, Diagnostic>;
 
 pub(crate) fn request(command: &Operand) -> Result<Request> {
     let work = |work: Result<Work>| work.map(Request::Work);
+    let define = |definition| Request::Define(vec![definition]);
     match command.name() {
+        "MIGRATE" if media::moves_a_level(command) => work(media::move_level(command)),
+        "FREEVOL" => work(media::free_volume(command)),
+        "RECYCLE" => work(media::recycle(command)),
+        "TAPECOPY" => work(media::copy_tapes(command)),
+        "TAPEREPL" => work(media::replace_tapes(command)),
+        "KEY" => media::key(command),
         "MIGRATE" | "HMIGRATE" => work(work::migrate(command)),
         "RECALL" | "HRECALL" => work(work::recall(command)),
         "DELETE" | "HDELETE" => work(work::delete(command)),
@@ -27,11 +35,11 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "CANCEL" | "HCANCEL" => listing::request_filter(command)
             .map(Request::Cancel)
             .ok_or_else(|| needs(command, "DATASETNAME, REQUEST or USERID")),
-        "ADDVOL" => control::add_volume(command).map(Request::Define),
+        "ADDVOL" => control::add_volume(command).map(define),
         "DELVOL" => control::delete_volume(command).map(Request::DeleteVolume),
         "DEFINE" => control::define(command).map(Request::Define),
-        "SETMIG" => control::set_migration(command).map(Request::Define),
-        "AUTH" => Ok(Request::Define(control::authorise(command))),
+        "SETMIG" => control::set_migration(command).map(define),
+        "AUTH" => Ok(define(control::authorise(command))),
         "HOLD" | "RELEASE" => control::hold(command),
         "SETSYS" => {
             command.use_all();

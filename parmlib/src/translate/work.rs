@@ -21,7 +21,7 @@ pub(super) fn level(operand: &Operand) -> Option<Level> {
 pub(super) fn migrate(command: &Operand) -> Result<Work> {
     Ok(Work::Migrate(Migrate {
         selection: named_selection(command)?,
-        level: level(command),
+        level: command.value("CLOUD").map(Level::Cloud).or_else(|| level(command)),
         idle_days: command.value("DAYS"),
     }))
 }
@@ -60,7 +60,11 @@ pub(super) fn backup(command: &Operand) -> Result<Work> {
     Ok(Work::Backup(Backup {
         selection: Selection { volume: command.value("VOLUME"), ..named_selection(command)? },
         total: command.which(&[("TOTAL", true), ("CHANGEDONLY", false)]),
-        target: command.get("TARGET").and_then(|t| t.has("DASD").then_some(BackupTarget::Dasd)),
+        target: command.get("TARGET").and_then(|target| {
+            let cloud = target.value("CLOUD").map(BackupTarget::Cloud);
+            let disk = || target.has("DASD").then_some(BackupTarget::Dasd);
+            cloud.or_else(disk).or_else(|| target.has("TAPE").then_some(BackupTarget::Tape))
+        }),
     }))
 }
 

@@ -10,7 +10,25 @@ use std::collections::BTreeMap;
 
 pub use local::LocalStore;
 
-use crate::Result;
+use crate::{Error, Result};
+
+const VALUE_VERSION: u8 = 1;
+
+/// A record as it is stored: a format version, and CBOR.
+pub fn encode_value<T: minicbor::Encode<()>>(record: &T) -> Vec<u8> {
+    let mut value = crate::encode(record);
+    value.insert(0, VALUE_VERSION);
+    value
+}
+
+/// # Errors
+/// If the value is of a newer format, or is no such record.
+pub fn decode_value<T: for<'b> minicbor::Decode<'b, ()>>(value: &[u8]) -> Result<T> {
+    let what = "a control record";
+    let (&version, fields) = value.split_first().unwrap_or((&0, &[]));
+    Error::check_version(what, version.into(), VALUE_VERSION.into())?;
+    crate::decode(fields, what)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {

@@ -17,19 +17,14 @@ pub fn copy(
     header: &Header,
     progress: &mut dyn FnMut(u64) -> Result<()>,
 ) -> Result<Finished> {
-    let runs = Span::merge(members.iter().flat_map(|member| [member.data, member.index]));
-    source.will_read(&runs);
+    let runs = runs_of(members);
     let mut output = Output::begin(sink, header)?;
     let mut new_offsets = Vec::with_capacity(runs.len());
-    for run in &runs {
-        new_offsets.push(output.length);
-        let mut offset = run.offset;
-        while offset < run.end() {
-            let frame = Frame::read_checked(source, offset)?;
-            offset = frame.end();
-            progress(output.write(&frame.bytes)?.length)?;
-        }
-    }
+    runs.iter().fold(output.length, |offset, run| {
+        new_offsets.push(offset);
+        offset + run.length
+    });
+    each_frame(source, &runs, |frame| progress(output.write(frame)?.length))?;
     let moved = |span: Span| {
         let run = runs.partition_point(|run| run.offset <= span.offset).checked_sub(1);
         match run.filter(|_| span.length > 0) {
@@ -40,4 +35,33 @@ pub fn copy(
     let relocate =
         |old: &Locator| Locator { data: moved(old.data), index: moved(old.index), ..*old };
     output.end(members.iter().map(relocate).collect())
+}
+
+/// Reads the frames of `members` and checks their hashes, which needs no key.
+///
+/// # Errors
+/// If one is damaged or the medium fails.
+pub fn verify(source: &mut dyn Source, members: &[Locator]) -> Result<()> {
+    each_frame(source, &runs_of(members), |_| Ok(()))
+}
+
+fn runs_of(members: &[Locator]) -> Vec<Span> {
+    Span::merge(members.iter().flat_map(|member| [member.data, member.index]))
+}
+
+fn each_frame(
+    source: &mut dyn Source,
+    runs: &[Span],
+    mut each: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    source.will_read(runs);
+    for run in runs {
+        let mut offset = run.offset;
+        while offset < run.end() {
+            let frame = Frame::read_checked(source, offset)?;
+            offset = frame.end();
+            each(&frame.bytes)?;
+        }
+    }
+    Ok(())
 }

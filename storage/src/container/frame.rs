@@ -141,7 +141,7 @@ impl Frame {
                 Err(Error::damaged(source.describe(), why))
             });
             match frame {
-                Err(fault) if source.fall_back(&fault) => {}
+                Err(fault) if source.fall_back(offset, &fault) => {}
                 other => return other,
             }
         }

@@ -14,7 +14,7 @@ mod writer;
 
 use minicbor::{Decode, Encode};
 
-pub use copy::copy;
+pub use copy::{copy, verify};
 pub use frame::DATA_FRAME_BYTES;
 pub use index::{Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr};
 pub use reader::{Data, Reader};
@@ -40,6 +40,9 @@ pub enum Purpose {
     Migration,
     #[n(1)]
     Backup,
+    /// Its one member lists the keys of other containers, wrapped anew.
+    #[n(2)]
+    Keys,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]

@@ -55,6 +55,11 @@ impl Reader {
         Self { source, name, key: key.map(Arc::new), index: None, frame: None }
     }
 
+    /// The faults that the medium has got round since the last call.
+    pub fn take_notes(&mut self) -> Vec<String> {
+        self.source.take_notes()
+    }
+
     /// Says which members will be read.
     pub fn will_read(&mut self, locators: impl Iterator<Item = Locator>) {
         self.source.will_read(&Span::merge(locators.flat_map(|l| [l.data, l.index])));

@@ -41,6 +41,7 @@ struct Written {
     /// Where the data ends in its last frame.
     end: usize,
     index_frame: u32,
+    ordinal: u32,
 }
 
 pub struct Writer {
@@ -125,7 +126,7 @@ impl Writer {
         self.buffer_wanted |= length > 0;
         stream.digest = hasher.finalize().into();
         self.last_written =
-            Written { stream, last_frame: self.next_frame, end: self.filled, index_frame: 0 };
+            Written { stream, last_frame: self.next_frame, end: self.filled, ..Written::default() };
         Ok(Ok(stream))
     }
 
@@ -135,13 +136,21 @@ impl Writer {
     /// As for [`Writer::write`]; the inner error says that the member's description is too large.
     pub fn name(&mut self, member: &mut Member) -> Result<Result<u32>> {
         member.ordinal = u32::try_from(self.members.len()).unwrap_or(u32::MAX);
+        self.name_again(member)
+    }
+
+    /// Like [`Writer::name`], for a member that keeps its ordinal. Those must ascend.
+    ///
+    /// # Errors
+    /// As for [`Writer::name`].
+    pub fn name_again(&mut self, member: &mut Member) -> Result<Result<u32>> {
         member.data = self.last_written.stream;
         let entry = crate::encode(member);
         if entry.len() > MAX_INDEX_BYTES / 2 {
             return Ok(Err(Error::Limit("its names and attributes take more than 32 MiB".into())));
         }
         self.index.extend_from_slice(&entry);
-        self.members.push(self.last_written);
+        self.members.push(Written { ordinal: member.ordinal, ..self.last_written });
         // Many empty or tiny members fill the index before they fill a frame.
         if self.index.len() >= 4 * INDEX_FRAME_BYTES {
             self.end_frame()?;
@@ -155,12 +164,12 @@ impl Writer {
         self.end_frame()?;
         self.end_index()?;
         self.drain(0)?;
-        let locators = (0..).zip(&self.members).map(|(n, member)| self.locate(n, member)).collect();
+        let locators = self.members.iter().map(|member| self.locate(member)).collect();
         self.output.end(locators)
     }
 
-    fn locate(&self, ordinal: u32, member: &Written) -> Locator {
-        let index = self.placed[&member.index_frame].0;
+    fn locate(&self, member: &Written) -> Locator {
+        let (ordinal, index) = (member.ordinal, self.placed[&member.index_frame].0);
         let Stream { first_frame, skip, length, .. } = member.stream;
         if length == 0 {
             return Locator { ordinal, index, ..Locator::default() };

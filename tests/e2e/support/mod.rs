@@ -1,6 +1,7 @@
 //! A scratch site with a running daemon, and ways to drive and inspect it.
 #![allow(dead_code, reason = "each test binary uses a part of it")]
 
+pub mod s3;
 mod tree;
 
 use std::ffi::OsStr;
@@ -105,6 +106,37 @@ impl Site {
         let mut site = Self::stopped();
         site.start();
         site
+    }
+
+    pub fn running_with(arguments: &str) -> Self {
+        let mut site = Self::stopped_with(arguments);
+        site.start();
+        site
+    }
+
+    /// Describes a disk in the site's directory `directory`, and gives it a role.
+    pub fn add_disk(&self, volser: &str, directory: &str, role: &str) {
+        fs::create_dir(self.path("site").join(directory)).unwrap();
+        self.append(
+            "site/arcd.toml",
+            &format!("[volumes.{volser}]\nkind = \"owned\"\npath = \"{directory}\"\n"),
+        );
+        self.ok(&format!("ADDVOL {volser} UNIT(3390) {role}"));
+    }
+
+    /// Makes level 2 the disk ML2001, in the site's directory `ml2`.
+    pub fn use_level2_disk(&self) {
+        self.add_disk("ML2001", "ml2", "MIGRATION(ML2)");
+        self.ok("SETSYS TAPEMIGRATION(NONE)");
+    }
+
+    /// One of the tape library's counts.
+    pub fn library(&self, count: &str) -> u64 {
+        self.rows("library", "QUERY TAPELIBRARY")[0][count].as_u64().unwrap()
+    }
+
+    pub fn tape(&self, volser: &str) -> PathBuf {
+        self.path(format!("site/tape/{volser}.aws"))
     }
 
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {

@@ -56,11 +56,20 @@ pub fn files(mut snapshot: Snapshot) -> Snapshot {
     snapshot
 }
 
+/// Hashes a file without counting as a use of it.
+fn hash(path: &Path) -> blake3::Hash {
+    use rustix::fs::{Mode, OFlags};
+    let file = fs::File::from(
+        rustix::fs::open(path, OFlags::NOATIME | OFlags::CLOEXEC, Mode::empty()).unwrap(),
+    );
+    blake3::Hasher::new().update_reader(file).unwrap().finalize()
+}
+
 fn node(path: &Path) -> Node {
     let metadata = path.symlink_metadata().unwrap();
     let contents = match metadata.file_type() {
         kind if kind.is_file() => {
-            format!("{} links, {}", metadata.nlink(), blake3::hash(&fs::read(path).unwrap()))
+            format!("{} links, {}", metadata.nlink(), hash(path))
         }
         kind if kind.is_symlink() => format!("link to {}", fs::read_link(path).unwrap().display()),
         kind if kind.is_dir() => "directory".into(),

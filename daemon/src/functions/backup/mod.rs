@@ -6,7 +6,7 @@ use std::iter::Peekable;
 use std::sync::Arc;
 
 use arcd_parmlib::config::{Config, VolumeRole};
-use arcd_parmlib::request::{Backup, BackupVolumes};
+use arcd_parmlib::request::{Backup, BackupTarget, BackupVolumes, Device};
 use arcd_parmlib::settings::TaskKind;
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
@@ -15,7 +15,7 @@ use arcd_storage::container::FileKind;
 use self::save::{Candidate, Saved};
 use super::{markers, pipeline, reap};
 use crate::failure::{Cause, Failure, Result};
-use crate::hsm::Directories;
+use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, Cursor, StoredCopy, View};
 use crate::media::Pool;
@@ -44,6 +44,8 @@ struct Scanner<'a, 's> {
     task: Task<'a>,
     config: Arc<Config>,
     rule: Rule,
+    /// Where the versions of the scope in hand go.
+    pool: Pool,
     began: Moment,
     batch: Batch<Candidate<'a>>,
     /// What a directory weighs in a batch, so that the descriptors of a batch stay within bounds.
@@ -53,16 +55,30 @@ struct Scanner<'a, 's> {
     send: &'s dyn Fn(Shipment<Candidate<'a>, Saved>),
 }
 
+/// Where BACKDS puts its versions.
+pub fn pool_for(hsm: &Hsm, config: &Config, request: &Backup) -> Pool {
+    Pool::for_backup(
+        hsm,
+        config,
+        request.target.as_ref(),
+        config.settings.tasks(TaskKind::DataSetBackup) > 0,
+    )
+}
+
 pub fn data_sets<'a>(task: Task<'a>, request: &'a Backup) {
-    if task.hsm.config().settings.tasks(TaskKind::DataSetBackup) == 0 {
-        let text = "SETSYS DSBACKUP(DASD(TASKS(0))) forbids backup of data sets to disk";
+    let config = task.hsm.config();
+    let pool = pool_for(task.hsm, &config, request);
+    let (kind, device) = if pool.is_tape() {
+        (TaskKind::TapeBackup, "TAPE")
+    } else {
+        (TaskKind::DataSetBackup, "DASD")
+    };
+    if config.settings.tasks(kind) == 0 && (pool.is_tape() || pool.is_disk()) {
+        let text = format!("SETSYS DSBACKUP({device}(TASKS(0))) forbids this backup");
         return task.job.fail_whole(&Cause::NoVolume.because(text));
     }
-    run(
-        task,
-        Rule { total: request.total, paced: false, frequency_days: None },
-        task.scopes(&request.selection),
-    );
+    let rule = Rule { total: request.total, paced: false, frequency_days: None };
+    run(task, rule, task.scopes(&request.selection).map(|scope| (scope, pool.clone())));
 }
 
 pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
@@ -86,13 +102,25 @@ pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
             .map_err(|failure| task.job.fail(&[], volser.as_str(), &failure))
             .ok()?;
         task.report().info("ARC0722I", format!("BACKUP STARTING ON VOLUME {volser}"));
-        Some(Scope::whole(volume, request.verbose))
+        let target = match config.volumes.get(volser).map(|added| added.role) {
+            Some(VolumeRole::Primary { backup_device: Some(Device::Dasd), .. }) => {
+                Some(BackupTarget::Dasd)
+            }
+            Some(VolumeRole::Primary { backup_device: Some(Device::Tape), .. }) => {
+                Some(BackupTarget::Tape)
+            }
+            _ => None,
+        };
+        Some((
+            Scope::whole(volume, request.verbose),
+            Pool::for_backup(task.hsm, &config, target.as_ref(), true),
+        ))
     });
     let (paced, frequency_days) = (!request.total, request.frequency_days);
     run(task, Rule { total: Some(request.total), paced, frequency_days }, scopes);
 }
 
-fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = Scope>) {
+fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) {
     let hsm = task.hsm;
     let directory_weight = (MOST_FILES_PER_BATCH * 32 / source::descriptor_limit()).max(1);
     pipeline(
@@ -102,6 +130,7 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = Scope>) {
             let mut scanner = Scanner {
                 task,
                 config,
+                pool: Pool::DailyDisks(None),
                 rule,
                 began,
                 batch,
@@ -110,7 +139,8 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = Scope>) {
                 gone,
                 send,
             };
-            for scope in scopes {
+            for (scope, pool) in scopes {
+                scanner.pool = pool;
                 if let Err(failure) = scanner.scope(&scope) {
                     task.fail(&scope.name, &failure);
                 }
@@ -256,7 +286,7 @@ impl Scanner<'_, '_> {
             None => found.status.size.min(found.status.allocated),
         };
         let saving = set.newest.as_ref().and_then(|newest| newest.copy.saving);
-        let profile = Profile::new(hsm, &self.config.settings, Pool::BackupDasd, saving);
+        let profile = Profile::new(hsm, &self.config.settings, self.pool.clone(), saving);
         let lock = hsm.locks.acquire(name, || self.flush());
         let new_dir = self.last_dir.replace(found.dir.status.inode) != Some(found.dir.status.inode);
         task.report().found(bytes);

@@ -13,6 +13,7 @@ use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::rights::{self, READ};
+use arcd_storage::tape::Urgency;
 
 const ATTEMPTS: usize = 3;
 
@@ -56,7 +57,11 @@ pub struct Saver<'a> {
 
 impl<'a> Saver<'a> {
     pub fn new(task: Task<'a>, accepts_in_use: bool) -> Self {
-        Self { task, accepts_in_use, shelf: Shelf::new(task.hsm, Purpose::Migration) }
+        Self {
+            task,
+            accepts_in_use,
+            shelf: Shelf::new(task.hsm, Purpose::Migration, Urgency::Recycle),
+        }
     }
 
     pub fn save(&mut self, candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Saved> {
@@ -176,6 +181,7 @@ fn version(
 
 /// Syncs a batch and commits its versions. The surplus ones roll off in the same commit.
 pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
+    let _landing = task.hsm.media.landing.read();
     let (containers, outcomes) = shipment.land();
     let keep = task.hsm.config().settings.versions();
     let committed = task.hsm.ledger.commit(|tx| {

@@ -23,15 +23,16 @@ use super::{pipeline, settle};
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{Intent, StoredCopy};
+use crate::ledger::{Intent, StoredCopy, View};
 use crate::locks::Lock;
-use crate::media::Shelf;
+use crate::media::{self, Shelf};
 use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, SYNCED_SINGLY};
 use crate::primary::fill::{Filled, Filler};
 use crate::primary::{marker, os, source};
 use crate::rights::Acting;
+use arcd_storage::tape::Urgency;
 
 const MOST_GATHERED: usize = 50_000;
 const BATCH_FILES: usize = 4096;
@@ -138,6 +139,8 @@ pub struct Restorer<'a, 's> {
     gathered: Vec<Want<'a>>,
     /// Further names of files that have not been placed yet.
     later_names: Vec<Want<'a>>,
+    /// Where the containers of those lie on tape, if they do.
+    tape_orders: HashMap<Id, Option<(Id, u64)>>,
     preparer: Preparer<'a>,
     items: Vec<Item<'a>>,
     links: &'s Links,
@@ -153,13 +156,14 @@ pub fn run<'a, T>(
     let (links, mut result) = (Links::default(), None);
     pipeline(
         |send| {
-            let (gathered, later_names, items) = Default::default();
+            let (gathered, later_names, tape_orders, items) = Default::default();
             let preparer = Preparer::new(hsm);
             let mut restorer = Restorer {
                 hsm,
                 purpose,
                 gathered,
                 later_names,
+                tape_orders,
                 preparer,
                 items,
                 links: &links,
@@ -181,6 +185,9 @@ impl<'a> Restorer<'a, '_> {
                 .directory(&want)
                 .unwrap_or_else(|failure| want.task.fail(&want.name, &failure));
         }
+        if self.tape_order(&want.copy).is_some() && !want.task.may_read_tape() {
+            return;
+        }
         want.task.report().found(want.copy.size);
         let is_later_name = want.link_key().is_some_and(|key| {
             let mut links = self.links.lock();
@@ -196,6 +203,11 @@ impl<'a> Restorer<'a, '_> {
         }
     }
 
+    fn tape_order(&mut self, copy: &StoredCopy) -> Option<(Id, u64)> {
+        let look_up = || media::tape_order(&self.hsm.ledger.container(copy.container).ok()?);
+        *self.tape_orders.entry(copy.container).or_insert_with(look_up)
+    }
+
     fn drain(&mut self) {
         let gathered = std::mem::take(&mut self.gathered);
         self.restore(gathered);
@@ -206,10 +218,13 @@ impl<'a> Restorer<'a, '_> {
             let later_names = std::mem::take(&mut self.later_names);
             self.restore(later_names);
         }
+        self.tape_orders.clear();
     }
 
     fn restore(&mut self, mut wants: Vec<Want<'a>>) {
-        wants.sort_by_key(|want| (want.copy.container, want.copy.locator.ordinal));
+        wants.sort_by_cached_key(|want| {
+            (self.tape_order(&want.copy), want.copy.container, want.copy.locator.ordinal)
+        });
         // Several tasks may each have two batches of directories open.
         let most_dirs = (source::descriptor_limit() / 64).clamp(4, 512);
         let (mut bytes, mut dirs) = (0, 0);
@@ -246,11 +261,14 @@ impl<'a> Restorer<'a, '_> {
         if items.is_empty() {
             return;
         }
+        // A tape is read from start to end, by one thread.
+        let on_tape = items.iter().any(|item| self.tape_order(&item.want.copy).is_some());
         let intent = Id::generate();
         let noted = note_intent(hsm, intent, &items);
         let keep_open = items.len() <= SYNCED_SINGLY;
         let fill_run = |(first, run): (usize, &[Item<'a>])| -> Vec<Outcome> {
-            let mut shelf = Shelf::new(hsm, purpose);
+            let mut shelf = Shelf::new(hsm, purpose, Urgency::Recall)
+                .planning(run.iter().map(|item| &item.want.copy));
             let fill = |(index, item): (usize, &Item<'_>)| {
                 noted.clone()?;
                 let mut outcome = fill_one(&mut shelf, item, &item.hidden(intent, index))?;
@@ -260,7 +278,8 @@ impl<'a> Restorer<'a, '_> {
             (first..).zip(run).map(fill).collect()
         };
         let outcomes: Vec<_> = std::thread::scope(|threads| {
-            let mut runs = share_out(&items).into_iter();
+            let mut runs =
+                if on_tape { vec![(0, &items[..])] } else { share_out(&items) }.into_iter();
             let own = runs.next();
             let helpers: Vec<_> = runs.map(|run| threads.spawn(move || fill_run(run))).collect();
             let join = |helper: std::thread::ScopedJoinHandle<'_, _>| {
@@ -331,7 +350,21 @@ fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
         }
         marker::discard(disk, dir, hidden)?;
     }
-    let (member, reader, locator) = shelf.fetch(&want.copy)?;
-    let filled = filler.fill(dir, hidden, &member.entries, &mut reader.data(&member, &locator))?;
-    Ok((filled, filler.dropped))
+    let mut copy = want.copy.clone();
+    loop {
+        let filled = shelf.fetch(&copy).and_then(|(member, reader, locator)| {
+            let filled =
+                filler.fill(dir, hidden, &member.entries, &mut reader.data(&member, &locator));
+            reader
+                .take_notes()
+                .into_iter()
+                .for_each(|note| want.task.report().warning("ARC9017I", note));
+            filled
+        });
+        // A copy that moves while it is read may be removed from where it was.
+        match filled.as_ref().err().and_then(|_| shelf.moved(&copy)) {
+            Some(now) => marker::discard(disk, dir, hidden).map(|()| copy = now)?,
+            None => return Ok((filled?, filler.dropped)),
+        }
+    }
 }

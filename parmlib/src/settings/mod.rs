@@ -1,11 +1,16 @@
 //! The SETSYS values in force.
 
+mod tape;
+mod typed;
+
 use std::fmt;
 use std::str::FromStr;
 use std::sync::LazyLock;
 
 use serde_json::{Map, Value as Json, json};
 
+pub use self::tape::{AlternateFailure, Reconnect, TapeKind, TapePolicy};
+pub use self::typed::{Compression, DataPath, TaskKind};
 use crate::command::{self, Context};
 use crate::diagnostic::{Diagnostic, Position};
 use crate::grammar::{self, Keyword};
@@ -18,6 +23,14 @@ const MOST_RECALL_TASKS: u64 = 15;
 /// The operands of one SETSYS command.
 #[derive(Clone, Debug)]
 pub struct Changes(pub(crate) Vec<Operand>);
+
+impl Changes {
+    /// The clouds whose definitions and credentials are to be read again.
+    pub fn clouds(&self) -> Vec<crate::names::CloudName> {
+        let named = self.0.iter().filter(|change| change.name() == "CLOUD");
+        named.filter_map(|cloud| cloud.value("NAME")).collect()
+    }
+}
 
 /// One keyword with its values and sub-keywords.
 #[derive(Clone, Debug)]
@@ -32,32 +45,6 @@ pub struct Setting {
 #[derive(Clone, Debug)]
 pub struct Settings {
     top: Vec<Setting>,
-}
-
-/// Where a copy goes, as COMPACT and ZCOMPRESS tell them apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DataPath {
-    DasdMigrate,
-    TapeMigrate,
-    DasdBackup,
-    TapeBackup,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Compression {
-    None,
-    Compact,
-    Zcompress,
-}
-
-/// The kinds of request that each have a limit of tasks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum TaskKind {
-    Recall,
-    Recover,
-    Migrate,
-    DataSetBackup,
-    VolumeBackup,
 }
 
 static DEFAULTS: LazyLock<Settings> = LazyLock::new(|| {
@@ -93,6 +80,8 @@ impl Settings {
                     self.remove_values("OBJECTNAMES", &change.values);
                     self.remove_values("SOURCENAMES", &change.values);
                 }
+                // It is an action, which the daemon takes.
+                "CLOUD" => {}
                 "TAPEUTILIZATION" => self.set_utilization(&change),
                 _ => merge(&mut self.top, &change),
             }
@@ -122,6 +111,7 @@ impl Settings {
                 let text = format!("{} by itself means NONE; write ALL to compress", change.name());
                 notes.push(Diagnostic::warning(change.at, text));
             }
+            "CLOUD" if !has(&["NAME"]) => return Err("give NAME(cloud)".into()),
             "ZCOMPRESS" if has(&["ALL", "NONE"]) => change.children.retain(|c| c.values.is_empty()),
             "PARTIALTAPE" if has(&["MARKFULL", "REUSE"]) && has(&["MIGRATION", "BACKUP"]) => {
                 return Err("give a value for both uses or for each, not both forms".into());
@@ -186,73 +176,6 @@ impl Settings {
 
     fn is(&self, path: &[&str], word: &str) -> bool {
         self.value::<String>(path, 0).is_some_and(|value| value == word)
-    }
-
-    pub fn backup_enabled(&self) -> bool {
-        self.is_set(&["BACKUP"])
-    }
-
-    pub fn emergency(&self) -> bool {
-        self.is_set(&["EMERGENCY"])
-    }
-
-    pub fn versions(&self) -> u32 {
-        self.number(&["VERSIONS"])
-    }
-
-    pub fn frequency_days(&self) -> u32 {
-        self.number(&["FREQUENCY"])
-    }
-
-    /// Whether a file that is in use is backed up all the same.
-    pub fn backs_up_in_use(&self) -> bool {
-        self.is(&["BACKUP", "INUSE", "SERIALIZATION"], "PREFERRED")
-    }
-
-    /// How long the copy of a recalled data set is kept.
-    pub fn recalled_days(&self) -> u32 {
-        self.number(&["MIGRATIONCLEANUPDAYS"])
-    }
-
-    pub fn overflow_bytes(&self) -> u64 {
-        self.number::<u64>(&["ML1OVERFLOW", "DATASETSIZE"]).saturating_mul(1024)
-    }
-
-    pub fn compact_percent(&self) -> u8 {
-        self.number(&["COMPACTPERCENT"])
-    }
-
-    pub fn tasks(&self, kind: TaskKind) -> usize {
-        self.number(match kind {
-            TaskKind::Recall => &["MAXRECALLTASKS"],
-            TaskKind::Recover => &["MAXDSRECOVERTASKS"],
-            TaskKind::Migrate => &["MAXMIGRATIONTASKS"],
-            TaskKind::DataSetBackup => &["DSBACKUP", "DASD", "TASKS"],
-            TaskKind::VolumeBackup => &["MAXBACKUPTASKS"],
-        })
-    }
-
-    pub fn compression(&self, path: DataPath) -> Compression {
-        let name = match path {
-            DataPath::DasdMigrate => "DASDMIGRATE",
-            DataPath::TapeMigrate => "TAPEMIGRATE",
-            DataPath::DasdBackup => "DASDBACKUP",
-            DataPath::TapeBackup => "TAPEBACKUP",
-        };
-        let applies = |keyword: &str| {
-            let own = self.find(&[keyword]).and_then(|s| s.child(name));
-            own.map_or_else(
-                || self.is_set(&[keyword, "ALL"]),
-                |own| own.on && own.values != [Value::Flag(false)],
-            )
-        };
-        if applies("ZCOMPRESS") {
-            Compression::Zcompress
-        } else if applies("COMPACT") {
-            Compression::Compact
-        } else {
-            Compression::None
-        }
     }
 
     /// Every setting that has a value, in the order of the grammar.

@@ -1,23 +1,26 @@
 //! The one mover: packs data sets into containers on any medium, and moves copies between media.
 
+mod relocate;
+
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 
 use arcd_parmlib::settings::{Compression, Settings};
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
-use arcd_storage::container::{
-    self, Entry, Finished, Header, Locator, Member, Permissions, Writer,
-};
+use arcd_storage::container::{Entry, Finished, Header, Locator, Member, Permissions, Writer};
 
+pub use self::relocate::Relocation;
 use crate::failure::{Cause, Failure, Result};
-use crate::functions::retire;
+use crate::functions;
 use crate::hsm::Hsm;
-use crate::ledger::{Container, StoredCopy, Tier, View};
+use crate::ledger::{Container, StoredCopy, Tier};
 use crate::media::{self, Pool};
 use crate::name::Name;
 use crate::primary::source;
 use crate::report::Report;
+use arcd_parmlib::names::KeyLabel;
+use arcd_storage::crypto::Key;
 
 /// A data set this large gets a container to itself, so that deleting it frees space at once.
 const LARGE_BYTES: u64 = 4 << 20;
@@ -31,6 +34,7 @@ const LEAST_USEFUL_BYTES: u64 = 16 << 10;
 pub struct Profile {
     pool: Pool,
     codec: Codec,
+    key: Option<KeyLabel>,
 }
 
 impl Profile {
@@ -44,15 +48,15 @@ impl Profile {
             }
             Compression::Compact | Compression::None => Codec::NONE,
         };
-        Self { pool, codec }
+        Self { key: pool.key(hsm), pool, codec }
     }
 }
 
 /// A container that is whole but may not be durable yet.
 pub struct Sealed {
-    header: Header,
-    tier: Tier,
-    finished: Finished,
+    pub header: Header,
+    pub tier: Tier,
+    pub finished: Finished,
 }
 
 impl Sealed {
@@ -69,6 +73,7 @@ impl Sealed {
             references: 0,
             valid: 0,
             valid_bytes: 0,
+            key_record: None,
         })
     }
 
@@ -105,33 +110,34 @@ impl Read for Counted<'_> {
 }
 
 impl Packer<'_> {
+    fn begin(&self) -> Result<(Header, Writer)> {
+        let (hsm, id, Profile { pool, codec, key: label }) =
+            (self.hsm, Id::generate(), self.profile);
+        let key = label.as_ref().map(|_| Key::generate());
+        let wrapped = label
+            .as_ref()
+            .zip(key.as_ref())
+            .map(|(label, key)| hsm.media.keys.wrap(label.as_str(), id, key));
+        let (site, written, purpose) = (hsm.site.id, hsm.now(), pool.purpose());
+        let header =
+            Header { container: id, stream: id, site, purpose, written, key: wrapped.transpose()? };
+        let sink = media::create(hsm, pool, id, self.expected_bytes, None)?;
+        Ok((header.clone(), Writer::new(sink, &header, *codec, key)?))
+    }
+
     fn writing<T>(
         &mut self,
         work: impl FnOnce(&mut Writer) -> arcd_storage::Result<T>,
     ) -> Result<T> {
+        let earlier = self.fault.clone();
         let attempt = || {
-            let (header, mut writer) = if let Some(open) = self.open.take() {
-                open
-            } else {
-                let (id, pool) = (Id::generate(), &self.profile.pool);
-                let (site, written) = (self.hsm.site.id, self.hsm.now());
-                let header = Header {
-                    container: id,
-                    stream: id,
-                    site,
-                    purpose: pool.purpose(),
-                    written,
-                    key: None,
-                };
-                let sink = media::create(self.hsm, pool, id, self.expected_bytes)?;
-                let writer = Writer::new(sink, &header, self.profile.codec, None)?;
-                (header, writer)
-            };
+            let (header, mut writer) =
+                if let Some(open) = self.open.take() { open } else { self.begin()? };
             let result = work(&mut writer)?;
             self.open = Some((header, writer));
             Ok(result)
         };
-        let result: Result<T> = self.fault.clone().map_or_else(attempt, Err);
+        let result: Result<T> = earlier.map_or_else(attempt, Err);
         result.inspect_err(|fault| self.fault = Some(fault.clone()))
     }
 
@@ -238,6 +244,11 @@ impl<T> Batch<T> {
         let (mut shipment, mut made_room) = (Shipment(Vec::new()), false);
         while let Some((profile, mut items)) = groups.pop() {
             let expected_bytes = items.iter().map(|(_, bytes)| bytes).sum();
+            if items.len() > 1 && expected_bytes > profile.pool.most_shared_bytes(hsm) {
+                groups.push((profile.clone(), items.split_off(items.len() / 2)));
+                groups.push((profile, items));
+                continue;
+            }
             let mut packer =
                 Packer { hsm, profile: &profile, expected_bytes, open: None, fault: None };
             let mut loaded = Vec::with_capacity(items.len());
@@ -256,7 +267,7 @@ impl<T> Batch<T> {
             let full = fault.cause == Cause::NoRoom;
             if full
                 && !std::mem::replace(&mut made_room, true)
-                && retire::make_room(hsm, &profile.pool)
+                && functions::make_room(hsm, &profile.pool)
             {
                 groups.push((profile, items));
             } else if full && items.len() > 1 && has_room(hsm, &profile.pool) {
@@ -274,7 +285,7 @@ impl<T> Batch<T> {
 }
 
 fn has_room(hsm: &Hsm, pool: &Pool) -> bool {
-    media::choose(hsm, pool, LEAST_USEFUL_BYTES).is_ok_and(|(_, free)| free >= LEAST_USEFUL_BYTES)
+    pool.choose(hsm, LEAST_USEFUL_BYTES, None).is_ok_and(|(_, free)| free >= LEAST_USEFUL_BYTES)
 }
 
 impl<T, L: Loaded> Shipment<T, L> {
@@ -292,7 +303,8 @@ impl<T, L: Loaded> Shipment<T, L> {
         self.0.push((sealed.filter(|sealed| !sealed.locators().is_empty()), outcomes));
     }
 
-    /// Makes the containers durable. Where that fails, so do the data sets in them.
+    /// Makes the containers durable. Where that fails, so do the data sets in them. The caller
+    /// holds `Media::landing` from before this until it has committed them.
     pub fn land(self) -> (Vec<Container>, Outcomes<T, L>) {
         let (mut containers, mut all) = (Vec::new(), Vec::new());
         for (sealed, outcomes) in self.0 {
@@ -308,40 +320,4 @@ impl<T, L: Loaded> Shipment<T, L> {
         }
         (containers, all)
     }
-}
-
-/// Copies the frames of `copies`, which share a container, to a new container in `pool`.
-pub fn copy_frames(
-    hsm: &Hsm,
-    copies: &[StoredCopy],
-    pool: &Pool,
-    report: &Report,
-) -> Result<Sealed> {
-    let old =
-        hsm.ledger.container(copies.first().map(|copy| copy.container).unwrap_or_default())?;
-    let locators: Vec<_> = copies.iter().map(|copy| copy.locator).collect();
-    let header = Header { container: Id::generate(), written: hsm.now(), ..old.header.clone() };
-    let mut source = media::open(hsm, &old)?;
-    let sink =
-        media::create(hsm, pool, header.container, locators.iter().map(|l| l.stored_bytes).sum())?;
-    let finished = container::copy(&mut *source, &locators, sink, &header, &mut |bytes| {
-        report.moved(bytes);
-        Ok(())
-    })?;
-    Ok(Sealed { header, tier: pool.tier(), finished })
-}
-
-/// Syncs a container from [`copy_frames`] and points the records at it. The old one is doomed
-/// once nothing else refers to it.
-pub fn repoint(hsm: &Hsm, copies: &[StoredCopy], sealed: Sealed) -> Result<()> {
-    let locators = sealed.locators().to_vec();
-    let container = sealed.sync()?;
-    let Header { purpose, container: id, .. } = container.header;
-    hsm.ledger.commit(|tx| {
-        tx.add_container(container);
-        copies
-            .iter()
-            .zip(locators)
-            .try_for_each(|(copy, locator)| tx.repoint(purpose, copy, id, locator).map(drop))
-    })
 }

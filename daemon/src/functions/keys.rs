@@ -1,0 +1,155 @@
+//! Rotating and deleting keys.
+//!
+//! A container's header never changes, so when its key is wrapped anew, that goes into a *key
+//! record*: a small container on the same medium, which lives as long as any that it describes.
+
+use std::collections::BTreeMap;
+
+use arcd_parmlib::names::KeyLabel;
+use arcd_storage::Id;
+use arcd_storage::codec::Codec;
+use arcd_storage::container::{Header, Member, Purpose, Writer};
+use arcd_storage::crypto::WrappedKey;
+
+use super::reap;
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::job::Task;
+use crate::ledger::{Container, View};
+use crate::media::{self, Pool, ttoc};
+use crate::mover::Sealed;
+
+const KEYS_PER_RECORD: usize = 5000;
+
+/// A container, its stream, and its key.
+type Rewrapped = (Id, Id, WrappedKey);
+
+/// The number of containers under each label.
+pub fn uses(hsm: &Hsm) -> Result<BTreeMap<String, u64>> {
+    let mut uses = BTreeMap::new();
+    for container in hsm.ledger.scan::<Container>(&[]).values() {
+        container?.header.key.into_iter().for_each(|key| *uses.entry(key.label).or_default() += 1);
+    }
+    Ok(uses)
+}
+
+/// Where arcd.toml names a key for new copies.
+pub fn named_by(hsm: &Hsm, label: &str) -> Vec<String> {
+    let is_it = |key: Option<KeyLabel>| key.is_some_and(|key| key.as_str() == label);
+    let clouds =
+        hsm.media.clouds().into_iter().filter(|(name, _)| is_it(hsm.media.cloud_key(name)));
+    let default = is_it(hsm.site.description.keys.default.clone()).then(|| "the site".to_owned());
+    default.into_iter().chain(clouds.map(|(name, _)| format!("cloud {name}"))).collect()
+}
+
+pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
+    hsm.media.keys.generations(label.as_str())?;
+    let in_use = |text: String| Err(Cause::InUse.because(text));
+    if let Some(user) = named_by(hsm, label.as_str()).first() {
+        return in_use(format!("key {label} is in use: {user} encrypts new copies with it"));
+    }
+    // A move that is under way may be about to record a container under the key.
+    if hsm.queue.standings().iter().any(|(_, ahead)| ahead.is_none()) {
+        return in_use("requests are running; try again when QUERY ACTIVE shows none".into());
+    }
+    if let Some(count) = uses(hsm)?.get(label.as_str()) {
+        return in_use(format!(
+            "key {label} is in use by {count} container(s); KEY ROTATE({label}) TO(another) frees it"
+        ));
+    }
+    hsm.ledger.sync()?;
+    Ok(hsm.media.keys.delete(label.as_str())?)
+}
+
+pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
+    let (hsm, keys, label) = (task.hsm, &task.hsm.media.keys, to.unwrap_or(from).as_str());
+    let rotate = || {
+        keys.generations(from.as_str())?;
+        if to.is_none() {
+            keys.generate(label, true)?;
+            let path = keys.path_of(label);
+            task.report().note(
+                "ARC9019I",
+                format!(
+                    "{} has a new value; replace the copy that you keep elsewhere",
+                    path.display()
+                ),
+            );
+        }
+        let newest = keys.generations(label)?.last().map(arcd_storage::crypto::Key::fingerprint);
+        rewrite(hsm, |container| {
+            let stale =
+                |key: &&WrappedKey| key.label == from.as_str() && Some(key.fingerprint) != newest;
+            let Some(old) = container.header.key.as_ref().filter(stale) else { return Ok(None) };
+            task.check()?;
+            task.report().count_done(0, 0);
+            let stream = container.header.stream;
+            Ok(Some(keys.wrap(label, stream, &keys.unwrap(stream, old)?)?))
+        })
+    };
+    rotate().unwrap_or_else(|failure| task.job.fail_whole(&failure));
+    reap(hsm);
+}
+
+/// Writes anew the key records on a tape that is being emptied.
+pub fn leave_tape(hsm: &Hsm, tape: Id) -> Result<()> {
+    let mut records = ttoc::containers_on(hsm, tape)?;
+    records.retain(|id| {
+        hsm.ledger.container(*id).is_ok_and(|container| container.header.purpose == Purpose::Keys)
+    });
+    if records.is_empty() {
+        return Ok(());
+    }
+    rewrite(hsm, |c| {
+        Ok(c.header.key.clone().filter(|_| c.key_record.is_some_and(|id| records.contains(&id))))
+    })
+}
+
+/// Gives each container the key that `rewrap` returns for it, if any.
+fn rewrite(
+    hsm: &Hsm,
+    mut rewrap: impl FnMut(&Container) -> Result<Option<WrappedKey>>,
+) -> Result<()> {
+    let mut groups: BTreeMap<Pool, Vec<Rewrapped>> = BTreeMap::new();
+    for container in hsm.ledger.scan::<Container>(&[]).values() {
+        let container = container?;
+        let Some(key) = rewrap(&container)? else { continue };
+        let pool = Pool::beside(hsm, &container)?;
+        let group = groups.entry(pool.clone()).or_default();
+        group.push((container.header.container, container.header.stream, key));
+        if group.len() == KEYS_PER_RECORD {
+            record(hsm, &pool, std::mem::take(group))?;
+        }
+    }
+    // One medium that is out of reach does not keep the others from being done.
+    let outcomes: Vec<_> = groups
+        .into_iter()
+        .filter(|(_, keys)| !keys.is_empty())
+        .map(|(pool, keys)| record(hsm, &pool, keys))
+        .collect();
+    outcomes.into_iter().collect()
+}
+
+/// Writes a key record to the medium, and only then changes the control data sets.
+fn record(hsm: &Hsm, pool: &Pool, keys: Vec<Rewrapped>) -> Result<()> {
+    let (id, data, written) = (Id::generate(), arcd_storage::encode(&keys), hsm.now());
+    let header = Header {
+        container: id,
+        stream: id,
+        site: hsm.site.id,
+        purpose: Purpose::Keys,
+        written,
+        key: None,
+    };
+    let sink = media::create(hsm, pool, id, data.len() as u64, None)?;
+    let mut writer = Writer::new(sink, &header, Codec::NONE, None)?;
+    writer.write(&mut &data[..], data.len() as u64)??;
+    writer.name(&mut Member { copied: written, ..Member::default() })??;
+    let sealed = Sealed { header, tier: pool.tier(), finished: writer.finish()? };
+    let _landing = hsm.media.landing.read();
+    let container = sealed.sync()?;
+    hsm.ledger.commit(|tx| {
+        tx.add_container(container);
+        keys.into_iter().try_for_each(|(container, _, key)| tx.rekey(container, key, id))
+    })
+}

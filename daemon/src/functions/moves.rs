@@ -1,0 +1,363 @@
+//! Moves the copies that lie on a level, a volume or a cloud: MIGRATE of a whole level, FREEVOL and
+//! spill. Recycle builds on the same parts.
+
+use std::collections::{BTreeMap, HashSet};
+
+use arcd_parmlib::config::{Config, VolumeRole};
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::request::{Level, Move, MoveSource, MoveTarget, VolumeType};
+use arcd_storage::Id;
+use arcd_storage::container::Purpose;
+use arcd_storage::medium::Placement;
+use arcd_storage::pace::Pace;
+use arcd_storage::tape::{Mark, Tape, Usage};
+
+use super::retire::{self, Search};
+use super::{keys, reap, tapes};
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::job::{Mention, Task};
+use crate::ledger::{Container, State, StoredCopy, Tier, View};
+use crate::media::ttoc::{self, Ttoc};
+use crate::media::{self, Pool};
+use crate::mover::Relocation;
+use crate::name::Name;
+use crate::report::{Report, Row};
+use crate::scope::Scope;
+use crate::size_text;
+
+/// A copy in a container.
+pub struct Held {
+    pub name: Name,
+    pub copy: StoredCopy,
+    /// False for the copy of a data set that has been recalled or deleted.
+    pub valid: bool,
+    pub age_days: u32,
+    pub is_newest_version: bool,
+}
+
+/// The copies that are recorded as lying in `container`, by ordinal.
+pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
+    let (purpose, now, mut all) = (container.header.purpose, hsm.now(), Vec::new());
+    for id in hsm.ledger.copies_of(purpose, container.header.stream)? {
+        let held = if purpose == Purpose::Migration {
+            hsm.ledger.migration_by_id(id)?.map(|(name, migration)| {
+                let (valid, age_days) =
+                    (migration.state == State::Migrated, now.days_since(migration.last_used));
+                Held { name, copy: migration.copy, valid, age_days, is_newest_version: false }
+            })
+        } else if let Some((name, copy)) = hsm.ledger.copy_by_id(purpose, id)? {
+            let is_newest_version =
+                hsm.ledger.backup_set(&name)?.newest.is_some_and(|newest| newest.copy.id() == id);
+            Some(Held {
+                name,
+                age_days: now.days_since(copy.copied),
+                copy,
+                valid: true,
+                is_newest_version,
+            })
+        } else {
+            None
+        };
+        all.extend(held.filter(|held| held.copy.container == container.header.container));
+    }
+    Ok(all)
+}
+
+/// Gives up the recalled and deleted copies in these containers, so that they need not move. If
+/// the search for their markers cannot be completed, they stay.
+pub fn retire_invalid(hsm: &Hsm, containers: &[Id]) -> Result<()> {
+    let mut invalid = HashSet::new();
+    for (index, id) in containers.iter().enumerate() {
+        if let Some(container) =
+            hsm.ledger.get::<Container>(&id.0)?.filter(|c| c.references > c.valid)
+        {
+            invalid.extend(
+                contents(hsm, &container)?
+                    .iter()
+                    .filter(|held| !held.valid)
+                    .map(|held| held.copy.id()),
+            );
+        }
+        if (invalid.len() >= retire::MOST_AT_ONCE || index + 1 == containers.len())
+            && let Err(failure) =
+                retire::copies(hsm, std::mem::take(&mut invalid), Search::Complete)
+        {
+            tracing::warn!("recalled copies are moved and not dropped: {failure}");
+        }
+    }
+    Ok(())
+}
+
+/// Moves copies of one container, and reports each.
+pub fn carry(
+    task: Task<'_>,
+    relocation: &Relocation<'_>,
+    held: &[Held],
+    pool: &Pool,
+    mention: Mention,
+) {
+    let copies: Vec<_> = held.iter().map(|held| held.copy.clone()).collect();
+    task.report().found(copies.iter().map(|copy| copy.locator.stored_bytes).sum());
+    for (Held { name, copy, valid, .. }, outcome) in held.iter().zip(relocation.run(&copies, pool))
+    {
+        match outcome {
+            Ok(()) if *valid => task.done(name, mention, copy.size, copy.locator.stored_bytes),
+            Ok(()) => {}
+            Err(failure) => task.fail(name, &failure),
+        }
+    }
+}
+
+/// The containers for which `wanted` holds, those on tape in the order in which they lie.
+fn containers(hsm: &Hsm, mut wanted: impl FnMut(&Container) -> Result<bool>) -> Result<Vec<Id>> {
+    let mut found = Vec::new();
+    for container in hsm.ledger.scan::<Container>(&[]).values() {
+        let container = container?;
+        if wanted(&container)? {
+            found.push((media::tape_order(&container), container.header.container));
+        }
+    }
+    found.sort_unstable();
+    Ok(found.into_iter().map(|(_, id)| id).collect())
+}
+
+struct Mover<'a> {
+    task: Task<'a>,
+    request: &'a Move,
+    config: &'a Config,
+    /// The tape that is being freed.
+    tape: Option<Tape>,
+    scopes: Vec<Scope>,
+    age_days: u32,
+}
+
+pub fn run<'a>(task: Task<'a>, request: &'a Move) {
+    let config = task.hsm.config();
+    let outcome = Mover::new(task, request, &config).and_then(|mover| mover.run());
+    outcome.unwrap_or_else(|failure| task.job.fail_whole(&failure));
+    reap(task.hsm);
+}
+
+impl<'a> Mover<'a> {
+    fn new(task: Task<'a>, request: &'a Move, config: &'a Config) -> Result<Self> {
+        let hsm = task.hsm;
+        let volume = |volser: &Volser, kind| {
+            let tape = hsm.media.library.find(volser.as_str());
+            let of_tape = |tape: &Tape| {
+                if tape.usage == Usage::Ml2 { VolumeType::Migration } else { VolumeType::Backup }
+            };
+            let found = tape
+                .as_ref()
+                .map(of_tape)
+                .or_else(|| config.volumes.get(volser).map(|v| v.role.kind()));
+            if found == Some(kind) {
+                Ok(tape)
+            } else {
+                Err(Cause::NoVolume.because(format!("{volser} is not a {kind} volume")))
+            }
+        };
+        let tape = match &request.from {
+            MoveSource::MigrationVolume(volser) => volume(volser, VolumeType::Migration)?,
+            MoveSource::BackupVolume(volser) => volume(volser, VolumeType::Backup)?,
+            MoveSource::Level(Level::Cloud(name)) => {
+                hsm.media.cloud(name.as_str()).map(|_| None)?
+            }
+            MoveSource::Level(_) => None,
+        };
+        if let Some(MoveTarget::Cloud(name)) = &request.to {
+            hsm.media.cloud(name.as_str())?;
+        }
+        let mut scopes: Vec<_> = task.scopes(&request.selection).collect();
+        if request.selection.targets.is_empty() && !request.selection.exclude.is_empty() {
+            let whole = |volume| Scope::whole(volume, false).excluding(&request.selection.exclude);
+            scopes = hsm.volumes().primary.values().map(whole).collect::<Result<_>>()?;
+        }
+        let from_level1 =
+            request.from == MoveSource::Level(Level::Ml1) && request.selection.targets.is_empty();
+        let age_days =
+            request.age_days.unwrap_or(if from_level1 { config.settings.level1_days() } else { 0 });
+        Ok(Self { task, request, config, tape, scopes, age_days })
+    }
+
+    fn lies_here(&self, container: &Container, percents: &mut BTreeMap<Id, u8>) -> Result<bool> {
+        let hsm = self.task.hsm;
+        let here = match (&self.request.from, &container.placement) {
+            (MoveSource::Level(Level::Cloud(cloud)), Placement::Cloud { name }) => {
+                cloud.as_str() == name
+            }
+            (MoveSource::Level(Level::Ml1), _) => container.tier == Tier::Ml1,
+            (MoveSource::Level(Level::Ml2), _) => container.tier == Tier::Ml2,
+            (
+                MoveSource::MigrationVolume(own) | MoveSource::BackupVolume(own),
+                Placement::Dasd { volser },
+            ) => own.as_str() == volser,
+            _ => self
+                .tape
+                .as_ref()
+                .is_some_and(|tape| ttoc::segments(container).iter().any(|s| s.tape == tape.id)),
+        };
+        let Some(most) = self.request.percent_valid.filter(|_| here) else { return Ok(here) };
+        let Some(tape) =
+            media::tape_order(container).and_then(|(id, _)| hsm.media.library.tape(id))
+        else {
+            return Ok(false);
+        };
+        let id = tape.id;
+        if let std::collections::btree_map::Entry::Vacant(entry) = percents.entry(id) {
+            entry.insert(Ttoc::read(hsm, tape)?.percent_valid());
+        }
+        Ok(percents[&id] <= most)
+    }
+
+    /// Whether the request is to leave nothing behind.
+    fn empties(&self) -> bool {
+        let Move { from, keep_newest, .. } = self.request;
+        self.age_days == 0
+            && !keep_newest
+            && !matches!(from, MoveSource::Level(Level::Ml1 | Level::Ml2))
+    }
+
+    fn takes(&self, held: &Held) -> bool {
+        let named =
+            self.request.selection.targets.is_empty() && self.request.selection.exclude.is_empty();
+        (held.valid || self.empties())
+            && held.age_days >= self.age_days
+            && !(self.request.keep_newest && held.is_newest_version)
+            && (named
+                || self
+                    .scopes
+                    .iter()
+                    .any(|scope| scope.name.volser == held.name.volser && scope.covers(&held.name)))
+    }
+
+    /// Where a copy of this tier goes, if the target suits it.
+    fn pool(&self, tier: Tier, name: &Name) -> Option<Pool> {
+        let (hsm, config) = (self.task.hsm, self.config);
+        Some(match (&self.request.to, tier == Tier::Backup) {
+            (Some(MoveTarget::Cloud(name)), backup) => {
+                Pool::Cloud { name: name.clone(), tier: if backup { tier } else { Tier::Cloud } }
+            }
+            (Some(MoveTarget::Ml1), false) => Pool::Ml1,
+            (Some(MoveTarget::Ml2(device)), false) => Pool::level2(hsm, config, *device, name),
+            (None, false) => Pool::level2(hsm, config, None, name),
+            (Some(MoveTarget::Spill(device)), true) => Pool::spill(hsm, config, *device),
+            (None, true) => Pool::spill(hsm, config, None),
+            _ => return None,
+        })
+    }
+
+    fn run(&self) -> Result<()> {
+        let (task, hsm, request) = (self.task, self.task.hsm, self.request);
+        // Otherwise its copies could be written to its own end.
+        self.tape.iter().try_for_each(|tape| hsm.media.library.mark(tape.id, Mark::Full, true))?;
+        let mut percents = BTreeMap::new();
+        let ids = containers(hsm, |container| self.lies_here(container, &mut percents))?;
+        if self.empties() {
+            retire_invalid(hsm, &ids)?;
+        }
+        let pace = Pace::new(request.megabytes_per_second.map(|rate| rate * 1_000_000));
+        let relocation =
+            Relocation { hsm, report: task.report(), pace: &pace, reclaim: self.empties() };
+        let mention = if request.selection.verbose { Mention::Listed } else { Mention::Quiet };
+        let mut shown = (0, 0);
+        for id in ids {
+            let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
+            if task.must_stop() {
+                return Ok(());
+            }
+            let mut groups: BTreeMap<Pool, Vec<Held>> = BTreeMap::new();
+            for held in contents(hsm, &container)?.into_iter().filter(|held| self.takes(held)) {
+                if let Some(pool) = self.pool(container.tier, &held.name) {
+                    groups.entry(pool).or_default().push(held);
+                }
+            }
+            for (pool, held) in groups {
+                if request.display {
+                    shown = held.iter().fold(shown, |(count, bytes), held| {
+                        (count + 1, bytes + self.show(held, &container))
+                    });
+                } else {
+                    carry(task, &relocation, &held, &pool, mention);
+                }
+            }
+            reap(hsm);
+        }
+        if request.display {
+            let text = format!(
+                "{} DATA SET(S), STORED AS {}, WOULD MOVE; EXECUTE MOVES THEM",
+                shown.0,
+                size_text(shown.1)
+            );
+            return Ok(task.report().info("ARC9018I", text));
+        }
+        match &self.tape {
+            Some(tape) if self.empties() && task.report().totals().failed == 0 => {
+                keys::leave_tape(hsm, tape.id)?;
+                tapes::release(task, tape)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Lists a copy that would move, and returns its size.
+    fn show(&self, held: &Held, container: &Container) -> u64 {
+        let (hsm, stored_bytes) = (self.task.hsm, held.copy.locator.stored_bytes);
+        let (label, volumes) = (hsm.label(&held.name), media::place_of(hsm, container).1.join(","));
+        let line = format!(
+            "DSN={} VOLUME={volumes} AGE={} STORED={stored_bytes}",
+            arcd_parmlib::quote::quoted(&label),
+            held.age_days
+        );
+        let row = Row::new("candidate")
+            .field("name", &label[..])
+            .field("volume", volumes)
+            .field("age_days", held.age_days);
+        self.task.report().row(row.field("stored_bytes", stored_bytes).line(line));
+        stored_bytes
+    }
+}
+
+/// Makes room on the daily disks by moving all but each data set's newest version to spill
+/// volumes. Returns whether anything moved.
+pub fn spill(hsm: &Hsm) -> Result<bool> {
+    let config = hsm.config();
+    if !config.settings.spills() {
+        return Ok(false);
+    }
+    let is_daily = |volser: &str| {
+        let role = volser
+            .parse()
+            .ok()
+            .and_then(|volser| config.volumes.get(&volser))
+            .map(|volume| volume.role);
+        matches!(role, Some(VolumeRole::Backup { spill: false, .. }))
+    };
+    let (pool, report, pace) = (Pool::spill(hsm, &config, None), Report::to_log(), Pace::new(None));
+    let (relocation, mut moved) =
+        (Relocation { hsm, report: &report, pace: &pace, reclaim: true }, 0);
+    for id in containers(hsm, |c| {
+        Ok(matches!(&c.placement, Placement::Dasd { volser } if is_daily(volser)))
+    })? {
+        let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
+        let (newest, older): (Vec<_>, Vec<_>) =
+            contents(hsm, &container)?.into_iter().partition(|held| held.is_newest_version);
+        let [newest, older] =
+            [newest, older].map(|all| all.into_iter().map(|held| held.copy).collect::<Vec<_>>());
+        if older.is_empty() {
+            continue;
+        }
+        relocation.run(&older, &pool).into_iter().collect::<Result<()>>()?;
+        moved += older.len();
+        // The container goes only when the newest versions have left it too. If there is no room
+        // to rewrite them beside it, they spill with the rest.
+        if !newest.is_empty()
+            && relocation.run(&newest, &Pool::beside(hsm, &container)?).iter().any(Result::is_err)
+        {
+            relocation.run(&newest, &pool).into_iter().collect::<Result<()>>()?;
+        }
+        media::reap(hsm)?;
+    }
+    tracing::info!("ARC0734I ACTION=SPILL: {moved} older version(s) moved off the daily disks");
+    Ok(moved > 0)
+}

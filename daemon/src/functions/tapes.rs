@@ -1,0 +1,144 @@
+//! Whole tapes: checking, copying, replacing and freeing them.
+
+use std::sync::Arc;
+
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::request::{
+    CopyTapes, Recycle, RecycleMode, ReplaceTapes, Replacement, Tapes, Work,
+};
+use arcd_parmlib::settings::AlternateFailure;
+use arcd_storage::container;
+use arcd_storage::tape::{Mark, Prefer, Tape, Urgency};
+
+use super::moves;
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::job::Task;
+use crate::ledger::{Container, View};
+use crate::media::{self, ttoc};
+use crate::rights::Caller;
+
+/// Reads every frame of a tape that is still needed, and checks it.
+pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
+    for id in ttoc::containers_on(hsm, tape.id)? {
+        let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
+        let locators: Vec<_> =
+            moves::contents(hsm, &container)?.iter().map(|held| held.copy.locator).collect();
+        let mut source = hsm.media.library.open_container(
+            ttoc::segments(&container),
+            Urgency::Recycle,
+            prefer,
+        )?;
+        container::verify(&mut *source, &locators)?;
+    }
+    Ok(())
+}
+
+/// Empties a tape that is marked full, unless a record still refers to it.
+pub fn erase(hsm: &Hsm, tape: &Tape, keep: bool) -> Result<()> {
+    // A container may have been written to it and not be recorded yet (invariant 1).
+    hsm.media.library.wait_until_idle(tape.id)?;
+    drop(hsm.media.landing.write());
+    if !ttoc::containers_on(hsm, tape.id)?.is_empty() {
+        return Err(Cause::InUse.because("copies are left on it, so it stays; see LIST TTOC"));
+    }
+    Ok(hsm.media.library.release(tape.id, keep)?)
+}
+
+/// Frees an emptied tape as TAPEDELETION says.
+pub fn release(task: Task<'_>, tape: &Tape) -> Result<()> {
+    let keep = task.hsm.config().settings.tape_policy(media::kind_of(tape.usage)).keep_emptied;
+    erase(task.hsm, tape, keep)?;
+    let fate = if keep { "KEPT AS AN EMPTY TAPE" } else { "RETURNED TO THE SCRATCH POOL" };
+    Ok(task.report().info("ARC0832I", format!("VOLUME {} IS EMPTY AND {fate}", tape.volser)))
+}
+
+/// Runs `each` for the tapes of a request, with the alternate given for it.
+fn for_each(
+    task: Task<'_>,
+    which: &Tapes,
+    alternates: &[Volser],
+    suits: fn(&Tape) -> bool,
+    each: impl Fn(&Tape, Option<&str>) -> Result<String>,
+) {
+    let tapes = match ttoc::select(task.hsm, which) {
+        Ok(tapes) => tapes,
+        Err(failure) => return task.job.fail_whole(&failure),
+    };
+    let chosen = tapes
+        .iter()
+        .enumerate()
+        .filter(|(_, tape)| matches!(which, Tapes::Named(_)) || suits(tape));
+    for (index, tape) in chosen.take_while(|_| !task.must_stop()) {
+        match each(tape, alternates.get(index).map(Volser::as_str)) {
+            Ok(text) => {
+                task.report().count_done(tape.end.data_bytes(), 0);
+                task.report().info("ARC0439I", format!("VOLUME {} {text}", tape.volser));
+            }
+            Err(failure) => task.job.fail(&[], &tape.volser, &failure),
+        }
+    }
+}
+
+pub fn copy(task: Task<'_>, request: &CopyTapes) {
+    let suits = |tape: &Tape| tape.has(Mark::Full) && tape.alternate.is_none() && !tape.is_empty();
+    for_each(task, &request.tapes, &request.alternates, suits, |tape, serial| {
+        if tape.is_empty() {
+            return Err(Cause::NotEligible.because("it is empty"));
+        }
+        // A copy of a damaged tape would only look like protection, and might replace a good one.
+        verify(task.hsm, tape, Prefer::OnlyOriginal(tape.id))?;
+        Ok(format!("HAS BEEN COPIED TO {}", task.hsm.media.library.copy(tape.id, serial)?))
+    });
+}
+
+pub fn replace(task: Task<'_>, request: &ReplaceTapes) {
+    let (hsm, library) = (task.hsm, &task.hsm.media.library);
+    let suits: fn(&Tape) -> bool = match request.action {
+        Replacement::Replace | Replacement::Mark => |tape| tape.alternate.is_some(),
+        Replacement::ReplaceMarked | Replacement::Unmark => {
+            |tape| tape.has(Mark::DisasterAlternate)
+        }
+    };
+    for_each(task, &request.tapes, &request.alternates, suits, |tape, expected| {
+        let alternate = tape
+            .alternate
+            .as_deref()
+            .filter(|own| suits(tape) && expected.is_none_or(|e| e == *own));
+        let alternate = alternate
+            .ok_or_else(|| Cause::NotEligible.because("it has no such alternate; see LIST TTOC"))?;
+        if let Replacement::Mark | Replacement::Unmark = request.action {
+            let marked = request.action == Replacement::Mark;
+            library.mark(tape.id, Mark::DisasterAlternate, marked)?;
+            hsm.ledger.sync()?;
+            return Ok(format!(
+                "HAS {alternate} {} FOR A DISASTER",
+                if marked { "MARKED" } else { "NO LONGER MARKED" }
+            ));
+        }
+        // Invariant 1: the original is erased.
+        verify(hsm, tape, Prefer::OnlyAlternate(tape.id))?;
+        library.replace(tape.id)?;
+        Ok(format!("HAS BEEN REPLACED BY {alternate}"))
+    });
+}
+
+/// Applies PARTIALTAPE and ERRORALTERNATE to the tapes that a task has written. One that was itself
+/// mending a tape starts no further mending, which could go on for ever.
+pub fn after_task(hsm: &Arc<Hsm>, may_mend: bool) -> Result<()> {
+    for tape in hsm.media.library.take_written().iter().filter(|tape| !tape.is_empty()) {
+        let policy = hsm.config().settings.tape_policy(media::kind_of(tape.usage));
+        if policy.mark_partial_full {
+            hsm.media.library.mark(tape.id, Mark::Full, true)?;
+        }
+        let tapes = Tapes::Named(tape.volser.parse().into_iter().collect());
+        let mend = match policy.alternate_failure {
+            _ if !may_mend || !tape.has(Mark::FailedAlternate) => continue,
+            AlternateFailure::MarkFull => continue,
+            AlternateFailure::Copy => Work::CopyTapes(CopyTapes { tapes, alternates: Vec::new() }),
+            AlternateFailure::Recycle => Work::Recycle(Recycle::new(tapes, RecycleMode::Execute)),
+        };
+        hsm.queue.submit(hsm, Caller::daemon(), mend, None)?;
+    }
+    Ok(())
+}

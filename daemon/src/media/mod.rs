@@ -1,0 +1,242 @@
+//! The site's media behind one face: creates containers, opens the recorded ones, and removes the
+//! doomed ones.
+
+mod pool;
+mod shelf;
+pub mod ttoc;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use arcd_parmlib::names::{CloudName, KeyLabel, Volser};
+use arcd_parmlib::settings::{AlternateFailure, TapeKind};
+use arcd_storage::cds::Store;
+use arcd_storage::cloud::Cloud;
+use arcd_storage::crypto::Key;
+use arcd_storage::disk::Disk;
+use arcd_storage::keyring::Keyring;
+use arcd_storage::medium::{Placement, Sink, Source};
+use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
+use arcd_storage::{Error, Id, dasd};
+use parking_lot::RwLock;
+
+pub use self::pool::Pool;
+pub use self::shelf::Shelf;
+use crate::failure::{Cause, Failure, Result};
+use crate::hsm::Hsm;
+use crate::ledger::{Container, Doomed};
+use crate::site::Site;
+
+/// A cloud, with the key that it names for itself.
+type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
+
+/// The media other than disks, and the keys.
+pub struct Media {
+    pub library: Arc<Library>,
+    pub keys: Keyring,
+
+    clouds: RwLock<BTreeMap<CloudName, KeyedCloud>>,
+    /// Held shared from the sync of a container to the commit that records it. Taking it alone
+    /// shows that every synced container is recorded, and so that a tape without records is empty.
+    pub landing: RwLock<()>,
+}
+
+impl Media {
+    pub fn open(
+        site: &Site,
+        store: &Arc<dyn Store>,
+        disk: &Arc<dyn Disk>,
+        run: Id,
+    ) -> Result<Self> {
+        let media = Self {
+            library: Library::open(site.tape_settings(), Arc::clone(store), Arc::clone(disk))?,
+            keys: Keyring::new(site.key_directory(), Arc::clone(disk)),
+            clouds: RwLock::default(),
+            landing: RwLock::default(),
+        };
+        site.description
+            .clouds
+            .keys()
+            .try_for_each(|name| media.load_cloud(site, name, store, run))?;
+        Ok(media)
+    }
+
+    /// Takes a cloud's description from `site`. Its credentials are read at its next use.
+    pub fn load_cloud(
+        &self,
+        site: &Site,
+        name: &CloudName,
+        store: &Arc<dyn Store>,
+        run: Id,
+    ) -> Result<()> {
+        let description =
+            site.description.clouds.get(name).ok_or_else(|| no_cloud(name.as_str()))?;
+        let settings = description
+            .settings(&site.root)
+            .map_err(|error| Cause::NoVolume.because(error.to_string()))?;
+        let cloud = Cloud::new(name.as_str(), settings, Arc::clone(store), run);
+        self.clouds.write().insert(name.clone(), (cloud, description.key.clone()));
+        Ok(())
+    }
+
+    pub fn cloud(&self, name: &str) -> Result<Arc<Cloud>> {
+        let cloud =
+            name.parse().ok().and_then(|name| Some(Arc::clone(&self.clouds.read().get(&name)?.0)));
+        cloud.ok_or_else(|| no_cloud(name))
+    }
+
+    pub fn clouds(&self) -> Vec<(CloudName, Arc<Cloud>)> {
+        self.clouds
+            .read()
+            .iter()
+            .map(|(name, (cloud, _))| (name.clone(), Arc::clone(cloud)))
+            .collect()
+    }
+
+    pub fn cloud_key(&self, name: &CloudName) -> Option<KeyLabel> {
+        self.clouds.read().get(name)?.1.clone()
+    }
+
+    /// The key of a container, if it is encrypted.
+    pub fn key_of(&self, container: &Container) -> Result<Option<Key>> {
+        let header = &container.header;
+        Ok(header
+            .key
+            .as_ref()
+            .map(|wrapped| self.keys.unwrap(header.stream, wrapped))
+            .transpose()?)
+    }
+}
+
+fn no_cloud(name: &str) -> Failure {
+    Cause::NoVolume.because(format!(
+        "arcd.toml has no [clouds.{name}]; after adding it, give SETSYS CLOUD(NAME({name}))"
+    ))
+}
+
+pub fn kind_of(usage: Usage) -> TapeKind {
+    if usage == Usage::Ml2 { TapeKind::Migration } else { TapeKind::Backup }
+}
+
+/// Begins a container of about `bytes` in `pool`, on any disk but `avoid`.
+pub fn create(
+    hsm: &Hsm,
+    pool: &Pool,
+    container: Id,
+    bytes: u64,
+    avoid: Option<&str>,
+) -> Result<Box<dyn Sink>> {
+    Ok(match pool {
+        Pool::Cloud { name, .. } => hsm.media.cloud(name.as_str())?.create(container, bytes)?,
+        Pool::Tape { usage, unit } => {
+            let (settings, kind) = (&hsm.config().settings, kind_of(*usage));
+            let policy = settings.tape_policy(kind);
+            hsm.media.library.create(Output {
+                usage: *usage,
+                unit: unit.clone(),
+                percent_full: settings.percent_full(kind, unit),
+                span_bytes: policy.span_bytes,
+                expected_bytes: bytes,
+                duplex: policy.duplex,
+                full_without_alternate: policy.alternate_failure == AlternateFailure::MarkFull,
+                prefer_added: policy.prefer_added,
+                data_set: policy.data_set,
+                now: hsm.now(),
+            })?
+        }
+        disks => disks.choose(hsm, bytes, avoid)?.0.create(container)?,
+    })
+}
+
+fn disk_volume(hsm: &Hsm, volser: &str) -> Result<Arc<dasd::Volume>> {
+    let volume =
+        volser.parse::<Volser>().ok().and_then(|volser| hsm.volumes().owned.get(&volser).cloned());
+    volume.ok_or_else(|| Cause::Offline.because(format!("volume {volser} is not in arcd.toml")))
+}
+
+/// The kind of medium that holds a container, and the disk, tapes or cloud.
+pub fn place_of(hsm: &Hsm, container: &Container) -> (&'static str, Vec<String>) {
+    match &container.placement {
+        Placement::Dasd { volser } => ("DASD", vec![volser.clone()]),
+        Placement::Cloud { name } => ("CLOUD", vec![name.clone()]),
+        Placement::Tape { segments } => (
+            "TAPE",
+            segments.iter().filter_map(|s| Some(hsm.media.library.tape(s.tape)?.volser)).collect(),
+        ),
+    }
+}
+
+/// Sorts containers on tape as they lie there; `None` for those on other media.
+pub fn tape_order(container: &Container) -> Option<(Id, u64)> {
+    match &container.placement {
+        Placement::Tape { segments } => segments.first().map(|first| (first.tape, first.offset)),
+        _ => None,
+    }
+}
+
+/// A container that is not where its record says is a damaged copy, and no missing data set.
+pub fn read_failure(error: Error) -> Failure {
+    if error.is_not_found() {
+        Cause::Damaged.because(format!("{error}; put it back, or recover a backup"))
+    } else {
+        error.into()
+    }
+}
+
+pub fn open(hsm: &Hsm, container: &Container, urgency: Urgency) -> Result<Box<dyn Source>> {
+    let id = container.header.container;
+    let opened = match &container.placement {
+        Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id),
+        Placement::Cloud { name } => Ok(hsm.media.cloud(name)?.open(id)),
+        Placement::Tape { segments } => {
+            let prefer = if hsm.config().settings.disaster_mode() {
+                Prefer::DisasterAlternate
+            } else {
+                Prefer::Original
+            };
+            hsm.media.library.open_container(segments, urgency, prefer)
+        }
+    };
+    opened.map_err(read_failure)
+}
+
+/// Checks, without reading it, that a container is where its record says.
+pub fn probe(hsm: &Hsm, container: &Container) -> Result<()> {
+    let id = container.header.container;
+    Ok(match &container.placement {
+        Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id).map(drop),
+        Placement::Cloud { name } => hsm.media.cloud(name)?.probe(id, container.length),
+        Placement::Tape { segments } => hsm.media.library.probe(segments),
+    }?)
+}
+
+fn remove(hsm: &Hsm, container: &Container) -> Result<()> {
+    Ok(match &container.placement {
+        Placement::Dasd { volser } => disk_volume(hsm, volser)?.remove(container.header.container),
+        Placement::Cloud { name } => hsm.media.cloud(name)?.remove(container.header.container),
+        // Its blocks stay until the tape is recycled.
+        Placement::Tape { .. } => Ok(()),
+    }?)
+}
+
+/// Removes the containers that nothing refers to. Those on a medium that is out of reach wait for
+/// a later call.
+pub fn reap(hsm: &Hsm) -> Result<()> {
+    const AT_ONCE: usize = 1000;
+    let (mut doomed, mut out_of_reach) = (hsm.ledger.scan::<Doomed>(&[]), BTreeSet::new());
+    loop {
+        let mut batch: Vec<_> = doomed.by_ref().take(AT_ONCE).collect::<Result<_>>()?;
+        if batch.is_empty() {
+            return Ok(());
+        }
+        // Invariant 1: the commit that doomed them must outlast a power cut.
+        hsm.ledger.sync()?;
+        batch.retain(|(_, Doomed(container))| {
+            let removed =
+                !out_of_reach.contains(&container.placement) && remove(hsm, container).is_ok();
+            out_of_reach.extend((!removed).then(|| container.placement.clone()));
+            removed
+        });
+        hsm.ledger.update(|tx| Ok(batch.iter().for_each(|(key, _)| tx.remove::<Doomed>(key))))?;
+    }
+}

@@ -1,0 +1,72 @@
+//! Reads copies, wherever they are.
+
+use std::sync::Arc;
+
+use arcd_storage::container::{Locator, Member, Purpose, Reader};
+use arcd_storage::tape::Urgency;
+use arcd_storage::{Error, Id};
+
+use crate::failure::Result;
+use crate::hsm::Hsm;
+use crate::ledger::{StoredCopy, View};
+
+/// It keeps the last container open.
+pub struct Shelf<'a> {
+    hsm: &'a Hsm,
+    purpose: Purpose,
+    urgency: Urgency,
+    /// The copies that will be read, so that a cloud can fetch neighbours in one request.
+    planned: Vec<(Id, Locator)>,
+    open: Option<(Id, Reader)>,
+}
+
+impl<'a> Shelf<'a> {
+    pub fn new(hsm: &'a Hsm, purpose: Purpose, urgency: Urgency) -> Self {
+        Self { hsm, purpose, urgency, planned: Vec::new(), open: None }
+    }
+
+    #[must_use]
+    pub fn planning<'c>(self, copies: impl Iterator<Item = &'c StoredCopy>) -> Self {
+        Self { planned: copies.map(|copy| (copy.container, copy.locator)).collect(), ..self }
+    }
+
+    /// Where a copy is now, if it has moved since `copy` was read.
+    pub fn moved(&self, copy: &StoredCopy) -> Option<StoredCopy> {
+        let (_, now) = self.hsm.ledger.copy_by_id(self.purpose, copy.id()).ok()??;
+        (now.container != copy.container).then_some(now)
+    }
+
+    /// The description of a copy, with its reader and its place there.
+    pub fn fetch(&mut self, copy: &StoredCopy) -> Result<(Arc<Member>, &mut Reader, Locator)> {
+        let (id, locator) = (copy.container, copy.locator);
+        let opened = self
+            .open
+            .take()
+            .filter(|(open, _)| *open == id)
+            .map_or_else(|| self.open_container(id), |(_, r)| Ok(r));
+        let reader = match opened {
+            Ok(reader) => &mut self.open.insert((id, reader)).1,
+            Err(failure) => return self.moved(copy).map_or(Err(failure), |now| self.fetch(&now)),
+        };
+        reader.will_read(std::iter::once(locator));
+        let member = reader.member(&locator).map_err(super::read_failure)?;
+        if member.data.digest != copy.digest || member.entries.is_empty() {
+            return Err(Error::damaged(
+                format!("container {id}"),
+                "it holds other data than recorded",
+            )
+            .into());
+        }
+        Ok((member, reader, locator))
+    }
+
+    fn open_container(&self, id: Id) -> Result<Reader> {
+        let container = self.hsm.ledger.container(id)?;
+        let key = self.hsm.media.key_of(&container)?;
+        let mut reader = Reader::new(super::open(self.hsm, &container, self.urgency)?, key);
+        reader.will_read(
+            self.planned.iter().filter(|(own, _)| *own == id).map(|(_, locator)| *locator),
+        );
+        Ok(reader)
+    }
+}

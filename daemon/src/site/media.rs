@@ -1,0 +1,179 @@
+//! The parts of `arcd.toml` that describe the tape library, the clouds and the keys.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use arcd_parmlib::names::{KeyLabel, Volser};
+use arcd_storage::{cloud, tape};
+use serde::Deserialize;
+
+use super::{Size, resolve};
+
+const MOST_DRIVES: usize = 64;
+const MOST_CARTRIDGES: u32 = 99_999;
+const LEAST_TAPE_BYTES: u64 = 64 << 10;
+const MOST_ENDPOINTS: usize = 9;
+const MOST_RETRIES: usize = 20;
+const MOST_SECONDS: u64 = 3600;
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct TapeDescription {
+    pub path: PathBuf,
+    drives: usize,
+    size: Option<Size>,
+    cartridges: u32,
+    prefix: String,
+    mount_delay_ms: u64,
+    seek_delay_ms: u64,
+}
+
+impl Default for TapeDescription {
+    fn default() -> Self {
+        Self {
+            path: "tape".into(),
+            drives: 4,
+            size: None,
+            cartridges: 1000,
+            prefix: "T".into(),
+            mount_delay_ms: 0,
+            seek_delay_ms: 0,
+        }
+    }
+}
+
+pub(super) fn check_tape_size(size: Option<&Size>) -> Result<()> {
+    ensure!(
+        size.is_none_or(|size| size.bytes >= LEAST_TAPE_BYTES),
+        "a tape's size is at least 64KiB"
+    );
+    Ok(())
+}
+
+impl TapeDescription {
+    pub fn check(&self) -> Result<()> {
+        ensure!((1..=MOST_DRIVES).contains(&self.drives), "tape.drives is 1 to {MOST_DRIVES}");
+        ensure!(
+            self.mount_delay_ms.max(self.seek_delay_ms) <= MOST_SECONDS * 1000,
+            "a tape delay is at most an hour"
+        );
+        let last = format!("{}{}", self.prefix, self.cartridges);
+        let fits = self.cartridges <= MOST_CARTRIDGES
+            && last.parse::<Volser>().is_ok_and(|v| v.as_str() == last);
+        ensure!(
+            fits,
+            "tape.prefix, in capitals, and tape.cartridges must together make at most 6 characters"
+        );
+        check_tape_size(self.size.as_ref())
+    }
+
+    pub fn settings(&self, site: &Path) -> tape::Settings {
+        tape::Settings {
+            directory: resolve(&site.join(&self.path)),
+            drives: self.drives,
+            size_bytes: self.size.as_ref().map(|size| size.bytes),
+            cartridges: self.cartridges,
+            prefix: self.prefix.clone(),
+            mount_delay: Duration::from_millis(self.mount_delay_ms),
+            seek_delay: Duration::from_millis(self.seek_delay_ms),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CloudDescription {
+    url: String,
+    #[serde(default)]
+    endpoints: Vec<String>,
+    region: Option<String>,
+    credentials: Option<String>,
+    pub key: Option<KeyLabel>,
+    /// Bytes a second.
+    bandwidth: Option<Size>,
+    retries: Option<usize>,
+    timeout_seconds: Option<u64>,
+}
+
+impl CloudDescription {
+    pub fn settings(&self, site: &Path) -> Result<cloud::Settings> {
+        let location = match cloud::Location::parse(&self.url, site).map_err(|why| anyhow!(why))? {
+            cloud::Location::Directory(path) => {
+                let remote = !self.endpoints.is_empty()
+                    || self.region.is_some()
+                    || self.credentials.is_some();
+                ensure!(!remote, "a file:// cloud has no endpoints, region or credentials");
+                cloud::Location::Directory(resolve(&path))
+            }
+            bucket @ cloud::Location::Bucket { .. } => {
+                ensure!(
+                    self.credentials.is_some(),
+                    "give `credentials`: \"env\", \"instance\" or the path of a file"
+                );
+                bucket
+            }
+        };
+        // An endpoint appears in listings, so it must not carry a secret.
+        let plain = |url: &String| {
+            let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://"));
+            rest.is_some_and(|rest| {
+                !rest.is_empty()
+                    && rest.chars().all(|c| c.is_ascii_alphanumeric() || "-._:/[]".contains(c))
+            })
+        };
+        ensure!(
+            self.endpoints.iter().all(plain),
+            "an endpoint is http[s]://HOST[:PORT][/PATH], with no user or query"
+        );
+        ensure!(
+            self.endpoints.len() <= MOST_ENDPOINTS,
+            "a cloud has at most {MOST_ENDPOINTS} endpoints"
+        );
+        let (retries, seconds) = (self.retries.unwrap_or(5), self.timeout_seconds.unwrap_or(300));
+        ensure!(retries <= MOST_RETRIES, "retries is at most {MOST_RETRIES}");
+        ensure!((1..=MOST_SECONDS).contains(&seconds), "timeout_seconds is 1 to {MOST_SECONDS}");
+        Ok(cloud::Settings {
+            location,
+            endpoints: self
+                .endpoints
+                .iter()
+                .map(|url| url.trim_end_matches('/').to_owned())
+                .collect(),
+            region: self.region.clone(),
+            credentials: self.credentials.as_deref().map(|given| match given {
+                "env" => cloud::Credentials::Environment,
+                "instance" => cloud::Credentials::Instance,
+                file => cloud::Credentials::File(resolve(&site.join(file))),
+            }),
+            bytes_per_second: self.bandwidth.as_ref().map(|size| size.bytes),
+            retries,
+            timeout: Duration::from_secs(seconds),
+        })
+    }
+
+    /// Its directory or its file of credentials.
+    pub fn private_path(&self, site: &Path) -> Option<PathBuf> {
+        match self.settings(site).ok()? {
+            cloud::Settings { location: cloud::Location::Directory(path), .. }
+            | cloud::Settings { credentials: Some(cloud::Credentials::File(path)), .. } => {
+                Some(path)
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct KeysDescription {
+    pub path: PathBuf,
+    /// The key of every new copy for which nothing names another.
+    pub default: Option<KeyLabel>,
+}
+
+impl Default for KeysDescription {
+    fn default() -> Self {
+        Self { path: "keys".into(), default: None }
+    }
+}

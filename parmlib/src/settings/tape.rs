@@ -1,0 +1,166 @@
+//! The settings that say when and how tape is used.
+
+use super::Settings;
+use crate::request::Device;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TapeKind {
+    Migration,
+    Backup,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AlternateFailure {
+    Copy,
+    Recycle,
+    MarkFull,
+}
+
+/// Which migrations may rejoin a recalled data set's old copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reconnect {
+    None,
+    /// Those that would go to that level anyway.
+    Directed,
+    All,
+}
+
+/// How the tapes of one kind are handled.
+#[derive(Clone, Debug)]
+pub struct TapePolicy {
+    pub unit: String,
+    pub recycle_unit: String,
+    /// The name of the one file on each tape.
+    pub data_set: String,
+    pub span_bytes: u64,
+    pub duplex: bool,
+    pub alternate_failure: AlternateFailure,
+    pub mark_partial_full: bool,
+    pub prefer_added: bool,
+    pub keep_emptied: bool,
+    pub recycle_percent: u8,
+}
+
+const DEFAULT_PERCENT_FULL: u32 = 97;
+
+impl Settings {
+    /// The first unit that one of these settings names.
+    fn unit(&self, paths: &[&[&str]]) -> Option<String> {
+        paths.iter().find_map(|path| self.value(path, 0).filter(|unit: &String| unit != "ANY"))
+    }
+
+    pub fn tape_policy(&self, kind: TapeKind) -> TapePolicy {
+        let (own, prefix, file, units): (_, _, _, &[&[&str]]) = match kind {
+            TapeKind::Migration => (
+                "MIGRATION",
+                "MIGRATEPREFIX",
+                "HMIGTAPE",
+                &[
+                    &["TAPEMIGRATION", "DIRECT", "TAPE"],
+                    &["TAPEMIGRATION", "ML2TAPE", "TAPE"],
+                    &["TAPEMIGRATION", "NONE", "ROUTETOTAPE"],
+                    &["MIGUNITNAME"],
+                ],
+            ),
+            TapeKind::Backup => {
+                ("BACKUP", "BACKUPPREFIX", "BACKTAPE", &[&["BACKUP", "TAPE"], &["UNITNAME"]])
+            }
+        };
+        // A value for this kind of tape goes before one for all.
+        let chosen = |keyword, word| {
+            self.value::<String>(&[keyword, own], 0)
+                .map_or(self.is_set(&[keyword, word]), |given| given == word)
+        };
+        let on_failure = |then| ["DUPLEX", own, "ERRORALTERNATE", then];
+        let unit = self.unit(units).unwrap_or_default();
+        let own_percent =
+            self.value(&["ML2RECYCLEPERCENT"], 0).filter(|_| kind == TapeKind::Migration);
+        TapePolicy {
+            recycle_unit: self.unit(&[&["RECYCLEOUTPUT", own]]).unwrap_or_else(|| unit.clone()),
+            unit,
+            data_set: format!("{}.{file}.DATASET", self.number::<String>(&[prefix])),
+            span_bytes: self.number::<u64>(&["TAPESPANSIZE"]) * 1_000_000,
+            duplex: self.is(&["DUPLEX", own], "YES"),
+            alternate_failure: match () {
+                () if self.is_set(&on_failure("MARKFULL")) => AlternateFailure::MarkFull,
+                () if self.is(&on_failure("CONTINUE"), "RECYCLE") => AlternateFailure::Recycle,
+                () => AlternateFailure::Copy,
+            },
+            mark_partial_full: chosen("PARTIALTAPE", "MARKFULL"),
+            prefer_added: chosen("SELECTVOLUME", "SPECIFIC"),
+            keep_emptied: chosen("TAPEDELETION", "HSMTAPE"),
+            recycle_percent: own_percent.unwrap_or_else(|| self.number(&["RECYCLEPERCENT"])),
+        }
+    }
+
+    /// How far a tape is filled: as set for its kind, or else for its unit.
+    pub fn percent_full(&self, kind: TapeKind, unit: &str) -> u32 {
+        let library =
+            if kind == TapeKind::Migration { "LIBRARYMIGRATION" } else { "LIBRARYBACKUP" };
+        let all = || self.top.iter().filter(|setting| setting.keyword.name == "TAPEUTILIZATION");
+        let for_unit =
+            || all().find(|s| s.child("UNITTYPE").is_some_and(|own| own.value_text() == unit));
+        match all().find(|setting| setting.child(library).is_some()).or_else(for_unit) {
+            Some(setting) => setting
+                .child("PERCENTFULL")
+                .and_then(|p| p.value_text().parse().ok())
+                .unwrap_or(100),
+            None => DEFAULT_PERCENT_FULL,
+        }
+    }
+
+    /// Whether migration that names no level goes straight to tape.
+    pub fn migrates_direct(&self) -> bool {
+        self.is_set(&["TAPEMIGRATION", "DIRECT"])
+    }
+
+    pub fn level2_is_tape(&self) -> bool {
+        !self.is_set(&["TAPEMIGRATION", "NONE"])
+    }
+
+    pub fn tape_reconnect(&self) -> Reconnect {
+        match self.number::<String>(&["TAPEMIGRATION", "RECONNECT"]).as_str() {
+            "ALL" => Reconnect::All,
+            "ML2DIRECTEDONLY" => Reconnect::Directed,
+            _ => Reconnect::None,
+        }
+    }
+
+    pub fn cloud_reconnect(&self) -> Reconnect {
+        if self.is(&["CLOUDMIGRATION", "RECONNECT"], "ALL") {
+            Reconnect::All
+        } else {
+            Reconnect::None
+        }
+    }
+
+    fn device(&self, keyword: &str) -> Option<Device> {
+        let devices = [("DASD", Device::Dasd), ("TAPE", Device::Tape)];
+        devices
+            .into_iter()
+            .find(|(name, _)| self.is_set(&[keyword, name]))
+            .map(|(_, device)| device)
+    }
+
+    /// `None` for either.
+    pub fn backup_device(&self) -> Option<Device> {
+        self.device("BACKUP")
+    }
+
+    pub fn spills(&self) -> bool {
+        self.is_set(&["SPILL"])
+    }
+
+    /// `None` for either.
+    pub fn spill_device(&self) -> Option<Device> {
+        self.device("SPILL")
+    }
+
+    pub fn spill_unit(&self) -> String {
+        self.unit(&[&["SPILL", "TAPE"], &["UNITNAME"]]).unwrap_or_default()
+    }
+
+    pub fn disaster_mode(&self) -> bool {
+        self.is(&["DISASTERMODE"], "YES")
+    }
+}

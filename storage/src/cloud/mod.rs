@@ -1,0 +1,268 @@
+//! Object storage: S3, Azure, Google and directories. Each container is one object.
+
+mod connect;
+mod download;
+mod upload;
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+use futures::StreamExt;
+use object_store::ObjectStoreExt;
+use object_store::path::Path;
+use parking_lot::Mutex;
+use tokio::runtime::Runtime;
+
+use self::connect::{Client, Secrets};
+pub use self::connect::{Credentials, Location, Provider, Settings};
+use crate::cds::Store;
+use crate::pace::Pace;
+use crate::{Error, Id, Result};
+
+/// The functions run on plain threads, so requests get a runtime of their own.
+static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread().thread_name("cloud").enable_all().build()
+});
+
+fn runtime() -> Result<&'static Runtime> {
+    RUNTIME.as_ref().map_err(|error| Error::io("start the cloud client", error))
+}
+
+pub struct Cloud {
+    name: String,
+    settings: Settings,
+    store: Arc<dyn Store>,
+    /// Tells this daemon's unfinished uploads from an earlier one's.
+    run: Id,
+    /// Made at the first use, so that a cloud that is out of reach does not stop the daemon.
+    connection: Mutex<Option<Arc<Connection>>>,
+    pace: Pace,
+}
+
+struct Connection {
+    endpoints: Vec<(String, Client)>,
+    /// The endpoint that answered last.
+    current: AtomicUsize,
+    secrets: Vec<String>,
+}
+
+/// An endpoint, and whether it answers.
+pub struct Health {
+    pub endpoint: String,
+    pub in_use: bool,
+    pub fault: Option<Error>,
+}
+
+/// What a failed request means.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Trouble {
+    Refused,
+    NoBucket,
+    NoObject,
+    /// Another endpoint may do better.
+    Unreachable,
+}
+
+impl Trouble {
+    fn of(error: &object_store::Error) -> Self {
+        use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
+        // A listing gives every failure as a generic one, so its text has to tell.
+        let text = error.to_string();
+        let says = |parts: &[&str]| parts.iter().any(|part| text.contains(part));
+        match error {
+            _ if says(&["NoSuchBucket", "ContainerNotFound"]) => Self::NoBucket,
+            NotFound { .. } => Self::NoObject,
+            PermissionDenied { .. } | Unauthenticated { .. } => Self::Refused,
+            _ if says(&["401 Unauthorized", "403 Forbidden"]) => Self::Refused,
+            _ => Self::Unreachable,
+        }
+    }
+}
+
+impl Connection {
+    /// An error's text, without credentials, query strings or the body of the answer.
+    fn scrub(&self, error: &object_store::Error) -> String {
+        let mut text = error.to_string();
+        let mut cause: &dyn std::error::Error = error;
+        while let Some(deeper) = cause.source() {
+            cause = deeper;
+        }
+        let code = text
+            .split_once("<Code>")
+            .and_then(|(_, rest)| Some(rest.split_once('<')?.0.to_owned()));
+        let deepest = Some(cause.to_string()).filter(|deepest| !text.contains(deepest));
+        text.truncate(text.find(['<', '{']).unwrap_or(text.len()));
+        text.extend(code.or(deepest).map(|more| format!(" {more}")));
+        let words: Vec<_> = text
+            .split_whitespace()
+            .map(|word| word.split('?').next().unwrap_or_default())
+            .collect();
+        self.secrets.iter().fold(words.join(" "), |text, secret| text.replace(secret, "***"))
+    }
+}
+
+impl Cloud {
+    pub fn new(name: &str, settings: Settings, store: Arc<dyn Store>, run: Id) -> Arc<Self> {
+        let pace = Pace::new(settings.bytes_per_second);
+        Arc::new(Self {
+            name: name.into(),
+            settings,
+            store,
+            run,
+            connection: Mutex::new(None),
+            pace,
+        })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    fn fault(&self, why: impl std::fmt::Display) -> Error {
+        Error::Unavailable(format!("cloud {}: {why}", self.name))
+    }
+
+    fn connection(&self) -> Result<Arc<Connection>> {
+        // A directory's client would create it anew, which would hide that it is not mounted.
+        if let Location::Directory(path) = &self.settings.location
+            && !path.is_dir()
+        {
+            return Err(self.fault(format!("its directory {} is missing", path.display())));
+        }
+        let mut connection = self.connection.lock();
+        if let Some(connection) = &*connection {
+            return Ok(Arc::clone(connection));
+        }
+        let connect = || {
+            let mut secrets = Secrets::load(self.settings.credentials.as_ref())?;
+            let given = self.settings.endpoints.iter().map(|url| Some(url.as_str()));
+            let endpoints =
+                given.chain(self.settings.endpoints.is_empty().then_some(None)).map(|url| {
+                    Ok((
+                        url.unwrap_or("default").to_owned(),
+                        connect::connect(&self.settings, url, &mut secrets)?,
+                    ))
+                });
+            let endpoints = endpoints.collect::<Result<_>>()?;
+            Ok::<_, Error>(Connection {
+                endpoints,
+                current: AtomicUsize::new(0),
+                secrets: secrets.used,
+            })
+        };
+        Ok(Arc::clone(connection.insert(Arc::new(connect().map_err(|error| self.fault(error))?))))
+    }
+
+    fn path_of(&self, container: Id) -> Path {
+        self.prefix().join(format!("{container}.arc"))
+    }
+
+    fn prefix(&self) -> Path {
+        match &self.settings.location {
+            Location::Bucket { prefix, .. } => Path::from(prefix.as_str()),
+            Location::Directory(_) => Path::default(),
+        }
+    }
+
+    fn explain(&self, connection: &Connection, error: &object_store::Error) -> Error {
+        let detail = connection.scrub(error);
+        match Trouble::of(error) {
+            Trouble::Refused => self.fault(format!("it refuses the credentials ({detail})")),
+            Trouble::NoBucket => {
+                self.fault(format!("its bucket does not exist; create it ({detail})"))
+            }
+            Trouble::NoObject => Error::Io {
+                action: format!("find it in cloud {}", self.name),
+                kind: std::io::ErrorKind::NotFound,
+                cause: detail,
+            },
+            Trouble::Unreachable => self.fault(format!("no endpoint takes the request ({detail})")),
+        }
+    }
+
+    /// Makes a request, at one endpoint after another until one answers.
+    async fn request<T, F>(&self, request: impl Fn(Client) -> F) -> Result<T>
+    where
+        F: Future<Output = object_store::Result<T>>,
+    {
+        let connection = self.connection()?;
+        let (first, count) = (connection.current.load(Relaxed), connection.endpoints.len());
+        for attempt in 1.. {
+            let index = (first + attempt - 1) % count;
+            let (url, client) = &connection.endpoints[index];
+            match request(client.clone()).await {
+                Err(error) if Trouble::of(&error) == Trouble::Unreachable && attempt < count => {
+                    tracing::warn!(
+                        "ARC1592I cloud {}: {url} failed: {}",
+                        self.name,
+                        connection.scrub(&error)
+                    );
+                }
+                answer => {
+                    connection.current.store(index, Relaxed);
+                    return answer.map_err(|error| self.explain(&connection, &error));
+                }
+            }
+        }
+        Err(self.fault("it has no endpoint"))
+    }
+
+    /// Asks each endpoint for a listing of the bucket.
+    ///
+    /// # Errors
+    /// If no client can be made.
+    pub fn check(&self) -> Result<Vec<Health>> {
+        let (connection, prefix) = (self.connection()?, self.prefix());
+        let ask = async |(_, client): &(String, Client)| {
+            client.store.list(Some(&prefix)).next().await.transpose().err()
+        };
+        let faults =
+            runtime()?.block_on(futures::future::join_all(connection.endpoints.iter().map(ask)));
+        if faults[connection.current.load(Relaxed)].is_some() {
+            faults
+                .iter()
+                .position(Option::is_none)
+                .inspect(|&good| connection.current.store(good, Relaxed));
+        }
+        let health = |(index, fault): (usize, Option<_>)| Health {
+            endpoint: connection.endpoints[index].0.clone(),
+            in_use: index == connection.current.load(Relaxed),
+            fault: fault.map(|fault| self.explain(&connection, &fault)),
+        };
+        Ok(faults.into_iter().enumerate().map(health).collect())
+    }
+
+    /// Checks that a container is there, and is `length` bytes long.
+    ///
+    /// # Errors
+    /// If it is not, or the cloud does not answer.
+    pub fn probe(&self, container: Id, length: u64) -> Result<()> {
+        let path = &self.path_of(container);
+        let found = runtime()?
+            .block_on(self.request(|client| async move { client.store.head(path).await }))?
+            .size;
+        if found == length {
+            return Ok(());
+        }
+        Err(Error::damaged(
+            format!("object {path} of cloud {}", self.name),
+            format!("it has {found} bytes, not {length}"),
+        ))
+    }
+
+    /// Removes a container, if it is there.
+    ///
+    /// # Errors
+    /// If the cloud does not answer, since the container may then still exist.
+    pub fn remove(&self, container: Id) -> Result<()> {
+        let path = &self.path_of(container);
+        absent_is_fine(
+            runtime()?
+                .block_on(self.request(|client| async move { client.store.delete(path).await })),
+        )
+    }
+}
+
+fn absent_is_fine(result: Result<()>) -> Result<()> {
+    result.or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })
+}

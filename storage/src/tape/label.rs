@@ -1,0 +1,82 @@
+//! IBM standard tape labels: 80 EBCDIC bytes each.
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+use super::Tape;
+use super::cartridge::BLOCK_BYTES;
+
+pub(super) const LABEL_BYTES: usize = 80;
+pub(super) type Label = [u8; LABEL_BYTES];
+
+const NAME_COLUMNS: usize = 17;
+/// The expiry date that means never.
+const NEVER: &str = " 99365";
+const PUNCTUATION: [(u8, u8); 6] =
+    [(b' ', 0x40), (b'.', 0x4B), (b'$', 0x5B), (b'-', 0x60), (b'#', 0x7B), (b'@', 0x7C)];
+
+/// The EBCDIC of a character that a label may hold.
+fn ebcdic(c: u8) -> u8 {
+    match c {
+        b'A'..=b'I' => 0xC1 + (c - b'A'),
+        b'J'..=b'R' => 0xD1 + (c - b'J'),
+        b'S'..=b'Z' => 0xE2 + (c - b'S'),
+        b'0'..=b'9' => 0xF0 + (c - b'0'),
+        _ => PUNCTUATION.iter().find(|(ascii, _)| *ascii == c).map_or(0x6F, |(_, code)| *code),
+    }
+}
+
+fn label(text: &str) -> Label {
+    std::array::from_fn(|column| ebcdic(text.as_bytes().get(column).copied().unwrap_or(b' ')))
+}
+
+/// Some columns of a label, counted from 1, as text.
+pub(super) fn field(label: &[u8], columns: std::ops::RangeInclusive<usize>) -> String {
+    let ascii =
+        |code: &u8| (b' '..=b'Z').find(|&c| ebcdic(c) == *code && *code != 0x6F).unwrap_or(b'?');
+    let bytes = label.get(columns.start() - 1..*columns.end()).unwrap_or_default();
+    bytes.iter().map(ascii).map(char::from).collect::<String>().trim_end().to_owned()
+}
+
+pub(super) fn volume(volser: &str) -> Label {
+    label(&format!("VOL1{volser:6}{:31}ARCD", ""))
+}
+
+/// What follows VOL1 on a tape that holds nothing.
+pub(super) fn empty_header() -> Label {
+    label(&format!("HDR1{:076}", 0))
+}
+
+/// The two labels that describe a tape's one file. `kind` is HDR, EOF or EOV.
+pub(super) fn file(kind: &str, tape: &Tape, is_alternate: bool, blocks: u64) -> [Label; 2] {
+    let (prefix, rest) = tape.data_set.split_once('.').unwrap_or(("", &tape.data_set));
+    let name = format!("{prefix}{}.{rest}", if is_alternate { ".COPY" } else { "" });
+    let name = &name[name.len().saturating_sub(NAME_COLUMNS)..];
+    let day = Timestamp::from_second(tape.created.seconds()).unwrap_or_default();
+    let day = day.to_zoned_datetime(TimeZone::UTC).date();
+    let created = format!(
+        "{}{:02}{:03}",
+        (day.year() / 100 - 20).clamp(0, 9),
+        day.year() % 100,
+        day.day_of_year()
+    );
+    let (first, sequence) = (&tape.first_volser, tape.sequence % 10_000);
+    let (low, high) = (blocks % 1_000_000, blocks / 1_000_000 % 10_000);
+    let high = if high == 0 { String::new() } else { format!("{high:04}") };
+    let continued = u8::from(tape.sequence > 1);
+    [
+        format!(
+            "{kind}1{name:17}{first:6}{sequence:04}0001{:6}{created}{NEVER}0{low:06}{:16}{high}",
+            "", "ARCD"
+        ),
+        format!("{kind}2U{BLOCK_BYTES:05}000000{continued}ARCD"),
+    ]
+    .map(|text| label(&text))
+}
+
+/// The block count of an EOF1 label.
+pub(super) fn blocks(label: &[u8]) -> Option<u64> {
+    let high = field(label, 77..=80).parse().unwrap_or(0u64);
+    (field(label, 1..=4) == "EOF1")
+        .then(|| Some(high * 1_000_000 + field(label, 55..=60).parse::<u64>().ok()?))?
+}

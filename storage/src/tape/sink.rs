@@ -1,0 +1,358 @@
+//! Appends a container to tape, going on to further tapes as they fill.
+
+use std::sync::Arc;
+
+use super::cartridge::{self, BLOCK_BYTES, Cartridge};
+use super::drives::{Session, Urgency};
+use super::{End, Library, Mark, Output, Segment, Shelves, Tape, Usage};
+use crate::medium::{Placement, Sink, Unsynced};
+use crate::{Error, Id, Result};
+
+const WRITE_BYTES: usize = 32 * BLOCK_BYTES;
+const WRITEBACK_BYTES: u64 = 8 << 20;
+/// The most tapes that one container spans, as on z/OS.
+const MAX_TAPES: usize = 255;
+
+/// The part of the container on one tape.
+struct Piece {
+    /// With the end that it has now.
+    tape: Tape,
+    start: End,
+    original: Cartridge,
+    alternate: Option<Cartridge>,
+    limit_bytes: u64,
+    flushed: u64,
+}
+
+struct TapeSink {
+    library: Arc<Library>,
+    output: Output,
+    pieces: Vec<Piece>,
+    /// What does not fill a write yet.
+    pending: Vec<u8>,
+    sessions: Option<[Session; 2]>,
+}
+
+impl Library {
+    /// Begins a container.
+    ///
+    /// # Errors
+    /// If there is no tape for it.
+    pub fn create(self: &Arc<Self>, output: Output) -> Result<Box<dyn Sink>> {
+        let sessions = Some([(); 2].map(|()| self.drives.session(Urgency::Write)));
+        let first = self.claim(&output, None, false)?;
+        Ok(Box::new(TapeSink {
+            library: Arc::clone(self),
+            output,
+            pieces: vec![first],
+            pending: Vec::new(),
+            sessions,
+        }))
+    }
+
+    /// Takes a tape to write on. One that turns out to be unusable is closed, and another is taken.
+    fn claim(&self, output: &Output, after: Option<&Tape>, empty: bool) -> Result<Piece> {
+        loop {
+            let mut shelves = self.shelves.lock();
+            let id = self.select(&mut shelves, output, empty)?;
+            let mut tape = shelves.slot(id)?.tape.clone();
+            if tape.is_empty() {
+                if output.duplex && tape.alternate.is_none() {
+                    tape.alternate = Some(self.scratch_serial(&shelves)?);
+                }
+                (tape.usage, tape.data_set, tape.created) =
+                    (output.usage, output.data_set.clone(), output.now);
+                tape.first_volser = after
+                    .map_or_else(|| tape.volser.clone(), |previous| previous.first_volser.clone());
+                tape.sequence = after.map_or(1, |previous| previous.sequence + 1);
+            }
+            let slot = shelves.slot(id)?;
+            slot.tape = tape.clone();
+            // Recorded first: a cartridge with data and no record is never used again.
+            if tape.is_empty() {
+                self.save(slot)?;
+            }
+            slot.writing = true;
+            drop(shelves);
+            let was_empty = tape.is_empty();
+            let fault = match self.open_piece(tape, output) {
+                Ok(piece) => return Ok(piece),
+                Err(fault) => fault,
+            };
+            self.shelves.lock().slot(id)?.writing = false;
+            self.released.notify_all();
+            if was_empty {
+                return Err(fault);
+            }
+            tracing::warn!("ARC0421I {fault}; it is marked full");
+            [Mark::Full, Mark::FailedCreate]
+                .into_iter()
+                .try_for_each(|mark| self.mark(id, mark, true))?;
+        }
+    }
+
+    fn select(&self, shelves: &mut Shelves, output: &Output, empty: bool) -> Result<Id> {
+        let suits = |usage: Usage| {
+            usage == output.usage
+                || matches!(
+                    (usage, output.usage),
+                    (Usage::Daily(None), Usage::Daily(_)) | (Usage::Daily(_), Usage::Daily(None))
+                )
+        };
+        let open = shelves.slots.values().filter(|slot| !slot.writing).map(|slot| &slot.tape);
+        let open: Vec<_> = open.filter(|tape| suits(tape.usage) && !tape.has(Mark::Full)).collect();
+        let continues = |tape: &&&Tape| {
+            !empty
+                && !tape.is_empty()
+                && tape.unit == output.unit
+                && (tape.alternate.is_some() || !output.duplex)
+        };
+        let partial =
+            open.iter().filter(continues).max_by_key(|tape| tape.end.offset).map(|tape| tape.id);
+        // An empty tape that has a label of its own was begun, and its container abandoned.
+        let begun = open
+            .iter()
+            .find(|tape| tape.is_empty() && !tape.data_set.is_empty())
+            .map(|tape| tape.id);
+        let added = open.iter().find(|tape| tape.is_empty()).map(|tape| tape.id);
+        if let Some(id) = partial.or(begun).or(added.filter(|_| output.prefer_added)) {
+            return Ok(id);
+        }
+        match self.scratch_serial(shelves) {
+            Ok(volser) => self.shelve(shelves, &volser, output.usage, &output.unit),
+            Err(none) => added.ok_or(none),
+        }
+    }
+
+    fn open_piece(&self, mut tape: Tape, output: &Output) -> Result<Piece> {
+        let open = |tape: &Tape, volser: &str| {
+            if !tape.is_empty() {
+                return self.open_at_end(tape, volser);
+            }
+            self.store.sync()?;
+            Ok((
+                Cartridge::initialise(&*self.disk, &self.settings.directory, volser, Some(tape))?,
+                End::EMPTY,
+            ))
+        };
+        let (original, end) = open(&tape, &tape.volser)?;
+        let alternate = tape.alternate.as_ref().map(|volser| open(&tape, volser)).transpose()?;
+        if alternate.as_ref().is_some_and(|(_, other)| *other != end) {
+            return Err(Error::damaged(
+                format!("tape {}", tape.volser),
+                "it ends elsewhere than its alternate",
+            ));
+        }
+        tape.end = end;
+        let limit_bytes = (tape.capacity_bytes / 100).saturating_mul(output.percent_full.into());
+        Ok(Piece {
+            tape,
+            start: end,
+            original,
+            alternate: alternate.map(|(a, _)| a),
+            limit_bytes,
+            flushed: end.offset,
+        })
+    }
+
+    /// Gives up the claim on a piece's tape, which keeps what the piece says of it.
+    fn put_back(&self, piece: &Piece, pinned: bool) -> Result<()> {
+        let mut shelves = self.shelves.lock();
+        shelves.written.insert(piece.tape.id);
+        let slot = shelves.slot(piece.tape.id)?;
+        let marks = slot.tape.marks.union(&piece.tape.marks).copied().collect();
+        (slot.tape, slot.writing) = (Tape { marks, ..piece.tape.clone() }, false);
+        slot.pins += usize::from(pinned);
+        self.released.notify_all();
+        if pinned { Ok(()) } else { self.save(slot) }
+    }
+
+    /// Takes an unfinished container off a tape again.
+    fn roll_back(&self, mut piece: Piece) {
+        piece.tape.end = piece.start;
+        let cartridges = std::iter::once(&piece.original).chain(&piece.alternate);
+        if cartridges
+            .map(|cartridge| cartridge.seal(&*self.disk, &piece.tape, piece.start, false))
+            .any(|r| r.is_err())
+        {
+            piece.tape.marks.extend([Mark::Full, Mark::FailedCreate]);
+        }
+        // If this is not recorded, the tape is put right when it is next opened.
+        let _ = self.put_back(&piece, false);
+    }
+}
+
+impl Piece {
+    fn room_bytes(&self) -> u64 {
+        let room = self.limit_bytes.saturating_sub(self.tape.end.data_bytes());
+        if self.tape.is_empty() { room.max(BLOCK_BYTES as u64) } else { room }
+    }
+
+    fn length(&self) -> u64 {
+        self.tape.end.data_bytes() - self.start.data_bytes()
+    }
+
+    /// Does something to both cartridges. If the alternate fails, the original goes on without it.
+    fn both(
+        &mut self,
+        output: &Output,
+        work: impl Fn(&Cartridge, &Tape, usize) -> Result<()>,
+    ) -> Result<()> {
+        work(&self.original, &self.tape, 0)?;
+        if let Some(Err(fault)) =
+            self.alternate.as_ref().map(|alternate| work(alternate, &self.tape, 1))
+        {
+            tracing::warn!(
+                "ARC0425I tape {} goes on without its alternate: {fault}",
+                self.tape.volser
+            );
+            (self.alternate, self.tape.alternate) = (None, None);
+            self.tape.marks.insert(Mark::FailedAlternate);
+            self.tape.marks.extend(output.full_without_alternate.then_some(Mark::Full));
+        }
+        Ok(())
+    }
+}
+
+impl TapeSink {
+    /// Writes whole blocks, or the last of the container.
+    fn emit(&mut self, mut data: &[u8]) -> Result<()> {
+        while let (Some(piece), Some(sessions), false) =
+            (self.pieces.last_mut(), &self.sessions, data.is_empty())
+        {
+            let room = usize::try_from(piece.room_bytes()).unwrap_or(usize::MAX);
+            let fitting = if data.len() <= room { data.len() } else { room - room % BLOCK_BYTES };
+            if fitting == 0 {
+                self.next_tape()?;
+                continue;
+            }
+            let (offset, disk) = (piece.tape.end.offset, &*self.library.disk);
+            let (blocks, end) = cartridge::lay_out(piece.tape.end, &data[..fitting]);
+            let flush_from =
+                Some(piece.flushed).filter(|flushed| end.offset - flushed >= WRITEBACK_BYTES);
+            piece.both(&self.output, |cartridge, _, which| {
+                sessions[which].with(&cartridge.volser, offset, end.offset, || {
+                    cartridge.write(disk, offset, &blocks)
+                })?;
+                Ok(flush_from
+                    .into_iter()
+                    .for_each(|from| cartridge.start_writeback(from, end.offset)))
+            })?;
+            piece.flushed = flush_from.map_or(piece.flushed, |_| end.offset);
+            (piece.tape.end, data) = (end, &data[fitting..]);
+        }
+        Ok(())
+    }
+
+    /// Goes on on an empty tape, taking along what has been written if it is not to span.
+    fn next_tape(&mut self) -> Result<()> {
+        let (count, Output { span_bytes, expected_bytes, .. }) = (self.pieces.len(), &self.output);
+        let Some(last) = self.pieces.last_mut() else { return Ok(()) };
+        if count == MAX_TAPES {
+            return Err(Error::Limit(format!(
+                "it would span more than {MAX_TAPES} tapes; use larger ones"
+            )));
+        }
+        let small = expected_bytes < span_bytes && *expected_bytes <= last.limit_bytes;
+        let moves = count == 1 && last.start.blocks > 0 && (small || last.length() == 0);
+        let claimed = self.library.claim(&self.output, Some(&last.tape).filter(|_| !moves), true);
+        // However that went, a tape with no room for one more block is of no use as it is.
+        last.tape
+            .marks
+            .extend((last.length() == 0 || (moves && claimed.is_ok())).then_some(Mark::Full));
+        self.pieces.push(claimed?);
+        if !moves {
+            return Ok(());
+        }
+        let (old, mut buffer) = (self.pieces.remove(0), vec![0; WRITE_BYTES]);
+        let moved = (0..old.length()).step_by(WRITE_BYTES).try_for_each(|position| {
+            let part = &mut buffer[..usize::try_from(old.length() - position)
+                .map_or(WRITE_BYTES, |n| n.min(WRITE_BYTES))];
+            old.original.read(old.start.offset, position, part)?;
+            self.emit(part)
+        });
+        self.library.roll_back(old);
+        moved
+    }
+}
+
+impl Sink for TapeSink {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        let mut pending = std::mem::take(&mut self.pending);
+        pending.extend_from_slice(bytes);
+        if pending.len() >= WRITE_BYTES {
+            let whole = pending.len() - pending.len() % BLOCK_BYTES;
+            self.emit(&pending[..whole])?;
+            pending.drain(..whole);
+        }
+        self.pending = pending;
+        Ok(())
+    }
+
+    fn close(mut self: Box<Self>) -> Result<Box<dyn Unsynced>> {
+        let pending = std::mem::take(&mut self.pending);
+        self.emit(&pending)?;
+        let Self { library, output, pieces, sessions, .. } = &mut *self;
+        let ids: Vec<_> = pieces.iter().map(|piece| piece.tape.id).collect();
+        for (index, piece) in pieces.iter_mut().enumerate() {
+            let continued = index + 1 < ids.len();
+            piece.both(output, |cartridge, tape, _| {
+                cartridge.seal(&*library.disk, tape, tape.end, continued)
+            })?;
+        }
+        *sessions = None;
+        let mut pieces = std::mem::take(pieces);
+        for (index, piece) in pieces.iter_mut().enumerate() {
+            piece.tape.previous =
+                index.checked_sub(1).map(|before| ids[before]).or(piece.tape.previous);
+            piece.tape.next = ids.get(index + 1).copied();
+            let full = piece.tape.next.is_some() || piece.room_bytes() < BLOCK_BYTES as u64;
+            piece.tape.marks.extend(full.then_some(Mark::Full));
+            library.put_back(piece, true)?;
+        }
+        Ok(Box::new(Written { library: Arc::clone(library), pieces }))
+    }
+}
+
+impl Drop for TapeSink {
+    fn drop(&mut self) {
+        self.pieces.drain(..).for_each(|piece| self.library.roll_back(piece));
+    }
+}
+
+struct Written {
+    library: Arc<Library>,
+    pieces: Vec<Piece>,
+}
+
+impl Unsynced for Written {
+    fn sync(self: Box<Self>) -> Result<Placement> {
+        let library = &self.library;
+        for Piece { tape, original, alternate, .. } in &self.pieces {
+            if let Err(fault) =
+                std::iter::once(original).chain(alternate).try_for_each(|c| c.sync(&*library.disk))
+            {
+                // After a failed sync nothing says what is on the tape, so nothing more goes onto it.
+                let _ =
+                    [Mark::Full, Mark::FailedCreate].map(|mark| library.mark(tape.id, mark, true));
+                return Err(fault);
+            }
+            let mut shelves = library.shelves.lock();
+            let slot = shelves.slot(tape.id)?;
+            slot.durable_end = slot.durable_end.max(tape.end);
+            library.save(slot)?;
+        }
+        let segment = |piece: &Piece| Segment {
+            tape: piece.tape.id,
+            offset: piece.start.offset,
+            length: piece.length(),
+        };
+        Ok(Placement::Tape { segments: self.pieces.iter().map(segment).collect() })
+    }
+}
+
+impl Drop for Written {
+    fn drop(&mut self) {
+        self.library.unpin(self.pieces.iter().map(|piece| piece.tape.id));
+    }
+}

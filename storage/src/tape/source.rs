@@ -1,0 +1,151 @@
+//! Reads a container from tape, turning to the alternates where the originals are bad.
+
+use std::sync::Arc;
+
+use super::cartridge::{self, Cartridge};
+use super::drives::{Session, Urgency};
+use super::{Library, Mark, Segment, Tape};
+use crate::medium::Source;
+use crate::{Error, Id, Result};
+
+/// Which cartridges are read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Prefer {
+    Original,
+    /// The alternates that are marked for use after a disaster.
+    DisasterAlternate,
+    /// The original of this tape and never its alternate, to check it.
+    OnlyOriginal(Id),
+    OnlyAlternate(Id),
+}
+
+struct TapeSource {
+    library: Arc<Library>,
+    session: Session,
+    parts: Vec<(Segment, Tape)>,
+    prefer: Prefer,
+    /// Whether the other cartridge than the preferred one is being read.
+    turned: bool,
+    last_fault: Option<u64>,
+    open: Option<Cartridge>,
+    notes: Vec<String>,
+}
+
+impl Library {
+    /// Opens a container. Its tapes are not emptied while it is open.
+    ///
+    /// # Errors
+    /// If one of them has been emptied already.
+    pub fn open_container(
+        self: &Arc<Self>,
+        segments: &[Segment],
+        urgency: Urgency,
+        prefer: Prefer,
+    ) -> Result<Box<dyn Source>> {
+        let mut shelves = self.shelves.lock();
+        let part = |segment: &Segment| Ok((*segment, shelves.slot(segment.tape)?.tape.clone()));
+        let parts: Vec<_> = segments.iter().map(part).collect::<Result<_>>()?;
+        segments
+            .iter()
+            .try_for_each(|segment| shelves.slot(segment.tape).map(|slot| slot.pins += 1))?;
+        let (library, session) = (Arc::clone(self), self.drives.session(urgency));
+        Ok(Box::new(TapeSource {
+            library,
+            session,
+            parts,
+            prefer,
+            turned: false,
+            last_fault: None,
+            open: None,
+            notes: Vec::new(),
+        }))
+    }
+
+    /// Checks, without a mount, that a container's tapes are there, open to use and long enough.
+    ///
+    /// # Errors
+    /// If one is not.
+    pub fn probe(&self, segments: &[Segment]) -> Result<()> {
+        for segment in segments {
+            let volser = self.shelves.lock().slot(segment.tape)?.tape.volser.clone();
+            let cartridge = Cartridge::open(&self.settings.directory, &volser, false, false)?;
+            cartridge.check_length(cartridge::locate(segment.offset, segment.length))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn unpin(&self, tapes: impl Iterator<Item = Id>) {
+        let mut shelves = self.shelves.lock();
+        tapes.for_each(|id| drop(shelves.slot(id).map(|slot| slot.pins -= 1)));
+        self.released.notify_all();
+    }
+}
+
+impl TapeSource {
+    fn cartridge_of<'t>(&self, tape: &'t Tape) -> &'t str {
+        let alternate = match self.prefer {
+            Prefer::OnlyOriginal(id) | Prefer::OnlyAlternate(id) if id == tape.id => {
+                self.prefer == Prefer::OnlyAlternate(id)
+            }
+            Prefer::DisasterAlternate => tape.has(Mark::DisasterAlternate) != self.turned,
+            _ => self.turned,
+        };
+        tape.alternate.as_ref().filter(|_| alternate).unwrap_or(&tape.volser)
+    }
+}
+
+impl Source for TapeSource {
+    fn read_at(&mut self, mut position: u64, mut buffer: &mut [u8]) -> Result<()> {
+        for (segment, tape) in &self.parts {
+            let rest =
+                usize::try_from(segment.length.saturating_sub(position)).unwrap_or(usize::MAX);
+            let (part, later) = buffer.split_at_mut(buffer.len().min(rest));
+            if !part.is_empty() {
+                let volser = self.cartridge_of(tape);
+                let cartridge = match self.open.take().filter(|open| open.volser == volser) {
+                    Some(open) => open,
+                    None => {
+                        Cartridge::open(&self.library.settings.directory, volser, false, false)?
+                    }
+                };
+                let [from, to] = [position, position + part.len() as u64]
+                    .map(|at| cartridge::locate(segment.offset, at));
+                self.session
+                    .with(volser, from, to, || cartridge.read(segment.offset, position, part))?;
+                self.open = Some(cartridge);
+            }
+            (position, buffer) = (position.saturating_sub(segment.length), later);
+        }
+        if buffer.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::damaged(self.describe(), "a frame runs past its end"))
+        }
+    }
+
+    fn fall_back(&mut self, offset: u64, fault: &Error) -> bool {
+        let before = self.describe();
+        self.turned = !self.turned;
+        if self.last_fault.replace(offset) == Some(offset) || self.describe() == before {
+            self.last_fault = None;
+            return false;
+        }
+        self.notes.push(format!("{fault}; {} was read instead", self.describe()));
+        true
+    }
+
+    fn take_notes(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.notes)
+    }
+
+    fn describe(&self) -> String {
+        let volsers: Vec<_> = self.parts.iter().map(|(_, tape)| self.cartridge_of(tape)).collect();
+        format!("tape {}", volsers.join(" or "))
+    }
+}
+
+impl Drop for TapeSource {
+    fn drop(&mut self) {
+        self.library.unpin(self.parts.iter().map(|(segment, _)| segment.tape));
+    }
+}
