@@ -148,7 +148,7 @@ def main() -> None:
     options = parser.parse_args()
     lines = (line for path in options.key for line in path.read_text().splitlines())
     keys = [bytes.fromhex(line) for line in lines if not line.startswith("#")]
-    rewrapped = {}
+    rewrapped: dict[bytes, Any] = {}
     for container in (each for path in options.containers for each in containers_of(path)):
         if container.header[3] == KEY_RECORD:
             listed = cbor2.loads(b"".join(container.data(*next(container.members())[5])))

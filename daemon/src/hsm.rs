@@ -55,19 +55,16 @@ pub struct Volumes {
 }
 
 impl Volumes {
-    /// Adds the volumes of `site` that are not here yet.
+    /// Adds the volumes of `site` that are not here yet, and protects its own files.
     pub fn extend(&mut self, site: &Site, disk: &Arc<dyn Disk>) {
-        let private = site.private_paths();
         for (volser, volume) in &site.description.volumes {
             if self.paths.contains_key(volser) {
                 continue;
             }
             self.paths.insert(volser.clone(), volume.path.clone());
             if volume.kind != VolumeKind::Owned {
-                self.primary.insert(
-                    volser.clone(),
-                    Arc::new(Primary::new(volser, volume, site.id, &private)),
-                );
+                self.primary
+                    .insert(volser.clone(), Arc::new(Primary::new(volser, volume, site.id)));
                 continue;
             }
             let capacity = volume.capacity.as_ref().map(|size| size.bytes);
@@ -76,6 +73,13 @@ impl Volumes {
             // An offline volume is reported when it is added or used.
             let _ = owned.prepare();
             self.owned.insert(volser.clone(), Arc::new(owned));
+        }
+        self.protect(&site.private_paths());
+    }
+
+    fn protect(&mut self, paths: &[std::path::PathBuf]) {
+        for volume in self.primary.values_mut() {
+            paths.iter().for_each(|path| volume.protect(path));
         }
     }
 
@@ -97,6 +101,17 @@ impl Hsm {
 
     pub fn volumes(&self) -> Arc<Volumes> {
         Arc::clone(&self.volumes.read())
+    }
+
+    /// Protects the key files that links lead to, which can change at any time.
+    pub fn protect_keys(&self) {
+        let keys = &self.media.keys;
+        let mut files: Vec<_> =
+            keys.labels().iter().flatten().map(|label| keys.file_of(label)).collect();
+        files.retain(|file| !file.starts_with(&self.site.root));
+        if !files.is_empty() {
+            Arc::make_mut(&mut self.volumes.write()).protect(&files);
+        }
     }
 
     pub fn now(&self) -> Moment {

@@ -76,7 +76,7 @@ impl Janitor {
             if start >= due {
                 let swept = settle::earlier_runs(hsm)
                     .and_then(|()| retire::sweep(hsm))
-                    .and_then(|()| media::reap(hsm));
+                    .and_then(|()| media::reap_everywhere(hsm));
                 if let Err(failure) = swept {
                     tracing::warn!("clean-up is put off: {failure}");
                 }

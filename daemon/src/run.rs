@@ -29,6 +29,7 @@ use crate::commands::{Call, control};
 use crate::functions::settle;
 use crate::hsm::{Hsm, Volumes};
 use crate::ledger::Ledger;
+use crate::media::mounted;
 use crate::primary::lease;
 use crate::report::Report;
 use crate::rights::Caller;
@@ -102,6 +103,7 @@ pub fn run(options: Options) -> Result<()> {
         runtime.block_on(hsm.stop.notified());
         hsm.queue.stop(&hsm);
         hsm.janitor.stop();
+        hsm.media.clouds().iter().for_each(|(_, cloud)| cloud.close());
     });
 
     let closed = hsm.ledger.store().close();
@@ -205,7 +207,13 @@ fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
         .owned
         .values()
         .filter_map(|volume| volume.check_online().err().map(|e| e.to_string()));
-    primaries.chain(owned).for_each(|why| tracing::warn!("ARC9021I {why}"));
+    let clouds = hsm
+        .media
+        .clouds()
+        .into_iter()
+        .map(|(name, _)| mounted::cloud(&hsm, name.as_str()).map(drop));
+    let others = clouds.chain([mounted::library(&hsm)]).filter_map(|check| Some(check.err()?.text));
+    primaries.chain(owned).chain(others).for_each(|why| tracing::warn!("ARC9021I {why}"));
     settle::earlier_runs(&hsm)?;
     hsm.queue.restore(&hsm)?;
     Ok((hsm, later))

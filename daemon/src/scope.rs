@@ -47,7 +47,7 @@ pub struct Exclusions {
 }
 
 impl Exclusions {
-    pub fn new(patterns: &[String]) -> Result<Self, String> {
+    pub fn new(volumes: &Volumes, patterns: &[String]) -> Result<Self, String> {
         if patterns.len() > MAX_PATTERNS {
             return Err(format!("EXCLUDE takes at most {MAX_PATTERNS} patterns"));
         }
@@ -56,10 +56,17 @@ impl Exclusions {
             arcd_parmlib::quote::printable(format!("EXCLUDE: {error}").as_bytes())
         };
         for pattern in patterns.iter().map(|pattern| pattern.trim_end_matches('/')) {
-            let (set, pattern) = match pattern.strip_prefix("./") {
-                Some(anchored) => (&mut relative, anchored.to_owned()),
-                None if pattern.starts_with('/') => (&mut absolute, pattern.to_owned()),
-                None => (&mut relative, format!("**/{pattern}")),
+            let refuse = |why| {
+                format!("EXCLUDE({}): {why}", arcd_parmlib::quote::printable(pattern.as_bytes()))
+            };
+            let (set, pattern) = match pattern.split('/').next() {
+                Some("") => (
+                    &mut absolute,
+                    anchor(volumes, pattern)
+                        .ok_or_else(|| refuse("it is not on a primary volume"))?,
+                ),
+                Some("." | ".." | "~") => return Err(refuse("here a path must start with /")),
+                _ => (&mut relative, format!("**/{pattern}")),
             };
             for pattern in [format!("{pattern}/**"), pattern] {
                 set.add(GlobBuilder::new(&pattern).literal_separator(true).build().map_err(bad)?);
@@ -74,6 +81,17 @@ impl Exclusions {
     }
 }
 
+/// An absolute pattern as the volumes spell it: its start is resolved as a named path is.
+fn anchor(volumes: &Volumes, pattern: &str) -> Option<String> {
+    let wild = pattern.find(['*', '?', '[', '{', '\\']);
+    let (start, rest) =
+        pattern.split_at(wild.map_or(pattern.len(), |at| pattern[..at].rfind('/').unwrap_or(0)));
+    let real = follow_links(volumes, Path::new(start));
+    let reaches = |root: &Path| real.starts_with(root) || root.starts_with(&real);
+    volumes.primary.values().any(|volume| reaches(&volume.root)).then_some(())?;
+    Some(format!("{}{rest}", globset::escape(real.to_str()?.trim_end_matches('/'))))
+}
+
 impl Scope {
     pub fn whole(volume: &Arc<Primary>, verbose: bool) -> Self {
         let name = Name::root(&volume.volser);
@@ -86,8 +104,9 @@ impl Scope {
         }
     }
 
-    pub fn excluding(self, patterns: &[String]) -> Result<Self> {
-        let exclude = Exclusions::new(patterns).map_err(|text| Cause::Unsupported.because(text))?;
+    pub fn excluding(self, volumes: &Volumes, patterns: &[String]) -> Result<Self> {
+        let exclude =
+            Exclusions::new(volumes, patterns).map_err(|text| Cause::Unsupported.because(text))?;
         Ok(Self { exclude: Arc::new(exclude), ..self })
     }
 
@@ -140,7 +159,7 @@ pub fn resolve<'a>(
     selection: &'a Selection,
 ) -> impl Iterator<Item = Result<Scope, (&'a Target, Failure)>> + 'a {
     let volumes = hsm.volumes();
-    let exclude = Exclusions::new(&selection.exclude).map(Arc::new);
+    let exclude = Exclusions::new(&volumes, &selection.exclude).map(Arc::new);
     selection.targets.iter().flat_map(move |target| {
         let scopes = || {
             let exclude = exclude.clone().map_err(|text| Cause::Unsupported.because(text))?;
@@ -202,10 +221,12 @@ fn places(
     })
 }
 
-/// The place that an absolute path leads to. Links are followed on the way to a volume, never on it.
-pub fn name_of_path(volumes: &Volumes, path: &Path) -> Result<Name> {
-    let volume_of =
-        |path: &Path| volumes.primary.values().find(|volume| path.starts_with(&volume.root));
+fn volume_of<'v>(volumes: &'v Volumes, path: &Path) -> Option<&'v Arc<Primary>> {
+    volumes.primary.values().find(|volume| path.starts_with(&volume.root))
+}
+
+/// Follows the links of an absolute path on the way to a volume, never on it.
+fn follow_links(volumes: &Volumes, path: &Path) -> PathBuf {
     let mut resolved = PathBuf::from("/");
     let mut ahead: Vec<PathBuf> = path.components().rev().map(|c| c.as_os_str().into()).collect();
     let mut links = 0;
@@ -216,7 +237,7 @@ pub fn name_of_path(volumes: &Volumes, path: &Path) -> Result<Name> {
         }
         resolved.push(next);
         if let Some(target) =
-            volume_of(&resolved).is_none().then(|| resolved.read_link().ok()).flatten()
+            volume_of(volumes, &resolved).is_none().then(|| resolved.read_link().ok()).flatten()
             && links < MAX_LINKS
         {
             links += 1;
@@ -225,7 +246,13 @@ pub fn name_of_path(volumes: &Volumes, path: &Path) -> Result<Name> {
             ahead.extend(parts.map(|c| c.as_os_str().into()));
         }
     }
-    let Some(volume) = volume_of(&resolved) else {
+    resolved
+}
+
+/// The place that an absolute path leads to.
+pub fn name_of_path(volumes: &Volumes, path: &Path) -> Result<Name> {
+    let resolved = follow_links(volumes, path);
+    let Some(volume) = volume_of(volumes, &resolved) else {
         let roots: Vec<_> =
             volumes.primary.values().take(8).map(|volume| shown(&volume.root)).collect();
         let text = format!("it is not on a primary volume; those are {}", roots.join(", "));

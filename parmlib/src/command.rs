@@ -59,11 +59,12 @@ pub fn parse(words: &[Word], context: &Context) -> Parsed {
     }
     let mut parsed = Parsed::default();
     let result = read(&pieces, context, false, &mut parsed.diagnostics).and_then(|read| {
-        let (operand, wait) = read
+        let (mut operand, wait) = read
             .ok_or_else(|| Diagnostic::error(Position::START, "there is no command; try HELP"))?;
         if operand.keyword.traits.member {
             return Err(Diagnostic::error(operand.at, "ONLYIF belongs in a member"));
         }
+        anchor_patterns(&mut operand, context);
         finish(operand, wait, false, &mut parsed.diagnostics)
     });
     match result {
@@ -71,6 +72,21 @@ pub fn parse(words: &[Word], context: &Context) -> Parsed {
         Err(error) => parsed.diagnostics.push(error),
     }
     parsed
+}
+
+/// Starts the patterns of EXCLUDE that begin with `./` or `../` at the current directory.
+fn anchor_patterns(command: &mut Operand, context: &Context) {
+    let Some(cwd) = context.cwd.as_ref().and_then(|cwd| cwd.to_str()) else { return };
+    let escape = |c| "*?[]{}\\".contains(c).then_some('\\').into_iter().chain([c]);
+    let cwd: String = cwd.trim_end_matches('/').chars().flat_map(escape).collect();
+    let lists = command.children.iter_mut().filter(|child| child.keyword.name == "EXCLUDE");
+    for value in lists.flat_map(|list| &mut list.values) {
+        if let crate::value::Value::Text(pattern) = value
+            && (pattern.starts_with("./") || pattern.starts_with("../"))
+        {
+            *pattern = format!("{cwd}/{}", pattern.trim_start_matches("./"));
+        }
+    }
 }
 
 /// Whether a line holds nothing but blanks and comments.
@@ -157,7 +173,10 @@ pub(crate) fn finish(
     let wait = operand.pair("WAIT").or(wait);
     let request = translate::request(&operand)?;
     if let Some(unused) = operand.first_unused() {
-        let text = format!("{} does not apply with the other operands given", unused.name());
+        let text = match unused.name() {
+            "TIME" => "TIME needs DATE".to_owned(),
+            name => format!("{name} does not apply with the other operands given"),
+        };
         return Err(Diagnostic::error(unused.at, text));
     }
     Ok(Some(Command { verb, at: operand.at, wait, request }))

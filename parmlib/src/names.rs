@@ -199,6 +199,8 @@ impl AbsPath {
             "it is longer than 16384 bytes"
         } else if joined.as_os_str().as_bytes().contains(&0) {
             "it holds a NUL"
+        } else if path.starts_with(b"~/") {
+            "only a shell expands ~, and not within quotes or a word; use $HOME"
         } else if !joined.is_absolute() {
             "here it must start with /"
         } else {

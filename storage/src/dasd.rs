@@ -23,7 +23,7 @@ const WRITEBACK_BYTES: u64 = 8 << 20;
 const MOST_RESERVE_BYTES: u64 = 64 << 20;
 
 /// Says which volume of which site a directory is. Without it the volume is offline.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     format: u32,
     pub volser: String,

@@ -10,22 +10,30 @@ use zeroize::Zeroizing;
 
 use crate::crypto::{KEY_BYTES, Key, WrappedKey};
 use crate::disk::{self, Disk};
-use crate::{Context, Error, Id, Result};
+use crate::{Error, Id, Result};
 
 const EXTENSION: &str = "key";
 
 pub struct Keyring {
     directory: PathBuf,
     disk: Arc<dyn Disk>,
+    /// Held while a key file is rewritten, so that no generation is lost.
+    changing: parking_lot::Mutex<()>,
 }
 
 impl Keyring {
     pub fn new(directory: PathBuf, disk: Arc<dyn Disk>) -> Self {
-        Self { directory, disk }
+        Self { directory, disk, changing: parking_lot::Mutex::default() }
     }
 
     pub fn path_of(&self, label: &str) -> PathBuf {
         self.directory.join(format!("{label}.{EXTENSION}"))
+    }
+
+    /// The file that holds a key, which may lie elsewhere behind a link.
+    pub fn file_of(&self, label: &str) -> PathBuf {
+        let path = self.path_of(label);
+        path.canonicalize().unwrap_or(path)
     }
 
     /// # Errors
@@ -56,7 +64,9 @@ impl Keyring {
                     path.display()
                 )));
             }
-            other => Zeroizing::new(other.doing(|| format!("read key {label}"))?),
+            other => Zeroizing::new(other.map_err(|error| {
+                Error::Unavailable(format!("cannot read key {label}: {error}"))
+            })?),
         };
         let key = |line: &str| {
             let mut bytes = Zeroizing::new([0; KEY_BYTES]);
@@ -79,6 +89,7 @@ impl Keyring {
     /// # Errors
     /// If it exists and should not, or the reverse, or its file cannot be written.
     pub fn generate(&self, label: &str, again: bool) -> Result<()> {
+        let _changing = self.changing.lock();
         if !again && self.path_of(label).exists() {
             return Err(Error::Unavailable(format!("key {label} exists already")));
         }
@@ -91,13 +102,14 @@ impl Keyring {
             text.push('\n');
         }
         disk::create_private_directory(&self.directory)?;
-        self.disk.replace_file(&self.path_of(label), text.as_bytes())?;
+        self.disk.replace_file(&self.file_of(label), text.as_bytes())?;
         self.directory.parent().map_or(Ok(()), |parent| self.disk.sync_directory(parent))
     }
 
     /// # Errors
     /// If its file stays.
     pub fn delete(&self, label: &str) -> Result<()> {
+        let _changing = self.changing.lock();
         self.disk.remove_file(&self.path_of(label))
     }
 

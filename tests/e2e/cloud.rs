@@ -171,3 +171,28 @@ fn a_cloud_must_say_where_its_credentials_are() {
         site.arcd("run site").exits(8).says("cloud S3").says(why).lacks("secret");
     }
 }
+
+#[test]
+fn a_cloud_that_never_answers_holds_up_neither_other_work_nor_a_stop() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = S3::start();
+    let mut site = server.site(&[], "");
+    ["data/a", "data/b"].iter().for_each(|path| site.write(path, path));
+    site.ok("HBACKDS ./data/a TARGET(CLOUD(S3))");
+    server.react(|_| Reaction::Unavailable);
+    site.ok("HBDELETE ./data/a");
+    site.stop();
+    let description = site.text("site/arcd.toml");
+    let lines = description.lines().filter(|line| !line.starts_with("timeout_seconds"));
+    let endpoint = format!("endpoints = [\"http://{}\"]", silent.local_addr().unwrap());
+    let lines = lines.map(|line| if line.starts_with("endpoints") { &endpoint } else { line });
+    site.write("site/arcd.toml", lines.collect::<Vec<_>>().join("\n"));
+    site.start();
+    // One request is the check at the start, and the other the removal.
+    let _unanswered = [silent.accept().unwrap(), silent.accept().unwrap()];
+    let mut backup = site.spawn("HBACKDS ./data/b");
+    eventually("the backup ends", || backup.try_wait().unwrap().is_some());
+    let mut stop = site.spawn("STOP");
+    eventually("the daemon stops", || stop.try_wait().unwrap().is_some());
+    [backup, stop].into_iter().for_each(|command| drop(Output::wait(command).exits(0)));
+}

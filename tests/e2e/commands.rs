@@ -12,7 +12,7 @@ fn bad_commands_are_not_understood_and_say_why() {
         ("QUERY S", "could be"),
         ("HMIGRATE A.B; HDELETE A.B", "one command at a time"),
         ("HMIGRATE dir/file", "a path starts with / or ./"),
-        ("HRECOVER A.B TIME(120000)", "does not apply"),
+        ("HRECOVER A.B TIME(120000)", "needs DATE"),
         ("HMIGRATE ./data RECURSE EXCLUDE(cache/*)", "never closed"),
         ("HMIGRATE ./data RECURSE EXCLUDE([)", "EXCLUDE"),
         ("--nonsense", "Usage"),

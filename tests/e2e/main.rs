@@ -11,6 +11,7 @@ mod damage;
 mod encryption;
 mod fidelity;
 mod grpc;
+mod guards;
 mod markers;
 mod migration;
 mod queue;

@@ -290,7 +290,9 @@ fn an_unchanged_data_set_reconnects_and_a_changed_one_does_not() {
         ["site/tape", "site/cloud"].iter().for_each(|medium| {
             fs::read_dir(site.path(medium))
                 .unwrap()
-                .for_each(|f| fs::remove_file(f.unwrap().path()).unwrap());
+                .map(|entry| entry.unwrap().path())
+                .filter(|path| path.extension().is_some())
+                .for_each(|path| fs::remove_file(path).unwrap());
         });
         site.ok(&format!("HMIGRATE ./data/0 {target}"));
         site.ok("HRECALL ./data/0");

@@ -176,3 +176,29 @@ fn an_unprivileged_daemon_runs_the_demo_and_migrates_only_its_own_files() {
     backup.exits(8).says("2 DONE, 0 SKIPPED, 1 FAILED").says("Permission denied");
     migrate.exits(8).says("1 DONE").says("only on its own user's files");
 }
+
+#[test]
+fn whoever_takes_over_a_name_cannot_block_or_push_out_its_versions() {
+    let site = shared_site();
+    site.remove("data/public/secret");
+    site.write("data/public/secret", "Bob's");
+    chown(site.path("data/public/secret"), Some(BOB), Some(BOB)).unwrap();
+    set_mode(&site.path("data/public/secret"), 0o600);
+    site.ok("SETSYS VERSIONS(2)");
+    (0..3).for_each(|_| drop(by(BOB, &site, "HBACKDS ./data/public/secret").exits(0)));
+    by(BOB, &site, "HRECOVER ./data/public/secret VERSION(1) NEWNAME(./data/bob/x)").exits(8);
+    by(ALICE, &site, "HRECOVER ./data/public/secret VERSION(1) NEWNAME(./data/public/x)").exits(0);
+    assert_eq!(site.text("data/public/x"), "public/secret");
+}
+
+#[test]
+fn a_marker_that_is_moved_and_handed_over_keeps_its_copy() {
+    let site = shared_site();
+    site.ok("HMIGRATE ./data/public/secret");
+    site.rename("data/public/secret", "data/bob/secret");
+    lchown(site.path("data/bob/secret"), Some(BOB), Some(BOB)).unwrap();
+    site.hsend("HDELETE ./data/public RECURSE MISSING").exits(8).says("a marker elsewhere");
+    site.hsend("HRECALL ./data/bob/secret").exits(8).says("chown -h");
+    lchown(site.path("data/bob/secret"), Some(ALICE), Some(ALICE)).unwrap();
+    site.ok("HRECALL ./data/bob/secret");
+}

@@ -11,6 +11,7 @@ use super::{Call, volumes};
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{CycleStart, View};
+use crate::media::mounted;
 use crate::scope;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
@@ -24,7 +25,7 @@ pub fn set(call: Call<'_>, changes: &Changes) {
         let (hsm, media) = (call.hsm, &call.hsm.media);
         let loaded = volumes::reread_site(hsm)
             .and_then(|site| media.load_cloud(&site, &name, hsm.ledger.store(), hsm.run));
-        let answers = loaded.and_then(|()| Ok(media.cloud(name.as_str())?.check()?));
+        let answers = loaded.and_then(|()| Ok(mounted::cloud(hsm, name.as_str())?.check()?));
         let fault = answers.map_or_else(
             |failure| Some(failure.text),
             |all| {

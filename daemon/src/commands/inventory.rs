@@ -24,6 +24,8 @@ pub struct Inventory<'a> {
     scopes: Vec<Scope>,
     /// The key after which to go on, for a later page.
     pub after: Vec<u8>,
+    /// Whether RECURSE would have shown more.
+    pub has_deeper: std::cell::Cell<bool>,
 }
 
 /// The versions of one name, newest first, and how they are kept.
@@ -50,7 +52,10 @@ impl<'a> Inventory<'a> {
         }
         if listing.selection.targets.is_empty() {
             for volume in hsm.volumes().primary.values() {
-                scopes.push(Scope::whole(volume, false).excluding(&listing.selection.exclude)?);
+                scopes.push(
+                    Scope::whole(volume, false)
+                        .excluding(&hsm.volumes(), &listing.selection.exclude)?,
+                );
             }
         }
         // A directory stands for what is in it: nobody lists one to see its own attributes.
@@ -58,7 +63,7 @@ impl<'a> Inventory<'a> {
             scope.reach = Reach::Tree;
         }
         scopes.sort_by_cached_key(Scope::key_prefix);
-        Ok(Self { hsm, caller, listing, scopes, after: Vec::new() })
+        Ok(Self { hsm, caller, listing, scopes, after: Vec::new(), has_deeper: false.into() })
     }
 
     /// Finds the markers that have been moved, which walks the directories that are listed.
@@ -70,7 +75,7 @@ impl<'a> Inventory<'a> {
         &self,
         mut each: impl FnMut(&[u8], &Scope, Name, R) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let selection = &self.listing.selection;
+        let (selection, mut directories) = (&self.listing.selection, Directories::new(self.hsm));
         for scope in &self.scopes {
             let cursor = self.hsm.ledger.scan::<R>(&scope.key_prefix());
             for row in if self.after.is_empty() { cursor } else { cursor.after(&self.after) } {
@@ -79,10 +84,16 @@ impl<'a> Inventory<'a> {
                 let near = |name: &Name| {
                     deep || *name == scope.name || name.parent_path() == scope.name.path
                 };
-                if let Some(name) =
-                    Name::from_key(&key).filter(|name| scope.covers(name) && near(name))
-                    && each(&key, scope, name, record)?.is_break()
-                {
+                let Some(name) = Name::from_key(&key).filter(|name| scope.covers(name)) else {
+                    continue;
+                };
+                if !near(&name) {
+                    let visible =
+                        |place: crate::hsm::Place| self.caller.may_pass(&place.dir.guards);
+                    self.has_deeper.set(
+                        self.has_deeper.get() || directories.look_up(&name).is_ok_and(visible),
+                    );
+                } else if each(&key, scope, name, record)?.is_break() {
                     return Ok(());
                 }
             }

@@ -192,6 +192,9 @@ impl Lister<'_> {
                 }
             })?;
         }
+        if inventory.has_deeper.get() {
+            self.call.report.note("ARC9003I", "what is in subdirectories is left out; add RECURSE");
+        }
         let summaries = [
             (listing.migrated, "MCDS", "MIGRATED DATA SETS", migrated),
             (listing.backups, "BCDS", "BACKUP VERSIONS", backups),

@@ -224,7 +224,11 @@ pub fn network(hsm: &Hsm) -> Vec<Row> {
                 fault: Some(fault),
             }]
         };
-        for (index, health) in cloud.check().unwrap_or_else(unusable).into_iter().enumerate() {
+        let mounted = crate::media::mounted::cloud(hsm, name.as_str())
+            .map_err(|failure| arcd_storage::Error::Unavailable(failure.text));
+        for (index, health) in
+            mounted.and_then(|_| cloud.check()).unwrap_or_else(unusable).into_iter().enumerate()
+        {
             let fault = health
                 .fault
                 .map(|fault| arcd_parmlib::quote::printable(fault.to_string().as_bytes()));

@@ -100,8 +100,9 @@ impl Call<'_> {
     }
 
     pub fn submit(self, work: Work, wait: bool) -> Answer {
-        if let Some(Err(text)) =
-            work.selection().map(|selection| Exclusions::new(&selection.exclude))
+        if let Some(Err(text)) = work
+            .selection()
+            .map(|selection| Exclusions::new(&self.hsm.volumes(), &selection.exclude))
         {
             self.report.not_understood(text);
             return Answer::Complete;

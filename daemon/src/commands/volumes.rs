@@ -15,6 +15,7 @@ use crate::failure::{Cause, Result};
 use crate::functions::{keys, moves, tapes};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, View, VolumeRecord};
+use crate::media::mounted;
 use crate::media::ttoc::Ttoc;
 use crate::primary::Primary;
 use crate::primary::source::{Options, Source};
@@ -30,8 +31,7 @@ pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -
     let refuse = |text: String| Err(Cause::NoVolume.because(text));
     if !hsm.volumes().paths.contains_key(volser) {
         // It may have been written into arcd.toml since the start.
-        let site = reread_site(hsm)?;
-        Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.disk);
+        reread_site(hsm)?;
     }
     let volumes = hsm.volumes();
     let Some(path) = volumes.paths.get(volser) else {
@@ -60,8 +60,12 @@ pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -
     Ok(Device::Dasd)
 }
 
+/// Reads `arcd.toml` again, and takes in the volumes and private paths that it has gained.
 pub fn reread_site(hsm: &Hsm) -> Result<Site> {
-    Site::load(&hsm.site.root).map_err(|error| Cause::NoVolume.because(format!("{error:#}")))
+    let site = Site::load(&hsm.site.root)
+        .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
+    Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.disk);
+    Ok(site)
 }
 
 fn role_of(usage: Usage) -> VolumeRole {
@@ -86,7 +90,8 @@ fn add_tape(hsm: &Hsm, volser: &Volser, unit: &str, role: VolumeRole) -> Result<
     match hsm.media.library.find(volser.as_str()) {
         // A member adds its tapes at every start.
         Some(tape) if role_of(tape.usage).kind() == role.kind() => Ok(()),
-        _ => Ok(hsm.media.library.add(volser.as_str(), usage, unit)?),
+        _ => mounted::library(hsm)
+            .and_then(|()| Ok(hsm.media.library.add(volser.as_str(), usage, unit)?)),
     }
 }
 

@@ -1,6 +1,6 @@
 //! DELETE: removes markers, and then the copies that no other marker stands for.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use arcd_parmlib::request::Delete;
 use arcd_proto::v1::{MigrationState, Severity};
@@ -22,11 +22,18 @@ struct Deleter<'a> {
     discarded: HashSet<CopyId>,
     /// Those of them whose caller is told if they stay after all.
     watched: Vec<(Task<'a>, Name, CopyId)>,
+    /// Found when the first copy without a marker is met.
+    strays: Option<BTreeSet<(CopyId, u32)>>,
 }
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delete)>) {
-    let mut deleter =
-        Deleter { hsm, batch: Vec::new(), discarded: HashSet::new(), watched: Vec::new() };
+    let mut deleter = Deleter {
+        hsm,
+        batch: Vec::new(),
+        discarded: HashSet::new(),
+        watched: Vec::new(),
+        strays: None,
+    };
     for (task, request) in requests {
         let also = [MigrationState::Missing, MigrationState::Superseded];
         let also = if request.missing { &also[..] } else { &[] };
@@ -43,7 +50,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delet
                 task,
                 &scope,
                 choice,
-                &mut |selected| deleter.take(task, selected),
+                &mut |selected| deleter.take(task, request, selected),
                 &resident,
             );
         }
@@ -74,8 +81,30 @@ fn check_rights(task: Task<'_>, selected: &Selected) -> Result<()> {
 }
 
 impl<'a> Deleter<'a> {
-    fn take(&mut self, task: Task<'a>, selected: Selected) {
-        if let Err(failure) = check_rights(task, &selected) {
+    /// Refuses a copy without a marker that the caller may not know of, unless COPY names it.
+    fn check_meant(&mut self, request: &Delete, selected: &Selected) -> Result<()> {
+        if selected.marker.is_some() || request.copy.is_some() {
+            return Ok(());
+        }
+        let (id, owner) = (selected.migration.copy.id(), selected.migration.copy.permissions.uid);
+        let refuse = |why: &str| {
+            Err(Cause::NotEligible
+                .because(format!("{why}; to delete its migrated data, name it with COPY({id})")))
+        };
+        if !request.missing && Directories::new(self.hsm).look_up(&selected.name)?.found.is_some() {
+            return refuse("another file has taken its marker's place");
+        }
+        let strays = self.strays.get_or_insert_with(|| markers::strays(self.hsm));
+        if strays.range((id, 0)..=(id, u32::MAX)).any(|(_, uid)| *uid != owner) {
+            return refuse("it has a marker elsewhere, with another owner");
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, task: Task<'a>, request: &Delete, selected: Selected) {
+        if let Err(failure) =
+            check_rights(task, &selected).and_then(|()| self.check_meant(request, &selected))
+        {
             return task.fail(given(&selected), &failure);
         }
         // A request that is run again after a restart must not take what has migrated since.

@@ -42,8 +42,20 @@ pub fn named_by(hsm: &Hsm, label: &str) -> Vec<String> {
     default.into_iter().chain(clouds.map(|(name, _)| format!("cloud {name}"))).collect()
 }
 
+fn check_known(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
+    match hsm.media.keys.generations(label.as_str()) {
+        Err(_)
+            if !hsm.media.keys.path_of(label.as_str()).exists()
+                && !uses(hsm)?.contains_key(label.as_str()) =>
+        {
+            Err(Cause::Offline.because(format!("there is no key {label}; see LIST KEYS")))
+        }
+        read => Ok(read.map(drop)?),
+    }
+}
+
 pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
-    hsm.media.keys.generations(label.as_str())?;
+    check_known(hsm, label)?;
     let in_use = |text: String| Err(Cause::InUse.because(text));
     if let Some(user) = named_by(hsm, label.as_str()).first() {
         return in_use(format!("key {label} is in use: {user} encrypts new copies with it"));
@@ -64,7 +76,7 @@ pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
 pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
     let (hsm, keys, label) = (task.hsm, &task.hsm.media.keys, to.unwrap_or(from).as_str());
     let rotate = || {
-        keys.generations(from.as_str())?;
+        check_known(hsm, from)?;
         if to.is_none() {
             keys.generate(label, true)?;
             let path = keys.path_of(label);

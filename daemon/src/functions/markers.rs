@@ -1,5 +1,7 @@
 //! Matches markers with their records: markers that were moved, copied, forged or removed.
 
+use std::collections::BTreeSet;
+
 use arcd_proto::v1::{MigrationState, Severity};
 
 use super::settle;
@@ -49,6 +51,27 @@ pub fn is_entitled(hsm: &Hsm, marker: &Found, home: &Name, copy: &StoredCopy) ->
         let maker = Caller::of_user(marker.status.uid, marker.status.gid).authorised(&hsm.config());
         Directories::new(hsm).look_up(home).is_ok_and(|place| may_read(&maker, copy, &place))
     }
+}
+
+pub fn not_entitled() -> Failure {
+    Cause::Denied.because(
+        "it is a marker of a file that its owner may not read; if its owner was changed, \
+             change it back with chown -h, and recall it first",
+    )
+}
+
+/// The owners of the markers that are not where their copy is recorded.
+pub fn strays(hsm: &Hsm) -> BTreeSet<(CopyId, u32)> {
+    let (daemon, mut strays) = (Caller::daemon(), BTreeSet::new());
+    for volume in hsm.volumes().primary.values() {
+        for step in Walk::new(&Scope::whole(volume, false), &daemon).links_only() {
+            let Step::DataSet(found) = step else { continue };
+            let elsewhere =
+                |id: &CopyId| matches!(hsm.ledger.migration(&found.name, *id), Ok(None));
+            strays.extend(marker::of(&found).filter(elsewhere).map(|id| (id, found.status.uid)));
+        }
+    }
+    strays
 }
 
 /// The record of a marker, and the name that it is under. A marker that has been moved takes its

@@ -14,7 +14,7 @@ use arcd_parmlib::settings::{Reconnect, TaskKind};
 use arcd_proto::v1::Severity;
 use arcd_storage::Id;
 use arcd_storage::clock::Moment;
-use arcd_storage::container::FileKind;
+use arcd_storage::container::{FileKind, Locator};
 
 use super::{markers, pipeline, reap};
 use crate::failure::{Cause, Failure, Result};
@@ -90,8 +90,8 @@ struct Migrator<'a, 's> {
     last_dir: Option<u64>,
     moves: BTreeMap<MoveOrder, Vec<Move<'a>>>,
     waiting_moves: usize,
-    /// Whether each container that has been looked for was there.
-    probed: BTreeMap<Id, bool>,
+    /// Whether the frames that have been read for a reconnection were sound. Small files share them.
+    verified: BTreeMap<(Id, [u64; 4]), bool>,
     send: &'s dyn Fn(Shipment<Candidate<'a>, Copied>),
 }
 
@@ -110,7 +110,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migra
                 last_dir: None,
                 moves,
                 waiting_moves: 0,
-                probed: BTreeMap::new(),
+                verified: BTreeMap::new(),
                 send,
             };
             for (task, request) in requests {
@@ -177,13 +177,14 @@ impl<'a> Migrator<'a, '_> {
         }
         let pool = Pool::for_migration(hsm, &self.config, request.level.as_ref(), name);
         let saving = earlier.last().and_then(|migration| migration.copy.saving);
-        let old_copy = self.reconnectable(&earlier, &pool, request);
+        let old_copy = self.reconnectable(&found, &earlier, &pool, request);
         let profile = Profile::new(hsm, &self.config.settings, pool, saving);
-        let new_dir = self.last_dir.replace(found.dir.status.inode) != Some(found.dir.status.inode);
+        let directories =
+            found.newly_open_directories(&mut self.last_dir, mention == Mention::Named);
         task.report().found(bytes);
         let candidate =
             Candidate { task, found, mention, earlier, old_copy, last_used, _lock: lock };
-        self.batch.push(profile, candidate, bytes, members + usize::from(new_dir));
+        self.batch.push(profile, candidate, bytes, members + directories);
         if self.batch.is_full(self.most_descriptors) {
             self.flush();
         }
@@ -283,6 +284,7 @@ impl<'a> Migrator<'a, '_> {
     /// The old copy of a recalled data set, if the settings let this migration rejoin it.
     fn reconnectable(
         &mut self,
+        found: &Found,
         earlier: &[Migration],
         pool: &Pool,
         request: &Migrate,
@@ -298,13 +300,18 @@ impl<'a> Migrator<'a, '_> {
         };
         let allowed = rule != Reconnect::None
             && (directed || (rule == Reconnect::All && request.level.is_none()));
-        // The original is about to go, so the copy must be there and its key too (invariant 1).
-        let is_there = || {
-            media::probe(self.hsm, &container)
-                .and_then(|()| self.hsm.media.key_of(&container))
+        // The original is about to go, so the copy must be sound and its key there (invariant 1).
+        let is_sound = || {
+            self.hsm
+                .media
+                .key_of(&container)
+                .and_then(|_| media::verify(self.hsm, &container, old.copy.locator))
                 .is_ok()
         };
-        (allowed && *self.probed.entry(old.copy.container).or_insert_with(is_there))
+        let Locator { data, index, .. } = old.copy.locator;
+        let frames = (old.copy.container, [data.offset, data.length, index.offset, index.length]);
+        let looks_unchanged = found.status.modified == old.copy.modified;
+        (allowed && looks_unchanged && *self.verified.entry(frames).or_insert_with(is_sound))
             .then(|| old.copy.clone())
     }
 }

@@ -40,6 +40,7 @@ pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
     if needs_backup && !hsm.config().settings.backup_enabled() {
         return task.job.fail_whole(&backup_is_off());
     }
+    hsm.protect_keys();
     match work {
         Work::Migrate(_) => migrate::run(hsm, each!(Work::Migrate)),
         Work::Recall(_) => recall::run(hsm, each!(Work::Recall)),

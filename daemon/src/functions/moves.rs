@@ -167,10 +167,15 @@ impl<'a> Mover<'a> {
         };
         if let Some(MoveTarget::Cloud(name)) = &request.to {
             hsm.media.cloud(name.as_str())?;
+            if request.from == MoveSource::Level(Level::Cloud(name.clone())) {
+                return Err(Cause::NotEligible.because("its copies are in that cloud already"));
+            }
         }
         let mut scopes: Vec<_> = task.scopes(&request.selection).collect();
         if request.selection.targets.is_empty() && !request.selection.exclude.is_empty() {
-            let whole = |volume| Scope::whole(volume, false).excluding(&request.selection.exclude);
+            let whole = |volume| {
+                Scope::whole(volume, false).excluding(&hsm.volumes(), &request.selection.exclude)
+            };
             scopes = hsm.volumes().primary.values().map(whole).collect::<Result<_>>()?;
         }
         let from_level1 =
@@ -250,7 +255,12 @@ impl<'a> Mover<'a> {
     fn run(&self) -> Result<()> {
         let (task, hsm, request) = (self.task, self.task.hsm, self.request);
         // Otherwise its copies could be written to its own end.
-        self.tape.iter().try_for_each(|tape| hsm.media.library.mark(tape.id, Mark::Full, true))?;
+        let close = || {
+            self.tape.iter().try_for_each(|tape| hsm.media.library.mark(tape.id, Mark::Full, true))
+        };
+        if self.empties() {
+            close()?;
+        }
         let mut percents = BTreeMap::new();
         let ids = containers(hsm, |container| self.lies_here(container, &mut percents))?;
         if self.empties() {
@@ -260,7 +270,7 @@ impl<'a> Mover<'a> {
         let relocation =
             Relocation { hsm, report: task.report(), pace: &pace, reclaim: self.empties() };
         let mention = if request.selection.verbose { Mention::Listed } else { Mention::Quiet };
-        let mut shown = (0, 0);
+        let (mut shown, mut unsuited) = ((0, 0), 0);
         for id in ids {
             let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
             if task.must_stop() {
@@ -270,6 +280,9 @@ impl<'a> Mover<'a> {
             for held in contents(hsm, &container)?.into_iter().filter(|held| self.takes(held)) {
                 if let Some(pool) = self.pool(container.tier, &held.name) {
                     groups.entry(pool).or_default().push(held);
+                } else {
+                    unsuited += 1;
+                    task.report().count_skipped();
                 }
             }
             for (pool, held) in groups {
@@ -278,10 +291,20 @@ impl<'a> Mover<'a> {
                         (count + 1, bytes + self.show(held, &container))
                     });
                 } else {
+                    close()?;
                     carry(task, &relocation, &held, &pool, mention);
                 }
             }
             reap(hsm);
+        }
+        let totals = task.report().totals();
+        if unsuited > 0 {
+            task.report().warning("ARC9011I", format!("{unsuited} copies stay: backup versions go only to SPILL or a cloud, and migration copies not to SPILL"));
+        } else if !request.display && !self.scopes.is_empty() && totals.done + totals.failed == 0 {
+            task.report().warning(
+                "ARC9011I",
+                "nothing that is named has a copy there that is old enough to move",
+            );
         }
         if request.display {
             let text = format!(

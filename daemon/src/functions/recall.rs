@@ -1,13 +1,13 @@
 //! RECALL: brings migrated data sets back in place of their markers, or elsewhere.
 
 use arcd_parmlib::request::{Destination, Recall};
-use arcd_proto::v1::MigrationState;
+use arcd_proto::v1::{MigrationState, Severity};
 use arcd_storage::container::Purpose;
 
 use super::markers::{self, Choice, Selected};
 use super::restore::{self, Origin, Placing, Target, Want};
 use super::retire;
-use crate::failure::{Cause, Result};
+use crate::failure::Result;
 use crate::hsm::{Directories, Hsm, Place};
 use crate::job::{Mention, Task};
 use crate::ledger::State;
@@ -82,7 +82,7 @@ fn want<'a>(
     if let Some(second) = marker.as_ref().filter(|marker| in_place && marker.name != home)
         && !markers::is_entitled(hsm, second, &home, &copy)
     {
-        return Err(Cause::Denied.because("it is a marker of a file that its owner may not read"));
+        return Err(markers::not_entitled());
     }
     let moves = matches!(request.destination, Destination::Volume(_)) && !in_place;
     if moves
@@ -94,6 +94,14 @@ fn want<'a>(
     }
     // Whoever may read a file may bring it back to its marker; anything else creates a name.
     let genuine = marker.as_ref().is_some_and(|marker| markers::is_genuine(marker, &copy));
+    if in_place && marker.is_some() && !genuine && caller.is_admin() {
+        task.say(name, Severity::Warning, "ARC9016I", |name| {
+            format!(
+                "{name} gets back its recorded owner, {}, who is not its marker's",
+                copy.permissions.uid
+            )
+        });
+    }
     let as_caller = target.is_callers_choice() || !(caller.is_admin() || (in_place && genuine));
     let placing = if in_place && marker.is_some() { Placing::OverMarker } else { Placing::Create };
     let origin = match (in_place, moves) {

@@ -129,15 +129,17 @@ impl<'a, 'r> Recovery<'a, 'r> {
     /// The version of `name` to recover, if it belongs in the result.
     fn choose(&mut self, name: &Name, set: &BackupSet) -> Result<Option<Version>> {
         let (hsm, choice) = (self.task.hsm, self.request.version);
+        let newest_is_readable =
+            set.newest.as_ref().is_some_and(|newest| self.may_read(name, newest));
         let all = match (choice, self.as_of) {
-            (None, None) => set.newest.clone().into_iter().collect(),
+            (None, None) if newest_is_readable => set.newest.clone().into_iter().collect(),
             _ => hsm.ledger.versions(name, set)?,
         };
         let (Some(newest), Some(oldest)) = (all.first(), all.last()) else { return Ok(None) };
         let is_directory = is_tree_directory(self.scope, name, &newest.copy);
         let named = self.scope.mention(name) == Mention::Named && !is_directory;
         // What the caller may not read is not even mentioned.
-        if !self.may_read(name, newest) {
+        if !newest_is_readable && !all.iter().any(|version| self.may_read(name, version)) {
             return Ok(None);
         }
         self.seen += 1;
@@ -178,7 +180,10 @@ impl<'a, 'r> Recovery<'a, 'r> {
                 )));
             }
         };
-        Ok(self.may_read(name, chosen).then(|| chosen.clone()))
+        match self.may_read(name, chosen) {
+            false if named => Err(crate::rights::denied("read that version")),
+            readable => Ok(readable.then(|| chosen.clone())),
+        }
     }
 
     fn want(&self, name: Name, version: Version) -> Result<Want<'a>> {

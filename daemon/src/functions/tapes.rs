@@ -36,11 +36,12 @@ pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
 
 /// Empties a tape that is marked full, unless a record still refers to it.
 pub fn erase(hsm: &Hsm, tape: &Tape, keep: bool) -> Result<()> {
+    media::mounted::library(hsm)?;
     // A container may have been written to it and not be recorded yet (invariant 1).
     hsm.media.library.wait_until_idle(tape.id)?;
     drop(hsm.media.landing.write());
     if !ttoc::containers_on(hsm, tape.id)?.is_empty() {
-        return Err(Cause::InUse.because("copies are left on it, so it stays; see LIST TTOC"));
+        return Err(Cause::NotEligible.because("copies are left on it, so it stays; see LIST TTOC"));
     }
     Ok(hsm.media.library.release(tape.id, keep)?)
 }
@@ -86,8 +87,21 @@ pub fn copy(task: Task<'_>, request: &CopyTapes) {
         if tape.is_empty() {
             return Err(Cause::NotEligible.because("it is empty"));
         }
+        if let Some(disk) =
+            task.hsm.volumes().paths.keys().find(|disk| Some(disk.as_str()) == serial)
+        {
+            return Err(Cause::NoVolume.because(format!("{disk} is a disk")));
+        }
+        media::mounted::library(task.hsm)?;
         // A copy of a damaged tape would only look like protection, and might replace a good one.
-        verify(task.hsm, tape, Prefer::OnlyOriginal(tape.id))?;
+        verify(task.hsm, tape, Prefer::OnlyOriginal(tape.id)).map_err(|failure| {
+            match &tape.alternate {
+                Some(alternate) => failure
+                    .cause
+                    .because(format!("{failure}; or TAPEREPL puts {alternate} in its place")),
+                None => failure,
+            }
+        })?;
         Ok(format!("HAS BEEN COPIED TO {}", task.hsm.media.library.copy(tape.id, serial)?))
     });
 }

@@ -298,8 +298,8 @@ pub struct StoredDefinition {
     pub given: Moment,
 }
 
-/// Under its serial, a volume that has been labelled. It is never labelled again, so that an
-/// empty mount point cannot pass for it.
+/// Under its serial, a volume that has been labelled, or under its path, a directory of tapes or
+/// objects. It is never labelled again, so that an empty mount point cannot pass for it.
 #[derive(Clone, Debug, Default, Encode, Decode)]
 pub struct VolumeRecord {
     #[n(0)]

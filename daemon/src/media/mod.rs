@@ -1,6 +1,7 @@
 //! The site's media behind one face: creates containers, opens the recorded ones, and removes the
 //! doomed ones.
 
+pub mod mounted;
 mod pool;
 mod shelf;
 pub mod ttoc;
@@ -26,6 +27,7 @@ use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Doomed};
 use crate::site::Site;
+use arcd_storage::container::{self, Locator};
 
 /// A cloud, with the key that it names for itself.
 type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
@@ -127,8 +129,9 @@ pub fn create(
     avoid: Option<&str>,
 ) -> Result<Box<dyn Sink>> {
     Ok(match pool {
-        Pool::Cloud { name, .. } => hsm.media.cloud(name.as_str())?.create(container, bytes)?,
+        Pool::Cloud { name, .. } => mounted::cloud(hsm, name.as_str())?.create(container, bytes)?,
         Pool::Tape { usage, unit } => {
+            mounted::library(hsm)?;
             let (settings, kind) = (&hsm.config().settings, kind_of(*usage));
             let policy = settings.tape_policy(kind);
             hsm.media.library.create(Output {
@@ -187,8 +190,9 @@ pub fn open(hsm: &Hsm, container: &Container, urgency: Urgency) -> Result<Box<dy
     let id = container.header.container;
     let opened = match &container.placement {
         Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id),
-        Placement::Cloud { name } => Ok(hsm.media.cloud(name)?.open(id)),
+        Placement::Cloud { name } => Ok(mounted::cloud(hsm, name)?.open(id)),
         Placement::Tape { segments } => {
+            mounted::library(hsm)?;
             let prefer = if hsm.config().settings.disaster_mode() {
                 Prefer::DisasterAlternate
             } else {
@@ -210,18 +214,35 @@ pub fn probe(hsm: &Hsm, container: &Container) -> Result<()> {
     }?)
 }
 
+/// Reads the frames of a copy and checks their hashes.
+pub fn verify(hsm: &Hsm, container: &Container, locator: Locator) -> Result<()> {
+    probe(hsm, container)?;
+    Ok(container::verify(&mut *open(hsm, container, Urgency::Recycle)?, &[locator])?)
+}
+
 fn remove(hsm: &Hsm, container: &Container) -> Result<()> {
     Ok(match &container.placement {
         Placement::Dasd { volser } => disk_volume(hsm, volser)?.remove(container.header.container),
-        Placement::Cloud { name } => hsm.media.cloud(name)?.remove(container.header.container),
+        Placement::Cloud { name } => mounted::cloud(hsm, name)?.remove(container.header.container),
         // Its blocks stay until the tape is recycled.
         Placement::Tape { .. } => Ok(()),
     }?)
 }
 
 /// Removes the containers that nothing refers to. Those on a medium that is out of reach wait for
-/// a later call.
+/// a later call, and those in a cloud that has just failed for [`reap_everywhere`].
 pub fn reap(hsm: &Hsm) -> Result<()> {
+    reap_where(hsm, |placement| match placement {
+        Placement::Cloud { name } => hsm.media.cloud(name).is_ok_and(|cloud| !cloud.is_ailing()),
+        _ => true,
+    })
+}
+
+pub fn reap_everywhere(hsm: &Hsm) -> Result<()> {
+    reap_where(hsm, |_| true)
+}
+
+fn reap_where(hsm: &Hsm, worth_trying: impl Fn(&Placement) -> bool) -> Result<()> {
     const AT_ONCE: usize = 1000;
     let (mut doomed, mut out_of_reach) = (hsm.ledger.scan::<Doomed>(&[]), BTreeSet::new());
     loop {
@@ -232,8 +253,9 @@ pub fn reap(hsm: &Hsm) -> Result<()> {
         // Invariant 1: the commit that doomed them must outlast a power cut.
         hsm.ledger.sync()?;
         batch.retain(|(_, Doomed(container))| {
-            let removed =
-                !out_of_reach.contains(&container.placement) && remove(hsm, container).is_ok();
+            let removed = !out_of_reach.contains(&container.placement)
+                && worth_trying(&container.placement)
+                && remove(hsm, container).is_ok();
             out_of_reach.extend((!removed).then(|| container.placement.clone()));
             removed
         });

@@ -105,8 +105,15 @@ pub fn usage_name(usage: Usage) -> String {
 pub fn select(hsm: &Hsm, which: &Tapes) -> Result<Vec<Tape>> {
     let library = &hsm.media.library;
     if let Tapes::Named(volsers) = which {
-        let unknown = |volser| {
-            Cause::NoVolume.because(format!("{volser} is not a tape in use; see LIST TTOC"))
+        let unknown = |volser: &arcd_parmlib::names::Volser| {
+            let original = library
+                .tapes()
+                .into_iter()
+                .find(|tape| tape.alternate.as_deref() == Some(volser.as_str()));
+            Cause::NoVolume.because(match original {
+                Some(tape) => format!("{volser} is the alternate of {}; name that", tape.volser),
+                None => format!("{volser} is not a tape in use; see LIST TTOC"),
+            })
         };
         return volsers
             .iter()

@@ -30,11 +30,16 @@ impl Relocation<'_> {
     /// Moves copies that share a container and are in the order of their ordinals, and gives the
     /// outcome for each. If a frame is damaged, the copies that do not lie in it still move.
     pub fn run(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
+        let in_halves = || {
+            let (one, other) = copies.split_at(copies.len() / 2);
+            [self.run(one, pool), self.run(other, pool)].concat()
+        };
+        let bytes: u64 = copies.iter().map(|copy| copy.locator.stored_bytes).sum();
+        if copies.len() > 1 && bytes > pool.most_shared_bytes(self.hsm) {
+            return in_halves();
+        }
         match self.write(copies, pool).and_then(|sealed| self.repoint(copies, sealed)) {
-            Err(failure) if failure.cause == Cause::Damaged && copies.len() > 1 => {
-                let (one, other) = copies.split_at(copies.len() / 2);
-                [self.run(one, pool), self.run(other, pool)].concat()
-            }
+            Err(failure) if failure.cause == Cause::Damaged && copies.len() > 1 => in_halves(),
             outcome => vec![outcome; copies.len()],
         }
     }
@@ -50,8 +55,9 @@ impl Relocation<'_> {
             .iter()
             .map(|span| span.length)
             .sum();
-        let wasteful =
-            self.reclaim && frames > 2 * live + LEAST_WASTE_BYTES && hsm.media.key_of(&old).is_ok();
+        let wasteful = (self.reclaim || frames > pool.most_shared_bytes(hsm))
+            && frames > 2 * live + LEAST_WASTE_BYTES
+            && hsm.media.key_of(&old).is_ok();
         let own_label = old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
         let label = pool.own_key(hsm).map(|label| label.to_string()).or_else(|| own_label.clone());
         let label = label.or_else(|| pool.key(hsm).map(|label| label.to_string()));

@@ -33,6 +33,7 @@ pub fn os(bytes: &[u8]) -> &OsStr {
     OsStr::from_bytes(bytes)
 }
 
+#[derive(Clone)]
 pub struct Primary {
     pub volser: Volser,
     pub root: PathBuf,
@@ -44,15 +45,22 @@ pub struct Primary {
 }
 
 impl Primary {
-    pub fn new(volser: &Volser, volume: &VolumeDescription, site: Id, private: &[PathBuf]) -> Self {
-        let within = private.iter().filter_map(|path| path.strip_prefix(&volume.path).ok());
+    pub fn new(volser: &Volser, volume: &VolumeDescription, site: Id) -> Self {
         Self {
             volser: volser.clone(),
             root: volume.path.clone(),
             holds_data_sets: volume.kind == VolumeKind::Datasets,
             capacity_bytes: volume.capacity.as_ref().map(|size| size.bytes),
             label: Label::new(volser.as_str(), site),
-            private: within.map(|path| path.as_os_str().as_bytes().to_vec()).collect(),
+            private: Vec::new(),
+        }
+    }
+
+    /// Keeps every function away from an absolute path, if it lies on this volume.
+    pub fn protect(self: &mut Arc<Self>, path: &Path) {
+        let within = path.strip_prefix(&self.root).ok().map(|path| path.as_os_str().as_bytes());
+        if let Some(new) = within.filter(|path| !self.private.iter().any(|own| own == path)) {
+            Arc::make_mut(self).private.push(new.to_vec());
         }
     }
 

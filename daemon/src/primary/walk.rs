@@ -25,6 +25,13 @@ impl Found {
     pub fn leaf(&self) -> &[u8] {
         if self.name.path.is_empty() { b"." } else { self.name.leaf() }
     }
+
+    /// How many directories it keeps open besides those of the entry before, whose directory was
+    /// `last`. One that starts a walk has all of its own.
+    pub fn newly_open_directories(&self, last: &mut Option<u64>, starts_walk: bool) -> usize {
+        let moved = last.replace(self.dir.status.inode) != Some(self.dir.status.inode);
+        if starts_walk { crate::name::components(&self.name.path).count() } else { moved.into() }
+    }
 }
 
 pub enum Step {

@@ -4,7 +4,7 @@ mod connect;
 mod download;
 mod upload;
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
 use futures::StreamExt;
@@ -37,6 +37,12 @@ pub struct Cloud {
     /// Made at the first use, so that a cloud that is out of reach does not stop the daemon.
     connection: Mutex<Option<Arc<Connection>>>,
     pace: Pace,
+    /// Held during a removal.
+    removing: Mutex<()>,
+    /// Whether the last removal failed, or is taking long.
+    ailing: AtomicBool,
+    /// Has no permits, and is closed to end all requests.
+    open: tokio::sync::Semaphore,
 }
 
 struct Connection {
@@ -111,6 +117,9 @@ impl Cloud {
             run,
             connection: Mutex::new(None),
             pace,
+            removing: Mutex::default(),
+            ailing: AtomicBool::default(),
+            open: tokio::sync::Semaphore::new(0),
         })
     }
 
@@ -180,6 +189,19 @@ impl Cloud {
         }
     }
 
+    /// Ends the requests that are under way, and refuses further ones.
+    pub fn close(&self) {
+        self.open.close();
+    }
+
+    async fn unless_closed<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        use futures::future::{Either, select};
+        match select(std::pin::pin!(work), std::pin::pin!(self.open.acquire())).await {
+            Either::Left((answer, _)) => Ok(answer),
+            Either::Right(_) => Err(self.fault("arcd is stopping")),
+        }
+    }
+
     /// Makes a request, at one endpoint after another until one answers.
     async fn request<T, F>(&self, request: impl Fn(Client) -> F) -> Result<T>
     where
@@ -190,7 +212,7 @@ impl Cloud {
         for attempt in 1.. {
             let index = (first + attempt - 1) % count;
             let (url, client) = &connection.endpoints[index];
-            match request(client.clone()).await {
+            match self.unless_closed(request(client.clone())).await? {
                 Err(error) if Trouble::of(&error) == Trouble::Unreachable && attempt < count => {
                     tracing::warn!(
                         "ARC1592I cloud {}: {url} failed: {}",
@@ -216,8 +238,9 @@ impl Cloud {
         let ask = async |(_, client): &(String, Client)| {
             client.store.list(Some(&prefix)).next().await.transpose().err()
         };
-        let faults =
-            runtime()?.block_on(futures::future::join_all(connection.endpoints.iter().map(ask)));
+        let faults = runtime()?.block_on(
+            self.unless_closed(futures::future::join_all(connection.endpoints.iter().map(ask))),
+        )?;
         if faults[connection.current.load(Relaxed)].is_some() {
             faults
                 .iter()
@@ -255,11 +278,20 @@ impl Cloud {
     /// # Errors
     /// If the cloud does not answer, since the container may then still exist.
     pub fn remove(&self, container: Id) -> Result<()> {
-        let path = &self.path_of(container);
-        absent_is_fine(
-            runtime()?
-                .block_on(self.request(|client| async move { client.store.delete(path).await })),
-        )
+        let (path, _removing) = (&self.path_of(container), self.removing.lock());
+        let removal = self.request(|client| async move { client.store.delete(path).await });
+        let removed = absent_is_fine(runtime()?.block_on(removal));
+        self.ailing.store(removed.is_err(), Relaxed);
+        removed
+    }
+
+    /// Whether a removal is likely to take a whole timeout, and so is no work for a user's request.
+    pub fn is_ailing(&self) -> bool {
+        const PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
+        self.ailing.load(Relaxed) || {
+            let stuck = self.removing.try_lock_for(PATIENCE).is_none();
+            self.ailing.fetch_or(stuck, Relaxed) || stuck
+        }
     }
 }
 

@@ -247,6 +247,10 @@ impl Library {
         Ok((cartridge, tape.end))
     }
 
+    pub fn directory(&self) -> &std::path::Path {
+        &self.settings.directory
+    }
+
     pub fn capacity_of(&self, unit: &str) -> u64 {
         const MEGABYTE: u64 = 1_000_000;
         let by_unit = match unit {

@@ -288,10 +288,10 @@ impl Scanner<'_, '_> {
         let saving = set.newest.as_ref().and_then(|newest| newest.copy.saving);
         let profile = Profile::new(hsm, &self.config.settings, self.pool.clone(), saving);
         let lock = hsm.locks.acquire(name, || self.flush());
-        let new_dir = self.last_dir.replace(found.dir.status.inode) != Some(found.dir.status.inode);
+        let directories = found.newly_open_directories(&mut self.last_dir, *name == scope.name);
         task.report().found(bytes);
         let candidate = Candidate { found, mention, counted, forced, migrated, _lock: lock };
-        self.batch.push(profile, candidate, bytes, if new_dir { self.directory_weight } else { 1 });
+        self.batch.push(profile, candidate, bytes, (directories * self.directory_weight).max(1));
         if self.batch.is_full(MOST_FILES_PER_BATCH) {
             self.flush();
         }
@@ -302,9 +302,7 @@ impl Scanner<'_, '_> {
         let (home, migration) = markers::record_of(self.task.hsm, found, id)?;
         if home != found.name && !markers::is_entitled(self.task.hsm, found, &home, &migration.copy)
         {
-            return Err(
-                Cause::Denied.because("it is a marker of a file that its owner may not read")
-            );
+            return Err(markers::not_entitled());
         }
         if !self.task.caller().may(rights::READ, &migration.copy.permissions) {
             return Err(rights::denied("read it"));

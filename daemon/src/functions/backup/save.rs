@@ -231,7 +231,12 @@ fn record_one(
             set.last_number = version.number.max(set.last_number.saturating_add(1));
             set.first_copied.get_or_insert(version.copy.copied);
             versions.insert(0, Version { number: set.last_number, ..(**version).clone() });
-            versions.truncate(set.keep.unwrap_or(keep).max(1) as usize);
+            // A user who takes over a name must not push out the versions of its last owner.
+            let (owner, mut room) = (version.copy.permissions.uid, set.keep.unwrap_or(keep).max(1));
+            versions.retain(|old| {
+                let counts = task.caller().is_admin() || old.copy.permissions.uid == owner;
+                !counts || room.checked_sub(1).map(|left| room = left).is_some()
+            });
         }
         Saved::Same(stamp) => versions.iter_mut().take(1).for_each(|newest| newest.stamp = *stamp),
         Saved::Vanished => {}

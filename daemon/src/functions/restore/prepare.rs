@@ -1,10 +1,11 @@
 //! Opens or creates the directory of a wanted file, and decides whether to restore it at all.
 
+use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use arcd_storage::Context;
 use arcd_storage::container::{FileKind, Permissions};
+use arcd_storage::{Context, Id};
 
 use super::target::{Root, Spot};
 use super::{Item, Links, Origin, Placing, Want};
@@ -26,11 +27,13 @@ pub struct Preparer<'a> {
     volumes: Directories<'a>,
     /// The opener of the last directory that NEWNAME or NEWDIR gave.
     outside: Option<(Arc<Dir>, Opener)>,
+    /// Whether each container that a marker stands for was there.
+    probed: HashMap<Id, bool>,
 }
 
 impl<'a> Preparer<'a> {
     pub fn new(hsm: &'a Hsm) -> Self {
-        Self { hsm, volumes: Directories::new(hsm), outside: None }
+        Self { hsm, volumes: Directories::new(hsm), outside: None, probed: HashMap::new() }
     }
 
     fn opener(&mut self, root: &Root) -> Result<&mut Opener> {
@@ -129,7 +132,7 @@ impl<'a> Preparer<'a> {
     }
 
     /// Whether what has the name is already what would be restored.
-    fn is_in_place(&self, want: &Want<'_>, dir: &Arc<Dir>, status: &Status) -> bool {
+    fn is_in_place(&mut self, want: &Want<'_>, dir: &Arc<Dir>, status: &Status) -> bool {
         let (copy, leaf) = (&want.copy, name::split(&want.to.path).1);
         let stamp = match want.origin {
             // Another request has brought back the same missing data set.
@@ -152,8 +155,21 @@ impl<'a> Preparer<'a> {
         };
         if let Some(id) = status.is(FileKind::Symlink).then(|| marker::read(dir, leaf)).flatten() {
             let migrated = self.hsm.ledger.migration_by_id(id).ok().flatten();
+            let is_there = |id| {
+                self.hsm
+                    .ledger
+                    .container(id)
+                    .and_then(|c| crate::media::probe(self.hsm, &c))
+                    .is_ok()
+            };
             return want.placing == Placing::Create
-                && migrated.is_some_and(|(_, m)| m.copy.digest == copy.digest);
+                && migrated.is_some_and(|(_, m)| {
+                    m.copy.digest == copy.digest
+                        && *self
+                            .probed
+                            .entry(m.copy.container)
+                            .or_insert_with(|| is_there(m.copy.container))
+                });
         }
         if !status.is(copy.kind) || (status.is(FileKind::Regular) && status.size != copy.size) {
             return false;

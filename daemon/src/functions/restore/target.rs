@@ -83,6 +83,12 @@ impl Target {
                 })?;
                 let volser = scope::locate(task.hsm, &catalogs, dsn)
                     .map_or(home.volser.clone(), |name| name.volser);
+                task.report().note(
+                    "ARC9003I",
+                    format!(
+                        "the new name is the data set {dsn} on {volser}; a path starts with / or ./"
+                    ),
+                );
                 (Spot { path: dsn.as_str().into(), ..on(&volser) }, Kind::NewName)
             }
             Destination::Name(names::Target::Path(path)) => {
