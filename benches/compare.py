@@ -203,8 +203,63 @@ TIERS: dict[str, Subject] = {
 }
 
 
+POLICY = """
+[management_classes.ALL]
+primary_days = 30
+level1_days = 90
+expire_after_days_non_usage = 300
+
+[[paths]]
+pattern = "**/data"
+management_class = "ALL"
+"""
+WINDOWS = """
+SETSYS AUTOBACKUPSTART(0100 0200) AUTOEXPIREBV(Y)
+SETSYS SECONDARYSPMGMTSTART(0300 0400) PRIMARYSPMGMTSTART(0400 0600)
+"""
+
+
+def forecast(work: Path) -> Figures:
+    start = time.perf_counter()
+    arguments = [*shlex.split(ARCD), "forecast", "site", "--days", "365", "--cmd", "01"]
+    process = subprocess.Popen(arguments, cwd=work, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status != 0:
+        sys.exit("the forecast failed")
+    return {
+        "forecast": time.perf_counter() - start,
+        "forecast peak MB": usage.ru_maxrss * 1024 / MEGABYTE,
+    }
+
+
+def policy(scratch: Path, runs: int) -> None:
+    """Space management that finds nothing to do, and a forecast, on a million files."""
+
+    def median(command: str) -> float:
+        return statistics.median(timed(work, command) for _ in range(runs))
+
+    with tempfile.TemporaryDirectory(dir=scratch) as directory:
+        work, manage = Path(directory), f"{HSEND} MIGRATE 'VOLUME(DATA01)'"
+        for folder in (work / f"data/{number}" for number in range(1000)):
+            folder.mkdir(parents=True)
+            for number in range(1000):
+                (folder / f"file-{number}").write_bytes(b"x")
+        with daemon(work) as peak:
+            member = (work / "site/parmlib/ARCCMD00").read_text()
+            (work / "site/parmlib/ARCCMD01").write_text(member + WINDOWS)
+            figures = {"find -size": median("find data -size +1M"), "pass": median(manage)}
+            plain = figures | {"pass peak MB": peak()} | forecast(work)
+            (work / "site/parmlib/sms.toml").write_text(POLICY)
+            shell(work, f"{HSEND} SETSMS")
+            figures = {"first pass": timed(work, manage), "pass": median(manage)}
+            expiring = figures | {"pass peak MB": peak()} | forecast(work)
+    for title, figures in (("no class", plain), ("a class that expires", expiring)):
+        rounded = {name: round(value, 2) for name, value in figures.items()}
+        print(f"\nA million files with {title}: {json.dumps(rounded)}")
+
+
 def main() -> None:
-    parts = ["peers", "tiers", "memory"]
+    parts = ["peers", "tiers", "memory", "policy"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
@@ -224,6 +279,8 @@ def main() -> None:
             compare(title, sysroot / folder, options.scratch, {"arcd": moves}, options.runs)
     if "memory" in chosen:
         large_file(options.scratch, 10)
+    if "policy" in chosen:
+        policy(options.scratch, options.runs)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,11 @@
 //! The `arcd` program: its arguments, and what `init` and `check` print.
 
+mod acs;
+mod chart;
 mod check;
 mod demo;
 
+use arcd_daemon::run::Options;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -44,6 +47,19 @@ enum Command {
         #[arg(long, value_name = "ID", default_value_t)]
         host: HostId,
         /// Print one JSON object, with the settings in force at the end and the diagnostics
+        #[arg(long)]
+        json: bool,
+    },
+    /// Run ACS routines on a test case; no site is needed
+    Acs(acs::Arguments),
+    /// Show what the policy would do in the days ahead; nothing is changed
+    Forecast {
+        #[command(flatten)]
+        site: Run,
+        /// How many days to look ahead
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=36_500))]
+        days: u32,
+        /// Print one JSON object, with every day
         #[arg(long)]
         json: bool,
     },
@@ -134,6 +150,8 @@ fn main() -> ExitCode {
         Ok(Command::Init(arguments)) => init(arguments),
         Ok(Command::Run(arguments)) => run(arguments),
         Ok(Command::Check { members, host, json }) => Ok(check::check(&members, &host, json)),
+        Ok(Command::Acs(arguments)) => acs::run(&arguments),
+        Ok(Command::Forecast { site, days, json }) => forecast(site, days, json),
         Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
     };
     arcd_cli::exit_code(result.unwrap_or_else(|error| {
@@ -177,6 +195,20 @@ fn init(arguments: Init) -> Result<u32> {
 }
 
 fn run(arguments: Run) -> Result<u32> {
+    arcd_daemon::run::run(options(arguments)?).map(|()| code::DONE)
+}
+
+fn forecast(arguments: Run, days: u32, json: bool) -> Result<u32> {
+    let forecast = arcd_daemon::forecast::forecast(options(arguments)?, days)?;
+    if json {
+        say!("{}", serde_json::to_string(&forecast)?);
+    } else {
+        chart::print(&forecast);
+    }
+    Ok(if forecast.warnings.is_empty() { code::DONE } else { code::WARNING })
+}
+
+fn options(arguments: Run) -> Result<Options> {
     let clock: Box<dyn Clock> = match arguments.clock_shift_file {
         Some(path) => Box::new(ShiftedClock(path)),
         None => Box::new(SystemClock),
@@ -186,6 +218,5 @@ fn run(arguments: Run) -> Result<u32> {
         None => Arc::new(RealDisk),
     };
     let Run { site, cmd: member_suffix, host, .. } = arguments;
-    arcd_daemon::run::run(arcd_daemon::run::Options { site, member_suffix, host, clock, disk })?;
-    Ok(code::DONE)
+    Ok(Options { site, member_suffix, host, clock, disk })
 }

@@ -8,13 +8,14 @@ use arcd_parmlib::command::{self, Context, Parsed, Word};
 use arcd_parmlib::diagnostic::{self, Topic};
 use arcd_parmlib::help;
 use arcd_parmlib::names::Dsn;
-use arcd_parmlib::request::Request;
+use arcd_parmlib::request::{Catalog, Request};
 use arcd_proto::v1::hsm_client::HsmClient;
 use arcd_proto::v1::{self, Severity, event::Event};
 use arcd_proto::{SocketPath, code};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::output::Printer;
+use crate::transfer;
 
 /// Connects to the daemon of a site.
 ///
@@ -41,12 +42,22 @@ pub struct Session {
     pub prefix: Option<Dsn>,
     /// Whether Ctrl-C cancels the command in hand instead of ending the program.
     pub interactive: bool,
+    /// Whether standard input holds commands, and so no data.
+    pub reads_commands: bool,
     runtime: Option<tokio::runtime::Runtime>,
 }
 
 impl Session {
     pub fn new(site: Option<PathBuf>, printer: Printer) -> Self {
-        Self { site, printer, check_only: false, prefix: None, interactive: false, runtime: None }
+        Self {
+            site,
+            printer,
+            check_only: false,
+            prefix: None,
+            interactive: false,
+            reads_commands: false,
+            runtime: None,
+        }
     }
 
     /// Runs a command and prints its output.
@@ -62,7 +73,13 @@ impl Session {
         let done = if self.check_only || is_help || (parsed.command.is_none() && !understood) {
             v1::Done { code: self.answer_locally(&parsed), ..v1::Done::default() }
         } else {
-            self.send(words, context).unwrap_or_else(|error| {
+            let sent = match parsed.command.as_ref().map(|command| &command.request) {
+                Some(Request::Catalog(request @ (Catalog::Put(..) | Catalog::Get(_)))) => {
+                    self.transfer(request)
+                }
+                _ => self.send(words, context),
+            };
+            sent.unwrap_or_else(|error| {
                 self.printer.message(
                     Severity::Error,
                     "ARC0050A",
@@ -71,7 +88,12 @@ impl Session {
                 v1::Done { code: code::NO_DAEMON, ..v1::Done::default() }
             })
         };
-        self.printer.event(&Event::Done(done));
+        let printed_data = parsed.command.is_some_and(
+            |c| matches!(c.request, Request::Catalog(Catalog::Get(get)) if get.file.is_none()),
+        );
+        if !printed_data {
+            self.printer.event(&Event::Done(done));
+        }
         done
     }
 
@@ -115,8 +137,62 @@ impl Session {
         worst
     }
 
+    fn prepare(&mut self) -> Result<(PathBuf, tokio::runtime::Runtime)> {
+        let site = self.site.clone().context("no site is given; use --site or set ARCD_SITE")?;
+        // A worker of its own closes a dropped connection even while the prompt waits for input.
+        let new =
+            || tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        Ok((site, self.runtime.take().map_or_else(new, Ok)?))
+    }
+
+    fn transfer(&mut self, request: &Catalog) -> Result<v1::Done> {
+        let (site, runtime) = self.prepare()?;
+        let channel = runtime.block_on(connect(&site))?;
+        let (verb, outcome) = match request {
+            Catalog::Put(put, _)
+                if put.file.is_none() && (self.reads_commands || self.interactive) =>
+            {
+                ("PUT", Err(anyhow!("standard input holds commands; give FILE(path)")))
+            }
+            Catalog::Put(put, allocation) => {
+                ("PUT", runtime.block_on(transfer::put(channel, put, allocation)).map(Some))
+            }
+            Catalog::Get(get) => {
+                ("GET", runtime.block_on(transfer::get(channel, get)).map(|()| None))
+            }
+            _ => return Ok(v1::Done::default()),
+        };
+        self.runtime = Some(runtime);
+        match outcome {
+            Ok(None) => {}
+            Ok(Some(v1::DataSet { name, volume, size_bytes, messages, .. })) => {
+                messages
+                    .into_iter()
+                    .for_each(|text| self.printer.message(Severity::Info, "ARC9031I", text));
+                self.printer.message(
+                    Severity::Info,
+                    "ARC1000I",
+                    format!("{name} PUT PROCESSING ENDED: {size_bytes} BYTE(S) ON {volume}"),
+                );
+            }
+            Err(error) => {
+                let text = format!(
+                    "{verb} FAILED: {}",
+                    arcd_parmlib::quote::printable(format!("{error:#}").as_bytes())
+                );
+                if matches!(request, Catalog::Get(get) if get.file.is_none()) {
+                    eprintln!("ARC9005I {text}");
+                } else {
+                    self.printer.message(Severity::Error, "ARC9005I", text);
+                }
+                return Ok(v1::Done { code: code::FAILED, ..v1::Done::default() });
+            }
+        }
+        Ok(v1::Done::default())
+    }
+
     fn send(&mut self, words: &[Word], context: Context) -> Result<v1::Done> {
-        let site = self.site.as_deref().context("no site is given; use --site or set ARCD_SITE")?;
+        let (site, runtime) = self.prepare()?;
         let word = |word: &Word| match word.clone() {
             Word::Text(text) => v1::Word { word: Some(v1::word::Word::Text(text)) },
             Word::Path(path) => v1::Word { word: Some(v1::word::Word::Path(path)) },
@@ -126,14 +202,10 @@ impl Session {
             working_directory: context.cwd.unwrap_or_default().into_os_string().into_vec(),
             prefix: context.prefix.map(|prefix| prefix.to_string()).unwrap_or_default(),
         };
-        // A worker of its own closes a dropped connection even while the prompt waits for input.
-        let new =
-            || tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-        let runtime = self.runtime.take().map_or_else(new, Ok)?;
         let (printer, interactive) = (&mut self.printer, self.interactive);
         let done = runtime.block_on(async {
             tokio::select! {
-                done = exchange(site, request, printer) => done,
+                done = exchange(&site, request, printer) => done,
                 _ = tokio::signal::ctrl_c(), if interactive => Ok(v1::Done { code: code::FAILED, ..v1::Done::default() }),
             }
         });

@@ -4,6 +4,7 @@ pub mod client;
 pub mod output;
 
 mod script;
+mod transfer;
 
 use std::ffi::OsString;
 use std::io::IsTerminal;

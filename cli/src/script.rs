@@ -42,6 +42,7 @@ fn run_line(session: &mut Session, line: Vec<u8>) -> u32 {
 
 /// Runs each command of standard input, and returns the worst exit code.
 pub fn standard_input(session: &mut Session) -> u32 {
+    session.reads_commands = true;
     let (mut input, mut pending, mut worst) =
         (std::io::stdin().lock(), Pending::default(), code::DONE);
     loop {

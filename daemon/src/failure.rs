@@ -50,6 +50,11 @@ impl Cause {
         Failure { cause: self, text: text.into() }
     }
 
+    /// Whether the next data set would fail as well.
+    pub fn is_about_medium(self) -> bool {
+        matches!(self, Self::NoRoom | Self::NoVolume | Self::Offline)
+    }
+
     /// The return code, the reason code, and the text of the message.
     pub fn explain(self, family: Family) -> (u16, u16, &'static str) {
         use Family::{Backup, Migration};

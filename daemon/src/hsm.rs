@@ -18,6 +18,7 @@ use crate::janitor::Janitor;
 use crate::ledger::Ledger;
 use crate::locks::Locks;
 use crate::name::Name;
+use crate::policy::Day;
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::walk::Found;
@@ -39,6 +40,9 @@ pub struct Hsm {
     pub locks: Locks,
     pub queue: Queue,
     pub janitor: Janitor,
+    pub scheduler: crate::automatic::Scheduler,
+    pub activity: crate::activity::ActivityLog,
+    pub exit_timeouts: crate::exits::Timeouts,
     pub stop: tokio::sync::Notify,
     /// The STOP commands whose callers wait for the end.
     pub stoppers: parking_lot::Mutex<Vec<Arc<crate::report::Report>>>,
@@ -121,6 +125,17 @@ impl Hsm {
     pub fn local(&self, moment: Moment) -> ZonedDateTime {
         let timestamp = Timestamp::from_nanosecond(moment.0.into()).unwrap_or_default();
         timestamp.to_zoned_datetime(self.site.zone.clone())
+    }
+
+    pub fn day(&self, moment: Moment) -> Day {
+        let offset =
+            self.site.zone.to_offset(Timestamp::from_second(moment.seconds()).unwrap_or_default());
+        Day::of_local_seconds(moment.seconds() + i64::from(offset.seconds()))
+    }
+
+    /// The changes of date since then, which is how everything ages.
+    pub fn days_since(&self, then: Moment) -> u32 {
+        self.day(self.now()).since(self.day(then))
     }
 
     pub fn today(&self) -> jiff::civil::Date {

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use arcd_parmlib::names::Target;
 use arcd_parmlib::quote;
 use arcd_parmlib::request::{
-    CopyTapes, Level, Move, MoveSource, Recycle, RecycleMode, ReplaceTapes, Selection, Tapes, Work,
+    Automatic, CopyTapes, ExpireVersions, Level, Manage, Move, MoveSource, Recycle, RecycleMode,
+    ReplaceTapes, Selection, Tapes, Work,
 };
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
@@ -19,6 +20,7 @@ use crate::report::Report;
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
 use crate::size_text;
+use arcd_parmlib::settings::Daily;
 use std::collections::HashMap;
 
 const INTERRUPTED: &str = "the request was interrupted";
@@ -53,20 +55,32 @@ pub struct Job {
     /// The first of the names that have failed, and in which attempt, so that a later one is silent.
     pub failed: Mutex<HashMap<Vec<u8>, u32>>,
     pub attempt: AtomicU32,
+    pub last_cause: Mutex<Option<Cause>>,
 }
 
 /// The name of a function in messages, and the family of those that explain its failures.
 pub fn function_of(work: &Work) -> (&'static str, Family) {
     match work {
-        Work::Migrate(_) => ("MIGRATE", Family::Migration),
         Work::Recall(_) => ("RECALL", Family::Recall),
         Work::Delete(_) => ("DELETE", Family::Recall),
         Work::Recover(_) => ("RECOVER", Family::Recall),
         Work::Backup(_) => ("BACKDS", Family::Backup),
-        Work::BackupVolumes(_) => ("BACKVOL", Family::Backup),
+        Work::BackupVolumes(_)
+        | Work::Automatic(Automatic::Window { function: Daily::Backup, volume: Some(_), .. }) => {
+            ("BACKVOL", Family::Backup)
+        }
         Work::DeleteVersions(_) => ("BDELETE", Family::Backup),
+        Work::Scratch { .. } => ("SCRATCH", Family::Recall),
+        Work::ExpireVersions(_)
+        | Work::Automatic(Automatic::Window { function: Daily::Backup, volume: None, .. }) => {
+            ("EXPIREBV", Family::Backup)
+        }
+
         Work::Alter(_) => ("ALTERDS", Family::Backup),
-        Work::Move(Move { from: MoveSource::Level(Level::Ml1 | Level::Ml2), .. }) => {
+        Work::Migrate(_)
+        | Work::Manage(_)
+        | Work::Automatic(_)
+        | Work::Move(Move { from: MoveSource::Level(Level::Ml1 | Level::Ml2), .. }) => {
             ("MIGRATE", Family::Migration)
         }
         Work::Move(_) => ("FREEVOL", Family::Migration),
@@ -92,11 +106,38 @@ impl Job {
         self.work.selection().is_none_or(|s| s.recurse || s.targets.iter().any(is_mask))
     }
 
+    /// Whether it is what DEBUG stops and the activity log records.
+    pub fn is_volume_level(&self) -> bool {
+        matches!(
+            self.work,
+            Work::Automatic(_)
+                | Work::Manage(_)
+                | Work::BackupVolumes(_)
+                | Work::ExpireVersions(_)
+                | Work::Move(_)
+        )
+    }
+
+    pub fn last_cause(&self) -> Option<Cause> {
+        *self.last_cause.lock()
+    }
+
     /// What it names, for messages.
     pub fn subject(&self) -> String {
         match (&self.work, self.targets()) {
-            (Work::BackupVolumes(backup), _) if !backup.volumes.is_empty() => {
-                backup.volumes.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+            (
+                Work::Automatic(
+                    Automatic::Window { volume: Some(volser), .. }
+                    | Automatic::Relief { volume: volser, .. },
+                ),
+                _,
+            ) => volser.to_string(),
+            (
+                Work::BackupVolumes(arcd_parmlib::request::BackupVolumes { volumes, .. })
+                | Work::Manage(Manage { volumes, .. }),
+                _,
+            ) if !volumes.is_empty() => {
+                volumes.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
             }
             (Work::Move(Move { from, .. }), _) => match from {
                 MoveSource::Level(Level::Ml1) => "ML1".into(),
@@ -147,6 +188,7 @@ impl Job {
         let (function, family) = function_of(&self.work);
         let (rc, reason, _) = failure.cause.explain(family);
         self.report.count_failed();
+        *self.last_cause.lock() = Some(failure.cause);
         let text = format!("{shown} {function} FAILED, RC={rc:04}, REAS={reason:04}");
         self.report.about(label, Severity::Error, "ARC1001I", text);
         self.explain(label, Severity::Error, failure, "");
@@ -174,9 +216,12 @@ impl Job {
         let only_shows = matches!(
             self.work,
             Work::Move(Move { display: true, .. })
+                | Work::ExpireVersions(ExpireVersions { execute: false, .. })
                 | Work::Recycle(Recycle { mode: RecycleMode::Display | RecycleMode::Verify, .. })
         );
-        if !self.is_bulk() || only_shows {
+        let is_idle = matches!(self.work, Work::Automatic(_))
+            && totals.done + totals.skipped + totals.failed == 0;
+        if !self.is_bulk() || only_shows || is_idle {
             return;
         }
         let (function, subject) = (self.function(), self.subject());
@@ -275,6 +320,18 @@ impl<'a> Task<'a> {
     pub fn fail(self, name: &Name, failure: &Failure) {
         let label = self.hsm.label(name);
         self.job.fail(&label, &quote::quoted(&label), failure);
+        let (function, family) = function_of(&self.job.work);
+        let ((rc, reason, _), action) = (
+            failure.cause.explain(family),
+            if function == "BACKVOL" { "BACK-UP" } else { function },
+        );
+        if failure.text != INTERRUPTED {
+            self.log(
+                name,
+                Mention::Quiet,
+                crate::activity::Activity { action, codes: (rc, reason), ..Default::default() },
+            );
+        }
     }
 
     pub fn say(self, name: &Name, severity: Severity, id: &str, text: impl FnOnce(&str) -> String) {

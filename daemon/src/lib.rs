@@ -3,12 +3,18 @@
 //! A request flows one way: `server` (text or RPC) makes a typed request, `commands` authorises it,
 //! `queue` gives it a task, one of the `functions` does it, and `mover` writes to the `media`.
 //! `primary` is all that touches users' files, and `ledger` all that touches the control data sets.
+//! `automatic` queues the work that `policy` finds due in what `survey` gathers.
 //! The invariants cited in comments are those of `docs/architecture.md`.
 
+pub mod forecast;
 pub mod run;
 pub mod site;
 
+mod activity;
+mod automatic;
+mod catalog;
 mod commands;
+mod exits;
 mod failure;
 mod functions;
 mod hsm;
@@ -19,12 +25,15 @@ mod locks;
 mod media;
 mod mover;
 mod name;
+mod policy;
 mod primary;
 mod queue;
 mod report;
 mod rights;
 mod scope;
 mod server;
+mod startup;
+mod survey;
 mod sys;
 
 /// A size for people, such as `1.5 GiB`.

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::config::{Config, Function};
-use arcd_parmlib::request::Work;
-use arcd_parmlib::settings::TaskKind;
+use arcd_parmlib::request::{Automatic, Work};
+use arcd_parmlib::settings::{Daily, TaskKind};
 use arcd_storage::Error;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
@@ -44,11 +44,19 @@ pub enum Lane {
     Recycle,
     TapeCopy,
     TapeReplace,
+    SpaceManagement,
+    Interval,
+    AutoBackup,
+    ExpireVersions,
     /// Work that changes only the control data sets.
     Records,
 }
 
 impl Lane {
+    pub fn daily(function: Daily) -> Self {
+        if function == Daily::Backup { Self::AutoBackup } else { Self::SpaceManagement }
+    }
+
     pub fn of(job: &Job) -> Self {
         let on_tape = job.on_tape.load(Relaxed);
         match job.work {
@@ -58,9 +66,12 @@ impl Lane {
             Work::Recycle(_) => Self::Recycle,
             Work::CopyTapes(_) => Self::TapeCopy,
             Work::ReplaceTapes(_) => Self::TapeReplace,
-            Work::Recall(_) | Work::Delete(_) => Self::Recall,
+            Work::Recall(_) | Work::Delete(_) | Work::Scratch { .. } => Self::Recall,
+            Work::ExpireVersions(_) => Self::ExpireVersions,
+            Work::Automatic(Automatic::Window { function, .. }) => Self::daily(function),
+            Work::Automatic(Automatic::Relief { .. }) => Self::Interval,
             Work::Recover(_) => Self::Recover,
-            Work::Migrate(_) | Work::Move(_) => Self::Migrate,
+            Work::Migrate(_) | Work::Move(_) | Work::Manage(_) => Self::Migrate,
             Work::Backup(_) => Self::DataSetBackup,
             Work::BackupVolumes(_) => Self::VolumeBackup,
             Work::DeleteVersions(_) | Work::Alter(_) | Work::RotateKey { .. } => Self::Records,
@@ -80,6 +91,10 @@ impl Lane {
             Self::TapeCopy => (Function::TapeCopy, TaskKind::Recycle),
             Self::TapeReplace => (Function::TapeReplace, TaskKind::Recycle),
             Self::VolumeBackup => (Function::Backup, TaskKind::VolumeBackup),
+            Self::SpaceManagement => (Function::AutoMigration, TaskKind::Migrate),
+            Self::Interval => (Function::AutoMigration, TaskKind::Interval),
+            Self::AutoBackup => (Function::AutoBackup, TaskKind::VolumeBackup),
+            Self::ExpireVersions => (Function::ExpireVersions, TaskKind::VolumeBackup),
             Self::Records => return None,
         })
     }
@@ -158,7 +173,8 @@ fn new_job(
     let report = waiting.unwrap_or_default();
     report.request.store(number, Relaxed);
     report.log_everything();
-    let (resumed, interruption, cut_short, on_tape, failed, attempt) = Default::default();
+    let (resumed, interruption, cut_short, on_tape, failed, attempt, last_cause) =
+        Default::default();
     Job {
         number,
         caller,
@@ -172,6 +188,7 @@ fn new_job(
         on_tape,
         failed,
         attempt,
+        last_cause,
     }
 }
 
@@ -412,6 +429,19 @@ impl Queue {
         self.retire(hsm, &jobs);
         jobs.extend(running);
         jobs
+    }
+
+    /// The automatic work that is queued or running.
+    pub fn automatic(&self) -> Vec<Automatic> {
+        let state = self.state.lock();
+        let lanes = [Lane::SpaceManagement, Lane::Interval, Lane::AutoBackup]
+            .into_iter()
+            .filter_map(|lane| state.lanes.get(&lane));
+        let jobs = lanes.flat_map(|lane| lane.waiting.values().chain(lane.running.values()));
+        jobs.filter_map(|job| {
+            if let Work::Automatic(work) = &job.work { Some(work.clone()) } else { None }
+        })
+        .collect()
     }
 
     /// Every request, by number.

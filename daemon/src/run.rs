@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use arcd_parmlib::command::Command;
-use arcd_parmlib::config::Config;
-use arcd_parmlib::diagnostic::{Diagnostic, Severity};
-use arcd_parmlib::member;
+
+use arcd_parmlib::diagnostic::Severity;
+
 use arcd_parmlib::names::HostId;
-use arcd_parmlib::request::{Definition, Request};
+
 use arcd_proto::{SOCKET_NAME, SocketPath};
-use arcd_storage::Id;
-use arcd_storage::cds::{LocalStore, Store};
+
+use arcd_storage::cds::LocalStore;
 use arcd_storage::clock::Clock;
 use arcd_storage::disk::{self, Disk};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -25,16 +25,19 @@ use signal_hook::iterator::Signals;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt};
 
-use crate::commands::{Call, control};
+use crate::automatic::guard;
+use crate::commands::{Call, control, sms};
+use crate::exits::{self, Exit};
 use crate::functions::settle;
-use crate::hsm::{Hsm, Volumes};
-use crate::ledger::Ledger;
+use crate::hsm::Hsm;
+use crate::startup;
+
 use crate::media::mounted;
 use crate::primary::lease;
 use crate::report::Report;
 use crate::rights::Caller;
 use crate::server;
-use crate::site::{Site, read_text_file};
+use crate::site::Site;
 
 /// How long to wait for a daemon that is just ending to let go of the site.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -98,10 +101,15 @@ pub fn run(options: Options) -> Result<()> {
             .execute(Command { wait: Some(false), ..command });
     }
     std::thread::scope(|threads| {
+        let about_host = || serde_json::json!({"host": hsm.host.as_str(), "member": hsm.member});
+        exits::call(&hsm, Exit::Start, about_host);
         threads.spawn(|| hsm.janitor.run(&hsm));
+        threads.spawn(|| hsm.scheduler.run(&hsm));
         announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
         runtime.block_on(hsm.stop.notified());
+        hsm.scheduler.stop();
         hsm.queue.stop(&hsm);
+        exits::call(&hsm, Exit::Stop, about_host);
         hsm.janitor.stop();
         hsm.media.clouds().iter().for_each(|(_, cloud)| cloud.close());
     });
@@ -126,80 +134,32 @@ pub fn run(options: Options) -> Result<()> {
 /// Opens the control data sets, reads the member, and settles what a crash left. Returns the
 /// member's commands that are not definitions, which run once the daemon is up.
 fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
-    let Options { member_suffix, host, clock, disk, .. } = options;
-    let member_name = format!("ARCCMD{}", member_suffix.to_ascii_uppercase());
-    let member_path = site.root.join("parmlib").join(&member_name);
-    let mut loaded = Config::default();
-    let mut member = member::load(&read_text_file(&member_path)?, &host, &mut loaded);
-    announce(&format!(
-        "ARC0041I MEMBER {member_name} USED IN {}",
-        site.root.join("parmlib").display()
-    ));
-
     let store = LocalStore::open(
         &site.root,
-        Arc::clone(&disk),
+        Arc::clone(&options.disk),
         site.description.journal.backup_after.bytes,
     )
     .context("the control data sets cannot be opened; nothing on any volume has been touched")?;
-    let mut volumes = Volumes::default();
-    volumes.extend(&site, &disk);
-    let (store, run): (Arc<dyn Store>, _) = (Arc::new(store), Id::generate());
-    let hsm = Arc::new(Hsm {
-        media: crate::media::Media::open(&site, &store, &disk, run)?,
-        site,
-        host,
-        member: member_name,
-        run,
-        started: clock.now(),
-        clock,
-        disk,
-        ledger: Ledger::new(store),
-        locks: crate::locks::Locks::default(),
-        queue: crate::queue::Queue::default(),
-        janitor: crate::janitor::Janitor::default(),
-        stop: tokio::sync::Notify::new(),
-        stoppers: parking_lot::Mutex::default(),
-        config: Arc::new(loaded.without_definitions()).into(),
-        volumes: Arc::new(volumes).into(),
-    });
-
-    let mut later = Vec::new();
-    for command in member.commands {
-        match &command.request {
-            Request::Define(definitions) => {
-                for definition in definitions {
-                    let Err(failure) = control::apply(&hsm, definition) else { continue };
-                    let what = if let Definition::Volume { volser, .. } = definition {
-                        format!(" {volser}")
-                    } else {
-                        String::new()
-                    };
-                    member.diagnostics.push(Diagnostic::error(
-                        command.at,
-                        format!("{}{what}: {failure}", command.verb.name),
-                    ));
-                }
-            }
-            Request::Set(_) | Request::Hold { .. } | Request::Release(_) => {}
-            _ => later.push(command),
-        }
-    }
-    for diagnostic in &member.diagnostics {
-        let text = format!("{}:{diagnostic}", member_path.display());
+    let (hsm, member) = startup::assemble(site, Arc::new(store), options)?;
+    let parmlib = hsm.site.root.join("parmlib");
+    announce(&format!("ARC0041I MEMBER {} USED IN {}", hsm.member, parmlib.display()));
+    hsm.media.library.mend();
+    let (later, diagnostics) =
+        startup::define(&hsm, member, |hsm, definition| control::apply(hsm, definition).map(drop))?;
+    for diagnostic in &diagnostics {
+        let text = format!("{}:{diagnostic}", parmlib.join(&hsm.member).display());
         match diagnostic.severity {
             Severity::Error => tracing::error!("ARC0104I {text}"),
             Severity::Warning => tracing::warn!("{} {text}", diagnostic.message_id()),
             Severity::Note => tracing::info!("{} {text}", diagnostic.message_id()),
         }
     }
-    for definition in hsm.ledger.definitions()? {
-        if !control::is_overridden(&hsm.config(), &definition)
-            && let Err(failure) = control::apply(&hsm, &definition)
-        {
-            tracing::warn!("a stored definition no longer applies: {failure}");
-        }
+    for fault in sms::load(&hsm)? {
+        tracing::error!("ARC9032I {fault}; the last valid SMS configuration stays in force");
     }
+    exits::without_program(&hsm.site, &hsm.config())
+        .inspect(|text| tracing::warn!("ARC9003I {text}"));
+    guard::resume(&hsm)?;
     let volumes = hsm.volumes();
     let primaries =
         volumes.primary.values().filter_map(|volume| volume.open().err().map(|e| e.text));

@@ -32,6 +32,8 @@ pub struct Scope {
     pub volume: Arc<Primary>,
     pub name: Name,
     pub reach: Reach,
+    /// Whether a data set name or a mask chose it, and no path.
+    pub by_name: bool,
     exclude: Arc<Exclusions>,
     verbose: bool,
 }
@@ -99,6 +101,7 @@ impl Scope {
             volume: Arc::clone(volume),
             name,
             reach: Reach::Tree,
+            by_name: false,
             exclude: Arc::default(),
             verbose,
         }
@@ -170,6 +173,7 @@ pub fn resolve<'a>(
                         volume,
                         name,
                         reach,
+                        by_name: !matches!(target, Target::Path(_)),
                         exclude: Arc::clone(&exclude),
                         verbose: selection.verbose,
                     })
@@ -199,6 +203,16 @@ fn places(
         volumes.primary.values().filter(|v| v.holds_data_sets && allowed(v)).collect();
     Ok(match target {
         Target::Name(dsn) => vec![(locate(hsm, &catalogs, dsn)?, Reach::One)],
+        Target::Generation(base, relative) => {
+            vec![(
+                locate(
+                    hsm,
+                    &catalogs,
+                    &crate::catalog::generations::resolve(hsm, base, *relative)?,
+                )?,
+                Reach::One,
+            )]
+        }
         Target::Mask(mask) => {
             catalogs.iter().map(|v| (Name::root(&v.volser), Reach::Mask(mask.clone()))).collect()
         }

@@ -214,6 +214,19 @@ impl Review<'_> {
                 let text = "the tapes a day have no meaning on Linux: each tape is filled before the next is begun";
                 self.diagnostics.push(Diagnostic::new(Severity::Note, Topic::NoMeaning, at, text));
             }
+            Support::Acts if name == "ADDVOL" && !takes_threshold(operand) => {
+                for threshold in
+                    operand.children.extract_if(.., |child| child.name() == "THRESHOLD")
+                {
+                    let text = "THRESHOLD has no meaning on Linux for this type: the volume is used until it is full";
+                    self.diagnostics.push(Diagnostic::new(
+                        Severity::Note,
+                        Topic::NoMeaning,
+                        threshold.at,
+                        text,
+                    ));
+                }
+            }
             Support::Acts => {}
         }
         for mut child in std::mem::take(&mut operand.children) {
@@ -223,4 +236,10 @@ impl Review<'_> {
         }
         Ok(true)
     }
+}
+
+/// Whether an ADDVOL is of a primary or a level 1 volume.
+fn takes_threshold(command: &Operand) -> bool {
+    let is_level1 = |migration: &Operand| migration.peek("MIGRATIONLEVEL2").is_none();
+    command.peek("PRIMARY").is_some() || command.peek("MIGRATION").is_some_and(is_level1)
 }

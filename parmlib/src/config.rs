@@ -11,21 +11,56 @@ use crate::request::{Definition, Device, VolumeType};
 use crate::settings::Settings;
 use jiff::civil::Date;
 
+/// The installation exits that arcd calls.
+pub const EXITS: [&str; 9] = ["AD", "BD", "IN", "MD", "MM", "MV", "RD", "SA", "SD"];
+
 /// Names that begin like this do not migrate until SETMIG allows it.
 const SYSTEM_LEVELS: [&str; 3] = ["SYS1.", "SYSCTLG.", "HSM."];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase", tag = "type")]
 pub enum VolumeRole {
-    Primary { auto_backup: bool, backup_device: Option<Device> },
-    Ml1 { drain: bool, overflow: bool },
+    Primary(PrimaryRole),
+    Ml1 { drain: bool, overflow: bool, threshold: Option<u8> },
     Ml2 { drain: bool },
     Backup { day: Option<u8>, spill: bool },
 }
 
+/// How a primary volume outside any storage group is managed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PrimaryRole {
+    pub auto_migrate: bool,
+    pub auto_backup: bool,
+    pub auto_recall: bool,
+    pub backup_device: Option<Device>,
+    /// High and low, in percent.
+    pub thresholds: Option<(u8, u8)>,
+    pub technique: Technique,
+}
+
+impl PrimaryRole {
+    pub const DEFAULT: Self = Self {
+        auto_migrate: true,
+        auto_backup: true,
+        auto_recall: true,
+        backup_device: None,
+        thresholds: None,
+        technique: Technique::Migrate(None),
+    };
+}
+
+/// What space management does with an idle data set that has no class, and after how many days.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Technique {
+    Migrate(Option<u32>),
+    DeleteByAge(u32),
+    DeleteIfBackedUp(u32),
+}
+
 impl VolumeRole {
     /// A primary volume for which ADDVOL says nothing more.
-    pub const PRIMARY: Self = Self::Primary { auto_backup: true, backup_device: None };
+    pub const PRIMARY: Self = Self::Primary(PrimaryRole::DEFAULT);
 
     pub fn kind(self) -> VolumeType {
         match self {
@@ -86,6 +121,18 @@ impl KeyRanges {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum CycleKind {
     Backup = 0,
+    Secondary = 1,
+    Primary = 2,
+    Cleanup = 3,
+}
+
+/// Volumes to which data sets are recalled: those with the first qualifier `name`, or with
+/// `by_volume` those that came from any of them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pool {
+    pub name: String,
+    pub by_volume: bool,
+    pub volumes: Vec<Volser>,
 }
 
 /// The days on which something runs, repeating from a first day.
@@ -97,6 +144,10 @@ pub struct Cycle {
 }
 
 impl Cycle {
+    pub fn runs_on(&self, date: Date) -> bool {
+        self.days.get(usize::from(self.day(date)) - 1) == Some(&true)
+    }
+
     /// Which day of the cycle `date` is, from 1.
     pub fn day(&self, date: Date) -> u8 {
         let since = date.duration_since(self.start.unwrap_or(date)).as_hours() / 24;
@@ -128,6 +179,7 @@ impl fmt::Display for Migratability {
 pub enum Subject {
     DataSets(Target),
     Level(String),
+    Volume(Volser),
 }
 
 impl fmt::Display for Subject {
@@ -135,6 +187,7 @@ impl fmt::Display for Subject {
         match self {
             Self::DataSets(target) => target.fmt(f),
             Self::Level(prefix) => prefix.fmt(f),
+            Self::Volume(volser) => volser.fmt(f),
         }
     }
 }
@@ -163,11 +216,19 @@ pub enum Function {
     Recycle,
     TapeCopy,
     TapeReplace,
+    AutoMigration,
+    AutoBackup,
+    ExpireVersions,
+    Expiry,
 }
 
 impl Function {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 18] = [
         Self::Migration,
+        Self::AutoMigration,
+        Self::AutoBackup,
+        Self::ExpireVersions,
+        Self::Expiry,
         Self::Recall,
         Self::TapeRecall,
         Self::Backup,
@@ -198,6 +259,10 @@ impl Function {
             Self::Recycle => &["RECYCLE"],
             Self::TapeCopy => &["TAPECOPY"],
             Self::TapeReplace => &["TAPEREPL"],
+            Self::AutoMigration => &["MIGRATION", "AUTO"],
+            Self::AutoBackup => &["BACKUP", "AUTO"],
+            Self::ExpireVersions => &["EXPIREBV"],
+            Self::Expiry => &["EXPIRY"],
             Self::List => &["LIST"],
             Self::Log => &["LOG"],
         }
@@ -220,6 +285,9 @@ pub struct Config {
     pub settings: Settings,
     pub volumes: BTreeMap<Volser, Volume>,
     pub key_ranges: KeyRanges,
+    /// The recall pools.
+    pub pools: Vec<Pool>,
+    pub sms: std::sync::Arc<crate::sms::Sms>,
     pub cycles: BTreeMap<CycleKind, Cycle>,
     /// The users that AUTH names, by login name or number.
     pub users: BTreeMap<String, Authority>,
@@ -248,6 +316,10 @@ impl Config {
                 self.volumes.insert(volser.clone(), Volume { unit, role: *role });
             }
             Definition::KeyRanges(ranges) => self.key_ranges = ranges.clone(),
+            Definition::Pool(pool) => {
+                self.pools.retain(|old| (&old.name, old.by_volume) != (&pool.name, pool.by_volume));
+                self.pools.push(pool.clone());
+            }
             Definition::Cycle(kind, cycle) => drop(self.cycles.insert(*kind, cycle.clone())),
             Definition::Migratability(subjects, rule) => {
                 for subject in subjects {
@@ -270,6 +342,35 @@ impl Config {
         self.restrictions.iter().any(|(given, _)| given == subject)
     }
 
+    /// Whether SETMIG keeps space management off a volume.
+    pub fn restricts_volume(&self, volser: &Volser) -> bool {
+        let forbids = |(subject, rule): &(Subject, _)| {
+            matches!(subject, Subject::Volume(own) if own == volser)
+                && *rule != Migratability::Allowed
+        };
+        self.restrictions.iter().any(forbids)
+    }
+
+    pub fn primary_role(&self, volser: &Volser) -> Option<PrimaryRole> {
+        if let VolumeRole::Primary(role) = self.volumes.get(volser)?.role {
+            Some(role)
+        } else {
+            None
+        }
+    }
+
+    /// Whether a function runs on a date. Without a cycle it runs every day.
+    pub fn runs_on(&self, kind: CycleKind, date: Date) -> bool {
+        self.cycles.get(&kind).is_none_or(|cycle| cycle.runs_on(date))
+    }
+
+    /// Whether any SETMIG rule could apply to a file that has no data set name.
+    pub fn restricts_paths(&self) -> bool {
+        self.restrictions
+            .iter()
+            .any(|(subject, _)| matches!(subject, Subject::DataSets(Target::Path(_))))
+    }
+
     /// The SETMIG rules, in the order in which they are tried.
     pub fn restrictions(&self) -> impl Iterator<Item = (Subject, Migratability)> {
         let system = SYSTEM_LEVELS.map(|level| Subject::Level(level.into()));
@@ -287,11 +388,10 @@ impl Config {
                 path.starts_with(above.as_path()).then(|| above.as_path().components().count())
             }
             Subject::DataSets(Target::Mask(mask)) => mask.matches(dsn?).then_some(0),
+            Subject::DataSets(Target::Generation(..)) | Subject::Volume(_) => None,
             Subject::Level(prefix) => dsn?.as_str().starts_with(prefix).then_some(0),
         };
-        if dsn.is_none() && self.restrictions.is_empty() {
-            return None;
-        }
+
         self.restrictions()
             .filter_map(|rule| Some((rank(&rule.0)?, rule)))
             .min_by_key(|(rank, _)| std::cmp::Reverse(*rank))

@@ -27,6 +27,23 @@ const CP037: [u8; 256] = [
 /// The pairs of bytes whose meanings code page 1047 swaps.
 const CP1047_SWAPS: [(u8, u8); 3] = [(0x5F, 0xB0), (0xAD, 0xBA), (0xBB, 0xBD)];
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CodePage {
+    Cp037,
+    Cp1047,
+}
+
+impl CodePage {
+    /// The Latin-1 character of each byte.
+    pub(crate) fn latin1(self) -> [u8; 256] {
+        let mut table = CP037;
+        for (a, b) in CP1047_SWAPS.into_iter().filter(|_| self == Self::Cp1047) {
+            table.swap(a.into(), b.into());
+        }
+        table
+    }
+}
+
 /// The lines of a file in UTF-8, UTF-16, UTF-32, Latin-1 or EBCDIC (037 or 1047), with any line
 /// ending or as unbroken 80-byte records.
 pub fn lines(bytes: &[u8]) -> Vec<String> {
@@ -79,12 +96,9 @@ fn is_ebcdic(bytes: &[u8]) -> bool {
 fn ebcdic(bytes: &[u8]) -> String {
     // Square brackets tell the two code pages apart; their other readings hardly occur.
     let count = |brackets: [u8; 2]| bytes.iter().filter(|b| brackets.contains(b)).count();
-    let mut table = CP037;
-    if count([0xAD, 0xBD]) > count([0xBA, 0xBB]) {
-        for (a, b) in CP1047_SWAPS {
-            table.swap(a.into(), b.into());
-        }
-    }
+    let table =
+        if count([0xAD, 0xBD]) > count([0xBA, 0xBB]) { CodePage::Cp1047 } else { CodePage::Cp037 }
+            .latin1();
     let bytes = bytes.strip_suffix(&[0x1A]).unwrap_or(bytes);
     bytes.iter().map(|&b| char::from(table[usize::from(b)])).collect()
 }

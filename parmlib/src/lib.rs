@@ -4,8 +4,10 @@
 //! `translate` turns into a typed [`request::Request`]. [`config::Config`] is the state that the
 //! defining commands build. Nothing here does I/O.
 
+pub mod acs;
 pub mod command;
 pub mod config;
+pub mod dataset;
 pub mod diagnostic;
 pub mod encoding;
 pub mod grammar;
@@ -15,6 +17,7 @@ pub mod names;
 pub mod quote;
 pub mod request;
 pub mod settings;
+pub mod sms;
 pub mod value;
 
 mod advice;

@@ -91,6 +91,28 @@ upper_case_name!(
 );
 
 upper_case_name!(
+    /// The name of an SMS class or storage group.
+    ClassName,
+    "the name of a class or group",
+    "it has 1 to 8 letters, digits or @#$, and starts with a letter",
+    |text| is_qualifier(text) && !text.contains('-')
+);
+
+impl std::borrow::Borrow<str> for ClassName {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+upper_case_name!(
+    /// The name of a member of a partitioned data set.
+    MemberName,
+    "a member name",
+    "it has 1 to 8 letters, digits or @#$, and starts with a letter",
+    |text| is_qualifier(text) && !text.contains('-')
+);
+
+upper_case_name!(
     /// The name of an encryption key.
     KeyLabel,
     "a key label",
@@ -139,6 +161,15 @@ upper_case_name!(
 );
 
 impl Dsn {
+    /// The group and the number of a name that ends in `GnnnnVnn`.
+    pub fn generation(&self) -> Option<(Self, u16)> {
+        let (base, last) = self.0.rsplit_once('.')?;
+        let (number, version) = last.strip_prefix('G')?.split_once('V')?;
+        let valid =
+            number.len() == 4 && version.len() == 2 && version.bytes().all(|b| b.is_ascii_digit());
+        Some((Self(base.into()), number.parse().ok().filter(|_| valid)?))
+    }
+
     /// The data set that a top-level entry of a datasets volume is, if its name is a valid one.
     pub fn of_file(name: &[u8]) -> Option<Self> {
         let text = std::str::from_utf8(name).ok()?;
@@ -158,30 +189,86 @@ impl Mask {
     }
 
     pub fn matches(&self, name: &Dsn) -> bool {
-        let mask: Vec<_> = self.0.split('.').collect();
-        let name: Vec<_> = name.as_str().split('.').collect();
-        wildcard(&mask, &name, &"**", |mask, name| {
-            wildcard(mask.as_bytes(), name.as_bytes(), &b'*', |m, n| *m == b'%' || m == n)
-        })
+        qualifiers_match(&self.0, name.as_str())
     }
 }
 
-/// Matches `items` against `pattern`, in which `any` stands for any run of them.
-fn wildcard<T: PartialEq>(pattern: &[T], items: &[T], any: &T, one: fn(&T, &T) -> bool) -> bool {
-    let mut reached = vec![false; items.len() + 1];
-    reached[0] = true;
-    for part in pattern {
-        if part == any {
-            let first = reached.iter().position(|&r| r).unwrap_or(reached.len());
-            reached[first..].fill(true);
-        } else {
-            for index in (0..items.len()).rev() {
-                reached[index + 1] = reached[index] && one(part, &items[index]);
-            }
-            reached[0] = false;
+/// Matches items against a pattern in which a part for which `any` holds stands for any run of them.
+fn wildcard<P: Iterator + Clone, I: Iterator + Clone>(
+    mut pattern: P,
+    mut items: I,
+    any: impl Fn(&P::Item) -> bool,
+    one: impl Fn(P::Item, I::Item) -> bool,
+) -> bool {
+    // Where to go on if what follows the last such part does not match.
+    let mut fallback: Option<(P, I)> = None;
+    loop {
+        match pattern.next() {
+            Some(part) if any(&part) => fallback = Some((pattern.clone(), items.clone())),
+            part => match (part, items.next()) {
+                (None, None) => return true,
+                (part, item) => {
+                    if part.zip(item).is_some_and(|(part, item)| one(part, item)) {
+                        continue;
+                    }
+                    let Some((rest, skipped)) = &mut fallback else { return false };
+                    if skipped.next().is_none() {
+                        return false;
+                    }
+                    (pattern, items) = (rest.clone(), skipped.clone());
+                }
+            },
         }
     }
-    reached[items.len()]
+}
+
+fn part_matches(mask: &str, text: &str) -> bool {
+    wildcard(mask.chars(), text.chars(), |c| *c == '*', |m, c| m == c || m == '%' || m == '?')
+}
+
+pub(crate) fn qualifiers_match(mask: &str, name: &str) -> bool {
+    wildcard(mask.split('.'), name.split('.'), |part| *part == "**", part_matches)
+}
+
+pub(crate) fn path_matches(mask: &str, path: &str) -> bool {
+    wildcard(mask.split('/'), path.split('/'), |part| *part == "**", part_matches)
+}
+
+pub(crate) fn path_or_parent_matches(mask: &str, path: &str) -> bool {
+    let parts = mask.trim_end_matches('/').split('/').chain(["**"]);
+    wildcard(parts, path.split('/'), |part| *part == "**", part_matches)
+}
+
+/// A data set, one of its members, or a generation of it by its relative number.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reference {
+    pub name: Dsn,
+    pub generation: Option<i16>,
+    pub member: Option<MemberName>,
+}
+
+impl FromStr for Reference {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
+        let (name, part) = text
+            .strip_suffix(')')
+            .and_then(|text| text.split_once('('))
+            .map_or((text, None), |(n, p)| (n, Some(p)));
+        let generation = part.and_then(|part| part.parse().ok());
+        let member = part.filter(|_| generation.is_none()).map(str::parse).transpose()?;
+        Ok(Self { name: name.parse()?, generation, member })
+    }
+}
+
+impl fmt::Display for Reference {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.member, self.generation) {
+            (Some(member), _) => write!(f, "{}({member})", self.name),
+            (None, Some(relative)) => write!(f, "{}({relative})", self.name),
+            (None, None) => self.name.fmt(f),
+        }
+    }
 }
 
 /// An absolute path, as the caller wrote it.
@@ -226,6 +313,8 @@ pub enum Target {
     Name(Dsn),
     Mask(Mask),
     Path(AbsPath),
+    /// A generation of a group: 0 is the newest, and -1 the one before.
+    Generation(Dsn, i16),
 }
 
 impl Target {
@@ -238,7 +327,9 @@ impl Target {
             return AbsPath::new(text, cwd).map(Self::Path);
         }
         let text = String::from_utf8_lossy(text);
-        if text.contains(['*', '%']) {
+        if let Ok(Reference { name, generation: Some(relative), .. }) = text.parse() {
+            Ok(Self::Generation(name, relative))
+        } else if text.contains(['*', '%']) {
             text.parse().map(Self::Mask)
         } else {
             text.parse().map(Self::Name)
@@ -252,6 +343,7 @@ impl fmt::Display for Target {
             Self::Name(name) => name.fmt(f),
             Self::Mask(mask) => mask.fmt(f),
             Self::Path(path) => path.fmt(f),
+            Self::Generation(base, relative) => write!(f, "{base}({relative})"),
         }
     }
 }

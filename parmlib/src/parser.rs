@@ -102,6 +102,10 @@ impl Parser<'_> {
                     break;
                 }
                 let fail = |text| Diagnostic::error(node.at, format!("{}: {text}", keyword.name));
+                let joined = matches!(slot.kind, Kind::Name | Kind::Reference)
+                    .then(|| with_suffix(node))
+                    .flatten();
+                let node = joined.as_ref().unwrap_or(node);
                 if node.args.is_some() && slot.kind != Kind::Any {
                     let text =
                         format!("{} stands where {} should", node.upper() + "(...)", slot.kind);
@@ -148,6 +152,16 @@ impl Parser<'_> {
     }
 }
 
+/// `NAME(MEMBER)` or `NAME(-1)` as one word.
+fn with_suffix(node: &Node) -> Option<Node> {
+    let [suffix] = node.args.as_deref().filter(|_| node.form == Form::Word && !node.is_path())?
+    else {
+        return None;
+    };
+    let text = [&node.text[..], b"(", &suffix.text, b")"].concat();
+    suffix.args.is_none().then_some(Node { text, args: None, ..*node })
+}
+
 /// Whether `node` is a further value for `slot`, rather than the first keyword.
 fn continues(keyword: &Keyword, slot: &Slot, node: &Node, taken: usize, bare: bool) -> bool {
     if taken > 0 && !slot.list {
@@ -158,7 +172,9 @@ fn continues(keyword: &Keyword, slot: &Slot, node: &Node, taken: usize, bare: bo
     }
     if bare {
         // No keyword holds a dot, so further names need no parentheses.
-        return slot.kind == Kind::Name && node.args.is_none() && node.text.contains(&b'.');
+        let is_keyword = || grammar::find(&keyword.children, &node.upper()).is_some();
+        return (slot.kind == Kind::Name && node.text.contains(&b'.'))
+            || (matches!(slot.kind, Kind::Reference | Kind::Mask) && !is_keyword());
     }
     node.args.is_none() && grammar::find(&keyword.children, &node.upper()).is_none()
 }

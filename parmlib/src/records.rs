@@ -20,14 +20,21 @@ pub(crate) struct Cut {
     pub what: &'static str,
 }
 
-pub(crate) fn records(lines: &[String], diagnostics: &mut Vec<Diagnostic>) -> Vec<Record> {
+/// The lines without their sequence numbers and trailing blanks.
+pub(crate) fn without_sequence_numbers(
+    lines: &[String],
+    notes: &mut Vec<Diagnostic>,
+) -> Vec<String> {
     let numbered = lines.iter().filter(|line| split_sequence(line).is_some()).count() * 2
         > lines.iter().filter(|line| !line.trim().is_empty()).count();
+    (1..).zip(lines).map(|(number, line)| text_of(line, numbered, number, notes)).collect()
+}
+
+pub(crate) fn records(lines: &[String], diagnostics: &mut Vec<Diagnostic>) -> Vec<Record> {
     let mut records = Vec::new();
     let mut record = Record::default();
     let mut mark = None;
-    for (index, line) in lines.iter().enumerate() {
-        let text = text_of(line, numbered, index + 1, diagnostics);
+    for (index, text) in without_sequence_numbers(lines, diagnostics).iter().enumerate() {
         let next_mark = text.chars().last().filter(|c| matches!(c, '-' | '+'));
         let body = &text[..text.len() - usize::from(next_mark.is_some())];
         let significant = skip_filler(body);
@@ -51,7 +58,6 @@ pub(crate) fn records(lines: &[String], diagnostics: &mut Vec<Diagnostic>) -> Ve
     records
 }
 
-/// The line without its sequence number and trailing blanks.
 fn text_of(line: &str, numbered: bool, number: usize, notes: &mut Vec<Diagnostic>) -> String {
     let text = match split_sequence(line) {
         // Digits that run on from column 72 may be real text, unless most lines are numbered.

@@ -4,10 +4,13 @@ use jiff::civil::{Date, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{
-    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Subject, VolumeRole,
+    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Pool, Subject, Technique,
+    VolumeRole,
 };
-use crate::names::{AbsPath, CloudName, KeyLabel, Target, Volser};
-use crate::settings::Changes;
+use crate::dataset::{Organisation, RecordFormat};
+use crate::encoding::CodePage;
+use crate::names::{AbsPath, ClassName, CloudName, Dsn, KeyLabel, Mask, Reference, Target, Volser};
+use crate::settings::{Changes, Daily};
 
 #[derive(Clone, Debug)]
 pub enum Request {
@@ -15,6 +18,10 @@ pub enum Request {
     Work(Work),
     Define(Vec<Definition>),
     CreateKey(KeyLabel),
+    Catalog(Catalog),
+    Explain(Selection),
+    /// Whether to put the SMS configuration in force, or only to check it.
+    Activate(bool),
     DeleteKey(KeyLabel),
     Set(Changes),
     Hold {
@@ -54,6 +61,10 @@ pub enum Work {
     DeleteVersions(DeleteVersions),
     Alter(Alter),
     Move(Move),
+    Scratch { selection: Selection, purge: bool },
+    Manage(Manage),
+    ExpireVersions(ExpireVersions),
+    Automatic(Automatic),
     Recycle(Recycle),
     CopyTapes(CopyTapes),
     ReplaceTapes(ReplaceTapes),
@@ -69,6 +80,7 @@ impl Work {
             | Self::Backup(Backup { selection, .. })
             | Self::Recover(Recover { selection, .. })
             | Self::DeleteVersions(DeleteVersions { selection, .. })
+            | Self::Scratch { selection, .. }
             | Self::Alter(Alter { selection, .. }) => Some(selection),
             _ => None,
         }
@@ -96,10 +108,14 @@ pub struct Recall {
     /// The id of a copy, where a name has several.
     pub copy: Option<String>,
     pub missing: bool,
+    /// Whether it leaves its classes behind.
+    pub unmanaged: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Delete {
+    /// Whether an expiry date that has not come is overridden.
+    pub purge: bool,
     pub selection: Selection,
     pub copy: Option<String>,
     pub missing: bool,
@@ -118,11 +134,13 @@ pub struct Backup {
     /// Whether unchanged data is copied; by default, only a data set that is named by itself is.
     pub total: Option<bool>,
     pub target: Option<BackupTarget>,
+    pub retain_days: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct BackupVolumes {
-    /// Empty for every primary volume with AUTOBACKUP.
+    pub groups: Vec<ClassName>,
+    /// With no group either, every volume that has automatic backup.
     pub volumes: Vec<Volser>,
     pub total: bool,
     pub frequency_days: Option<u32>,
@@ -296,6 +314,7 @@ pub enum Definition {
     Volume { volser: Volser, unit: Option<String>, role: VolumeRole },
     KeyRanges(KeyRanges),
     Cycle(CycleKind, Cycle),
+    Pool(Pool),
     Migratability(Vec<Subject>, Migratability),
     Authority(String, Option<Authority>),
 }
@@ -334,6 +353,9 @@ pub enum Query {
     Level2,
     Library,
     Network,
+    Progress,
+    /// The pools by volume, or else those by qualifier.
+    Pools(bool),
     Requests(RequestFilter),
     Retain,
     Security,
@@ -379,6 +401,7 @@ pub struct CopyFilter {
     pub level: Option<Level>,
     pub volume: Option<Volser>,
     pub packed: Option<bool>,
+    pub retained: Option<bool>,
     pub empty: bool,
 }
 
@@ -417,4 +440,94 @@ pub enum TapeTrait {
     Connected(Option<Volser>),
     InLibrary,
     AlternateInLibrary,
+}
+
+/// Space management of primary volumes, on command.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Manage {
+    /// With no group either, every volume that has automatic migration.
+    pub volumes: Vec<Volser>,
+    pub groups: Vec<ClassName>,
+    /// For data sets without a class, in place of their volume's.
+    pub technique: Option<Technique>,
+    /// Migrate all that has been idle this long, whatever its class and the thresholds.
+    pub idle_days: Option<u32>,
+    pub level: Option<Level>,
+    pub verbose: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ExpireVersions {
+    pub execute: bool,
+    /// For data sets without a class, the days after their deletion: by DELETEIFBACKEDUP, of a
+    /// cataloged data set, and of a file known by its path.
+    pub retired_days: Option<u32>,
+    pub cataloged_days: Option<u32>,
+    pub uncataloged_days: Option<u32>,
+    pub first: Option<String>,
+    pub last: Option<String>,
+    pub resume: bool,
+    pub verbose: bool,
+}
+
+/// One piece of the work that the daemon starts by itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Automatic {
+    /// For the window that opened on `date`: a volume, or with none the part that is about no volume.
+    Window { function: Daily, date: Date, volume: Option<Volser> },
+    /// Interval or on-demand migration, if the volume is this many percent full.
+    Relief { volume: Volser, from_percent: u8 },
+}
+
+#[derive(Clone, Debug)]
+pub enum Catalog {
+    Allocate(Reference, Allocation),
+    Put(Transfer, Allocation),
+    Get(Transfer),
+    Rename(Reference, Dsn),
+    /// With no definition, the group is deleted.
+    Gdg(Dsn, Option<Gdg>),
+    List(Vec<Mask>),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Allocation {
+    /// The data, storage and management class that are asked for.
+    pub classes: [Option<ClassName>; 3],
+    pub organisation: Option<Organisation>,
+    pub format: Option<RecordFormat>,
+    pub record_bytes: Option<u32>,
+    pub block_bytes: Option<u32>,
+    pub space: Option<Space>,
+    pub volume: Option<Volser>,
+    pub expiry: Option<Expiry>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    pub primary_tracks: u32,
+    pub secondary_tracks: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    On(Date),
+    Days(u32),
+    Never,
+}
+
+/// The client does the local half of a transfer.
+#[derive(Clone, Debug)]
+pub struct Transfer {
+    pub data_set: Reference,
+    pub file: Option<AbsPath>,
+    pub text: Option<CodePage>,
+    pub replace: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Gdg {
+    pub limit: u16,
+    pub scratch: bool,
+    pub empty: bool,
 }

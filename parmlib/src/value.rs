@@ -31,6 +31,12 @@ pub enum Kind {
     Host,
     /// A data set name, mask or path.
     Name,
+    /// A data set, perhaps with a member or a relative generation.
+    Reference,
+    Mask,
+    Class,
+    /// An expiry date: `yyyy/mm/dd`, `yyyy/ddd` or `yyddd`.
+    Expiry,
     Path,
     /// The beginning of a name, or a path.
     Prefix,
@@ -47,7 +53,7 @@ pub enum Kind {
     Rest,
 }
 
-const KINDS: [(&str, Kind); 23] = [
+const KINDS: [(&str, Kind); 27] = [
     ("n", Kind::Number),
     ("yn", Kind::YesNo),
     ("word", Kind::Word),
@@ -60,6 +66,10 @@ const KINDS: [(&str, Kind); 23] = [
     ("label", Kind::Label),
     ("name", Kind::Name),
     ("path", Kind::Path),
+    ("dataset", Kind::Reference),
+    ("mask", Kind::Mask),
+    ("class", Kind::Class),
+    ("expiry", Kind::Expiry),
     ("prefix", Kind::Prefix),
     ("pattern", Kind::Pattern),
     ("qualifier", Kind::Qualifier),
@@ -148,6 +158,21 @@ impl Kind {
             Self::Volser => checked(upper.parse::<Volser>().map(drop)),
             Self::Cloud => checked(upper.parse::<names::CloudName>().map(drop)),
             Self::Label => checked(upper.parse::<names::KeyLabel>().map(drop)),
+            Self::Reference | Self::Mask => {
+                let prefix = context.prefix.as_ref().filter(|_| node.form == Form::Word);
+                let full =
+                    prefix.map_or_else(|| upper.clone(), |prefix| format!("{prefix}.{upper}"));
+                let valid = if self == Self::Mask {
+                    full.parse::<names::Mask>().map(drop)
+                } else {
+                    full.parse::<names::Reference>().map(drop)
+                };
+                valid.map(|()| Value::Text(full)).map_err(|error| error.to_string())
+            }
+            Self::Class => checked(upper.parse::<names::ClassName>().map(drop)),
+            Self::Expiry => {
+                expiry(&upper).ok_or_else(|| expected("a date yyyy/mm/dd, yyyy/ddd or yyddd"))
+            }
             Self::Host => checked(upper.parse::<names::HostId>().map(drop)),
             Self::Range => text_if(volser_range(&upper).is_some(), "a range such as A00000:A00099"),
             Self::Unit => text_if(
@@ -226,7 +251,9 @@ pub(crate) fn volser_range(text: &str) -> Option<(Volser, Volser)> {
 fn target(node: &Node, context: &Context) -> Result<Target, String> {
     let parse = |text| Target::parse(text, context.cwd.as_deref()).map_err(|e| e.to_string());
     match (parse(&node.text)?, &context.prefix) {
-        (Target::Name(_) | Target::Mask(_), Some(prefix)) if node.form == Form::Word => {
+        (Target::Name(_) | Target::Mask(_) | Target::Generation(..), Some(prefix))
+            if node.form == Form::Word =>
+        {
             parse(&[prefix.as_str().as_bytes(), b".", &node.text].concat())
         }
         (target, _) => Ok(target),
@@ -242,6 +269,19 @@ fn date(text: &str) -> Option<Date> {
         _ => return None,
     };
     Date::new(year, number(month)?.try_into().ok()?, number(day)?.try_into().ok()?).ok()
+}
+
+/// A date, or `Flag(false)` for one of those that mean never.
+fn expiry(text: &str) -> Option<Value> {
+    if ["99365", "99366", "99999", "1999/365", "1999/366"].contains(&text) {
+        return Some(Value::Flag(false));
+    }
+    let full = if text.len() == 5 {
+        format!("19{}/{}", text.get(..2)?, text.get(2..)?)
+    } else {
+        text.to_owned()
+    };
+    date(text).or_else(|| Date::strptime("%Y/%j", full).ok()).map(Value::Date)
 }
 
 fn hhmm(text: &str) -> Option<u16> {

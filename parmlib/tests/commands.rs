@@ -62,7 +62,7 @@ fn example(kind: Kind) -> String {
         Kind::YesNo | Kind::Cycle => "Y",
         Kind::Range => "A:B",
         Kind::Path => "/a",
-        Kind::Date => "2020/01/01",
+        Kind::Date | Kind::Expiry => "2020/01/01",
         Kind::Hhmm => "0100",
         Kind::Hhmmss => "010000",
         _ => "Z",

@@ -95,6 +95,23 @@ impl Space {
         })
     }
 
+    /// Rounded down.
+    pub fn percent_used(self) -> u8 {
+        let used = u128::from(self.total_bytes.saturating_sub(self.free_bytes));
+        (used * 100)
+            .checked_div(self.total_bytes.into())
+            .and_then(|percent| percent.try_into().ok())
+            .unwrap_or(100)
+    }
+
+    /// The bytes in use beyond this share of the whole.
+    pub fn above(self, percent: u8) -> u64 {
+        let allowed = u128::from(self.total_bytes) * u128::from(percent) / 100;
+        self.total_bytes
+            .saturating_sub(self.free_bytes)
+            .saturating_sub(allowed.try_into().unwrap_or(u64::MAX))
+    }
+
     /// What remains of this space for a volume of `capacity_bytes` that holds `used_bytes`.
     #[must_use]
     pub fn within(self, capacity_bytes: u64, used_bytes: u64) -> Self {

@@ -52,6 +52,35 @@ impl Disk for RealDisk {
     }
 }
 
+/// A disk on which every call fails, for work that must change nothing.
+pub struct ReadOnlyDisk;
+
+fn read_only() -> io::Result<()> {
+    Err(io::ErrorKind::ReadOnlyFilesystem.into())
+}
+
+impl Disk for ReadOnlyDisk {
+    fn write_at(&self, _: &File, _: &[u8], _: u64) -> io::Result<()> {
+        read_only()
+    }
+
+    fn sync(&self, _: BorrowedFd<'_>) -> io::Result<()> {
+        read_only()
+    }
+
+    fn sync_file_system(&self, _: BorrowedFd<'_>) -> io::Result<()> {
+        read_only()
+    }
+
+    fn rename(&self, _: At<'_>, _: At<'_>, _: RenameFlags) -> io::Result<()> {
+        read_only()
+    }
+
+    fn unlink(&self, _: At<'_>, _: AtFlags) -> io::Result<()> {
+        read_only()
+    }
+}
+
 impl dyn Disk + '_ {
     /// # Errors
     /// If the directory cannot be opened or synced.

@@ -184,3 +184,40 @@ async fn health_and_reflection_answer() {
         ServerReflectionClient::new(channel).server_reflection_info(tokio_stream::once(list)).await;
     assert!(format!("{:?}", answers.unwrap().into_inner().message().await).contains("arcd.v1.Hsm"));
 }
+
+#[tokio::test]
+async fn the_catalog_rpcs_write_nothing_of_a_stream_that_breaks_off() {
+    let site = Site::running();
+    let mut client = HsmClient::new(arcd_cli::client::connect(&site.path("site")).await.unwrap());
+    let put = |name: &str, end| {
+        let header = Some(v1::PutHeader { name: name.into(), ..Default::default() });
+        tokio_stream::iter([v1::PutRequest { header, data: b"alpha".into(), end }])
+    };
+    client.put(put("A.CUT", false)).await.unwrap_err();
+    client.allocate(v1::AllocateRequest { name: "A.ONE".into(), allocation: None }).await.unwrap();
+    client.put(put("A.ONE", true)).await.unwrap();
+    assert_eq!(
+        client.put(put("A.ONE", true)).await.unwrap_err().code(),
+        tonic::Code::AlreadyExists
+    );
+    client.put(put("A.TWO", true)).await.unwrap();
+    client
+        .rename(v1::RenameRequest { name: "A.ONE".into(), new_name: "B.ONE".into() })
+        .await
+        .unwrap();
+    let page = v1::ListCatalogRequest { after: "A.TWO".into(), ..Default::default() };
+    let listed = client.list_catalog(page).await.unwrap().into_inner().data_sets;
+    assert_eq!(
+        listed.iter().map(|set| (&set.name[..], set.size_bytes)).collect::<Vec<_>>(),
+        [("B.ONE", 5)]
+    );
+    let mut chunks =
+        client.get(v1::GetRequest { name: "B.ONE".into(), text: 0 }).await.unwrap().into_inner();
+    assert_eq!(chunks.message().await.unwrap().unwrap().data, b"alpha");
+    let selection = Some(v1::Selection { names: vec![b"A.*".into()], ..Default::default() });
+    assert_eq!(
+        outcome(client.scratch(v1::ScratchRequest { selection, ..Default::default() }).await).await,
+        (0, 1)
+    );
+    assert!(!site.exists("sets/A.CUT") && site.litter().is_empty());
+}

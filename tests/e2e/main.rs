@@ -2,7 +2,9 @@
 //!
 //! Tests that act as other users or mount file systems need root, and are in the interop suite.
 
+mod automatic;
 mod backup;
+mod catalog;
 mod cloud;
 mod commands;
 mod contract;
@@ -20,3 +22,4 @@ mod recycle;
 mod setup;
 mod support;
 mod tape;
+mod year;

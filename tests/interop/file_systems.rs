@@ -60,3 +60,20 @@ fn a_full_file_system_fails_one_file_and_loses_nothing() {
     site.ok("HRECALL ./data RECURSE");
     assert_eq!(site.snapshot("data"), before);
 }
+
+#[test]
+fn a_noatime_volume_is_managed_only_by_consent() {
+    let (mut site, calendar) = (Site::empty(), Calendar::new());
+    let _mount = Tmpfs::mount(site.path("data"), "1m,noatime");
+    site.arcd("init site --files DATA01=data").exits(0);
+    site.append("site/parmlib/ARCCMD00", WINDOWS);
+    calendar.write(&site, "data/a", "alpha", -40);
+    calendar.set(&site, 0, 0);
+    site.start();
+    calendar.night(&site, 0);
+    assert!(!site.is_marker("data/a") && site.log().contains("allow_noatime"));
+    site.edit("site/arcd.toml", "kind = \"files\"", "kind = \"files\"\nallow_noatime = true");
+    site.restart();
+    calendar.night(&site, 1);
+    assert!(site.is_marker("data/a"));
+}

@@ -202,3 +202,29 @@ fn a_marker_that_is_moved_and_handed_over_keeps_its_copy() {
     lchown(site.path("data/bob/secret"), Some(ALICE), Some(ALICE)).unwrap();
     site.ok("HRECALL ./data/bob/secret");
 }
+
+#[test]
+fn the_catalog_gives_nobody_more_than_the_files_would() {
+    let site = shared_site();
+    by(ALICE, &site, "PUT ALICE.DATA FILE(./data/public/secret)").exits(8);
+    set_mode(&site.path("sets"), 0o1777);
+    by(ALICE, &site, "PUT ALICE.DATA FILE(./data/public/secret)").exits(0);
+    by(ALICE, &site, "GDG ALICE.GENS LIMIT(1) SCRATCH").exits(0);
+    assert_eq!(site.path("sets/ALICE.DATA").metadata().unwrap().uid(), ALICE);
+    for _ in ["resident", "migrated"] {
+        for command in [
+            "GET ALICE.DATA",
+            "PUT ALICE.DATA FILE(./data/bob/own) REPLACE",
+            "RENAME ALICE.DATA BOB.DATA",
+            "SCRATCH ALICE.DATA",
+            "ALLOCATE ALICE.GENS(+1)",
+            "GDG ALICE.GENS DELETE",
+            "PUT BOB.X FILE(./data/public/secret)",
+        ] {
+            by(BOB, &site, command).exits(8);
+        }
+        by(BOB, &site, "EXPLAIN ALICE.DATA").says("may not read");
+        site.hsend("HMIGRATE ALICE.DATA");
+    }
+    assert_eq!(by(ALICE, &site, "GET ALICE.DATA").exits(0).text, "public/secret");
+}

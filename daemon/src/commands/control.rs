@@ -39,6 +39,8 @@ pub fn set(call: Call<'_>, changes: &Changes) {
         });
     }
     call.hsm.queue.reconsider(call.hsm, false);
+    crate::exits::without_program(&call.hsm.site, &call.hsm.config())
+        .inspect(|text| call.report.note("ARC9003I", text));
     call.hsm.janitor.sweep_soon();
     call.report.info("ARC0100I", "SETSYS COMMAND COMPLETED");
 }
@@ -49,7 +51,10 @@ pub fn hold(call: Call<'_>, functions: &[Function], finish_running: bool) {
     call.report.info("ARC0100I", "HOLD COMMAND COMPLETED");
 }
 
-pub fn release(call: Call<'_>, functions: &[Function]) {
+pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
+    if functions.contains(&Function::Expiry) {
+        crate::automatic::guard::release(call.hsm)?;
+    }
     let released = call.hsm.change_config(|config| config.release(functions));
     call.hsm.queue.reconsider(call.hsm, true);
     match released {
@@ -61,6 +66,7 @@ pub fn release(call: Call<'_>, functions: &[Function]) {
             call.report.error("ARC0111I", text);
         }
     }
+    Ok(())
 }
 
 pub fn create_key(call: Call<'_>, label: &arcd_parmlib::names::KeyLabel) -> Result<()> {
@@ -112,6 +118,9 @@ pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
         Definition::Migratability(subjects, _) => {
             let volumes = hsm.volumes();
             for subject in subjects {
+                if let Subject::Volume(volser) = subject {
+                    volumes.primary(volser)?;
+                }
                 if let Subject::DataSets(Target::Path(path)) = subject {
                     let name = scope::name_of_path(&volumes, path.as_path())?;
                     let real = volumes.primary(&name.volser)?.path_of(&name);
@@ -119,6 +128,10 @@ pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
                         .unwrap_or_else(|_| path.clone());
                 }
             }
+        }
+        Definition::Pool(pool) => {
+            let volumes = hsm.volumes();
+            pool.volumes.iter().try_for_each(|volser| volumes.primary(volser).map(drop))?;
         }
         Definition::KeyRanges(_) | Definition::Authority(..) => {}
     }
@@ -135,6 +148,10 @@ pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
         Definition::Migratability(subjects, _) => {
             subjects.iter().all(|subject| config.has_rule_for(subject))
         }
+        Definition::Pool(pool) => config
+            .pools
+            .iter()
+            .any(|own| (&own.name, own.by_volume) == (&pool.name, pool.by_volume)),
         Definition::Cycle(kind, _) => config.cycles.contains_key(kind),
         Definition::Authority(user, _) => config.users.contains_key(user),
     }
@@ -180,13 +197,16 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
                 );
             }
         }
-        Definition::KeyRanges(_) | Definition::Cycle(..) => {
+        Definition::KeyRanges(_) | Definition::Cycle(..) | Definition::Pool(_) => {
             report.info("ARC0100I", "DEFINE COMMAND COMPLETED");
         }
         Definition::Migratability(subjects, _) => {
             for subject in subjects {
-                let kind =
-                    if matches!(subject, Subject::Level(_)) { "LEVEL" } else { "DATASETNAME" };
+                let kind = match subject {
+                    Subject::Level(_) => "LEVEL",
+                    Subject::Volume(_) => "VOLUME",
+                    Subject::DataSets(_) => "DATASETNAME",
+                };
                 report.info("ARC0171I", format!("SETMIG {kind} {subject} PROCESSED"));
             }
         }

@@ -14,6 +14,7 @@ use crate::hsm::{Directories, Hsm};
 use crate::ledger::{BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View};
 use crate::media;
 use crate::name::Name;
+use crate::policy::Rulebook;
 use crate::rights::Caller;
 use crate::scope::{self, Reach, Scope};
 
@@ -145,7 +146,12 @@ impl<'a> Inventory<'a> {
                 let copy = &version.copy;
                 let readable = self.caller.is_admin()
                     || place.as_ref().is_some_and(|p| markers::may_read(self.caller, copy, p));
-                if readable && kind_name(scope, &name, copy) != "DIRECTORY" {
+                let passes = self
+                    .listing
+                    .filter
+                    .retained
+                    .is_none_or(|wanted| wanted == version.retain_days.is_some());
+                if readable && passes && kind_name(scope, &name, copy) != "DIRECTORY" {
                     versions.extend(
                         self.describe(scope, &name, copy, copy.copied, &mut last)?.map(|copy| {
                             v1::BackupVersion {
@@ -154,14 +160,16 @@ impl<'a> Inventory<'a> {
                                 generation,
                                 deleted_at: version.deleted.map(|deleted| deleted.0),
                                 unserialized: version.unserialized,
+                                retain_days: version.retain_days,
                             }
                         }),
                     );
                 }
             }
-            let keep = set.keep.unwrap_or_else(|| config.settings.versions());
-            let frequency_days =
-                set.frequency_days.unwrap_or_else(|| config.settings.frequency_days());
+            let book = Rulebook::new(&config, &name.volser, None);
+            let class = book.rules_of_backups(set.class).class;
+            let keep = set.keep.unwrap_or(class.versions_exists.0);
+            let frequency_days = set.frequency_days.unwrap_or(class.backup_frequency.0);
             Ok(if versions.is_empty() {
                 ControlFlow::Continue(())
             } else {
@@ -185,9 +193,9 @@ impl<'a> Inventory<'a> {
         }
         // If its container has gone, so has the copy, or it has moved, since this page was read.
         let Some(container) = last else { return Ok(None) };
-        let CopyFilter { age_days, level, volume, packed, empty } = &self.listing.filter;
+        let CopyFilter { age_days, level, volume, packed, empty, .. } = &self.listing.filter;
         let (age, (medium, volumes)) =
-            (self.hsm.now().days_since(aged_from), media::place_of(self.hsm, container));
+            (self.hsm.days_since(aged_from), media::place_of(self.hsm, container));
         let passes = age_days.is_none_or(|(least, most)| (least..=most).contains(&age))
             && level.as_ref().is_none_or(|level| {
                 container.tier == if *level == Level::Ml1 { Tier::Ml1 } else { Tier::Ml2 }

@@ -275,8 +275,14 @@ impl Lister<'_> {
         let Versions { all: versions, keep, frequency_days } = versions;
         let total = versions.len();
         for (index, version) in versions.into_iter().enumerate() {
-            let v1::BackupVersion { copy, version: number, generation, deleted_at, unserialized } =
-                version;
+            let v1::BackupVersion {
+                copy,
+                version: number,
+                generation,
+                deleted_at,
+                unserialized,
+                retain_days,
+            } = version;
             let copy = copy.unwrap_or_default();
             let mut row = self
                 .copy_row("version", &copy)
@@ -284,6 +290,7 @@ impl Lister<'_> {
                 .field("generation", generation)
                 .field("deleted", deleted_at.map(|deleted| self.timestamp(deleted)))
                 .field("unserialized", unserialized)
+                .field("retain_days", retain_days)
                 .field("max_versions", keep)
                 .field("frequency_days", frequency_days);
             if index == 0 {
@@ -302,7 +309,11 @@ impl Lister<'_> {
                     self.time(copy.copied_at, "BACKDATE=%y/%m/%d BACKTIME=%H:%M:%S"),
                     if unserialized { "U" } else { "NO" }
                 ))
-                .line(format!("  {}{deleted}", storage_text(&copy)));
+                .line(format!(
+                    "  {}{deleted}{}",
+                    storage_text(&copy),
+                    retain_days.map(|days| format!(" RETDAYS={days:05}")).unwrap_or_default()
+                ));
             if index + 1 == total {
                 row = row.line(format!("  TOTAL BACKUP VERSIONS = {total:010}"));
             }

@@ -1,10 +1,14 @@
 //! Authorises typed requests, and either answers them at once or hands them to the queue.
 
+mod catalog;
 pub mod control;
+mod explain;
 pub mod inventory;
 mod list;
 mod media;
+mod progress;
 pub mod query;
+pub mod sms;
 pub mod volumes;
 
 use std::sync::Arc;
@@ -62,7 +66,10 @@ impl Call<'_> {
             Request::Hold { functions, finish_running } => {
                 Ok(control::hold(self, &functions, finish_running))
             }
-            Request::Release(functions) => Ok(control::release(self, &functions)),
+            Request::Release(functions) => control::release(self, &functions),
+            Request::Catalog(request) => catalog::answer(self, verb, &request),
+            Request::Explain(selection) => explain::answer(self, &selection),
+            Request::Activate(activates) => sms::set(self, activates),
             Request::DeleteVolume(removal) => volumes::delete(self, &removal),
             Request::Cancel(filter) => Ok(self.cancel(&filter)),
             Request::Query(queries) => {

@@ -8,7 +8,7 @@ use arcd_parmlib::settings::TaskKind;
 use arcd_proto::v1;
 
 use super::list::{user_row, volume_row, yes_no};
-use super::{Call, control, volumes};
+use super::{Call, control, progress, volumes};
 use crate::failure::{Cause, Result};
 use crate::queue::{Lane, Standing};
 use crate::report::Row;
@@ -18,7 +18,13 @@ use crate::size_text;
 
 pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
     let (keyword, rows) = match query {
-        Query::Active => ("ACTIVE", active(call)),
+        Query::Active => {
+            ("ACTIVE", active(call).into_iter().chain(progress::alert(call)?).collect())
+        }
+        Query::Progress => ("AUTOPROGRESS", progress::windows(call)?),
+        Query::Pools(by_volume) => {
+            (if *by_volume { "VOLUMEPOOL" } else { "POOL" }, progress::pools(call, *by_volume))
+        }
         Query::Backup(which) => ("BACKUP", backup(call, *which)?),
         Query::ControlDataSets => ("CONTROLDATASETS", control_data_sets(call)?),
         Query::Level2 => ("MIGRATIONLEVEL2", level2(call)?),
@@ -107,6 +113,10 @@ fn active(call: Call<'_>) -> Vec<Row> {
             Function::Recycle => ("ARC0144I", "RECYCLE"),
             Function::TapeCopy => ("ARC0437I", "TAPECOPY"),
             Function::TapeReplace => ("ARC0437I", "TAPEREPL"),
+            Function::AutoMigration => ("ARC0160I", "AUTOMIGRATION"),
+            Function::AutoBackup => ("ARC0163I", "AUTOBACKUP"),
+            Function::ExpireVersions => ("ARC0415I", "EXPIREBV"),
+            Function::Expiry => ("ARC0415I", "EXPIRY"),
             Function::List => ("ARC0144I", "LIST"),
             Function::Log => ("ARC0144I", "LOG"),
         };
@@ -255,7 +265,11 @@ fn control_data_sets(call: Call<'_>) -> Result<Vec<Row>> {
 
 fn restrictions(call: Call<'_>) -> Vec<Row> {
     let row = |(subject, rule): (Subject, _)| {
-        let label = if matches!(subject, Subject::Level(_)) { "QUALIFIER" } else { "DATASETNAME" };
+        let label = match subject {
+            Subject::Level(_) => "QUALIFIER",
+            Subject::Volume(_) => "VOLUME",
+            Subject::DataSets(_) => "DATASETNAME",
+        };
         let line = format!("ARC0176I {label}={subject} RESTRICTION TYPE={rule}");
         Row::new("restriction")
             .field("subject", subject.to_string())

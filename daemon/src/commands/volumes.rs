@@ -8,7 +8,7 @@ use arcd_parmlib::config::{VolumeRole, is_disk_unit};
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::{Device, VolumeRemoval, VolumeType};
 use arcd_proto::v1;
-use arcd_storage::dasd::{Label, Space};
+use arcd_storage::dasd::Label;
 
 use super::Call;
 use crate::failure::{Cause, Result};
@@ -17,11 +17,7 @@ use crate::hsm::Hsm;
 use crate::ledger::{Container, View, VolumeRecord};
 use crate::media::mounted;
 use crate::media::ttoc::Ttoc;
-use crate::primary::Primary;
-use crate::primary::source::{Options, Source};
-use crate::primary::walk::{Step, Walk};
-use crate::rights::Caller;
-use crate::scope::Scope;
+
 use crate::site::Site;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Mark, Tape, Usage};
@@ -184,25 +180,6 @@ fn holdings(hsm: &Hsm) -> Result<BTreeMap<String, (u64, u64)>> {
     Ok(holdings)
 }
 
-/// The space of a primary volume. One with a capacity of its own has to be walked.
-fn primary_space(volume: &Arc<Primary>) -> Result<Space> {
-    volume.open()?;
-    let space = Space::of_file_system(&volume.root)?;
-    let Some(capacity) = volume.capacity_bytes else { return Ok(space) };
-    let size = |step| match step {
-        Step::DataSet(found) if found.status.is(arcd_storage::container::FileKind::Directory) => {
-            let whole = Source::open(&found, Options { members: true, leased: false });
-            whole.map_or(0, |whole| whole.parts.iter().map(|part| part.status.allocated).sum())
-        }
-        Step::DataSet(found) => found.status.allocated,
-        _ => 0,
-    };
-    Ok(space.within(
-        capacity,
-        Walk::new(&Scope::whole(volume, false), &Caller::daemon()).map(size).sum(),
-    ))
-}
-
 /// Describes the volumes for which `wanted` holds, by serial.
 pub fn describe(
     hsm: &Hsm,
@@ -218,7 +195,7 @@ pub fn describe(
         }
         let space = match volumes.owned.get(volser) {
             Some(owned) => owned.check_online().and_then(|()| owned.space()).ok(),
-            None => primary_space(volumes.primary(volser)?).ok(),
+            None => crate::survey::space(volumes.primary(volser)?).ok(),
         };
         let (copies, valid_bytes) = holdings.get(volser.as_str()).copied().unwrap_or_default();
         let record =

@@ -1,22 +1,25 @@
 //! DELETE: removes markers, and then the copies that no other marker stands for.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use arcd_parmlib::request::Delete;
 use arcd_proto::v1::{MigrationState, Severity};
 
 use super::markers::{self, Choice, Selected};
 use super::retire::{self, Search};
+use super::scratch;
+use crate::activity::Activity;
+use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::State;
+use crate::ledger::{DataSetRecord, State, View};
 use crate::locks::Lock;
 use crate::name::{CopyId, Name};
 use crate::primary::{marker, source};
 use crate::rights;
 
-struct Deleter<'a> {
+pub struct Deleter<'a> {
     hsm: &'a Hsm,
     batch: Vec<(Task<'a>, Selected, Lock<'a>)>,
     discarded: HashSet<CopyId>,
@@ -24,16 +27,12 @@ struct Deleter<'a> {
     watched: Vec<(Task<'a>, Name, CopyId)>,
     /// Found when the first copy without a marker is met.
     strays: Option<BTreeSet<(CopyId, u32)>>,
+    /// What to log of the copies that expire, and whether their newest versions are retired.
+    expiring: HashMap<CopyId, (Activity<'static>, bool)>,
 }
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delete)>) {
-    let mut deleter = Deleter {
-        hsm,
-        batch: Vec::new(),
-        discarded: HashSet::new(),
-        watched: Vec::new(),
-        strays: None,
-    };
+    let mut deleter = Deleter::new(hsm);
     for (task, request) in requests {
         let also = [MigrationState::Missing, MigrationState::Superseded];
         let also = if request.missing { &also[..] } else { &[] };
@@ -55,8 +54,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delet
             );
         }
     }
-    deleter.flush();
-    deleter.retire();
+    deleter.finish();
 }
 
 /// The name that the caller gave: that of the marker, if there is one.
@@ -81,6 +79,41 @@ fn check_rights(task: Task<'_>, selected: &Selected) -> Result<()> {
 }
 
 impl<'a> Deleter<'a> {
+    pub fn new(hsm: &'a Hsm) -> Self {
+        let (batch, discarded, watched, strays, expiring) = Default::default();
+        Self { hsm, batch, discarded, watched, strays, expiring }
+    }
+
+    pub fn finish(mut self) {
+        self.flush();
+        self.retire();
+    }
+
+    /// Deletes a data set for its age.
+    pub fn expire(
+        &mut self,
+        task: Task<'a>,
+        selected: Selected,
+        activity: Activity<'static>,
+        retired: bool,
+    ) {
+        self.expiring.insert(selected.migration.copy.id(), (activity, retired));
+        self.take(task, &Delete { purge: true, ..Delete::default() }, selected);
+    }
+
+    fn check_expired(&self, request: &Delete, selected: &Selected) -> Result<()> {
+        let record: Option<DataSetRecord> = self.hsm.ledger.get(&selected.name.key())?;
+        let is_own = |record: &DataSetRecord| {
+            record.identity == records::identity_of(selected.migration.copy.id())
+        };
+        scratch::check_expired(
+            self.hsm,
+            record
+                .filter(|record| is_own(record) && !request.purge)
+                .and_then(|record| record.expiry),
+        )
+    }
+
     /// Refuses a copy without a marker that the caller may not know of, unless COPY names it.
     fn check_meant(&mut self, request: &Delete, selected: &Selected) -> Result<()> {
         if selected.marker.is_some() || request.copy.is_some() {
@@ -101,9 +134,10 @@ impl<'a> Deleter<'a> {
         Ok(())
     }
 
-    fn take(&mut self, task: Task<'a>, request: &Delete, selected: Selected) {
-        if let Err(failure) =
-            check_rights(task, &selected).and_then(|()| self.check_meant(request, &selected))
+    pub fn take(&mut self, task: Task<'a>, request: &Delete, selected: Selected) {
+        if let Err(failure) = check_rights(task, &selected)
+            .and_then(|()| self.check_meant(request, &selected))
+            .and_then(|()| self.check_expired(request, &selected))
         {
             return task.fail(given(&selected), &failure);
         }
@@ -151,6 +185,14 @@ impl<'a> Deleter<'a> {
                 hsm.janitor.sweep_soon();
                 task.fail(name, &failure);
                 continue;
+            }
+            if let Some((activity, retired)) = self.expiring.remove(&copy.id()) {
+                task.log(name, Mention::Quiet, activity);
+                let recorded =
+                    hsm.ledger.update(|tx| scratch::record_deletion(hsm, tx, name, retired));
+                recorded.unwrap_or_else(|failure| {
+                    tracing::warn!("the next backup notes a deletion: {failure}");
+                });
             }
             task.done(name, selected.mention, copy.size, 0);
             self.discarded.extend(owns(selected).then(|| copy.id()));

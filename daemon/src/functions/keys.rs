@@ -39,7 +39,15 @@ pub fn named_by(hsm: &Hsm, label: &str) -> Vec<String> {
     let clouds =
         hsm.media.clouds().into_iter().filter(|(name, _)| is_it(hsm.media.cloud_key(name)));
     let default = is_it(hsm.site.description.keys.default.clone()).then(|| "the site".to_owned());
-    default.into_iter().chain(clouds.map(|(name, _)| format!("cloud {name}"))).collect()
+    let sms = &hsm.config().sms;
+    let classes = sms.names(arcd_parmlib::acs::Stage::Data).into_iter().filter(|name| {
+        is_it(sms.data_class(name.as_str()).and_then(|class| class.key_label.clone()))
+    });
+    default
+        .into_iter()
+        .chain(clouds.map(|(name, _)| format!("cloud {name}")))
+        .chain(classes.map(|name| format!("data class {name}")))
+        .collect()
 }
 
 fn check_known(hsm: &Hsm, label: &KeyLabel) -> Result<()> {

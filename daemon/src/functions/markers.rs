@@ -115,7 +115,7 @@ pub fn move_record(
         tx.remove_migration(&home, &old)?;
         tx.add_migration(&marker.name, &new)?;
         if with_backups {
-            tx.move_backups(&home, &marker.name)?;
+            tx.rename(&home, &marker.name)?;
         }
         hsm.dsn_of(&marker.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &marker.name.volser))?;
         Ok(Some((marker.name.clone(), new)))

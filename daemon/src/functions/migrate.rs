@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use arcd_parmlib::config::{Config, Migratability, Subject};
 use arcd_parmlib::names::Target;
-use arcd_parmlib::request::Migrate;
+use arcd_parmlib::request::{Level, Migrate};
 use arcd_parmlib::settings::{Reconnect, TaskKind};
 use arcd_proto::v1::Severity;
 use arcd_storage::Id;
@@ -17,6 +17,7 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::{FileKind, Locator};
 
 use super::{markers, pipeline, reap};
+use crate::activity::Activity;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
@@ -31,6 +32,7 @@ use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{dir, marker};
 use crate::rights;
 use crate::scope::Scope;
+use crate::survey::Surveyor;
 use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 
@@ -48,6 +50,7 @@ struct Candidate<'a> {
     /// The copy to rejoin, if the data set still equals it.
     old_copy: Option<StoredCopy>,
     last_used: Moment,
+    tier: crate::ledger::Tier,
     _lock: Lock<'a>,
 }
 
@@ -96,6 +99,29 @@ struct Migrator<'a, 's> {
 }
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migrate)>) {
+    with_migrator(hsm, |migrator| {
+        for (task, request) in requests {
+            task.scopes(&request.selection).for_each(|scope| migrator.scope(task, request, &scope));
+        }
+    });
+}
+
+/// Migrates the data sets that space management has chosen, each to its level.
+pub fn chosen(task: Task<'_>, scope: &Scope, chosen: impl Iterator<Item = (Found, Level)>) {
+    let config = task.hsm.config();
+    let surveyor = Surveyor::new(task.hsm, &config, &scope.volume);
+    with_migrator(task.hsm, |migrator| {
+        for (found, level) in chosen {
+            let (name, request) =
+                (found.name.clone(), Migrate { level: Some(level), ..Migrate::default() });
+            migrator
+                .consider(task, &request, scope, &surveyor, found)
+                .unwrap_or_else(|failure| task.fail(&name, &failure));
+        }
+    });
+}
+
+fn with_migrator<'a>(hsm: &'a Hsm, work: impl FnOnce(&mut Migrator<'a, '_>)) {
     let config = hsm.config();
     let share = source::descriptor_limit() / 2 / STAGES / config.settings.tasks(TaskKind::Migrate);
     let most_descriptors = share.clamp(1, MOST_FILES_PER_BATCH);
@@ -113,10 +139,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migra
                 verified: BTreeMap::new(),
                 send,
             };
-            for (task, request) in requests {
-                task.scopes(&request.selection)
-                    .for_each(|scope| migrator.scope(task, request, &scope));
-            }
+            work(&mut migrator);
             migrator.flush();
             migrator.move_copies();
         },
@@ -131,12 +154,14 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migra
 
 impl<'a> Migrator<'a, '_> {
     fn scope(&mut self, task: Task<'a>, request: &Migrate, scope: &Scope) {
+        let config = Arc::clone(&self.config);
+        let surveyor = Surveyor::new(self.hsm, &config, &scope.volume);
         for step in Walk::new(scope, task.caller()).take_while(|_| !task.must_stop()) {
             match step {
                 Step::Directory(..) => {}
                 Step::DataSet(found) => {
                     let name = found.name.clone();
-                    if let Err(failure) = self.consider(task, request, scope, found) {
+                    if let Err(failure) = self.consider(task, request, scope, &surveyor, found) {
                         task.fail(&name, &failure);
                     }
                 }
@@ -151,6 +176,7 @@ impl<'a> Migrator<'a, '_> {
         task: Task<'a>,
         request: &Migrate,
         scope: &Scope,
+        surveyor: &Surveyor<'_>,
         found: Found,
     ) -> Result<()> {
         let (hsm, name, status) = (self.hsm, &found.name, found.status);
@@ -169,21 +195,28 @@ impl<'a> Migrator<'a, '_> {
         }
         let lock = hsm.locks.acquire(name, || self.flush());
         let earlier = hsm.ledger.migrations(name)?;
-        let (members, bytes, touched) = measure(&found)?;
-        let recalls = earlier.iter().filter(|m| m.state == State::Recalled).map(|m| m.since);
-        let last_used = recalls.fold(touched, Moment::max);
+        let assessed = surveyor.resident(&found)?;
+        if assessed.rules.class.migrate == arcd_parmlib::sms::Migrate::None {
+            let why = Cause::NotEligible
+                .because(format!("its class {} has migrate = NONE", assessed.rules.classes[2]));
+            return Ok(task.pass_over(name, mention, &why));
+        }
+        let (members, last_used) = (assessed.measure.files, assessed.last_used);
+        let bytes = assessed.measure.size.min(assessed.measure.allocated);
         if let Some(why) = too_recent(task, request, last_used) {
             return Ok(task.pass_over(name, mention, &why));
         }
         let pool = Pool::for_migration(hsm, &self.config, request.level.as_ref(), name);
         let saving = earlier.last().and_then(|migration| migration.copy.saving);
+        let tier = pool.tier();
         let old_copy = self.reconnectable(&found, &earlier, &pool, request);
-        let profile = Profile::new(hsm, &self.config.settings, pool, saving);
+        let profile =
+            Profile::new(hsm, &self.config.settings, pool, saving, surveyor.key(&assessed.rules));
         let directories =
             found.newly_open_directories(&mut self.last_dir, mention == Mention::Named);
         task.report().found(bytes);
         let candidate =
-            Candidate { task, found, mention, earlier, old_copy, last_used, _lock: lock };
+            Candidate { task, found, mention, earlier, old_copy, last_used, tier, _lock: lock };
         self.batch.push(profile, candidate, bytes, members + directories);
         if self.batch.is_full(self.most_descriptors) {
             self.flush();
@@ -323,28 +356,10 @@ fn several_links() -> Failure {
 
 fn too_recent(task: Task<'_>, request: &Migrate, last_used: Moment) -> Option<Failure> {
     let least = request.idle_days?;
-    let idle = task.hsm.now().days_since(last_used);
+    let idle = task.hsm.days_since(last_used);
     (idle < least).then(|| {
         Cause::NotEligible.because(format!("it was used {idle} day(s) ago, and DAYS is {least}"))
     })
-}
-
-/// How many files a data set has, their size, and when any was last read or written.
-fn measure(found: &Found) -> Result<(usize, u64, Moment)> {
-    let used = |status: &crate::primary::attributes::Status| {
-        Moment::from(status.accessed.max(status.modified))
-    };
-    if !found.status.is(FileKind::Directory) {
-        return Ok((1, found.status.size.min(found.status.allocated), used(&found.status)));
-    }
-    let inner = found.dir.child(found.leaf())?;
-    let mut total = (1, 0, found.status.modified.into());
-    for leaf in inner.list_all()? {
-        if let Some(member) = inner.look_up(&leaf)? {
-            total = (total.0 + 1, total.1 + member.size, used(&member).max(total.2));
-        }
-    }
-    Ok(total)
 }
 
 fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied> {
@@ -405,7 +420,7 @@ fn record(
     copied: &Copied,
     now: Moment,
 ) -> Result<bool> {
-    let Candidate { found: Found { name, .. }, earlier, last_used, .. } = candidate;
+    let Candidate { found: Found { name, status, .. }, earlier, last_used, .. } = candidate;
     let times_migrated = earlier.last().map_or(0, |migration| migration.times_migrated) + 1;
     let migrated = |copy| Migration {
         copy,
@@ -421,6 +436,7 @@ fn record(
     } else {
         return Ok(false);
     }
+    crate::catalog::records::migrated(hsm, tx, name, status, copied.copy.id())?;
     hsm.dsn_of(name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &name.volser)).map(|()| true)
 }
 
@@ -502,7 +518,12 @@ fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
                     .map(|m| m.copy.id())
                     .filter(|id| *id != copy.id())
                     .collect(),
-                Err(Aborted::Undone(_)) => vec![copy.id()],
+                Err(Aborted::Undone(_)) => {
+                    tx.change_record(&found.name, |record| {
+                        record.identity = found.status.identity();
+                    })?;
+                    vec![copy.id()]
+                }
                 Err(Aborted::Stuck(_)) => Vec::new(),
             };
             for id in obsolete {
@@ -521,9 +542,23 @@ fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
     if let Err(failure) = recorded {
         tracing::warn!("the end of a migration is settled at the next start: {failure}");
     }
-    for (Candidate { task, found, mention, .. }, copy, outcome) in &items {
+    for (Candidate { task, found, mention, last_used, tier, .. }, copy, outcome) in &items {
         match outcome {
-            Ok(()) => task.done(&found.name, *mention, copy.size, copy.locator.stored_bytes),
+            Ok(()) => {
+                let (to, age_days) = (Some(tier.name()), hsm.day(now).since(hsm.day(*last_used)));
+                task.log(
+                    &found.name,
+                    Mention::Quiet,
+                    Activity {
+                        action: "MIGRATE",
+                        to,
+                        bytes: copy.size,
+                        age_days,
+                        ..Activity::default()
+                    },
+                );
+                task.done(&found.name, *mention, copy.size, copy.locator.stored_bytes);
+            }
             Err(Aborted::Undone(failure) | Aborted::Stuck(failure)) => {
                 task.fail(&found.name, failure);
             }

@@ -1,19 +1,23 @@
 //! The functions that the queue runs, a module each, and what they share.
 
 pub mod backup;
+pub mod expire;
 pub mod keys;
 pub mod markers;
 pub mod moves;
 pub mod retire;
 pub mod settle;
+pub mod space;
 pub mod tapes;
 
+mod automatic;
 mod delete;
 mod migrate;
 mod recall;
 mod recover;
 mod recycle;
 mod restore;
+mod scratch;
 mod versions;
 
 use std::sync::Arc;
@@ -36,11 +40,15 @@ pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
         };
     }
     let Some((task, work)) = tasks().next() else { return };
-    let needs_backup = matches!(work, Work::Backup(_) | Work::BackupVolumes(_) | Work::Recover(_));
+    let needs_backup = matches!(
+        work,
+        Work::Backup(_) | Work::BackupVolumes(_) | Work::Recover(_) | Work::ExpireVersions(_)
+    );
     if needs_backup && !hsm.config().settings.backup_enabled() {
         return task.job.fail_whole(&backup_is_off());
     }
     hsm.protect_keys();
+    let fail = |failure| task.job.fail_whole(&failure);
     match work {
         Work::Migrate(_) => migrate::run(hsm, each!(Work::Migrate)),
         Work::Recall(_) => recall::run(hsm, each!(Work::Recall)),
@@ -54,6 +62,12 @@ pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
         Work::CopyTapes(request) => tapes::copy(task, request),
         Work::ReplaceTapes(request) => tapes::replace(task, request),
         Work::RotateKey { from, to } => keys::rotate(task, from, to.as_ref()),
+        Work::Scratch { selection, purge } => {
+            scratch::run(task, selection, *purge).unwrap_or_else(fail);
+        }
+        Work::Manage(request) => space::primary::on_command(task, request).unwrap_or_else(fail),
+        Work::ExpireVersions(request) => expire::run(task, request).unwrap_or_else(fail),
+        Work::Automatic(work) => automatic::run(task, work),
         Work::Alter(request) => versions::alter(task, request),
     }
 }

@@ -14,6 +14,7 @@ use arcd_storage::tape::{Mark, Tape, Usage};
 
 use super::retire::{self, Search};
 use super::{keys, reap, tapes};
+use crate::activity::Activity;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
@@ -38,12 +39,12 @@ pub struct Held {
 
 /// The copies that are recorded as lying in `container`, by ordinal.
 pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
-    let (purpose, now, mut all) = (container.header.purpose, hsm.now(), Vec::new());
+    let (purpose, mut all) = (container.header.purpose, Vec::new());
     for id in hsm.ledger.copies_of(purpose, container.header.stream)? {
         let held = if purpose == Purpose::Migration {
             hsm.ledger.migration_by_id(id)?.map(|(name, migration)| {
                 let (valid, age_days) =
-                    (migration.state == State::Migrated, now.days_since(migration.last_used));
+                    (migration.state == State::Migrated, hsm.days_since(migration.last_used));
                 Held { name, copy: migration.copy, valid, age_days, is_newest_version: false }
             })
         } else if let Some((name, copy)) = hsm.ledger.copy_by_id(purpose, id)? {
@@ -51,7 +52,7 @@ pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
                 hsm.ledger.backup_set(&name)?.newest.is_some_and(|newest| newest.copy.id() == id);
             Some(Held {
                 name,
-                age_days: now.days_since(copy.copied),
+                age_days: hsm.days_since(copy.copied),
                 copy,
                 valid: true,
                 is_newest_version,
@@ -99,10 +100,25 @@ pub fn carry(
 ) {
     let copies: Vec<_> = held.iter().map(|held| held.copy.clone()).collect();
     task.report().found(copies.iter().map(|copy| copy.locator.stored_bytes).sum());
-    for (Held { name, copy, valid, .. }, outcome) in held.iter().zip(relocation.run(&copies, pool))
+    for (Held { name, copy, valid, age_days, .. }, outcome) in
+        held.iter().zip(relocation.run(&copies, pool))
     {
         match outcome {
-            Ok(()) if *valid => task.done(name, mention, copy.size, copy.locator.stored_bytes),
+            Ok(()) if *valid => {
+                let action = if pool.tier() == Tier::Backup { "SPILL" } else { "MIGRATE" };
+                task.log(
+                    name,
+                    Mention::Quiet,
+                    Activity {
+                        action,
+                        to: Some(pool.tier().name()),
+                        bytes: copy.size,
+                        age_days: *age_days,
+                        ..Activity::default()
+                    },
+                );
+                task.done(name, mention, copy.size, copy.locator.stored_bytes);
+            }
             Ok(()) => {}
             Err(failure) => task.fail(name, &failure),
         }
@@ -110,7 +126,10 @@ pub fn carry(
 }
 
 /// The containers for which `wanted` holds, those on tape in the order in which they lie.
-fn containers(hsm: &Hsm, mut wanted: impl FnMut(&Container) -> Result<bool>) -> Result<Vec<Id>> {
+pub fn containers(
+    hsm: &Hsm,
+    mut wanted: impl FnMut(&Container) -> Result<bool>,
+) -> Result<Vec<Id>> {
     let mut found = Vec::new();
     for container in hsm.ledger.scan::<Container>(&[]).values() {
         let container = container?;
@@ -254,16 +273,17 @@ impl<'a> Mover<'a> {
 
     fn run(&self) -> Result<()> {
         let (task, hsm, request) = (self.task, self.task.hsm, self.request);
+        let display = request.display || task.is_debugging();
         // Otherwise its copies could be written to its own end.
         let close = || {
             self.tape.iter().try_for_each(|tape| hsm.media.library.mark(tape.id, Mark::Full, true))
         };
-        if self.empties() {
+        if self.empties() && !display {
             close()?;
         }
         let mut percents = BTreeMap::new();
         let ids = containers(hsm, |container| self.lies_here(container, &mut percents))?;
-        if self.empties() {
+        if self.empties() && !display {
             retire_invalid(hsm, &ids)?;
         }
         let pace = Pace::new(request.megabytes_per_second.map(|rate| rate * 1_000_000));
@@ -286,7 +306,7 @@ impl<'a> Mover<'a> {
                 }
             }
             for (pool, held) in groups {
-                if request.display {
+                if display {
                     shown = held.iter().fold(shown, |(count, bytes), held| {
                         (count + 1, bytes + self.show(held, &container))
                     });
@@ -300,13 +320,13 @@ impl<'a> Mover<'a> {
         let totals = task.report().totals();
         if unsuited > 0 {
             task.report().warning("ARC9011I", format!("{unsuited} copies stay: backup versions go only to SPILL or a cloud, and migration copies not to SPILL"));
-        } else if !request.display && !self.scopes.is_empty() && totals.done + totals.failed == 0 {
+        } else if !display && !self.scopes.is_empty() && totals.done + totals.failed == 0 {
             task.report().warning(
                 "ARC9011I",
                 "nothing that is named has a copy there that is old enough to move",
             );
         }
-        if request.display {
+        if display {
             let text = format!(
                 "{} DATA SET(S), STORED AS {}, WOULD MOVE; EXECUTE MOVES THEM",
                 shown.0,

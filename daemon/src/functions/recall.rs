@@ -13,6 +13,7 @@ use crate::job::{Mention, Task};
 use crate::ledger::State;
 use crate::name::Name;
 use crate::rights;
+use crate::scope::Scope;
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, Purpose::Migration, |restorer| {
@@ -29,7 +30,18 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
                 };
                 let mut take = |selected: Selected| {
                     let name = selected.marker.as_ref().map_or(&selected.name, |m| &m.name).clone();
-                    match want(task, request, &target, &name, selected) {
+                    let wanted =
+                        rerouted(task, request, &scope, &selected).and_then(|other| match other {
+                            Some(volume) => want(
+                                task,
+                                &volume,
+                                &Target::new(task, &scope, &volume)?,
+                                &name,
+                                selected,
+                            ),
+                            None => want(task, &request.destination, &target, &name, selected),
+                        });
+                    match wanted {
                         Ok(want) => restorer.add(want),
                         Err(failure) => task.fail(&name, &failure),
                     }
@@ -58,9 +70,37 @@ pub fn resident(task: Task<'_>, name: &Name, mention: Mention) {
     }
 }
 
+/// The other volume that a data set goes to, if the policy names one and the caller may move it.
+/// What is named by its path comes back to that path.
+fn rerouted(
+    task: Task<'_>,
+    request: &Recall,
+    scope: &Scope,
+    selected: &Selected,
+) -> Result<Option<Destination>> {
+    let may_move = |marker: &crate::primary::walk::Found| {
+        marker.name == selected.name
+            && task.caller().may_unlink(&marker.dir.permissions, marker.status.uid)
+            && task.caller().may(rights::WRITE, &selected.migration.copy.permissions)
+    };
+    if !scope.by_name
+        || request.destination != Destination::InPlace
+        || !selected.marker.as_ref().is_some_and(may_move)
+    {
+        return Ok(None);
+    }
+    let volser = crate::catalog::placement::for_recall(
+        task.hsm,
+        &selected.name,
+        &selected.migration,
+        request.unmanaged,
+    )?;
+    Ok(volser.filter(|volser| *volser != selected.name.volser).map(Destination::Volume))
+}
+
 fn want<'a>(
     task: Task<'a>,
-    request: &Recall,
+    destination: &Destination,
     target: &Target,
     name: &Name,
     selected: Selected,
@@ -84,7 +124,7 @@ fn want<'a>(
     {
         return Err(markers::not_entitled());
     }
-    let moves = matches!(request.destination, Destination::Volume(_)) && !in_place;
+    let moves = matches!(destination, Destination::Volume(_)) && !in_place;
     if moves
         && !own_marker
             .as_ref()

@@ -104,13 +104,14 @@ pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
 
 /// Retires what has been discarded, and what was recalled MIGRATIONCLEANUPDAYS ago.
 pub fn sweep(hsm: &Hsm) -> Result<()> {
-    let (config, now) = (hsm.config(), hsm.now());
+    let (config, ages) = (hsm.config(), crate::automatic::guard::is_open(hsm)?);
     if config.settings.emergency() {
         return Ok(());
     }
     where_due(hsm, |migration| {
         migration.state == State::Discarded
-            || now.days_since(migration.since) >= days_kept(hsm, &config.settings, migration)
+            || (ages
+                && hsm.days_since(migration.since) >= days_kept(hsm, &config.settings, migration))
     })
     .map(drop)
 }

@@ -11,6 +11,7 @@ use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
 use crate::name::CopyId;
+use crate::policy::{Classes, Day};
 
 /// A kind of record. Its keys begin with `TAG`.
 pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {
@@ -43,6 +44,12 @@ stored! {
     TapeEntry: Ocds b'E',
     CycleStart: Mcds b'Y',
     CatalogEntry: Catalog b'E',
+    DataSetRecord: Catalog b'D',
+    GenerationGroup: Catalog b'G',
+    LastRun: Mcds b'W',
+    ExpiryGuard: Mcds b'G',
+    ActiveSms: Mcds b'M',
+    ExpiryCursor: Bcds b'R',
 }
 
 /// Where a copy is, and what listings and checks of rights need without reading it.
@@ -145,6 +152,14 @@ pub struct Version {
     pub deleted: Option<Moment>,
     #[n(4)]
     pub unserialized: bool,
+    #[n(5)]
+    pub retain_days: Option<u32>,
+    /// Set if DELETEIFBACKEDUP deleted the file.
+    #[n(6)]
+    pub retired: Option<bool>,
+    /// A data set's record in the catalog, for its recovery.
+    #[n(7)]
+    pub cataloged: Option<Box<DataSetRecord>>,
 }
 
 /// What is known of the backups of one name. It holds the newest version, so that finding a file
@@ -168,6 +183,9 @@ pub struct BackupSet {
     /// Whether the last scan found another file system mounted here.
     #[n(6)]
     pub mount_point: bool,
+    /// The management class at the last backup, if it had one; empty for the default.
+    #[n(7)]
+    pub class: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -312,3 +330,69 @@ pub struct CatalogEntry {
     #[n(0)]
     pub volser: String,
 }
+
+/// Under its name, what a data set's file cannot say of it. On a files volume, only a file that has
+/// been recalled, or whose policy counts from its creation, has one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct DataSetRecord {
+    /// A hash of the file or the migration copy that it describes.
+    #[n(0)]
+    pub identity: u64,
+    /// When arcd allocated it or first saw it.
+    #[n(1)]
+    pub created: Moment,
+    /// When arcd last recalled, read or wrote it for someone.
+    #[n(2)]
+    pub used: Option<Moment>,
+    #[n(3)]
+    pub classes: Option<Classes>,
+    /// RECFM, LRECL and BLKSIZE.
+    #[n(4)]
+    pub layout: Option<(String, u32, u32)>,
+    /// The primary and the secondary tracks.
+    #[n(5)]
+    pub space: Option<(u32, u32)>,
+    #[n(6)]
+    pub expiry: Option<Day>,
+    #[n(7)]
+    pub rolled_off: bool,
+    #[n(8)]
+    pub transitioned: Option<Day>,
+}
+
+/// A generation data group, under its name.
+#[derive(Encode, Decode)]
+pub struct GenerationGroup {
+    #[n(0)]
+    pub limit: u16,
+    #[n(1)]
+    pub scratch: bool,
+    #[n(2)]
+    pub empty: bool,
+    #[n(3)]
+    pub owner: u32,
+}
+
+/// Under a daily function and a volume, the day of the last window in which that was done.
+#[derive(Encode, Decode)]
+pub struct LastRun(#[n(0)] pub Day);
+
+#[derive(Default, Encode, Decode)]
+pub struct ExpiryGuard {
+    /// The date when the clock was last looked at.
+    #[n(0)]
+    pub seen: Option<Day>,
+    /// Why arcd has held expiry.
+    #[n(1)]
+    pub held: Option<String>,
+    #[n(2)]
+    pub approved_until: Option<Day>,
+}
+
+/// The names and contents of the SMS files that were last activated.
+#[derive(Encode, Decode)]
+pub struct ActiveSms(#[n(0)] pub Vec<(String, ByteVec)>);
+
+/// The key of the last name that an interrupted EXPIREBV did.
+#[derive(Encode, Decode)]
+pub struct ExpiryCursor(#[n(0)] pub ByteVec);

@@ -15,9 +15,9 @@ use arcd_storage::medium::Placement;
 use arcd_storage::{Error, Id};
 
 use super::{
-    BackupSet, CatalogEntry, Container, Doomed, Ledger, Migration, MigrationOwner, Record, State,
-    StoredCopy, StoredDefinition, TapeEntry, Version, VersionOwner, View, decode, migration_key,
-    tagged, version_key,
+    BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Ledger, Migration, MigrationOwner,
+    Record, State, StoredCopy, StoredDefinition, TapeEntry, Version, VersionOwner, View, decode,
+    migration_key, tagged, version_key,
 };
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
@@ -205,7 +205,7 @@ impl<'a> Tx<'a> {
         set.older = u32::try_from(new_rest.len()).unwrap_or(u32::MAX);
         set.newest = new.into_iter().next();
         if set.newest.is_none() {
-            (set.first_copied, set.last_number) = (None, 0);
+            (set.first_copied, set.last_number, set.class) = (None, 0, None);
         }
         if set == BackupSet::default() && set != old_set {
             self.remove::<BackupSet>(&name.key());
@@ -215,8 +215,26 @@ impl<'a> Tx<'a> {
         Ok(result)
     }
 
-    /// Gives the backups of `from` to `to`, unless that name has versions of its own.
-    pub fn move_backups(&mut self, from: &Name, to: &Name) -> Result<()> {
+    /// Changes the catalog's record of a name, if it has one.
+    pub fn change_record(
+        &mut self,
+        name: &Name,
+        change: impl FnOnce(&mut DataSetRecord),
+    ) -> Result<()> {
+        if let Some(mut record) = self.get(&name.key())? {
+            change(&mut record);
+            self.put(&name.key(), &record);
+        }
+        Ok(())
+    }
+
+    /// Gives the catalog's record of `from` to `to`, and its backups too, unless that name has
+    /// versions of its own.
+    pub fn rename(&mut self, from: &Name, to: &Name) -> Result<()> {
+        if let Some(record) = self.get::<DataSetRecord>(&from.key())? {
+            self.remove::<DataSetRecord>(&from.key());
+            self.put(&to.key(), &record);
+        }
         if self.backup_set(to)?.newest.is_some() {
             return Ok(());
         }
@@ -269,9 +287,11 @@ impl<'a> Tx<'a> {
             Definition::Volume { volser, .. } => format!("V{volser}"),
             Definition::KeyRanges(_) => "K".to_owned(),
             Definition::Cycle(kind, _) => format!("Y{}", *kind as u8),
+            Definition::Pool(pool) => format!("P{}{}", u8::from(pool.by_volume), pool.name),
             Definition::Authority(user, _) => format!("U{user}"),
             Definition::Migratability(subjects, rule) => match &subjects[..] {
                 [Subject::Level(prefix)] => format!("L{prefix}"),
+                [Subject::Volume(volser)] => format!("O{volser}"),
                 [Subject::DataSets(target)] => format!("M{target}"),
                 subjects => {
                     let each = |s: &_| Definition::Migratability(vec![Clone::clone(s)], *rule);

@@ -38,8 +38,15 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// `saving` is what compression saved the last time, which COMPACTPERCENT weighs.
-    pub fn new(hsm: &Hsm, settings: &Settings, pool: Pool, saving: Option<u8>) -> Self {
+    /// `saving` is what compression saved the last time, which COMPACTPERCENT weighs, and `key`
+    /// that of its data class.
+    pub fn new(
+        hsm: &Hsm,
+        settings: &Settings,
+        pool: Pool,
+        saving: Option<u8>,
+        key: Option<KeyLabel>,
+    ) -> Self {
         let codecs = &hsm.site.description.compression;
         let codec = match settings.compression(pool.data_path()) {
             Compression::Zcompress => codecs.zcompress,
@@ -48,7 +55,7 @@ impl Profile {
             }
             Compression::Compact | Compression::None => Codec::NONE,
         };
-        Self { key: pool.key(hsm), pool, codec }
+        Self { key: pool.own_key(hsm).or(key).or_else(|| pool.key(hsm)), pool, codec }
     }
 }
 

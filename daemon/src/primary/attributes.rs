@@ -35,6 +35,8 @@ pub struct Status {
     pub accessed: FileTime,
     pub modified: FileTime,
     pub changed: FileTime,
+    /// Zero if the file system does not say.
+    born: FileTime,
 }
 
 impl Status {
@@ -45,7 +47,8 @@ impl Status {
     /// The status of a name in a directory; a link is not followed.
     pub fn at(directory: impl AsFd, leaf: &[u8]) -> io::Result<Self> {
         let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT;
-        let stat = fs::statx(directory, os(leaf), flags, StatxFlags::BASIC_STATS)?;
+        let stat =
+            fs::statx(directory, os(leaf), flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
         let time =
             |time: fs::StatxTimestamp| FileTime { seconds: time.tv_sec, nanos: time.tv_nsec };
         let kind = match FileType::from_raw_mode(stat.stx_mode.into()) {
@@ -71,6 +74,7 @@ impl Status {
             accessed: time(stat.stx_atime),
             modified: time(stat.stx_mtime),
             changed: time(stat.stx_ctime),
+            born: time(stat.stx_btime),
         })
     }
 
@@ -89,6 +93,14 @@ impl Status {
         let times =
             [modified, changed].map(|time| [time.seconds.cast_unsigned(), time.nanos.into()]);
         [inode, size].iter().chain(times.as_flattened()).fold(0, |hash, &word| mix(hash, word))
+    }
+
+    /// A hash that stays while the file is renamed or written, and differs for one that reuses its
+    /// inode number. It is stored, as the stamp is.
+    pub fn identity(&self) -> u64 {
+        [self.inode, self.born.seconds.cast_unsigned(), self.born.nanos.into()]
+            .into_iter()
+            .fold(0, mix)
     }
 
     pub fn permissions(&self, acl: Option<Vec<u8>>) -> Permissions {

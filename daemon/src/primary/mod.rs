@@ -24,6 +24,7 @@ use arcd_storage::dasd::Label;
 use crate::failure::Result;
 use crate::name::{self, Name};
 use crate::site::{VolumeDescription, VolumeKind};
+use arcd_parmlib::dataset::Geometry;
 use dir::Dir;
 
 /// Whatever arcd keeps on a primary volume has a name that begins like this.
@@ -39,6 +40,8 @@ pub struct Primary {
     pub root: PathBuf,
     pub holds_data_sets: bool,
     pub capacity_bytes: Option<u64>,
+    pub geometry: Geometry,
+    allow_noatime: bool,
     label: Label,
     /// The site's own files and directories that lie on this volume.
     private: Vec<Vec<u8>>,
@@ -51,6 +54,8 @@ impl Primary {
             root: volume.path.clone(),
             holds_data_sets: volume.kind == VolumeKind::Datasets,
             capacity_bytes: volume.capacity.as_ref().map(|size| size.bytes),
+            geometry: volume.capacity.as_ref().map_or(Geometry::D3390, crate::site::Size::geometry),
+            allow_noatime: volume.allow_noatime,
             label: Label::new(volser.as_str(), site),
             private: Vec::new(),
         }
@@ -62,6 +67,13 @@ impl Primary {
         if let Some(new) = within.filter(|path| !self.private.iter().any(|own| own == path)) {
             Arc::make_mut(self).private.push(new.to_vec());
         }
+    }
+
+    /// Whether reading a file leaves no trace here, and nobody has said that that is all right.
+    pub fn hides_reads(&self) -> bool {
+        !self.allow_noatime
+            && rustix::fs::statvfs(&self.root)
+                .is_ok_and(|stat| stat.f_flag.contains(rustix::fs::StatVfsMountFlags::NOATIME))
     }
 
     /// Opens the volume, if it is online.

@@ -89,6 +89,7 @@ impl IntoWork for v1::RecallRequest {
             destination,
             copy: given(self.copy),
             missing: self.missing,
+            unmanaged: false,
         };
         Ok((Work::Recall(recall), !self.no_wait))
     }
@@ -100,6 +101,7 @@ impl IntoWork for v1::DeleteRequest {
             selection: named(self.selection)?,
             copy: given(self.copy),
             missing: self.missing,
+            purge: self.purge,
         };
         Ok((Work::Delete(delete), !self.no_wait))
     }
@@ -113,9 +115,16 @@ impl IntoWork for v1::BackupRequest {
             v1::BackupMedium::Tape => Some(BackupTarget::Tape),
             v1::BackupMedium::Cloud => Some(BackupTarget::Cloud(self.cloud.parse().map_err(text)?)),
         };
+        if self.retain_days.is_some_and(|days| days > 50_000 && days != 99_999) {
+            return Err("retain_days is at most 50000, or 99999".into());
+        }
         only_with_cloud(&self.cloud, matches!(target, Some(BackupTarget::Cloud(_))))?;
-        let backup =
-            request::Backup { selection: named(self.selection)?, total: self.total, target };
+        let backup = request::Backup {
+            selection: named(self.selection)?,
+            total: self.total,
+            target,
+            retain_days: self.retain_days,
+        };
         Ok((Work::Backup(backup), !self.no_wait))
     }
 }
@@ -188,5 +197,11 @@ impl IntoWork for v1::AlterRequest {
             }),
             !self.no_wait,
         ))
+    }
+}
+
+impl IntoWork for v1::ScratchRequest {
+    fn into_work(self) -> Result<(Work, bool)> {
+        Ok((Work::Scratch { selection: named(self.selection)?, purge: self.purge }, !self.no_wait))
     }
 }

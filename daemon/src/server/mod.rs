@@ -1,5 +1,6 @@
 //! The gRPC server. It only translates: what is asked for is done on blocking threads.
 
+mod catalog;
 mod connection;
 mod convert;
 
@@ -78,6 +79,8 @@ impl From<Failure> for Status {
     fn from(failure: Failure) -> Self {
         match failure.cause {
             Cause::Denied => Self::permission_denied(failure.text),
+            Cause::Exists => Self::already_exists(failure.text),
+            Cause::NoRoom => Self::resource_exhausted(failure.text),
             Cause::NotFound => Self::not_found(failure.text),
             Cause::Held | Cause::Offline => Self::unavailable(failure.text),
             Cause::Io | Cause::Damaged => Self::internal(failure.text),
@@ -186,7 +189,8 @@ fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
     let cwd = Some(std::ffi::OsString::from_vec(request.working_directory).into());
     let parsed = command::parse(&words, &Context { cwd, prefix });
     let only_reads = parsed.command.as_ref().is_some_and(|c| {
-        ["HELP", "HLIST", "HQUERY", "LIST", "LOG", "QUERY"].contains(&c.verb.name.as_str())
+        ["EXPLAIN", "HELP", "HLIST", "LISTCAT", "HQUERY", "LIST", "LOG", "QUERY"]
+            .contains(&c.verb.name.as_str())
     });
     if !only_reads && call.hsm.config().holder(Function::Log).is_none() {
         let bytes =
@@ -261,6 +265,39 @@ impl v1::hsm_server::Hsm for Service {
     type DeleteVersionsStream = Stream;
     type AlterStream = Stream;
     type CancelStream = Stream;
+    type ScratchStream = Stream;
+    type GetStream = ReceiverStream<Result<v1::Chunk, Status>>;
+
+    async fn allocate(&self, request: Request<v1::AllocateRequest>) -> Reply<v1::DataSet> {
+        self.unary(request, catalog::allocate).await
+    }
+
+    async fn put(&self, request: Request<tonic::Streaming<v1::PutRequest>>) -> Reply<v1::DataSet> {
+        self.unary(request, catalog::put).await
+    }
+
+    async fn get(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStream> {
+        let (chunks, receiver) = tokio::sync::mpsc::channel(4);
+        self.spawn(request, Arc::default(), move |call, message| {
+            catalog::get(call, &message, &chunks);
+        })?;
+        Ok(Response::new(ReceiverStream::new(receiver)))
+    }
+
+    async fn rename(&self, request: Request<v1::RenameRequest>) -> Reply<v1::DataSet> {
+        self.unary(request, |call, message| catalog::rename(call, &message)).await
+    }
+
+    async fn list_catalog(
+        &self,
+        request: Request<v1::ListCatalogRequest>,
+    ) -> Reply<v1::ListCatalogResponse> {
+        self.unary(request, |call, message| catalog::list(call, &message)).await
+    }
+
+    async fn scratch(&self, request: Request<v1::ScratchRequest>) -> Reply<Stream> {
+        self.work(request)
+    }
 
     async fn execute(&self, request: Request<v1::ExecuteRequest>) -> Reply<Stream> {
         self.stream(request, execute)

@@ -31,7 +31,7 @@ const DEFAULT_KEY: &str = "DEFAULT";
 
 /// The volumes that every site gets: serial, directory and role.
 const STANDARD: [(&str, &str, VolumeRole); 2] = [
-    ("ML1001", "ml1", VolumeRole::Ml1 { drain: false, overflow: false }),
+    ("ML1001", "ml1", VolumeRole::Ml1 { drain: false, overflow: false, threshold: Some(0) }),
     ("BACK01", "backup", VolumeRole::Backup { day: None, spill: false }),
 ];
 
@@ -125,7 +125,7 @@ fn standard_member(volumes: &[(Volser, VolumeRole)]) -> String {
     for (volser, role) in volumes {
         let role = match role {
             VolumeRole::Primary { .. } => "PRIMARY(AUTOBACKUP)",
-            VolumeRole::Ml1 { .. } => "MIGRATION(ML1)",
+            VolumeRole::Ml1 { .. } => "MIGRATION(ML1) THRESHOLD(0)",
             VolumeRole::Ml2 { .. } => "MIGRATION(ML2)",
             VolumeRole::Backup { .. } => "BACKUP(DAILY)",
         };
@@ -143,9 +143,18 @@ impl Layout {
             tape_size: plan.tape_size.clone(),
             encrypt: plan.encrypt,
         };
-        let primary =
-            |kind, path| VolumeDescription { kind, path, capacity: plan.capacity.clone() };
-        let owned = |path| VolumeDescription { kind: VolumeKind::Owned, path, capacity: None };
+        let primary = |kind, path| VolumeDescription {
+            kind,
+            path,
+            capacity: plan.capacity.clone(),
+            allow_noatime: false,
+        };
+        let owned = |path| VolumeDescription {
+            kind: VolumeKind::Owned,
+            path,
+            capacity: None,
+            allow_noatime: false,
+        };
         for (volser, kind, path) in &plan.primaries {
             layout.add(volser, PRIMARY, primary(*kind, resolve(&std::path::absolute(path)?)))?;
         }
@@ -256,6 +265,7 @@ impl Layout {
         })?;
         ledger.store().close()?;
         disk.replace_file(&self.root.join("parmlib/ARCCMD00"), member)?;
+        disk.replace_file(&self.root.join("parmlib/sms.toml"), include_bytes!("sms.toml"))?;
         Ok(disk.replace_file(&self.root.join(DESCRIPTION_FILE), description.as_bytes())?)
     }
 

@@ -94,6 +94,8 @@ pub(crate) struct CloudDescription {
     bandwidth: Option<Size>,
     retries: Option<usize>,
     timeout_seconds: Option<u64>,
+    /// For the forecast, in any currency.
+    pub price_per_gb_month: Option<f64>,
 }
 
 impl CloudDescription {
@@ -129,6 +131,10 @@ impl CloudDescription {
         ensure!(
             self.endpoints.len() <= MOST_ENDPOINTS,
             "a cloud has at most {MOST_ENDPOINTS} endpoints"
+        );
+        ensure!(
+            self.price_per_gb_month.is_none_or(|price| price.is_finite() && price >= 0.0),
+            "price_per_gb_month is 0 or more"
         );
         let (retries, seconds) = (self.retries.unwrap_or(5), self.timeout_seconds.unwrap_or(300));
         ensure!(retries <= MOST_RETRIES, "retries is at most {MOST_RETRIES}");

@@ -43,6 +43,8 @@ pub(crate) struct Description {
     pub clouds: BTreeMap<CloudName, media::CloudDescription>,
     #[serde(default)]
     pub keys: media::KeysDescription,
+    #[serde(default)]
+    pub exits: BTreeMap<crate::exits::Exit, crate::exits::Program>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +53,9 @@ pub(crate) struct VolumeDescription {
     pub kind: VolumeKind,
     pub path: PathBuf,
     pub capacity: Option<Size>,
+    /// Whether space management may go by times of last use that reads do not move.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub allow_noatime: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -151,6 +156,7 @@ impl Site {
             volume.path = resolve(&root.join(&volume.path));
         }
         description.tape.check()?;
+        description.exits.values().try_for_each(crate::exits::Program::check)?;
         for (name, cloud) in &description.clouds {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
         }
@@ -180,8 +186,16 @@ impl Site {
         let own = OWN_DIRECTORIES.iter().map(|name| resolve(&self.root.join(name)));
         let clouds =
             self.description.clouds.values().filter_map(|cloud| cloud.private_path(&self.root));
+        let exits =
+            self.description.exits.values().map(|program| resolve(&program.path(&self.root)));
         let rest = [self.root.clone(), self.tape_settings().directory, self.key_directory()];
-        owned.map(|volume| volume.path.clone()).chain(own).chain(clouds).chain(rest).collect()
+        owned
+            .map(|volume| volume.path.clone())
+            .chain(own)
+            .chain(clouds)
+            .chain(exits)
+            .chain(rest)
+            .collect()
     }
 
     pub fn tape_settings(&self) -> arcd_storage::tape::Settings {

@@ -2,11 +2,11 @@
 
 use std::str::FromStr;
 
+use arcd_parmlib::dataset::{Geometry, TRACKS_PER_CYLINDER};
 use serde::{Deserialize, Serialize};
 
-pub const TRACK_BYTES_3390: u64 = 56_664;
-const TRACK_BYTES_3380: u64 = 47_476;
-pub const TRACKS_PER_CYLINDER: u64 = 15;
+const TRACK_BYTES_3390: u64 = Geometry::D3390.track_bytes();
+const TRACK_BYTES_3380: u64 = Geometry::D3380.track_bytes();
 
 /// Each model with its cylinders and bytes a track.
 const MODELS: [(&str, u64, u64); 9] = [
@@ -38,6 +38,10 @@ enum Written {
 impl Size {
     pub(crate) const TRACK_BYTES: u64 = TRACK_BYTES_3390;
     pub(crate) const CYLINDER_BYTES: u64 = TRACK_BYTES_3390 * TRACKS_PER_CYLINDER;
+
+    pub(crate) fn geometry(&self) -> Geometry {
+        if self.text.starts_with("3380-") { Geometry::D3380 } else { Geometry::D3390 }
+    }
 
     pub fn of_bytes(bytes: u64) -> Self {
         Self { bytes, text: bytes.to_string() }

@@ -1,5 +1,6 @@
 //! The SETSYS values in force.
 
+mod automatic;
 mod tape;
 mod typed;
 
@@ -9,10 +10,11 @@ use std::sync::LazyLock;
 
 use serde_json::{Map, Value as Json, json};
 
+pub use self::automatic::{ActivityLevel, Daily, Window};
 pub use self::tape::{AlternateFailure, Reconnect, TapeKind, TapePolicy};
 pub use self::typed::{Compression, DataPath, TaskKind};
 use crate::command::{self, Context};
-use crate::diagnostic::{Diagnostic, Position};
+use crate::diagnostic::{Diagnostic, Position, Severity, Topic};
 use crate::grammar::{self, Keyword};
 use crate::lexer::Piece;
 use crate::operands::Operand;
@@ -127,6 +129,23 @@ impl Settings {
             // A window whose end is left out has none; it does not keep the old one.
             "PRIMARYSPMGMTSTART" | "SECONDARYSPMGMTSTART" | "AUTOBACKUPSTART" | "AUTODUMPSTART" => {
                 change.values.resize(change.keyword.slots.len(), Value::Clock(0));
+            }
+            "EXITON" => {
+                for exit in change
+                    .all::<String>()
+                    .iter()
+                    .filter(|exit| !crate::config::EXITS.contains(&exit.as_str()))
+                {
+                    let text = format!(
+                        "exit {exit} is not available in this release, and is never called"
+                    );
+                    notes.push(Diagnostic::new(
+                        Severity::Warning,
+                        Topic::NotAvailable,
+                        change.at,
+                        text,
+                    ));
+                }
             }
             "DUMPIO" if change.values.len() == 1 => change.values.push(change.values[0].clone()),
             _ => {}

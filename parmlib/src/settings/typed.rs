@@ -31,6 +31,7 @@ pub enum TaskKind {
     TapeRecover,
     TapeBackup,
     Recycle,
+    Interval,
 }
 
 impl Settings {
@@ -84,9 +85,10 @@ impl Settings {
 
     pub fn tasks(&self, kind: TaskKind) -> usize {
         self.number(match kind {
+            TaskKind::Interval if self.is_set(&["MAXINTERVALTASKS"]) => &["MAXINTERVALTASKS"],
             TaskKind::Recall => &["MAXRECALLTASKS"],
             TaskKind::Recover => &["MAXDSRECOVERTASKS"],
-            TaskKind::Migrate => &["MAXMIGRATIONTASKS"],
+            TaskKind::Migrate | TaskKind::Interval => &["MAXMIGRATIONTASKS"],
             TaskKind::DataSetBackup => &["DSBACKUP", "DASD", "TASKS"],
             TaskKind::TapeRecall => &["TAPEMAXRECALLTASKS"],
             TaskKind::TapeRecover => &["MAXDSTAPERECOVERTASKS"],

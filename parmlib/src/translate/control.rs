@@ -2,9 +2,11 @@
 
 use super::{Result, media, needs, work};
 use crate::config::{
-    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Subject, VolumeRole,
+    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Pool, PrimaryRole, Subject,
+    Technique, VolumeRole,
 };
 use crate::diagnostic::{Diagnostic, Severity, Topic};
+use crate::names::Target;
 use crate::operands::Operand;
 use crate::request::{Definition, Level, Request, VolumeRemoval, VolumeType};
 
@@ -12,17 +14,32 @@ pub(super) fn add_volume(command: &Operand) -> Result<Definition> {
     let volser = command.first().ok_or_else(|| needs(command, "a volume serial"))?;
     let role = if let Some(primary) = command.get("PRIMARY") {
         primary.has("NOAUTODUMP");
-        VolumeRole::Primary {
-            auto_backup: primary.pair("AUTOBACKUP").unwrap_or(true),
+        let on = |name| primary.pair(name).unwrap_or(true);
+        let thresholds: Vec<u8> = command.list("THRESHOLD");
+        VolumeRole::Primary(PrimaryRole {
+            auto_migrate: on("AUTOMIGRATION"),
+            auto_backup: on("AUTOBACKUP"),
+            auto_recall: on("AUTORECALL"),
             backup_device: primary.get("BACKUPDEVICECATEGORY").and_then(media::device),
-        }
+            thresholds: thresholds
+                .first()
+                .map(|&high| (high, thresholds.get(1).map_or(high, |&low| low.min(high)))),
+            technique: match work::technique(primary) {
+                None | Some(Technique::Migrate(Some(0))) => Technique::Migrate(None),
+                Some(technique) => technique,
+            },
+        })
     } else if let Some(migration) = command.get("MIGRATION") {
         migration.has("NOAUTODUMP");
         let drain = migration.pair("DRAIN").unwrap_or(false);
         if work::level(migration) == Some(Level::Ml2) {
             VolumeRole::Ml2 { drain }
         } else {
-            VolumeRole::Ml1 { drain, overflow: migration.pair("OVERFLOW").unwrap_or(false) }
+            VolumeRole::Ml1 {
+                drain,
+                overflow: migration.pair("OVERFLOW").unwrap_or(false),
+                threshold: command.value("THRESHOLD"),
+            }
         }
     } else if let Some(backup) = command.get("BACKUP") {
         VolumeRole::Backup { day: backup.value("DAILY"), spill: backup.has("SPILL") }
@@ -52,9 +69,27 @@ pub(super) fn delete_volume(command: &Operand) -> Result<VolumeRemoval> {
 pub(super) fn define(command: &Operand) -> Result<Vec<Definition>> {
     let mut definitions = Vec::new();
     definitions.extend(command.get("MIGRATIONLEVEL2").map(key_ranges).transpose()?);
+    let cycles = [
+        ("BACKUP", CycleKind::Backup),
+        ("PRIMARYSPMGMTCYCLE", CycleKind::Primary),
+        ("SECONDARYSPMGMTCYCLE", CycleKind::Secondary),
+        ("MIGRATIONCLEANUPCYCLE", CycleKind::Cleanup),
+    ];
     definitions.extend(
-        command.get("BACKUP").map(|given| Definition::Cycle(CycleKind::Backup, cycle(given))),
+        cycles
+            .into_iter()
+            .filter_map(|(name, kind)| Some(Definition::Cycle(kind, cycle(command.get(name)?)))),
     );
+    for (pool, by_volume) in [("POOL", false), ("VOLUMEPOOL", true)]
+        .into_iter()
+        .filter_map(|(name, by)| Some((command.get(name)?, by)))
+    {
+        definitions.push(Definition::Pool(Pool {
+            name: pool.first().unwrap_or_default(),
+            by_volume,
+            volumes: pool.list("VOLUMES"),
+        }));
+    }
     if definitions.is_empty() { Err(needs(command, "an operand")) } else { Ok(definitions) }
 }
 
@@ -88,8 +123,11 @@ pub(super) fn set_migration(command: &Operand) -> Result<Definition> {
         let path = level.targets().pop().map(Subject::DataSets);
         subjects.extend(path.or_else(|| level.first().map(Subject::Level)));
     }
-    if subjects.is_empty() {
-        return Err(needs(command, "DATASETNAME, LEVEL or a path"));
+    subjects.extend(command.value("VOLUME").map(Subject::Volume));
+    if subjects.is_empty()
+        || subjects.iter().any(|s| matches!(s, Subject::DataSets(Target::Generation(..))))
+    {
+        return Err(needs(command, "DATASETNAME with a full name, LEVEL, VOLUME or a path"));
     }
     let rule = command.which(&[
         ("MIGRATION", Migratability::Allowed),
@@ -110,8 +148,14 @@ pub(super) fn authorise(command: &Operand) -> Definition {
 pub(super) fn hold(command: &Operand) -> Result<Request> {
     let mut functions = Vec::new();
     if command.has("ALL") {
-        functions.extend(Function::ALL.into_iter().filter(|&function| function != Function::Log));
+        // A hold that arcd has put on expiry must be lifted on purpose.
+        functions.extend(
+            Function::ALL
+                .into_iter()
+                .filter(|function| ![Function::Log, Function::Expiry].contains(function)),
+        );
     }
+    functions.extend(command.has("AUTOMIGRATION").then_some(Function::AutoMigration));
     for function in Function::ALL {
         // The innermost keyword is the one meant: BACKUP(DSCOMMAND) does not hold BACKUP.
         let operand = function.keywords().iter().try_fold(command, |outer, name| outer.get(name));

@@ -94,6 +94,7 @@ fn filter(select: &Operand, migrated: bool) -> CopyFilter {
         volume: select.value("VOLUME"),
         packed: select.pair("SMALLDATASETPACKING"),
         empty: select.has("EMPTY"),
+        retained: select.which(&[("RETAINDAYS", true), ("ACTIVE", false)]),
     }
 }
 
@@ -131,6 +132,9 @@ pub(super) fn query(command: &Operand) -> Result<Vec<Query>> {
             "MIGRATIONLEVEL2" => Query::Level2,
             "NETWORK" => Query::Network,
             "TAPELIBRARY" => Query::Library,
+            "AUTOPROGRESS" => Query::Progress,
+            "POOL" => Query::Pools(false),
+            "VOLUMEPOOL" => Query::Pools(true),
             "RETAIN" => Query::Retain,
             "SECURITY" => Query::Security,
             "SETSYS" => Query::Settings,

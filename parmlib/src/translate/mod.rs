@@ -1,5 +1,6 @@
 //! Turns checked operands into typed requests.
 
+mod catalog;
 mod control;
 mod listing;
 mod media;
@@ -16,6 +17,21 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
     let work = |work: Result<Work>| work.map(Request::Work);
     let define = |definition| Request::Define(vec![definition]);
     match command.name() {
+        "MIGRATE"
+            if ["VOLUME", "PRIMARY", "STORAGEGROUP"]
+                .iter()
+                .any(|name| command.peek(name).is_some()) =>
+        {
+            Ok(Request::Work(work::manage(command)))
+        }
+        "ALLOCATE" | "PUT" | "GET" | "RENAME" | "SCRATCH" | "GDG" | "LISTCAT" => {
+            catalog::request(command)
+        }
+        "EXPLAIN" => named_selection(command).map(Request::Explain),
+        "EXPIREBV" => Ok(Request::Work(work::expire_versions(command))),
+        "SETSMS" => Ok(Request::Activate(
+            command.which(&[("VALIDATE", false), ("ACTIVATE", true)]).unwrap_or(true),
+        )),
         "MIGRATE" if media::moves_a_level(command) => work(media::move_level(command)),
         "FREEVOL" => work(media::free_volume(command)),
         "RECYCLE" => work(media::recycle(command)),

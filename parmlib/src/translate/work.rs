@@ -1,12 +1,14 @@
 //! The commands that move or delete data.
 
 use super::{Result, named_selection, needs};
+use crate::config::Technique;
 use crate::diagnostic::{Diagnostic, Severity, Topic};
 use crate::names::Target;
 use crate::operands::Operand;
 use crate::request::{
-    Alter, Backup, BackupTarget, BackupVolumes, Delete, DeleteVersions, Destination, Level,
-    Migrate, Override, Recall, Recover, Selection, VersionChoice, Work,
+    Alter, Backup, BackupTarget, BackupVolumes, Delete, DeleteVersions, Destination,
+    ExpireVersions, Level, Manage, Migrate, Override, Recall, Recover, Selection, VersionChoice,
+    Work,
 };
 use crate::value::Value;
 
@@ -43,11 +45,13 @@ pub(super) fn recall(command: &Operand) -> Result<Work> {
         destination: destination(command, "VOLUME"),
         copy: command.value("COPY"),
         missing: command.has("MISSING"),
+        unmanaged: command.has("FORCENONSMS"),
     }))
 }
 
 pub(super) fn delete(command: &Operand) -> Result<Work> {
     Ok(Work::Delete(Delete {
+        purge: command.has("PURGE"),
         selection: named_selection(command)?,
         copy: command.value("COPY"),
         missing: command.has("MISSING"),
@@ -58,6 +62,7 @@ pub(super) fn backup(command: &Operand) -> Result<Work> {
     // What is left of CC asks for the ordinary copy that is always made.
     command.get("CC").inspect(|cc| cc.use_all());
     Ok(Work::Backup(Backup {
+        retain_days: command.value("RETAINDAYS"),
         selection: Selection { volume: command.value("VOLUME"), ..named_selection(command)? },
         total: command.which(&[("TOTAL", true), ("CHANGEDONLY", false)]),
         target: command.get("TARGET").and_then(|target| {
@@ -69,13 +74,14 @@ pub(super) fn backup(command: &Operand) -> Result<Work> {
 }
 
 pub(super) fn backup_volumes(command: &Operand) -> Result<Work> {
-    let volumes = command.list("VOLUMES");
-    if volumes.is_empty() && !command.has("PRIMARY") {
-        return Err(needs(command, "PRIMARY or VOLUMES(volser...)"));
+    let (volumes, groups) = (command.list("VOLUMES"), command.list("STORAGEGROUP"));
+    if volumes.is_empty() && groups.is_empty() && !command.has("PRIMARY") {
+        return Err(needs(command, "PRIMARY, VOLUMES or STORAGEGROUP"));
     }
     let total = command.which(&[("TOTAL", true), ("INCREMENTAL", false)]).unwrap_or(false);
     Ok(Work::BackupVolumes(BackupVolumes {
         volumes,
+        groups,
         total,
         frequency_days: if total { None } else { command.value("FREQUENCY") },
         verbose: command.has("TERMINAL"),
@@ -133,4 +139,40 @@ pub(super) fn alter(command: &Operand) -> Result<Work> {
         return Err(needs(command, "VERSIONS, SYSVERSIONS, FREQUENCY or SYSFREQUENCY"));
     }
     Ok(Work::Alter(Alter { selection: named_selection(command)?, versions, frequency_days }))
+}
+
+pub(super) fn technique(operand: &Operand) -> Option<Technique> {
+    (operand.value("DELETEBYAGE").map(Technique::DeleteByAge))
+        .or_else(|| operand.value("DELETEIFBACKEDUP").map(Technique::DeleteIfBackedUp))
+        .or_else(|| operand.get("MIGRATE").map(|days| Technique::Migrate(days.first())))
+}
+
+pub(super) fn manage(command: &Operand) -> Work {
+    command.has("PRIMARY");
+    let technique = command.get("VOLUME").and_then(technique);
+    // MIGRATE(days) on command takes all that is so old, as DAYS does.
+    let given = if let Some(Technique::Migrate(days)) = technique { days } else { None };
+    Work::Manage(Manage {
+        volumes: command.list("VOLUME"),
+        groups: command.list("STORAGEGROUP"),
+        idle_days: given.or_else(|| command.value("DAYS")),
+        technique,
+        level: command.value("CLOUD").map(Level::Cloud).or_else(|| level(command)),
+        verbose: command.has("TERMINAL"),
+    })
+}
+
+pub(super) fn expire_versions(command: &Operand) -> Work {
+    let days =
+        |name, default| Some(command.get("NONSMSVERSIONS")?.get(name)?.first().unwrap_or(default));
+    Work::ExpireVersions(ExpireVersions {
+        execute: command.which(&[("EXECUTE", true), ("DISPLAY", false)]).unwrap_or(false),
+        retired_days: days("DELETEIFBACKEDUP", 150),
+        cataloged_days: days("CATALOGEDDATA", 60),
+        uncataloged_days: days("UNCATALOGEDDATA", 60),
+        first: command.value("STARTKEY"),
+        last: command.value("ENDKEY"),
+        resume: command.has("RESUME"),
+        verbose: command.has("TERMINAL"),
+    })
 }

@@ -199,8 +199,6 @@ impl Shelves {
 }
 
 impl Library {
-    /// Opens the library, and closes properly any tape that a crash left in the middle of a write.
-    ///
     /// # Errors
     /// If the records of the tapes cannot be read.
     pub fn open(
@@ -216,22 +214,24 @@ impl Library {
                 .slots
                 .insert(tape.id, Slot { durable_end: tape.end, tape, writing: false, pins: 0 });
         }
-        let library = Self {
+        Ok(Arc::new(Self {
             settings,
             store,
             disk,
             drives,
             shelves: shelves.into(),
             released: Condvar::new(),
-        };
-        for tape in library.tapes().iter().filter(|tape| !tape.has(Mark::Full) && !tape.is_empty())
-        {
+        }))
+    }
+
+    /// Closes properly any tape that a crash left in the middle of a write.
+    pub fn mend(&self) {
+        for tape in self.tapes().iter().filter(|tape| !tape.has(Mark::Full) && !tape.is_empty()) {
             for volser in tape.cartridges() {
                 // A fault is reported when the tape is next wanted.
-                let _ = library.open_at_end(tape, volser);
+                let _ = self.open_at_end(tape, volser);
             }
         }
-        Ok(Arc::new(library))
     }
 
     /// Opens a cartridge for appending, and returns where its data end. That is after the recorded

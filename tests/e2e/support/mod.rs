@@ -1,6 +1,7 @@
 //! A scratch site with a running daemon, and ways to drive and inspect it.
 #![allow(dead_code, reason = "each test binary uses a part of it")]
 
+mod calendar;
 pub mod s3;
 mod tree;
 
@@ -12,9 +13,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+pub use self::calendar::*;
+pub use self::tree::*;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
-pub use tree::*;
 
 pub const ARCD: &str = env!("CARGO_BIN_EXE_arcd");
 pub const HSEND: &str = env!("CARGO_BIN_EXE_hsend");

@@ -5,7 +5,7 @@ mod save;
 use std::iter::Peekable;
 use std::sync::Arc;
 
-use arcd_parmlib::config::{Config, VolumeRole};
+use arcd_parmlib::config::Config;
 use arcd_parmlib::request::{Backup, BackupTarget, BackupVolumes, Device};
 use arcd_parmlib::settings::TaskKind;
 use arcd_proto::v1::Severity;
@@ -14,17 +14,22 @@ use arcd_storage::container::FileKind;
 
 use self::save::{Candidate, Saved};
 use super::{markers, pipeline, reap};
+use crate::activity::Activity;
+use crate::exits::{self, Exit, Verdict};
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, Cursor, StoredCopy, View};
+use crate::ledger::{BackupSet, Cursor, Migration, StoredCopy, View};
 use crate::media::Pool;
 use crate::mover::{Batch, Profile, Shipment};
 use crate::name::Name;
+use crate::policy::{Rulebook, Rules};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::rights;
 use crate::scope::{Reach, Scope};
+use crate::survey::Surveyor;
+use arcd_parmlib::sms::CommandBackup;
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 const COMMIT_RECORDS: usize = 2000;
@@ -38,6 +43,7 @@ struct Rule {
     paced: bool,
     /// The least days between versions, if the command gave them.
     frequency_days: Option<u32>,
+    retain_days: Option<u32>,
 }
 
 struct Scanner<'a, 's> {
@@ -77,47 +83,48 @@ pub fn data_sets<'a>(task: Task<'a>, request: &'a Backup) {
         let text = format!("SETSYS DSBACKUP({device}(TASKS(0))) forbids this backup");
         return task.job.fail_whole(&Cause::NoVolume.because(text));
     }
-    let rule = Rule { total: request.total, paced: false, frequency_days: None };
+    let rule = Rule {
+        total: request.total,
+        paced: false,
+        frequency_days: None,
+        retain_days: request.retain_days,
+    };
     run(task, rule, task.scopes(&request.selection).map(|scope| (scope, pool.clone())));
 }
 
 pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
     let (config, volumes) = (task.hsm.config(), task.hsm.volumes());
-    let automatic = config
-        .volumes
-        .iter()
-        .filter(|(_, v)| matches!(v.role, VolumeRole::Primary { auto_backup: true, .. }));
-    let mut chosen: Vec<_> = request.volumes.iter().collect();
-    if chosen.is_empty() {
-        chosen.extend(automatic.map(|(volser, _)| volser));
-    }
-    if chosen.is_empty() {
-        return task
-            .job
-            .fail_whole(&Cause::NoVolume.because("no primary volume is added with AUTOBACKUP"));
-    }
-    let scopes = chosen.into_iter().take_while(|_| !task.must_stop()).filter_map(|volser| {
+    let chosen = match super::space::chosen_volumes(
+        task.hsm,
+        &config,
+        &request.volumes,
+        &request.groups,
+        Rulebook::backs_up,
+    ) {
+        Ok(chosen) => chosen,
+        Err(failure) => return task.job.fail_whole(&failure),
+    };
+    let scopes = chosen.iter().take_while(|_| !task.must_stop()).filter_map(|volser| {
         let volume = volumes
             .primary(volser)
             .map_err(|failure| task.job.fail(&[], volser.as_str(), &failure))
             .ok()?;
         task.report().info("ARC0722I", format!("BACKUP STARTING ON VOLUME {volser}"));
-        let target = match config.volumes.get(volser).map(|added| added.role) {
-            Some(VolumeRole::Primary { backup_device: Some(Device::Dasd), .. }) => {
-                Some(BackupTarget::Dasd)
-            }
-            Some(VolumeRole::Primary { backup_device: Some(Device::Tape), .. }) => {
-                Some(BackupTarget::Tape)
-            }
-            _ => None,
-        };
+        let device = config.primary_role(volser).and_then(|role| role.backup_device);
+        let target = device.map(|device| {
+            if device == Device::Dasd { BackupTarget::Dasd } else { BackupTarget::Tape }
+        });
         Some((
             Scope::whole(volume, request.verbose),
             Pool::for_backup(task.hsm, &config, target.as_ref(), true),
         ))
     });
     let (paced, frequency_days) = (!request.total, request.frequency_days);
-    run(task, Rule { total: Some(request.total), paced, frequency_days }, scopes);
+    run(
+        task,
+        Rule { total: Some(request.total), paced, frequency_days, retain_days: None },
+        scopes,
+    );
 }
 
 fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) {
@@ -172,6 +179,8 @@ impl Records<'_> {
 impl Scanner<'_, '_> {
     fn scope(&mut self, scope: &Scope) -> Result<()> {
         let (task, hsm) = (self.task, self.task.hsm);
+        let config = Arc::clone(&self.config);
+        let surveyor = Surveyor::new(hsm, &config, &scope.volume);
         let mut records = Records(hsm.ledger.scan(&scope.key_prefix()).peekable());
         for step in Walk::new(scope, task.caller()) {
             task.check()?;
@@ -185,7 +194,7 @@ impl Scanner<'_, '_> {
             }
             let set = records.next_if(|next| next == key)?.map(|(_, set)| set).unwrap_or_default();
             let considered = match step {
-                Step::DataSet(found) => self.consider(scope, found, set, true),
+                Step::DataSet(found) => self.consider(scope, &surveyor, found, set, true),
                 Step::Directory(_, true) if set.mount_point => {
                     let why = Cause::Offline.because("it is a mount point with nothing mounted");
                     task.skip_with(&name, Severity::Note, &why);
@@ -194,7 +203,7 @@ impl Scanner<'_, '_> {
                 Step::Directory(..) if matches!(scope.reach, Reach::Mask(_)) => Ok(()),
                 Step::Directory(found, _) => self
                     .mark_mount_point(&name, &set, false)
-                    .and_then(|()| self.consider(scope, found, set, false)),
+                    .and_then(|()| self.consider(scope, &surveyor, found, set, false)),
                 Step::MountPoint(_, why) => {
                     task.mount_point(&name, scope.mention(&name), &why);
                     records
@@ -233,7 +242,7 @@ impl Scanner<'_, '_> {
         // The listing may be old by now, or have been read while a file was being replaced.
         let mut directories = Directories::new(hsm);
         gone.retain(|name| directories.look_up(name).is_ok_and(|place| place.found.is_none()));
-        if gone.is_empty() {
+        if gone.is_empty() || self.task.is_debugging() {
             return Ok(());
         }
         hsm.ledger.commit(|tx| {
@@ -251,14 +260,14 @@ impl Scanner<'_, '_> {
     fn consider(
         &mut self,
         scope: &Scope,
+        surveyor: &Surveyor<'_>,
         found: Found,
         mut set: BackupSet,
         counted: bool,
     ) -> Result<()> {
         let (task, hsm, name) = (self.task, self.task.hsm, &found.name);
         let mention = if counted { scope.mention(name) } else { Mention::Quiet };
-        let migrated = match marker::of(&found).map(|id| self.migrated_copy(&found, id)).transpose()
-        {
+        let migrated = match marker::of(&found).map(|id| self.migration(&found, id)).transpose() {
             Ok(None) => None,
             Ok(copy) => {
                 // The marker may just have brought its backups along.
@@ -268,29 +277,75 @@ impl Scanner<'_, '_> {
             Err(why) if mention == Mention::Named => return Err(why),
             Err(why) => return Ok(task.skip_with(name, Severity::Warning, &why)),
         };
-        // Only an owner can force new versions, which would push the old ones out.
-        let owner = migrated.as_ref().map_or(found.status.uid, |copy| copy.permissions.uid);
-        let again = task.is_resumed()
-            && set.newest.as_ref().is_some_and(|v| v.copy.copied >= task.job.submitted);
-        let forced = self.rule.total.unwrap_or(mention == Mention::Named)
-            && !again
-            && (task.caller().is_admin() || task.caller().uid == owner);
-        if let Some(why) = self.reason_to_skip(&found, &set, migrated.as_ref(), forced, counted) {
+        let forced = self.is_forced(surveyor, &found, &set, migrated.as_ref(), mention)
+            && (counted || self.rule.total == Some(true));
+        let pass_over = |why: Failure| {
             if counted {
                 task.pass_over(name, mention, &why);
             }
+            Ok(())
+        };
+        if let Some(why) = self.needs_none(
+            &found,
+            &set,
+            migrated.as_ref().map(|migration| &migration.copy),
+            forced,
+            counted,
+        ) {
+            return pass_over(why);
+        }
+        let rules = match &migrated {
+            Some(migration) => surveyor.migrated(name, migration)?.rules,
+            None if counted => surveyor.resident(&found)?.rules,
+            None => surveyor.book.rules_of_backups(None),
+        };
+        if let Some(why) = self.gets_none(&rules, &set, forced) {
+            return pass_over(why);
+        }
+        let size = migrated.as_ref().map_or(found.status.size, |migration| migration.copy.size);
+        let activity =
+            Activity { action: "BACK-UP", to: Some("BACKUP"), bytes: size, ..Activity::default() };
+        if task.job.is_volume_level()
+            && counted
+            && exits::about(hsm, Exit::Backup, name, size, None) == Verdict::Veto
+        {
+            return pass_over(Cause::NotEligible.because("the BD exit forbids it"));
+        }
+        if task.is_debugging() {
+            if counted {
+                task.only_logs(name, activity);
+            }
             return Ok(());
         }
+        let migrated = migrated.map(|migration| migration.copy);
         let bytes = match &migrated {
             Some(copy) => copy.size,
             None => found.status.size.min(found.status.allocated),
         };
         let saving = set.newest.as_ref().and_then(|newest| newest.copy.saving);
-        let profile = Profile::new(hsm, &self.config.settings, self.pool.clone(), saving);
+        let profile = Profile::new(
+            hsm,
+            &self.config.settings,
+            self.pool.clone(),
+            saving,
+            surveyor.key(&rules),
+        );
         let lock = hsm.locks.acquire(name, || self.flush());
         let directories = found.newly_open_directories(&mut self.last_dir, *name == scope.name);
         task.report().found(bytes);
-        let candidate = Candidate { found, mention, counted, forced, migrated, _lock: lock };
+        let (keep, class, retain_days) =
+            (rules.class.versions_exists.0, rules.class_name(), self.rule.retain_days);
+        let candidate = Candidate {
+            found,
+            mention,
+            counted,
+            forced,
+            migrated,
+            keep,
+            class,
+            retain_days,
+            _lock: lock,
+        };
         self.batch.push(profile, candidate, bytes, (directories * self.directory_weight).max(1));
         if self.batch.is_full(MOST_FILES_PER_BATCH) {
             self.flush();
@@ -298,7 +353,38 @@ impl Scanner<'_, '_> {
         Ok(())
     }
 
-    fn migrated_copy(&self, found: &Found, id: crate::name::CopyId) -> Result<StoredCopy> {
+    /// Whether it gets a version even if it is unchanged.
+    fn is_forced(
+        &self,
+        surveyor: &Surveyor<'_>,
+        found: &Found,
+        set: &BackupSet,
+        migrated: Option<&Migration>,
+        mention: Mention,
+    ) -> bool {
+        let (task, hsm) = (self.task, self.task.hsm);
+        // Only an owner can force new versions, which would push the old ones out.
+        let owner = migrated.map_or(found.status.uid, |migration| migration.copy.permissions.uid);
+        let again = task.is_resumed()
+            && set.newest.as_ref().is_some_and(|v| v.copy.copied >= task.job.submitted);
+        let is_overdue = |days| {
+            set.newest
+                .as_ref()
+                .is_some_and(|newest| surveyor.today.since(hsm.day(newest.copy.copied)) >= days)
+        };
+        let guaranteed = self.rule.paced
+            && migrated.is_none()
+            && surveyor.book.guaranteed_backup_days().is_some_and(is_overdue);
+        (guaranteed
+            || self
+                .rule
+                .total
+                .unwrap_or(mention == Mention::Named || self.rule.retain_days.is_some()))
+            && !again
+            && (task.caller().is_admin() || task.caller().uid == owner)
+    }
+
+    fn migration(&self, found: &Found, id: crate::name::CopyId) -> Result<Migration> {
         let (home, migration) = markers::record_of(self.task.hsm, found, id)?;
         if home != found.name && !markers::is_entitled(self.task.hsm, found, &home, &migration.copy)
         {
@@ -307,10 +393,11 @@ impl Scanner<'_, '_> {
         if !self.task.caller().may(rights::READ, &migration.copy.permissions) {
             return Err(rights::denied("read it"));
         }
-        Ok(migration.copy)
+        Ok(migration)
     }
 
-    fn reason_to_skip(
+    /// Why a data set needs no version, if that can be told without its policy.
+    fn needs_none(
         &self,
         found: &Found,
         set: &BackupSet,
@@ -318,7 +405,11 @@ impl Scanner<'_, '_> {
         forced: bool,
         counted: bool,
     ) -> Option<Failure> {
-        let settings = &self.config.settings;
+        let only_migrated = self.config.settings.skips_primary_backup()
+            && matches!(self.task.job.work, arcd_parmlib::request::Work::Automatic(_));
+        if only_migrated && migrated.is_none() {
+            return Some(Cause::NotEligible.because("SETSYS SKIPABPRIMARY is in force"));
+        }
         if found.status.kind.is_none() {
             return Some(Cause::Unsupported.because("it is a socket"));
         }
@@ -331,22 +422,37 @@ impl Scanner<'_, '_> {
                     && newest.stamp == Some(found.status.stamp())
             }
         });
-        if unchanged {
-            return Some(save::unchanged());
+        unchanged.then(save::unchanged)
+    }
+
+    /// Why its policy allows a data set no version now.
+    fn gets_none(&self, rules: &Rules<'_>, set: &BackupSet, forced: bool) -> Option<Failure> {
+        let (task, class) = (self.task, rules.class);
+        let forbidden = match class.command_backup {
+            _ if task.job.is_volume_level() => !rules.backs_up_with_volume(),
+            CommandBackup::Both => false,
+            CommandBackup::Admin => !task.caller().is_admin(),
+            CommandBackup::None => true,
+        };
+        if forbidden {
+            return Some(
+                Cause::NotEligible
+                    .because(format!("its class {} allows no such backup", rules.classes[2])),
+            );
         }
-        if set.keep.unwrap_or_else(|| settings.versions()) == 0 {
+        if set.keep.unwrap_or(class.versions_exists.0) == 0 {
             return Some(
                 Cause::NotEligible
                     .because("it is set to keep 0 versions; see ALTERDS and SETSYS VERSIONS"),
             );
         }
-        let least = self
-            .rule
-            .frequency_days
-            .or(set.frequency_days)
-            .unwrap_or_else(|| settings.frequency_days());
-        let too_soon = self.rule.paced && self.began.days_since(newest?.copy.copied) < least;
-        too_soon.then(|| {
+        let newest = set
+            .newest
+            .as_ref()
+            .filter(|newest| newest.deleted.is_none() && !forced && self.rule.paced)?;
+        let least =
+            self.rule.frequency_days.or(set.frequency_days).unwrap_or(class.backup_frequency.0);
+        (task.hsm.day(self.began).since(task.hsm.day(newest.copy.copied)) < least).then(|| {
             Cause::Unchanged.because(format!("its last version is less than {least} day(s) old"))
         })
     }
@@ -355,7 +461,10 @@ impl Scanner<'_, '_> {
         let (task, batch) = (self.task, std::mem::take(&mut self.batch));
         self.last_dir = None;
         if batch.weight > 0 {
-            let mut saver = save::Saver::new(task, self.config.settings.backs_up_in_use());
+            let mut saver = save::Saver::new(
+                task,
+                self.config.settings.backs_up_in_use() && save::retry_minutes(task).is_none(),
+            );
             (self.send)(batch.ship(task.hsm, |candidate, packer| saver.save(candidate, packer)));
         }
     }

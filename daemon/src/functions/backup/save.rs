@@ -3,6 +3,7 @@
 use arcd_proto::v1::Severity;
 use arcd_storage::container::{Entry, FileKind, Purpose};
 
+use crate::activity::Activity;
 use crate::failure::{Cause, Failure, Result};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, StoredCopy, Tx, Version, View};
@@ -25,6 +26,10 @@ pub struct Candidate<'a> {
     pub forced: bool,
     /// The copy to take the data from, if the file is a marker.
     pub migrated: Option<StoredCopy>,
+    /// The versions that its policy keeps, and its class.
+    pub keep: u32,
+    pub class: Option<String>,
+    pub retain_days: Option<u32>,
     pub _lock: Lock<'a>,
 }
 
@@ -47,6 +52,11 @@ impl Loaded for Saved {
 
 pub fn unchanged() -> Failure {
     Cause::Unchanged.because("it has not changed since its last version")
+}
+
+/// After how many minutes this request has the files that are in use tried again, if it does.
+pub fn retry_minutes(task: Task<'_>) -> Option<u32> {
+    task.hsm.config().settings.retry_minutes().filter(|_| task.job.is_volume_level())
 }
 
 pub struct Saver<'a> {
@@ -176,26 +186,58 @@ fn version(
         guards: &found.dir.guards,
         earlier_saving: set.newest.as_ref().and_then(|newest| newest.copy.saving),
     })?;
-    Ok(Version { copy, number, stamp: None, deleted: None, unserialized: false })
+    Ok(Version {
+        copy,
+        number,
+        stamp: None,
+        deleted: None,
+        unserialized: false,
+        retain_days: None,
+        retired: None,
+        cataloged: None,
+    })
 }
 
 /// Syncs a batch and commits its versions. The surplus ones roll off in the same commit.
 pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
     let _landing = task.hsm.media.landing.read();
     let (containers, outcomes) = shipment.land();
-    let keep = task.hsm.config().settings.versions();
+
     let committed = task.hsm.ledger.commit(|tx| {
         containers.into_iter().for_each(|container| tx.add_container(container));
         let mut saved = outcomes
             .iter()
             .filter_map(|(candidate, saved)| Some((candidate, saved.as_ref().ok()?)));
-        saved.try_for_each(|(candidate, saved)| record_one(task, tx, &candidate.found, saved, keep))
+        saved.try_for_each(|(candidate, saved)| record_one(task, tx, candidate, saved))
     });
     for (Candidate { found, mention, counted, .. }, saved) in &outcomes {
         match committed.as_ref().and(saved.as_ref()) {
+            Err(failure)
+                if matches!(failure.cause, Cause::InUse | Cause::Changed)
+                    && retry_minutes(task).is_some_and(|minutes| {
+                        task.hsm.scheduler.retry_backup(task.hsm, &found.name, minutes)
+                    }) =>
+            {
+                task.log(
+                    &found.name,
+                    Mention::Listed,
+                    Activity { action: "BK-SCHD", codes: (19, 1), ..Activity::default() },
+                );
+                task.report().count_skipped();
+            }
             Err(failure) => task.fail(&found.name, failure),
             Ok(_) if !counted => {}
             Ok(Saved::New(version)) => {
+                task.log(
+                    &found.name,
+                    Mention::Quiet,
+                    Activity {
+                        action: "BACK-UP",
+                        to: Some("BACKUP"),
+                        bytes: version.copy.size,
+                        ..Activity::default()
+                    },
+                );
                 if version.unserialized {
                     task.say(&found.name, Severity::Warning, "ARC9014I", |name| {
                         format!("{name} was in use while it was copied, so this version may be inconsistent")
@@ -221,25 +263,41 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
 fn record_one(
     task: Task<'_>,
     tx: &mut Tx<'_>,
-    found: &Found,
+    candidate: &Candidate<'_>,
     saved: &Saved,
-    keep: u32,
 ) -> Result<()> {
+    let Candidate { found, keep, class, retain_days, .. } = candidate;
+    let dsn = task.hsm.dsn_of(&found.name);
+    let cataloged = if dsn.is_some() { tx.get(&found.name.key())?.map(Box::new) } else { None };
     tx.change_backups(&found.name, |set, versions| match saved {
         Saved::New(version) => {
             // A moved marker may have brought other versions to this name meanwhile.
             set.last_number = version.number.max(set.last_number.saturating_add(1));
             set.first_copied.get_or_insert(version.copy.copied);
-            versions.insert(0, Version { number: set.last_number, ..(**version).clone() });
+            versions.insert(
+                0,
+                Version {
+                    number: set.last_number,
+                    retain_days: *retain_days,
+                    cataloged,
+                    ..(**version).clone()
+                },
+            );
+            set.class.clone_from(class);
             // A user who takes over a name must not push out the versions of its last owner.
-            let (owner, mut room) = (version.copy.permissions.uid, set.keep.unwrap_or(keep).max(1));
+            let (owner, mut room) =
+                (version.copy.permissions.uid, set.keep.unwrap_or(*keep).max(1));
             versions.retain(|old| {
                 let counts = task.caller().is_admin() || old.copy.permissions.uid == owner;
-                !counts || room.checked_sub(1).map(|left| room = left).is_some()
+                let is_retained = || {
+                    crate::functions::expire::kept(task.hsm, old).retained_until()
+                        > Some(task.hsm.day(version.copy.copied))
+                };
+                !counts || room.checked_sub(1).map(|left| room = left).is_some() || is_retained()
             });
         }
         Saved::Same(stamp) => versions.iter_mut().take(1).for_each(|newest| newest.stamp = *stamp),
         Saved::Vanished => {}
     })?;
-    task.hsm.dsn_of(&found.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))
+    dsn.map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))
 }

@@ -63,8 +63,8 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
         hsm.ledger.commit(|tx| {
             items
                 .iter()
-                .filter(|(_, outcome)| outcome.is_ok())
-                .try_for_each(|(item, _)| record(hsm, tx, item))?;
+                .filter_map(|(item, outcome)| Some((item, &outcome.as_ref().ok()?.0.status)))
+                .try_for_each(|(item, status)| record(hsm, tx, item, status))?;
             replaced_markers
                 .iter()
                 .try_for_each(|&(index, id)| record_replaced(hsm, tx, &items[index].0, id))?;
@@ -145,16 +145,34 @@ fn over_marker(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Re
     Err(undo().map_or_else(|failure| Cause::Changed.because(failure.text), |()| taken()))
 }
 
-fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>) -> Result<()> {
+fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Result<()> {
     let (want, to) = (&item.want, item.want.to.name());
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
         tx.set_state(&want.name, want.copy.id(), State::Recalled, hsm.now())?;
     }
     let Some(to) = to else { return Ok(()) };
     if want.origin == Origin::RecallElsewhere {
-        tx.move_backups(&want.name, &to)?;
+        tx.rename(&want.name, &to)?;
     }
-    hsm.dsn_of(&to).map_or(Ok(()), |dsn| tx.catalog(&dsn, &to.volser))
+    if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
+        crate::catalog::records::returned(hsm, tx, &to, status, want.copy.id())?;
+    }
+    let Some(dsn) = hsm.dsn_of(&to) else { return Ok(()) };
+    let attributes = match want.origin {
+        Origin::Recall | Origin::RecallElsewhere => None,
+        Origin::Fetch => tx.get(&want.name.key())?,
+        Origin::Version { .. } => {
+            let mut versions = tx.versions(&want.name, &tx.backup_set(&want.name)?)?.into_iter();
+            versions
+                .find(|version| version.copy.id() == want.copy.id())
+                .and_then(|version| version.cataloged)
+                .map(|record| *record)
+        }
+    };
+    if attributes.is_some() {
+        tx.put(&to.key(), &crate::catalog::records::succeeding(hsm, &to, attributes, status));
+    }
+    tx.catalog(&dsn, &to.volser)
 }
 
 /// A marker that was replaced by the very data that it stood for counts as recalled.

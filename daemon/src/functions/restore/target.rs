@@ -102,8 +102,10 @@ impl Target {
                     Kind::NewName,
                 )
             }
-            Destination::Name(names::Target::Mask(_)) => {
-                return Err(Cause::Unsupported.because("NEWNAME cannot be a mask"));
+            Destination::Name(names::Target::Mask(_) | names::Target::Generation(..)) => {
+                return Err(
+                    Cause::Unsupported.because("NEWNAME cannot be a mask or a relative generation")
+                );
             }
             Destination::Directory(path) => {
                 // What does not exist yet is created along with what goes into it.

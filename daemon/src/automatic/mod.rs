@@ -1,0 +1,272 @@
+//! Starts the automatic functions. It only queues work, a volume to a request; what has been done
+//! for which window is in the control data sets, so that a restart or a RELEASE goes on from there.
+
+pub mod guard;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arcd_parmlib::config::Config;
+use arcd_parmlib::names::{AbsPath, Target, Volser};
+use arcd_parmlib::request::{Automatic, Backup, Selection, Work};
+use arcd_parmlib::settings::{Daily, TaskKind};
+use arcd_storage::clock::Moment;
+use arcd_storage::dasd::Space;
+use parking_lot::{Condvar, Mutex};
+
+use crate::failure::Result;
+use crate::hsm::Hsm;
+use crate::ledger::{LastRun, View};
+use crate::name::Name;
+use crate::policy::window::{self, Opening};
+use crate::policy::{Day, Rulebook};
+use crate::primary::Primary;
+use crate::queue::Lane;
+use crate::report::Report;
+use crate::rights::Caller;
+use crate::survey;
+
+const TICK: Duration = Duration::from_secs(1);
+/// Measuring a volume with a capacity of its own means walking it, so that rests this many times
+/// as long as it took.
+const REST_FACTOR: u32 = 10;
+const MOST_RETRIES: usize = 100_000;
+
+#[derive(Default)]
+pub struct Scheduler {
+    state: Mutex<State>,
+    stopping: Mutex<bool>,
+    woken: Condvar,
+    clock_watch: Mutex<()>,
+    /// When on-demand migration last began on each volume that it has not brought under its threshold.
+    unrelieved: Mutex<BTreeMap<Volser, Moment>>,
+    /// The files that a volume backup found in use, and when to try them again.
+    retries: Mutex<Vec<(Moment, AbsPath)>>,
+}
+
+#[derive(Default)]
+struct State {
+    last_hour: Option<i64>,
+    /// For each watched volume, its file system's free bytes when it was last found under its
+    /// threshold, and when it may next be measured.
+    measured: BTreeMap<Volser, (u64, Instant)>,
+}
+
+/// How far a daily function is with its latest window.
+pub struct Progress {
+    pub opening: Opening,
+    pub parts: usize,
+    /// The volumes that are left, longest neglected first; `None` is the part about no volume.
+    pub left: Vec<Option<Volser>>,
+}
+
+fn run_key(function: Daily, volume: Option<&Volser>) -> Vec<u8> {
+    [&[function as u8], volume.map_or("", Volser::as_str).as_bytes()].concat()
+}
+
+pub fn record_run(hsm: &Hsm, function: Daily, volume: Option<&Volser>, day: Day) -> Result<()> {
+    hsm.ledger.update(|tx| Ok(tx.put(&run_key(function, volume), &LastRun(day))))
+}
+
+pub fn opening(hsm: &Hsm, config: &Config, function: Daily) -> Option<Opening> {
+    let now = hsm.now();
+    window::opening(
+        config.settings.window(function)?,
+        &hsm.site.zone,
+        hsm.local(now).date(),
+        now.seconds(),
+    )
+}
+
+pub fn progress(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<Progress>> {
+    let Some(opening) = opening(hsm, config, function) else { return Ok(None) };
+    let mut parts = Vec::new();
+    for volser in hsm.volumes().primary.keys() {
+        let book = Rulebook::new(config, volser, None);
+        if (function == Daily::Backup && book.backs_up())
+            || (function == Daily::Primary && book.manages_space())
+        {
+            parts.push((Some(volser.clone()), book.priority()));
+        }
+    }
+    if function == Daily::Secondary
+        || (function == Daily::Backup && config.settings.expires_versions_daily())
+    {
+        parts.push((None, 0));
+    }
+    parts.retain(|_| window::runs_on(config, function, opening.date));
+    let (count, mut left) = (parts.len(), Vec::new());
+    for (volume, priority) in parts {
+        let last = hsm.ledger.get(&run_key(function, volume.as_ref()))?.map(|LastRun(day)| day);
+        if last != Some(opening.date.into()) {
+            left.push((volume.is_none(), last, std::cmp::Reverse(priority), volume));
+        }
+    }
+    left.sort();
+    Ok(Some(Progress {
+        opening,
+        parts: count,
+        left: left.into_iter().map(|(.., volume)| volume).collect(),
+    }))
+}
+
+fn submit(hsm: &Arc<Hsm>, work: Automatic) -> Result<()> {
+    // As a request with a waiting caller it is not stored, and a hold ends it.
+    let report = Some(Arc::new(Report::to_log()));
+    hsm.queue.submit(hsm, Caller::daemon(), Work::Automatic(work), report).map(drop)
+}
+
+impl Scheduler {
+    pub fn run(&self, hsm: &Arc<Hsm>) {
+        let mut last_failure = None;
+        loop {
+            let failure = self.tick(hsm).err().map(|failure| failure.text);
+            failure
+                .iter()
+                .filter(|_| failure != last_failure)
+                .for_each(|why| tracing::error!("automatic work cannot start: {why}"));
+            last_failure = failure;
+            let mut stopping = self.stopping.lock();
+            self.woken.wait_while_for(&mut stopping, |stopping| !*stopping, TICK);
+            if *stopping {
+                return;
+            }
+        }
+    }
+
+    pub fn stop(&self) {
+        *self.stopping.lock() = true;
+        self.woken.notify_one();
+    }
+
+    /// Queues what is due.
+    pub fn tick(&self, hsm: &Arc<Hsm>) -> Result<()> {
+        let (mut state, config) = (self.state.lock(), hsm.config());
+        if *self.stopping.lock() {
+            return Ok(());
+        }
+        guard::watch_clock(hsm)?;
+        for function in Daily::ALL {
+            start_daily(hsm, &config, function)?;
+        }
+        self.retry_backups(hsm)?;
+        if Lane::Interval.hold(&config).is_some() || config.settings.tasks(TaskKind::Interval) == 0
+        {
+            return Ok(());
+        }
+        let (hour, busy) = (hsm.now().seconds().div_euclid(3600), hsm.queue.automatic());
+        let new_hour = state.last_hour.replace(hour).is_some_and(|last| last != hour);
+        let mut on_demand = 0;
+        for (volser, volume) in &hsm.volumes().primary {
+            let book = Rulebook::new(&config, volser, None);
+            let in_hand = busy.iter().any(|work| match work {
+                Automatic::Window { function, volume, .. } => {
+                    *function == Daily::Primary && volume.as_ref() == Some(volser)
+                }
+                Automatic::Relief { volume, .. } => volume == volser,
+            });
+            let demanded = book
+                .on_demand_percent()
+                .filter(|&high| !in_hand && self.has_crossed(hsm, &mut state, volume, high));
+            on_demand += usize::from(demanded.is_some());
+            if let Some(from_percent) =
+                demanded.or(book.interval_percent().filter(|_| new_hour && !in_hand))
+            {
+                submit(hsm, Automatic::Relief { volume: volser.clone(), from_percent })?;
+            }
+        }
+        let over = self.unrelieved.lock().len();
+        if on_demand > 0 && over >= config.settings.on_demand_notification_limit() {
+            tracing::error!("ARC1901E {over} VOLUME(S) ARE ELIGIBLE FOR ON-DEMAND MIGRATION");
+        }
+        Ok(())
+    }
+
+    /// Whether a volume has reached its threshold, or has stayed there for a day.
+    fn has_crossed(&self, hsm: &Hsm, state: &mut State, volume: &Arc<Primary>, high: u8) -> bool {
+        let (Ok(whole), start) = (Space::of_file_system(&volume.root), Instant::now()) else {
+            return false;
+        };
+        let unchanged = |(free, next): &(u64, Instant)| {
+            start < *next || (*free == whole.free_bytes && start < *next + TICK * 60)
+        };
+        if state.measured.get(&volume.volser).is_some_and(unchanged) {
+            return false;
+        }
+        let is_over = survey::space(volume).is_ok_and(|space| space.percent_used() >= high);
+        state.measured.insert(
+            volume.volser.clone(),
+            (if is_over { 0 } else { whole.free_bytes }, start + start.elapsed() * REST_FACTOR),
+        );
+        let (now, mut unrelieved) = (hsm.now(), self.unrelieved.lock());
+        if !is_over {
+            unrelieved.remove(&volume.volser);
+        }
+        let begins = is_over
+            && unrelieved.get(&volume.volser).is_none_or(|&tried| now.days_since(tried) > 0);
+        unrelieved.extend(begins.then(|| (volume.volser.clone(), now)));
+        begins
+    }
+
+    /// Says that a volume is under its high threshold.
+    pub fn relieved(&self, volser: &Volser) {
+        self.unrelieved.lock().remove(volser);
+    }
+
+    /// Has a file backed up after a delay. Returns whether it will be.
+    pub fn retry_backup(&self, hsm: &Hsm, name: &Name, minutes: u32) -> bool {
+        let (due, mut retries) = (
+            Moment::from_unix(hsm.now().seconds() + 60 * i64::from(minutes), 0),
+            self.retries.lock(),
+        );
+        let path =
+            AbsPath::new(&hsm.path_of(name), None).ok().filter(|_| retries.len() < MOST_RETRIES);
+        path.map(|path| retries.push((due, path))).is_some()
+    }
+
+    fn retry_backups(&self, hsm: &Arc<Hsm>) -> Result<()> {
+        let now = hsm.now();
+        let targets: Vec<_> = self
+            .retries
+            .lock()
+            .extract_if(.., |(due, _)| *due <= now)
+            .map(|(_, path)| Target::Path(path))
+            .collect();
+        if targets.is_empty() {
+            return Ok(());
+        }
+        let selection = Selection { targets, ..Selection::default() };
+        let backup = Backup { selection, total: Some(false), target: None, retain_days: None };
+        hsm.queue.submit(hsm, Caller::daemon(), Work::Backup(backup), None).map(drop)
+    }
+}
+
+fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
+    // Secondary space management makes room on level 1 for primary.
+    let in_the_way = |work: &Automatic| matches!(work, Automatic::Window { function: other, .. } if *other == function || (*other, function) == (Daily::Secondary, Daily::Primary));
+    if config.settings.window(function).is_none()
+        || Lane::daily(function).hold(config).is_some()
+        || hsm.queue.automatic().iter().any(in_the_way)
+    {
+        return Ok(());
+    }
+    let Some(Progress { opening, parts, mut left }) = progress(hsm, config, function)? else {
+        return Ok(());
+    };
+    let begun = left.len() < parts;
+    if left.is_empty() || !opening.may_continue || !(begun || opening.may_begin) {
+        return Ok(());
+    }
+    if !begun {
+        let id = ["ARC0720I", "ARC0517I", "ARC0520I"][function as usize];
+        tracing::info!("{id} {} STARTING", function.name());
+    }
+    // The part that is about no volume comes after them all.
+    if left.len() > 1 {
+        left.retain(Option::is_some);
+    }
+    left.into_iter().try_for_each(|volume| {
+        submit(hsm, Automatic::Window { function, date: opening.date, volume })
+    })
+}

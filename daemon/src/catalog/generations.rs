@@ -1,0 +1,169 @@
+//! Generation data groups: which generations are active, their relative names, and roll-off.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use arcd_parmlib::names::{Dsn, Target};
+use arcd_parmlib::request::{Gdg, Selection, Work};
+
+use super::records;
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::ledger::{DataSetRecord, GenerationGroup, View};
+use crate::name::Name;
+use crate::policy::Generation;
+use crate::rights::{self, Caller};
+
+const LAST_NUMBER: u16 = 9999;
+
+struct Member {
+    number: u16,
+    dsn: Dsn,
+    name: Name,
+    rolled_off: bool,
+}
+
+pub fn group(hsm: &Hsm, base: &Dsn) -> Result<Option<GenerationGroup>> {
+    hsm.ledger.get(base.as_str().as_bytes())
+}
+
+/// The generations, newest first, of one group or of all. Those of all leave out offline volumes,
+/// which can only make a generation look newer than it is.
+fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> {
+    let mut groups = BTreeMap::<Dsn, Vec<Member>>::new();
+    if hsm.ledger.scan::<GenerationGroup>(&[]).next().is_none() {
+        return Ok(groups);
+    }
+    for volume in super::volumes(hsm) {
+        let leaves = match volume.open().and_then(|root| root.list_all()) {
+            Err(_) if only.is_none() => continue,
+            leaves => leaves?,
+        };
+        for dsn in leaves.iter().filter_map(|leaf| Dsn::of_file(leaf)) {
+            let Some((base, number)) = dsn.generation() else { continue };
+            if only.is_none_or(|only| *only == base) && group(hsm, &base)?.is_some() {
+                let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
+                let rolled_off = hsm
+                    .ledger
+                    .get::<DataSetRecord>(&name.key())?
+                    .is_some_and(|record| record.rolled_off);
+                groups.entry(base).or_default().push(Member { number, dsn, name, rolled_off });
+            }
+        }
+    }
+    groups.values_mut().for_each(|all| all.sort_by_key(|member| std::cmp::Reverse(member.number)));
+    Ok(groups)
+}
+
+fn members_of(hsm: &Hsm, base: &Dsn) -> Result<Vec<Member>> {
+    Ok(members(hsm, Some(base))?.remove(base).unwrap_or_default())
+}
+
+pub fn standings(hsm: &Hsm) -> Result<HashMap<Name, Generation>> {
+    let mut standings = HashMap::new();
+    for all in members(hsm, None)?.into_values() {
+        let (off, active): (Vec<_>, Vec<_>) = all.into_iter().partition(|member| member.rolled_off);
+        standings.extend(off.into_iter().map(|member| (member.name, Generation::RolledOff)));
+        standings.extend(
+            active
+                .into_iter()
+                .zip(0..)
+                .map(|(member, newer)| (member.name, Generation::Active(newer))),
+        );
+    }
+    Ok(standings)
+}
+
+/// The full name of a generation: 0 is the newest, -1 the one before, and +1 the next.
+pub fn resolve(hsm: &Hsm, base: &Dsn, relative: i16) -> Result<Dsn> {
+    if group(hsm, base)?.is_none() {
+        return Err(Cause::NotFound
+            .because(format!("{base} is no generation data group; define it with GDG")));
+    }
+    let (all, steps) = (members_of(hsm, base)?, relative.unsigned_abs());
+    if relative <= 0 {
+        let member = all.into_iter().filter(|member| !member.rolled_off).nth(steps.into());
+        let none =
+            || Cause::NotFound.because(format!("{base} has no active generation ({relative})"));
+        return member.map(|member| member.dsn).ok_or_else(none);
+    }
+    let number = all.first().map_or(0, |newest| newest.number).saturating_add(steps);
+    let dsn = format!("{base}.G{number:04}V00").parse().ok().filter(|_| number <= LAST_NUMBER);
+    dsn.ok_or_else(|| {
+        Cause::Unsupported
+            .because(format!("{base} has reached generation {LAST_NUMBER}; rename its generations"))
+    })
+}
+
+/// Checks that the caller may change a group, or add to it, which pushes generations out.
+pub fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
+    match group(hsm, base)? {
+        Some(group) if group.owner != caller.uid && !caller.is_admin() => {
+            Err(rights::denied("change another user's generation data group"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Rolls off the generations beyond a group's limit. Returns their names.
+pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
+    let Some(group) = group(hsm, base)? else { return Ok(Vec::new()) };
+    let mut active = members_of(hsm, base)?;
+    active.retain(|member| !member.rolled_off);
+    if active.len() <= group.limit.into() {
+        return Ok(Vec::new());
+    }
+    let surplus = active.split_off(if group.empty { 1 } else { group.limit.into() });
+    let names: Vec<_> = surplus.iter().map(|member| member.name.clone()).collect();
+    records::refresh(hsm, &names)?;
+    hsm.ledger.commit(|tx| {
+        names.iter().try_for_each(|name| tx.change_record(name, |record| record.rolled_off = true))
+    })?;
+    let surplus: Vec<_> = surplus.into_iter().map(|member| member.dsn).collect();
+    if group.scratch {
+        let selection = Selection {
+            targets: surplus.iter().cloned().map(Target::Name).collect(),
+            ..Selection::default()
+        };
+        hsm.queue.submit(hsm, caller.clone(), Work::Scratch { selection, purge: false }, None)?;
+    }
+    Ok(surplus)
+}
+
+/// Defines or changes a group, or with no definition forgets it.
+pub fn define(
+    hsm: &Arc<Hsm>,
+    caller: &Caller,
+    base: &Dsn,
+    definition: Option<Gdg>,
+) -> Result<Vec<Dsn>> {
+    check_owner(hsm, caller, base)?;
+    let (key, old) = (base.as_str().as_bytes(), group(hsm, base)?);
+    let Some(Gdg { limit, scratch, empty }) = definition else {
+        resolve(hsm, base, 1)?;
+        if members_of(hsm, base)?.iter().any(|member| !member.rolled_off) {
+            return Err(
+                Cause::InUse.because(format!("{base} has active generations; SCRATCH them first"))
+            );
+        }
+        return hsm.ledger.commit(|tx| Ok(tx.remove::<GenerationGroup>(key))).map(|()| Vec::new());
+    };
+    if format!("{base}.G0001V00").parse::<Dsn>().is_err() {
+        return Err(Cause::Unsupported.because("the name of a group has at most 35 characters"));
+    }
+    let _reserved = old.is_none().then(|| super::reserve(hsm, base)).transpose()?;
+    // A new group takes in the data sets that have its generations' names.
+    let pattern = format!("{base}.G%%%%V%%").parse().into_iter().collect::<Vec<_>>();
+    for taken in super::list(hsm, &Caller::daemon(), &pattern, "", usize::MAX)?
+        .iter()
+        .filter(|_| old.is_none() && !caller.is_admin())
+    {
+        let found = taken.name.parse().ok().map(|dsn| super::existing(hsm, &dsn)).transpose()?;
+        if found.is_some_and(|found| found.status.uid != caller.uid) {
+            return Err(rights::denied("make a group of another user's data sets"));
+        }
+    }
+    let owner = old.map_or(caller.uid, |old| old.owner);
+    hsm.ledger.commit(|tx| Ok(tx.put(key, &GenerationGroup { limit, scratch, empty, owner })))?;
+    roll(hsm, caller, base)
+}

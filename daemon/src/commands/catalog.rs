@@ -1,0 +1,97 @@
+//! The commands of the catalog.
+
+use arcd_parmlib::request::Catalog;
+use arcd_proto::v1;
+use arcd_storage::clock::Moment;
+
+use super::Call;
+use crate::catalog::{self, generations, transfer};
+use crate::failure::{Cause, Result};
+use crate::ledger::GenerationGroup;
+use crate::report::Row;
+
+pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
+    let Call { hsm, caller, report } = call;
+    match request {
+        Catalog::Allocate(reference, allocation) => {
+            show(call, transfer::allocate(hsm, caller, reference, allocation)?);
+        }
+        Catalog::Rename(old, new) => show(call, catalog::rename(hsm, caller, old, new)?),
+        Catalog::Gdg(base, definition) => {
+            for old in generations::define(hsm, caller, base, *definition)? {
+                report.info("ARC9031I", format!("{old} HAS ROLLED OFF"));
+            }
+        }
+        Catalog::List(masks) => {
+            for row in hsm.ledger.scan::<GenerationGroup>(&[]) {
+                let (key, GenerationGroup { limit, scratch, empty, .. }) = row?;
+                let base = String::from_utf8_lossy(&key).into_owned();
+                if masks.is_empty()
+                    || base.parse().is_ok_and(|base| masks.iter().any(|mask| mask.matches(&base)))
+                {
+                    let no = |flag| if flag { "" } else { "NO" };
+                    let row = Row::new("gdg").line(format!(
+                        "GDG={base} LIMIT={limit} {}SCRATCH {}EMPTY",
+                        no(scratch),
+                        no(empty)
+                    ));
+                    report.row(
+                        row.field("name", base)
+                            .field("limit", u32::from(limit))
+                            .field("scratch", scratch)
+                            .field("empty", empty),
+                    );
+                }
+            }
+            catalog::list(hsm, caller, masks, "", usize::MAX)?
+                .into_iter()
+                .for_each(|data_set| show(call, data_set));
+        }
+        Catalog::Put(..) | Catalog::Get(_) => {
+            return Err(
+                Cause::Unsupported.because("it moves data, so give it to hsend, or use its RPC")
+            );
+        }
+    }
+    Ok(report.info("ARC0100I", format!("{verb} COMMAND COMPLETED")))
+}
+
+fn show(call: Call<'_>, set: v1::DataSet) {
+    set.messages.iter().for_each(|text| call.report.info("ARC9031I", text));
+    let created = call.hsm.day(Moment(set.created_at));
+    let given = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
+    let shown = |text: &str| given(text).unwrap_or("*".into());
+    let generation = match set.relative_generation {
+        _ if set.rolled_off => " ROLLED-OFF".into(),
+        relative => relative.map(|relative| format!(" GENERATION={relative}")).unwrap_or_default(),
+    };
+    let row = Row::new("data_set")
+        .line(format!("DSN={} VOLSER={}{generation}", set.name, if set.migrated { "MIGRAT" } else { &set.volume }))
+        .line(format!(
+            "  DSORG={} RECFM={} LRECL={} BLKSIZE={} SIZE={} TRACKS={} USED={} CREATED={created} EXPIRES={}",
+            set.dsorg, set.recfm, set.lrecl, set.blksize, set.size_bytes, set.allocated_tracks, set.used_tracks, shown(&set.expires)
+        ))
+        .line(format!(
+            "  DATACLAS={} STORCLAS={} MGMTCLAS={} STORGRP={}",
+            shown(&set.data_class), shown(&set.storage_class), shown(&set.management_class), shown(&set.storage_group)
+        ))
+        .field("name", set.name)
+        .field("volume", set.volume)
+        .field("migrated", set.migrated)
+        .field("dsorg", set.dsorg)
+        .field("recfm", set.recfm)
+        .field("lrecl", set.lrecl)
+        .field("blksize", set.blksize)
+        .field("size_bytes", set.size_bytes)
+        .field("used_tracks", set.used_tracks)
+        .field("allocated_tracks", set.allocated_tracks)
+        .field("data_class", given(&set.data_class))
+        .field("storage_class", given(&set.storage_class))
+        .field("management_class", given(&set.management_class))
+        .field("storage_group", given(&set.storage_group))
+        .field("created", created.to_string())
+        .field("expires", given(&set.expires))
+        .field("newer_generations", set.relative_generation.map(i32::unsigned_abs))
+        .field("rolled_off", set.rolled_off);
+    call.report.row(row);
+}

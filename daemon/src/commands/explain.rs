@@ -1,0 +1,228 @@
+//! EXPLAIN: why a data set is where it is, and what will happen to it if nobody uses it.
+
+use arcd_parmlib::quote::{printable, quoted};
+use arcd_parmlib::request::Selection;
+use arcd_parmlib::settings::Daily;
+use arcd_storage::container::Permissions;
+
+use super::Call;
+use crate::automatic;
+use crate::failure::Result;
+use crate::functions::markers;
+use crate::functions::space::secondary;
+use crate::hsm::Hsm;
+use crate::ledger::View;
+use crate::policy::{Day, Origin, Stop, window};
+use crate::primary::marker;
+use crate::primary::walk::{Found, Step, Walk};
+use crate::report::Row;
+use crate::rights::READ;
+use crate::survey::{self, Assessment, Surveyor};
+use crate::{media, scope};
+
+const DENIED: &str = "  You may not read it.";
+
+/// Something that a rule will do.
+struct Event {
+    action: &'static str,
+    due: Day,
+    function: Daily,
+    rule: String,
+}
+
+pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
+    let (hsm, config) = (call.hsm, call.hsm.config());
+    for scope in scope::resolve(hsm, selection) {
+        let scope = scope.map_err(|(target, why)| why.cause.because(format!("{target}: {why}")))?;
+        let surveyor = Surveyor::complete(hsm, &config, &scope.volume, None)?;
+        for step in Walk::new(&scope, call.caller) {
+            match step {
+                Step::DataSet(found) if !call.report.row(explain(call, &surveyor, &found)?) => {
+                    return Ok(());
+                }
+                Step::Failed(name, why) | Step::MountPoint(name, why) => {
+                    return Err(why.cause.because(format!("{}: {why}", quoted(&hsm.label(&name)))));
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The first day from `due` on which a function has yet to run.
+fn next_run(hsm: &Hsm, surveyor: &Surveyor<'_>, function: Daily, due: Day) -> Result<Day> {
+    let config = surveyor.book.config;
+    let Some(progress) = automatic::progress(hsm, config, function)? else { return Ok(Day::NEVER) };
+    let is_left =
+        |volume: &Option<_>| volume.as_ref().is_none_or(|volser| *volser == surveyor.volume.volser);
+    let pending = progress.opening.may_continue && progress.left.iter().any(is_left);
+    let next = Day::from(progress.opening.date) + u32::from(!pending);
+    let runs = function != Daily::Primary || surveyor.book.manages_space();
+    Ok(if runs { window::first_run(config, function, due.max(next)) } else { Day::NEVER })
+}
+
+fn class_text(assessed: &Assessment<'_>) -> String {
+    let name = Some(assessed.rules.classes[2].as_str())
+        .filter(|name| !name.is_empty())
+        .unwrap_or("the standard one");
+    match assessed.rules.origin {
+        Origin::Volume => "It has no class, so ADDVOL and SETSYS decide.".into(),
+        Origin::Undefined => {
+            format!("Its class {name} is no longer defined, so nothing moves or expires it.")
+        }
+        Origin::Catalog => format!("Its management class is {name}, from its catalog record."),
+        Origin::Routines => format!("Its management class is {name}, from the ACS routines."),
+        Origin::Group => {
+            format!("Its management class is {name}, the default on its storage group.")
+        }
+        Origin::Pattern(pattern) => format!(
+            "Its management class is {name}, from the pattern {}.",
+            printable(pattern.as_bytes())
+        ),
+    }
+}
+
+fn events(
+    hsm: &Hsm,
+    surveyor: &Surveyor<'_>,
+    assessed: &Assessment<'_>,
+    stop: Option<Stop>,
+) -> Vec<Event> {
+    let Assessment { rules, schedule, .. } = assessed;
+    let (class, managed) = (rules.class, rules.is_managed());
+    let by = |attribute: &str, setting: &str, days: u32| {
+        format!("{} = {days}", if managed { attribute } else { setting })
+    };
+    let backup = if schedule.needs_backup { ", once it has a current backup" } else { "" };
+    let function = if stop.is_some() { Daily::Secondary } else { Daily::Primary };
+    let mut events = vec![Event {
+        action: "EXPIRE",
+        due: schedule.expire,
+        function,
+        rule: format!("{}{backup}", schedule.expiry.rule()),
+    }];
+    if stop.is_none() {
+        let mut rule = match schedule.urgency {
+            0 => by("primary_days", "DAYS", class.primary_days.0),
+            1 => "gdg_elements_on_primary".into(),
+            _ => "rolled_off_action".into(),
+        };
+        surveyor
+            .book
+            .thresholds()
+            .inspect(|(_, low)| rule = format!("{rule}, while its volume is over {low}% full"));
+        events.push(Event { action: "MIGRATE", due: schedule.migrate, function, rule });
+        events.push(Event {
+            action: "CHANGE CLASS",
+            due: schedule.transition,
+            function,
+            rule: "transition".into(),
+        });
+        return events;
+    }
+    if stop < Some(Stop::Ml2) {
+        let mut rule = by("level1_days", "MIGRATIONLEVEL1DAYS", class.level1_days.0.unwrap_or(0));
+        if !managed && !secondary::level1_is_pressed(hsm, surveyor.book.config) {
+            rule.push_str(", once a level 1 volume reaches its THRESHOLD");
+        }
+        events.push(Event { action: "MOVE TO ML2", due: schedule.level2, function, rule });
+    }
+    if stop < Some(Stop::Cloud) {
+        let rule = by("level2_days", "", class.level2_days.0.unwrap_or(0));
+        events.push(Event { action: "MOVE TO CLOUD", due: schedule.cloud, function, rule });
+    }
+    events
+}
+
+fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row> {
+    let (hsm, label) = (call.hsm, call.hsm.label(&found.name));
+    let row = Row::new("explanation").field("name", &label[..]).line(quoted(&label));
+    let may_read = |permissions: &Permissions| call.caller.may(READ, permissions);
+    let (assessed, stop, place) = if let Some(id) = marker::of(found) {
+        let (home, migration) = markers::record_of(hsm, found, id)?;
+        if !markers::is_entitled(hsm, found, &home, &migration.copy)
+            || !may_read(&migration.copy.permissions)
+        {
+            return Ok(row.line(DENIED));
+        }
+        let (container, left) =
+            (hsm.ledger.container(migration.copy.container)?, hsm.day(migration.since));
+        let (idle, volumes) = (
+            left.since(hsm.day(migration.last_used)),
+            media::place_of(hsm, &container).1.join(","),
+        );
+        let place = format!(
+            "on {} ({volumes}): it migrated on {left}, after {idle} idle day(s)",
+            container.tier.name()
+        );
+        (
+            surveyor.migrated(&home, &migration)?,
+            Some(secondary::stop_of(&container)),
+            (container.tier.name(), place),
+        )
+    } else if !may_read(&found.status.permissions(found.dir.handle(found.leaf()).acl()?)) {
+        return Ok(row.line(DENIED));
+    } else if survey::holds_data(found) {
+        let mut assessed = surveyor.resident(found)?;
+        let why = match () {
+            () if assessed.facts.restricted => "SETMIG keeps it there",
+            () if assessed.schedule.migrate == Day::NEVER => {
+                "its policy has no automatic migration"
+            }
+            () if !survey::can_migrate(found, &assessed.measure) => {
+                "migrating it would free nothing"
+            }
+            () if assessed.schedule.migrate > surveyor.today => "it has not been idle long enough",
+            () => "it is eligible, and space management has not taken it yet",
+        };
+        if !survey::can_migrate(found, &assessed.measure) {
+            assessed.schedule.migrate = Day::NEVER;
+        }
+        (assessed, None, ("PRIMARY", format!("on primary volume {}: {why}", found.name.volser)))
+    } else {
+        return Ok(row.line("  It holds no data, so space management leaves it alone."));
+    };
+    let (facts, versions) = (assessed.facts, hsm.ledger.backup_set(&found.name)?);
+    let backups = versions.newest.as_ref().map_or("It has no backup.".into(), |newest| {
+        format!(
+            "It has {} backup version(s), the newest of {}.",
+            versions.older + 1,
+            hsm.day(newest.copy.copied)
+        )
+    });
+    let mut row = row
+        .field("tier", place.0)
+        .field("management_class", assessed.rules.class_name())
+        .field("last_used", facts.used.to_string())
+        .line(format!("  It is {}.", place.1))
+        .line(format!("  {}", class_text(&assessed)))
+        .line(format!(
+            "  It was last used on {}, {} day(s) ago. {backups}",
+            facts.used,
+            surveyor.today.since(facts.used)
+        ));
+    let mut dated = Vec::new();
+    for event in
+        events(hsm, surveyor, &assessed, stop).into_iter().filter(|event| event.due != Day::NEVER)
+    {
+        dated.push((next_run(hsm, surveyor, event.function, event.due)?, event));
+    }
+    dated.sort_by_key(|(day, event)| (*day, event.due));
+    for (day, Event { action, due, function, rule }) in &dated {
+        let when = day.text().map_or_else(
+            || format!("due from {due}, but {} does not run for it", function.name()),
+            |day| format!("on {day}"),
+        );
+        row = row.line(format!("  {action} {when}, by {rule}."));
+    }
+    if dated.is_empty() {
+        row = row.line("  No rule will move or expire it.");
+    }
+    let next = dated.first().filter(|(day, _)| *day != Day::NEVER);
+    Ok(row
+        .field("next_action", next.map(|(_, event)| event.action))
+        .field("next_date", next.and_then(|(day, _)| day.text()))
+        .field("next_rule", next.map(|(_, event)| event.rule.as_str()))
+        .field("expires", assessed.schedule.expire.text()))
+}

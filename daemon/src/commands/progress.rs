@@ -1,0 +1,68 @@
+//! QUERY AUTOPROGRESS, POOL and VOLUMEPOOL.
+
+use arcd_parmlib::settings::Daily;
+
+use super::Call;
+use crate::automatic::{self, Progress};
+use crate::failure::Result;
+use crate::queue::Lane;
+use crate::report::Row;
+
+pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
+    let hsm = call.hsm;
+    // What is due starts now, so that the answer is not a second out of date.
+    hsm.scheduler.tick(hsm)?;
+    let (config, queued, mut rows) = (hsm.config(), hsm.queue.automatic(), Vec::new());
+    for function in Daily::ALL {
+        let (name, row) = (function.name(), Row::new("window").field("function", function.name()));
+        let Some((window, Progress { opening, parts, left })) =
+            config.settings.window(function).zip(automatic::progress(hsm, &config, function)?)
+        else {
+            let line = format!(
+                "ARC0246I {name} HAS NO WINDOW; SETSYS {} GIVES IT ONE",
+                function.keyword()
+            );
+            rows.push(row.field("state", "OFF").line(line));
+            continue;
+        };
+        let is_own = |work: &_| matches!(work, arcd_parmlib::request::Automatic::Window { function: own, .. } if *own == function);
+        let state = match () {
+            () if queued.iter().any(is_own) => "RUNNING",
+            () if Lane::daily(function).hold(&config).is_some() => "HELD",
+            () if left.is_empty() => "DONE",
+            () if opening.may_begin => "WAITING",
+            () => "UNFINISHED",
+        };
+        let times = [window.start, window.latest_start]
+            .map(|minutes| format!("{:02}{:02}", minutes / 60, minutes % 60))
+            .join(" ");
+        let (date, done) = (opening.date.to_string(), parts - left.len());
+        let row = row.line(format!(
+            "ARC0246I {name} ({times}) OF {date} IS {state}: {done} OF {parts} PART(S) DONE"
+        ));
+        rows.push(
+            row.field("state", state)
+                .field("date", date)
+                .field("done", done as u64)
+                .field("parts", parts as u64),
+        );
+    }
+    Ok(rows.into_iter().chain(alert(call)?).collect())
+}
+
+pub fn alert(call: Call<'_>) -> Result<Option<Row>> {
+    let text = automatic::guard::standing_alert(call.hsm)?;
+    Ok(text.map(|text| Row::new("alert").line(format!("ARC9030E {text}")).field("text", text)))
+}
+
+pub fn pools(call: Call<'_>, by_volume: bool) -> Vec<Row> {
+    let row = |pool: &arcd_parmlib::config::Pool| {
+        let volumes = pool.volumes.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
+        let line = format!(
+            "ARC0230I POOL={} VOLUMES={volumes}",
+            arcd_parmlib::quote::printable(pool.name.as_bytes())
+        );
+        Row::new("pool").field("name", pool.name.as_str()).field("volumes", volumes).line(line)
+    };
+    call.hsm.config().pools.iter().filter(|pool| pool.by_volume == by_volume).map(row).collect()
+}

@@ -1,0 +1,197 @@
+//! Installation exits: programs that `arcd.toml` names and SETSYS EXITON turns on. Each gets a JSON
+//! object on standard input and may print one; no shell is involved.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use arcd_parmlib::config::Config;
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::quote;
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process_group};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::hsm::Hsm;
+use crate::name::Name;
+use crate::site::Site;
+
+const MOST_SECONDS: u64 = 3600;
+const MOST_ANSWER_BYTES: u64 = 16 << 10;
+/// After it has timed out, an exit counts as failed for this long without being called.
+const REST: Duration = Duration::from_mins(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+pub enum Exit {
+    #[serde(rename = "AD")]
+    Deletion,
+    #[serde(rename = "BD")]
+    Backup,
+    #[serde(rename = "IN")]
+    Start,
+    #[serde(rename = "MD")]
+    Migration,
+    #[serde(rename = "MM")]
+    Move,
+    #[serde(rename = "MV")]
+    VolumeDone,
+    #[serde(rename = "RD")]
+    Recall,
+    #[serde(rename = "SA")]
+    DataSet,
+    #[serde(rename = "SD")]
+    Stop,
+}
+
+impl Exit {
+    fn name(self) -> &'static str {
+        arcd_parmlib::config::EXITS[self as usize]
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Program {
+    /// Its path, from the site if relative, and its arguments.
+    command: Vec<String>,
+    timeout_seconds: Option<u64>,
+}
+
+impl Program {
+    pub fn check(&self) -> Result<()> {
+        ensure!(!self.command.is_empty(), "an exit's command is its program and any arguments");
+        let valid =
+            self.timeout_seconds.is_none_or(|seconds| (1..=MOST_SECONDS).contains(&seconds));
+        ensure!(valid, "an exit's timeout_seconds is 1 to {MOST_SECONDS}");
+        Ok(())
+    }
+
+    pub fn path(&self, site: &std::path::Path) -> std::path::PathBuf {
+        site.join(&self.command[0])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase", tag = "verdict", content = "volume")]
+pub enum Verdict {
+    Allow,
+    Veto,
+    Volume(Volser),
+}
+
+/// When each exit last timed out.
+#[derive(Default)]
+pub struct Timeouts(Mutex<BTreeMap<Exit, Instant>>);
+
+/// What to say of the exits that are on and have no program.
+pub fn without_program(site: &Site, config: &Config) -> Option<String> {
+    let mut on = config.settings.exits();
+    on.retain(|name| {
+        arcd_parmlib::config::EXITS.contains(&name.as_str())
+            && !site.description.exits.keys().any(|exit| exit.name() == name)
+    });
+    (!on.is_empty()).then(|| {
+        format!(
+            "EXITON({}) does nothing until arcd.toml has [exits.{}] at a start",
+            on.join(" "),
+            on[0]
+        )
+    })
+}
+
+/// Asks an exit about a data set, which is `age` days idle.
+pub fn about(hsm: &Hsm, exit: Exit, name: &Name, size: u64, age: Option<u32>) -> Verdict {
+    call(hsm, exit, || {
+        let path = hsm.path_of(name);
+        json!({
+            "dsn": hsm.dsn_of(name),
+            "path": String::from_utf8_lossy(&path),
+            "path_hex": hex::encode(&path),
+            "volume": name.volser,
+            "size_bytes": size,
+            "age_days": age,
+        })
+    })
+}
+
+pub fn call(hsm: &Hsm, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
+    let is_on = |_: &&Program| hsm.config().settings.exits().iter().any(|name| name == exit.name());
+    let Some(program) = hsm.site.description.exits.get(&exit).filter(is_on) else {
+        return Verdict::Allow;
+    };
+    // A broken exit must not cost data: nothing is moved or deleted, and backup and recall go on.
+    let on_failure =
+        if matches!(exit, Exit::Backup | Exit::Recall) { Verdict::Allow } else { Verdict::Veto };
+    if hsm.exit_timeouts.0.lock().get(&exit).is_some_and(|when| when.elapsed() < REST) {
+        return on_failure;
+    }
+    let mut input = input();
+    input["exit"] = exit.name().into();
+    run(hsm, exit, program, &input).unwrap_or_else(|error| {
+        tracing::error!(
+            "ARC0535I exit {} failed: {}",
+            exit.name(),
+            quote::printable(format!("{error:#}").as_bytes())
+        );
+        on_failure
+    })
+}
+
+fn run(hsm: &Hsm, exit: Exit, program: &Program, input: &Value) -> Result<Verdict> {
+    let mut command = Command::new(program.path(&hsm.site.root));
+    // The daemon's environment may hold credentials.
+    command
+        .args(&program.command[1..])
+        .env_clear()
+        .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command
+        .current_dir(&hsm.site.root)
+        .process_group(0)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped());
+    let mut child = command.spawn().context("cannot start it")?;
+    let (mut stdin, stdout) =
+        child.stdin.take().zip(child.stdout.take()).context("it has no pipes")?;
+    // Neither a program that does not read nor a child that it leaves behind may block a task.
+    let _ = rustix::io::ioctl_fionbio(&stdin, true)
+        .and_then(|()| rustix::io::ioctl_fionbio(&stdout, true));
+    let _ = stdin.write_all(format!("{input}\n").as_bytes());
+    drop(stdin);
+    let seconds = program.timeout_seconds.unwrap_or(10);
+    let Some(status) = wait(&mut child, Duration::from_secs(seconds))? else {
+        hsm.exit_timeouts.0.lock().insert(exit, Instant::now());
+        bail!("it took more than {seconds} second(s)");
+    };
+    ensure!(status.success(), "it ended with {status}");
+    let mut answer = Vec::new();
+    let _ = stdout.take(MOST_ANSWER_BYTES).read_to_end(&mut answer);
+    if answer.trim_ascii().is_empty() {
+        return Ok(Verdict::Allow);
+    }
+    let verdict = serde_json::from_slice(&answer).context("it printed no verdict")?;
+    ensure!(
+        exit == Exit::Recall || !matches!(verdict, Verdict::Volume(_)),
+        "only RD may name a volume"
+    );
+    Ok(verdict)
+}
+
+/// Waits for a program, and kills it with all that it started if it takes too long.
+fn wait(
+    child: &mut Child,
+    patience: Duration,
+) -> std::io::Result<Option<std::process::ExitStatus>> {
+    let start = Instant::now();
+    while start.elapsed() < patience {
+        if let Some(status) = child.try_wait()? {
+            return Ok(Some(status));
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    let _ = kill_process_group(Pid::from_child(child), Signal::KILL);
+    child.wait().map(|_| None)
+}

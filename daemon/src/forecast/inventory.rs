@@ -1,0 +1,310 @@
+//! Reads what a site holds into the small records on which the forecast works.
+
+use std::collections::BTreeMap;
+
+use arcd_parmlib::config::Config;
+use arcd_parmlib::names::CloudName;
+use arcd_parmlib::sms::ManagementClass;
+use arcd_storage::dasd::Space;
+use arcd_storage::medium::Placement;
+
+use crate::catalog::records;
+use crate::failure::Result;
+use crate::functions::space::secondary;
+use crate::functions::{expire, markers};
+use crate::hsm::Hsm;
+use crate::ledger::{BackupSet, Container, DataSetRecord, InStep, View};
+use crate::name::Name;
+use crate::policy::retention::{Kept, Retention};
+use crate::policy::{Day, Schedule, Stop, window};
+use crate::primary::marker;
+use crate::primary::walk::{Found, Step, Walk};
+use crate::rights::Caller;
+use crate::scope::Scope;
+use crate::survey::{self, Assessment, Surveyor};
+
+/// The most changes of class that are followed for one data set.
+const MOST_TRANSITIONS: usize = 8;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    Primary,
+    Migrated(Stop),
+    /// Deleted, or holding no data; only its versions count.
+    Elsewhere,
+}
+
+#[derive(Clone, Copy)]
+pub struct Plan<'a> {
+    pub schedule: Schedule,
+    pub class: &'a ManagementClass,
+    pub managed: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Version {
+    pub kept: Kept,
+    pub stored: u64,
+    /// The number of its cloud.
+    pub cloud: Option<u8>,
+}
+
+/// What only some data sets need.
+#[derive(Default)]
+pub struct Rare<'a> {
+    pub name: Vec<u8>,
+    /// Its changes of class, the last first.
+    pub later: Vec<(Day, Plan<'a>)>,
+    pub keep: Option<u32>,
+    pub frequency_days: Option<u32>,
+    /// Set once it has gone.
+    pub retention: Option<Retention>,
+}
+
+pub struct Item<'a> {
+    pub place: Place,
+    pub plan: Plan<'a>,
+    pub size: u64,
+    pub allocated: u64,
+    pub stored: u64,
+    pub cloud: Option<u8>,
+    /// Whether its newest version has its data.
+    pub saved: bool,
+    /// Newest first.
+    pub versions: Vec<Version>,
+    pub rare: Option<Box<Rare<'a>>>,
+}
+
+pub struct Volume<'a> {
+    pub surveyor: &'a Surveyor<'a>,
+    pub space: Space,
+    pub items: Vec<Item<'a>>,
+}
+
+pub struct World<'a> {
+    pub volumes: Vec<Volume<'a>>,
+    pub clouds: Vec<CloudName>,
+}
+
+struct Taker<'a> {
+    hsm: &'a Hsm,
+    config: &'a Config,
+    last: Day,
+    /// The stop and the cloud of each container.
+    containers: BTreeMap<arcd_storage::Id, (Stop, Option<u8>)>,
+}
+
+pub fn cloud_number(clouds: &[CloudName], name: &str) -> Option<u8> {
+    clouds.iter().position(|cloud| cloud.as_str() == name)?.try_into().ok()
+}
+
+pub fn take<'a>(
+    hsm: &Hsm,
+    config: &Config,
+    surveyors: &'a [Surveyor<'a>],
+    last: Day,
+    warnings: &mut Vec<String>,
+) -> Result<World<'a>> {
+    let clouds: Vec<_> = hsm.site.description.clouds.keys().cloned().collect();
+    let mut taker = Taker { hsm, config, last, containers: BTreeMap::new() };
+    for container in hsm.ledger.scan::<Container>(&[]).values() {
+        let container = container?;
+        let cloud = if let Placement::Cloud { name } = &container.placement {
+            cloud_number(&clouds, name)
+        } else {
+            None
+        };
+        taker
+            .containers
+            .insert(container.header.container, (secondary::stop_of(&container), cloud));
+    }
+    let mut volumes = Vec::new();
+    for surveyor in surveyors {
+        let (mut items, unread) = taker.volume(surveyor)?;
+        let volser = &surveyor.volume.volser;
+        warnings.extend(
+            (unread > 0)
+                .then(|| format!("{unread} name(s) on {volser} cannot be read, and are left out")),
+        );
+        warnings.extend(surveyor.volume.hides_reads().then(|| {
+            format!("{volser} is mounted noatime, so it has no automatic space management")
+        }));
+        items.shrink_to_fit();
+        let allocated = items
+            .iter()
+            .filter(|item| item.place == Place::Primary)
+            .map(|item| item.allocated)
+            .sum();
+        volumes.push(Volume {
+            surveyor,
+            space: survey::space_given(&surveyor.volume, allocated)?,
+            items,
+        });
+    }
+    let known =
+        || volumes.iter().flat_map(|volume| &volume.items).filter(|item| item.stored != u64::MAX);
+    let (stored, size) = known().fold((0, 0), |(stored, size), item| {
+        (stored + u128::from(item.stored), size + u128::from(item.size))
+    });
+    for item in volumes
+        .iter_mut()
+        .flat_map(|volume| &mut volume.items)
+        .filter(|item| item.stored == u64::MAX)
+    {
+        item.stored = (u128::from(item.size) * stored)
+            .checked_div(size)
+            .and_then(|bytes| bytes.try_into().ok())
+            .unwrap_or(item.size);
+    }
+    Ok(World { volumes, clouds })
+}
+
+impl Taker<'_> {
+    /// Returns the items, and the number of names that could not be read.
+    fn volume<'a>(&self, surveyor: &'a Surveyor<'a>) -> Result<(Vec<Item<'a>>, u64)> {
+        let (hsm, scope, daemon) =
+            (self.hsm, Scope::whole(&surveyor.volume, false), Caller::daemon());
+        if surveyor.volume.holds_data_sets {
+            records::pick_up(hsm, &surveyor.volume)?;
+        }
+        let mut recorded = InStep::<DataSetRecord>::new(hsm.ledger.scan(&scope.key_prefix()));
+        let mut backed_up = InStep::<BackupSet>::new(hsm.ledger.scan(&scope.key_prefix()));
+        let (mut items, mut gone, mut unread) = (Vec::new(), Vec::new(), 0);
+        for step in Walk::new(&scope, &daemon) {
+            match step {
+                Step::DataSet(found) => {
+                    let record = recorded.advance_to(&found.name, drop)?;
+                    let set = backed_up
+                        .advance_to(&found.name, |passed| gone.push(passed))?
+                        .unwrap_or_default();
+                    self.present(surveyor, &found, record, &set)
+                        .map_or_else(|_| unread += 1, |item| items.push(item));
+                }
+                Step::Directory(found, _) => {
+                    drop(backed_up.advance_to(&found.name, |passed| gone.push(passed))?);
+                }
+                Step::Failed(..) | Step::MountPoint(..) => unread += 1,
+            }
+        }
+        backed_up.finish(|passed| gone.push(passed))?;
+        for name in gone {
+            let set = hsm.ledger.backup_set(&name)?;
+            let is_data_set = |newest: &&crate::ledger::Version| {
+                surveyor.volume.holds_data_sets
+                    || newest.copy.kind != arcd_storage::container::FileKind::Directory
+            };
+            let Some(newest) = set.newest.as_ref().filter(is_data_set) else { continue };
+            let deleted = newest.deleted.map_or_else(
+                || {
+                    window::first_run(
+                        self.config,
+                        arcd_parmlib::settings::Daily::Backup,
+                        surveyor.today,
+                    )
+                },
+                |at| hsm.day(at),
+            );
+            let measure = survey::Measure::of_copy(&newest.copy);
+            let mut item = self.item(&name, &surveyor.assess(&name, measure, None), &set)?;
+            item.rare.get_or_insert_default().retention =
+                Some(expire::retention_of_deleted(surveyor, &name, &set, None, deleted));
+            items.push(Item { place: Place::Elsewhere, saved: true, ..item });
+        }
+        Ok((items, unread))
+    }
+
+    fn item<'a>(
+        &self,
+        name: &Name,
+        assessed: &Assessment<'a>,
+        set: &BackupSet,
+    ) -> Result<Item<'a>> {
+        let version = |version: &crate::ledger::Version| Version {
+            kept: expire::kept(self.hsm, version),
+            stored: version.copy.locator.stored_bytes,
+            cloud: self.containers.get(&version.copy.container).and_then(|(_, cloud)| *cloud),
+        };
+        let (size, keep, frequency_days) = (assessed.measure.size, set.keep, set.frequency_days);
+        let same_size = set.newest.as_ref().filter(|newest| newest.copy.size == size);
+        let expires = assessed.schedule.expire <= self.last;
+        let rare = || {
+            Box::new(Rare { name: self.hsm.label(name), keep, frequency_days, ..Rare::default() })
+        };
+        Ok(Item {
+            place: Place::Primary,
+            plan: plan_of(assessed),
+            size,
+            allocated: assessed.measure.allocated,
+            stored: same_size.map_or(u64::MAX, |newest| newest.copy.locator.stored_bytes),
+            cloud: None,
+            saved: false,
+            versions: self.hsm.ledger.versions(name, set)?.iter().map(version).collect(),
+            rare: (expires || keep.or(frequency_days).is_some()).then(rare),
+        })
+    }
+
+    fn present<'a>(
+        &self,
+        surveyor: &'a Surveyor<'a>,
+        found: &Found,
+        record: Option<DataSetRecord>,
+        set: &BackupSet,
+    ) -> Result<Item<'a>> {
+        let newest = set.newest.as_ref().filter(|newest| newest.deleted.is_none());
+        if let Some(id) = marker::of(found) {
+            let (home, migration) = markers::record_of(self.hsm, found, id)?;
+            let (copy, item) = (
+                &migration.copy,
+                self.item(&found.name, &surveyor.migrated(&home, &migration)?, set)?,
+            );
+            let (stop, cloud) =
+                self.containers.get(&copy.container).copied().unwrap_or((Stop::Ml1, None));
+            let place = if home == found.name { Place::Migrated(stop) } else { Place::Elsewhere };
+            let saved = newest.is_some_and(|newest| newest.copy.is_same_as(copy));
+            return Ok(Item { place, cloud, saved, stored: copy.locator.stored_bytes, ..item });
+        }
+        let mut assessed = surveyor.resident_with(found, record)?;
+        let mut item = self.item(&found.name, &assessed, set)?;
+        let is_unit = assessed.measure.files > 1;
+        item.saved = newest.is_some_and(|newest| {
+            newest.copy.modified == found.status.modified
+                && (is_unit || newest.copy.size == found.status.size)
+        });
+        item.place = if survey::holds_data(found) { Place::Primary } else { Place::Elsewhere };
+        let (mut later, mut earliest) = (Vec::new(), surveyor.today);
+        while later.len() < MOST_TRANSITIONS {
+            let day = window::first_run(
+                self.config,
+                arcd_parmlib::settings::Daily::Primary,
+                assessed.schedule.transition.max(earliest),
+            );
+            let answer = (day <= self.last)
+                .then(|| surveyor.reconsider(&found.name, &assessed, "SPMGCLTR"))
+                .flatten();
+            let Some((classes, _)) =
+                answer.filter(|(classes, _)| *classes != assessed.rules.classes)
+            else {
+                break;
+            };
+            (assessed, earliest) = (surveyor.transitioned(&assessed, &classes, day), day + 1);
+            later.insert(0, (day, plan_of(&assessed)));
+        }
+        if !survey::can_migrate(found, &assessed.measure) {
+            let plans = later.iter_mut().map(|(_, plan)| plan).chain([&mut item.plan]);
+            plans.for_each(|plan| plan.schedule.migrate = Day::NEVER);
+        }
+        if !later.is_empty() {
+            let rare = item.rare.get_or_insert_default();
+            (rare.name, rare.later) = (self.hsm.label(&found.name), later);
+        }
+        Ok(item)
+    }
+}
+
+fn plan_of<'a>(assessed: &Assessment<'a>) -> Plan<'a> {
+    Plan {
+        schedule: assessed.schedule,
+        class: assessed.rules.class,
+        managed: assessed.rules.is_managed(),
+    }
+}

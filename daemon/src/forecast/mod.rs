@@ -1,0 +1,158 @@
+//! `arcd forecast`: runs the policy over today's inventory for the days ahead.
+//!
+//! It works on a copy of the control data sets and through a disk that refuses to write, so it
+//! changes nothing, and needs no daemon nor minds one.
+
+mod inventory;
+mod simulation;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use arcd_storage::cds::LocalStore;
+use arcd_storage::disk::{self, ReadOnlyDisk, RealDisk};
+use serde::Serialize;
+
+use crate::run::Options;
+use crate::site::Site;
+use crate::survey::Surveyor;
+use crate::{commands, startup};
+
+const ASSUMPTIONS: [&str; 6] = [
+    "No data set is created, read, changed, recalled or deleted by anyone.",
+    "Each window that is set runs to its end; nothing is held or in use, and no exit vetoes.",
+    "The member and the SMS files apply as they now are; SETSYS commands given since the start do not.",
+    "A new copy compresses as its backup did, or else as the site's copies have on average.",
+    "Sizes are those of valid copies. No tape is recycled, and no class change moves data between volumes.",
+    "Level 1 stays over or under its THRESHOLD as it is today, and no medium fills up.",
+];
+
+#[derive(Debug, Serialize)]
+pub struct Forecast {
+    pub member: String,
+    pub assumptions: Vec<String>,
+    /// How things are now.
+    pub now: Standing,
+    /// How they are once each day's windows have run, from today.
+    pub days: Vec<Standing>,
+    /// The first of the data sets that would be deleted.
+    pub deletions: Vec<Deletion>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Standing {
+    pub date: String,
+    pub primary: Holding,
+    pub ml1: Holding,
+    pub ml2: Holding,
+    pub cloud: Holding,
+    pub backup: Holding,
+    pub percent_full: BTreeMap<String, u8>,
+    pub tapes: u64,
+    /// Migration copies and backups together.
+    pub cloud_bytes: u64,
+    pub cloud_cost_per_month: f64,
+    /// On this day.
+    pub deleted_data_sets: Holding,
+    pub deleted_versions: Holding,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Holding {
+    pub count: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Deletion {
+    pub date: String,
+    /// Quoted as in a command.
+    pub name: String,
+    pub size_bytes: u64,
+    pub rule: &'static str,
+}
+
+impl Holding {
+    fn add(&mut self, bytes: u64) {
+        (self.count, self.bytes) = (self.count + 1, self.bytes + bytes);
+    }
+
+    fn remove(&mut self, bytes: u64) {
+        (self.count, self.bytes) = (self.count - 1, self.bytes - bytes);
+    }
+}
+
+/// Builds the control data sets in `scratch`, from the site's backups of them and its journal.
+fn copy_store(site: &Path, scratch: &Path) -> Result<LocalStore> {
+    for directory in ["cds-backup", "journal"] {
+        disk::create_private_directory(&scratch.join(directory))?;
+        for path in disk::list_directory(&site.join(directory))? {
+            let copy = scratch.join(directory).join(path.file_name().unwrap_or_default());
+            std::fs::copy(&path, copy)
+                .with_context(|| format!("cannot copy {}", path.display()))?;
+        }
+    }
+    Ok(LocalStore::open(scratch, Arc::new(RealDisk), u64::MAX)?)
+}
+
+/// # Errors
+/// If the site cannot be read, or its SMS configuration is invalid.
+pub fn forecast(options: Options, days: u32) -> Result<Forecast> {
+    let site = Site::load(&options.site)?;
+    let attempt = || {
+        let scratch = tempfile::tempdir()?;
+        copy_store(&site.root, scratch.path()).map(|store| (scratch, store))
+    };
+    // A running daemon may replace a file while it is copied.
+    let (_scratch, store) =
+        attempt().or_else(|_| attempt()).context("cannot read the control data sets")?;
+    let (hsm, member) = startup::assemble(
+        site,
+        Arc::new(store),
+        Options { disk: Arc::new(ReadOnlyDisk), ..options },
+    )?;
+    let (_, diagnostics) = startup::define(&hsm, member, |hsm, definition| match definition {
+        // Adding a volume might label it.
+        arcd_parmlib::request::Definition::Volume { .. } => {
+            Ok(drop(hsm.change_config(|config| config.define(definition))))
+        }
+        _ => commands::control::apply(hsm, definition).map(drop),
+    })?;
+    let faults = commands::sms::load(&hsm)?;
+    if !faults.is_empty() {
+        bail!("the SMS configuration is invalid:\n{}", faults.join("\n"));
+    }
+    let errors =
+        diagnostics.iter().filter(|d| d.severity == arcd_parmlib::diagnostic::Severity::Error);
+    let mut warnings: Vec<_> = errors.map(|error| format!("{}:{error}", hsm.member)).collect();
+    let (config, mut surveyors) = (hsm.config(), Vec::new());
+    for volume in hsm.volumes().primary.values() {
+        match volume.open() {
+            Ok(_) => surveyors.push(Surveyor::complete(&hsm, &config, volume, None)?),
+            Err(offline) => warnings.push(format!("left out: {offline}")),
+        }
+    }
+    let last = hsm.day(hsm.now()) + days;
+    let world = inventory::take(&hsm, &config, &surveyors, last, &mut warnings)?;
+    let (now, days, deletions) = simulation::run(&hsm, &config, world, last)?;
+    if arcd_parmlib::settings::Daily::ALL
+        .iter()
+        .all(|&function| config.settings.window(function).is_none())
+    {
+        warnings.push(format!(
+            "{} sets no window, so nothing expires or is backed up by itself",
+            hsm.member
+        ));
+    }
+    Ok(Forecast {
+        member: hsm.member.clone(),
+        assumptions: ASSUMPTIONS.map(Into::into).into(),
+        now,
+        days,
+        deletions,
+        warnings,
+    })
+}

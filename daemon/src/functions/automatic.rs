@@ -1,0 +1,62 @@
+//! Does one piece of the work that the scheduler has queued.
+
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::request::{Automatic, BackupVolumes, ExpireVersions};
+use arcd_parmlib::settings::Daily;
+
+use super::space::{primary, secondary};
+use super::{backup, expire};
+use crate::automatic;
+use crate::failure::Result;
+use crate::job::{Interruption, Task};
+use crate::queue::Lane;
+
+pub fn run(task: Task<'_>, work: &Automatic) {
+    let (hsm, fail) = (task.hsm, |failure| task.job.fail_whole(&failure));
+    let (function, date, volume) = match work {
+        Automatic::Relief { volume, from_percent } => {
+            return primary::automatic(task, volume, Some(*from_percent)).unwrap_or_else(fail);
+        }
+        Automatic::Window { function, date, volume } => (*function, *date, volume.as_ref()),
+    };
+    // It may have waited for a task until its window closed.
+    if !automatic::opening(hsm, &hsm.config(), function)
+        .is_some_and(|now| now.date == date && now.may_continue)
+    {
+        return;
+    }
+    part(task, function, volume, date).unwrap_or_else(fail);
+    let unfinished = task.job.cut_short.load(std::sync::atomic::Ordering::Relaxed);
+    if unfinished && *task.job.interruption.lock() != Some(Interruption::Cancel) {
+        return;
+    }
+    automatic::record_run(hsm, function, volume, date.into()).unwrap_or_else(fail);
+    if automatic::progress(hsm, &hsm.config(), function)
+        .is_ok_and(|now| now.is_some_and(|now| now.left.is_empty()))
+    {
+        let id = ["ARC0721I", "ARC0518I", "ARC0521I"][function as usize];
+        task.report().info(id, format!("{} ENDED", function.name()));
+    }
+}
+
+fn part(
+    task: Task<'_>,
+    function: Daily,
+    volume: Option<&Volser>,
+    date: jiff::civil::Date,
+) -> Result<()> {
+    match (function, volume) {
+        (Daily::Primary, Some(volser)) => primary::automatic(task, volser, None),
+        (Daily::Backup, Some(volser)) => Ok(backup::volumes(
+            task,
+            &BackupVolumes { volumes: vec![volser.clone()], ..BackupVolumes::default() },
+        )),
+        (Daily::Backup, None) => match Lane::ExpireVersions.hold(&task.hsm.config()) {
+            Some(held) => Err(held),
+            None => {
+                expire::run(task, &ExpireVersions { execute: true, ..ExpireVersions::default() })
+            }
+        },
+        (Daily::Secondary | Daily::Primary, _) => secondary::run(task, date),
+    }
+}

@@ -1,0 +1,263 @@
+//! EXPIREBV: deletes the backup versions that their retention no longer covers.
+
+use arcd_parmlib::request::ExpireVersions;
+use arcd_storage::clock::Moment;
+use arcd_storage::container::FileKind;
+
+use super::{markers, reap};
+use crate::activity::Activity;
+use crate::automatic::guard;
+use crate::failure::{Cause, Result};
+use crate::hsm::{Directories, Hsm};
+use crate::job::{Mention, Task};
+use crate::ledger::{BackupSet, ExpiryCursor, Version, View};
+use crate::name::Name;
+use crate::policy::retention::{Kept, Retention};
+use crate::policy::{Day, Origin};
+use crate::primary::marker;
+use crate::scope::Scope;
+use crate::survey::{self, Measure, Surveyor};
+
+pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
+    Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }
+}
+
+/// The limits on the versions of a data set that has gone, by the pattern that its path matches, or
+/// else the class that it had at its last backup.
+pub fn retention_of_deleted(
+    surveyor: &Surveyor<'_>,
+    name: &Name,
+    set: &BackupSet,
+    unclassed_days: Option<u32>,
+    deleted: Day,
+) -> Retention {
+    let by_name = set
+        .newest
+        .as_ref()
+        .map(|newest| surveyor.assess(name, Measure::of_copy(&newest.copy), None).rules);
+    let by_name =
+        by_name.filter(|rules| set.class.is_none() || matches!(rules.origin, Origin::Pattern(_)));
+    let rules = by_name.unwrap_or_else(|| surveyor.book.rules_of_backups(set.class.clone()));
+    if rules.is_managed() {
+        Retention::of_class(rules.class, set.keep, Some(deleted))
+    } else {
+        Retention::unclassed(unclassed_days, Some(deleted))
+    }
+}
+
+/// The versions of one name that are due.
+struct Verdict {
+    due: Vec<Version>,
+    all: usize,
+    /// Whether the data set has been found gone for the first time.
+    newly_deleted: bool,
+}
+
+struct Expirer<'a> {
+    task: Task<'a>,
+    request: &'a ExpireVersions,
+    after: Option<Vec<u8>>,
+    began: Moment,
+}
+
+pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
+    let (hsm, executes) = (task.hsm, request.execute && !task.is_debugging());
+    let after = hsm
+        .ledger
+        .get::<ExpiryCursor>(&[])?
+        .filter(|_| request.resume)
+        .map(|cursor| cursor.0.into());
+    let expirer = Expirer { task, request, after, began: hsm.now() };
+    let (mut due, mut all) = (0, 0);
+    expirer.each(!executes, |name, verdict| {
+        (due, all) = (due + verdict.due.len(), all + verdict.all);
+        verdict.due.iter().filter(|_| !executes).for_each(|version| expirer.show(name, version));
+        Ok(())
+    })?;
+    if !executes {
+        return Ok(task.report().info(
+            "ARC0681I",
+            format!("EXPIRE BACKUP VERSIONS ENDING: {due} OF {all} VERSION(S) WOULD BE DELETED"),
+        ));
+    }
+    let (allowed, mut last) = (guard::allows(task, due, all, "backup versions")?, None);
+    let outcome = expirer.each(true, |name, mut verdict| {
+        verdict.due.retain(|_| allowed);
+        expirer.apply(name, &verdict).map(|()| last = Some(name.key()))
+    });
+    hsm.ledger.commit(|tx| {
+        Ok(match last.filter(|_| outcome.is_err()) {
+            Some(key) => tx.put(&[], &ExpiryCursor(key.into())),
+            None if outcome.is_ok() => tx.remove::<ExpiryCursor>(&[]),
+            None => {}
+        })
+    })?;
+    reap(hsm);
+    outcome
+}
+
+impl Expirer<'_> {
+    fn is_within_keys(&self, name: &Name) -> bool {
+        let ExpireVersions { first, last, .. } = self.request;
+        let label = || self.task.hsm.label(name);
+        first.as_ref().is_none_or(|first| label().as_slice() >= first.as_bytes())
+            && last.as_ref().is_none_or(|last| {
+                label().as_slice() <= last.as_bytes() || label().starts_with(last.as_bytes())
+            })
+            && self.after.as_ref().is_none_or(|after| name.key() > *after)
+    }
+
+    /// Calls `each` for the names that have versions. Those of an offline volume, or below a mount
+    /// point, are left alone (invariant 4).
+    fn each(&self, warns: bool, mut each: impl FnMut(&Name, Verdict) -> Result<()>) -> Result<()> {
+        let (task, hsm, config) = (self.task, self.task.hsm, self.task.hsm.config());
+        for volume in hsm.volumes().primary.values() {
+            if let Err(offline) = volume.open() {
+                warns.then(|| {
+                    task.report().warning("ARC9021I", format!("its versions stay: {offline}"));
+                });
+                continue;
+            }
+            let (scope, surveyor) =
+                (Scope::whole(volume, false), Surveyor::new(hsm, &config, volume));
+            markers::follow(hsm, &scope, task.caller());
+            let (mut directories, mut mount_point) = (Directories::new(hsm), None::<Name>);
+            for row in hsm.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
+                let (name, set) = task.check().and(row)?;
+                mount_point = mount_point
+                    .filter(|above| above.contains(&name))
+                    .or(set.mount_point.then(|| name.clone()));
+                let is_data_set = |newest: &Version| {
+                    newest.copy.kind != FileKind::Directory
+                        || (volume.holds_data_sets && !name.path.is_empty())
+                };
+                if mount_point.is_none()
+                    && set.newest.as_ref().is_some_and(is_data_set)
+                    && self.is_within_keys(&name)
+                {
+                    match self.judge(&surveyor, &mut directories, &name, &set) {
+                        Ok(verdict) => each(&name, verdict)?,
+                        Err(failure) if failure.cause == Cause::Offline || !warns => {}
+                        Err(failure) => task.fail(&name, &failure),
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn judge(
+        &self,
+        surveyor: &Surveyor<'_>,
+        directories: &mut Directories<'_>,
+        name: &Name,
+        set: &BackupSet,
+    ) -> Result<Verdict> {
+        let (hsm, request) = (self.task.hsm, self.request);
+        let (versions, found) = (hsm.ledger.versions(name, set)?, directories.look_up(name)?.found);
+        let Some(newest) = versions.first() else {
+            return Ok(Verdict { due: Vec::new(), all: 0, newly_deleted: false });
+        };
+        let retention = if let Some(found) = &found {
+            let assessed = match marker::of(found) {
+                _ if versions.len() == 1 => None,
+                Some(id) => Some(
+                    markers::record_of(hsm, found, id)
+                        .and_then(|(home, m)| surveyor.migrated(&home, &m))?,
+                ),
+                None => survey::holds_data(found).then(|| surveyor.resident(found)).transpose()?,
+            };
+            let trims = request
+                .retired_days
+                .or(request.cataloged_days)
+                .or(request.uncataloged_days)
+                .is_some();
+            let rules =
+                assessed.map(|assessed| assessed.rules).filter(|rules| rules.is_managed() || trims);
+            rules.map_or(Retention::unclassed(None, None), |rules| {
+                Retention::of_class(rules.class, set.keep, None)
+            })
+        } else {
+            let days = match (newest.retired, hsm.dsn_of(name)) {
+                (Some(true), _) => request.retired_days,
+                (_, Some(_)) => request.cataloged_days,
+                (_, None) => request.uncataloged_days,
+            };
+            retention_of_deleted(
+                surveyor,
+                name,
+                set,
+                days,
+                hsm.day(newest.deleted.unwrap_or(self.began)),
+            )
+        };
+        let (made, newly_deleted) =
+            (hsm.day(newest.copy.copied), found.is_none() && newest.deleted.is_none());
+        let is_due = |(newer, version): &(usize, &Version)| {
+            retention.last_day(kept(hsm, version), *newer, made) <= surveyor.today
+        };
+        let due = versions
+            .iter()
+            .enumerate()
+            .filter(is_due)
+            .map(|(_, version)| version.clone())
+            .collect();
+        Ok(Verdict { due, all: versions.len(), newly_deleted })
+    }
+
+    fn activity(&self, version: &Version) -> Activity<'static> {
+        let hsm = self.task.hsm;
+        let age_days = hsm.day(self.began).since(hsm.day(version.copy.copied));
+        Activity { action: "EXBACKV", bytes: version.copy.size, age_days, ..Activity::default() }
+    }
+
+    fn show(&self, name: &Name, version: &Version) {
+        let (task, activity) = (self.task, self.activity(version));
+        if self.request.execute {
+            task.only_logs(name, activity);
+            return;
+        }
+        let (label, number, age) = (task.hsm.label(name), version.number, activity.age_days);
+        let row = crate::report::Row::new("expiring")
+            .field("name", &label[..])
+            .field("version", number)
+            .field("age_days", age);
+        task.report().row(row.line(format!(
+            "DSN={} VER={number:03} AGE={age}",
+            arcd_parmlib::quote::quoted(&label)
+        )));
+    }
+
+    fn apply(&self, name: &Name, verdict: &Verdict) -> Result<()> {
+        let (task, hsm) = (self.task, self.task.hsm);
+        // A name that is being backed up or recovered just now waits for the next run.
+        let lock = (verdict.newly_deleted || !verdict.due.is_empty())
+            .then(|| hsm.locks.try_acquire(name))
+            .flatten();
+        let Some(_lock) = lock else { return Ok(()) };
+        let applied = hsm.ledger.update(|tx| {
+            tx.change_backups(name, |_, versions| {
+                let Some(newest) =
+                    versions.first().filter(|newest| newest.copy.copied <= self.began)
+                else {
+                    return false;
+                };
+                let deleted = newest.deleted.or(verdict.newly_deleted.then_some(self.began));
+                versions.retain(|version| {
+                    verdict.due.iter().all(|due| due.copy.id() != version.copy.id())
+                });
+                versions.iter_mut().take(1).for_each(|newest| newest.deleted = deleted);
+                true
+            })
+        })?;
+        for version in verdict.due.iter().filter(|_| applied) {
+            task.log(
+                name,
+                if self.request.verbose { Mention::Listed } else { Mention::Quiet },
+                self.activity(version),
+            );
+            task.report().count_done(version.copy.size, 0);
+        }
+        Ok(())
+    }
+}

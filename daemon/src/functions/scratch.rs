@@ -1,0 +1,225 @@
+//! Deletes data sets that are on their primary volume: by SCRATCH, by roll-off and by expiry.
+//!
+//! A data set is leased, checked, and given a hidden name before it is unlinked, so that neither an
+//! open file nor one that has just taken its name is lost.
+
+use std::sync::Arc;
+
+use arcd_parmlib::request::{Delete, Selection};
+use arcd_storage::{Context, Id};
+use rustix::fs::RenameFlags;
+
+use super::markers::{self, Selected};
+use super::{delete, settle};
+use crate::catalog::records;
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::job::Task;
+use crate::ledger::{Intent, Tx, Version, View};
+use crate::media;
+use crate::name::{CopyId, Name};
+use crate::policy::Day;
+use crate::primary::dir::{self, Dir};
+use crate::primary::marker;
+use crate::primary::source::{self, Options, Source};
+use crate::primary::walk::{Found, Step, Walk};
+use crate::rights;
+use crate::survey;
+
+const MOST_UNSYNCED_DIRECTORIES: usize = 16;
+
+/// What must be so of a data set's backups before it may go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Precondition {
+    None,
+    /// The newest version has its data.
+    BackedUp,
+    /// The same, and that version is then marked as retired.
+    Retired,
+}
+
+pub struct Scratcher<'a> {
+    task: Task<'a>,
+    /// Each directory in which names have changed, with the intent that covers it.
+    unsynced: Vec<(Arc<Dir>, Id)>,
+    count: usize,
+}
+
+/// The newest version of a name, if it can be relied on and its container is there.
+pub fn sound_backup(hsm: &Hsm, name: &Name) -> Option<Version> {
+    let newest = hsm.ledger.backup_set(name).ok()?.newest.filter(|newest| !newest.unserialized)?;
+    let container = hsm.ledger.container(newest.copy.container).ok()?;
+    media::probe(hsm, &container).and_then(|()| hsm.media.key_of(&container)).ok().map(|_| newest)
+}
+
+/// Records that arcd has deleted a data set.
+pub fn record_deletion(hsm: &Hsm, tx: &mut Tx<'_>, name: &Name, retired: bool) -> Result<()> {
+    tx.remove::<crate::ledger::DataSetRecord>(&name.key());
+    tx.change_backups(name, |_, versions| {
+        if let Some(newest) = versions.first_mut() {
+            newest.deleted.get_or_insert(hsm.now());
+            newest.retired = retired.then_some(true);
+        }
+    })
+}
+
+/// Fails if a data set's expiry date has not come.
+pub fn check_expired(hsm: &Hsm, expiry: Option<Day>) -> Result<()> {
+    match expiry.filter(|&day| day > hsm.day(hsm.now())) {
+        Some(day) => Err(Cause::NotEligible
+            .because(format!("its expiry date is {day}; add PURGE to delete it all the same"))),
+        None => Ok(()),
+    }
+}
+
+impl<'a> Scratcher<'a> {
+    pub fn new(task: Task<'a>) -> Self {
+        Self { task, unsynced: Vec::new(), count: 0 }
+    }
+
+    /// Deletes a data set, unless it has been used since it was found. Under DEBUG it only checks.
+    pub fn scratch(&mut self, found: &Found, precondition: Precondition) -> Result<()> {
+        let (hsm, dir, caller) = (self.task.hsm, &found.dir, self.task.caller());
+        let _lock = hsm.locks.acquire(&found.name, || {});
+        let source = Source::open(found, Options { members: true, leased: true })?;
+        let (status, whole) = (source.parts[0].status, &source.entries[0].permissions);
+        if !caller.may_unlink(&dir.permissions, status.uid)
+            || source.entries[1..].iter().any(|member| {
+                !caller.may_unlink(whole, member.permissions.uid)
+                    || member.path.contains(&b'/') && !caller.is_admin()
+            })
+        {
+            return Err(rights::denied("delete it"));
+        }
+        if status.stamp() != found.status.stamp() {
+            return Err(source::changed());
+        }
+        if precondition != Precondition::None {
+            let saved = sound_backup(hsm, &found.name).map(|version| version.copy.digest);
+            if saved.is_none() || saved != Some(source.digest()?) {
+                return Err(Cause::NoCopy.because("it has no backup of its present data"));
+            }
+        }
+        if self.task.is_debugging() {
+            return Ok(());
+        }
+        let intent = self.intent_for(dir)?;
+        self.count += 1;
+        // With the id of a copy in its name, a crash brings the file back into view.
+        let hidden =
+            marker::hidden_fill(intent, self.count, Some(CopyId { stream: intent, ordinal: 0 }));
+        if !source.is_unchanged() {
+            return Err(source::changed());
+        }
+        hsm.disk
+            .rename(dir.at(found.leaf()), dir.at(&hidden), RenameFlags::empty())
+            .doing(|| "delete it")?;
+        let is_same = dir
+            .look_up(&hidden)?
+            .is_some_and(|now| now.is_same_file(&status) && now.modified == status.modified);
+        if !is_same
+            || !source
+                .parts
+                .iter()
+                .flat_map(|part| &part.lease)
+                .all(crate::primary::lease::Lease::holds)
+        {
+            return marker::keep(&*hsm.disk, dir, &hidden, found.leaf())
+                .and(Err(source::changed()));
+        }
+        if let Err(failure) = marker::discard(&*hsm.disk, dir, &hidden) {
+            return marker::keep(&*hsm.disk, dir, &hidden, found.leaf()).and(Err(failure));
+        }
+        hsm.ledger.update(|tx| {
+            record_deletion(hsm, tx, &found.name, precondition == Precondition::Retired)
+        })
+    }
+
+    fn intent_for(&mut self, dir: &Arc<Dir>) -> Result<Id> {
+        if let Some((_, intent)) =
+            self.unsynced.iter().find(|(own, _)| own.status.is_same_file(&dir.status))
+        {
+            return Ok(*intent);
+        }
+        if self.unsynced.len() >= MOST_UNSYNCED_DIRECTORIES {
+            self.finish()?;
+        }
+        let (hsm, intent) = (self.task.hsm, Id::generate());
+        hsm.ledger
+            .update(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+        self.unsynced.push((Arc::clone(dir), intent));
+        Ok(intent)
+    }
+
+    /// Makes the deletions durable.
+    pub fn finish(&mut self) -> Result<()> {
+        let (hsm, unsynced) = (self.task.hsm, std::mem::take(&mut self.unsynced));
+        if unsynced.is_empty() {
+            return Ok(());
+        }
+        dir::sync(&*hsm.disk, unsynced.iter().map(|(dir, _)| dir), false)?;
+        hsm.ledger
+            .commit(|tx| Ok(unsynced.iter().for_each(|(_, intent)| tx.remove::<Intent>(&intent.0))))
+    }
+}
+
+/// SCRATCH.
+pub fn run<'a>(task: Task<'a>, selection: &'a Selection, purge: bool) -> Result<()> {
+    let (hsm, request) = (task.hsm, Delete { purge, ..Delete::default() });
+    let (mut scratcher, mut markers_found) = (Scratcher::new(task), Vec::new());
+    for scope in task.scopes(selection) {
+        if !scope.volume.holds_data_sets {
+            task.fail(
+                &scope.name,
+                &Cause::Unsupported.because("SCRATCH is for data sets; use rm or HDELETE"),
+            );
+            continue;
+        }
+        for step in Walk::new(&scope, task.caller()).take_while(|_| !task.must_stop()) {
+            let found = match step {
+                Step::DataSet(found) => found,
+                Step::Directory(..) => continue,
+                Step::MountPoint(name, failure) | Step::Failed(name, failure) => {
+                    task.fail(&name, &failure);
+                    continue;
+                }
+            };
+            let mention = scope.mention(&found.name);
+            let mut scratch = || {
+                if let Some(id) = marker::of(&found) {
+                    let (name, migration) = markers::record_of(hsm, &found, id)?;
+                    return Ok(markers_found.push(Selected {
+                        name,
+                        migration,
+                        marker: Some(found.clone()),
+                        mention,
+                    }));
+                }
+                // A request that is run again after a restart must not take what has been written since.
+                let is_newer = task.is_resumed()
+                    && arcd_storage::clock::Moment::from(found.status.changed) > task.job.submitted;
+                if is_newer || !survey::holds_data(&found) {
+                    return Ok(task.pass_over(
+                        &found.name,
+                        mention,
+                        &Cause::NotEligible.because("it is not the data set that was meant"),
+                    ));
+                }
+                check_expired(
+                    hsm,
+                    records::of_file(hsm, &hsm.ledger, &found.name, &found.status)?
+                        .expiry
+                        .filter(|_| !purge),
+                )?;
+                scratcher
+                    .scratch(&found, Precondition::None)
+                    .map(|()| task.done(&found.name, mention, found.status.size, 0))
+            };
+            scratch().unwrap_or_else(|failure| task.fail(&found.name, &failure));
+        }
+    }
+    let mut deleter = delete::Deleter::new(hsm);
+    markers_found.into_iter().for_each(|selected| deleter.take(task, &request, selected));
+    deleter.finish();
+    scratcher.finish()
+}

@@ -1,0 +1,69 @@
+//! The days on which backup versions expire.
+
+use arcd_parmlib::sms::ManagementClass;
+
+use super::Day;
+
+/// The RETAINDAYS that means for ever.
+const FOR_EVER: u32 = 99_999;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Kept {
+    pub made: Day,
+    pub retain_days: Option<u32>,
+}
+
+impl Kept {
+    /// The day on which its RETAINDAYS ends, if it has that.
+    pub fn retained_until(self) -> Option<Day> {
+        self.retain_days.map(|days| self.made.after(Some(days).filter(|&days| days < FOR_EVER)))
+    }
+}
+
+/// The limits on the versions of one data set.
+#[derive(Clone, Copy, Debug)]
+pub struct Retention {
+    /// When the data set was found to be gone.
+    deleted: Option<Day>,
+    most: usize,
+    only_days: Option<u32>,
+    extra_days: Option<u32>,
+}
+
+impl Retention {
+    /// `keep` is the number that ALTERDS has set.
+    pub fn of_class(class: &ManagementClass, keep: Option<u32>, deleted: Option<Day>) -> Self {
+        let most = if deleted.is_some() {
+            class.versions_deleted.0
+        } else {
+            keep.unwrap_or(class.versions_exists.0)
+        };
+        Self {
+            deleted,
+            most: most as usize,
+            only_days: class.retain_days_only.0,
+            extra_days: class.retain_days_extra.0,
+        }
+    }
+
+    /// Without a class: all versions stay until `days` after the deletion.
+    pub fn unclassed(days: Option<u32>, deleted: Option<Day>) -> Self {
+        Self { deleted, most: usize::MAX, only_days: days, extra_days: None }
+    }
+
+    /// The day on which a version goes, given how many are newer and when the newest was made.
+    pub fn last_day(self, version: Kept, newer: usize, newest: Day) -> Day {
+        if newer == 0 && self.deleted.is_none() {
+            return Day::NEVER;
+        }
+        version.retained_until().unwrap_or_else(|| {
+            let as_extra = match newer {
+                _ if newer >= self.most => Day::LONG_AGO,
+                0 => Day::NEVER,
+                1 => newest.after(self.extra_days),
+                _ => version.made.after(self.extra_days),
+            };
+            as_extra.min(self.deleted.map_or(Day::NEVER, |deleted| deleted.after(self.only_days)))
+        })
+    }
+}

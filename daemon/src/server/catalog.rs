@@ -1,0 +1,143 @@
+//! The RPCs of the catalog.
+
+use std::time::Duration;
+
+use arcd_parmlib::encoding::CodePage;
+use arcd_parmlib::request::{Allocation, Expiry, Space};
+use arcd_proto::v1;
+use tokio::sync::mpsc::Sender;
+use tonic::{Status, Streaming};
+
+use crate::catalog::{self, transfer};
+use crate::commands::Call;
+use crate::failure::Cause;
+
+/// How long a transfer waits for a client that sends or reads nothing.
+const PATIENCE: Duration = Duration::from_mins(10);
+
+fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {
+    text.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
+}
+
+fn optional<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<Option<T>, Status> {
+    (!text.is_empty()).then(|| parse(text)).transpose()
+}
+
+fn code_page(number: i32) -> Result<Option<CodePage>, Status> {
+    Ok(
+        match v1::CodePage::try_from(number)
+            .map_err(|_| Status::invalid_argument("unknown code page"))?
+        {
+            v1::CodePage::Unspecified => None,
+            v1::CodePage::CodePage037 => Some(CodePage::Cp037),
+            v1::CodePage::CodePage1047 => Some(CodePage::Cp1047),
+        },
+    )
+}
+
+fn allocation(given: Option<v1::Allocation>) -> Result<Allocation, Status> {
+    use v1::allocation::Expiry as Given;
+    let given = given.unwrap_or_default();
+    let v1::Allocation { primary_tracks, secondary_tracks, .. } = given;
+    if primary_tracks == 0 && secondary_tracks > 0 {
+        return Err(Status::invalid_argument("secondary_tracks needs primary_tracks"));
+    }
+    Ok(Allocation {
+        classes: [
+            optional(&given.data_class)?,
+            optional(&given.storage_class)?,
+            optional(&given.management_class)?,
+        ],
+        organisation: optional(&given.dsorg)?,
+        format: optional(&given.recfm)?,
+        record_bytes: given.lrecl,
+        block_bytes: given.blksize,
+        space: (primary_tracks > 0).then_some(Space { primary_tracks, secondary_tracks }),
+        volume: optional(&given.volume)?,
+        expiry: match given.expiry {
+            None => None,
+            Some(Given::RetentionDays(days)) => Some(Expiry::Days(days)),
+            Some(Given::Expires(date)) if date == "NEVER" => Some(Expiry::Never),
+            Some(Given::Expires(date)) => Some(Expiry::On(parse(&date)?)),
+        },
+    })
+}
+
+pub fn allocate(call: Call<'_>, request: v1::AllocateRequest) -> Result<v1::DataSet, Status> {
+    Ok(transfer::allocate(
+        call.hsm,
+        call.caller,
+        &parse(&request.name)?,
+        &allocation(request.allocation)?,
+    )?)
+}
+
+pub fn rename(call: Call<'_>, request: &v1::RenameRequest) -> Result<v1::DataSet, Status> {
+    Ok(catalog::rename(call.hsm, call.caller, &parse(&request.name)?, &parse(&request.new_name)?)?)
+}
+
+pub fn list(
+    call: Call<'_>,
+    request: &v1::ListCatalogRequest,
+) -> Result<v1::ListCatalogResponse, Status> {
+    let (mask, most) = (optional(&request.mask)?, super::page_rows(request.page_size));
+    Ok(v1::ListCatalogResponse {
+        data_sets: catalog::list(call.hsm, call.caller, mask.as_slice(), &request.after, most)?,
+    })
+}
+
+pub fn put(call: Call<'_>, mut messages: Streaming<v1::PutRequest>) -> Result<v1::DataSet, Status> {
+    let mut receive = || {
+        let next = tokio::runtime::Handle::current()
+            .block_on(async { tokio::time::timeout(PATIENCE, messages.message()).await });
+        next.ok()
+            .and_then(Result::ok)
+            .flatten()
+            .ok_or_else(|| Cause::Unsupported.because("the data broke off, so nothing is written"))
+    };
+    let mut first = receive()?;
+    let header = first
+        .header
+        .take()
+        .ok_or_else(|| Status::invalid_argument("the first message has no header"))?;
+    let (mut first, mut ended) = (Some(first), false);
+    let mut input = || {
+        if ended {
+            return Ok(None);
+        }
+        let message = first.take().map_or_else(&mut receive, Ok)?;
+        ended = message.end;
+        Ok(Some(message.data))
+    };
+    let request = transfer::Put {
+        data_set: &parse(&header.name)?,
+        allocation: &allocation(header.allocation)?,
+        text: code_page(header.text)?,
+        replace: header.replace,
+    };
+    tracing::info!(user = call.caller.login, "PUT {}", request.data_set);
+    Ok(transfer::put(call.hsm, call.caller, &request, &mut input)?)
+}
+
+pub fn get(call: Call<'_>, request: &v1::GetRequest, chunks: &Sender<Result<v1::Chunk, Status>>) {
+    let send = |item| {
+        tokio::runtime::Handle::current().block_on(chunks.send_timeout(item, PATIENCE)).is_ok()
+    };
+    let whole = std::cell::Cell::new(true);
+    let get = || {
+        let send_data = |data| whole.replace(send(Ok(v1::Chunk { data }))) && whole.get();
+        transfer::get(
+            call.hsm,
+            call.caller,
+            &parse(&request.name)?,
+            code_page(request.text)?,
+            &send_data,
+        )?;
+        whole
+            .get()
+            .then_some(())
+            .ok_or_else(|| Status::deadline_exceeded("the client stopped reading"))
+    };
+    // Without this the stream would end as if the data were complete.
+    let _ = get().map_err(|status| chunks.blocking_send(Err(status)));
+}

@@ -1,0 +1,88 @@
+//! Puts a site's parts together under its member, for the daemon and for the forecast.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use arcd_parmlib::command::Command;
+use arcd_parmlib::config::Config;
+use arcd_parmlib::diagnostic::Diagnostic;
+use arcd_parmlib::member::{self, Member};
+use arcd_parmlib::request::{Definition, Request};
+use arcd_storage::Id;
+use arcd_storage::cds::Store;
+
+use crate::commands::control;
+use crate::hsm::{Hsm, Volumes};
+use crate::ledger::Ledger;
+use crate::run::Options;
+use crate::site::{Site, read_text_file};
+
+/// Reads the member and applies its settings and holds.
+pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(Arc<Hsm>, Member)> {
+    let Options { member_suffix, host, clock, disk, .. } = options;
+    let name = format!("ARCCMD{}", member_suffix.to_ascii_uppercase());
+    let (mut loaded, mut volumes, run) = (Config::default(), Volumes::default(), Id::generate());
+    let member =
+        member::load(&read_text_file(&site.root.join("parmlib").join(&name))?, &host, &mut loaded);
+    volumes.extend(&site, &disk);
+    let hsm = Hsm {
+        media: crate::media::Media::open(&site, &store, &disk, run)?,
+        site,
+        host,
+        member: name,
+        run,
+        started: clock.now(),
+        clock,
+        disk,
+        ledger: Ledger::new(store),
+        locks: crate::locks::Locks::default(),
+        queue: crate::queue::Queue::default(),
+        janitor: crate::janitor::Janitor::default(),
+        scheduler: crate::automatic::Scheduler::default(),
+        activity: crate::activity::ActivityLog::default(),
+        exit_timeouts: crate::exits::Timeouts::default(),
+        stop: tokio::sync::Notify::new(),
+        stoppers: parking_lot::Mutex::default(),
+        config: Arc::new(loaded.without_definitions()).into(),
+        volumes: Arc::new(volumes).into(),
+    };
+    Ok((Arc::new(hsm), member))
+}
+
+/// Applies the member's definitions, and then the stored ones that it does not override. Returns
+/// the member's other commands, and all there is to say about it.
+pub fn define(
+    hsm: &Hsm,
+    member: Member,
+    apply: impl Fn(&Hsm, &Definition) -> crate::failure::Result<()>,
+) -> Result<(Vec<Command>, Vec<Diagnostic>)> {
+    let (mut later, mut diagnostics) = (Vec::new(), member.diagnostics);
+    for command in member.commands {
+        match &command.request {
+            Request::Define(definitions) => {
+                for definition in definitions {
+                    let Err(failure) = apply(hsm, definition) else { continue };
+                    let what = if let Definition::Volume { volser, .. } = definition {
+                        format!(" {volser}")
+                    } else {
+                        String::new()
+                    };
+                    diagnostics.push(Diagnostic::error(
+                        command.at,
+                        format!("{}{what}: {failure}", command.verb.name),
+                    ));
+                }
+            }
+            Request::Set(_) | Request::Hold { .. } | Request::Release(_) => {}
+            _ => later.push(command),
+        }
+    }
+    for definition in hsm.ledger.definitions()? {
+        if !control::is_overridden(&hsm.config(), &definition)
+            && let Err(failure) = apply(hsm, &definition)
+        {
+            tracing::warn!("a stored definition no longer applies: {failure}");
+        }
+    }
+    Ok((later, diagnostics))
+}

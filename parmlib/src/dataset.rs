@@ -1,0 +1,296 @@
+//! The shape of a data set: its record format, its space in tracks, and its records as text.
+//!
+//! A file holds fixed records end to end, variable ones each after a four-byte descriptor (the
+//! length including it, big-endian, and two zeros), and undefined ones as plain bytes.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use crate::encoding::CodePage;
+
+const MAX_BLOCK_BYTES: u32 = 32_760;
+/// The largest block of which two fit on a 3390 track.
+const HALF_TRACK_BYTES: u32 = 27_998;
+const DESCRIPTOR_BYTES: usize = 4;
+const EBCDIC_BLANK: u8 = 0x40;
+const EBCDIC_NEW_LINE: u8 = 0x15;
+/// More than any record's text can take in UTF-8.
+const MAX_LINE_BYTES: usize = 4 * MAX_BLOCK_BYTES as usize;
+pub const TRACKS_PER_CYLINDER: u64 = 15;
+
+macro_rules! words {
+    ($(#[$doc:meta])* $name:ident: $($variant:ident = $word:literal),*) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+        pub enum $name {
+            $(#[serde(rename = $word)] $variant),*
+        }
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                match text.to_ascii_uppercase().as_str() {
+                    $($word => Ok(Self::$variant),)*
+                    _ => Err(format!("it is one of {}", [$($word),*].join(", "))),
+                }
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(match self { $(Self::$variant => $word),* })
+            }
+        }
+    };
+}
+
+words!(RecordFormat: F = "F", Fb = "FB", V = "V", Vb = "VB", U = "U");
+words!(Organisation: Sequential = "PS", Partitioned = "PO");
+words!(
+    /// A disk's track layout.
+    Geometry: D3380 = "3380", D3390 = "3390"
+);
+
+impl Geometry {
+    pub const fn track_bytes(self) -> u64 {
+        match self {
+            Self::D3380 => 47_476,
+            Self::D3390 => 56_664,
+        }
+    }
+
+    /// The blocks without keys that fit on a track, by the published formulas.
+    pub fn blocks_per_track(self, block_bytes: u32) -> u32 {
+        match self {
+            Self::D3380 => 1499 / (15 + (block_bytes + 12).div_ceil(32)),
+            Self::D3390 => {
+                1729 / (19 + (block_bytes + 6 * (block_bytes + 6).div_ceil(232) + 6).div_ceil(34))
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layout {
+    pub format: RecordFormat,
+    pub record_bytes: u32,
+    pub block_bytes: u32,
+}
+
+impl Layout {
+    /// That of a file of which nothing more is known.
+    pub const UNDEFINED: Self =
+        Self { format: RecordFormat::U, record_bytes: 0, block_bytes: HALF_TRACK_BYTES };
+
+    /// Fills in what is not given: FB with a record length and U without, and half-track blocks.
+    ///
+    /// # Errors
+    /// If the lengths do not suit the format.
+    pub fn new(
+        format: Option<RecordFormat>,
+        record_bytes: Option<u32>,
+        block_bytes: Option<u32>,
+    ) -> Result<Self, String> {
+        use RecordFormat::{F, Fb, U, V, Vb};
+        let format = format.unwrap_or(if record_bytes.is_some() { Fb } else { U });
+        let record = match record_bytes {
+            Some(1..=MAX_BLOCK_BYTES) | None if format == U => 0,
+            Some(record @ 1..=MAX_BLOCK_BYTES) => record,
+            _ => return Err(format!("RECFM({format}) needs an LRECL of 1 to {MAX_BLOCK_BYTES}")),
+        };
+        let block = block_bytes.filter(|&block| block > 0).unwrap_or(match format {
+            F => record,
+            Fb => (HALF_TRACK_BYTES / record).max(1) * record,
+            V => record + 4,
+            Vb | U => HALF_TRACK_BYTES.max(record + 4),
+        });
+        let (suits, rule) = match format {
+            F => (block == record, "equal to LRECL"),
+            Fb => (block.is_multiple_of(record), "a multiple of LRECL"),
+            V | Vb => {
+                (record > 4 && block >= record + 4, "4 or more above LRECL, itself at least 5")
+            }
+            U => (true, "a number"),
+        };
+        if !suits || block > MAX_BLOCK_BYTES {
+            return Err(format!(
+                "with RECFM({format}), BLKSIZE is {rule}, and at most {MAX_BLOCK_BYTES}"
+            ));
+        }
+        Ok(Self { format, record_bytes: record, block_bytes: block })
+    }
+
+    fn is_variable(self) -> bool {
+        matches!(self.format, RecordFormat::V | RecordFormat::Vb)
+    }
+
+    /// The tracks that this many bytes take in full blocks.
+    pub fn tracks(self, geometry: Geometry, bytes: u64) -> u64 {
+        let data_bytes = self.block_bytes - if self.is_variable() { 4 } else { 0 };
+        bytes
+            .div_ceil(data_bytes.into())
+            .div_ceil(geometry.blocks_per_track(self.block_bytes).into())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conversion {
+    /// Leave the bytes as they are.
+    None,
+    /// Leave them, but check that they are whole records.
+    Check,
+    /// From lines of UTF-8 to records of EBCDIC.
+    FromText(CodePage),
+    ToText(CodePage),
+}
+
+/// Converts a data set as it streams by.
+pub struct Converter {
+    layout: Layout,
+    conversion: Conversion,
+    /// EBCDIC by Latin-1 when reading text, and the reverse otherwise.
+    table: [u8; 256],
+    held: Vec<u8>,
+    records: u64,
+}
+
+impl Converter {
+    pub fn new(layout: Layout, conversion: Conversion) -> Self {
+        let mut table = [0; 256];
+        match conversion {
+            Conversion::FromText(page) => {
+                (0..=u8::MAX).zip(page.latin1()).for_each(|(code, c)| table[usize::from(c)] = code);
+            }
+            Conversion::ToText(page) => table = page.latin1(),
+            Conversion::None | Conversion::Check => {}
+        }
+        Self { layout, conversion, table, held: Vec::new(), records: 0 }
+    }
+
+    /// Converts the next bytes; with `last`, also what has been held back.
+    ///
+    /// # Errors
+    /// Naming the line or record that does not fit the format.
+    pub fn convert(&mut self, bytes: &[u8], last: bool) -> Result<Vec<u8>, String> {
+        let undefined = self.layout.format == RecordFormat::U;
+        if self.conversion == Conversion::None
+            || (undefined && self.conversion == Conversion::Check)
+        {
+            return Ok(bytes.to_vec());
+        }
+        let (mut held, mut out, mut used) =
+            (std::mem::take(&mut self.held), Vec::with_capacity(bytes.len()), 0);
+        held.extend_from_slice(bytes);
+        while let Some(length) = self.next_length(&held[used..], last)? {
+            self.records += 1;
+            self.one(&held[used..used + length], &mut out)?;
+            used += length;
+        }
+        held.drain(..used);
+        self.held = held;
+        if last && !self.held.is_empty() {
+            return Err(format!(
+                "record {} is cut short: the data are not RECFM({}) LRECL({})",
+                self.records + 1,
+                self.layout.format,
+                self.layout.record_bytes
+            ));
+        }
+        Ok(out)
+    }
+
+    /// The length of the line or record with which `rest` begins, if it is all there.
+    fn next_length(&self, rest: &[u8], last: bool) -> Result<Option<usize>, String> {
+        let (most, number) = (self.layout.record_bytes as usize, self.records + 1);
+        let length = match (self.conversion, rest) {
+            (_, []) => None,
+            (Conversion::FromText(_), _) => {
+                match rest.iter().take(MAX_LINE_BYTES).position(|&byte| byte == b'\n') {
+                    None if rest.len() >= MAX_LINE_BYTES => {
+                        return Err(format!("line {number} is longer than any record"));
+                    }
+                    end => end.map(|end| end + 1).or(last.then_some(rest.len())),
+                }
+            }
+            _ if self.layout.format == RecordFormat::U => Some(rest.len()),
+            _ if !self.layout.is_variable() => Some(most),
+            (_, &[high, low, 0, 0, ..])
+                if (DESCRIPTOR_BYTES..=most).contains(&u16::from_be_bytes([high, low]).into()) =>
+            {
+                Some(u16::from_be_bytes([high, low]).into())
+            }
+            (_, [_, _, _, _, ..]) => {
+                return Err(format!(
+                    "record {number} has no valid descriptor for LRECL({most}); text needs TEXT"
+                ));
+            }
+            _ => None,
+        };
+        Ok(length.filter(|&length| length <= rest.len()))
+    }
+
+    fn one(&self, unit: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
+        match self.conversion {
+            Conversion::FromText(_) => return self.record_of(unit, out),
+            Conversion::ToText(_) => self.line_of(unit, out),
+            Conversion::None | Conversion::Check => out.extend_from_slice(unit),
+        }
+        Ok(())
+    }
+
+    fn record_of(&self, line: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
+        let (number, most) = (self.records, self.layout.record_bytes as usize);
+        let line = std::str::from_utf8(line)
+            .map_err(|_| format!("line {number} is not UTF-8; convert it with iconv"))?;
+        let line =
+            line.strip_suffix('\n').map_or(line, |line| line.strip_suffix('\r').unwrap_or(line));
+        let line = line.strip_prefix('\u{feff}').filter(|_| number == 1).unwrap_or(line);
+        let code = |c: char| {
+            u8::try_from(c).map(|c| self.table[usize::from(c)]).map_err(|_| {
+                format!("line {number} has U+{:04X}, which the code page lacks", u32::from(c))
+            })
+        };
+        let mut record: Vec<u8> = line.chars().map(code).collect::<Result<_, _>>()?;
+        let room =
+            most.saturating_sub(if self.layout.is_variable() { DESCRIPTOR_BYTES } else { 0 });
+        match self.layout.format {
+            RecordFormat::U => record.push(EBCDIC_NEW_LINE),
+            _ if record.len() > room => {
+                return Err(format!(
+                    "line {number} has {} characters, and a record holds {room}",
+                    record.len()
+                ));
+            }
+            RecordFormat::F | RecordFormat::Fb => record.resize(most, EBCDIC_BLANK),
+            RecordFormat::V | RecordFormat::Vb => {
+                out.extend(
+                    u16::try_from(record.len() + DESCRIPTOR_BYTES)
+                        .unwrap_or(u16::MAX)
+                        .to_be_bytes(),
+                );
+                out.extend([0, 0]);
+            }
+        }
+        out.append(&mut record);
+        Ok(())
+    }
+
+    fn line_of(&self, record: &[u8], out: &mut Vec<u8>) {
+        let undefined = self.layout.format == RecordFormat::U;
+        let data = &record[if self.layout.is_variable() { DESCRIPTOR_BYTES } else { 0 }..];
+        let character = |&code: &u8| {
+            if undefined && code == EBCDIC_NEW_LINE {
+                '\n'
+            } else {
+                self.table[usize::from(code)].into()
+            }
+        };
+        let text: String = data.iter().map(character).collect();
+        let padded = !undefined && !self.layout.is_variable();
+        out.extend_from_slice(if padded { text.trim_end_matches(' ') } else { &text }.as_bytes());
+        out.extend((!undefined).then_some(b'\n'));
+    }
+}

@@ -1,0 +1,144 @@
+//! The settings of the automatic functions.
+
+use super::Settings;
+
+/// The functions that run once a day in a window.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+pub enum Daily {
+    Backup = 0,
+    Secondary = 1,
+    Primary = 2,
+}
+
+impl Daily {
+    pub const ALL: [Self; 3] = [Self::Backup, Self::Secondary, Self::Primary];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Backup => "AUTOMATIC BACKUP",
+            Self::Secondary => "SECONDARY SPACE MANAGEMENT",
+            Self::Primary => "PRIMARY SPACE MANAGEMENT",
+        }
+    }
+
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Backup => "AUTOBACKUPSTART",
+            Self::Secondary => "SECONDARYSPMGMTSTART",
+            Self::Primary => "PRIMARYSPMGMTSTART",
+        }
+    }
+}
+
+/// Times of day, in minutes. One that is not after `start` is on the next day.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Window {
+    pub start: u16,
+    /// The function does not begin after this.
+    pub latest_start: u16,
+    /// It takes no new volume after this, if it is given.
+    pub end: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ActivityLevel {
+    Full,
+    /// Failures and deletions.
+    Reduced,
+    ExceptionOnly,
+}
+
+impl Settings {
+    /// The window of a function, unless it does not run.
+    pub fn window(&self, function: Daily) -> Option<Window> {
+        let minutes = |index| {
+            self.value::<u16>(&[function.keyword()], index).map(|hhmm| hhmm / 100 * 60 + hhmm % 100)
+        };
+        let (start, latest_start) = (minutes(0)?, minutes(1).filter(|&end| end > 0)?);
+        let end = if function == Daily::Backup {
+            minutes(2).filter(|&end| end > 0)
+        } else {
+            Some(latest_start)
+        };
+        (function != Daily::Backup || self.backup_enabled()).then_some(Window {
+            start,
+            latest_start,
+            end,
+        })
+    }
+
+    /// The idle days before a data set without a class migrates.
+    pub fn days(&self) -> u32 {
+        self.number(&["DAYS"])
+    }
+
+    pub fn debug(&self) -> bool {
+        self.is_set(&["DEBUG"])
+    }
+
+    pub fn interval_migration(&self) -> bool {
+        self.is_set(&["INTERVALMIGRATION"])
+    }
+
+    pub fn on_demand_migration(&self) -> bool {
+        self.is(&["ONDEMANDMIGRATION"], "YES")
+    }
+
+    pub fn on_demand_notification_limit(&self) -> usize {
+        self.number(&["ODMNOTIFICATIONLIMIT"])
+    }
+
+    pub fn secondary_cleans_up(&self) -> bool {
+        self.number::<u32>(&["MAXSSMTASKS", "CLEANUP"]) > 0
+    }
+
+    pub fn secondary_moves(&self) -> bool {
+        self.number::<u32>(&["MAXSSMTASKS", "TAPEMOVEMENT"]) > 0
+    }
+
+    pub fn secondary_recycles(&self) -> bool {
+        self.is(&["AUTORECYCLE"], "YES")
+    }
+
+    pub fn expires_versions_daily(&self) -> bool {
+        self.is(&["AUTOEXPIREBV"], "YES")
+    }
+
+    pub fn scratches_expired(&self) -> bool {
+        self.is(&["EXPIREDDATASETS"], "SCRATCH")
+    }
+
+    /// The days after which a list data set is deleted.
+    pub fn list_days(&self) -> Option<u32> {
+        Some(self.number(&["SCRATCHFREQUENCY"])).filter(|&days| days < 9999)
+    }
+
+    pub fn overflow_threshold(&self) -> u8 {
+        self.number(&["ML1OVERFLOW", "THRESHOLD"])
+    }
+
+    /// The minutes after which a volume backup tries a file that is in use again, if it does.
+    pub fn retry_minutes(&self) -> Option<u32> {
+        self.is(&["BACKUP", "INUSE", "RETRY"], "YES")
+            .then(|| self.number(&["BACKUP", "INUSE", "DELAY"]))
+    }
+
+    pub fn skips_primary_backup(&self) -> bool {
+        self.is_set(&["SKIPABPRIMARY"])
+    }
+
+    pub fn activity_level(&self) -> ActivityLevel {
+        match self.number::<String>(&["ACTLOGMSGLVL"]).as_str() {
+            "REDUCED" => ActivityLevel::Reduced,
+            "EXCEPTIONONLY" => ActivityLevel::ExceptionOnly,
+            _ => ActivityLevel::Full,
+        }
+    }
+
+    /// The two-letter names of the exits that are on.
+    pub fn exits(&self) -> Vec<String> {
+        (0..).map_while(|index| self.value(&["EXITON"], index)).collect()
+    }
+}
