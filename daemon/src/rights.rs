@@ -12,7 +12,7 @@ use crate::failure::{Cause, Failure, Result};
 pub const READ: u32 = 4;
 pub const WRITE: u32 = 2;
 pub const SEARCH: u32 = 1;
-const STICKY: u32 = 0o1000;
+pub const STICKY: u32 = 0o1000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Caller {

@@ -187,7 +187,13 @@ impl<'a> Surveyor<'a> {
     ) -> Assessment<'_> {
         let (hsm, config, dsn) = (self.hsm, self.book.config, self.volume.dsn_of(name));
         let stored = record.and_then(|record| record.classes.as_ref());
-        let rules = self.with_case(name, measure, |case| self.book.classify(stored, case));
+        let rules = self.with_case(name, measure, |case| {
+            self.book.classify(
+                stored,
+                record.is_some_and(|record| record.transitioned.is_some()),
+                case,
+            )
+        });
         let last_used = record
             .and_then(|record| record.used)
             .map_or(measure.touched, |used| used.max(measure.touched));
@@ -270,7 +276,7 @@ impl<'a> Surveyor<'a> {
         classes: &Classes,
         day: Day,
     ) -> Assessment<'_> {
-        let rules = self.book.classify(Some(classes), &mut Case::default());
+        let rules = self.book.classify(Some(classes), true, &mut Case::default());
         let facts = Facts { transitioned: Some(day), ..old.facts };
         let Assessment { measure, last_used, recorded, .. } = *old;
         Assessment {

@@ -247,3 +247,27 @@ fn a_forecast_changes_nothing_and_can_try_another_member() {
     chart.says("█").says("1.00 at the end").says("Assumptions:");
     assert_eq!((site.snapshot("site"), site.snapshot("data")), before);
 }
+
+#[test]
+fn a_file_that_comes_back_no_longer_counts_as_deleted() {
+    let (site, calendar) = Site::with_policy("", "", &class(""));
+    ["data/a", "data/b"].iter().for_each(|path| site.write(path, path));
+    site.ok("HBACKDS ./data RECURSE");
+    site.rename("data/a", "a");
+    site.remove("data/b");
+    site.ok("EXPIREBV EXECUTE");
+    site.rename("a", "data/a");
+    site.ok("EXPIREBV EXECUTE");
+    site.ok("HRECOVER ./data/b");
+    calendar.set(&site, 100, 0);
+    ["data/a", "data/b"].iter().for_each(|path| site.remove(path));
+    site.ok("EXPIREBV EXECUTE").says("0 DONE");
+}
+
+#[test]
+fn a_data_set_with_subdirectories_does_not_expire() {
+    let (site, _) = Site::with_policy("", "", "");
+    ["sets/TREE/sub/live", "sets/FLAT/member"].iter().for_each(|path| site.write(path, path));
+    site.ok("MIGRATE VOLUME(SETS01 DELETEBYAGE(0))").says("1 DONE");
+    assert!(site.exists("sets/TREE/sub/live") && !site.exists("sets/FLAT"));
+}

@@ -206,6 +206,12 @@ fn generations_roll_off_and_follow_their_class() {
         [field(&site, "PAY.**", "name"), field(&site, "PAY.**", "migrated")],
         ["PAY.DAILY.G0002V00 PAY.DAILY.G0003V00", "true false"]
     );
+    site.hsend("PUT PAY.DAILY.G0001V00 FILE(./text)").exits(8).says("later generation");
+    site.ok("PUT PAY.DAILY.G0003V01 FILE(./site/arcd.toml)").lacks("ROLLED OFF");
+    assert_eq!(
+        [site.ok("GET PAY.DAILY(0)").text, site.ok("GET PAY.DAILY(-1)").text],
+        [site.text("site/arcd.toml"), "2".into()]
+    );
     site.hsend("GDG PAY.DAILY DELETE").exits(8).says("active generations");
 }
 
@@ -238,4 +244,36 @@ fn a_data_class_names_the_key_and_a_class_can_forbid_commands() {
     site.ok("EXPLAIN ./data/b.db").says("from the pattern **/*.db").says("No rule will");
     site.ok("HMIGRATE ./data RECURSE").says("2 DONE, 1 SKIPPED");
     assert_eq!(site.column("migrated", "key_label", "LIST"), ["PAY", "null"]);
+}
+
+#[test]
+fn a_pattern_outranks_what_allocation_and_recall_record() {
+    let (site, calendar) = managed_site();
+    site.append("site/parmlib/sms.toml", "[management_classes.KEEP]\nretention_limit = 5\n[[paths]]\npattern = \"**/*.KEEP*\"\nmanagement_class = \"KEEP\"\n");
+    site.ok("SETSMS");
+    site.ok("ALLOCATE PAY.KEEP RETPD(100)").says(&format!("EXPIRES={}", calendar.date(5)));
+    site.ok("ALLOCATE A.KEEP.CNTL");
+    site.ok("HMIGRATE PAY.KEEP");
+    site.ok("HRECALL PAY.KEEP");
+    assert_eq!(field(&site, "", "management_class"), "KEEP KEEP");
+}
+
+#[test]
+fn conditions_mean_what_sites_mean_by_them() {
+    let site = Site::empty();
+    for (statement, expected) in [
+        ("FILTLIST L INCLUDE(A.**,PAY.**-\n)\nIF &DSN = &L THEN - /* on */\n", "X"),
+        ("IF &PATH(2) = *.iso AND &PATH = **/a/** THEN", "X"),
+        ("IF &RETPD > '30' AND &SECLABL = '' THEN", "X"),
+        ("IF &EXPDT < 2030001 THEN", ""),
+        ("SELECT (&HLQ) WHEN ('A' OR 'PAY')", "X"),
+    ] {
+        let end = if statement.starts_with("SELECT") { "END" } else { "" };
+        site.write("A", format!("PROC STORCLAS\n{statement} SET &STORCLAS = 'X'\n{end}\nEND\n"));
+        site.arcd("acs A --dsn PAY.A --path /a/b.iso --set RETPD=100")
+            .exits(0)
+            .says(&format!("STORCLAS={expected}\n"));
+    }
+    site.write("A", "PROC STORCLAS\nIF &DSN = PAY.MAS** THEN EXIT\nEND\n");
+    site.arcd("acs A --dsn PAY.A").exits(8).says("stands alone");
 }

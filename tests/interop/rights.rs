@@ -223,8 +223,12 @@ fn the_catalog_gives_nobody_more_than_the_files_would() {
         ] {
             by(BOB, &site, command).exits(8);
         }
+        by(BOB, &site, "PUT BOB.OWN FILE(./data/bob/own) REPLACE").exits(0);
+        by(BOB, &site, "RENAME BOB.OWN ALICE.GENS.G0007V00").exits(8);
         by(BOB, &site, "EXPLAIN ALICE.DATA").says("may not read");
         site.hsend("HMIGRATE ALICE.DATA");
     }
+    site.rename("sets/BOB.OWN", "sets/ALICE.GENS.G0007V00");
+    by(ALICE, &site, "ALLOCATE ALICE.GENS(+1)").exits(0).says("G0001V00");
     assert_eq!(by(ALICE, &site, "GET ALICE.DATA").exits(0).text, "public/secret");
 }

@@ -12,9 +12,11 @@ use super::{generations, placement};
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::ledger::DataSetRecord;
+use crate::name::Name;
 use crate::policy::{Classes, Day};
 use crate::primary::Primary;
 use crate::rights::Caller;
+use crate::survey::{Measure, Surveyor};
 
 pub struct Plan {
     pub volume: Arc<Primary>,
@@ -142,22 +144,26 @@ pub fn plan(hsm: &Hsm, caller: &Caller, dsn: &Dsn, request: &Allocation) -> Resu
                 Expiry::Never => Day::NEVER,
             }
         });
-    let managed = !classes[1].is_empty() || !classes[2].is_empty();
-    let limit = config
-        .sms
-        .management_class(&classes[2])
-        .filter(|_| managed)
-        .and_then(|(_, class)| class.retention_limit.0);
-    let record = DataSetRecord {
+    let mut record = DataSetRecord {
         created: now,
         used: Some(now),
         // Without classes of its own, it goes by the patterns and its volume as a dropped file does.
         classes: classes.iter().any(|class| !class.is_empty()).then_some(classes),
         layout: Some((layout.format.to_string(), layout.record_bytes, layout.block_bytes)),
         space,
-        expiry: expiry.filter(|_| limit != Some(0)).map(|day| day.min(today.after(limit))),
+
         ..DataSetRecord::default()
     };
+    let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
+    let measure =
+        Measure { files: 1, size: bytes, allocated: bytes, touched: now, owner: caller.uid };
+    let limit = Surveyor::new(hsm, &config, &volume)
+        .assess(&name, measure, Some(&record))
+        .rules
+        .class
+        .retention_limit
+        .0;
+    record.expiry = expiry.filter(|_| limit != Some(0)).map(|day| day.min(today.after(limit)));
     let partitioned = request.organisation.or(defaults.dsorg) == Some(Organisation::Partitioned);
     Ok(Plan { volume, partitioned, record, messages })
 }

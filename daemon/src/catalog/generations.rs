@@ -12,7 +12,8 @@ use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, GenerationGroup, View};
 use crate::name::Name;
 use crate::policy::Generation;
-use crate::rights::{self, Caller};
+use crate::primary::attributes::Status;
+use crate::rights::{self, Caller, STICKY};
 
 const LAST_NUMBER: u16 = 9999;
 
@@ -35,13 +36,26 @@ fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> 
         return Ok(groups);
     }
     for volume in super::volumes(hsm) {
-        let leaves = match volume.open().and_then(|root| root.list_all()) {
+        let (leaves, root) = match volume.open().and_then(|root| Ok((root.list_all()?, root))) {
             Err(_) if only.is_none() => continue,
-            leaves => leaves?,
+            listed => listed?,
         };
         for dsn in leaves.iter().filter_map(|leaf| Dsn::of_file(leaf)) {
             let Some((base, number)) = dsn.generation() else { continue };
-            if only.is_none_or(|only| *only == base) && group(hsm, &base)?.is_some() {
+            // Where users cannot remove each other's files, they must not push them out either.
+            let belongs = |owner: u32| {
+                let trusted = |status: Status| {
+                    status.uid == owner
+                        || Caller::of_user(status.uid, status.gid)
+                            .authorised(&hsm.config())
+                            .is_admin()
+                };
+                root.status.mode & STICKY == 0
+                    || root.look_up(dsn.as_str().as_bytes()).ok().flatten().is_some_and(trusted)
+            };
+            if only.is_none_or(|only| *only == base)
+                && group(hsm, &base)?.is_some_and(|group| belongs(group.owner))
+            {
                 let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
                 let rolled_off = hsm
                     .ledger
@@ -51,7 +65,11 @@ fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> 
             }
         }
     }
-    groups.values_mut().for_each(|all| all.sort_by_key(|member| std::cmp::Reverse(member.number)));
+    for all in groups.values_mut() {
+        // Of several versions of a generation, the highest counts.
+        all.sort_by(|a, b| b.dsn.cmp(&a.dsn));
+        all.dedup_by_key(|member| member.number);
+    }
     Ok(groups)
 }
 
@@ -95,8 +113,18 @@ pub fn resolve(hsm: &Hsm, base: &Dsn, relative: i16) -> Result<Dsn> {
     })
 }
 
-/// Checks that the caller may change a group, or add to it, which pushes generations out.
-pub fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
+/// Checks that the caller may create a name, if it is a generation's: that pushes others out.
+pub fn check_new(hsm: &Hsm, caller: &Caller, dsn: &Dsn) -> Result<()> {
+    let Some((base, number)) = dsn.generation() else { return Ok(()) };
+    check_owner(hsm, caller, &base)?;
+    if members_of(hsm, &base)?.first().is_some_and(|newest| newest.number > number) {
+        return Err(Cause::NotEligible
+            .because(format!("{base} has a later generation already; name {base}(+1)")));
+    }
+    Ok(())
+}
+
+fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
     match group(hsm, base)? {
         Some(group) if group.owner != caller.uid && !caller.is_admin() => {
             Err(rights::denied("change another user's generation data group"))

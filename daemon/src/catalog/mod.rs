@@ -180,13 +180,14 @@ pub fn list(
 }
 
 /// Renames a data set. Its record, its migration copy and its backups follow.
-pub fn rename(hsm: &Hsm, caller: &Caller, old: &Reference, new: &Dsn) -> Result<v1::DataSet> {
+pub fn rename(hsm: &Arc<Hsm>, caller: &Caller, old: &Reference, new: &Dsn) -> Result<v1::DataSet> {
     if old.member.is_some() {
         return Err(
             Cause::Unsupported.because("RENAME is for whole data sets; rename a member with mv")
         );
     }
     let reserved = reserve(hsm, new)?;
+    generations::check_new(hsm, caller, new)?;
     let old = full_name(hsm, old)?;
     let name = existing(hsm, &old)?.name;
     let volume = Arc::clone(hsm.volumes().primary(&name.volser)?);
@@ -221,5 +222,5 @@ pub fn rename(hsm: &Hsm, caller: &Caller, old: &Reference, new: &Dsn) -> Result<
         })
     })?;
     drop((lock, reserved));
-    describe(hsm, new)
+    transfer::conclude(hsm, caller, new, Vec::new())
 }

@@ -148,16 +148,15 @@ pub fn for_recall(
         pools().find(|pool| !pool.by_volume && pool.name.as_bytes().eq_ignore_ascii_case(first));
     let pool =
         pool.or_else(|| pools().find(|pool| pool.by_volume && pool.volumes.contains(&name.volser)));
-    let takes_recalls =
-        |volser: &Volser| config.primary_role(volser).is_none_or(|role| role.auto_recall);
+    let takes_recalls = |volser: &Volser| {
+        config.primary_role(volser).is_none_or(|role| role.auto_recall)
+            && config.sms.group_of(volser).is_none()
+    };
     if pool.is_none() && takes_recalls(&name.volser) {
         return Ok(None);
     }
     let suits = |volser: &Volser| {
-        pool.map_or_else(
-            || takes_recalls(volser) && config.sms.group_of(volser).is_none(),
-            |pool| pool.volumes.contains(volser),
-        )
+        pool.map_or_else(|| takes_recalls(volser), |pool| pool.volumes.contains(volser))
     };
     Ok(best(hsm, bytes, |volser, _| suits(volser).then_some(()))
         .map(|volume| volume.volser.clone()))

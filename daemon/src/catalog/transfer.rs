@@ -201,8 +201,7 @@ impl Writer<'_> {
     ) -> Result<Vec<String>> {
         let (hsm, acting) = (self.hsm, Acting::as_caller(self.caller)?);
         super::check_free(hsm, dsn)?;
-        dsn.generation()
-            .map_or(Ok(()), |(base, _)| generations::check_owner(hsm, self.caller, &base))?;
+        generations::check_new(hsm, self.caller, dsn)?;
         let organisation = allocation
             .organisation
             .or(reference.member.as_ref().map(|_| Organisation::Partitioned));
@@ -307,7 +306,7 @@ impl Writer<'_> {
 }
 
 /// Describes a data set that has been created, once its group has made room for it.
-fn conclude(
+pub(super) fn conclude(
     hsm: &Arc<Hsm>,
     caller: &Caller,
     dsn: &Dsn,

@@ -210,11 +210,13 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
     }
     dated.sort_by_key(|(day, event)| (*day, event.due));
     for (day, Event { action, due, function, rule }) in &dated {
-        let when = day.text().map_or_else(
-            || format!("due from {due}, but {} does not run for it", function.name()),
-            |day| format!("on {day}"),
-        );
-        row = row.line(format!("  {action} {when}, by {rule}."));
+        row = row.line(match day.text() {
+            Some(day) => format!("  {action} on {day}, by {rule}."),
+            None => format!(
+                "  {action} is due from {due}, by {rule}; but {} does not run for it.",
+                function.name()
+            ),
+        });
     }
     if dated.is_empty() {
         row = row.line("  No rule will move or expire it.");

@@ -31,7 +31,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
             () if Lane::daily(function).hold(&config).is_some() => "HELD",
             () if left.is_empty() => "DONE",
             () if opening.may_begin => "WAITING",
-            () => "UNFINISHED",
+            () => "CLOSED",
         };
         let times = [window.start, window.latest_start]
             .map(|minutes| format!("{:02}{:02}", minutes / 60, minutes % 60))

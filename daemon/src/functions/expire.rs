@@ -49,8 +49,8 @@ pub fn retention_of_deleted(
 struct Verdict {
     due: Vec<Version>,
     all: usize,
-    /// Whether the data set has been found gone for the first time.
-    newly_deleted: bool,
+    /// Whether the data set is gone, if its record says otherwise.
+    now_gone: Option<bool>,
 }
 
 struct Expirer<'a> {
@@ -156,7 +156,7 @@ impl Expirer<'_> {
         let (hsm, request) = (self.task.hsm, self.request);
         let (versions, found) = (hsm.ledger.versions(name, set)?, directories.look_up(name)?.found);
         let Some(newest) = versions.first() else {
-            return Ok(Verdict { due: Vec::new(), all: 0, newly_deleted: false });
+            return Ok(Verdict { due: Vec::new(), all: 0, now_gone: None });
         };
         let retention = if let Some(found) = &found {
             let assessed = match marker::of(found) {
@@ -191,8 +191,10 @@ impl Expirer<'_> {
                 hsm.day(newest.deleted.unwrap_or(self.began)),
             )
         };
-        let (made, newly_deleted) =
-            (hsm.day(newest.copy.copied), found.is_none() && newest.deleted.is_none());
+        let (made, now_gone) = (
+            hsm.day(newest.copy.copied),
+            Some(found.is_none()).filter(|&gone| gone != newest.deleted.is_some()),
+        );
         let is_due = |(newer, version): &(usize, &Version)| {
             retention.last_day(kept(hsm, version), *newer, made) <= surveyor.today
         };
@@ -202,7 +204,7 @@ impl Expirer<'_> {
             .filter(is_due)
             .map(|(_, version)| version.clone())
             .collect();
-        Ok(Verdict { due, all: versions.len(), newly_deleted })
+        Ok(Verdict { due, all: versions.len(), now_gone })
     }
 
     fn activity(&self, version: &Version) -> Activity<'static> {
@@ -231,7 +233,7 @@ impl Expirer<'_> {
     fn apply(&self, name: &Name, verdict: &Verdict) -> Result<()> {
         let (task, hsm) = (self.task, self.task.hsm);
         // A name that is being backed up or recovered just now waits for the next run.
-        let lock = (verdict.newly_deleted || !verdict.due.is_empty())
+        let lock = (verdict.now_gone.is_some() || !verdict.due.is_empty())
             .then(|| hsm.locks.try_acquire(name))
             .flatten();
         let Some(_lock) = lock else { return Ok(()) };
@@ -242,7 +244,8 @@ impl Expirer<'_> {
                 else {
                     return false;
                 };
-                let deleted = newest.deleted.or(verdict.newly_deleted.then_some(self.began));
+                let deleted =
+                    verdict.now_gone.map_or(newest.deleted, |gone| gone.then_some(self.began));
                 versions.retain(|version| {
                     verdict.due.iter().all(|due| due.copy.id() != version.copy.id())
                 });

@@ -91,6 +91,13 @@ impl<'a> Scratcher<'a> {
         {
             return Err(rights::denied("delete it"));
         }
+        if self.task.job.is_volume_level()
+            && source.parts[1..].iter().any(|member| member.dir.is_some())
+        {
+            return Err(
+                Cause::Unsupported.because("it has subdirectories, whose use is not followed")
+            );
+        }
         if status.stamp() != found.status.stamp() {
             return Err(source::changed());
         }

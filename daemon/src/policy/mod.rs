@@ -184,18 +184,22 @@ impl<'c> Rulebook<'c> {
         self.rules_of([String::new(), String::new(), class.unwrap_or_default()], origin)
     }
 
-    /// The rules of a data set: by the classes in its catalog record, else by a pattern, else by the
-    /// routines or the default class if the volume is in a group.
-    pub fn classify(&self, stored: Option<&Classes>, case: &mut Case<'_>) -> Rules<'_> {
+    /// The rules of a data set: by a pattern, else by the classes in its catalog record, else by the
+    /// routines or the default class if the volume is in a group. A transition outranks a pattern.
+    pub fn classify(
+        &self,
+        stored: Option<&Classes>,
+        transitioned: bool,
+        case: &mut Case<'_>,
+    ) -> Rules<'_> {
         let sms = &self.config.sms;
-        if let Some(classes) = stored {
-            let managed = !classes[1].is_empty() || !classes[2].is_empty();
-            return self
-                .rules_of(classes.clone(), if managed { Origin::Catalog } else { Origin::Volume });
-        }
-        let mut classes = Classes::default();
-        let mut origin = if self.group.is_some() { Origin::Group } else { Origin::Volume };
-        if self.runs_routines() {
+        let mut classes = stored.cloned().unwrap_or_default();
+        let mut origin = match self.group {
+            _ if !classes[1].is_empty() || !classes[2].is_empty() => Origin::Catalog,
+            Some(_) => Origin::Group,
+            None => Origin::Volume,
+        };
+        if stored.is_none() && self.runs_routines() {
             case.environment = "CONVERT";
             let outcome = sms.routines.run(case.clone(), Stage::Data, false);
             if outcome.refusal.is_none() {
@@ -206,7 +210,7 @@ impl<'c> Rulebook<'c> {
         }
         if let Some(rule) = sms.path_rule(&case.path) {
             rule.data_class.iter().for_each(|name| classes[0] = name.get_ref().to_string());
-            if let Some(name) = &rule.management_class {
+            if let Some(name) = rule.management_class.as_ref().filter(|_| !transitioned) {
                 (classes[2], origin) = (name.get_ref().to_string(), Origin::Pattern(&rule.pattern));
             }
         }

@@ -144,6 +144,9 @@ impl Rulebook<'_> {
 
     fn expiry(&self, rules: &Rules<'_>, facts: &Facts) -> (Day, Expiry) {
         let class = rules.class;
+        if rules.origin == super::Origin::Undefined {
+            return (Day::NEVER, Expiry::Class);
+        }
         // A file that was copied in with old times has not been idle here.
         let idle_from = facts.used.max(facts.created);
         let own_date = facts.expiry_date.filter(|_| class.retention_limit.0 != Some(0));

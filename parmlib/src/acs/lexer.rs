@@ -57,13 +57,22 @@ struct Lexer<'a> {
     column: usize,
 }
 
+/// Whether the rest of a line is a continuation mark, and perhaps a comment.
+fn is_continuation(rest: &str) -> bool {
+    rest.strip_prefix(['-', '+'])
+        .map(str::trim_start)
+        .is_some_and(|after| after.is_empty() || after.starts_with("/*"))
+}
+
 pub(super) fn tokens(lines: &[String]) -> Result<Vec<(Token, Position)>, Diagnostic> {
     let (mut lexer, mut tokens) = (Lexer { lines, line: 0, rest: "", column: 1 }, Vec::new());
     loop {
         lexer.take(lexer.rest.len() - lexer.rest.trim_start_matches([' ', ';']).len());
         let at = Position { line: lexer.line, column: lexer.column };
         // Statements run on by themselves, so a continuation mark outside a literal says nothing.
-        if ["", "-", "+"].contains(&lexer.rest) {
+        if is_continuation(lexer.rest) {
+            lexer.take(1);
+        } else if lexer.rest.is_empty() {
             if !lexer.next_line() {
                 return Ok(tokens);
             }
@@ -110,10 +119,11 @@ impl<'a> Lexer<'a> {
             return self.literal(at).map(Token::Literal);
         }
         // Within a path, /* is part of a mask.
-        let is_path = self.rest.starts_with('/');
+        let is_path = self.rest.starts_with('/') || self.rest.starts_with("**/");
         let ends = |(index, c): (usize, char)| {
             index > 0
                 && (" ;(),'=<>|&¬^!".contains(c)
+                    || is_continuation(&self.rest[index..])
                     || (!is_path && self.rest[index..].starts_with("/*")))
         };
         let word = self.take(

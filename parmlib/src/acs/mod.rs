@@ -12,7 +12,7 @@ use crate::member::MAX_MEMBER_BYTES;
 use crate::{encoding, records};
 
 /// Those of z/OS, and PATH and OWNER for files.
-const VARIABLES: [&str; 52] = [
+const VARIABLES: [&str; 63] = [
     "DATACLAS",
     "STORCLAS",
     "MGMTCLAS",
@@ -27,6 +27,7 @@ const VARIABLES: [&str; 52] = [
     "BLKSIZE",
     "DATE",
     "DAYOFWEEK",
+    "DB2SSID",
     "DD",
     "DEF_DATACLAS",
     "DEF_MGMTCLAS",
@@ -47,6 +48,15 @@ const VARIABLES: [&str; 52] = [
     "LIBNAME",
     "LLQ",
     "MAXSIZE",
+    "MEMHLQ",
+    "MEMLLQ",
+    "MEMN",
+    "MEMNQUAL",
+    "MSPARM",
+    "MSPDEST",
+    "MSPOLICY",
+    "MSPOOL",
+    "MSVGP",
     "NQUAL",
     "NVOL",
     "OWNER",
@@ -54,6 +64,7 @@ const VARIABLES: [&str; 52] = [
     "PGM",
     "RECORG",
     "RETPD",
+    "SECLABL",
     "SECOND_QTY",
     "SIZE",
     "SPACE_TYPE",
@@ -101,7 +112,10 @@ impl Variable {
     }
 
     fn takes_index(self) -> bool {
-        matches!(self.0, "DSN" | "PATH" | "USER_ACSVAR" | "ACCT_JOB" | "ACCT_STEP")
+        matches!(
+            self.0,
+            "DSN" | "MEMN" | "MSPARM" | "PATH" | "USER_ACSVAR" | "ACCT_JOB" | "ACCT_STEP"
+        )
     }
 }
 
@@ -118,7 +132,8 @@ enum Operand {
     /// With a qualifier's or a component's number.
     Variable(Variable, Option<usize>),
     Literal(String),
-    Mask(String),
+    /// In capitals for names, and as written for paths.
+    Mask(String, String),
     Number(u64),
     Size(u64),
     Filter(Arc<Filter>),

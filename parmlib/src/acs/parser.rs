@@ -150,7 +150,9 @@ impl Parser {
     fn list(&mut self) -> Result<Vec<Operand>> {
         let mut items = vec![self.operand()?];
         while !self.takes(")") {
-            self.takes(",");
+            if !self.takes(",") {
+                self.takes("OR");
+            }
             items.push(self.operand()?);
         }
         Ok(items)
@@ -165,7 +167,7 @@ impl Parser {
             self.expect("(")?;
             let items = self.list()?;
             if !items.iter().all(|item| {
-                matches!(item, Operand::Literal(_) | Operand::Mask(_) | Operand::Number(_))
+                matches!(item, Operand::Literal(_) | Operand::Mask(..) | Operand::Number(_))
             }) {
                 return Err(self.fault("a FILTLIST holds only literals and masks"));
             }
@@ -294,7 +296,7 @@ impl Parser {
             (left, right @ Operand::Variable(..)) => (right, swapped, left),
             _ => return Err(self.fault("one side of a comparison must be a variable")),
         };
-        if matches!(value, Operand::Mask(_) | Operand::Filter(_))
+        if matches!(value, Operand::Mask(..) | Operand::Filter(_))
             && !matches!(comparison, Equal | Unequal)
         {
             return Err(self.fault("a mask or FILTLIST can only be tested with = or NE"));
@@ -310,16 +312,21 @@ impl Parser {
     fn operand(&mut self) -> Result<Operand> {
         match self.next() {
             Some(Token::Literal(text)) => Ok(Operand::Literal(text)),
-            Some(Token::Word(word)) if word.starts_with('/') => Ok(Operand::Mask(word)),
+            Some(Token::Word(word)) if word.contains('/') => Ok(Operand::Mask(word.clone(), word)),
+            Some(Token::Word(word))
+                if word.split('.').any(|part| part.contains("**") && part != "**") =>
+            {
+                Err(self.fault("in a mask, ** stands alone between dots"))
+            }
             Some(Token::Word(word)) => {
                 let unit = ["KB", "MB", "GB"]
                     .into_iter()
                     .find(|unit| word.parse::<u64>().is_ok() && self.takes(unit));
-                let word = word.to_ascii_uppercase() + unit.unwrap_or_default();
+                let (word, written) = (word.to_ascii_uppercase() + unit.unwrap_or_default(), word);
                 Ok(match (word.parse(), super::kilobytes(&word)) {
                     (Ok(number), _) => Operand::Number(number),
                     (_, Some(kilobytes)) => Operand::Size(kilobytes),
-                    _ => Operand::Mask(word),
+                    _ => Operand::Mask(word, written),
                 })
             }
             Some(Token::Variable(name)) => {

@@ -81,7 +81,7 @@ impl Case<'_> {
     fn text<'t>(&'t self, operand: &'t Operand) -> Cow<'t, str> {
         match operand {
             Operand::Variable(variable, index) => self.value(*variable, *index),
-            Operand::Literal(text) | Operand::Mask(text) => text.into(),
+            Operand::Literal(text) | Operand::Mask(text, _) => text.into(),
             Operand::Number(number) | Operand::Size(number) => number.to_string().into(),
             Operand::Filter(_) => "".into(),
         }
@@ -92,7 +92,7 @@ impl Case<'_> {
         let other = self.text(operand);
         let rank = |c: char| (c.is_ascii_digit(), c.is_ascii_alphabetic(), c);
         match (value.parse::<u64>(), other.parse::<u64>()) {
-            (Ok(value), Ok(other)) if !matches!(operand, Operand::Literal(_)) => value.cmp(&other),
+            (Ok(value), Ok(other)) => value.cmp(&other),
             _ => value.chars().map(rank).cmp(other.trim_end().chars().map(rank)),
         }
     }
@@ -103,10 +103,10 @@ impl Case<'_> {
             Operand::Filter(filter) => {
                 (filter.include.is_empty() || any(&filter.include)) && !any(&filter.exclude)
             }
-            Operand::Mask(mask) | Operand::Literal(mask) if is_path => {
+            Operand::Mask(_, mask) | Operand::Literal(mask) if is_path => {
                 names::path_matches(mask, value)
             }
-            Operand::Mask(mask) => names::qualifiers_match(mask, value),
+            Operand::Mask(mask, _) => names::qualifiers_match(mask, value),
             Operand::Literal(text) => text.trim_end().eq_ignore_ascii_case(value),
             _ => self.order(value, operand).is_eq(),
         }
@@ -125,6 +125,8 @@ impl Case<'_> {
         let test = |value: &str| match comparison {
             Comparison::Equal => self.matches(value, operand, name == "PATH"),
             Comparison::Unequal => !self.matches(value, operand, name == "PATH"),
+            // What is not given is neither above nor below a number.
+            _ if value.is_empty() && self.text(operand).parse::<u64>().is_ok() => false,
             Comparison::Above => self.order(value, operand).is_gt(),
             Comparison::Below => self.order(value, operand).is_lt(),
             Comparison::AtLeast => self.order(value, operand).is_ge(),

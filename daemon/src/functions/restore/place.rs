@@ -157,6 +157,13 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
         crate::catalog::records::returned(hsm, tx, &to, status, want.copy.id())?;
     }
+    // Otherwise its versions would go on ageing from a deletion that has been undone.
+    if to == want.name && tx.backup_set(&to)?.newest.is_some_and(|newest| newest.deleted.is_some())
+    {
+        tx.change_backups(&to, |_, versions| {
+            (versions[0].deleted, versions[0].retired) = (None, None);
+        })?;
+    }
     let Some(dsn) = hsm.dsn_of(&to) else { return Ok(()) };
     let attributes = match want.origin {
         Origin::Recall | Origin::RecallElsewhere => None,

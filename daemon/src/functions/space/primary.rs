@@ -195,6 +195,7 @@ impl Manager<'_> {
                 );
             }
             if assessed.schedule.transition <= today
+                && !self.surveyor.book.config.sms.routines.is_empty()
                 && !self.only_migrates
                 && findings.changing.len() < MOST_AT_ONCE
             {
@@ -322,7 +323,7 @@ impl Manager<'_> {
             hsm.ledger.update(|tx| {
                 tx.change_record(&found.name, |record| {
                     record.transitioned = Some(today);
-                    record.classes = differs.then_some(classes).or(record.classes.take());
+                    record.classes = Some(classes);
                 })
             })?;
             if differs {
