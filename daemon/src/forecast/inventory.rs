@@ -52,12 +52,11 @@ pub struct Version {
 /// What only some data sets need.
 #[derive(Default)]
 pub struct Rare<'a> {
-    pub name: Vec<u8>,
     /// Its changes of class, the last first.
     pub later: Vec<(Day, Plan<'a>)>,
     pub keep: Option<u32>,
     pub frequency_days: Option<u32>,
-    /// Set once it has gone.
+    /// Set if it has gone before today.
     pub retention: Option<Retention>,
 }
 
@@ -70,6 +69,10 @@ pub struct Item<'a> {
     pub cloud: Option<u8>,
     /// Whether its newest version has its data.
     pub saved: bool,
+    /// The day on which the forecast deletes it.
+    pub deleted: Option<Day>,
+    /// Where its path begins in its volume's `paths`.
+    pub path: usize,
     /// Newest first.
     pub versions: Vec<Version>,
     pub rare: Option<Box<Rare<'a>>>,
@@ -79,6 +82,8 @@ pub struct Volume<'a> {
     pub surveyor: &'a Surveyor<'a>,
     pub space: Space,
     pub items: Vec<Item<'a>>,
+    /// The paths of the data sets that may be deleted, each ended by a NUL.
+    pub paths: Vec<u8>,
 }
 
 pub struct World<'a> {
@@ -120,7 +125,8 @@ pub fn take<'a>(
     }
     let mut volumes = Vec::new();
     for surveyor in surveyors {
-        let (mut items, unread) = taker.volume(surveyor)?;
+        let mut paths = Vec::new();
+        let (mut items, unread) = taker.volume(surveyor, &mut paths)?;
         let volser = &surveyor.volume.volser;
         warnings.extend(
             (unread > 0)
@@ -139,6 +145,7 @@ pub fn take<'a>(
             surveyor,
             space: survey::space_given(&surveyor.volume, allocated)?,
             items,
+            paths,
         });
     }
     let known =
@@ -161,7 +168,11 @@ pub fn take<'a>(
 
 impl Taker<'_> {
     /// Returns the items, and the number of names that could not be read.
-    fn volume<'a>(&self, surveyor: &'a Surveyor<'a>) -> Result<(Vec<Item<'a>>, u64)> {
+    fn volume<'a>(
+        &self,
+        surveyor: &'a Surveyor<'a>,
+        paths: &mut Vec<u8>,
+    ) -> Result<(Vec<Item<'a>>, u64)> {
         let (hsm, scope, daemon) =
             (self.hsm, Scope::whole(&surveyor.volume, false), Caller::daemon());
         if surveyor.volume.holds_data_sets {
@@ -177,8 +188,16 @@ impl Taker<'_> {
                     let set = backed_up
                         .advance_to(&found.name, |passed| gone.push(passed))?
                         .unwrap_or_default();
-                    self.present(surveyor, &found, record, &set)
-                        .map_or_else(|_| unread += 1, |item| items.push(item));
+                    let Ok(item) = self.present(surveyor, &found, record, &set) else {
+                        unread += 1;
+                        continue;
+                    };
+                    let (path, may_go) = (
+                        paths.len(),
+                        item.plan.schedule.expire <= self.last || item.rare.is_some(),
+                    );
+                    paths.extend(found.name.path.iter().chain(&[0]).filter(|_| may_go));
+                    items.push(Item { path, ..item });
                 }
                 Step::Directory(found, _) => {
                     drop(backed_up.advance_to(&found.name, |passed| gone.push(passed))?);
@@ -226,10 +245,8 @@ impl Taker<'_> {
         };
         let (size, keep, frequency_days) = (assessed.measure.size, set.keep, set.frequency_days);
         let same_size = set.newest.as_ref().filter(|newest| newest.copy.size == size);
-        let expires = assessed.schedule.expire <= self.last;
-        let rare = || {
-            Box::new(Rare { name: self.hsm.label(name), keep, frequency_days, ..Rare::default() })
-        };
+
+        let rare = || Box::new(Rare { keep, frequency_days, ..Rare::default() });
         Ok(Item {
             place: Place::Primary,
             plan: plan_of(assessed),
@@ -238,8 +255,10 @@ impl Taker<'_> {
             stored: same_size.map_or(u64::MAX, |newest| newest.copy.locator.stored_bytes),
             cloud: None,
             saved: false,
+            deleted: None,
+            path: 0,
             versions: self.hsm.ledger.versions(name, set)?.iter().map(version).collect(),
-            rare: (expires || keep.or(frequency_days).is_some()).then(rare),
+            rare: keep.or(frequency_days).map(|_| rare()),
         })
     }
 
@@ -294,8 +313,7 @@ impl Taker<'_> {
             plans.for_each(|plan| plan.schedule.migrate = Day::NEVER);
         }
         if !later.is_empty() {
-            let rare = item.rare.get_or_insert_default();
-            (rare.name, rare.later) = (self.hsm.label(&found.name), later);
+            item.rare.get_or_insert_default().later = later;
         }
         Ok(item)
     }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use arcd_parmlib::config::{Config, CycleKind};
-use arcd_parmlib::names::CloudName;
+use arcd_parmlib::names::{CloudName, Volser};
 use arcd_parmlib::quote;
 use arcd_parmlib::settings::{Daily, TapeKind};
 use arcd_parmlib::sms::CommandBackup;
@@ -23,6 +23,7 @@ const MOST_DELETIONS_LISTED: usize = 1000;
 
 /// The totals, as the days change them.
 struct Books<'a> {
+    hsm: &'a Hsm,
     config: &'a Config,
     clouds: &'a [CloudName],
     day: Day,
@@ -73,22 +74,18 @@ impl Books<'_> {
     }
 
     /// Deletes a data set if that is due, and says whether it did.
-    fn expire(&mut self, item: &mut Item<'_>) -> bool {
+    fn expire(&mut self, item: &mut Item<'_>, volser: &Volser, paths: &[u8]) -> bool {
         let schedule = item.plan.schedule;
         if schedule.expire > self.day || (schedule.needs_backup && !item.saved) {
             return false;
         }
         self.put(item, Place::Elsewhere);
         self.standing.deleted_data_sets.add(item.size);
-        let (rare, deleted) = (item.rare.get_or_insert_default(), Some(self.day));
-        rare.retention = Some(if item.plan.managed {
-            Retention::of_class(item.plan.class, rare.keep, deleted)
-        } else {
-            Retention::unclassed(None, deleted)
-        });
-        item.saved = true;
+        (item.saved, item.deleted) = (true, Some(self.day));
         if self.deletions.len() < MOST_DELETIONS_LISTED {
-            let (date, name) = (self.day.to_string(), quote::quoted(&rare.name));
+            let path = paths[item.path..].split(|&byte| byte == 0).next().unwrap_or_default();
+            let label = self.hsm.label(&Name { volser: volser.clone(), path: path.into() });
+            let (date, name) = (self.day.to_string(), quote::quoted(&label));
             self.deletions.push(Deletion {
                 date,
                 name,
@@ -147,7 +144,11 @@ impl Books<'_> {
             };
             let retention = rare.and_then(|rare| rare.retention).unwrap_or_else(|| {
                 if item.plan.managed {
-                    Retention::of_class(item.plan.class, rare.and_then(|rare| rare.keep), None)
+                    Retention::of_class(
+                        item.plan.class,
+                        rare.and_then(|rare| rare.keep),
+                        item.deleted,
+                    )
                 } else {
                     Retention::unclassed(None, None)
                 }
@@ -168,7 +169,7 @@ impl Books<'_> {
         for item in &mut volume.items {
             let Place::Migrated(stop) = item.place else { continue };
             let due = item.plan.schedule.stop_on(self.day);
-            if !(cleans_up && self.expire(item))
+            if !(cleans_up && self.expire(item, &volume.surveyor.volume.volser, &volume.paths))
                 && moves
                 && due > stop
                 && (item.plan.managed || self.level1_is_pressed)
@@ -181,12 +182,8 @@ impl Books<'_> {
     /// Primary space management, or without `daily` interval migration.
     fn primary(&mut self, volume: &mut Volume<'_>, daily: bool) {
         let (day, space) = (self.day, &mut volume.space);
-        for item in volume
-            .items
-            .iter_mut()
-            .filter(|item| daily && item.rare.is_some() && item.place == Place::Primary)
-        {
-            if self.expire(item) {
+        for item in volume.items.iter_mut().filter(|item| daily && item.place == Place::Primary) {
+            if self.expire(item, &volume.surveyor.volume.volser, &volume.paths) {
                 space.free_bytes += item.allocated;
             } else if let Some((_, plan)) =
                 item.rare.as_mut().and_then(|rare| rare.later.pop_if(|(from, _)| *from <= day))
@@ -218,8 +215,8 @@ impl Books<'_> {
         space.free_bytes += freed;
     }
 
-    fn close(&mut self, hsm: &Hsm, volumes: &[Volume<'_>]) -> Standing {
-        let (config, library) = (self.config, &hsm.media.library);
+    fn close(&mut self, volumes: &[Volume<'_>]) -> Standing {
+        let (hsm, config, library) = (self.hsm, self.config, &self.hsm.media.library);
         let tapes = library.tapes();
         let any_name = volumes.first().map(|volume| Name::root(&volume.surveyor.volume.volser));
         let on_tape = [
@@ -283,6 +280,7 @@ pub fn run(
 ) -> Result<(Standing, Vec<Standing>, Vec<Deletion>)> {
     let (World { mut volumes, clouds }, today) = (world, hsm.day(hsm.now()));
     let mut books = Books {
+        hsm,
         config,
         clouds: &clouds,
         day: today,
@@ -296,7 +294,7 @@ pub fn run(
         books.enter(item);
         item.versions.iter().for_each(|version| books.enter_version(*version));
     }
-    let (now, mut days, mut functions) = (books.close(hsm, &volumes), Vec::new(), Vec::new());
+    let (now, mut days, mut functions) = (books.close(&volumes), Vec::new(), Vec::new());
     for function in Daily::ALL {
         let (Some(window), Some(progress)) =
             (config.settings.window(function), automatic::progress(hsm, config, function)?)
@@ -342,7 +340,7 @@ pub fn run(
                 }
             }
         }
-        days.push(books.close(hsm, &volumes));
+        days.push(books.close(&volumes));
         books.day = day + 1;
     }
     Ok((now, days, books.deletions))
