@@ -168,7 +168,7 @@ impl Session {
             Ok(Some(v1::DataSet { name, volume, size_bytes, messages, .. })) => {
                 messages
                     .into_iter()
-                    .for_each(|text| self.printer.message(Severity::Info, "ARC9031I", text));
+                    .for_each(|text| self.printer.message(Severity::Info, "ARC9041I", text));
                 self.printer.message(
                     Severity::Info,
                     "ARC1000I",

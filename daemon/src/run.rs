@@ -155,7 +155,7 @@ fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
         }
     }
     for fault in sms::load(&hsm)? {
-        tracing::error!("ARC9032I {fault}; the last valid SMS configuration stays in force");
+        tracing::error!("ARC9042I {fault}; the last valid SMS configuration stays in force");
     }
     exits::without_program(&hsm.site, &hsm.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));

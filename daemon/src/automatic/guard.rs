@@ -39,7 +39,7 @@ pub fn standing_alert(hsm: &Hsm) -> Result<Option<String>> {
 pub fn resume(hsm: &Hsm) -> Result<()> {
     if let Some(alert) = standing_alert(hsm)? {
         hsm.change_config(|config| config.hold(&[Function::Expiry]));
-        tracing::error!("ARC9030E {alert}");
+        tracing::error!("ARC9040E {alert}");
     }
     watch_clock(hsm)
 }
@@ -56,7 +56,7 @@ pub fn watch_clock(hsm: &Hsm) -> Result<()> {
         (hsm.day(hsm.now()), hsm.ledger.get::<ExpiryGuard>(&[])?.and_then(|guard| guard.seen));
     if let Some(seen) = seen.filter(|&seen| today.since(seen) > MOST_DAYS_AT_ONCE) {
         tracing::error!(
-            "ARC9030E {}",
+            "ARC9040E {}",
             hold(hsm, &format!("the date has jumped from {seen} to {today}"))?
         );
     }
@@ -76,7 +76,7 @@ pub fn allows(task: Task<'_>, due: usize, all: usize, what: &str) -> Result<bool
     }
     if !is_open(hsm)? {
         task.report()
-            .warning("ARC9030E", format!("EXPIRY IS HELD: {due} {what} stay until RELEASE EXPIRY"));
+            .warning("ARC9040E", format!("EXPIRY IS HELD: {due} {what} stay until RELEASE EXPIRY"));
         return Ok(false);
     }
     let approved = hsm.ledger.get::<ExpiryGuard>(&[])?.and_then(|guard| guard.approved_until);
@@ -86,7 +86,7 @@ pub fn allows(task: Task<'_>, due: usize, all: usize, what: &str) -> Result<bool
         || approved.is_some_and(|until| (today..=today + 1).contains(&until));
     if !plausible {
         task.report().error(
-            "ARC9030E",
+            "ARC9040E",
             hold(hsm, &format!("{due} of {all} {what} would have expired at once"))?,
         );
     }

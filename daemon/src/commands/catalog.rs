@@ -19,7 +19,7 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
         Catalog::Rename(old, new) => show(call, catalog::rename(hsm, caller, old, new)?),
         Catalog::Gdg(base, definition) => {
             for old in generations::define(hsm, caller, base, *definition)? {
-                report.info("ARC9031I", format!("{old} HAS ROLLED OFF"));
+                report.info("ARC9041I", format!("{old} HAS ROLLED OFF"));
             }
         }
         Catalog::List(masks) => {
@@ -57,7 +57,7 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
 }
 
 fn show(call: Call<'_>, set: v1::DataSet) {
-    set.messages.iter().for_each(|text| call.report.info("ARC9031I", text));
+    set.messages.iter().for_each(|text| call.report.info("ARC9041I", text));
     let created = call.hsm.day(Moment(set.created_at));
     let given = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
     let shown = |text: &str| given(text).unwrap_or("*".into());

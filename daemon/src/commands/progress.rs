@@ -52,7 +52,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
 
 pub fn alert(call: Call<'_>) -> Result<Option<Row>> {
     let text = automatic::guard::standing_alert(call.hsm)?;
-    Ok(text.map(|text| Row::new("alert").line(format!("ARC9030E {text}")).field("text", text)))
+    Ok(text.map(|text| Row::new("alert").line(format!("ARC9040E {text}")).field("text", text)))
 }
 
 pub fn pools(call: Call<'_>, by_volume: bool) -> Vec<Row> {

@@ -77,7 +77,7 @@ pub fn load(hsm: &Hsm) -> Result<Vec<String>> {
 pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
     let (hsm, files) = (call.hsm, read(&volumes::reread_site(call.hsm)?)?);
     let sms = parse(hsm, &files).map_err(|faults| {
-        faults.into_iter().for_each(|fault| call.report.error("ARC9032I", fault));
+        faults.into_iter().for_each(|fault| call.report.error("ARC9042I", fault));
         Cause::Unsupported.because("the configuration is refused, and the one in force stays")
     })?;
     let names: Vec<_> = files.iter().map(|(name, _)| name.as_str()).collect();
@@ -89,5 +89,5 @@ pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
     if activates {
         activate(hsm, files, sms)?;
     }
-    Ok(call.report.info("ARC9032I", text))
+    Ok(call.report.info("ARC9042I", text))
 }
