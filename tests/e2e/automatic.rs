@@ -271,3 +271,16 @@ fn a_data_set_with_subdirectories_does_not_expire() {
     site.ok("MIGRATE VOLUME(SETS01 DELETEBYAGE(0))").says("1 DONE");
     assert!(site.exists("sets/TREE/sub/live") && !site.exists("sets/FLAT"));
 }
+
+#[test]
+fn a_damaged_backup_does_not_allow_a_deletion() {
+    let (site, calendar) = Site::with_policy("", "", "");
+    site.write("data/a", noise(1, 100_000));
+    site.ok("HBACKDS ./data/a");
+    site.ok("MIGRATE VOLUME(DATA01 DELETEIFBACKEDUP(1))");
+    damage(&site.containers("backup")[0], 50_000);
+    calendar.set(&site, 5, 0);
+    site.ok("MIGRATE VOLUME(DATA01 DELETEIFBACKEDUP(1))").says("0 DONE, 1 SKIPPED");
+    site.ok("HBACKDS ./data/a");
+    site.ok("MIGRATE VOLUME(DATA01 DELETEIFBACKEDUP(1))").says("1 DONE");
+}

@@ -45,11 +45,13 @@ pub struct Scratcher<'a> {
     count: usize,
 }
 
-/// The newest version of a name, if it can be relied on and its container is there.
+/// The newest version of a name, if it can be relied on: its frames are read and checked, since
+/// the data set is about to go (invariant 1).
 pub fn sound_backup(hsm: &Hsm, name: &Name) -> Option<Version> {
     let newest = hsm.ledger.backup_set(name).ok()?.newest.filter(|newest| !newest.unserialized)?;
     let container = hsm.ledger.container(newest.copy.container).ok()?;
-    media::probe(hsm, &container).and_then(|()| hsm.media.key_of(&container)).ok().map(|_| newest)
+    hsm.media.key_of(&container).ok()?;
+    media::verify(hsm, &container, newest.copy.locator).ok().map(|()| newest)
 }
 
 /// Records that arcd has deleted a data set.
