@@ -59,9 +59,11 @@ def warm(work: Path) -> None:
 
 
 @contextmanager
-def daemon(work: Path, options: str = "") -> Iterator[Callable[[], float]]:
+def daemon(work: Path, options: str = "", toml: str = "") -> Iterator[Callable[[], float]]:
     """Runs arcd on a new site; gives a function that returns its peak memory in MB."""
     shell(work, f"{ARCD} init site --files DATA01=data {options}")
+    with (work / "site/arcd.toml").open("a") as description:
+        description.write(toml)
     arguments = [*shlex.split(ARCD), "run", "site"]
     with subprocess.Popen(
         arguments, cwd=work, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
@@ -258,8 +260,35 @@ def policy(scratch: Path, runs: int) -> None:
         print(f"\nA million files with {title}: {json.dumps(rounded)}")
 
 
+def mount(scratch: Path, runs: int) -> None:
+    """Reads and writes 2 GiB on a volume and through its mount, and opens migrated files."""
+    with tempfile.TemporaryDirectory(dir=scratch) as directory:
+        work = Path(directory)
+        with daemon(work, toml='[mounts.DATA01]\nat = "../view"\n'):
+            samples: dict[str, list[float]] = {}
+            for door in ["data", "view", "view", "data"] * runs:
+                for action, operands in (
+                    ("write", f"if=/dev/zero of={door}/large count=2048"),
+                    ("read", f"if={door}/large of=/dev/null"),
+                ):
+                    seconds = timed(work, f"dd bs=1M {operands}")
+                    samples.setdefault(f"{action} {door}, s", []).append(seconds)
+                (work / "data/large").unlink()
+            for number in range(1000):
+                (work / f"data/{number}").write_bytes(os.urandom(1000).hex().encode() * 2)
+            shell(work, f"{HSEND} HMIGRATE ./data RECURSE")
+            for state in ("migrated", "resident"):
+                for number in range(1000):
+                    start = time.perf_counter()
+                    (work / f"view/{number}").open("rb").close()
+                    elapsed = 1000 * (time.perf_counter() - start)
+                    samples.setdefault(f"open {state}, ms", []).append(elapsed)
+    medians = {name: round(statistics.median(values), 3) for name, values in samples.items()}
+    print(f"\nThe mount: {json.dumps(medians)}")
+
+
 def main() -> None:
-    parts = ["peers", "tiers", "memory", "policy"]
+    parts = ["peers", "tiers", "memory", "policy", "mount"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
@@ -281,6 +310,8 @@ def main() -> None:
         large_file(options.scratch, 10)
     if "policy" in chosen:
         policy(options.scratch, options.runs)
+    if "mount" in chosen:
+        mount(options.scratch, options.runs)
 
 
 if __name__ == "__main__":

@@ -9,8 +9,6 @@ use arcd_parmlib::names::Dsn;
 use arcd_parmlib::quote;
 use arcd_proto::code;
 
-use crate::say;
-
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Up to one routine of each kind

@@ -3,8 +3,6 @@
 use arcd_daemon::forecast::{Forecast, Holding, Standing};
 use arcd_daemon::size_text;
 
-use crate::say;
-
 const WIDTH: usize = 48;
 const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 const MOST_DELETIONS_SHOWN: usize = 10;

@@ -11,8 +11,6 @@ use arcd_parmlib::quote;
 use arcd_proto::code;
 use serde_json::json;
 
-use crate::say;
-
 /// Checks each member by itself. The JSON has what is in force when they are read in turn.
 pub fn check(members: &[PathBuf], host: &HostId, json: bool) -> u32 {
     let (mut combined, mut all) = (Config::default(), Vec::new());

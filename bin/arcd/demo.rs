@@ -14,7 +14,7 @@ use arcd_daemon::site::{self, Plan, VolumeKind};
 use arcd_daemon::size_text;
 use walkdir::WalkDir;
 
-use crate::{say, shown};
+use crate::shown;
 
 /// Where a machine is likely to have some files that anyone may read.
 const SOURCES: [&str; 3] = ["/usr/include", "/usr/share/doc", "/usr/share"];
@@ -59,7 +59,10 @@ pub fn demo(source: Option<&Path>) -> Result<()> {
     say!("\n$ arcd init site --files DATA01=data --encrypt\n$ arcd run site &");
     let primaries = vec![("DATA01".parse()?, VolumeKind::Files, data.clone())];
     site::init(&Plan { site: site.clone(), primaries, encrypt: true, ..Plan::default() })?;
-    let (daemon, session) = (start(&site)?, Session::new(Some(site.clone()), Printer::new(false)));
+    let (daemon, session) = (
+        start(&site)?,
+        Session::new(arcd_cli::link::Address::of_site(site.clone()), Printer::new(false)),
+    );
     let mut demo = Demo { session, daemon, data, site, original };
     demo.cycle(before)?;
     demo.hsend(&["STOP"])?;

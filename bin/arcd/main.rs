@@ -1,5 +1,14 @@
 //! The `arcd` program: its arguments, and what `init` and `check` print.
 
+/// Like `println!`, but a closed pipe is no reason to panic.
+macro_rules! say {
+    ($($argument:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stdout(), $($argument)*);
+    }};
+}
+
+mod access;
 mod acs;
 mod chart;
 mod check;
@@ -63,6 +72,10 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Print a new token, which is a user's password for the remote listeners; or list or revoke them
+    Token(access::Token),
+    /// Make a TLS certificate for the daemon or a client, signed by the site's own authority
+    Certificate(access::Certificate),
     /// Show the whole cycle on a scratch copy of DIR, or of some of this machine's documentation
     Demo { dir: Option<PathBuf> },
 }
@@ -135,15 +148,6 @@ fn shown(path: &std::path::Path) -> String {
     quote::quoted(path.as_os_str().as_encoded_bytes())
 }
 
-/// Like `println!`, but a closed pipe is no reason to panic.
-macro_rules! say {
-    ($($argument:tt)*) => {{
-        use std::io::Write as _;
-        let _ = writeln!(std::io::stdout(), $($argument)*);
-    }};
-}
-use say;
-
 fn main() -> ExitCode {
     let result = match arcd_cli::parse_arguments::<Arguments>().map(|arguments| arguments.command) {
         Err(code) => return code,
@@ -152,6 +156,8 @@ fn main() -> ExitCode {
         Ok(Command::Check { members, host, json }) => Ok(check::check(&members, &host, json)),
         Ok(Command::Acs(arguments)) => acs::run(&arguments),
         Ok(Command::Forecast { site, days, json }) => forecast(site, days, json),
+        Ok(Command::Token(arguments)) => access::token(arguments).map(|()| code::DONE),
+        Ok(Command::Certificate(arguments)) => access::certificate(arguments).map(|()| code::DONE),
         Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
     };
     arcd_cli::exit_code(result.unwrap_or_else(|error| {

@@ -1,7 +1,6 @@
 //! Runs one command after another against a daemon.
 
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow};
 use arcd_parmlib::command::{self, Context, Parsed, Word};
@@ -9,33 +8,15 @@ use arcd_parmlib::diagnostic::{self, Topic};
 use arcd_parmlib::help;
 use arcd_parmlib::names::Dsn;
 use arcd_parmlib::request::{Catalog, Request};
-use arcd_proto::v1::hsm_client::HsmClient;
+use arcd_proto::code;
 use arcd_proto::v1::{self, Severity, event::Event};
-use arcd_proto::{SocketPath, code};
-use tonic::transport::{Channel, Endpoint};
 
+use crate::link::Address;
 use crate::output::Printer;
 use crate::transfer;
 
-/// Connects to the daemon of a site.
-///
-/// # Errors
-/// If none answers.
-pub async fn connect(site: &Path) -> Result<Channel> {
-    let socket = SocketPath::of_site(site)
-        .with_context(|| format!("cannot open the site {}", site.display()))?;
-    // Tried directly first, for an error that says why.
-    std::os::unix::net::UnixStream::connect(socket.path()).map_err(|error| match error.kind() {
-        std::io::ErrorKind::PermissionDenied => {
-            anyhow!("you may not enter the site {}", site.display())
-        }
-        _ => anyhow!("no daemon is running on {0}; start one with `arcd run {0}`", site.display()),
-    })?;
-    Ok(Endpoint::try_from(format!("unix://{}", socket.path().display()))?.connect().await?)
-}
-
 pub struct Session {
-    site: Option<PathBuf>,
+    address: Address,
     pub printer: Printer,
     /// Whether commands are only parsed.
     pub check_only: bool,
@@ -48,9 +29,9 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(site: Option<PathBuf>, printer: Printer) -> Self {
+    pub fn new(address: Address, printer: Printer) -> Self {
         Self {
-            site,
+            address,
             printer,
             check_only: false,
             prefix: None,
@@ -137,17 +118,16 @@ impl Session {
         worst
     }
 
-    fn prepare(&mut self) -> Result<(PathBuf, tokio::runtime::Runtime)> {
-        let site = self.site.clone().context("no site is given; use --site or set ARCD_SITE")?;
+    fn prepare(&mut self) -> Result<tokio::runtime::Runtime> {
         // A worker of its own closes a dropped connection even while the prompt waits for input.
         let new =
             || tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-        Ok((site, self.runtime.take().map_or_else(new, Ok)?))
+        Ok(self.runtime.take().map_or_else(new, Ok)?)
     }
 
     fn transfer(&mut self, request: &Catalog) -> Result<v1::Done> {
-        let (site, runtime) = self.prepare()?;
-        let channel = runtime.block_on(connect(&site))?;
+        let runtime = self.prepare()?;
+        let client = runtime.block_on(self.address.connect())?;
         let (verb, outcome) = match request {
             Catalog::Put(put, _)
                 if put.file.is_none() && (self.reads_commands || self.interactive) =>
@@ -155,10 +135,10 @@ impl Session {
                 ("PUT", Err(anyhow!("standard input holds commands; give FILE(path)")))
             }
             Catalog::Put(put, allocation) => {
-                ("PUT", runtime.block_on(transfer::put(channel, put, allocation)).map(Some))
+                ("PUT", runtime.block_on(transfer::put(client, put, allocation)).map(Some))
             }
             Catalog::Get(get) => {
-                ("GET", runtime.block_on(transfer::get(channel, get)).map(|()| None))
+                ("GET", runtime.block_on(transfer::get(client, get)).map(|()| None))
             }
             _ => return Ok(v1::Done::default()),
         };
@@ -192,7 +172,7 @@ impl Session {
     }
 
     fn send(&mut self, words: &[Word], context: Context) -> Result<v1::Done> {
-        let (site, runtime) = self.prepare()?;
+        let runtime = self.prepare()?;
         let word = |word: &Word| match word.clone() {
             Word::Text(text) => v1::Word { word: Some(v1::word::Word::Text(text)) },
             Word::Path(path) => v1::Word { word: Some(v1::word::Word::Path(path)) },
@@ -202,10 +182,10 @@ impl Session {
             working_directory: context.cwd.unwrap_or_default().into_os_string().into_vec(),
             prefix: context.prefix.map(|prefix| prefix.to_string()).unwrap_or_default(),
         };
-        let (printer, interactive) = (&mut self.printer, self.interactive);
+        let (address, printer, interactive) = (&self.address, &mut self.printer, self.interactive);
         let done = runtime.block_on(async {
             tokio::select! {
-                done = exchange(&site, request, printer) => done,
+                done = exchange(address, request, printer) => done,
                 _ = tokio::signal::ctrl_c(), if interactive => Ok(v1::Done { code: code::FAILED, ..v1::Done::default() }),
             }
         });
@@ -215,16 +195,29 @@ impl Session {
 }
 
 async fn exchange(
-    site: &Path,
+    address: &Address,
     request: v1::ExecuteRequest,
     printer: &mut Printer,
 ) -> Result<v1::Done> {
     const LOST: &str =
         "the daemon went away before the command ended; once it is back, repeat the command";
-    let mut events = match HsmClient::new(connect(site).await?).execute(request).await {
+    let mut events = match address.connect().await?.execute(request).await {
         Err(status) if status.code() == tonic::Code::OutOfRange => {
             printer.message(Severity::Error, "ARC1605I", "the command is larger than 4 MiB".into());
             return Ok(v1::Done { code: code::NOT_UNDERSTOOD, ..v1::Done::default() });
+        }
+        Err(status)
+            if matches!(
+                status.code(),
+                tonic::Code::Unauthenticated | tonic::Code::ResourceExhausted
+            ) =>
+        {
+            printer.message(
+                Severity::Error,
+                "ARC1604I",
+                format!("COMMAND NOT AUTHORIZED: {}", status.message()),
+            );
+            return Ok(v1::Done { code: code::FAILED, ..v1::Done::default() });
         }
         response => response.map_err(|_| anyhow!(LOST))?.into_inner(),
     };

@@ -1,6 +1,7 @@
 //! `hsend`, the client of arcd.
 
 pub mod client;
+pub mod link;
 pub mod output;
 
 mod script;
@@ -9,7 +10,6 @@ mod transfer;
 use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use arcd_parmlib::command::Word;
@@ -35,9 +35,8 @@ Exit codes: 0 done, 4 done with warnings, 8 some or all failed, 12 not understoo
 #[derive(Parser)]
 #[command(name = "hsend", version, after_help = AFTER_HELP)]
 struct Arguments {
-    /// The site's directory
-    #[arg(long, env = "ARCD_SITE")]
-    site: Option<PathBuf>,
+    #[command(flatten)]
+    address: link::Address,
     /// Print JSON Lines
     #[arg(long)]
     json: bool,
@@ -74,11 +73,11 @@ pub fn exit_code(code: u32) -> ExitCode {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { site, json, check, prefix, command } = match parse_arguments() {
+    let Arguments { address, json, check, prefix, command } = match parse_arguments() {
         Ok(arguments) => arguments,
         Err(code) => return code,
     };
-    let mut session = Session::new(site, Printer::new(json));
+    let mut session = Session::new(address, Printer::new(json));
     (session.check_only, session.prefix) = (check, prefix);
     exit_code(match &command[..] {
         [] if std::io::stdin().is_terminal() => script::prompt(&mut session),

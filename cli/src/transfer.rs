@@ -1,5 +1,6 @@
 //! The local half of PUT and GET. The client opens the file, so the daemon never does.
 
+use crate::link::Client;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::path::Path;
@@ -7,8 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::request::{Allocation, Expiry, Transfer};
-use arcd_proto::v1::{self, hsm_client::HsmClient};
-use tonic::transport::Channel;
+use arcd_proto::v1::{self};
 
 const CHUNK_BYTES: u64 = 256 << 10;
 
@@ -52,7 +52,7 @@ fn refusal(status: &tonic::Status) -> anyhow::Error {
 }
 
 pub async fn put(
-    channel: Channel,
+    mut client: Client,
     transfer: &Transfer,
     allocation: &Allocation,
 ) -> Result<v1::DataSet> {
@@ -87,8 +87,7 @@ pub async fn put(
             }
         }
     });
-    let answer =
-        HsmClient::new(channel).put(tokio_stream::wrappers::ReceiverStream::new(receiver)).await;
+    let answer = client.put(tokio_stream::wrappers::ReceiverStream::new(receiver)).await;
     answer.map(tonic::Response::into_inner).map_err(|status| {
         faults
             .try_recv()
@@ -97,7 +96,7 @@ pub async fn put(
 }
 
 /// A file gets its name only once it is whole.
-pub async fn get(channel: Channel, transfer: &Transfer) -> Result<()> {
+pub async fn get(mut client: Client, transfer: &Transfer) -> Result<()> {
     let target = transfer.file.as_ref().map(arcd_parmlib::names::AbsPath::as_path);
     let existing = target.and_then(|path| path.symlink_metadata().ok());
     if existing.as_ref().is_some_and(|old| !transfer.replace || !old.is_file()) {
@@ -111,8 +110,7 @@ pub async fn get(channel: Channel, transfer: &Transfer) -> Result<()> {
     let mut draft = draft.transpose().context("cannot create the file")?;
     let request =
         v1::GetRequest { name: transfer.data_set.to_string(), text: code_page(transfer.text) };
-    let mut chunks =
-        HsmClient::new(channel).get(request).await.map_err(|status| refusal(&status))?.into_inner();
+    let mut chunks = client.get(request).await.map_err(|status| refusal(&status))?.into_inner();
     let mut stdout = std::io::stdout();
     let output: &mut dyn Write = if let Some(draft) = &mut draft { draft } else { &mut stdout };
     while let Some(chunk) = chunks.message().await.map_err(|status| refusal(&status))? {

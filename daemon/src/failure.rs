@@ -103,6 +103,7 @@ impl From<Error> for Failure {
             Error::Io { kind, .. } => match kind {
                 ErrorKind::PermissionDenied => (Cause::Denied, "; check its owner, mode and flags"),
                 ErrorKind::NotFound | ErrorKind::NotADirectory => (Cause::NotFound, ""),
+                ErrorKind::AlreadyExists => (Cause::Exists, ""),
                 ErrorKind::WouldBlock => (Cause::InUse, "; try again when it is closed"),
                 _ => (Cause::Io, ""),
             },

@@ -23,6 +23,7 @@ use crate::primary::Primary;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::walk::Found;
 use crate::queue::Queue;
+use crate::site::Mountable;
 use crate::site::{Site, VolumeKind};
 
 pub struct Hsm {
@@ -43,6 +44,7 @@ pub struct Hsm {
     pub scheduler: crate::automatic::Scheduler,
     pub activity: crate::activity::ActivityLog,
     pub exit_timeouts: crate::exits::Timeouts,
+    pub gate: crate::access::Gate,
     pub stop: tokio::sync::Notify,
     /// The STOP commands whose callers wait for the end.
     pub stoppers: parking_lot::Mutex<Vec<Arc<crate::report::Report>>>,
@@ -56,6 +58,8 @@ pub struct Volumes {
     pub primary: BTreeMap<Volser, Arc<Primary>>,
     pub owned: BTreeMap<Volser, Arc<dasd::Volume>>,
     pub paths: BTreeMap<Volser, std::path::PathBuf>,
+    /// Where each view is mounted.
+    pub mounts: BTreeMap<Mountable, std::path::PathBuf>,
 }
 
 impl Volumes {
@@ -79,6 +83,20 @@ impl Volumes {
             self.owned.insert(volser.clone(), Arc::new(owned));
         }
         self.protect(&site.private_paths());
+        for (view, mount) in &site.description.mounts {
+            self.mounts.entry(view.clone()).or_insert_with(|| mount.at.clone());
+        }
+    }
+
+    /// The path on its volume of a path that leads through that volume's mount; any other as it is.
+    pub fn beneath_mounts(&self, path: &std::path::Path) -> std::path::PathBuf {
+        let beneath = self.mounts.iter().find_map(|(view, at)| match view {
+            Mountable::Volume(volser) => Some(
+                self.paths.get(volser)?.join(path.strip_prefix(at).ok()?).components().collect(),
+            ),
+            Mountable::Catalog => None,
+        });
+        beneath.unwrap_or_else(|| path.to_owned())
     }
 
     fn protect(&mut self, paths: &[std::path::PathBuf]) {

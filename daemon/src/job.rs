@@ -20,6 +20,7 @@ use crate::report::Report;
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
 use crate::size_text;
+use arcd_parmlib::request::Exchange;
 use arcd_parmlib::settings::Daily;
 use std::collections::HashMap;
 
@@ -55,7 +56,6 @@ pub struct Job {
     /// The first of the names that have failed, and in which attempt, so that a later one is silent.
     pub failed: Mutex<HashMap<Vec<u8>, u32>>,
     pub attempt: AtomicU32,
-    pub last_cause: Mutex<Option<Cause>>,
 }
 
 /// The name of a function in messages, and the family of those that explain its failures.
@@ -88,6 +88,8 @@ pub fn function_of(work: &Work) -> (&'static str, Family) {
         Work::CopyTapes(_) => ("TAPECOPY", Family::Recall),
         Work::ReplaceTapes(_) => ("TAPEREPL", Family::Recall),
         Work::RotateKey { .. } => ("ROTATE", Family::Recall),
+        Work::Exchange(Exchange { retrieve: None, .. }) => ("UPLOAD", Family::Recall),
+        Work::Exchange(_) => ("DOWNLOAD", Family::Recall),
     }
 }
 
@@ -116,10 +118,6 @@ impl Job {
                 | Work::ExpireVersions(_)
                 | Work::Move(_)
         )
-    }
-
-    pub fn last_cause(&self) -> Option<Cause> {
-        *self.last_cause.lock()
     }
 
     /// What it names, for messages.
@@ -161,6 +159,7 @@ impl Job {
                 }
             },
             (Work::RotateKey { from, .. }, _) => from.to_string(),
+            (Work::Exchange(Exchange { cloud, .. }), _) => cloud.to_string(),
             (_, []) => "*".into(),
             (_, [only]) => only.to_string(),
             (_, [first, rest @ ..]) => format!("{first} AND {} MORE", rest.len()),
@@ -187,8 +186,7 @@ impl Job {
         drop(failed);
         let (function, family) = function_of(&self.work);
         let (rc, reason, _) = failure.cause.explain(family);
-        self.report.count_failed();
-        *self.last_cause.lock() = Some(failure.cause);
+        self.report.count_failed(failure.cause);
         let text = format!("{shown} {function} FAILED, RC={rc:04}, REAS={reason:04}");
         self.report.about(label, Severity::Error, "ARC1001I", text);
         self.explain(label, Severity::Error, failure, "");

@@ -6,6 +6,7 @@
 //! `automatic` queues the work that `policy` finds due in what `survey` gathers.
 //! The invariants cited in comments are those of `docs/architecture.md`.
 
+pub mod access;
 pub mod forecast;
 pub mod run;
 pub mod site;
@@ -23,12 +24,15 @@ mod job;
 mod ledger;
 mod locks;
 mod media;
+mod mount;
 mod mover;
 mod name;
+mod outdataset;
 mod policy;
 mod primary;
 mod queue;
 mod report;
+mod rest;
 mod rights;
 mod scope;
 mod server;

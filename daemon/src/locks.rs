@@ -27,6 +27,13 @@ impl Locks {
         free.then(|| Lock { locks: self, hash })
     }
 
+    /// For a caller that holds no other lock, or takes them in the order of their keys.
+    pub fn acquire_within(&self, name: &Name, patience: std::time::Duration) -> Option<Lock<'_>> {
+        let (hash, mut held) = (self.hasher.hash_one(name), self.held.lock());
+        self.freed.wait_while_for(&mut held, |held| held.contains(&hash), patience);
+        held.insert(hash).then(|| Lock { locks: self, hash })
+    }
+
     /// Takes the lock on `name`. If it must wait, it first calls `hand_off`, which must pass on
     /// every lock that the caller holds to a stage that never waits for one. That rules out deadlock.
     pub fn acquire(&self, name: &Name, hand_off: impl FnOnce()) -> Lock<'_> {

@@ -27,7 +27,8 @@ const MAX_REQUESTS: usize = 100_000;
 const MAX_REQUESTS_PER_USER: usize = 25_000;
 /// The most requests that one task takes together.
 const MAX_GROUP: usize = 20_000;
-const RECORD_TASKS: usize = 2;
+/// For the lanes that have no setting.
+const OTHER_TASKS: usize = 2;
 /// Migration and backup give way to recalls for the processor too.
 const BULK_NICENESS: i32 = 5;
 
@@ -48,6 +49,7 @@ pub enum Lane {
     Interval,
     AutoBackup,
     ExpireVersions,
+    Exchange,
     /// Work that changes only the control data sets.
     Records,
 }
@@ -64,6 +66,7 @@ impl Lane {
             Work::Recover(_) if on_tape => Self::TapeRecover,
             Work::Backup(_) if on_tape => Self::TapeBackup,
             Work::Recycle(_) => Self::Recycle,
+            Work::Exchange(_) => Self::Exchange,
             Work::CopyTapes(_) => Self::TapeCopy,
             Work::ReplaceTapes(_) => Self::TapeReplace,
             Work::Recall(_) | Work::Delete(_) | Work::Scratch { .. } => Self::Recall,
@@ -95,7 +98,7 @@ impl Lane {
             Self::Interval => (Function::AutoMigration, TaskKind::Interval),
             Self::AutoBackup => (Function::AutoBackup, TaskKind::VolumeBackup),
             Self::ExpireVersions => (Function::ExpireVersions, TaskKind::VolumeBackup),
-            Self::Records => return None,
+            Self::Records | Self::Exchange => return None,
         })
     }
 
@@ -105,7 +108,7 @@ impl Lane {
 
     /// A limit of 0 forbids a device; the request must still run, to be told so.
     fn limit(self, config: &Config) -> usize {
-        self.controls().map_or(RECORD_TASKS, |(_, kind)| config.settings.tasks(kind).max(1))
+        self.controls().map_or(OTHER_TASKS, |(_, kind)| config.settings.tasks(kind).max(1))
     }
 
     /// Why nothing in this lane may run, if that is so.
@@ -173,8 +176,7 @@ fn new_job(
     let report = waiting.unwrap_or_default();
     report.request.store(number, Relaxed);
     report.log_everything();
-    let (resumed, interruption, cut_short, on_tape, failed, attempt, last_cause) =
-        Default::default();
+    let (resumed, interruption, cut_short, on_tape, failed, attempt) = Default::default();
     Job {
         number,
         caller,
@@ -188,7 +190,6 @@ fn new_job(
         on_tape,
         failed,
         attempt,
-        last_cause,
     }
 }
 
@@ -279,6 +280,16 @@ impl Queue {
             Self::dispatch(hsm, &mut state);
         }
         Ok(number)
+    }
+
+    /// Has work done for a caller, and waits for it.
+    pub fn perform(&self, hsm: &Arc<Hsm>, caller: &Caller, work: Work) -> Result<()> {
+        let report = Arc::new(Report::default());
+        self.submit(hsm, caller.clone(), work, Some(Arc::clone(&report)))?;
+        while !report.ends_within(std::time::Duration::from_hours(1)) {}
+        report
+            .fault()
+            .map_or(Ok(()), |fault| Err(report.cause().unwrap_or(Cause::Held).because(fault)))
     }
 
     fn admit(&self, caller: &Caller) -> Result<u64> {

@@ -1,5 +1,8 @@
 //! The output of one request: messages and records for its caller, its totals, and its exit code.
 
+use crate::failure::Cause;
+use crate::outdataset::OutDataSet;
+use parking_lot::{Condvar, Mutex};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -19,8 +22,14 @@ pub struct Report {
     /// Whether plain information goes to the log too, as warnings and errors always do.
     logged: AtomicBool,
     stalled: AtomicBool,
-    ended: AtomicBool,
+    ended: Mutex<bool>,
     ending: tokio::sync::Notify,
+    ending_for_threads: Condvar,
+    /// Where rows go in place of the caller.
+    listing: Mutex<Option<OutDataSet>>,
+    /// The last error, for a request that arcd makes for someone.
+    last_error: Mutex<String>,
+    last_cause: Mutex<Option<Cause>>,
     pub request: AtomicU64,
     pub queued: AtomicBool,
     code: AtomicU32,
@@ -62,6 +71,7 @@ impl Report {
             Severity::Error => {
                 self.raise(code::FAILED);
                 tracing::error!(request, "{id} {text}");
+                *self.last_error.lock() = format!("{id} {text}");
             }
             Severity::Warning => {
                 self.raise(code::WARNING);
@@ -126,11 +136,25 @@ impl Report {
 
     /// Sends a row, waiting for the caller to read. Returns false once nobody listens.
     pub fn row(&self, row: Row) -> bool {
+        if let Some(listing) = &mut *self.listing.lock() {
+            return listing.write(&row.0.lines);
+        }
         let Some(events) = &self.events else {
             row.0.lines.iter().for_each(|line| tracing::info!("{line}"));
             return true;
         };
         events.blocking_send(Ok(v1::Event { event: Some(Event::Record(row.0)) })).is_ok()
+    }
+
+    /// Runs `work` with its rows going to `listing`, if there is one.
+    pub fn listing_to<T>(
+        &self,
+        listing: Option<OutDataSet>,
+        work: impl FnOnce() -> T,
+    ) -> crate::failure::Result<T> {
+        *self.listing.lock() = listing;
+        let outcome = work();
+        self.listing.lock().take().map_or(Ok(()), OutDataSet::close).map(|()| outcome)
     }
 
     pub fn count_done(&self, bytes: u64, stored_bytes: u64) {
@@ -143,8 +167,14 @@ impl Report {
         self.skipped.fetch_add(1, Relaxed);
     }
 
-    pub fn count_failed(&self) {
+    pub fn count_failed(&self, cause: Cause) {
         self.failed.fetch_add(1, Relaxed);
+        *self.last_cause.lock() = Some(cause);
+    }
+
+    /// Why the last data set that failed did so.
+    pub fn cause(&self) -> Option<Cause> {
+        *self.last_cause.lock()
     }
 
     pub fn moved(&self, bytes: u64) {
@@ -177,12 +207,25 @@ impl Report {
 
     /// Says that no more messages will come. The server then sends [`Self::closing`].
     pub fn end(&self) {
-        self.ended.store(true, Relaxed);
+        *self.ended.lock() = true;
         self.ending.notify_one();
+        self.ending_for_threads.notify_all();
+    }
+
+    /// Waits for the end, at most so long, and returns whether it has come.
+    pub fn ends_within(&self, patience: Duration) -> bool {
+        let mut ended = self.ended.lock();
+        self.ending_for_threads.wait_while_for(&mut ended, |ended| !*ended, patience);
+        *ended
+    }
+
+    /// The last error, if the request failed.
+    pub fn fault(&self) -> Option<String> {
+        (self.code() >= code::FAILED).then(|| self.last_error.lock().clone())
     }
 
     pub async fn ended(&self) {
-        while !self.ended.load(Relaxed) {
+        while !*self.ended.lock() {
             self.ending.notified().await;
         }
     }

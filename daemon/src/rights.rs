@@ -70,7 +70,7 @@ impl Caller {
         self.authority.is_some()
     }
 
-    fn in_group(&self, gid: u32) -> bool {
+    pub fn in_group(&self, gid: u32) -> bool {
         self.gid == gid || self.groups.contains(&gid)
     }
 
@@ -119,15 +119,39 @@ impl Caller {
 }
 
 // The tags of `system.posix_acl_access`, whose entries are in the order in which they are tried.
+const ACL_OWNER: u16 = 0x01;
 const ACL_USER: u16 = 0x02;
 const ACL_OWNING_GROUP: u16 = 0x04;
 const ACL_GROUP: u16 = 0x08;
+const ACL_MASK: u16 = 0x10;
+const ACL_OTHERS: u16 = 0x20;
 
 fn acl_entries(acl: &[u8]) -> impl Iterator<Item = (u16, u32, u32)> {
     let entries = acl.get(4..).unwrap_or_default().as_chunks::<8>().0.iter();
     entries.map(|&[t0, t1, bits, _, id @ ..]| {
         (u16::from_le_bytes([t0, t1]), bits.into(), u32::from_le_bytes(id))
     })
+}
+
+/// Changes the mode, and the entries of the ACL that stand for it, as chmod does.
+pub fn set_mode(file: &mut Permissions, mode: u32) {
+    file.mode = mode;
+    let entries = file
+        .acl
+        .as_mut()
+        .and_then(|acl| acl.get_mut(4..))
+        .unwrap_or_default()
+        .as_chunks_mut::<8>()
+        .0;
+    for entry in entries {
+        let shift = match u16::from_le_bytes([entry[0], entry[1]]) {
+            ACL_OWNER => 6,
+            ACL_MASK => 3,
+            ACL_OTHERS => 0,
+            _ => continue,
+        };
+        entry[2] = (mode >> shift & 7).to_le_bytes()[0];
+    }
 }
 
 /// Whether anyone at all may enter a directory.

@@ -25,12 +25,14 @@ use signal_hook::iterator::Signals;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt};
 
+use crate::access::{self, Connection};
 use crate::automatic::guard;
 use crate::commands::{Call, control, sms};
 use crate::exits::{self, Exit};
 use crate::functions::settle;
 use crate::hsm::Hsm;
 use crate::startup;
+use tokio_stream::{Stream, StreamExt, wrappers::ReceiverStream};
 
 use crate::media::mounted;
 use crate::primary::lease;
@@ -44,6 +46,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 /// How long clients get to read their last messages.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 const MOST_DESCRIPTORS: u64 = 1 << 20;
+const MOST_CALL_THREADS: usize = 4096;
 
 pub struct Options {
     pub site: PathBuf,
@@ -78,12 +81,16 @@ pub fn run(options: Options) -> Result<()> {
         }
     });
 
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .max_blocking_threads(MOST_CALL_THREADS)
+        .enable_all()
+        .build()?;
     let listener = listen(&hsm.site.root, &runtime).context("cannot create the site's socket")?;
+    let connections = accept(&hsm, &runtime, listener)?;
     let (drain, drained) = tokio::sync::oneshot::channel();
     let server =
-        runtime.spawn(server::serve(Arc::clone(&hsm), listener, async { drop(drained.await) }));
+        runtime.spawn(server::serve(Arc::clone(&hsm), connections, async { drop(drained.await) }));
     for (_, cloud) in hsm.media.clouds() {
         // Not waited for: a cloud that is out of reach must not hold up the start.
         std::thread::spawn(move || {
@@ -105,8 +112,10 @@ pub fn run(options: Options) -> Result<()> {
         exits::call(&hsm, Exit::Start, about_host);
         threads.spawn(|| hsm.janitor.run(&hsm));
         threads.spawn(|| hsm.scheduler.run(&hsm));
+        let mounts = crate::mount::mount_all(&hsm);
         announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
         runtime.block_on(hsm.stop.notified());
+        drop(mounts);
         hsm.scheduler.stop();
         hsm.queue.stop(&hsm);
         exits::call(&hsm, Exit::Stop, about_host);
@@ -252,4 +261,30 @@ fn listen(
     let listener = tokio::net::UnixListener::bind(socket.path())?;
     // Anyone may connect: each request is checked against the caller's credentials.
     std::fs::set_permissions(socket.path(), Permissions::from_mode(0o666)).map(|()| listener)
+}
+
+/// Starts the remote listeners, and gives the connections for gRPC.
+fn accept(
+    hsm: &Arc<Hsm>,
+    runtime: &tokio::runtime::Runtime,
+    local: tokio::net::UnixListener,
+) -> Result<impl Stream<Item = Connection> + use<>> {
+    let (_context, description) = (runtime.enter(), &hsm.site.description);
+    let listen = |name: &str, address, protocol: &[u8]| {
+        let config = access::certificates::server_config(&hsm.site, protocol)?;
+        let listener = runtime
+            .block_on(tokio::net::TcpListener::bind::<std::net::SocketAddr>(address))
+            .with_context(|| format!("[{name}] cannot listen on {address}"))?;
+        tracing::info!("ARC9053I {name} LISTENS ON {}", listener.local_addr()?);
+        anyhow::Ok(access::accept_tls(Arc::clone(hsm), listener, config))
+    };
+    if let Some(rest) = &description.rest {
+        runtime
+            .spawn(crate::rest::serve(Arc::clone(hsm), listen("rest", rest.listen, b"http/1.1")?));
+    }
+    let remote = match &description.grpc {
+        Some(grpc) => listen("grpc", grpc.listen, b"h2")?,
+        None => tokio::sync::mpsc::channel(1).1,
+    };
+    Ok(server::accept_local(Arc::clone(hsm), local).merge(ReceiverStream::new(remote)))
 }

@@ -15,6 +15,7 @@ use crate::ledger::{BackupSet, CatalogEntry, View};
 use crate::name::{self, Name};
 use crate::primary::dir::shown;
 use crate::primary::{Primary, os};
+use crate::site::Mountable;
 
 const MAX_PATTERNS: usize = 1000;
 const MAX_LINKS: usize = 40;
@@ -216,6 +217,15 @@ fn places(
         Target::Mask(mask) => {
             catalogs.iter().map(|v| (Name::root(&v.volser), Reach::Mask(mask.clone()))).collect()
         }
+        Target::Path(path)
+            if path.as_path().parent().is_some_and(|parent| {
+                volumes.mounts.get(&Mountable::Catalog).is_some_and(|at| at == parent)
+            }) =>
+        {
+            let dsn = Dsn::of_file(path.as_path().file_name().unwrap_or_default().as_bytes());
+            let dsn = dsn.ok_or_else(|| Cause::NotFound.because("it is no data set name"))?;
+            vec![(locate(hsm, &catalogs, &dsn)?, Reach::One)]
+        }
         Target::Path(path) => {
             let name = name_of_path(volumes, path.as_path())?;
             let volume = volumes.primary(&name.volser)?;
@@ -250,6 +260,7 @@ fn follow_links(volumes: &Volumes, path: &Path) -> PathBuf {
             continue;
         }
         resolved.push(next);
+        resolved = volumes.beneath_mounts(&resolved);
         if let Some(target) =
             volume_of(volumes, &resolved).is_none().then(|| resolved.read_link().ok()).flatten()
             && links < MAX_LINKS

@@ -41,6 +41,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         scheduler: crate::automatic::Scheduler::default(),
         activity: crate::activity::ActivityLog::default(),
         exit_timeouts: crate::exits::Timeouts::default(),
+        gate: crate::access::Gate::default(),
         stop: tokio::sync::Notify::new(),
         stoppers: parking_lot::Mutex::default(),
         config: Arc::new(loaded.without_definitions()).into(),

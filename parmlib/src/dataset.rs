@@ -6,7 +6,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::encoding::CodePage;
 
@@ -23,7 +23,7 @@ pub const TRACKS_PER_CYLINDER: u64 = 15;
 macro_rules! words {
     ($(#[$doc:meta])* $name:ident: $($variant:ident = $word:literal),*) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
         pub enum $name {
             $(#[serde(rename = $word)] $variant),*
         }
@@ -136,6 +136,36 @@ impl Layout {
     }
 }
 
+/// How a data set's records are given outside its file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Form {
+    /// As its file holds them.
+    #[default]
+    Bytes,
+    /// As lines of UTF-8.
+    Text(CodePage),
+    /// Each after four bytes, big-endian, that give its length alone.
+    Records,
+}
+
+impl Form {
+    pub fn reading(self) -> Conversion {
+        match self {
+            Self::Bytes => Conversion::None,
+            Self::Text(page) => Conversion::ToText(page),
+            Self::Records => Conversion::ToRecords,
+        }
+    }
+
+    pub fn writing(self) -> Conversion {
+        match self {
+            Self::Bytes => Conversion::Check,
+            Self::Text(page) => Conversion::FromText(page),
+            Self::Records => Conversion::FromRecords,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Conversion {
     /// Leave the bytes as they are.
@@ -145,6 +175,8 @@ pub enum Conversion {
     /// From lines of UTF-8 to records of EBCDIC.
     FromText(CodePage),
     ToText(CodePage),
+    FromRecords,
+    ToRecords,
 }
 
 /// Converts a data set as it streams by.
@@ -155,6 +187,8 @@ pub struct Converter {
     table: [u8; 256],
     held: Vec<u8>,
     records: u64,
+    /// The records that are given, counted from 0.
+    wanted: Option<std::ops::Range<u64>>,
 }
 
 impl Converter {
@@ -165,9 +199,15 @@ impl Converter {
                 (0..=u8::MAX).zip(page.latin1()).for_each(|(code, c)| table[usize::from(c)] = code);
             }
             Conversion::ToText(page) => table = page.latin1(),
-            Conversion::None | Conversion::Check => {}
+            _ => {}
         }
-        Self { layout, conversion, table, held: Vec::new(), records: 0 }
+        Self { layout, conversion, table, held: Vec::new(), records: 0, wanted: None }
+    }
+
+    /// Leaves out all but these records, counted from 0.
+    #[must_use]
+    pub fn only(self, wanted: Option<std::ops::Range<u64>>) -> Self {
+        Self { wanted, ..self }
     }
 
     /// Converts the next bytes; with `last`, also what has been held back.
@@ -176,7 +216,7 @@ impl Converter {
     /// Naming the line or record that does not fit the format.
     pub fn convert(&mut self, bytes: &[u8], last: bool) -> Result<Vec<u8>, String> {
         let undefined = self.layout.format == RecordFormat::U;
-        if self.conversion == Conversion::None
+        if (self.conversion == Conversion::None && self.wanted.is_none())
             || (undefined && self.conversion == Conversion::Check)
         {
             return Ok(bytes.to_vec());
@@ -186,7 +226,9 @@ impl Converter {
         held.extend_from_slice(bytes);
         while let Some(length) = self.next_length(&held[used..], last)? {
             self.records += 1;
-            self.one(&held[used..used + length], &mut out)?;
+            if self.wanted.as_ref().is_none_or(|wanted| wanted.contains(&(self.records - 1))) {
+                self.one(&held[used..used + length], &mut out)?;
+            }
             used += length;
         }
         held.drain(..used);
@@ -215,6 +257,17 @@ impl Converter {
                     end => end.map(|end| end + 1).or(last.then_some(rest.len())),
                 }
             }
+            (Conversion::FromRecords, &[_, a, b, c, ..]) => {
+                match u32::from_be_bytes([0, a, b, c]) {
+                    length @ ..=MAX_BLOCK_BYTES => Some(DESCRIPTOR_BYTES + length as usize),
+                    length => return Err(format!("record {number} claims to have {length} bytes")),
+                }
+            }
+            (Conversion::FromRecords, _) => None,
+            (Conversion::ToRecords, _) if self.layout.format == RecordFormat::U => {
+                let block = self.layout.block_bytes as usize;
+                Some(if last { block.min(rest.len()) } else { block })
+            }
             _ if self.layout.format == RecordFormat::U => Some(rest.len()),
             _ if !self.layout.is_variable() => Some(most),
             (_, &[high, low, 0, 0, ..])
@@ -235,7 +288,13 @@ impl Converter {
     fn one(&self, unit: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
         match self.conversion {
             Conversion::FromText(_) => return self.record_of(unit, out),
+            Conversion::FromRecords => return self.store(&unit[DESCRIPTOR_BYTES..], out),
             Conversion::ToText(_) => self.line_of(unit, out),
+            Conversion::ToRecords => {
+                let data = &unit[if self.layout.is_variable() { DESCRIPTOR_BYTES } else { 0 }..];
+                out.extend(u32::try_from(data.len()).unwrap_or(u32::MAX).to_be_bytes());
+                out.extend_from_slice(data);
+            }
             Conversion::None | Conversion::Check => out.extend_from_slice(unit),
         }
         Ok(())
@@ -254,18 +313,34 @@ impl Converter {
             })
         };
         let mut record: Vec<u8> = line.chars().map(code).collect::<Result<_, _>>()?;
-        let room =
-            most.saturating_sub(if self.layout.is_variable() { DESCRIPTOR_BYTES } else { 0 });
         match self.layout.format {
             RecordFormat::U => record.push(EBCDIC_NEW_LINE),
-            _ if record.len() > room => {
+            _ if record.len() > self.room() => {
                 return Err(format!(
-                    "line {number} has {} characters, and a record holds {room}",
-                    record.len()
+                    "line {number} has {} characters, and a record holds {}",
+                    record.len(),
+                    self.room()
                 ));
             }
             RecordFormat::F | RecordFormat::Fb => record.resize(most, EBCDIC_BLANK),
-            RecordFormat::V | RecordFormat::Vb => {
+            RecordFormat::V | RecordFormat::Vb => {}
+        }
+        self.store(&record, out)
+    }
+
+    /// The most data in a record.
+    fn room(&self) -> usize {
+        self.layout.record_bytes as usize
+            - if self.layout.is_variable() { DESCRIPTOR_BYTES } else { 0 }
+    }
+
+    /// Lays a record out as the file holds it.
+    fn store(&self, record: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
+        let Layout { format, record_bytes, .. } = self.layout;
+        match format {
+            RecordFormat::U => {}
+            RecordFormat::F | RecordFormat::Fb if record.len() == self.room() => {}
+            RecordFormat::V | RecordFormat::Vb if record.len() <= self.room() => {
                 out.extend(
                     u16::try_from(record.len() + DESCRIPTOR_BYTES)
                         .unwrap_or(u16::MAX)
@@ -273,8 +348,15 @@ impl Converter {
                 );
                 out.extend([0, 0]);
             }
+            _ => {
+                return Err(format!(
+                    "record {} has {} bytes, which is not RECFM({format}) LRECL({record_bytes})",
+                    self.records,
+                    record.len()
+                ));
+            }
         }
-        out.append(&mut record);
+        out.extend_from_slice(record);
         Ok(())
     }
 

@@ -189,7 +189,11 @@ impl Mask {
     }
 
     pub fn matches(&self, name: &Dsn) -> bool {
-        qualifiers_match(&self.0, name.as_str())
+        self.matches_text(name.as_str())
+    }
+
+    pub fn matches_text(&self, name: &str) -> bool {
+        qualifiers_match(&self.0, name)
     }
 }
 
@@ -240,11 +244,17 @@ pub(crate) fn path_or_parent_matches(mask: &str, path: &str) -> bool {
 }
 
 /// A data set, one of its members, or a generation of it by its relative number.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reference {
     pub name: Dsn,
     pub generation: Option<i16>,
     pub member: Option<MemberName>,
+}
+
+impl From<Dsn> for Reference {
+    fn from(name: Dsn) -> Self {
+        Self { name, generation: None, member: None }
+    }
 }
 
 impl FromStr for Reference {

@@ -7,6 +7,7 @@ use crate::config::{
     Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Pool, Subject, Technique,
     VolumeRole,
 };
+use crate::dataset::Form;
 use crate::dataset::{Organisation, RecordFormat};
 use crate::encoding::CodePage;
 use crate::names::{AbsPath, ClassName, CloudName, Dsn, KeyLabel, Mask, Reference, Target, Volser};
@@ -32,7 +33,8 @@ pub enum Request {
     DeleteVolume(VolumeRemoval),
     Cancel(RequestFilter),
     Query(Vec<Query>),
-    List(Listing),
+    /// With the place that OUTDATASET gives.
+    List(Listing, Option<Target>),
     Log(String),
     Help(Vec<String>),
     Stop,
@@ -69,9 +71,25 @@ pub enum Work {
     CopyTapes(CopyTapes),
     ReplaceTapes(ReplaceTapes),
     RotateKey { from: KeyLabel, to: Option<KeyLabel> },
+    Exchange(Exchange),
+}
+
+impl Selection {
+    pub fn of(target: Target) -> Self {
+        Self { targets: vec![target], ..Self::default() }
+    }
 }
 
 impl Work {
+    /// Where its listing goes, if not to the caller.
+    pub fn output(&self) -> Option<&Target> {
+        match self {
+            Self::ExpireVersions(ExpireVersions { output, .. })
+            | Self::Recycle(Recycle { output, .. }) => output.as_ref(),
+            _ => None,
+        }
+    }
+
     pub fn selection(&self) -> Option<&Selection> {
         match self {
             Self::Migrate(Migrate { selection, .. })
@@ -268,6 +286,7 @@ pub struct Recycle {
     pub ignore_first: bool,
     pub include: Vec<(Volser, Volser)>,
     pub exclude: Vec<(Volser, Volser)>,
+    pub output: Option<Target>,
 }
 
 impl Recycle {
@@ -281,6 +300,7 @@ impl Recycle {
             ignore_first: false,
             include,
             exclude,
+            output: None,
         }
     }
 }
@@ -381,6 +401,8 @@ pub enum Listing {
     Users(Option<String>),
     Tapes(TapeListing),
     Clouds(Option<CloudName>),
+    /// The plain objects of a cloud whose names begin like this.
+    Objects(CloudName, String),
     Keys,
 }
 
@@ -467,6 +489,7 @@ pub struct ExpireVersions {
     pub first: Option<String>,
     pub last: Option<String>,
     pub resume: bool,
+    pub output: Option<Target>,
     pub verbose: bool,
 }
 
@@ -490,7 +513,7 @@ pub enum Catalog {
     List(Vec<Mask>),
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Allocation {
     /// The data, storage and management class that are asked for.
     pub classes: [Option<ClassName>; 3],
@@ -503,13 +526,13 @@ pub struct Allocation {
     pub expiry: Option<Expiry>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {
     pub primary_tracks: u32,
     pub secondary_tracks: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Expiry {
     On(Date),
     Days(u32),
@@ -530,4 +553,18 @@ pub struct Gdg {
     pub limit: u16,
     pub scratch: bool,
     pub empty: bool,
+}
+
+/// Sends data sets to a cloud as plain objects, or retrieves them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Exchange {
+    pub data_sets: Vec<Reference>,
+    pub cloud: CloudName,
+    /// An object's name. If it is empty or ends in `/`, the data set's name follows it.
+    pub object: String,
+    /// By default bytes when sending, and what the object's tags say when retrieving.
+    pub form: Option<Form>,
+    pub replace: bool,
+    /// Set to retrieve: what a new data set gets in place of the tags' values.
+    pub retrieve: Option<Allocation>,
 }

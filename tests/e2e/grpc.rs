@@ -31,7 +31,7 @@ async fn the_typed_rpcs_run_the_cycle_and_page_the_listings() {
     let site = Site::running();
     (0..25).for_each(|seed| site.write(format!("data/{seed:02}"), prose(seed, 100)));
     let before = site.snapshot("data");
-    let mut client = HsmClient::new(arcd_cli::client::connect(&site.path("site")).await.unwrap());
+    let mut client = HsmClient::new(arcd_cli::link::connect(&site.path("site")).await.unwrap());
     let selection = || Some(tree(&site));
 
     assert_eq!(
@@ -118,7 +118,7 @@ async fn the_typed_rpcs_run_the_cycle_and_page_the_listings() {
 async fn a_queued_request_is_listed_and_cancelled() {
     let site = Site::running();
     site.ok("HOLD BACKUP");
-    let mut client = HsmClient::new(arcd_cli::client::connect(&site.path("site")).await.unwrap());
+    let mut client = HsmClient::new(arcd_cli::link::connect(&site.path("site")).await.unwrap());
     outcome(
         client
             .backup(v1::BackupRequest {
@@ -151,7 +151,7 @@ async fn a_queued_request_is_listed_and_cancelled() {
 async fn a_waiting_caller_gets_progress() {
     let site = Site::running();
     (0..5).for_each(|index| site.write(format!("data/{index}"), "x"));
-    let mut client = HsmClient::new(arcd_cli::client::connect(&site.path("site")).await.unwrap());
+    let mut client = HsmClient::new(arcd_cli::link::connect(&site.path("site")).await.unwrap());
     // A migration always lasts its settling time, which is longer than the interval of progress.
     let request = v1::MigrateRequest { selection: Some(tree(&site)), ..Default::default() };
     let (mut events, mut progress) = (client.migrate(request).await.unwrap().into_inner(), 0);
@@ -171,7 +171,7 @@ async fn health_and_reflection_answer() {
         ServerReflectionRequest, server_reflection_request::MessageRequest,
     };
     let site = Site::running();
-    let channel = arcd_cli::client::connect(&site.path("site")).await.unwrap();
+    let channel = arcd_cli::link::connect(&site.path("site")).await.unwrap();
     let health = HealthClient::new(channel.clone())
         .check(HealthCheckRequest { service: "arcd.v1.Hsm".into() })
         .await;
@@ -188,7 +188,7 @@ async fn health_and_reflection_answer() {
 #[tokio::test]
 async fn the_catalog_rpcs_write_nothing_of_a_stream_that_breaks_off() {
     let site = Site::running();
-    let mut client = HsmClient::new(arcd_cli::client::connect(&site.path("site")).await.unwrap());
+    let mut client = HsmClient::new(arcd_cli::link::connect(&site.path("site")).await.unwrap());
     let put = |name: &str, end| {
         let header = Some(v1::PutHeader { name: name.into(), ..Default::default() });
         tokio_stream::iter([v1::PutRequest { header, data: b"alpha".into(), end }])

@@ -5,6 +5,7 @@
 
 pub mod allocate;
 pub mod generations;
+pub mod members;
 pub mod placement;
 pub mod records;
 pub mod transfer;
@@ -88,12 +89,13 @@ fn assess<'s>(
     let Some(id) = marker::of(found) else {
         return Ok((surveyor.resident(found)?, found.status.is(FileKind::Directory)));
     };
-    let (home, migration) = markers::record_of(hsm, found, id)?;
+    let (home, migration) = markers::entitled_record(hsm, found, id)?;
     Ok((surveyor.migrated(&home, &migration)?, migration.copy.kind == FileKind::Directory))
 }
 
 fn describe_with(hsm: &Hsm, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1::DataSet> {
-    let (Assessment { rules, facts, measure, .. }, partitioned) = assess(hsm, surveyor, found)?;
+    let (Assessment { rules, facts, measure, last_used, .. }, partitioned) =
+        assess(hsm, surveyor, found)?;
     let record: Option<DataSetRecord> = hsm.ledger.get(&found.name.key())?;
     let layout = record.as_ref().map_or(Layout::UNDEFINED, DataSetRecord::layout);
     let used_tracks = layout.tracks(geometry(surveyor.book.config, &surveyor.volume), measure.size);
@@ -123,6 +125,7 @@ fn describe_with(hsm: &Hsm, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1
         },
         rolled_off: facts.generation == Some(Generation::RolledOff),
         messages: Vec::new(),
+        last_used_at: last_used.0,
     })
 }
 
@@ -142,6 +145,18 @@ pub fn geometry(config: &arcd_parmlib::config::Config, volume: &Primary) -> Geom
     if unit == Some(Geometry::D3380) { Geometry::D3380 } else { volume.geometry }
 }
 
+/// Whether the caller owns a data set or may read it.
+pub fn is_visible(hsm: &Hsm, caller: &Caller, found: &Found) -> bool {
+    let permissions = || match marker::of(found) {
+        Some(id) => Some(markers::entitled_record(hsm, found, id).ok()?.1.copy.permissions),
+        None => Some(found.status.permissions(found.dir.handle(found.leaf()).acl().ok()?)),
+    };
+    caller.is_admin()
+        || (caller.may_pass(&found.dir.guards)
+            && permissions()
+                .is_some_and(|own| own.uid == caller.uid || caller.may(rights::READ, &own)))
+}
+
 /// The first `most` data sets after the name `after` that match a mask, or all if there is none.
 pub fn list(
     hsm: &Hsm,
@@ -150,8 +165,25 @@ pub fn list(
     after: &str,
     most: usize,
 ) -> Result<Vec<v1::DataSet>> {
+    list_where(
+        hsm,
+        caller,
+        |dsn, _| {
+            dsn.as_str() > after && (masks.is_empty() || masks.iter().any(|mask| mask.matches(dsn)))
+        },
+        most,
+    )
+}
+
+/// The first `most` data sets that the caller may see, and for whose name and volume `wanted` holds.
+pub fn list_where(
+    hsm: &Hsm,
+    caller: &Caller,
+    wanted: impl Fn(&Dsn, &str) -> bool,
+    most: usize,
+) -> Result<Vec<v1::DataSet>> {
     let (config, mut all) = (hsm.config(), BTreeMap::new());
-    // As with `ls`, whoever may read a volume's directory may see the names in it.
+
     let readable = |volume: &&Arc<Primary>| {
         volume.open().is_ok_and(|root| {
             caller.may(rights::READ, &root.permissions) && caller.may_pass(&root.guards)
@@ -160,15 +192,14 @@ pub fn list(
     for volume in volumes(hsm).iter().filter(readable) {
         records::pick_up(hsm, volume)?;
         let surveyor = Surveyor::complete(hsm, &config, volume, None)?;
-        let wanted = |dsn: &Dsn| {
-            dsn.as_str() > after && (masks.is_empty() || masks.iter().any(|mask| mask.matches(dsn)))
-        };
         let mut taken = 0;
         for step in Walk::new(&Scope::whole(volume, false), caller) {
             if let Step::DataSet(found) = step
                 && taken < most
                 && (survey::holds_data(&found) || marker::of(&found).is_some())
-                && let Some(dsn) = volume.dsn_of(&found.name).filter(wanted)
+                && let Some(dsn) =
+                    volume.dsn_of(&found.name).filter(|dsn| wanted(dsn, volume.volser.as_str()))
+                && is_visible(hsm, caller, &found)
                 && let Ok(described) = describe_with(hsm, &surveyor, &found)
             {
                 taken += 1;

@@ -1,16 +1,14 @@
 //! Creates, writes and reads data sets and members. A write goes to a hidden file, with the caller's
 //! rights, and takes the name only when it is whole and synced.
 
-use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use arcd_parmlib::dataset::{Conversion, Converter, Layout, Organisation};
-use arcd_parmlib::encoding::CodePage;
+use arcd_parmlib::dataset::{Converter, Layout, Organisation};
 use arcd_parmlib::names::{Dsn, Reference, Target};
 use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
-use arcd_proto::{code, v1};
+use arcd_proto::v1;
 use arcd_storage::container::{Entry, FileKind};
 use arcd_storage::{Context, Id};
 use rustix::fs::{Mode, RenameFlags};
@@ -26,11 +24,15 @@ use crate::primary::dir::{self, Dir};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};
-use crate::report::Report;
 use crate::rights::{self, Acting, Caller, READ, WRITE};
 use crate::survey::{self, Measure};
+use arcd_parmlib::dataset::Form;
+use arcd_storage::container::Digest;
+use std::ops::Range;
 
 const CHUNK_BYTES: usize = 256 << 10;
+/// How long a transfer waits for a client that sends or reads nothing.
+pub const PATIENCE: std::time::Duration = std::time::Duration::from_mins(10);
 const FILE_MODE: u32 = 0o640;
 const DIRECTORY_MODE: u32 = 0o750;
 
@@ -40,35 +42,36 @@ pub type Input<'a> = &'a mut dyn FnMut() -> Result<Option<Vec<u8>>>;
 pub struct Put<'a> {
     pub data_set: &'a Reference,
     pub allocation: &'a Allocation,
-    pub text: Option<CodePage>,
+    pub form: Form,
     pub replace: bool,
+    /// The digest that the data must have until now, if any is demanded.
+    pub expected: Option<Digest>,
 }
 
 /// Who writes, and where the data come from.
 struct Writer<'a> {
     hsm: &'a Hsm,
     caller: &'a Caller,
-    text: Option<CodePage>,
+    form: Form,
     input: Input<'a>,
 }
 
+pub fn stalled() -> crate::failure::Failure {
+    Cause::Unsupported.because("the transfer broke off, so nothing is written")
+}
+
 /// A data set on its volume with its record, once it has been recalled if need be.
-fn resident(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<(Found, DataSetRecord)> {
+pub fn resident(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<(Found, DataSetRecord)> {
     let mut found = super::existing(hsm, dsn)?;
     if !caller.may_pass(&found.dir.guards) {
         return Err(rights::denied("enter its volume"));
     }
     if marker::of(&found).is_some() {
-        let selection =
-            Selection { targets: vec![Target::Name(dsn.clone())], ..Selection::default() };
-        let (work, report) =
-            (Work::Recall(Recall { selection, ..Recall::default() }), Arc::new(Report::default()));
-        hsm.queue.submit(hsm, caller.clone(), work, Some(Arc::clone(&report)))?;
-        tokio::runtime::Handle::current().block_on(report.ended());
-        if report.code() >= code::FAILED {
-            return Err(Cause::Offline
-                .because(format!("{dsn} is migrated, and its recall failed; HRECALL says why")));
-        }
+        let recall =
+            Recall { selection: Selection::of(Target::Name(dsn.clone())), ..Recall::default() };
+        hsm.queue.perform(hsm, caller, Work::Recall(recall)).map_err(|why| {
+            why.cause.because(format!("{dsn} is migrated, and its recall failed: {why}"))
+        })?;
         found = super::existing(hsm, dsn)?;
     }
     if !survey::holds_data(&found) {
@@ -87,7 +90,7 @@ fn resident(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<(Found, DataSe
 }
 
 /// The directory and the name of the file that holds the data of a data set or of its member.
-fn file_of(found: &Found, reference: &Reference) -> Result<(Arc<Dir>, Vec<u8>)> {
+pub fn file_of(found: &Found, reference: &Reference) -> Result<(Arc<Dir>, Vec<u8>)> {
     match (&reference.member, found.status.is(FileKind::Directory)) {
         (None, false) => Ok((Arc::clone(&found.dir), found.leaf().to_vec())),
         (Some(member), true) => Ok((found.dir.child(found.leaf())?, member.as_str().into())),
@@ -140,8 +143,7 @@ impl Writer<'_> {
         let (geometry, free_bytes) =
             (super::geometry(&hsm.config(), &volume), survey::space(&volume)?.free_bytes);
         let file = acting.run(|| fill::create_file(dir, leaf))?;
-        let mut converter =
-            Converter::new(layout, self.text.map_or(Conversion::Check, Conversion::FromText));
+        let mut converter = Converter::new(layout, self.form.writing());
         let mut length = 0;
         loop {
             let next = (self.input)()?;
@@ -257,6 +259,11 @@ impl Writer<'_> {
                 Source::open_at(&dir, &leaf, &status, Options { members: false, leased: false })
             })
             .transpose()?;
+        if request.expected.is_some()
+            && old.as_ref().map(Source::digest).transpose()? != request.expected
+        {
+            return Err(Cause::Changed.because("it has been changed since it was read"));
+        }
         let old = old.map(|mut source| source.entries.remove(0));
         if let Some(old) = &old {
             if old.kind != FileKind::Regular || !self.caller.may(WRITE, &old.permissions) {
@@ -325,7 +332,7 @@ pub fn allocate(
     allocation: &Allocation,
 ) -> Result<v1::DataSet> {
     let dsn = super::full_name(hsm, reference)?;
-    let messages = Writer { hsm, caller, text: None, input: &mut || Ok(None) }
+    let messages = Writer { hsm, caller, form: Form::Bytes, input: &mut || Ok(None) }
         .create(&dsn, reference, allocation, false)?;
     conclude(hsm, caller, &dsn, messages)
 }
@@ -338,7 +345,7 @@ pub fn put(
 ) -> Result<v1::DataSet> {
     let (dsn, mut writer) = (
         super::full_name(hsm, request.data_set)?,
-        Writer { hsm, caller, text: request.text, input },
+        Writer { hsm, caller, form: request.form, input },
     );
     if super::find(hsm, &dsn)?.is_none() {
         let messages = writer.create(&dsn, request.data_set, request.allocation, true)?;
@@ -356,14 +363,14 @@ pub fn put(
     Ok(v1::DataSet { messages: messages.into_iter().collect(), ..super::describe(hsm, &dsn)? })
 }
 
-/// Gives `send` the data until it returns false.
-pub fn get(
-    hsm: &Arc<Hsm>,
-    caller: &Caller,
-    reference: &Reference,
-    text: Option<CodePage>,
-    send: &dyn Fn(Vec<u8>) -> bool,
-) -> Result<()> {
+/// A data set or member that is open for reading.
+pub struct Opened {
+    pub source: Source,
+    pub layout: Layout,
+}
+
+/// Opens a data set or member, recalling it if need be. That counts as a use.
+pub fn open(hsm: &Arc<Hsm>, caller: &Caller, reference: &Reference) -> Result<Opened> {
     let (found, record) = resident(hsm, caller, &super::full_name(hsm, reference)?)?;
     let (dir, leaf) = file_of(&found, reference)?;
     if !caller.may_pass(&dir.guards) {
@@ -373,24 +380,36 @@ pub fn get(
     let status =
         status.ok_or_else(|| Cause::NotFound.because(format!("there is no {reference}")))?;
     let source = Source::open_at(&dir, &leaf, &status, Options { members: false, leased: false })?;
-    let file: Option<&File> = source.parts[0]
-        .file
-        .as_deref()
-        .filter(|_| caller.may(READ, &source.entries[0].permissions));
-    let file = file.ok_or_else(|| rights::denied("read it"))?;
+    if !caller.may(READ, &source.entries[0].permissions) {
+        return Err(rights::denied("read it"));
+    }
     hsm.ledger
         .update(|tx| tx.change_record(&found.name, |record| record.used = Some(hsm.now())))?;
-    let mut converter =
-        Converter::new(record.layout(), text.map_or(Conversion::None, Conversion::ToText));
-    let (mut buffer, mut offset) = (vec![0; CHUNK_BYTES], 0);
-    loop {
-        let length = file.read_at(&mut buffer, offset)?;
-        offset += length as u64;
-        let bytes = converter
-            .convert(&buffer[..length], length == 0)
-            .map_err(|why| Cause::Damaged.because(why))?;
-        if !send(bytes) || length == 0 {
-            return Ok(());
+    Ok(Opened { source, layout: record.layout() })
+}
+
+impl Opened {
+    /// Gives `send` the data, or only some of its records.
+    pub fn read(
+        &self,
+        form: Form,
+        records: Option<Range<u64>>,
+        mut send: impl FnMut(Vec<u8>) -> Result<()>,
+    ) -> Result<()> {
+        let Some(file) = &self.source.parts[0].file else { return Ok(()) };
+        let mut converter = Converter::new(self.layout, form.reading()).only(records);
+        let (mut buffer, mut offset) = (vec![0; CHUNK_BYTES], 0);
+        loop {
+            let length = file.read_at(&mut buffer, offset)?;
+            offset += length as u64;
+            send(
+                converter
+                    .convert(&buffer[..length], length == 0)
+                    .map_err(|why| Cause::Damaged.because(why))?,
+            )?;
+            if length == 0 {
+                return Ok(());
+            }
         }
     }
 }

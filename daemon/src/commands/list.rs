@@ -48,6 +48,7 @@ pub fn answer(call: Call<'_>, listing: &Listing) -> Result<()> {
         Listing::Volumes(listing) => lister.volumes(listing)?,
         Listing::Tapes(listing) => media::tapes(call.hsm, listing, &send)?,
         Listing::Clouds(only) => media::clouds(call.hsm, only.as_ref(), &send)?,
+        Listing::Objects(cloud, start) => media::objects(call.hsm, cloud, start, &send)?,
         Listing::Keys => media::key_labels(call.hsm, &send)?,
         Listing::Users(only) => {
             let config = call.hsm.config();

@@ -213,6 +213,13 @@ pub fn clouds(hsm: &Hsm, only: Option<&CloudName>, send: Rows<'_>) -> Result<()>
     Ok(())
 }
 
+pub fn objects(hsm: &Hsm, cloud: &CloudName, start: &str, send: Rows<'_>) -> Result<()> {
+    Ok(crate::media::mounted::cloud(hsm, cloud.as_str())?.list_plain(start, |name, bytes| {
+        let line = format!("OBJECT={} SIZE={bytes}", quoted(name.as_bytes()));
+        send(Row::new("object").field("object", name).field("size_bytes", bytes).line(line))
+    })?)
+}
+
 /// Asks each endpoint of each cloud whether it answers.
 pub fn network(hsm: &Hsm) -> Vec<Row> {
     let mut rows = Vec::new();

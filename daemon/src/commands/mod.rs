@@ -21,10 +21,12 @@ use arcd_parmlib::request::{Request, RequestFilter, Work};
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::job::{Job, function_of};
+use crate::outdataset::OutDataSet;
 use crate::queue::cancelled_text;
 use crate::report::{Report, Row};
 use crate::rights::Caller;
 use crate::scope::{self, Exclusions};
+use arcd_parmlib::names::Target;
 
 /// Who asks, and where the answer goes.
 #[derive(Clone, Copy)]
@@ -75,12 +77,20 @@ impl Call<'_> {
             Request::Query(queries) => {
                 queries.iter().try_for_each(|query| query::answer(self, query))
             }
-            Request::List(listing) => list::answer(self, &listing),
+            Request::List(listing, output) => {
+                self.listing_to(output.as_ref(), || list::answer(self, &listing))
+            }
             Request::Log(text) => Ok(control::log(self, &text)),
             Request::Help(topic) => Ok(self.help(&topic)),
         };
         self.conclude(verb, answered);
         Answer::Complete
+    }
+
+    fn listing_to(self, output: Option<&Target>, list: impl FnOnce() -> Result<()>) -> Result<()> {
+        let listing =
+            output.map(|target| OutDataSet::open(self.hsm, self.caller, target)).transpose()?;
+        self.report.listing_to(listing, list)?
     }
 
     pub fn conclude(self, verb: &str, answered: Result<()>) {
@@ -146,9 +156,7 @@ impl Call<'_> {
     pub fn requests(self, filter: &RequestFilter) -> impl Fn(&Job) -> bool {
         let volumes = self.hsm.volumes();
         let place = move |target: &_| match target {
-            arcd_parmlib::names::Target::Path(path) => {
-                scope::name_of_path(&volumes, path.as_path()).ok()
-            }
+            Target::Path(path) => scope::name_of_path(&volumes, path.as_path()).ok(),
             _ => None,
         };
         move |job| {

@@ -98,6 +98,16 @@ pub fn record_of(hsm: &Hsm, marker: &Found, id: CopyId) -> Result<(Name, Migrati
     }
 }
 
+/// Like [`record_of`], unless the marker is a forgery.
+pub fn entitled_record(hsm: &Hsm, marker: &Found, id: CopyId) -> Result<(Name, Migration)> {
+    let (home, migration) = record_of(hsm, marker, id)?;
+    if is_entitled(hsm, marker, &home, &migration.copy) {
+        Ok((home, migration))
+    } else {
+        Err(not_entitled())
+    }
+}
+
 /// Makes `marker` the one marker of a migrated copy.
 pub fn move_record(
     hsm: &Hsm,

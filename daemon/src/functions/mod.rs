@@ -1,5 +1,6 @@
 //! The functions that the queue runs, a module each, and what they share.
 
+pub mod amend;
 pub mod backup;
 pub mod expire;
 pub mod keys;
@@ -12,12 +13,13 @@ pub mod tapes;
 
 mod automatic;
 mod delete;
+mod exchange;
 mod migrate;
 mod recall;
 mod recover;
 mod recycle;
 mod restore;
-mod scratch;
+pub mod scratch;
 mod versions;
 
 use std::sync::Arc;
@@ -28,9 +30,19 @@ use crate::failure::{Cause, Failure};
 use crate::hsm::Hsm;
 use crate::job::{Job, Task};
 use crate::media::Pool;
+use crate::outdataset::OutDataSet;
 
 /// Does the work of `jobs`, which are one request or several of the same function.
-pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
+pub fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
+    let Some(job) = jobs.first() else { return };
+    let listing =
+        job.work.output().map(|target| OutDataSet::open(hsm, &job.caller, target)).transpose();
+    listing
+        .and_then(|listing| job.report.listing_to(listing, || dispatch(hsm, jobs)))
+        .unwrap_or_else(|failure| job.fail_whole(&failure));
+}
+
+fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
     let tasks = || jobs.iter().map(|job| (Task { hsm, job }, &job.work));
     macro_rules! each {
         ($kind:path) => {
@@ -68,6 +80,7 @@ pub fn run(hsm: &Hsm, jobs: &[Arc<Job>]) {
         Work::Manage(request) => space::primary::on_command(task, request).unwrap_or_else(fail),
         Work::ExpireVersions(request) => expire::run(task, request).unwrap_or_else(fail),
         Work::Automatic(work) => automatic::run(task, work),
+        Work::Exchange(request) => exchange::run(hsm, task, request),
         Work::Alter(request) => versions::alter(task, request),
     }
 }

@@ -52,7 +52,8 @@ stored! {
     ExpiryCursor: Bcds b'R',
 }
 
-/// Where a copy is, and what listings and checks of rights need without reading it.
+/// Where a copy is, and what listings and checks of rights need without reading it. Its permissions
+/// and time of modification outrank the container's, since a mount can change them.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct StoredCopy {
     #[n(0)]
@@ -86,6 +87,9 @@ pub struct StoredCopy {
     pub saving: Option<u8>,
     #[n(13)]
     pub shared_inode: Option<u64>,
+    /// Whether it has extended attributes besides its ACL and its security label.
+    #[n(14)]
+    pub has_xattrs: bool,
 }
 
 impl StoredCopy {

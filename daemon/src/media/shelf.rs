@@ -49,13 +49,19 @@ impl<'a> Shelf<'a> {
             Err(failure) => return self.moved(copy).map_or(Err(failure), |now| self.fetch(&now)),
         };
         reader.will_read(std::iter::once(locator));
-        let member = reader.member(&locator).map_err(super::read_failure)?;
+        let mut member = reader.member(&locator).map_err(super::read_failure)?;
         if member.data.digest != copy.digest || member.entries.is_empty() {
             return Err(Error::damaged(
                 format!("container {id}"),
                 "it holds other data than recorded",
             )
             .into());
+        }
+        if (&member.entries[0].permissions, member.entries[0].modified)
+            != (&copy.permissions, copy.modified)
+        {
+            let whole = &mut Arc::make_mut(&mut member).entries[0];
+            (whole.permissions, whole.modified) = (copy.permissions.clone(), copy.modified);
         }
         Ok((member, reader, locator))
     }

@@ -17,6 +17,7 @@ use crate::hsm::Hsm;
 use crate::ledger::{Container, StoredCopy, Tier};
 use crate::media::{self, Pool};
 use crate::name::Name;
+use crate::primary::attributes::SECURITY_LABEL;
 use crate::primary::source;
 use crate::report::Report;
 use arcd_parmlib::names::KeyLabel;
@@ -184,6 +185,7 @@ impl Packer<'_> {
             algorithm: self.profile.codec.algorithm,
             saving: earlier_saving,
             shared_inode: entries[0].shared_inode,
+            has_xattrs: entries[0].xattrs.iter().any(|xattr| xattr.name != SECURITY_LABEL),
         })
     }
 

@@ -15,9 +15,10 @@ use rustix::io::Errno;
 use super::os;
 use crate::failure::Result;
 
-const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const SECURITY_LABEL: &[u8] = b"security.selinux";
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
-const SET_ID_BITS: u32 = 0o6000;
+pub const SET_ID_BITS: u32 = 0o6000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status {
@@ -143,7 +144,7 @@ fn sized(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> io::Result<Op
 }
 
 impl Handle<'_> {
-    fn xattr(self, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
+    pub fn xattr(self, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
         sized(|buffer| match self {
             Self::Open(file) => fs::fgetxattr(file, os(name), buffer),
             Self::Named(directory, leaf) => {
@@ -156,16 +157,19 @@ impl Handle<'_> {
         self.xattr(ACCESS_ACL)
     }
 
-    /// The access ACL, and the other extended attributes by name.
-    pub fn xattrs(self) -> io::Result<(Option<Vec<u8>>, Vec<Xattr>)> {
-        let names = sized(|buffer| match self {
+    /// The names of the extended attributes, each followed by a NUL.
+    pub fn xattr_names(self) -> io::Result<Vec<u8>> {
+        sized(|buffer| match self {
             Self::Open(file) => fs::flistxattr(file, buffer),
             Self::Named(directory, leaf) => fs::llistxattr(by_name(directory, leaf), buffer),
-        })?;
+        })
+        .map(Option::unwrap_or_default)
+    }
+
+    /// The access ACL, and the other extended attributes by name.
+    pub fn xattrs(self) -> io::Result<(Option<Vec<u8>>, Vec<Xattr>)> {
         let (mut acl, mut xattrs) = (None, Vec::new());
-        for name in
-            names.iter().flat_map(|names| names.split(|&b| b == 0)).filter(|n| !n.is_empty())
-        {
+        for name in self.xattr_names()?.split(|&b| b == 0).filter(|n| !n.is_empty()) {
             match self.xattr(name)? {
                 value if name == ACCESS_ACL => acl = value,
                 value => xattrs.extend(value.map(|value| Xattr { name: name.to_vec(), value })),

@@ -17,7 +17,9 @@ use super::dir::{Dir, shown};
 use super::os;
 use super::walk::Found;
 use crate::failure::Result;
+use crate::failure::{Cause, Failure};
 use crate::name::CopyId;
+use arcd_storage::container::FileTime;
 
 const TARGET_PREFIX: &str = "/proc/devices/MIGRAT/";
 
@@ -68,6 +70,40 @@ pub fn marker_of_fill(hidden: &[u8]) -> Option<CopyId> {
 
 pub fn exchange(disk: &dyn Disk, dir: &Dir, one: &[u8], other: &[u8]) -> io::Result<()> {
     disk.rename(dir.at(one), dir.at(other), RenameFlags::EXCHANGE)
+}
+
+pub fn taken() -> Failure {
+    Cause::Exists.because("another file has just taken its name, and is left alone")
+}
+
+/// Exchanges the hidden file `filled`, whose time is `modified`, with the marker `id`. Returns false
+/// if the marker is still there, hidden. If it fails with [`Cause::Changed`], the hidden name may
+/// hold a user's file, and is left for the next start to settle.
+pub fn replace(
+    disk: &dyn Disk,
+    dir: &Dir,
+    hidden: &[u8],
+    leaf: &[u8],
+    id: CopyId,
+    filled: &Status,
+    modified: FileTime,
+) -> Result<bool> {
+    if read(dir, leaf) != Some(id) {
+        return Err(taken());
+    }
+    exchange(disk, dir, hidden, leaf).map_err(|error| super::release::exchange_failure(&error))?;
+    if read(dir, hidden) == Some(id) {
+        return Ok(disk.unlink(dir.at(hidden), fs::AtFlags::empty()).is_ok());
+    }
+    // A user's file replaced the marker in that instant, and must have its name back.
+    let undo = || {
+        exchange(disk, dir, hidden, leaf).doing(|| "put back a file that took its name")?;
+        let ours = dir
+            .look_up(hidden)?
+            .is_some_and(|now| now.is_same_file(filled) && now.modified == modified);
+        if ours { Ok(()) } else { keep_beside(disk, dir, hidden, leaf) }
+    };
+    Err(undo().map_or_else(|failure| Cause::Changed.because(failure.text), |()| taken()))
 }
 
 /// Removes the marker `id` at `leaf`, and nothing else that may have taken its place. It goes by way

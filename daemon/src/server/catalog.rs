@@ -1,19 +1,15 @@
 //! The RPCs of the catalog.
 
-use std::time::Duration;
-
 use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::request::{Allocation, Expiry, Space};
 use arcd_proto::v1;
 use tokio::sync::mpsc::Sender;
 use tonic::{Status, Streaming};
 
+use crate::catalog::transfer::PATIENCE;
 use crate::catalog::{self, transfer};
 use crate::commands::Call;
-use crate::failure::Cause;
-
-/// How long a transfer waits for a client that sends or reads nothing.
-const PATIENCE: Duration = Duration::from_mins(10);
+use arcd_parmlib::dataset::Form;
 
 fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {
     text.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
@@ -23,14 +19,14 @@ fn optional<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<
     (!text.is_empty()).then(|| parse(text)).transpose()
 }
 
-fn code_page(number: i32) -> Result<Option<CodePage>, Status> {
+fn form(number: i32) -> Result<Form, Status> {
     Ok(
         match v1::CodePage::try_from(number)
             .map_err(|_| Status::invalid_argument("unknown code page"))?
         {
-            v1::CodePage::Unspecified => None,
-            v1::CodePage::CodePage037 => Some(CodePage::Cp037),
-            v1::CodePage::CodePage1047 => Some(CodePage::Cp1047),
+            v1::CodePage::Unspecified => Form::Bytes,
+            v1::CodePage::CodePage037 => Form::Text(CodePage::Cp037),
+            v1::CodePage::CodePage1047 => Form::Text(CodePage::Cp1047),
         },
     )
 }
@@ -90,10 +86,7 @@ pub fn put(call: Call<'_>, mut messages: Streaming<v1::PutRequest>) -> Result<v1
     let mut receive = || {
         let next = tokio::runtime::Handle::current()
             .block_on(async { tokio::time::timeout(PATIENCE, messages.message()).await });
-        next.ok()
-            .and_then(Result::ok)
-            .flatten()
-            .ok_or_else(|| Cause::Unsupported.because("the data broke off, so nothing is written"))
+        next.ok().and_then(Result::ok).flatten().ok_or_else(transfer::stalled)
     };
     let mut first = receive()?;
     let header = first
@@ -112,32 +105,27 @@ pub fn put(call: Call<'_>, mut messages: Streaming<v1::PutRequest>) -> Result<v1
     let request = transfer::Put {
         data_set: &parse(&header.name)?,
         allocation: &allocation(header.allocation)?,
-        text: code_page(header.text)?,
+        form: form(header.text)?,
         replace: header.replace,
+        expected: None,
     };
     tracing::info!(user = call.caller.login, "PUT {}", request.data_set);
     Ok(transfer::put(call.hsm, call.caller, &request, &mut input)?)
 }
 
-pub fn get(call: Call<'_>, request: &v1::GetRequest, chunks: &Sender<Result<v1::Chunk, Status>>) {
-    let send = |item| {
-        tokio::runtime::Handle::current().block_on(chunks.send_timeout(item, PATIENCE)).is_ok()
+pub fn get(
+    call: Call<'_>,
+    request: &v1::GetRequest,
+    chunks: &Sender<Result<v1::Chunk, Status>>,
+) -> Result<(), Status> {
+    let send = |data| {
+        tokio::runtime::Handle::current()
+            .block_on(chunks.send_timeout(Ok(v1::Chunk { data }), PATIENCE))
+            .map_err(|_| transfer::stalled())
     };
-    let whole = std::cell::Cell::new(true);
-    let get = || {
-        let send_data = |data| whole.replace(send(Ok(v1::Chunk { data }))) && whole.get();
-        transfer::get(
-            call.hsm,
-            call.caller,
-            &parse(&request.name)?,
-            code_page(request.text)?,
-            &send_data,
-        )?;
-        whole
-            .get()
-            .then_some(())
-            .ok_or_else(|| Status::deadline_exceeded("the client stopped reading"))
-    };
-    // Without this the stream would end as if the data were complete.
-    let _ = get().map_err(|status| chunks.blocking_send(Err(status)));
+    Ok(transfer::open(call.hsm, call.caller, &parse(&request.name)?)?.read(
+        form(request.text)?,
+        None,
+        send,
+    )?)
 }

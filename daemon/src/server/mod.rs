@@ -1,7 +1,7 @@
 //! The gRPC server. It only translates: what is asked for is done on blocking threads.
 
 mod catalog;
-mod connection;
+
 mod convert;
 
 use std::ops::ControlFlow;
@@ -20,14 +20,13 @@ use tokio_stream::StreamExt;
 use tokio_stream::wrappers::{ReceiverStream, UnixListenerStream};
 use tonic::{Request, Response, Status};
 
-use self::connection::{Connection, Peer};
 use self::convert::IntoWork;
+use crate::access::{Connection, Gate, Identity, Peer, Refusal};
 use crate::commands::inventory::Inventory;
 use crate::commands::{Answer, Call, query, volumes};
 use crate::failure::{Cause, Failure};
 use crate::hsm::Hsm;
 use crate::report::{Events, Report};
-use crate::rights::Caller;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_STREAMS_PER_CONNECTION: u32 = 1024;
@@ -42,9 +41,48 @@ const MOST_LOGGED_BYTES: usize = 1000;
 type Stream = ReceiverStream<Result<v1::Event, Status>>;
 type Reply<T> = Result<Response<T>, Status>;
 
-pub async fn serve(
+/// The connections of the site's socket.
+pub fn accept_local(
     hsm: Arc<Hsm>,
     listener: UnixListener,
+) -> impl tokio_stream::Stream<Item = Connection> {
+    let accepted = UnixListenerStream::new(listener).then(|stream| async {
+        // A failed accept, as when descriptors run out, must not end the server or make it spin.
+        if stream.is_err() {
+            tokio::time::sleep(PROGRESS_INTERVAL).await;
+        }
+        stream
+    });
+    accepted.filter_map(move |stream| Connection::local(&hsm, stream.ok()?).ok())
+}
+
+/// Finds out who calls, before the body of the request is read.
+fn identify(hsm: &Hsm, mut request: Request<()>) -> Result<Request<()>, Status> {
+    let token = request
+        .metadata()
+        .get("authorization")
+        .map(|value| value.as_bytes().strip_prefix(b"Bearer ").unwrap_or_default());
+    let identity = match request.extensions().get::<Peer>() {
+        Some(Peer::Local(identity)) => Ok(identity.clone()),
+        Some(Peer::Remote(remote)) => hsm.gate.admit(hsm, remote, token, None),
+        None => Err(Refusal::Unknown),
+    };
+    request.extensions_mut().insert(identity.map_err(|refusal| {
+        Status::new(
+            if refusal == Refusal::TooMany {
+                tonic::Code::ResourceExhausted
+            } else {
+                tonic::Code::Unauthenticated
+            },
+            refusal.text(),
+        )
+    })?);
+    Ok(request)
+}
+
+pub async fn serve(
+    hsm: Arc<Hsm>,
+    connections: impl tokio_stream::Stream<Item = Connection>,
     shutdown: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let (reporter, health) = tonic_health::server::health_reporter();
@@ -54,21 +92,17 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(arcd_proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    // A failed accept, as when descriptors run out, must not end the server or make it spin.
-    let accepted = UnixListenerStream::new(listener).then(|stream| async {
-        let connection = stream.and_then(Connection::new);
-        if connection.is_err() {
-            tokio::time::sleep(PROGRESS_INTERVAL).await;
-        }
-        connection
-    });
+    let shared = Arc::clone(&hsm);
     let server = tonic::transport::Server::builder()
         .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
+        .layer(tonic::service::InterceptorLayer::new(move |request| identify(&shared, request)))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .add_service(HsmServer::new(Service { hsm }).max_decoding_message_size(MAX_REQUEST_BYTES));
-    Ok(server.serve_with_incoming_shutdown(accepted.filter(Result::is_ok), shutdown).await?)
+    Ok(server
+        .serve_with_incoming_shutdown(connections.map(Ok::<_, std::io::Error>), shutdown)
+        .await?)
 }
 
 struct Service {
@@ -91,20 +125,22 @@ impl From<Failure> for Status {
 
 impl Service {
     /// Runs `work` for the caller of `request` on a thread that may block.
-    fn spawn<R: Send + 'static, T: Send + 'static>(
+    fn spawn<R: Send + 'static, T: Send + 'static, W: FnOnce(Call<'_>, R) -> T + Send + 'static>(
         &self,
         request: Request<R>,
         report: Arc<Report>,
-        work: impl FnOnce(Call<'_>, R) -> T + Send + 'static,
-    ) -> Result<tokio::task::JoinHandle<T>, Status> {
-        let peer = request.extensions().get::<Peer>().cloned();
-        let Peer { uid, gid, groups } =
-            peer.ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
-        let (hsm, message) = (Arc::clone(&self.hsm), request.into_inner());
-        Ok(tokio::task::spawn_blocking(move || {
-            let caller = Caller::new(uid, gid, groups).authorised(&hsm.config());
-            work(Call { hsm: &hsm, caller: &caller, report: &report }, message)
-        }))
+        work: W,
+    ) -> impl Future<Output = Result<T, Status>> + use<R, T, W> {
+        let (hsm, identity) =
+            (Arc::clone(&self.hsm), request.extensions().get::<Identity>().cloned());
+        async move {
+            let identity =
+                identity.ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
+            Ok(Gate::run(hsm, identity, move |hsm, caller| {
+                work(Call { hsm, caller, report: &report }, request.into_inner())
+            })
+            .await?)
+        }
     }
 
     async fn unary<R: Send + 'static, T: Send + 'static>(
@@ -112,35 +148,32 @@ impl Service {
         request: Request<R>,
         work: impl FnOnce(Call<'_>, R) -> Result<T, Status> + Send + 'static,
     ) -> Reply<T> {
-        let answer = self.spawn(request, Arc::default(), work)?.await;
-        answer.map_err(|error| Status::internal(error.to_string()))?.map(Response::new)
+        self.spawn(request, Arc::default(), work).await?.map(Response::new)
     }
 
     fn stream<R: Send + 'static>(
         &self,
         request: Request<R>,
         work: impl FnOnce(Call<'_>, R) -> Answer + Send + 'static,
-    ) -> Reply<Stream> {
+    ) -> Response<Stream> {
         let (events, receiver) = tokio::sync::mpsc::channel(EVENTS_BUFFERED);
         let report = Arc::new(Report::to(events.clone()));
-        let answer = self.spawn(request, Arc::clone(&report), work)?;
+        let answer = self.spawn(request, Arc::clone(&report), work);
         let hsm = Arc::clone(&self.hsm);
         tokio::spawn(async move {
             match answer.await {
                 Ok(Answer::Complete) => {}
                 Ok(Answer::Pending) => follow(&hsm, &report, &events).await,
-                Err(error) => {
-                    return drop(events.send(Err(Status::internal(error.to_string()))).await);
-                }
+                Err(status) => return drop(events.send(Err(status)).await),
             }
             for event in report.closing() {
                 let _ = events.send(Ok(event)).await;
             }
         });
-        Ok(Response::new(ReceiverStream::new(receiver)))
+        Response::new(ReceiverStream::new(receiver))
     }
 
-    fn work<R: IntoWork + Send + 'static>(&self, request: Request<R>) -> Reply<Stream> {
+    fn work<R: IntoWork + Send + 'static>(&self, request: Request<R>) -> Response<Stream> {
         self.stream(request, |call, message| match message.into_work() {
             Ok((work, wait)) => call.submit(work, wait),
             Err(text) => {
@@ -278,9 +311,16 @@ impl v1::hsm_server::Hsm for Service {
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStream> {
         let (chunks, receiver) = tokio::sync::mpsc::channel(4);
-        self.spawn(request, Arc::default(), move |call, message| {
-            catalog::get(call, &message, &chunks);
-        })?;
+        let faults = chunks.clone();
+        let sent = self.spawn(request, Arc::default(), move |call, message| {
+            catalog::get(call, &message, &chunks)
+        });
+        tokio::spawn(async move {
+            // Without this the stream would end as if the data were complete.
+            if let Err(status) = sent.await.flatten() {
+                let _ = faults.send(Err(status)).await;
+            }
+        });
         Ok(Response::new(ReceiverStream::new(receiver)))
     }
 
@@ -296,46 +336,46 @@ impl v1::hsm_server::Hsm for Service {
     }
 
     async fn scratch(&self, request: Request<v1::ScratchRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn execute(&self, request: Request<v1::ExecuteRequest>) -> Reply<Stream> {
-        self.stream(request, execute)
+        Ok(self.stream(request, execute))
     }
 
     async fn migrate(&self, request: Request<v1::MigrateRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn recall(&self, request: Request<v1::RecallRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn backup(&self, request: Request<v1::BackupRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn recover(&self, request: Request<v1::RecoverRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn delete_versions(&self, request: Request<v1::DeleteVersionsRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn alter(&self, request: Request<v1::AlterRequest>) -> Reply<Stream> {
-        self.work(request)
+        Ok(self.work(request))
     }
 
     async fn cancel(&self, request: Request<v1::CancelRequest>) -> Reply<Stream> {
-        self.stream(request, |call, message| {
+        Ok(self.stream(request, |call, message| {
             call.cancel(&RequestFilter::Numbers(message.requests));
             Answer::Complete
-        })
+        }))
     }
 
     async fn list_migrated(

@@ -1,5 +1,6 @@
 //! A site: the directory that holds a daemon's configuration and control data sets.
 
+mod doors;
 mod init;
 mod media;
 mod size;
@@ -17,6 +18,7 @@ use arcd_storage::codec::Codec;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use doors::Mountable;
 pub use init::{Initialised, Plan, init};
 pub use size::Size;
 
@@ -45,6 +47,12 @@ pub(crate) struct Description {
     pub keys: media::KeysDescription,
     #[serde(default)]
     pub exits: BTreeMap<crate::exits::Exit, crate::exits::Program>,
+    #[serde(default)]
+    pub mounts: BTreeMap<Mountable, doors::Mount>,
+    #[serde(default)]
+    pub tls: doors::Tls,
+    pub grpc: Option<doors::Listener>,
+    pub rest: Option<doors::Listener>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -161,6 +169,7 @@ impl Site {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
         }
         check_overlaps(&root, &description.volumes)?;
+        doors::check_mounts(&root, &mut description)?;
         let zone = match &description.time_zone {
             Some(name) => TimeZone::get(name).context("time_zone")?,
             None => TimeZone::system(),
@@ -195,7 +204,19 @@ impl Site {
             .chain(clouds)
             .chain(exits)
             .chain(rest)
+            .chain(self.description.mounts.values().map(|mount| mount.at.clone()))
+            .chain(self.description.tls.files(&self.root))
             .collect()
+    }
+
+    /// Whether a path lies among the site's copies, keys, configuration or control data sets.
+    pub fn keeps(&self, path: &Path) -> bool {
+        let is_own = |own: &PathBuf| {
+            *own != self.root
+                && path.starts_with(own)
+                && !self.description.mounts.values().any(|mount| mount.at == *own)
+        };
+        path == self.root.join(DESCRIPTION_FILE) || self.private_paths().iter().any(is_own)
     }
 
     pub fn tape_settings(&self) -> arcd_storage::tape::Settings {
@@ -207,8 +228,8 @@ impl Site {
     }
 }
 
-const OWN_DIRECTORIES: [&str; 8] =
-    ["cds", "cds-backup", "cloud", "journal", "keys", "log", "parmlib", "tape"];
+const OWN_DIRECTORIES: [&str; 10] =
+    ["cds", "cds-backup", "cloud", "journal", "keys", "log", "parmlib", "tape", "tls", "tokens"];
 
 /// An absolute path with its links followed, as far as it exists.
 pub(crate) fn resolve(path: &Path) -> PathBuf {

@@ -1,9 +1,11 @@
 //! The commands of the catalog.
 
 use super::{Result, named_selection, needs};
+use crate::dataset::Form;
 use crate::encoding::CodePage;
 use crate::names::{Reference, Target};
 use crate::operands::Operand;
+use crate::request::Exchange;
 use crate::request::{Allocation, Catalog, Expiry, Gdg, Request, Space, Transfer, Work};
 use crate::value::Value;
 
@@ -41,9 +43,7 @@ fn transfer(command: &Operand) -> Result<Transfer> {
             Target::Path(path) => Some(path),
             _ => None,
         });
-    let text = command
-        .get("TEXT")
-        .map(|text| if text.is("37") { CodePage::Cp037 } else { CodePage::Cp1047 });
+    let text = command.get("TEXT").map(code_page);
     Ok(Transfer { data_set: reference(command)?, file, text, replace: command.has("REPLACE") })
 }
 
@@ -84,5 +84,31 @@ pub(super) fn request(command: &Operand) -> Result<Request> {
             masks.extend(level);
             Catalog::List(masks)
         }
+    }))
+}
+
+fn code_page(operand: &Operand) -> CodePage {
+    if operand.is("37") { CodePage::Cp037 } else { CodePage::Cp1047 }
+}
+
+pub(super) fn exchange(command: &Operand) -> Result<Work> {
+    let data_sets: Vec<Reference> = [command.all(), command.list("DATASETNAME")].concat();
+    let Some(cloud) = command.value("CLOUD").filter(|_| !data_sets.is_empty()) else {
+        return Err(needs(command, "a data set name and CLOUD"));
+    };
+    let object: String = command.value("OBJECT").unwrap_or_default();
+    if data_sets.len() > 1 && !object.is_empty() && !object.ends_with('/') {
+        return Err(needs(command, "an OBJECT that ends in /, for several data sets"));
+    }
+    let format = command
+        .get("FORMAT")
+        .map(|format| if format.is("RECORD") { Form::Records } else { Form::Bytes });
+    Ok(Work::Exchange(Exchange {
+        data_sets,
+        cloud,
+        object,
+        form: format.or_else(|| command.get("CONVERT").map(code_page).map(Form::Text)),
+        replace: command.has("REPLACE"),
+        retrieve: (command.name() == "DOWNLOAD").then(|| allocation(command)),
     }))
 }

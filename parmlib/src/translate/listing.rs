@@ -17,7 +17,10 @@ pub(super) fn list(command: &Operand) -> Result<Listing> {
         return Ok(Listing::Keys);
     }
     if let Some(cloud) = command.get("CLOUD") {
-        return Ok(Listing::Clouds(cloud.first()));
+        return Ok(match cloud.first().and_then(|name| Some((name, command.get("PREFIX")?))) {
+            Some((name, prefix)) => Listing::Objects(name, prefix.first().unwrap_or_default()),
+            None => Listing::Clouds(cloud.first()),
+        });
     }
     if let Some(ttoc) = command.get("TAPETABLEOFCONTENTS") {
         return Ok(Listing::Tapes(super::media::tape_listing(command, ttoc)));

@@ -94,10 +94,11 @@ pub(super) fn recycle(command: &Operand) -> Result<Work> {
         ("VERIFY", RecycleMode::Verify),
         ("DISPLAY", RecycleMode::Display),
     ];
-    let plain = Recycle::new(
-        tapes(command, "VOLUME")?,
-        command.which(&modes).unwrap_or(RecycleMode::Display),
-    );
+    let mode = command.which(&modes).unwrap_or(RecycleMode::Display);
+    let plain = Recycle {
+        output: super::output(command)?,
+        ..Recycle::new(tapes(command, "VOLUME")?, mode)
+    };
     if matches!(plain.tapes, Tapes::Named(_)) {
         return Ok(Work::Recycle(plain));
     }

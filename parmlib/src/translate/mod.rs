@@ -7,6 +7,7 @@ mod media;
 mod work;
 
 use crate::diagnostic::Diagnostic;
+use crate::names::Target;
 use crate::operands::Operand;
 use crate::request::{Request, Selection, Work};
 use crate::settings::Changes;
@@ -28,7 +29,7 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
             catalog::request(command)
         }
         "EXPLAIN" => named_selection(command).map(Request::Explain),
-        "EXPIREBV" => Ok(Request::Work(work::expire_versions(command))),
+        "EXPIREBV" => work(work::expire_versions(command)),
         "SETSMS" => Ok(Request::Activate(
             command.which(&[("VALIDATE", false), ("ACTIVATE", true)]).unwrap_or(true),
         )),
@@ -46,7 +47,8 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "RECOVER" | "HRECOVER" => work(work::recover(command)),
         "BDELETE" | "HBDELETE" => work(work::delete_versions(command)),
         "ALTERDS" | "HALTERDS" => work(work::alter(command)),
-        "LIST" | "HLIST" => listing::list(command).map(Request::List),
+        "LIST" | "HLIST" => Ok(Request::List(listing::list(command)?, output(command)?)),
+        "UPLOAD" | "DOWNLOAD" => work(catalog::exchange(command)),
         "QUERY" | "HQUERY" => listing::query(command).map(Request::Query),
         "CANCEL" | "HCANCEL" => listing::request_filter(command)
             .map(Request::Cancel)
@@ -91,4 +93,13 @@ fn named_selection(command: &Operand) -> Result<Selection> {
         return Err(needs(command, "DATASETNAME(name) or a path"));
     }
     Ok(selection)
+}
+
+fn output(command: &Operand) -> Result<Option<Target>> {
+    let Some(operand) = command.get("OUTDATASET") else { return Ok(None) };
+    let target = operand
+        .targets()
+        .pop()
+        .filter(|target| matches!(target, Target::Name(_) | Target::Path(_)));
+    target.map(Some).ok_or_else(|| needs(operand, "a data set name or a path"))
 }

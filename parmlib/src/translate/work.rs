@@ -162,10 +162,11 @@ pub(super) fn manage(command: &Operand) -> Work {
     })
 }
 
-pub(super) fn expire_versions(command: &Operand) -> Work {
+pub(super) fn expire_versions(command: &Operand) -> Result<Work> {
     let days =
         |name, default| Some(command.get("NONSMSVERSIONS")?.get(name)?.first().unwrap_or(default));
-    Work::ExpireVersions(ExpireVersions {
+    Ok(Work::ExpireVersions(ExpireVersions {
+        output: super::output(command)?,
         execute: command.which(&[("EXECUTE", true), ("DISPLAY", false)]).unwrap_or(false),
         retired_days: days("DELETEIFBACKEDUP", 150),
         cataloged_days: days("CATALOGEDDATA", 60),
@@ -174,5 +175,5 @@ pub(super) fn expire_versions(command: &Operand) -> Work {
         last: command.value("ENDKEY"),
         resume: command.has("RESUME"),
         verbose: command.has("TERMINAL"),
-    })
+    }))
 }

@@ -2,6 +2,7 @@
 
 mod connect;
 mod download;
+mod objects;
 mod upload;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -15,6 +16,7 @@ use tokio::runtime::Runtime;
 
 use self::connect::{Client, Secrets};
 pub use self::connect::{Credentials, Location, Provider, Settings};
+pub use self::objects::{Object, ObjectWriter, Tags};
 use crate::cds::Store;
 use crate::pace::Pace;
 use crate::{Error, Id, Result};

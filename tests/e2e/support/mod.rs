@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each test binary uses a part of it")]
 
 mod calendar;
+mod remote;
 pub mod s3;
 mod tree;
 
@@ -14,6 +15,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use self::calendar::*;
+pub use self::remote::*;
 pub use self::tree::*;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -358,6 +360,14 @@ impl Site {
 impl Drop for Site {
     fn drop(&mut self) {
         self.kill();
+        let mounts = fs::read_to_string("/proc/mounts").unwrap();
+        for at in mounts
+            .lines()
+            .filter_map(|line| line.split(' ').nth(1))
+            .filter(|at| Path::new(at).starts_with(self.scratch.path()))
+        {
+            let _ = rustix::mount::unmount(at, rustix::mount::UnmountFlags::DETACH);
+        }
         let log = self.log();
         if std::thread::panicking() {
             eprintln!(

@@ -168,7 +168,10 @@ impl<'a> Saver<'a> {
         }
         let (member, reader, locator) = self.shelf.fetch(&copy)?;
         packer.write(&member.entries, &mut reader.data(&member, &locator), self.task.report())?;
-        Ok(Saved::New(Box::new(version(found, set, &member.entries, packer)?)))
+        let mut version = version(found, set, &member.entries, packer)?;
+        // They differ if its attributes were changed while it was migrated.
+        version.copy.shape = copy.shape;
+        Ok(Saved::New(Box::new(version)))
     }
 }
 

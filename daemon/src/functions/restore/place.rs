@@ -16,7 +16,6 @@ use crate::job::Mention;
 use crate::ledger::{Intent, State, Tx, View};
 use crate::name::CopyId;
 use crate::primary::attributes::Status;
-use crate::primary::release::exchange_failure;
 use crate::primary::{dir, marker};
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
@@ -97,7 +96,17 @@ fn place(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<b
     let rename = |flags| disk.rename(dir.at(hidden), dir.at(leaf), flags);
     let renamed = match (item.want.placing, item.existing) {
         (Placing::Directory | Placing::Attributes { .. }, _) => return Ok(true),
-        (Placing::OverMarker, _) => return over_marker(hsm, item, hidden, filled),
+        (Placing::OverMarker, _) => {
+            return marker::replace(
+                disk,
+                dir,
+                hidden,
+                leaf,
+                item.want.copy.id(),
+                filled,
+                item.want.copy.modified,
+            );
+        }
         (Placing::Replace, Some(old))
             if old.is(FileKind::Directory) || filled.is(FileKind::Directory) =>
         {
@@ -114,35 +123,9 @@ fn place(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<b
         }),
     };
     match renamed {
-        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Err(taken()),
+        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Err(marker::taken()),
         other => Ok(other.doing(|| "give it its name").map(|()| true)?),
     }
-}
-
-fn taken() -> crate::failure::Failure {
-    Cause::Exists.because("another file has just taken its name, and is left alone")
-}
-
-/// Exchanges a filled file with its marker. If it fails with [`Cause::Changed`], the hidden name
-/// may hold a user's file, and is left for the next start to settle.
-fn over_marker(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<bool> {
-    let (disk, dir, leaf, id) = (&*hsm.disk, &*item.dir, item.leaf(), item.want.copy.id());
-    if marker::read(dir, leaf) != Some(id) {
-        return Err(taken());
-    }
-    marker::exchange(disk, dir, hidden, leaf).map_err(|error| exchange_failure(&error))?;
-    if marker::read(dir, hidden) == Some(id) {
-        return Ok(disk.unlink(dir.at(hidden), AtFlags::empty()).is_ok());
-    }
-    // A user's file replaced the marker in that instant, and must have its name back.
-    let undo = || {
-        marker::exchange(disk, dir, hidden, leaf).doing(|| "put back a file that took its name")?;
-        let ours = dir
-            .look_up(hidden)?
-            .is_some_and(|now| now.is_same_file(filled) && now.modified == item.want.copy.modified);
-        if ours { Ok(()) } else { marker::keep_beside(disk, dir, hidden, leaf) }
-    };
-    Err(undo().map_or_else(|failure| Cause::Changed.because(failure.text), |()| taken()))
 }
 
 fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Result<()> {

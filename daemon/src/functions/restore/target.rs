@@ -162,6 +162,6 @@ fn one_name_only() -> crate::failure::Failure {
 fn open_as_caller(task: Task<'_>, path: &Path) -> Result<Root> {
     Acting::as_caller(task.caller())?.run(|| {
         let real = path.canonicalize().doing(|| format!("open {}", shown(path)))?;
-        Dir::open_root(&real, false).map(Root::Directory)
+        Dir::open_root(&task.hsm.volumes().beneath_mounts(&real), false).map(Root::Directory)
     })
 }

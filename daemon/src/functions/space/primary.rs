@@ -354,7 +354,7 @@ impl Manager<'_> {
         else {
             return Ok(());
         };
-        let selection = Selection { targets: vec![Target::Name(dsn)], ..Selection::default() };
+        let selection = Selection::of(Target::Name(dsn));
         let request =
             Recall { selection, destination: Destination::Volume(volser), ..Recall::default() };
         recall::run(hsm, std::iter::once((task, &request)));
@@ -411,7 +411,7 @@ impl Manager<'_> {
                 .saturating_sub(sent.iter().map(|(_, allocated)| allocated).sum());
             if tried > 0
                 && sent.is_empty()
-                && task.job.last_cause().is_some_and(Cause::is_about_medium)
+                && task.report().cause().is_some_and(Cause::is_about_medium)
             {
                 return survey::space_given(&self.surveyor.volume, findings.allocated);
             }

@@ -1,0 +1,63 @@
+//! Lists, renames and deletes the members of a partitioned data set.
+
+use std::sync::Arc;
+
+use arcd_parmlib::names::{Dsn, MemberName};
+use arcd_storage::Context;
+use arcd_storage::container::FileKind;
+use rustix::fs::{AtFlags, RenameFlags};
+
+use super::transfer;
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::primary::dir::{self, Dir};
+use crate::rights::{self, Acting, Caller, READ, SEARCH};
+
+fn open(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<Arc<Dir>> {
+    let (found, _) = transfer::resident(hsm, caller, dsn)?;
+    if !found.status.is(FileKind::Directory) {
+        return Err(
+            Cause::Unsupported.because(format!("{dsn} is not partitioned, and so has no members"))
+        );
+    }
+    let dir = found.dir.child(found.leaf())?;
+    if caller.may(READ | SEARCH, &dir.permissions) {
+        Ok(dir)
+    } else {
+        Err(rights::denied("read it"))
+    }
+}
+
+/// The files that have a member's name, in order.
+pub fn list(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<Vec<MemberName>> {
+    let member = |leaf: &Vec<u8>| {
+        std::str::from_utf8(leaf)
+            .ok()?
+            .parse()
+            .ok()
+            .filter(|name: &MemberName| name.as_str().as_bytes() == leaf)
+    };
+    Ok(open(hsm, caller, dsn)?.list_all()?.iter().filter_map(member).collect())
+}
+
+/// Gives a member a name that is free, or with none deletes it.
+pub fn rename(
+    hsm: &Arc<Hsm>,
+    caller: &Caller,
+    dsn: &Dsn,
+    member: &MemberName,
+    to: Option<&MemberName>,
+) -> Result<()> {
+    let dir = open(hsm, caller, dsn)?;
+    let from = dir.at(member.as_str().as_bytes());
+    Acting::as_caller(caller)?.run(|| {
+        Ok(match to {
+            Some(to) => hsm
+                .disk
+                .rename(from, dir.at(to.as_str().as_bytes()), RenameFlags::NOREPLACE)
+                .doing(|| format!("rename {member}")),
+            None => hsm.disk.unlink(from, AtFlags::empty()).doing(|| format!("delete {member}")),
+        }?)
+    })?;
+    dir::sync(&*hsm.disk, std::iter::once(&dir), false)
+}

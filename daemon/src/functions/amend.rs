@@ -1,0 +1,90 @@
+//! Changes a migrated file without recalling it. The caller has checked the rights, and holds the
+//! lock on its name.
+
+use std::os::fd::AsFd;
+
+use arcd_storage::container::{Entry, FileTime, Permissions, Xattr};
+use arcd_storage::{Context, Id};
+
+use super::settle;
+use crate::catalog::records;
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::ledger::{Intent, State, StoredCopy};
+use crate::name::{CopyId, Name};
+use crate::primary::attributes::Handle;
+use crate::primary::walk::Found;
+use crate::primary::{dir, fill, marker};
+
+/// Gives it another owner, mode or times, in its record and as far as they show on its marker.
+pub fn attributes(
+    hsm: &Hsm,
+    found: &Found,
+    id: CopyId,
+    permissions: &Permissions,
+    [accessed, modified]: [FileTime; 2],
+) -> Result<()> {
+    let link = found.dir.handle(found.leaf());
+    hsm.ledger.commit(|tx| {
+        tx.change_migration(&found.name, id, |migration| {
+            let copy = &mut migration.copy;
+            if (&copy.permissions, copy.modified) != (permissions, modified) {
+                let hash =
+                    blake3::hash(&arcd_storage::encode(&(copy.shape, permissions, modified)));
+                copy.shape = std::array::from_fn(|index| hash.as_bytes()[index]);
+                (copy.permissions, copy.modified) = (permissions.clone(), modified);
+            }
+            migration.last_used = migration.last_used.max(accessed.max(modified).into());
+        })
+    })?;
+    link.set_owner(Some(permissions.uid), Some(permissions.gid))
+        .doing(|| "change the owner of its marker")?;
+    Ok(link.set_times(accessed, modified).doing(|| "change the times of its marker")?)
+}
+
+/// Puts an empty file in its marker's place. Its copy then counts as recalled, if it is this name's.
+pub fn truncate(
+    hsm: &Hsm,
+    found: &Found,
+    copy: &StoredCopy,
+    xattrs: Vec<Xattr>,
+    is_home: bool,
+) -> Result<()> {
+    let (disk, dir, id, intent) = (&*hsm.disk, &found.dir, copy.id(), Id::generate());
+    hsm.ledger.update(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+    let hidden = marker::hidden_fill(intent, 0, Some(id));
+    let replace = || {
+        let file = fill::create_file(dir, &hidden)?;
+        let now = Handle::Open(file.as_fd()).status().doing(|| "examine it")?.modified;
+        let entry = Entry {
+            permissions: copy.permissions.clone(),
+            xattrs,
+            accessed: now,
+            modified: now,
+            ..Entry::default()
+        };
+        let status = Handle::Open(file.as_fd()).apply(&entry, &mut Vec::new())?;
+        marker::replace(disk, dir, &hidden, found.leaf(), id, &status, now)
+            .map(|tidy| (status, tidy))
+    };
+    let (status, tidy) = replace().inspect_err(|failure| {
+        if failure.cause != Cause::Changed {
+            let _ = marker::discard(disk, dir, &hidden);
+        }
+    })?;
+    dir::sync(disk, std::iter::once(dir), false)?;
+    hsm.ledger.update(|tx| {
+        tidy.then(|| tx.remove::<Intent>(&intent.0));
+        if !is_home {
+            return Ok(());
+        }
+        tx.set_state(&found.name, id, State::Recalled, hsm.now())?;
+        records::returned(hsm, tx, &found.name, &status, id)
+    })
+}
+
+/// Gives up a copy whose marker a user has removed. It goes once a search has found no other.
+pub fn discard(hsm: &Hsm, name: &Name, id: CopyId) -> Result<()> {
+    hsm.ledger.update(|tx| tx.set_state(name, id, State::Discarded, hsm.now()))?;
+    Ok(hsm.janitor.sweep_soon())
+}

@@ -1,0 +1,537 @@
+//! Takes the kernel's calls, and gives those that may wait a thread of their own.
+
+use std::ffi::OsStr;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    AccessFlags, BsdFileFlags, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
+    ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+use rustix::fs::{self, AtFlags, FallocateFlags, Mode, OFlags, RenameFlags, SeekFrom, XattrFlags};
+use rustix::io::Errno;
+
+use super::attributes::Change;
+use super::nodes::Link;
+use super::process::Process;
+use super::view::{Item, Shown};
+use super::{Fault, Result};
+use crate::primary::os;
+
+const MOST_WAITERS: usize = 4096;
+/// Nothing else is cached, since other programs and arcd itself change the volume beneath.
+const DIRECTORY_NAME_LIFE: Duration = Duration::from_secs(1);
+/// What a listing gives for the number of a node that has not been looked up.
+const UNKNOWN_NODE: INodeNo = INodeNo(0xffff_ffff);
+
+pub(super) struct Calls(pub Arc<Shown>);
+
+/// Sends the answer to a call, or its fault.
+macro_rules! answer {
+    ($reply:ident, $result:expr, $value:pat => $send:expr) => {
+        match $result {
+            Ok($value) => $send,
+            Err(Fault(errno)) => $reply.error(fuser::Errno::from_i32(errno.raw_os_error())),
+        }
+    };
+}
+
+fn link(parent: INodeNo, name: &OsStr) -> Link {
+    (parent.0, name.as_bytes().into())
+}
+
+fn entry(reply: ReplyEntry, result: Result<FileAttr>) {
+    let life = |attributes: &FileAttr| {
+        if attributes.kind == FileType::Directory { DIRECTORY_NAME_LIFE } else { Duration::ZERO }
+    };
+    answer!(reply, result, attributes => reply.entry_with_ttls(&Duration::ZERO, &life(&attributes), &attributes, Generation(0)));
+}
+
+fn empty(reply: ReplyEmpty, result: Result<()>) {
+    answer!(reply, result, () => reply.ok());
+}
+
+fn sized(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
+    let result = result.and_then(|bytes| {
+        if room > 0 && bytes.len() > room as usize { Err(Errno::RANGE.into()) } else { Ok(bytes) }
+    });
+    answer!(reply, result, bytes => if room == 0 { reply.size(bytes.len().try_into().unwrap_or(u32::MAX)) } else { reply.data(&bytes) });
+}
+
+impl Calls {
+    fn is_migrated(&self, node: INodeNo) -> bool {
+        self.0.nodes.lock().get(node.0).is_some_and(|node| node.key.is_migrated)
+    }
+
+    /// Whether changing a name may have to wait.
+    fn is_slow(&self, link: &Link) -> bool {
+        self.0.is_catalog(link.0)
+            || self.is_migrated(INodeNo(link.0))
+            || self.0.nodes.lock().at(link).is_some_and(|node| node.key.is_migrated)
+    }
+
+    /// A reply that is dropped, as it is past the limit, gives EIO.
+    fn run(
+        &self,
+        request: &Request,
+        may_wait: bool,
+        work: impl FnOnce(&Shown, &Process) + Send + 'static,
+    ) {
+        let (shown, process) = (Arc::clone(&self.0), Process::of(request));
+        if !may_wait {
+            return work(&shown, &process);
+        }
+        let apart = move || {
+            work(&shown, &process);
+            shown.waiters.fetch_sub(1, Relaxed);
+        };
+        if self.0.waiters.fetch_add(1, Relaxed) >= MOST_WAITERS
+            || std::thread::Builder::new().name("waiter".into()).spawn(apart).is_err()
+        {
+            self.0.waiters.fetch_sub(1, Relaxed);
+            tracing::warn!("ARC9052I a call through a mount failed: too many are waiting");
+        }
+    }
+
+    fn file(&self, node: INodeNo, handle: FileHandle) -> Result<Arc<std::fs::File>> {
+        Ok(self.0.open_file(node.0, Some(handle.0)).ok_or(Errno::BADF)?)
+    }
+}
+
+impl fuser::Filesystem for Calls {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // Without it, a truncating open would recall first.
+        config
+            .add_capabilities(InitFlags::FUSE_ATOMIC_O_TRUNC)
+            .map_err(|_| std::io::ErrorKind::Unsupported)?;
+        let optional = InitFlags::FUSE_PASSTHROUGH
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_AUTO_INVAL_DATA;
+        let _ = (
+            config.add_capabilities(optional & config.capabilities()),
+            config.set_max_stack_depth(2),
+        );
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let link = link(parent, name);
+        self.run(request, self.is_migrated(parent), move |shown, process| {
+            entry(reply, shown.enter(process, link));
+        });
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.0.nodes.lock().forget(node.0, lookups);
+    }
+
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.0.status(&Process::of(request), node.0), attributes => reply.attr(&Duration::ZERO, &attributes));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let change = Change { mode, uid, gid, size, times: [accessed, modified] };
+        self.run(request, self.is_migrated(node), move |shown, process| {
+            answer!(reply, shown.change(process, node.0, handle.map(|handle| handle.0), change), attributes => reply.attr(&Duration::ZERO, &attributes));
+        });
+    }
+
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let read = |item: Item| match item {
+            Item::Resident(found) => Ok(fs::readlinkat(&*found.dir, os(found.leaf()), Vec::new())?),
+            _ => Err(Fault(Errno::STALE)),
+        };
+        answer!(reply, self.0.item(&Process::of(request), node.0).and_then(read), target => reply.data(target.as_bytes()));
+    }
+
+    fn mknod(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (link, kind) = (link(parent, name), fs::FileType::from_raw_mode(mode));
+        self.run(request, self.is_slow(&link), move |shown, process| {
+            entry(
+                reply,
+                shown.make(process, link, umask, |dir, leaf| {
+                    fs::mknodat(dir, leaf, kind, Mode::from_raw_mode(mode), device.into())
+                }),
+            );
+        });
+    }
+
+    fn mkdir(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let link = link(parent, name);
+        self.run(request, self.is_slow(&link), move |shown, process| {
+            entry(reply, shown.make_directory(process, link, mode, umask));
+        });
+    }
+
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (link, target) = (link(parent, name), target.to_owned());
+        self.run(request, self.is_slow(&link), move |shown, process| {
+            entry(
+                reply,
+                shown.make(process, link, 0, |dir, leaf| fs::symlinkat(&target, dir, leaf)),
+            );
+        });
+    }
+
+    fn link(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let link = link(parent, name);
+        self.run(request, self.is_slow(&link) || self.is_migrated(node), move |shown, process| {
+            entry(reply, shown.link(process, node.0, link));
+        });
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let link = link(parent, name);
+        self.run(request, self.is_slow(&link), move |shown, process| {
+            empty(reply, shown.remove(process, &link, AtFlags::empty()));
+        });
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let link = link(parent, name);
+        self.run(request, self.is_slow(&link), move |shown, process| {
+            empty(reply, shown.remove(process, &link, AtFlags::REMOVEDIR));
+        });
+    }
+
+    fn rename(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: fuser::RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to, flags) = (
+            link(parent, name),
+            link(new_parent, new_name),
+            RenameFlags::from_bits_retain(flags.bits()),
+        );
+        self.run(request, self.is_slow(&from) || self.is_slow(&to), move |shown, process| {
+            empty(reply, shown.rename(process, from, to, flags));
+        });
+    }
+
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.run(request, self.is_migrated(node), move |shown, process| {
+            let opened = shown.open(process, node.0, OFlags::from_bits_retain(flags.0.cast_unsigned()));
+            answer!(reply, opened.and_then(|file| shown.hold(node.0, file, |file| reply.open_backing(file))), (handle, backing) => match backing {
+                Some(backing) => reply.opened_passthrough(FileHandle(handle), FopenFlags::FOPEN_NOFLUSH, &backing),
+                None => reply.opened(FileHandle(handle), FopenFlags::empty()),
+            });
+        });
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let (link, flags) = (link(parent, name), OFlags::from_bits_retain(flags.cast_unsigned()));
+        self.run(request, self.is_slow(&link), move |shown, process| {
+            let held = shown.create(process, &link, flags, mode, umask).and_then(|(new, file)| Ok((new, shown.hold(new.ino.0, file, |file| reply.open_backing(file))?)));
+            answer!(reply, held, (new, (handle, backing)) => match backing {
+                Some(backing) => reply.created_passthrough(&Duration::ZERO, &new, Generation(0), FileHandle(handle), FopenFlags::FOPEN_NOFLUSH, &backing),
+                None => reply.created(&Duration::ZERO, &new, Generation(0), FileHandle(handle), FopenFlags::empty()),
+            });
+        });
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let read = self.file(node, handle).and_then(|file| {
+            // The kernel takes a short read for the end of the file.
+            let (mut buffer, mut filled) = (vec![0; size as usize], 0);
+            while let length @ 1.. = file.read_at(&mut buffer[filled..], offset + filled as u64)? {
+                filled += length;
+            }
+            Ok((buffer, filled))
+        });
+        answer!(reply, read, (buffer, filled) => reply.data(&buffer[..filled]));
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let written = self.file(node, handle).and_then(|file| {
+            flags
+                .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+                .then(|| super::attributes::drop_set_id(&Process::of(request), &file))
+                .transpose()?;
+            Ok(file.write_all_at(data, offset)?)
+        });
+        answer!(reply, written, () => reply.written(data.len().try_into().unwrap_or(u32::MAX)));
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0.close(node.0, handle.0);
+        reply.ok();
+    }
+
+    fn fsync(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        only_data: bool,
+        reply: ReplyEmpty,
+    ) {
+        let file = self.file(node, handle);
+        self.run(request, true, move |_, _| {
+            empty(
+                reply,
+                file.and_then(|file| {
+                    Ok(if only_data { file.sync_data() } else { file.sync_all() }?)
+                }),
+            );
+        });
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = FallocateFlags::from_bits_retain(mode.cast_unsigned());
+        empty(
+            reply,
+            self.file(node, handle).and_then(|file| {
+                Process::of(request).act(|| fs::fallocate(&file, mode, offset, length))
+            }),
+        );
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let from = if whence == libc::SEEK_DATA { SeekFrom::Data } else { SeekFrom::Hole }(
+            offset.cast_unsigned(),
+        );
+        answer!(reply, self.file(node, handle).and_then(|file| Ok(fs::seek(&file, from)?)), found => reply.offset(found.cast_signed()));
+    }
+
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        answer!(reply, self.0.open_directory(&Process::of(request), node.0), handle => reply.opened(FileHandle(handle), FopenFlags::empty()));
+    }
+
+    fn readdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        self.run(request, self.is_migrated(node), move |shown, process| {
+            let listed = shown.list(process, node.0, handle.0, offset, |next, kind, leaf| {
+                reply.add(UNKNOWN_NODE, next, kind, os(leaf))
+            });
+            answer!(reply, listed, () => reply.ok());
+        });
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.0.listings.lock().remove(&handle.0);
+        reply.ok();
+    }
+
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.run(request, true, move |shown, process| {
+            let sync = |item| {
+                let Item::Resident(found) = item else { return Ok(()) };
+                let dir = found.dir.child(found.leaf())?;
+                // The catalog lies on several volumes; the records of markers lie in the journal.
+                let others = crate::catalog::volumes(&shown.hsm)
+                    .into_iter()
+                    .filter(|_| shown.is_catalog(node.0))
+                    .filter_map(|volume| volume.open().ok());
+                others.chain([dir]).try_for_each(|dir| shown.hsm.disk.sync(dir.as_fd()))?;
+                Ok(shown.hsm.ledger.sync()?)
+            };
+            empty(reply, shown.item(process, node.0).and_then(sync));
+        });
+    }
+
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        let space = self
+            .0
+            .item(&Process::of(request), node.0)
+            .and_then(|item| Ok(fs::fstatvfs(&*item.found().dir)?));
+        let narrow = |value: u64| value.try_into().unwrap_or(u32::MAX);
+        answer!(reply, space, s => reply.statfs(s.f_blocks, s.f_bfree, s.f_bavail, s.f_files, s.f_ffree, narrow(s.f_bsize), narrow(s.f_namemax), narrow(s.f_frsize)));
+    }
+
+    fn access(&self, request: &Request, node: INodeNo, wanted: AccessFlags, reply: ReplyEmpty) {
+        empty(reply, self.0.access(&Process::of(request), node.0, wanted.bits().cast_unsigned()));
+    }
+
+    fn getxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let name = name.as_bytes().to_vec();
+        self.run(request, self.is_migrated(node), move |shown, process| {
+            sized(reply, room, shown.xattr(process, node.0, &name));
+        });
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        self.run(request, self.is_migrated(node), move |shown, process| {
+            sized(reply, room, shown.xattr_names(process, node.0));
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (name, value, flags) = (
+            name.as_bytes().to_vec(),
+            value.to_vec(),
+            XattrFlags::from_bits_retain(flags.cast_unsigned()),
+        );
+        self.run(request, self.is_migrated(node), move |shown, process| {
+            empty(reply, shown.set_xattr(process, node.0, &name, Some((&value, flags))));
+        });
+    }
+
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.as_bytes().to_vec();
+        self.run(request, self.is_migrated(node), move |shown, process| {
+            empty(reply, shown.set_xattr(process, node.0, &name, None));
+        });
+    }
+}

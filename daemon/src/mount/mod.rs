@@ -1,0 +1,130 @@
+//! The mounts: views of a volume or of the catalog in which a migrated file looks like itself, and
+//! opening it recalls it.
+//!
+//! A view keeps no data and no rights of its own. Each call finds its file on the volume again, and
+//! whatever changes or opens one runs with the caller's ids, so the kernel decides.
+
+mod attributes;
+mod calls;
+mod files;
+mod migrated;
+mod names;
+mod nodes;
+mod process;
+mod view;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use fuser::{MountOption, Session, SessionACL};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::hsm::Hsm;
+use crate::site::Mountable;
+
+/// They serve what cannot wait for a recall or a lock; the rest gets a thread of its own.
+const THREADS: usize = 4;
+
+type Result<T> = std::result::Result<T, Fault>;
+
+/// What a call returns to its program.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Fault(Errno);
+
+/// A mount, which ends when this is dropped.
+pub struct Mounted(PathBuf);
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        unmount(&self.0);
+    }
+}
+
+/// Detaches a mount even if it is in use. A failure leaves it for the next start.
+fn unmount(at: &Path) {
+    if rustix::mount::unmount(at, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW).is_err() {
+        let _ = Command::new("fusermount3")
+            .args(["-u", "-z", "--"])
+            .arg(at)
+            .stderr(Stdio::null())
+            .status();
+    }
+}
+
+/// Mounts what `arcd.toml` asks for. One that fails is reported, and the daemon does without it.
+pub fn mount_all(hsm: &Arc<Hsm>) -> Vec<Mounted> {
+    let one = |(view, at): (&Mountable, &PathBuf)| match mount(hsm, view, at) {
+        Ok(mounted) => {
+            tracing::info!("ARC9051I {view} IS MOUNTED AT {}", at.display());
+            Some(mounted)
+        }
+        Err(error) => {
+            let why = arcd_storage::describe(&error);
+            let cure = "a mount needs an empty directory, /dev/fuse, and the package fuse3 (apt install fuse3)";
+            tracing::error!(
+                "ARC9051I {view} IS NOT MOUNTED AT {}: {why}; {cure}. All else works without it",
+                at.display()
+            );
+            None
+        }
+    };
+    hsm.volumes().mounts.iter().filter_map(one).collect()
+}
+
+fn mount(hsm: &Arc<Hsm>, view: &Mountable, at: &Path) -> std::io::Result<Mounted> {
+    // What a daemon that was killed has left.
+    if matches!(rustix::fs::statvfs(at), Err(Errno::NOTCONN | Errno::CONNABORTED)) {
+        unmount(at);
+    }
+    std::fs::create_dir_all(at)?;
+    if std::fs::read_dir(at)?.next().is_some() {
+        return Err(ErrorKind::DirectoryNotEmpty.into());
+    }
+    let mut config = fuser::Config::default();
+    config.mount_options = vec![
+        MountOption::FSName(format!("arcd:{view}")),
+        MountOption::Subtype("arcd".into()),
+        MountOption::NoSuid,
+        MountOption::NoDev,
+    ];
+    config.acl =
+        if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
+    config.n_threads = Some(THREADS);
+    let session = Session::new(calls::Calls(Arc::new(view::Shown::new(hsm, view))), at, &config)?;
+    std::thread::Builder::new().name("mount".into()).spawn(|| session.run())?;
+    Ok(Mounted(at.to_owned()))
+}
+
+impl From<Errno> for Fault {
+    fn from(errno: Errno) -> Self {
+        Self(errno)
+    }
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        Self(Errno::from_io_error(&error).unwrap_or(Errno::IO))
+    }
+}
+
+impl From<crate::failure::Failure> for Fault {
+    fn from(failure: crate::failure::Failure) -> Self {
+        use crate::failure::Cause;
+        Self(match failure.cause {
+            Cause::NotFound => Errno::NOENT,
+            Cause::Denied => Errno::ACCESS,
+            Cause::Exists => Errno::EXIST,
+            Cause::NoRoom => Errno::NOSPC,
+            cause => {
+                tracing::warn!(
+                    "ARC9052I a call through a mount failed: {}",
+                    arcd_parmlib::quote::printable(failure.text.as_bytes())
+                );
+                if cause == Cause::NotEligible { Errno::PERM } else { Errno::IO }
+            }
+        })
+    }
+}

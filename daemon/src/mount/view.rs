@@ -1,0 +1,258 @@
+//! Finds what a path of a view stands for.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use arcd_parmlib::names::Dsn;
+use arcd_storage::container::{Entry, FileKind, Permissions};
+use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
+
+use super::files::Listing;
+use super::migrated::{Indexes, Recalls};
+use super::nodes::{Key, Link, Nodes};
+use super::process::Process;
+use super::{Fault, Result};
+use crate::catalog::{self, records};
+use crate::functions::markers;
+use crate::hsm::{Directories, Hsm, Place};
+use crate::ledger::Migration;
+use crate::name::{self, Name};
+use crate::primary::attributes::{Status, mix};
+use crate::primary::marker;
+use crate::primary::walk::Found;
+use crate::rights::SEARCH;
+use crate::scope;
+use crate::site::Mountable;
+
+/// The state of one mount.
+pub(super) struct Shown {
+    pub hsm: Arc<Hsm>,
+    pub view: Mountable,
+    pub nodes: Mutex<Nodes>,
+    /// Held alone during a rename, while nodes and volume disagree.
+    pub naming: RwLock<()>,
+    pub listings: Mutex<HashMap<u64, Arc<Mutex<Listing>>>>,
+    pub handles: AtomicU64,
+    pub waiters: AtomicUsize,
+    pub recalls: Recalls,
+    pub indexes: Indexes,
+}
+
+/// A marker that counts, and its record.
+#[derive(Clone)]
+pub(super) struct Marked {
+    pub found: Found,
+    /// False for a further marker of the copy.
+    pub is_home: bool,
+    pub migration: Box<Migration>,
+}
+
+pub(super) enum Item {
+    Resident(Found),
+    Migrated(Marked),
+    /// Of a migrated partitioned data set.
+    Member(Marked, Box<Entry>),
+}
+
+pub(super) fn key_of(status: &Status) -> Key {
+    Key {
+        identity: mix(status.identity(), status.device),
+        is_directory: status.is(FileKind::Directory),
+        is_migrated: false,
+    }
+}
+
+impl Item {
+    /// The file, or the marker that stands for it.
+    pub fn found(&self) -> &Found {
+        let (Self::Resident(found)
+        | Self::Migrated(Marked { found, .. })
+        | Self::Member(Marked { found, .. }, _)) = self;
+        found
+    }
+
+    pub fn key(&self) -> Key {
+        let (marked, member) = match self {
+            Self::Resident(found) => return key_of(&found.status),
+            Self::Migrated(marked) => (marked, &[][..]),
+            Self::Member(marked, entry) => (marked, &entry.path[..]),
+        };
+        let (copy, link) = (
+            &marked.migration.copy,
+            mix(records::identity_of(marked.migration.copy.id()), marked.found.status.identity()),
+        );
+        let identity = member.iter().fold(link, |hash, &byte| mix(hash, byte.into()));
+        Key {
+            identity,
+            is_directory: member.is_empty() && copy.kind == FileKind::Directory,
+            is_migrated: true,
+        }
+    }
+
+    pub fn permissions(&self) -> Result<Permissions> {
+        Ok(match self {
+            Self::Resident(found) => {
+                found.status.permissions(found.dir.handle(found.leaf()).acl()?)
+            }
+            Self::Migrated(marked) => marked.migration.copy.permissions.clone(),
+            Self::Member(_, entry) => entry.permissions.clone(),
+        })
+    }
+
+    pub fn check(&self, process: &Process, wanted: u32) -> Result<()> {
+        if process.caller.is_admin() || process.caller.may(wanted, &self.permissions()?) {
+            Ok(())
+        } else {
+            Err(Errno::ACCESS.into())
+        }
+    }
+}
+
+impl Shown {
+    pub fn new(hsm: &Arc<Hsm>, view: &Mountable) -> Self {
+        let (nodes, naming, listings, handles, waiters, recalls, indexes) = Default::default();
+        Self {
+            hsm: Arc::clone(hsm),
+            view: view.clone(),
+            nodes,
+            naming,
+            listings,
+            handles,
+            waiters,
+            recalls,
+            indexes,
+        }
+    }
+
+    /// Whether a node is the catalog itself, which is no one directory.
+    pub fn is_catalog(&self, node: u64) -> bool {
+        self.view == Mountable::Catalog && node == super::nodes::ROOT
+    }
+
+    fn name(&self, path: Vec<u8>) -> Result<Name> {
+        let (hsm, first) = (&*self.hsm, name::components(&path).next());
+        let volser = match (&self.view, first) {
+            (Mountable::Volume(volser), _) => volser.clone(),
+            (Mountable::Catalog, None) => {
+                catalog::volumes(hsm).first().ok_or(Errno::NOENT)?.volser.clone()
+            }
+            (Mountable::Catalog, Some(first)) => {
+                scope::locate(
+                    hsm,
+                    &catalog::volumes(hsm).iter().collect::<Vec<_>>(),
+                    &Dsn::of_file(first).ok_or(Errno::NOENT)?,
+                )?
+                .volser
+            }
+        };
+        Ok(Name { volser, path })
+    }
+
+    /// Whether a name is arcd's own, and so is neither shown nor given to a file.
+    pub fn hides(&self, name: &Name) -> bool {
+        !self.hsm.volumes().primary(&name.volser).is_ok_and(|volume| !volume.is_private(&name.path))
+    }
+
+    /// What a directory entry is to the view.
+    pub fn item_of(&self, found: Found) -> Item {
+        match marker::of(&found).map(|id| markers::entitled_record(&self.hsm, &found, id)) {
+            Some(Ok((home, migration))) => Item::Migrated(Marked {
+                is_home: home == found.name,
+                found,
+                migration: migration.into(),
+            }),
+            // A marker that is forged or unknown stays the link that cannot be opened.
+            _ => Item::Resident(found),
+        }
+    }
+
+    /// What lies at a path, or the marker above it.
+    fn look_up(&self, process: &Process, path: Vec<u8>) -> Result<(Found, Option<Vec<u8>>)> {
+        let (name, mut directories) = (self.name(path)?, Directories::new(&self.hsm));
+        if self.hides(&name) {
+            return Err(Errno::NOENT.into());
+        }
+        let Place { dir, found } = directories.look_up(&name)?;
+        if !process.caller.may_pass(&dir.guards) {
+            return Err(Errno::ACCESS.into());
+        }
+        if let Some(found) = found {
+            return Ok((found, None));
+        }
+        let above = directories
+            .look_up(&Name { volser: name.volser.clone(), path: name.parent_path().into() })?
+            .found;
+        Ok((
+            above.filter(|above| above.status.is(FileKind::Symlink)).ok_or(Errno::NOENT)?,
+            Some(name.leaf().into()),
+        ))
+    }
+
+    /// What has a name in the directory `node`, or with no name the node itself.
+    fn resolve(&self, process: &Process, node: u64, leaf: &[u8]) -> Result<Item> {
+        let naming = self.naming.read();
+        let path = self.nodes.lock().path(node).ok_or(Errno::STALE)?;
+        let (found, member) = self.look_up(process, name::join(&path, leaf))?;
+        let item = self.item_of(found);
+        drop(naming);
+        match (item, member) {
+            (item, None) => Ok(item),
+            (Item::Migrated(marked), Some(member))
+                if marked.migration.copy.kind == FileKind::Directory =>
+            {
+                if !process.caller.may(SEARCH, &marked.migration.copy.permissions) {
+                    return Err(Errno::ACCESS.into());
+                }
+                let index = self.index(&marked)?;
+                let entry = index.entries[1..]
+                    .iter()
+                    .find(|entry| entry.path == member)
+                    .ok_or(Errno::NOENT)?;
+                Ok(Item::Member(marked, entry.clone().into()))
+            }
+            _ => Err(Errno::NOENT.into()),
+        }
+    }
+
+    pub fn child(&self, process: &Process, (parent, leaf): &Link) -> Result<Item> {
+        self.resolve(process, *parent, leaf)
+    }
+
+    /// On ESTALE the kernel looks the path up again.
+    pub fn item(&self, process: &Process, node: u64) -> Result<Item> {
+        let item = self
+            .resolve(process, node, b"")
+            .map_err(|fault| if fault.0 == Errno::NOENT { Fault(Errno::STALE) } else { fault })?;
+        if self.nodes.lock().confirm(node, item.key()) {
+            Ok(item)
+        } else {
+            Err(Errno::STALE.into())
+        }
+    }
+
+    /// A node as it is once it has been recalled, for a caller who has `wanted` rights to it.
+    pub fn resident(&self, process: &Process, node: u64, wanted: u32) -> Result<Found> {
+        loop {
+            let item = self.item(process, node)?;
+            let (Item::Migrated(marked) | Item::Member(marked, _)) = &item else {
+                return Ok(item.found().clone());
+            };
+            item.check(process, wanted)?;
+            self.recall(process, marked)?;
+        }
+    }
+
+    /// One of a node's open files. It may have no name any more.
+    pub fn open_file(&self, node: u64, handle: Option<u64>) -> Option<Arc<File>> {
+        let nodes = self.nodes.lock();
+        nodes
+            .get(node)?
+            .files
+            .iter()
+            .find(|(own, _)| handle.is_none_or(|handle| handle == *own))
+            .map(|(_, file)| Arc::clone(file))
+    }
+}

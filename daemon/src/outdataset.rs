@@ -1,0 +1,117 @@
+//! OUTDATASET: a listing that is added to a data set or file, with the caller's rights.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use arcd_parmlib::dataset::{Conversion, Converter, Layout, Organisation, RecordFormat};
+use arcd_parmlib::encoding::CodePage;
+use arcd_parmlib::names::Target;
+use arcd_parmlib::request::Allocation;
+use arcd_storage::Context;
+use rustix::fs::{CWD, Mode, OFlags};
+
+use crate::catalog::{self, transfer};
+use crate::failure::{Cause, Failure, Result};
+use crate::hsm::Hsm;
+use crate::primary::{OWN_PREFIX, os};
+use crate::rights::{Acting, Caller};
+use crate::site;
+
+pub struct OutDataSet {
+    file: BufWriter<File>,
+    converter: Converter,
+    fault: Option<Failure>,
+}
+
+impl OutDataSet {
+    pub fn open(hsm: &Arc<Hsm>, caller: &Caller, target: &Target) -> Result<Self> {
+        let flags = OFlags::WRONLY
+            | OFlags::APPEND
+            | OFlags::NOFOLLOW
+            | OFlags::NONBLOCK
+            | OFlags::NOCTTY
+            | OFlags::CLOEXEC;
+        let (acting, opening) = (Acting::as_caller(caller)?, || format!("open {target}"));
+        let (file, layout) = match target {
+            Target::Path(path) => {
+                let path = hsm.volumes().beneath_mounts(path.as_path());
+                let is_hidden =
+                    path.file_name().is_some_and(|leaf| leaf.as_bytes().starts_with(OWN_PREFIX));
+                if is_hidden || hsm.site.keeps(&site::resolve(&path)) {
+                    return Err(
+                        Cause::NotEligible.because(format!("{target} belongs to arcd itself"))
+                    );
+                }
+                // Links in /proc would lead to the daemon's own open files.
+                let resolve = rustix::fs::ResolveFlags::NO_MAGICLINKS;
+                let open = || {
+                    rustix::fs::openat2(
+                        CWD,
+                        &path,
+                        flags | OFlags::CREATE,
+                        Mode::from_raw_mode(0o640),
+                        resolve,
+                    )
+                };
+                (acting.run(|| Ok(open().doing(opening)?))?, Layout::UNDEFINED)
+            }
+            Target::Name(dsn) => {
+                if catalog::find(hsm, dsn)?.is_none() {
+                    let sequential = Allocation {
+                        organisation: Some(Organisation::Sequential),
+                        ..Allocation::default()
+                    };
+                    transfer::allocate(hsm, caller, &dsn.clone().into(), &sequential)?;
+                }
+                let (found, record) = transfer::resident(hsm, caller, dsn)?;
+                let open =
+                    || rustix::fs::openat(&*found.dir, os(found.leaf()), flags, Mode::empty());
+                (acting.run(|| Ok(open().doing(opening)?))?, record.layout())
+            }
+            _ => {
+                return Err(Cause::Unsupported.because("OUTDATASET is one data set name or a path"));
+            }
+        };
+        let file = File::from(file);
+        if !file.metadata().is_ok_and(|metadata| metadata.is_file()) {
+            return Err(Cause::Unsupported.because(format!("{target} is not a regular file")));
+        }
+        let conversion = if layout.format == RecordFormat::U {
+            Conversion::None
+        } else {
+            Conversion::FromText(CodePage::Cp1047)
+        };
+        Ok(Self {
+            file: BufWriter::new(file),
+            converter: Converter::new(layout, conversion),
+            fault: None,
+        })
+    }
+
+    /// Returns whether it can take more.
+    pub fn write(&mut self, lines: &[String]) -> bool {
+        for line in lines {
+            let mut write = || {
+                let bytes = self.converter.convert(format!("{line}\n").as_bytes(), false);
+                Ok(self
+                    .file
+                    .write_all(&bytes.map_err(|why| Cause::Unsupported.because(why))?)
+                    .doing(|| "write OUTDATASET")?)
+            };
+            if self.fault.is_none() {
+                self.fault = write().err();
+            }
+        }
+        self.fault.is_none()
+    }
+
+    pub fn close(mut self) -> Result<()> {
+        self.file
+            .flush()
+            .and_then(|()| self.file.get_ref().sync_all())
+            .doing(|| "write OUTDATASET")?;
+        self.fault.map_or(Ok(()), Err)
+    }
+}

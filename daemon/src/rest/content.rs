@@ -1,0 +1,186 @@
+//! Downloads and uploads.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arcd_parmlib::dataset::{Form, Layout, RecordFormat};
+use arcd_parmlib::encoding::CodePage;
+use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
+use arcd_storage::container::Digest;
+use axum::body::Body;
+use axum::extract::{Path, RawQuery};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::IntoResponse;
+use tokio::runtime::Handle;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::data_sets::Named;
+use super::{Client, Refused, Reply, invalid, listing, text_of};
+use crate::catalog::transfer::{self, PATIENCE};
+use crate::failure::Cause;
+use crate::hsm::Hsm;
+use crate::primary::marker;
+use crate::rights::Caller;
+
+/// A file of undefined format is most likely Linux text, so it is converted only on demand.
+fn form(headers: &HeaderMap, layout: Layout) -> Result<Form, Refused> {
+    let given =
+        text_of(headers, "x-ibm-data-type").unwrap_or("text").to_ascii_lowercase().replace(' ', "");
+    match given.split_once(";fileencoding=").unwrap_or((&given, "")) {
+        ("binary", _) => Ok(Form::Bytes),
+        ("record", _) => Ok(Form::Records),
+        ("text", "") if layout.format == RecordFormat::U => Ok(Form::Bytes),
+        ("text", page) => match page.trim_start_matches(|c: char| !matches!(c, '1'..='9')) {
+            "37" => Ok(Form::Text(CodePage::Cp037)),
+            number if number == "1047" || page.is_empty() => Ok(Form::Text(CodePage::Cp1047)),
+            _ => Err(invalid("arcd converts only the code pages IBM-037 and IBM-1047")),
+        },
+        _ => Err(invalid("X-IBM-Data-Type is text, binary or record")),
+    }
+}
+
+fn record_range(headers: &HeaderMap, layout: Layout) -> Result<Option<Range<u64>>, Refused> {
+    let Some(text) = text_of(headers, "x-ibm-record-range") else { return Ok(None) };
+    let pair = |separator| {
+        text.split_once(separator)
+            .and_then(|(a, b)| a.parse::<u64>().ok().zip(b.parse::<u64>().ok()))
+    };
+    let range = pair('-')
+        .map(|(first, last)| first..last.saturating_add(1))
+        .or_else(|| pair(',').map(|(first, count)| first..first.saturating_add(count)));
+    let range = range.filter(|_| layout.format != RecordFormat::U);
+    range.map(Some).ok_or_else(|| {
+        invalid("X-IBM-Record-Range is FIRST-LAST or FIRST,COUNT, for a data set that has records")
+    })
+}
+
+/// Fails for a migrated data set if the client does not want to wait for its recall.
+pub(super) fn check_recall(
+    hsm: &Arc<Hsm>,
+    caller: &Caller,
+    named: &Named,
+    headers: &HeaderMap,
+) -> Result<(), Refused> {
+    let (found, choice) = (
+        named.find(hsm, "Data set not found.")?,
+        text_of(headers, "x-ibm-migrated-recall").unwrap_or("wait"),
+    );
+    let then = match choice.to_ascii_lowercase().as_str() {
+        "wait" => return Ok(()),
+        "nowait" | "error" if marker::of(&found).is_none() => return Ok(()),
+        "nowait" => {
+            let recall = Recall { selection: Selection::of(named.target()), ..Recall::default() };
+            hsm.queue.submit(hsm, caller.clone(), Work::Recall(recall), None)?;
+            "its recall has been requested, so try again"
+        }
+        "error" => "recall it first",
+        _ => return Err(invalid("X-IBM-Migrated-Recall is wait, nowait or error")),
+    };
+    Err(Refused(
+        StatusCode::INTERNAL_SERVER_ERROR,
+        format!("{} is migrated; {then}", named.reference.name),
+    ))
+}
+
+fn etag(
+    headers: &HeaderMap,
+    opened: impl FnOnce() -> Result<Digest, Refused>,
+) -> Result<Option<[(header::HeaderName, String); 1]>, Refused> {
+    let wanted = text_of(headers, "x-ibm-return-etag")
+        .is_some_and(|value| value.eq_ignore_ascii_case("true"));
+    wanted.then(|| Ok([(header::ETAG, hex::encode_upper(opened()?.0))])).transpose()
+}
+
+pub(super) async fn get(
+    client: Client,
+    Path(name): Path<String>,
+    RawQuery(query): RawQuery,
+    headers: HeaderMap,
+) -> Reply {
+    if let Some(name) = name.strip_suffix("/member") {
+        return listing::members(client, name.parse()?, query, headers).await;
+    }
+    if query.is_some_and(|query| !query.is_empty()) {
+        return Err(invalid("arcd does not search within a data set"));
+    }
+    let named: Named = name.parse()?;
+    let ((head, begun), (chunks, body)) =
+        (tokio::sync::oneshot::channel(), tokio::sync::mpsc::channel(4));
+    let sent = tokio::spawn(client.run(move |hsm, caller| {
+        check_recall(hsm, caller, &named, &headers)?;
+        let opened = transfer::open(hsm, caller, &named.reference)?;
+        let (form, range) =
+            (form(&headers, opened.layout)?, record_range(&headers, opened.layout)?);
+        let _ = head.send((form, etag(&headers, || Ok(opened.source.digest()?))?));
+        let send = |bytes| {
+            Handle::current()
+                .block_on(chunks.send_timeout(Ok(bytes), PATIENCE))
+                .map_err(|_| transfer::stalled())
+        };
+        // An error cuts the body off, so that the client cannot take it for whole.
+        let _ = opened.read(form, range, send).map_err(|failure| {
+            Handle::current().spawn(async move { chunks.send(Err(failure)).await })
+        });
+        Ok(())
+    }));
+    let Ok((form, etag)) = begun.await else {
+        return Err(sent
+            .await
+            .ok()
+            .and_then(Result::err)
+            .unwrap_or_else(|| Cause::Io.because("it could not be read").into()));
+    };
+    let kind = if matches!(form, Form::Text(_)) {
+        "text/plain; charset=UTF-8"
+    } else {
+        "application/octet-stream"
+    };
+    Ok(([(header::CONTENT_TYPE, kind)], etag, Body::from_stream(ReceiverStream::new(body)))
+        .into_response())
+}
+
+pub(super) fn upload(
+    hsm: &Arc<Hsm>,
+    caller: &Caller,
+    named: &Named,
+    headers: &HeaderMap,
+    body: Body,
+) -> Reply {
+    check_recall(hsm, caller, named, headers)?;
+    let (data_set, mut body) = (&named.reference, body.into_data_stream());
+    let (found, record) =
+        transfer::resident(hsm, caller, &crate::catalog::full_name(hsm, data_set)?)?;
+    let (dir, leaf) = transfer::file_of(&found, data_set)?;
+    let is_new = dir.look_up(&leaf)?.is_none();
+    let digest =
+        |tag: &str| Digest(hex::FromHex::from_hex(tag.trim_matches('"')).unwrap_or_default());
+    let expected = text_of(headers, "if-match").filter(|tag| *tag != "*").map(digest);
+    let put = transfer::Put {
+        data_set,
+        allocation: &Allocation::default(),
+        form: form(headers, record.layout())?,
+        replace: true,
+        expected,
+    };
+    let written = transfer::put(hsm, caller, &put, &mut || {
+        let next =
+            Handle::current().block_on(async { tokio::time::timeout(PATIENCE, body.next()).await });
+        next.ok()
+            .and_then(|next| next.transpose().ok())
+            .map(|bytes| bytes.map(Into::into))
+            .ok_or_else(transfer::stalled)
+    });
+    match written {
+        Err(failure) if failure.cause == Cause::Changed && expected.is_some() => {
+            Err(Refused(StatusCode::PRECONDITION_FAILED, failure.text))
+        }
+        Err(failure) => Err(failure.into()),
+        Ok(_) => {
+            let etag =
+                etag(headers, || Ok(transfer::open(hsm, caller, data_set)?.source.digest()?))?;
+            Ok((if is_new { StatusCode::CREATED } else { StatusCode::NO_CONTENT }, etag, ())
+                .into_response())
+        }
+    }
+}

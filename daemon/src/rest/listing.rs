@@ -1,0 +1,138 @@
+//! Lists of data sets and of members.
+
+use arcd_parmlib::names::{Dsn, Mask};
+use arcd_proto::v1;
+use arcd_storage::clock::Moment;
+use axum::Json;
+use axum::extract::Query;
+use axum::http::{HeaderMap, Uri};
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::data_sets::Named;
+use super::{Client, Refused, Reply, content, invalid, text_of};
+use crate::catalog::{self, members, transfer};
+use crate::hsm::Hsm;
+
+const DEFAULT_ITEMS: usize = 1000;
+const MOST_ITEMS: usize = 100_000;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Parameters {
+    dslevel: String,
+    volser: String,
+    start: String,
+    pattern: String,
+}
+
+impl Parameters {
+    fn of(query: Option<String>) -> Result<Self, Refused> {
+        let uri: Uri = format!("/?{}", query.unwrap_or_default()).parse().map_err(invalid)?;
+        let Query(mut given) = Query::<Self>::try_from_uri(&uri).map_err(invalid)?;
+        given.start.make_ascii_uppercase();
+        Ok(given)
+    }
+}
+
+fn most_items(headers: &HeaderMap) -> Result<usize, Refused> {
+    match text_of(headers, "x-ibm-max-items").map_or(Ok(DEFAULT_ITEMS), str::parse) {
+        Ok(0) => Ok(MOST_ITEMS),
+        Ok(most) => Ok(most.min(MOST_ITEMS)),
+        Err(_) => Err(invalid("X-IBM-Max-Items is a number")),
+    }
+}
+
+/// The first `most` of `items`, which has one more if others follow.
+fn page(mut items: Vec<Value>, most: usize) -> Response {
+    let more = items.len() > most;
+    items.truncate(most);
+    Json(json!({"returnedRows": items.len(), "moreRows": more, "JSONversion": 1, "items": items}))
+        .into_response()
+}
+
+fn item(hsm: &Hsm, set: &v1::DataSet, attributes: &str) -> Value {
+    let (volume, date) = (if set.migrated { "MIGRAT" } else { &set.volume }, |nanos| {
+        hsm.day(Moment(nanos)).to_string().replace('-', "/")
+    });
+    match attributes {
+        "dsname" => json!({"dsname": set.name}),
+        "vol" => json!({"dsname": set.name, "vol": volume}),
+        _ if set.migrated => {
+            json!({"dsname": set.name, "migr": "YES", "vol": volume, "vols": volume})
+        }
+        _ => json!({
+            "dsname": set.name, "migr": "NO", "vol": volume, "vols": volume, "mvol": "N", "ovf": "NO", "dev": "3390",
+            "dsorg": set.dsorg, "dsntp": if set.dsorg == "PO" { "PDS" } else { "BASIC" }, "recfm": set.recfm,
+            "lrecl": set.lrecl.to_string(), "blksz": set.blksize.to_string(), "catnm": "ARCD.CATALOG",
+            "cdate": date(set.created_at), "rdate": date(set.last_used_at),
+            "edate": match set.expires.as_str() { "" => "***None***".into(), "NEVER" => "1999/12/31".into(), day => day.replace('-', "/") },
+            "extx": "1", "spacu": "TRACKS", "sizex": set.allocated_tracks.to_string(),
+            "used": (set.used_tracks * 100 / set.allocated_tracks.max(1)).to_string(),
+        }),
+    }
+}
+
+pub(super) async fn data_sets(client: Client, uri: Uri, headers: HeaderMap) -> Reply {
+    let (given, most) = (Parameters::of(uri.query().map(Into::into))?, most_items(&headers)?);
+    let mask: Mask = format!("{}.**", given.dslevel.trim_end_matches('.'))
+        .parse()
+        .map_err(|_| invalid("dslevel is the beginning of data set names, or a mask"))?;
+    client
+        .run(move |hsm, caller| {
+            // A client that is about to write asks so, and needs the attributes that a recall brings.
+            let recalls = text_of(&headers, "x-ibm-migrated-recall")
+                .is_some_and(|choice| choice.eq_ignore_ascii_case("wait"));
+            if let Some(dsn) = given.dslevel.parse::<Dsn>().ok().filter(|_| recalls)
+                && catalog::find(hsm, &dsn)?
+                    .is_some_and(|found| catalog::is_visible(hsm, caller, &found))
+            {
+                transfer::resident(hsm, caller, &dsn)?;
+            }
+            let attributes = text_of(&headers, "x-ibm-attributes")
+                .unwrap_or("dsname")
+                .split(',')
+                .next()
+                .unwrap_or_default()
+                .to_ascii_lowercase();
+            let on_volume = |volser: &str| {
+                given.volser.is_empty() || volser.eq_ignore_ascii_case(&given.volser)
+            };
+            let wanted = |dsn: &Dsn, volser: &str| {
+                dsn.as_str() >= given.start.as_str() && mask.matches(dsn) && on_volume(volser)
+            };
+            Ok(page(
+                catalog::list_where(hsm, caller, wanted, most + 1)?
+                    .iter()
+                    .map(|set| item(hsm, set, &attributes))
+                    .collect(),
+                most,
+            ))
+        })
+        .await
+}
+
+pub(super) async fn members(
+    client: Client,
+    named: Named,
+    query: Option<String>,
+    headers: HeaderMap,
+) -> Reply {
+    let (given, most) = (Parameters::of(query)?, most_items(&headers)?);
+    let pattern: Mask = if given.pattern.is_empty() {
+        Mask::all()
+    } else {
+        given.pattern.parse().map_err(invalid)?
+    };
+    client
+        .run(move |hsm, caller| {
+            content::check_recall(hsm, caller, &named, &headers)?;
+            let mut all = members::list(hsm, caller, &catalog::full_name(hsm, &named.reference)?)?;
+            all.retain(|name| {
+                name.as_str() >= given.start.as_str() && pattern.matches_text(name.as_str())
+            });
+            Ok(page(all.iter().take(most + 1).map(|name| json!({"member": name})).collect(), most))
+        })
+        .await
+}

@@ -1,0 +1,153 @@
+//! Clients that are not arcd's own, and what two remote users can do with each other's data.
+
+use std::os::unix::fs::{MetadataExt, symlink};
+
+use crate::support::*;
+
+#[test]
+fn the_python_example_runs_the_cycle() {
+    let site = Site::listening();
+    site.write("data/a", "text");
+    let (root, token) = (env!("CARGO_MANIFEST_DIR"), site.own_login().1);
+    let generate = [
+        "-m",
+        "grpc_tools.protoc",
+        &format!("-I{root}/proto"),
+        "--python_out=.",
+        "--grpc_python_out=.",
+        "arcd/v1/arcd.proto",
+    ];
+    Output::of(site.command("python3").args(generate)).exits(0);
+    let mut example = site.command("python3");
+    example
+        .arg(format!("{root}/examples/client.py"))
+        .args([&site.address("grpc"), "site/tls/ca.pem"])
+        .arg(site.path("data/a"));
+    Output::of(
+        example.env("ARCD_TOKEN", token).env("PYTHONPATH", ".").env("no_proxy", "127.0.0.1"),
+    )
+    .exits(0)
+    .says("4 bytes on ML1")
+    .says("RECALL PROCESSING ENDED");
+    assert_eq!(site.text("data/a"), "text");
+}
+
+#[test]
+fn the_zowe_cli_works_unmodified() {
+    let site = Site::listening();
+    let (Login(user, token), address) = (site.own_login(), site.address("rest"));
+    let zowe = |arguments: &str| {
+        let mut command = site.command("zowe");
+        command.args(arguments.split(' ')).args([
+            "--host",
+            "127.0.0.1",
+            "--port",
+            address.rsplit(':').next().unwrap(),
+            "--user",
+            &user,
+            "--password",
+            &token,
+        ]);
+        Output::of(
+            command
+                .env("ZOWE_CLI_HOME", site.path("zowe"))
+                .env("NODE_EXTRA_CA_CERTS", site.path("site/tls/ca.pem"))
+                .env("NO_PROXY", "127.0.0.1"),
+        )
+    };
+    site.write("job.jcl", "//JOB1 JOB\n//* [é]\n");
+    site.write("blob", noise(1, 80 * 2000));
+    zowe("zosmf check status").exits(0);
+    zowe("files create pds PAY.LIB").exits(0);
+    zowe("files create ps PAY.DATA").exits(0);
+    zowe("files upload file-to-data-set blob PAY.DATA --binary").exits(0);
+    zowe("files migrate ds PAY.LIB").exits(0);
+    zowe("files migrate ds PAY.DATA").exits(0);
+    site.wait_until_idle();
+    zowe("files list ds PAY -a").exits(0).says("MIGRAT");
+    zowe("files upload file-to-data-set job.jcl PAY.LIB").exits(0);
+    zowe("files list all-members PAY.LIB").exits(0).says("JOB");
+    zowe("files download ds PAY.LIB(JOB) -f job.out").exits(0);
+    zowe("files recall ds PAY.DATA --wait").exits(0);
+    assert!(!site.is_marker("sets/PAY.DATA"));
+    zowe("files download ds PAY.DATA --binary -f blob.out").exits(0);
+    assert!(
+        site.text("job.out") == site.text("job.jcl") && site.read("blob.out") == site.read("blob")
+    );
+    zowe("files migrate ds PAY.DATA --wait").exits(0);
+    zowe("files delete mds PAY.DATA --wait").exits(0);
+    zowe("files delete ds PAY.LIB(JOB) -f").exits(0);
+    zowe("files delete ds PAY.LIB -f").exits(0);
+    zowe("files delete ds PAY.LIB -f").exits(1).says("Data set not cataloged");
+    assert!(site.rows("data_set", "LISTCAT").is_empty());
+}
+
+#[test]
+fn neither_listener_gives_a_user_anothers_data() {
+    let site = Site::listening();
+    set_mode(&site.path("sets"), 0o1777);
+    let (alice, bob) = (site.login(60_001), site.login(60_002));
+    site.rest(&alice, "POST ds/ALICE.DATA", "{}").exits(201);
+    site.rest(&alice, "PUT ds/ALICE.DATA", "secret").exits(204);
+    // Users without an account share a group.
+    set_mode(&site.path("sets/ALICE.DATA"), 0o600);
+    assert_eq!(site.path("sets/ALICE.DATA").metadata().unwrap().uid(), 60_001);
+    site.ok("HBACKDS ALICE.DATA");
+    site.rest(&bob, "POST ds/BOB.OWN", "{}").exits(201);
+    site.ok("HBACKDS BOB.OWN");
+    let plant = |name: &str, target: std::path::PathBuf| {
+        symlink(target, site.path(name)).unwrap();
+        std::os::unix::fs::lchown(site.path(name), Some(60_002), Some(60_002)).unwrap();
+    };
+    plant("sets/BOB.LINK", site.path("sets/ALICE.DATA"));
+    for state in ["resident", "migrated"] {
+        let json = "\nContent-Type: application/json";
+        for (request, body) in [
+            ("GET ds/ALICE.DATA".into(), ""),
+            ("PUT ds/ALICE.DATA".into(), "mine"),
+            ("DELETE ds/ALICE.DATA".into(), ""),
+            ("GET ds/BOB.LINK".into(), ""),
+            ("PUT ds/BOB.LINK".into(), "mine"),
+            ("GET ds/BOB.FORGED".into(), ""),
+            ("POST ds/BOB.TWIN".into(), r#"{"like":"ALICE.DATA"}"#),
+            (format!("PUT ds/ALICE.DATA{json}"), r#"{"request":"hrecall"}"#),
+            (format!("PUT ds/ALICE.DATA{json}"), r#"{"request":"hdelete"}"#),
+            (
+                format!("PUT ds/BOB.LOOT{json}"),
+                r#"{"request":"rename","from-dataset":{"dsn":"ALICE.DATA"}}"#,
+            ),
+        ] {
+            assert!(
+                site.rest(&bob, &request, body).lacks("secret").code >= 400,
+                "{state}: {request}"
+            );
+        }
+        site.rest(&bob, "GET ds?dslevel=ALICE.DATA\nX-IBM-Migrated-Recall: wait", "")
+            .exits(200)
+            .lacks("ALICE");
+        site.remotely(Some(&bob.1), "LISTCAT").exits(0).lacks("ALICE").lacks("FORGED");
+        site.remotely(Some(&bob.1), "HLIST BOTH").exits(0).lacks("ALICE");
+        for command in [
+            "GET ALICE.DATA",
+            "HRECALL BOB.FORGED",
+            "HRECOVER ALICE.DATA NEWNAME(BOB.LOOT)",
+            "HRECOVER BOB.OWN NEWNAME(ALICE.DATA) REPLACE",
+            "HLIST BOTH OUTDATASET(ALICE.DATA)",
+            "HLIST BOTH ODS(./sets/../sets/ALICE.DATA)",
+            "HLIST BOTH ODS(BOB.LINK)",
+            "HLIST BOTH ODS(./sets/BOB.LINK)",
+            "HLIST BOTH ODS(./data/new)",
+            "HLIST BOTH ODS(/proc/self/fd/2)",
+            "HDELETE ALICE.DATA",
+            "UPLOAD ALICE.DATA CLOUD(LOCAL)",
+        ] {
+            site.remotely(Some(&bob.1), command).exits(8).lacks("secret");
+        }
+        if state == "resident" {
+            site.ok("HMIGRATE ALICE.DATA");
+            plant("sets/BOB.FORGED", site.path("sets/ALICE.DATA").read_link().unwrap());
+        }
+    }
+    assert!(site.is_marker("sets/ALICE.DATA"));
+    assert_eq!(site.rest(&alice, "GET ds/ALICE.DATA", "").body(), "secret");
+}
