@@ -205,6 +205,26 @@ TIERS: dict[str, Subject] = {
 }
 
 
+def disaster(work: Path) -> Figures:
+    """Dumps and audits, each beside the ordinary way of reading or writing the same data."""
+    with daemon(work):
+        shell(work, f"{HSEND} DEFINE 'DUMPCLASS(ONE)'; tar -cf - data | zstd -q -3 -o data.zst")
+        steps = {
+            "backup to tape": f"{HSEND} HBACKDS ./data RECURSE 'TARGET(TAPE)'",
+            "recover": f"{HSEND} HRECOVER ./data RECURSE 'NEWDIR(./out)'",
+            "zstd -t": "zstd -q -t data.zst",
+            "audit": f"{HSEND} AUDIT MEDIACONTROLS",
+            "dump": f"{HSEND} BACKVOL 'VOLUMES(DATA01) DUMP(DUMPCLASS(ONE))'",
+            "restore": f"mv data old; mkdir data; {HSEND} 'RECOVER * TOVOLUME(DATA01) FROMDUMP'",
+        }
+        figures = {}
+        for name, command in steps.items():
+            shell(work, "tar -cf - site/tape data.zst | cat > /dev/null")
+            figures[name] = timed(work, command)
+    same(work, "data", "old")
+    return figures
+
+
 POLICY = """
 [management_classes.ALL]
 primary_days = 30
@@ -221,17 +241,26 @@ SETSYS SECONDARYSPMGMTSTART(0300 0400) PRIMARYSPMGMTSTART(0400 0600)
 """
 
 
-def forecast(work: Path) -> Figures:
+def measured(work: Path, name: str, operands: str) -> Figures:
+    """The seconds and the peak memory of a subcommand of arcd."""
     start = time.perf_counter()
-    arguments = [*shlex.split(ARCD), "forecast", "site", "--days", "365", "--cmd", "01"]
+    arguments = [*shlex.split(ARCD), name, "site", *operands.split()]
     process = subprocess.Popen(arguments, cwd=work, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status != 0:
-        sys.exit("the forecast failed")
-    return {
-        "forecast": time.perf_counter() - start,
-        "forecast peak MB": usage.ru_maxrss * 1024 / MEGABYTE,
-    }
+        sys.exit(f"{name} failed")
+    return {name: time.perf_counter() - start, f"{name} peak MB": usage.ru_maxrss * 1024 / MEGABYTE}
+
+
+def forecast(work: Path) -> Figures:
+    return measured(work, "forecast", "--days 365 --cmd 01")
+
+
+def small_files(work: Path, thousands: int) -> None:
+    for folder in (work / f"data/{number}" for number in range(thousands)):
+        folder.mkdir(parents=True)
+        for number in range(1000):
+            (folder / f"file-{number}").write_bytes(b"x")
 
 
 def policy(scratch: Path, runs: int) -> None:
@@ -242,10 +271,7 @@ def policy(scratch: Path, runs: int) -> None:
 
     with tempfile.TemporaryDirectory(dir=scratch) as directory:
         work, manage = Path(directory), f"{HSEND} MIGRATE 'VOLUME(DATA01)'"
-        for folder in (work / f"data/{number}" for number in range(1000)):
-            folder.mkdir(parents=True)
-            for number in range(1000):
-                (folder / f"file-{number}").write_bytes(b"x")
+        small_files(work, 1000)
         with daemon(work) as peak:
             member = (work / "site/parmlib/ARCCMD00").read_text()
             (work / "site/parmlib/ARCCMD01").write_text(member + WINDOWS)
@@ -258,6 +284,18 @@ def policy(scratch: Path, runs: int) -> None:
     for title, figures in (("no class", plain), ("a class that expires", expiring)):
         rounded = {name: round(value, 2) for name, value in figures.items()}
         print(f"\nA million files with {title}: {json.dumps(rounded)}")
+
+
+def rebuild(scratch: Path) -> None:
+    """The control data sets of a million migrated files, from their containers and markers."""
+    with tempfile.TemporaryDirectory(dir=scratch) as directory:
+        work = Path(directory)
+        small_files(work, 1000)
+        with daemon(work):
+            shell(work, f"cp data/.arcd-volume label; {HSEND} HMIGRATE ./data RECURSE")
+        shell(work, "cp label data/.arcd-volume; cd site; rm -r cds cds-backup journal")
+        figures = {name: round(value, 1) for name, value in measured(work, "rebuild", "").items()}
+    print(f"\nA million migrated files: {json.dumps(figures)}")
 
 
 def mount(scratch: Path, runs: int) -> None:
@@ -288,7 +326,7 @@ def mount(scratch: Path, runs: int) -> None:
 
 
 def main() -> None:
-    parts = ["peers", "tiers", "memory", "policy", "mount"]
+    parts = ["peers", "tiers", "memory", "policy", "mount", "disaster", "rebuild"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
@@ -306,12 +344,16 @@ def main() -> None:
         if "tiers" in chosen:
             compare(title, sysroot / folder, options.scratch, TIERS, options.runs)
             compare(title, sysroot / folder, options.scratch, {"arcd": moves}, options.runs)
+        if "disaster" in chosen:
+            compare(title, sysroot / folder, options.scratch, {"arcd": disaster}, options.runs)
     if "memory" in chosen:
         large_file(options.scratch, 10)
     if "policy" in chosen:
         policy(options.scratch, options.runs)
     if "mount" in chosen:
         mount(options.scratch, options.runs)
+    if "rebuild" in chosen:
+        rebuild(options.scratch)
 
 
 if __name__ == "__main__":

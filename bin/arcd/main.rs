@@ -13,6 +13,7 @@ mod acs;
 mod chart;
 mod check;
 mod demo;
+mod salvage;
 
 use arcd_daemon::run::Options;
 use std::path::PathBuf;
@@ -72,6 +73,16 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Build the control data sets anew: from their backup and the journal, or else from the media
+    Rebuild {
+        #[command(flatten)]
+        site: Run,
+        /// Use the media and the markers even if the backup and the journal are there
+        #[arg(long)]
+        from_media: bool,
+    },
+    /// List or get the files in containers and tapes; no site and no daemon are needed
+    Extract(salvage::Extract),
     /// Print a new token, which is a user's password for the remote listeners; or list or revoke them
     Token(access::Token),
     /// Make a TLS certificate for the daemon or a client, signed by the site's own authority
@@ -108,6 +119,9 @@ struct Init {
     /// Build the site around this ARCCMDxx, with a directory for each disk volume that it adds
     #[arg(long, value_name = "FILE")]
     member: Option<PathBuf>,
+    /// Take the place of the lost site with this id; `arcd rebuild` then reads its media
+    #[arg(long, value_name = "ID", value_parser = |text: &str| text.parse::<arcd_storage::Id>().map_err(|_| "it is the 24 hex digits of `site` in arcd.toml"))]
+    site_id: Option<arcd_storage::Id>,
     /// The host id that ONLYIF in the member tests
     #[arg(long, value_name = "ID", default_value_t)]
     host: HostId,
@@ -156,6 +170,10 @@ fn main() -> ExitCode {
         Ok(Command::Check { members, host, json }) => Ok(check::check(&members, &host, json)),
         Ok(Command::Acs(arguments)) => acs::run(&arguments),
         Ok(Command::Forecast { site, days, json }) => forecast(site, days, json),
+        Ok(Command::Rebuild { site, from_media }) => {
+            options(site).and_then(|options| salvage::rebuild(options, from_media))
+        }
+        Ok(Command::Extract(arguments)) => salvage::extract(&arguments),
         Ok(Command::Token(arguments)) => access::token(arguments).map(|()| code::DONE),
         Ok(Command::Certificate(arguments)) => access::certificate(arguments).map(|()| code::DONE),
         Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
@@ -167,13 +185,25 @@ fn main() -> ExitCode {
 }
 
 fn init(arguments: Init) -> Result<u32> {
-    let Init { site, datasets, files, capacity, ml1, backup, tape_size, encrypt, member, host } =
-        arguments;
+    let Init {
+        site,
+        datasets,
+        files,
+        capacity,
+        ml1,
+        backup,
+        tape_size,
+        encrypt,
+        member,
+        site_id,
+        host,
+    } = arguments;
     let of_kind =
         |volumes: Vec<_>, kind| volumes.into_iter().map(move |(volser, dir)| (volser, kind, dir));
     let primaries =
         of_kind(datasets, VolumeKind::Datasets).chain(of_kind(files, VolumeKind::Files)).collect();
-    let plan = Plan { site, primaries, capacity, ml1, backup, member, host, tape_size, encrypt };
+    let plan =
+        Plan { site, primaries, capacity, ml1, backup, member, host, tape_size, encrypt, site_id };
     let created = site::init(&plan)?;
     let site = shown(&std::path::absolute(&plan.site)?);
     say!("Created the site {site} with these volumes:");
@@ -186,6 +216,12 @@ fn init(arguments: Init) -> Result<u32> {
         eprintln!("{}:{diagnostic}", plan.member.as_deref().map(shown).unwrap_or_default());
     }
     created.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    if site_id.is_some() {
+        say!(
+            "\nNext: put back its keys, its tapes and its clouds' entries in arcd.toml, and then\n  arcd rebuild {site}"
+        );
+        return Ok(code::DONE);
+    }
     if let Some(key) = &created.key {
         say!(
             "\nEvery copy will be encrypted under the key {}.\nKeep a copy of that file elsewhere too: without it, nothing can be recalled or recovered.",

@@ -16,6 +16,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::failure::Cause;
 use crate::hsm::Hsm;
 use crate::name::Name;
 use crate::site::Site;
@@ -45,11 +46,19 @@ pub enum Exit {
     DataSet,
     #[serde(rename = "SD")]
     Stop,
+    #[serde(rename = "QUIESCE")]
+    Quiesce,
+    #[serde(rename = "RESUME")]
+    Resume,
 }
 
 impl Exit {
     fn name(self) -> &'static str {
-        arcd_parmlib::config::EXITS[self as usize]
+        match self {
+            Self::Quiesce => "QUIESCE",
+            Self::Resume => "RESUME",
+            _ => arcd_parmlib::config::EXITS[self as usize],
+        }
     }
 }
 
@@ -139,6 +148,18 @@ pub fn call(hsm: &Hsm, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
         );
         on_failure
     })
+}
+
+/// Calls an exit that needs no EXITON, and returns whether there is one.
+pub fn require(hsm: &Hsm, exit: Exit, mut input: Value) -> crate::failure::Result<bool> {
+    let Some(program) = hsm.site.description.exits.get(&exit) else { return Ok(false) };
+    input["exit"] = exit.name().into();
+    let why = match run(hsm, exit, program, &input) {
+        Ok(Verdict::Allow) => return Ok(true),
+        Ok(_) => "it forbids it".into(),
+        Err(error) => format!("{error:#}"),
+    };
+    Err(Cause::NotEligible.because(format!("the {} exit failed: {why}", exit.name())))
 }
 
 fn run(hsm: &Hsm, exit: Exit, program: &Program, input: &Value) -> Result<Verdict> {

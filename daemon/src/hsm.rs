@@ -88,13 +88,23 @@ impl Volumes {
         }
     }
 
-    /// The path on its volume of a path that leads through that volume's mount; any other as it is.
+    /// The path on its volume of a path that leads through a mount; any other as it is.
     pub fn beneath_mounts(&self, path: &std::path::Path) -> std::path::PathBuf {
         let beneath = self.mounts.iter().find_map(|(view, at)| match view {
             Mountable::Volume(volser) => Some(
                 self.paths.get(volser)?.join(path.strip_prefix(at).ok()?).components().collect(),
             ),
-            Mountable::Catalog => None,
+            Mountable::Catalog => {
+                let within = path.strip_prefix(at).ok()?;
+                let catalogs = || self.primary.values().filter(|volume| volume.holds_data_sets);
+                let holder = catalogs().find(|volume| {
+                    within
+                        .iter()
+                        .next()
+                        .is_some_and(|first| volume.root.join(first).symlink_metadata().is_ok())
+                });
+                Some(holder.or_else(|| catalogs().next())?.root.join(within).components().collect())
+            }
         });
         beneath.unwrap_or_else(|| path.to_owned())
     }

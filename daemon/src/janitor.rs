@@ -75,6 +75,7 @@ impl Janitor {
             }
             if start >= due {
                 let swept = settle::earlier_runs(hsm)
+                    .and_then(|()| crate::images::remove_unfinished(hsm))
                     .and_then(|()| retire::sweep(hsm))
                     .and_then(|()| media::reap_everywhere(hsm));
                 if let Err(failure) = swept {

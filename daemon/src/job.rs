@@ -20,6 +20,9 @@ use crate::report::Report;
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
 use crate::size_text;
+use arcd_parmlib::recovery::{
+    BackupAggregate, BackupPool, PoolAction, Protection, RecoverAggregate, Stage,
+};
 use arcd_parmlib::request::Exchange;
 use arcd_parmlib::settings::Daily;
 use std::collections::HashMap;
@@ -61,17 +64,34 @@ pub struct Job {
 /// The name of a function in messages, and the family of those that explain its failures.
 pub fn function_of(work: &Work) -> (&'static str, Family) {
     match work {
+        Work::Protect(Protection::Dump(_))
+        | Work::Automatic(Automatic::Window { function: Daily::Dump, .. }) => {
+            ("DUMP", Family::Backup)
+        }
+        Work::Protect(Protection::Audit(_))
+        | Work::Automatic(Automatic::Window { function: Daily::Audit, .. }) => {
+            ("AUDIT", Family::Recall)
+        }
+        Work::Protect(Protection::BackupAggregate(_)) => ("ABACKUP", Family::Backup),
+        Work::Protect(Protection::RecoverAggregate(_)) => ("ARECOVER", Family::Recall),
+        Work::Protect(Protection::BackupPool(_)) => ("FRBACKUP", Family::Backup),
+        Work::Protect(Protection::RecoverPool(_)) => ("FRRECOV", Family::Recall),
+        Work::Protect(Protection::DeletePool(_)) => ("FRDELETE", Family::Backup),
         Work::Recall(_) => ("RECALL", Family::Recall),
         Work::Delete(_) => ("DELETE", Family::Recall),
-        Work::Recover(_) => ("RECOVER", Family::Recall),
+        Work::Recover(_) | Work::Protect(Protection::RecoverVolume(_)) => {
+            ("RECOVER", Family::Recall)
+        }
         Work::Backup(_) => ("BACKDS", Family::Backup),
         Work::BackupVolumes(_)
+        | Work::Protect(Protection::BackupControl(_))
         | Work::Automatic(Automatic::Window { function: Daily::Backup, volume: Some(_), .. }) => {
             ("BACKVOL", Family::Backup)
         }
         Work::DeleteVersions(_) => ("BDELETE", Family::Backup),
         Work::Scratch { .. } => ("SCRATCH", Family::Recall),
         Work::ExpireVersions(_)
+        | Work::Protect(Protection::ExpireAggregates { .. })
         | Work::Automatic(Automatic::Window { function: Daily::Backup, volume: None, .. }) => {
             ("EXPIREBV", Family::Backup)
         }
@@ -105,7 +125,9 @@ impl Job {
     /// Whether it may cover any number of data sets.
     pub fn is_bulk(&self) -> bool {
         let is_mask = |target: &Target| matches!(target, Target::Mask(_));
-        self.work.selection().is_none_or(|s| s.recurse || s.targets.iter().any(is_mask))
+        self.work
+            .selection()
+            .is_none_or(|s| s.recurse || s.targets.is_empty() || s.targets.iter().any(is_mask))
     }
 
     /// Whether it is what DEBUG stops and the activity log records.
@@ -117,6 +139,7 @@ impl Job {
                 | Work::BackupVolumes(_)
                 | Work::ExpireVersions(_)
                 | Work::Move(_)
+                | Work::Protect(Protection::Dump(_))
         )
     }
 
@@ -158,6 +181,7 @@ impl Job {
                     volsers.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
                 }
             },
+            (Work::Protect(work), []) => work.subject(),
             (Work::RotateKey { from, .. }, _) => from.to_string(),
             (Work::Exchange(Exchange { cloud, .. }), _) => cloud.to_string(),
             (_, []) => "*".into(),
@@ -214,6 +238,18 @@ impl Job {
         let only_shows = matches!(
             self.work,
             Work::Move(Move { display: true, .. })
+                | Work::Protect(
+                    Protection::Audit(_)
+                        | Protection::BackupControl(_)
+                        | Protection::ExpireAggregates { .. }
+                        | Protection::DeletePool(_)
+                        | Protection::BackupPool(BackupPool { action: PoolAction::Prepare, .. })
+                        | Protection::BackupAggregate(BackupAggregate { execute: false, .. })
+                        | Protection::RecoverAggregate(RecoverAggregate {
+                            stage: Stage::Prepare | Stage::Verify,
+                            ..
+                        })
+                )
                 | Work::ExpireVersions(ExpireVersions { execute: false, .. })
                 | Work::Recycle(Recycle { mode: RecycleMode::Display | RecycleMode::Verify, .. })
         );

@@ -9,6 +9,7 @@
 pub mod access;
 pub mod forecast;
 pub mod run;
+pub mod salvage;
 pub mod site;
 
 mod activity;
@@ -19,6 +20,7 @@ mod exits;
 mod failure;
 mod functions;
 mod hsm;
+mod images;
 mod janitor;
 mod job;
 mod ledger;

@@ -36,7 +36,7 @@ impl Locks {
 
     /// Takes the lock on `name`. If it must wait, it first calls `hand_off`, which must pass on
     /// every lock that the caller holds to a stage that never waits for one. That rules out deadlock.
-    pub fn acquire(&self, name: &Name, hand_off: impl FnOnce()) -> Lock<'_> {
+    pub fn acquire(&self, name: &impl std::hash::Hash, hand_off: impl FnOnce()) -> Lock<'_> {
         let hash = self.hasher.hash_one(name);
         if !self.held.lock().insert(hash) {
             hand_off();

@@ -7,22 +7,56 @@ use std::sync::Arc;
 
 use arcd_parmlib::dataset::{Conversion, Converter, Layout, Organisation, RecordFormat};
 use arcd_parmlib::encoding::CodePage;
-use arcd_parmlib::names::Target;
-use arcd_parmlib::request::Allocation;
+use arcd_parmlib::names::{AbsPath, Target};
+use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_storage::Context;
 use rustix::fs::{CWD, Mode, OFlags};
 
 use crate::catalog::{self, transfer};
 use crate::failure::{Cause, Failure, Result};
-use crate::hsm::Hsm;
-use crate::primary::{OWN_PREFIX, os};
+use crate::hsm::{Directories, Hsm};
+use crate::primary::{OWN_PREFIX, marker, os};
 use crate::rights::{Acting, Caller};
-use crate::site;
+use crate::{scope, site};
 
 pub struct OutDataSet {
     file: BufWriter<File>,
     converter: Converter,
     fault: Option<Failure>,
+}
+
+/// A path as that of a data set's name, or else without links and mounts, and recalled if need be.
+fn resolved(hsm: &Arc<Hsm>, caller: &Caller, target: &Target) -> Result<Target> {
+    let (Target::Path(given), volumes) = (target, hsm.volumes()) else { return Ok(target.clone()) };
+    let mut path = given.as_path().to_owned();
+    if let Some((parent, leaf)) = given.as_path().parent().zip(given.as_path().file_name()) {
+        let is_catalog =
+            volumes.mounts.get(&site::Mountable::Catalog).is_some_and(|at| at == parent);
+        path = if is_catalog {
+            volumes.beneath_mounts(&path)
+        } else {
+            scope::follow_links(&volumes, parent).join(leaf)
+        };
+    }
+    let name = scope::name_of_path(&volumes, &path).ok();
+    if let Some(dsn) = name.as_ref().and_then(|name| hsm.dsn_of(name)) {
+        return Ok(Target::Name(dsn));
+    }
+    let target = Target::Path(
+        AbsPath::new(path.as_os_str().as_bytes(), None)
+            .map_err(|why| Cause::Unsupported.because(why.to_string()))?,
+    );
+    if name
+        .and_then(|name| marker::of(&Directories::new(hsm).look_up(&name).ok()?.found?))
+        .is_some()
+    {
+        hsm.queue.perform(
+            hsm,
+            caller,
+            Work::Recall(Recall { selection: Selection::of(target.clone()), ..Recall::default() }),
+        )?;
+    }
+    Ok(target)
 }
 
 impl OutDataSet {
@@ -34,22 +68,22 @@ impl OutDataSet {
             | OFlags::NOCTTY
             | OFlags::CLOEXEC;
         let (acting, opening) = (Acting::as_caller(caller)?, || format!("open {target}"));
-        let (file, layout) = match target {
+        let (file, layout) = match &resolved(hsm, caller, target)? {
             Target::Path(path) => {
-                let path = hsm.volumes().beneath_mounts(path.as_path());
+                let path = path.as_path();
                 let is_hidden =
                     path.file_name().is_some_and(|leaf| leaf.as_bytes().starts_with(OWN_PREFIX));
-                if is_hidden || hsm.site.keeps(&site::resolve(&path)) {
+                if is_hidden || hsm.site.keeps(&site::resolve(path)) {
                     return Err(
                         Cause::NotEligible.because(format!("{target} belongs to arcd itself"))
                     );
                 }
-                // Links in /proc would lead to the daemon's own open files.
-                let resolve = rustix::fs::ResolveFlags::NO_MAGICLINKS;
+                // A link could lead to the daemon's own open files, or into one of its mounts.
+                let resolve = rustix::fs::ResolveFlags::NO_SYMLINKS;
                 let open = || {
                     rustix::fs::openat2(
                         CWD,
-                        &path,
+                        path,
                         flags | OFlags::CREATE,
                         Mode::from_raw_mode(0o640),
                         resolve,

@@ -22,6 +22,7 @@ use crate::job::{Interruption, Job};
 use crate::ledger::{QueuedRequest, RequestCounter, View};
 use crate::report::Report;
 use crate::rights::Caller;
+use arcd_parmlib::recovery::{BackupPool, PoolAction, Protection};
 
 const MAX_REQUESTS: usize = 100_000;
 const MAX_REQUESTS_PER_USER: usize = 25_000;
@@ -50,13 +51,52 @@ pub enum Lane {
     AutoBackup,
     ExpireVersions,
     Exchange,
+    Dump,
+    AutoDump,
+    VolumeRecover,
+    ControlBackup,
+    AggregateBackup,
+    AggregateRecover,
+    PoolBackup,
+    PoolDump,
+    PoolRecover,
+    PoolDataSetRecover,
+    PoolTapeRecover,
+    Audit,
     /// Work that changes only the control data sets.
     Records,
 }
 
 impl Lane {
     pub fn daily(function: Daily) -> Self {
-        if function == Daily::Backup { Self::AutoBackup } else { Self::SpaceManagement }
+        match function {
+            Daily::Backup => Self::AutoBackup,
+            Daily::Secondary | Daily::Primary => Self::SpaceManagement,
+            Daily::Dump => Self::AutoDump,
+            Daily::Audit => Self::Audit,
+        }
+    }
+
+    fn protecting(work: &Protection) -> Self {
+        match work {
+            Protection::Dump(_) => Self::Dump,
+            Protection::RecoverVolume(_) => Self::VolumeRecover,
+            Protection::BackupControl(_) => Self::ControlBackup,
+            Protection::BackupAggregate(_) => Self::AggregateBackup,
+            Protection::RecoverAggregate(_) => Self::AggregateRecover,
+            Protection::ExpireAggregates { .. } => Self::ExpireVersions,
+            Protection::BackupPool(BackupPool { action: PoolAction::Dump(_), .. }) => {
+                Self::PoolDump
+            }
+            Protection::BackupPool(_) => Self::PoolBackup,
+            Protection::RecoverPool(request) if !request.copies.disk => Self::PoolTapeRecover,
+            Protection::RecoverPool(request) if request.selection.targets.is_empty() => {
+                Self::PoolRecover
+            }
+            Protection::RecoverPool(_) => Self::PoolDataSetRecover,
+            Protection::DeletePool(_) => Self::Records,
+            Protection::Audit(_) => Self::Audit,
+        }
     }
 
     pub fn of(job: &Job) -> Self {
@@ -67,6 +107,7 @@ impl Lane {
             Work::Backup(_) if on_tape => Self::TapeBackup,
             Work::Recycle(_) => Self::Recycle,
             Work::Exchange(_) => Self::Exchange,
+            Work::Protect(ref work) => Self::protecting(work),
             Work::CopyTapes(_) => Self::TapeCopy,
             Work::ReplaceTapes(_) => Self::TapeReplace,
             Work::Recall(_) | Work::Delete(_) | Work::Scratch { .. } => Self::Recall,
@@ -98,7 +139,18 @@ impl Lane {
             Self::Interval => (Function::AutoMigration, TaskKind::Interval),
             Self::AutoBackup => (Function::AutoBackup, TaskKind::VolumeBackup),
             Self::ExpireVersions => (Function::ExpireVersions, TaskKind::VolumeBackup),
-            Self::Records | Self::Exchange => return None,
+            Self::Dump => (Function::Dump, TaskKind::Dump),
+            Self::AutoDump => (Function::AutoDump, TaskKind::Dump),
+            Self::VolumeRecover => (Function::Recover, TaskKind::VolumeRecover),
+            Self::AggregateBackup => (Function::AggregateBackup, TaskKind::Aggregate),
+            Self::AggregateRecover => (Function::AggregateRecover, TaskKind::Aggregate),
+            Self::PoolBackup => (Function::PoolBackup, TaskKind::PoolBackup),
+            Self::PoolDump => (Function::PoolDump, TaskKind::Dump),
+            Self::PoolRecover => (Function::PoolRecover, TaskKind::PoolRecover),
+            Self::PoolDataSetRecover => (Function::PoolDataSetRecover, TaskKind::Recover),
+            Self::PoolTapeRecover => (Function::PoolTapeRecover, TaskKind::VolumeRecover),
+            Self::Audit => (Function::Audit, TaskKind::One),
+            Self::Records | Self::Exchange | Self::ControlBackup => return None,
         })
     }
 
@@ -113,7 +165,7 @@ impl Lane {
 
     /// Why nothing in this lane may run, if that is so.
     pub fn hold(self, config: &Config) -> Option<Failure> {
-        let text = if config.settings.emergency() {
+        let text = if config.settings.emergency() && self != Self::ControlBackup {
             "SETSYS EMERGENCY is in force; use NOWAIT, or SETSYS NOEMERGENCY".to_owned()
         } else {
             let held = config.holder(self.function()?)?;
@@ -176,7 +228,8 @@ fn new_job(
     let report = waiting.unwrap_or_default();
     report.request.store(number, Relaxed);
     report.log_everything();
-    let (resumed, interruption, cut_short, on_tape, failed, attempt) = Default::default();
+    let (resumed, interruption, cut_short, failed, attempt) = Default::default();
+    let on_tape = matches!(work, Work::Protect(_)).into();
     Job {
         number,
         caller,
@@ -445,9 +498,10 @@ impl Queue {
     /// The automatic work that is queued or running.
     pub fn automatic(&self) -> Vec<Automatic> {
         let state = self.state.lock();
-        let lanes = [Lane::SpaceManagement, Lane::Interval, Lane::AutoBackup]
-            .into_iter()
-            .filter_map(|lane| state.lanes.get(&lane));
+        let lanes =
+            [Lane::SpaceManagement, Lane::Interval, Lane::AutoBackup, Lane::AutoDump, Lane::Audit]
+                .into_iter()
+                .filter_map(|lane| state.lanes.get(&lane));
         let jobs = lanes.flat_map(|lane| lane.waiting.values().chain(lane.running.values()));
         jobs.filter_map(|job| {
             if let Work::Automatic(work) = &job.work { Some(work.clone()) } else { None }

@@ -146,6 +146,11 @@ impl Report {
         events.blocking_send(Ok(v1::Event { event: Some(Event::Record(row.0)) })).is_ok()
     }
 
+    /// Sends rows for as long as anyone listens, and returns whether that was so to the end.
+    pub fn rows(&self, rows: impl IntoIterator<Item = Row>) -> bool {
+        rows.into_iter().all(|row| self.row(row))
+    }
+
     /// Runs `work` with its rows going to `listing`, if there is one.
     pub fn listing_to<T>(
         &self,
@@ -249,6 +254,10 @@ impl Report {
             .map(|event| v1::Event { event: Some(event) })
             .collect()
     }
+}
+
+pub fn yes_no(flag: bool) -> &'static str {
+    if flag { "YES" } else { "NO" }
 }
 
 /// One row of a listing or query.

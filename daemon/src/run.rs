@@ -148,7 +148,7 @@ fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
         Arc::clone(&options.disk),
         site.description.journal.backup_after.bytes,
     )
-    .context("the control data sets cannot be opened; nothing on any volume has been touched")?;
+    .with_context(|| format!("the control data sets cannot be opened, and nothing on any volume has been touched; `arcd rebuild {}` builds them anew", crate::primary::dir::shown(&site.root)))?;
     let (hsm, member) = startup::assemble(site, Arc::new(store), options)?;
     let parmlib = hsm.site.root.join("parmlib");
     announce(&format!("ARC0041I MEMBER {} USED IN {}", hsm.member, parmlib.display()));
@@ -199,7 +199,7 @@ fn open_private(path: &Path) -> Result<File> {
     opened.with_context(|| format!("cannot open {}; run arcd as the site's owner", path.display()))
 }
 
-fn lock(site: &Path) -> Result<File> {
+pub(crate) fn lock(site: &Path) -> Result<File> {
     let (file, start) = (open_private(&site.join("arcd.lock"))?, Instant::now());
     loop {
         match file.try_lock() {

@@ -108,6 +108,11 @@ impl Scope {
         }
     }
 
+    /// The same names on another volume.
+    pub fn on(&self, volume: &Arc<Primary>) -> Self {
+        Self { volume: Arc::clone(volume), ..self.clone() }
+    }
+
     pub fn excluding(self, volumes: &Volumes, patterns: &[String]) -> Result<Self> {
         let exclude =
             Exclusions::new(volumes, patterns).map_err(|text| Cause::Unsupported.because(text))?;
@@ -250,7 +255,7 @@ fn volume_of<'v>(volumes: &'v Volumes, path: &Path) -> Option<&'v Arc<Primary>> 
 }
 
 /// Follows the links of an absolute path on the way to a volume, never on it.
-fn follow_links(volumes: &Volumes, path: &Path) -> PathBuf {
+pub fn follow_links(volumes: &Volumes, path: &Path) -> PathBuf {
     let mut resolved = PathBuf::from("/");
     let mut ahead: Vec<PathBuf> = path.components().rev().map(|c| c.as_os_str().into()).collect();
     let mut links = 0;
@@ -260,6 +265,10 @@ fn follow_links(volumes: &Volumes, path: &Path) -> PathBuf {
             continue;
         }
         resolved.push(next);
+        // Which volume the catalog stands for depends on the next name.
+        if !ahead.is_empty() && volumes.mounts.get(&Mountable::Catalog) == Some(&resolved) {
+            continue;
+        }
         resolved = volumes.beneath_mounts(&resolved);
         if let Some(target) =
             volume_of(volumes, &resolved).is_none().then(|| resolved.read_link().ok()).flatten()

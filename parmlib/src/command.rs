@@ -214,6 +214,10 @@ impl Review<'_> {
                 let text = "the tapes a day have no meaning on Linux: each tape is filled before the next is begun";
                 self.diagnostics.push(Diagnostic::new(Severity::Note, Topic::NoMeaning, at, text));
             }
+            Support::Acts if name.ends_with(" ABACKUP") && !operand.values.is_empty() => {
+                self.diagnostics
+                    .push(Diagnostic::note(at, format!("{name} applies to every aggregate")));
+            }
             Support::Acts if name == "ADDVOL" && !takes_threshold(operand) => {
                 for threshold in
                     operand.children.extract_if(.., |child| child.name() == "THRESHOLD")

@@ -6,7 +6,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use crate::names::ClassName;
 use crate::names::{Dsn, Target, Volser};
+use crate::recovery::DumpClass;
 use crate::request::{Definition, Device, VolumeType};
 use crate::settings::Settings;
 use jiff::civil::Date;
@@ -24,6 +26,7 @@ pub enum VolumeRole {
     Ml1 { drain: bool, overflow: bool, threshold: Option<u8> },
     Ml2 { drain: bool },
     Backup { day: Option<u8>, spill: bool },
+    Dump,
 }
 
 /// How a primary volume outside any storage group is managed.
@@ -67,6 +70,7 @@ impl VolumeRole {
             Self::Primary { .. } => VolumeType::Primary,
             Self::Ml1 { .. } | Self::Ml2 { .. } => VolumeType::Migration,
             Self::Backup { .. } => VolumeType::Backup,
+            Self::Dump => VolumeType::Dump,
         }
     }
 
@@ -77,6 +81,7 @@ impl VolumeRole {
             Self::Ml2 { .. } => "ML2",
             Self::Backup { spill: true, .. } => "SPILL",
             Self::Backup { .. } => "DAILY",
+            Self::Dump => "DUMP",
         }
     }
 }
@@ -87,6 +92,7 @@ impl fmt::Display for VolumeType {
             Self::Primary => "PRIMARY",
             Self::Migration => "MIGRATION",
             Self::Backup => "BACKUP",
+            Self::Dump => "DUMP",
         })
     }
 }
@@ -96,6 +102,8 @@ pub struct Volume {
     pub unit: Option<String>,
     #[serde(flatten)]
     pub role: VolumeRole,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dump_classes: Option<Vec<ClassName>>,
 }
 
 /// Whether a unit name is that of a disk. Any other is taken for a tape unit.
@@ -124,6 +132,8 @@ pub enum CycleKind {
     Secondary = 1,
     Primary = 2,
     Cleanup = 3,
+    Dump = 4,
+    Audit = 5,
 }
 
 /// Volumes to which data sets are recalled: those with the first qualifier `name`, or with
@@ -220,10 +230,21 @@ pub enum Function {
     AutoBackup,
     ExpireVersions,
     Expiry,
+    Dump,
+    AutoDump,
+    PoolDump,
+    Audit,
+    PoolBackup,
+    PoolRecover,
+    PoolDataSetRecover,
+    PoolTapeRecover,
+    AggregateBackup,
+    AggregateRecover,
+    Report,
 }
 
 impl Function {
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 29] = [
         Self::Migration,
         Self::AutoMigration,
         Self::AutoBackup,
@@ -240,6 +261,17 @@ impl Function {
         Self::Recycle,
         Self::TapeCopy,
         Self::TapeReplace,
+        Self::Dump,
+        Self::AutoDump,
+        Self::PoolDump,
+        Self::Audit,
+        Self::PoolBackup,
+        Self::PoolRecover,
+        Self::PoolDataSetRecover,
+        Self::PoolTapeRecover,
+        Self::AggregateBackup,
+        Self::AggregateRecover,
+        Self::Report,
         Self::List,
         Self::Log,
     ];
@@ -263,6 +295,17 @@ impl Function {
             Self::AutoBackup => &["BACKUP", "AUTO"],
             Self::ExpireVersions => &["EXPIREBV"],
             Self::Expiry => &["EXPIRY"],
+            Self::Dump => &["DUMP"],
+            Self::AutoDump => &["DUMP", "AUTO"],
+            Self::PoolDump => &["DUMP", "FASTREPLICATIONBACKUP"],
+            Self::Audit => &["AUDIT"],
+            Self::PoolBackup => &["FRBACKUP"],
+            Self::PoolRecover => &["FRRECOV"],
+            Self::PoolDataSetRecover => &["FRRECOV", "DATASET"],
+            Self::PoolTapeRecover => &["FRRECOV", "TAPE"],
+            Self::AggregateBackup => &["ABACKUP"],
+            Self::AggregateRecover => &["ARECOVER"],
+            Self::Report => &["REPORT"],
             Self::List => &["LIST"],
             Self::Log => &["LOG"],
         }
@@ -289,6 +332,7 @@ pub struct Config {
     pub pools: Vec<Pool>,
     pub sms: std::sync::Arc<crate::sms::Sms>,
     pub cycles: BTreeMap<CycleKind, Cycle>,
+    pub dump_classes: BTreeMap<ClassName, DumpClass>,
     /// The users that AUTH names, by login name or number.
     pub users: BTreeMap<String, Authority>,
     restrictions: Vec<(Subject, Migratability)>,
@@ -306,14 +350,21 @@ impl Config {
     /// If the definition contradicts an earlier one.
     pub fn define(&mut self, definition: &Definition) -> Result<(), String> {
         match definition {
-            Definition::Volume { volser, unit, role } => {
+            Definition::DumpClass(name, class) => {
+                let old = self.dump_classes.remove(name).unwrap_or_default();
+                self.dump_classes.insert(name.clone(), class.clone().over(old));
+            }
+            Definition::Volume { volser, unit, role, dump_classes } => {
                 let old = self.volumes.get(volser);
                 if let Some(old) = old.filter(|old| discriminant(old.role) != discriminant(*role)) {
                     let name = old.role.name();
                     return Err(format!("{volser} is already a {name} volume; DELVOL it first"));
                 }
                 let unit = unit.clone().or_else(|| old.and_then(|old| old.unit.clone()));
-                self.volumes.insert(volser.clone(), Volume { unit, role: *role });
+                self.volumes.insert(
+                    volser.clone(),
+                    Volume { unit, role: *role, dump_classes: dump_classes.clone() },
+                );
             }
             Definition::KeyRanges(ranges) => self.key_ranges = ranges.clone(),
             Definition::Pool(pool) => {

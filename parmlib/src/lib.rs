@@ -15,6 +15,7 @@ pub mod help;
 pub mod member;
 pub mod names;
 pub mod quote;
+pub mod recovery;
 pub mod request;
 pub mod settings;
 pub mod sms;

@@ -98,6 +98,12 @@ upper_case_name!(
     |text| is_qualifier(text) && !text.contains('-')
 );
 
+impl std::borrow::Borrow<str> for Volser {
+    fn borrow(&self) -> &str {
+        self.as_str()
+    }
+}
+
 impl std::borrow::Borrow<str> for ClassName {
     fn borrow(&self) -> &str {
         &self.0

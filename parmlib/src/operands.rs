@@ -77,6 +77,10 @@ impl Operand {
         self.get(name)?.first()
     }
 
+    pub fn date(&self, name: &str) -> Option<jiff::civil::Date> {
+        if let Value::Date(date) = self.get(name)?.values.first()? { Some(*date) } else { None }
+    }
+
     pub fn list<T: FromStr>(&self, name: &str) -> Vec<T> {
         self.get(name).map(Self::all).unwrap_or_default()
     }

@@ -11,6 +11,9 @@ use crate::dataset::Form;
 use crate::dataset::{Organisation, RecordFormat};
 use crate::encoding::CodePage;
 use crate::names::{AbsPath, ClassName, CloudName, Dsn, KeyLabel, Mask, Reference, Target, Volser};
+use crate::recovery::{
+    Audit, BackupAggregate, DumpChoice, DumpClass, ImageListing, Protection, Repair,
+};
 use crate::settings::{Changes, Daily};
 
 #[derive(Clone, Debug)]
@@ -37,6 +40,9 @@ pub enum Request {
     List(Listing, Option<Target>),
     Log(String),
     Help(Vec<String>),
+    Repair(Repair, Option<Target>),
+    /// UPDATEC.
+    ReplayJournal,
     Stop,
 }
 
@@ -72,6 +78,7 @@ pub enum Work {
     ReplaceTapes(ReplaceTapes),
     RotateKey { from: KeyLabel, to: Option<KeyLabel> },
     Exchange(Exchange),
+    Protect(Protection),
 }
 
 impl Selection {
@@ -85,7 +92,11 @@ impl Work {
     pub fn output(&self) -> Option<&Target> {
         match self {
             Self::ExpireVersions(ExpireVersions { output, .. })
-            | Self::Recycle(Recycle { output, .. }) => output.as_ref(),
+            | Self::Recycle(Recycle { output, .. })
+            | Self::Protect(
+                Protection::Audit(Audit { output, .. })
+                | Protection::BackupAggregate(BackupAggregate { output, .. }),
+            ) => output.as_ref(),
             _ => None,
         }
     }
@@ -99,6 +110,10 @@ impl Work {
             | Self::Recover(Recover { selection, .. })
             | Self::DeleteVersions(DeleteVersions { selection, .. })
             | Self::Scratch { selection, .. }
+            | Self::Protect(Protection::RecoverPool(crate::recovery::RecoverPool {
+                selection,
+                ..
+            }))
             | Self::Alter(Alter { selection, .. }) => Some(selection),
             _ => None,
         }
@@ -187,6 +202,7 @@ pub struct Recover {
     pub version: Option<VersionChoice>,
     pub destination: Destination,
     pub replace: bool,
+    pub dump: Option<DumpChoice>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -331,7 +347,14 @@ pub struct ReplaceTapes {
 /// A change to the configuration that may outlive the daemon.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Definition {
-    Volume { volser: Volser, unit: Option<String>, role: VolumeRole },
+    Volume {
+        volser: Volser,
+        unit: Option<String>,
+        role: VolumeRole,
+        /// Set if it is dumped automatically, or for a dump tape. With no class, any.
+        dump_classes: Option<Vec<ClassName>>,
+    },
+    DumpClass(ClassName, DumpClass),
     KeyRanges(KeyRanges),
     Cycle(CycleKind, Cycle),
     Pool(Pool),
@@ -344,6 +367,7 @@ pub enum VolumeType {
     Primary,
     Migration,
     Backup,
+    Dump,
 }
 
 #[derive(Clone, Debug)]
@@ -353,6 +377,10 @@ pub struct VolumeRemoval {
     pub mark_full: bool,
     /// Whether a tape stays in use, as an empty one.
     pub keep: bool,
+    /// For a dump tape: whether dumps go that have not expired, that are a volume's last, or that are a copy pool's.
+    pub purge: bool,
+    pub last_copy: bool,
+    pub pool_copy: bool,
 }
 
 /// Which queued or running requests a command means.
@@ -365,7 +393,7 @@ pub enum RequestFilter {
     User(String),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub enum Query {
     Active,
     Backup(BackupUse),
@@ -383,6 +411,7 @@ pub enum Query {
     Space(Vec<Volser>),
     Startup,
     Waiting,
+    Images(ImageListing),
 }
 
 /// Which backup volumes a command means.
@@ -403,6 +432,7 @@ pub enum Listing {
     Clouds(Option<CloudName>),
     /// The plain objects of a cloud whose names begin like this.
     Objects(CloudName, String),
+    Images(ImageListing),
     Keys,
 }
 

@@ -47,13 +47,15 @@ pub enum Kind {
     Hhmm,
     Hhmmss,
     Cycle,
+    /// A path, or any word.
+    Key,
     /// Anything, parentheses included.
     Any,
     /// The rest of the command, as it was typed.
     Rest,
 }
 
-const KINDS: [(&str, Kind); 27] = [
+const KINDS: [(&str, Kind); 28] = [
     ("n", Kind::Number),
     ("yn", Kind::YesNo),
     ("word", Kind::Word),
@@ -79,6 +81,7 @@ const KINDS: [(&str, Kind); 27] = [
     ("hhmmss", Kind::Hhmmss),
     ("cycle", Kind::Cycle),
     ("any", Kind::Any),
+    ("key", Kind::Key),
     ("rest", Kind::Rest),
     ("exit", Kind::Choice(EXITS)),
 ];
@@ -148,7 +151,8 @@ impl Kind {
                 "N" | "NO" => Ok(Value::Flag(false)),
                 _ => Err(expected("YES or NO")),
             },
-            Self::Word | Self::Any => Ok(Value::Text(upper)),
+            Self::Key if node.is_path() => Self::Path.read(node, context),
+            Self::Word | Self::Any | Self::Key => Ok(Value::Text(upper)),
             Self::Text | Self::Rest => Ok(as_typed()),
             Self::Pattern => String::from_utf8(node.text.clone())
                 .map(Value::Text)

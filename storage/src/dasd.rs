@@ -151,6 +151,14 @@ impl Volume {
         for path in disk::list_directory(&incoming)? {
             self.disk.remove_file(&path)?;
         }
+        self.measure()
+    }
+
+    /// Counts what the containers take.
+    ///
+    /// # Errors
+    /// If the volume cannot be read.
+    pub fn measure(&self) -> Result<()> {
         if self.capacity_bytes.is_some() {
             let used = std::fs::read_dir(&self.directory)
                 .and_then(|entries| entries.map(|entry| Ok(entry?.metadata()?.len())).sum())
@@ -202,6 +210,26 @@ impl Volume {
     pub fn open(&self, container: Id) -> Result<Box<dyn Source>> {
         FileSource::open(self.path_of(container))
             .or_else(|error| self.check_online().and(Err(error)))
+    }
+
+    /// Gives `each` the id and length of every container.
+    ///
+    /// # Errors
+    /// If the volume is offline or cannot be read.
+    pub fn list(&self, mut each: impl FnMut(Id, u64)) -> Result<()> {
+        self.check_online()?;
+        let reading = || format!("read {}", self.directory.display());
+        for entry in std::fs::read_dir(&self.directory).doing(reading)? {
+            let entry = entry.doing(reading)?;
+            let id = entry
+                .file_name()
+                .to_str()
+                .and_then(|name| name.strip_suffix(EXTENSION)?.strip_suffix('.')?.parse().ok());
+            if let Some((id, metadata)) = id.zip(entry.metadata().ok()) {
+                each(id, metadata.len());
+            }
+        }
+        Ok(())
     }
 
     /// Removes a container, if it is there.

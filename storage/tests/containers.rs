@@ -62,6 +62,7 @@ fn header() -> Header {
         purpose: Purpose::Backup,
         written: Moment(1),
         key: None,
+        part: None,
     }
 }
 

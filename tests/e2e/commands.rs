@@ -25,12 +25,7 @@ fn bad_commands_are_not_understood_and_say_why() {
 fn what_is_not_built_fails_and_what_means_nothing_here_gets_a_note() {
     let site = Site::running();
     site.write("sets/A.B", "a");
-    for command in [
-        "ARECOVER AGGREGATE(PAY) EXECUTE",
-        "BACKVOL PRIMARY DUMP",
-        "RECOVER A.B FROMDUMP",
-        "SETSYS PLEXNAME(X)",
-    ] {
+    for command in ["QUERY COMMONQUEUE", "SETSYS PLEXNAME(X)"] {
         site.hsend(command).exits(8).says("not available");
         site.hsend(&format!("--check {command}")).exits(0);
     }

@@ -23,6 +23,8 @@ fn records_and_attributes_survive_the_round_trip_through_any_cloud() {
             .exits(8)
             .says("REPLACE");
         site.ok(&format!("UPLOAD PAY.DATA CLOUD({cloud}) OBJECT(text) CONVERT"));
+        site.ok(&format!("DOWNLOAD TEXT.{cloud} CLOUD({cloud}) OBJECT(text)"));
+        assert_eq!(site.read(format!("sets/TEXT.{cloud}")), site.read("sets/PAY.DATA"));
         site.ok(&format!(
             "DOWNLOAD CARDS.{cloud} CLOUD({cloud}) OBJECT(text) CONVERT RECFM(FB) LRECL(80)"
         ));

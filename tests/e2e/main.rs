@@ -2,6 +2,8 @@
 //!
 //! Tests that act as other users or mount file systems need root, and are in the interop suite.
 
+mod aggregates;
+mod audit;
 mod automatic;
 mod backup;
 mod catalog;
@@ -10,6 +12,7 @@ mod commands;
 mod contract;
 mod crashes;
 mod damage;
+mod dumps;
 mod encryption;
 mod exchange;
 mod fidelity;
@@ -17,10 +20,13 @@ mod grpc;
 mod guards;
 mod markers;
 mod migration;
+mod pools;
 mod queue;
 mod races;
+mod rebuild;
 mod recycle;
 mod remote;
+mod runbook;
 mod setup;
 mod support;
 mod tape;

@@ -182,9 +182,7 @@ fn outdataset_adds_a_listing_to_a_file_or_a_data_set() {
     site.ok("GET MY.LIST TEXT").says("MIGVOL=ML1001");
     site.ok("RECYCLE ALL DISPLAY ODS(MY.NEW)");
     assert!(site.exists("sets/MY.NEW"));
-    for target in
-        ["./data/a", "./site/arcd.toml", "./site/journal/x", "./data", "/dev/null", "MY.*"]
-    {
+    for target in ["./site/arcd.toml", "./site/journal/x", "./data", "/dev/null", "MY.*"] {
         assert!(site.hsend(&format!("LIST ODS({target})")).code >= 8, "{target}");
     }
     assert!(site.is_marker("data/a"));

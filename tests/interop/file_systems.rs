@@ -77,3 +77,26 @@ fn a_noatime_volume_is_managed_only_by_consent() {
     calendar.night(&site, 1);
     assert!(site.is_marker("data/a"));
 }
+
+#[test]
+fn a_copy_pool_shares_blocks_where_it_can_and_required_fails_where_it_cannot() {
+    let mut site = Site::empty();
+    let make = "truncate -s 320M image; mkfs.xfs -q -m reflink=1 image; mkdir data; mount -o loop image data";
+    Output::of(site.command("sh").args(["-ec", make])).exits(0);
+    let _plain = Tmpfs::mount(site.path("plain"), "1m");
+    site.arcd("init site --files DATA01=data --files PLAIN1=plain").exits(0);
+    let pool = |name, volser| {
+        format!(
+            "[storage_groups.{name}]\nvolumes = [\"{volser}\"]\n[copy_pools.{name}]\nstorage_groups = [\"{name}\"]\nversions = 5\nfast_replication = \"REQUIRED\"\n"
+        )
+    };
+    site.write("site/parmlib/sms.toml", pool("XFS", "DATA01") + &pool("TMP", "PLAIN1"));
+    site.start();
+    // Four copies of it would not fit.
+    site.write("data/table", noise(1, 100 << 20));
+    (0..4).for_each(|_| drop(site.ok("FRBACKUP COPYPOOL(XFS)").says("BY REFLINKS, IS CONSISTENT")));
+    damage(&site.path("data/table"), 5000);
+    site.ok("FRRECOV COPYPOOL(XFS) REPLACE FASTREPLICATION(REQUIRED)");
+    assert!(site.read("data/table") == noise(1, 100 << 20));
+    site.hsend("FRBACKUP COPYPOOL(TMP)").exits(8).says("REQUIRED");
+}

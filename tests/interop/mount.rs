@@ -212,7 +212,7 @@ fn a_user_has_the_rights_that_the_volume_gives_and_no_more() {
     chown(site.path("data/bob"), Some(BOB), Some(BOB)).unwrap();
     set_mode(&site.path("sets"), 0o1777);
     sh_as(ALICE, &site, "umask 077; echo secret > catalog/ALICE.DATA; cd view/alice; mkdir closed; echo secret > own; umask 0
-        echo secret > closed/file; echo drop > box; chmod 622 box; cp /bin/echo run; chmod 711 run; echo x > suid; chmod 4777 suid").exits(0);
+        echo secret > closed/file; echo drop > box; chmod 622 box; cp /bin/echo run; chmod 711 run; mkfifo -m 600 pipe; echo x > suid; chmod 4777 suid").exits(0);
     assert_eq!(
         site.path("data/alice/closed/file")
             .metadata()
@@ -237,6 +237,7 @@ fn a_user_has_the_rights_that_the_volume_gives_and_no_more() {
             "test -r view/alice/own",
             "touch view/alice/new",
             "cat view/alice/run",
+            "exec 3<> view/alice/pipe",
             "ln -sfn ../alice/closed view/bob/way; cat view/bob/way/file",
             "cat view/bob/../alice/own",
             "rm -f catalog/ALICE.DATA",
@@ -259,4 +260,30 @@ fn a_user_has_the_rights_that_the_volume_gives_and_no_more() {
     sh_as(ALICE, &site, "cat view/alice/own view/alice/box")
         .exits(0)
         .says("secret\ndrop\nmore\nmore");
+}
+
+#[test]
+fn a_file_stays_itself_when_it_loses_its_name() {
+    let site = mounted();
+    site.write("sets/P.LIB/M", "old");
+    migrate(&site, "P.LIB");
+    let script = format!(
+        "cd catalog/P.LIB; {HSEND} RENAME P.LIB P.OLD; mkdir ../P.LIB; echo new > ../P.LIB/M; ! cat M | grep new; rm -f M || :"
+    );
+    sh(&site, &script);
+    assert_eq!(site.text("sets/P.LIB/M"), "new\n");
+    sh(&site, "echo kept > view/f; exec 3< view/f; rm view/f; cat /dev/fd/3").says("kept");
+}
+
+#[test]
+fn a_listing_goes_to_what_a_path_in_a_mount_stands_for() {
+    let site = mounted();
+    site.ok("ALLOCATE MY.CARDS RECFM(FB) LRECL(200)");
+    site.write("data/log", "first\n");
+    migrate(&site, "./data/log");
+    for path in ["./catalog/MY.CARDS", "./sets/MY.CARDS", "./view/log"] {
+        site.ok(&format!("LIST PRIMARYVOLUME(DATA01) OUTDATASET({path})"));
+    }
+    assert_eq!(site.ok("GET MY.CARDS TEXT").text.matches("VOLSER=DATA01").count(), 2);
+    assert!(site.text("data/log").starts_with("first\nVOLSER=DATA01"));
 }

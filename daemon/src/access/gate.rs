@@ -22,8 +22,12 @@ const MOST_REMOTE_CONNECTIONS: usize = 4096;
 const MOST_THREADS_PER_USER: usize = 64;
 const MOST_REFUSALS_PER_MINUTE: u32 = 10;
 const MOST_ADDRESSES_LOGGED_PER_MINUTE: usize = 100;
-/// The group of a user id that has no account.
-const NO_GROUP: u32 = 65_534;
+
+/// The group of a user id that has no account: one that it shares with nobody, if that can be.
+fn own_group(uid: u32) -> u32 {
+    const NO_GROUP: u32 = 65_534;
+    if matches!(nix::unistd::Group::from_gid(uid.into()), Ok(None)) { uid } else { NO_GROUP }
+}
 
 #[derive(Clone)]
 pub enum Identity {
@@ -100,11 +104,14 @@ impl Identity {
             Self::Process { uid, gid, groups } => Caller::new(uid, gid, groups),
             Self::Account { uid, user } => {
                 let account = User::from_uid(Uid::from_raw(uid)).ok().flatten();
-                Some(Caller::of_user(uid, account.map_or(NO_GROUP, |account| account.gid.as_raw())))
-                    .filter(|caller| caller.is_called(&user))
-                    .ok_or_else(|| {
-                        Cause::Denied.because("the user of this credential no longer exists")
-                    })?
+                Some(Caller::of_user(
+                    uid,
+                    account.map_or_else(|| own_group(uid), |account| account.gid.as_raw()),
+                ))
+                .filter(|caller| caller.is_called(&user))
+                .ok_or_else(|| {
+                    Cause::Denied.because("the user of this credential no longer exists")
+                })?
             }
         };
         Ok(caller.authorised(&hsm.config()))

@@ -82,17 +82,16 @@ pub fn opening(hsm: &Hsm, config: &Config, function: Daily) -> Option<Opening> {
 pub fn progress(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<Progress>> {
     let Some(opening) = opening(hsm, config, function) else { return Ok(None) };
     let mut parts = Vec::new();
-    for volser in hsm.volumes().primary.keys() {
+    for volser in hsm.volumes().paths.keys() {
         let book = Rulebook::new(config, volser, None);
-        if (function == Daily::Backup && book.backs_up())
+        if (function == Daily::Dump && book.dump_classes().is_some())
+            || (function == Daily::Backup && book.backs_up())
             || (function == Daily::Primary && book.manages_space())
         {
             parts.push((Some(volser.clone()), book.priority()));
         }
     }
-    if function == Daily::Secondary
-        || (function == Daily::Backup && config.settings.expires_versions_daily())
-    {
+    if function != Daily::Primary {
         parts.push((None, 0));
     }
     parts.retain(|_| window::runs_on(config, function, opening.date));
@@ -244,7 +243,7 @@ impl Scheduler {
 
 fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
     // Secondary space management makes room on level 1 for primary.
-    let in_the_way = |work: &Automatic| matches!(work, Automatic::Window { function: other, .. } if *other == function || (*other, function) == (Daily::Secondary, Daily::Primary));
+    let in_the_way = |work: &Automatic| matches!(work, Automatic::Window { function: other, .. } if *other == function || matches!((*other, function), (Daily::Secondary, Daily::Primary)));
     if config.settings.window(function).is_none()
         || Lane::daily(function).hold(config).is_some()
         || hsm.queue.automatic().iter().any(in_the_way)
@@ -259,7 +258,7 @@ fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
         return Ok(());
     }
     if !begun {
-        let id = ["ARC0720I", "ARC0517I", "ARC0520I"][function as usize];
+        let id = ["ARC0720I", "ARC0517I", "ARC0520I", "ARC0620I", "ARC0801I"][function as usize];
         tracing::info!("{id} {} STARTING", function.name());
     }
     // The part that is about no volume comes after them all.

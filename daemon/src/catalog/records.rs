@@ -8,6 +8,7 @@ use arcd_parmlib::dataset::Layout;
 use crate::failure::Result;
 use crate::functions::markers;
 use crate::hsm::{Directories, Hsm};
+use crate::ledger::COMMIT_RECORDS;
 use crate::ledger::{DataSetRecord, State, Tx, View};
 use crate::name::{CopyId, Name};
 use crate::primary::attributes::{Status, mix};
@@ -17,7 +18,6 @@ use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::survey;
 
-const COMMIT_RECORDS: usize = 2000;
 /// A data set may grow by its secondary amount this many times.
 const SECONDARY_EXTENTS: u64 = 15;
 
@@ -81,6 +81,11 @@ pub fn of_file(hsm: &Hsm, view: &impl View, name: &Name, status: &Status) -> Res
         Some(record) if record.identity == status.identity() => record,
         old => succeeding(hsm, name, old, status),
     })
+}
+
+/// The record under a name, if that is a data set's.
+pub fn of_data_set(hsm: &Hsm, name: &Name) -> Result<Option<DataSetRecord>> {
+    hsm.dsn_of(name).map_or(Ok(None), |_| hsm.ledger.get(&name.key()))
 }
 
 /// Hands the record of a file, if it has one, to its migration copy.

@@ -259,6 +259,15 @@ impl Writer<'_> {
                 Source::open_at(&dir, &leaf, &status, Options { members: false, leased: false })
             })
             .transpose()?;
+        // Otherwise a guess at its data could be tested.
+        if request.expected.is_some()
+            && old.as_ref().is_some_and(|old| {
+                !self.caller.may_pass(&dir.guards)
+                    || !self.caller.may(READ, &old.entries[0].permissions)
+            })
+        {
+            return Err(rights::denied("read it"));
+        }
         if request.expected.is_some()
             && old.as_ref().map(Source::digest).transpose()? != request.expected
         {

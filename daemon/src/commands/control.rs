@@ -1,11 +1,12 @@
 //! The commands that change the configuration.
 
+use std::os::unix::ffi::OsStrExt;
+
 use arcd_parmlib::config::{Authority, Config, Cycle, CycleKind, Function, Subject, VolumeRole};
 use arcd_parmlib::diagnostic::Severity;
 use arcd_parmlib::names::{AbsPath, Target};
-use arcd_parmlib::request::{Definition, Device};
+use arcd_parmlib::request::{BackupTarget, Definition, Device};
 use arcd_parmlib::settings::Changes;
-use std::os::unix::ffi::OsStrExt;
 
 use super::{Call, volumes};
 use crate::failure::{Cause, Result};
@@ -95,6 +96,15 @@ fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
     hsm.ledger.commit(|tx| Ok(tx.put(&key, &CycleStart { days, date: start.to_string() })))
 }
 
+/// UPDATEC.
+pub fn replay_journal(call: Call<'_>) -> Result<()> {
+    call.hsm.ledger.sync()?;
+    call.hsm.ledger.store().restore()?;
+    Ok(call
+        .report
+        .info("ARC0100I", "UPDATEC COMMAND COMPLETED: THE CONTROL DATA SETS ARE BUILT ANEW"))
+}
+
 pub fn log(call: Call<'_>, text: &str) {
     if call.hsm.config().holder(Function::Log).is_some() {
         return call.report.error("ARC9005I", "LOG FAILED: LOG is held; RELEASE LOG first");
@@ -108,9 +118,16 @@ pub fn log(call: Call<'_>, text: &str) {
 pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
     let mut definition = definition.clone();
     match &mut definition {
-        Definition::Volume { volser, unit, role } => {
+        Definition::Volume { volser, unit, role, dump_classes } => {
             // The library keeps its own record of a tape.
-            if volumes::admit(hsm, volser, unit.as_deref(), *role)? == Device::Tape {
+            if volumes::admit(
+                hsm,
+                volser,
+                unit.as_deref(),
+                *role,
+                dump_classes.iter().flatten().next(),
+            )? == Device::Tape
+            {
                 return Ok(definition);
             }
         }
@@ -133,6 +150,14 @@ pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
             let volumes = hsm.volumes();
             pool.volumes.iter().try_for_each(|volser| volumes.primary(volser).map(drop))?;
         }
+        Definition::DumpClass(name, class) => {
+            if let Some(BackupTarget::Cloud(cloud)) = &class.target {
+                hsm.media.cloud(cloud.as_str())?;
+            }
+            *class = class
+                .clone()
+                .over(hsm.config().dump_classes.get(name).cloned().unwrap_or_default());
+        }
         Definition::KeyRanges(_) | Definition::Authority(..) => {}
     }
     hsm.change_config(|config| config.define(&definition))
@@ -153,6 +178,7 @@ pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
             .iter()
             .any(|own| (&own.name, own.by_volume) == (&pool.name, pool.by_volume)),
         Definition::Cycle(kind, _) => config.cycles.contains_key(kind),
+        Definition::DumpClass(name, _) => config.dump_classes.contains_key(name),
         Definition::Authority(user, _) => config.users.contains_key(user),
     }
 }
@@ -197,7 +223,10 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
                 );
             }
         }
-        Definition::KeyRanges(_) | Definition::Cycle(..) | Definition::Pool(_) => {
+        Definition::KeyRanges(_)
+        | Definition::Cycle(..)
+        | Definition::Pool(_)
+        | Definition::DumpClass(..) => {
             report.info("ARC0100I", "DEFINE COMMAND COMPLETED");
         }
         Definition::Migratability(subjects, _) => {

@@ -13,6 +13,7 @@ use super::inventory::{Inventory, Versions};
 use super::{Call, control, media, volumes};
 use crate::failure::Result;
 use crate::report::Row;
+use crate::report::yes_no;
 use crate::site::Size;
 use crate::size_text;
 
@@ -36,10 +37,6 @@ impl Sums {
     }
 }
 
-pub fn yes_no(flag: bool) -> &'static str {
-    if flag { "YES" } else { "NO" }
-}
-
 pub fn answer(call: Call<'_>, listing: &Listing) -> Result<()> {
     let lister = Lister { call, lines: Cell::new(0) };
     let send = |row| lister.send(row).is_continue();
@@ -49,6 +46,7 @@ pub fn answer(call: Call<'_>, listing: &Listing) -> Result<()> {
         Listing::Tapes(listing) => media::tapes(call.hsm, listing, &send)?,
         Listing::Clouds(only) => media::clouds(call.hsm, only.as_ref(), &send)?,
         Listing::Objects(cloud, start) => media::objects(call.hsm, cloud, start, &send)?,
+        Listing::Images(listing) => super::images::list(call.hsm, listing, &send)?,
         Listing::Keys => media::key_labels(call.hsm, &send)?,
         Listing::Users(only) => {
             let config = call.hsm.config();

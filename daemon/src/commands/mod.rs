@@ -3,6 +3,8 @@
 mod catalog;
 pub mod control;
 mod explain;
+mod fixcds;
+mod images;
 pub mod inventory;
 mod list;
 mod media;
@@ -80,6 +82,10 @@ impl Call<'_> {
             Request::List(listing, output) => {
                 self.listing_to(output.as_ref(), || list::answer(self, &listing))
             }
+            Request::Repair(repair, output) => {
+                self.listing_to(output.as_ref(), || fixcds::answer(self, &repair))
+            }
+            Request::ReplayJournal => control::replay_journal(self),
             Request::Log(text) => Ok(control::log(self, &text)),
             Request::Help(topic) => Ok(self.help(&topic)),
         };

@@ -7,14 +7,16 @@ use arcd_parmlib::request::{BackupUse, Query, RequestFilter};
 use arcd_parmlib::settings::TaskKind;
 use arcd_proto::v1;
 
-use super::list::{user_row, volume_row, yes_no};
+use super::list::{user_row, volume_row};
 use super::{Call, control, progress, volumes};
 use crate::failure::{Cause, Result};
 use crate::queue::{Lane, Standing};
 use crate::report::Row;
+use crate::report::yes_no;
 use crate::rights::Caller;
 use crate::site::Size;
 use crate::size_text;
+use arcd_parmlib::recovery::ImageListing;
 
 pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
     let (keyword, rows) = match query {
@@ -36,6 +38,21 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
         Query::Settings => ("SETSYS", settings(call)),
         Query::Space(volsers) => ("SPACE", space(call, volsers)?),
         Query::Startup => ("STARTUP", vec![startup(call)]),
+        Query::Images(listing) => {
+            let rows = std::cell::RefCell::new(Vec::new());
+            super::images::list(call.hsm, listing, &|row| {
+                rows.borrow_mut().push(row);
+                true
+            })?;
+            (
+                match listing {
+                    ImageListing::Control => "CDSVERSIONBACKUP",
+                    ImageListing::Pools(_) => "COPYPOOL",
+                    _ => "ABARS",
+                },
+                rows.into_inner(),
+            )
+        }
         Query::Waiting => ("WAITING", vec![waiting(call)]),
     };
     let frame = |word| {
@@ -117,6 +134,17 @@ fn active(call: Call<'_>) -> Vec<Row> {
             Function::AutoBackup => ("ARC0163I", "AUTOBACKUP"),
             Function::ExpireVersions => ("ARC0415I", "EXPIREBV"),
             Function::Expiry => ("ARC0415I", "EXPIRY"),
+            Function::Dump => ("ARC0642I", "DUMP"),
+            Function::AutoDump => ("ARC0642I", "AUTODUMP"),
+            Function::PoolDump => ("ARC1826I", "FRBACKUP DUMP"),
+            Function::PoolBackup => ("ARC1826I", "FRBACKUP"),
+            Function::PoolRecover => ("ARC1826I", "FRRECOV"),
+            Function::PoolDataSetRecover => ("ARC1826I", "FRRECOV(DATASET)"),
+            Function::PoolTapeRecover => ("ARC1826I", "FRRECOV(TAPE)"),
+            Function::AggregateBackup => ("ARC6018I", "AGGREGATE BACKUP"),
+            Function::AggregateRecover => ("ARC6018I", "AGGREGATE RECOVERY"),
+            Function::Audit => ("ARC0144I", "AUDIT"),
+            Function::Report => ("ARC0144I", "REPORT"),
             Function::List => ("ARC0144I", "LIST"),
             Function::Log => ("ARC0144I", "LOG"),
         };
@@ -293,7 +321,7 @@ fn security(call: Call<'_>) -> Vec<Row> {
 
 fn space(call: Call<'_>, volsers: &[Volser]) -> Result<Vec<Row>> {
     let known = call.hsm.volumes();
-    if let Some(unknown) = volsers.iter().find(|volser| !known.paths.contains_key(volser)) {
+    if let Some(unknown) = volsers.iter().find(|volser| !known.paths.contains_key(*volser)) {
         return Err(Cause::NoVolume.because(format!("arcd.toml has no volume {unknown}")));
     }
     let usual = |role| matches!(role, Some(VolumeRole::Primary { .. } | VolumeRole::Ml1 { .. }));

@@ -42,7 +42,7 @@ fn parse(hsm: &Hsm, files: &Files) -> Result<Sms, Vec<String>> {
         .map_err(|faults| faults.iter().map(|(file, fault)| format!("{file}:{fault}")).collect())
 }
 
-fn stored(hsm: &Hsm) -> Result<Files> {
+pub fn stored(hsm: &Hsm) -> Result<Files> {
     let files = hsm.ledger.get::<ActiveSms>(&[])?.into_iter().flat_map(|active| active.0);
     Ok(files.map(|(name, bytes)| (name, bytes.into())).collect())
 }

@@ -5,10 +5,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use arcd_parmlib::config::{VolumeRole, is_disk_unit};
-use arcd_parmlib::names::Volser;
+use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::request::{Device, VolumeRemoval, VolumeType};
 use arcd_proto::v1;
 use arcd_storage::dasd::Label;
+use arcd_storage::medium::Placement;
+use arcd_storage::tape::{Class, Mark, Tape, Usage};
 
 use super::Call;
 use crate::failure::{Cause, Result};
@@ -17,13 +19,16 @@ use crate::hsm::Hsm;
 use crate::ledger::{Container, View, VolumeRecord};
 use crate::media::mounted;
 use crate::media::ttoc::Ttoc;
-
 use crate::site::Site;
-use arcd_storage::medium::Placement;
-use arcd_storage::tape::{Mark, Tape, Usage};
 
 /// Checks that a volume exists and suits its role, and labels it if it is new.
-pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -> Result<Device> {
+pub fn admit(
+    hsm: &Hsm,
+    volser: &Volser,
+    unit: Option<&str>,
+    role: VolumeRole,
+    class: Option<&ClassName>,
+) -> Result<Device> {
     let refuse = |text: String| Err(Cause::NoVolume.because(text));
     if !hsm.volumes().paths.contains_key(volser) {
         // It may have been written into arcd.toml since the start.
@@ -32,10 +37,13 @@ pub fn admit(hsm: &Hsm, volser: &Volser, unit: Option<&str>, role: VolumeRole) -
     let volumes = hsm.volumes();
     let Some(path) = volumes.paths.get(volser) else {
         return match unit.filter(|unit| !is_disk_unit(unit)) {
-            Some(unit) => add_tape(hsm, volser, unit, role).map(|()| Device::Tape),
+            Some(unit) => add_tape(hsm, volser, unit, role, class).map(|()| Device::Tape),
             None => refuse(format!("arcd.toml has no [volumes.{volser}]")),
         };
     };
+    if role == VolumeRole::Dump {
+        return refuse("dumps go to tape or to a cloud, and this is a disk".into());
+    }
     if volumes.primary.contains_key(volser) != (role.kind() == VolumeType::Primary) {
         let kind = if role.kind() == VolumeType::Primary {
             "\"files\" or \"datasets\""
@@ -64,22 +72,30 @@ pub fn reread_site(hsm: &Hsm) -> Result<Site> {
     Ok(site)
 }
 
-fn role_of(usage: Usage) -> VolumeRole {
+pub fn role_of(usage: Usage) -> VolumeRole {
     match usage {
         Usage::Ml2 => VolumeRole::Ml2 { drain: false },
         Usage::Daily(day) => VolumeRole::Backup { day, spill: false },
         Usage::Spill => VolumeRole::Backup { day: None, spill: true },
+        Usage::Dump(_) => VolumeRole::Dump,
     }
 }
 
-fn add_tape(hsm: &Hsm, volser: &Volser, unit: &str, role: VolumeRole) -> Result<()> {
+fn add_tape(
+    hsm: &Hsm,
+    volser: &Volser,
+    unit: &str,
+    role: VolumeRole,
+    class: Option<&ClassName>,
+) -> Result<()> {
     let usage = match role {
         VolumeRole::Ml2 { drain: false } => Usage::Ml2,
         VolumeRole::Backup { spill: true, .. } => Usage::Spill,
         VolumeRole::Backup { day, .. } => Usage::Daily(day),
+        VolumeRole::Dump => Usage::Dump(Class::new(class.map_or("", ClassName::as_str))),
         _ => {
             return Err(Cause::NoVolume.because(format!(
-                "a tape of unit {unit} can be only ML2, without DRAIN, or BACKUP"
+                "a tape of unit {unit} can be only ML2, without DRAIN, BACKUP or DUMP"
             )));
         }
     };
@@ -93,6 +109,9 @@ fn add_tape(hsm: &Hsm, volser: &Volser, unit: &str, role: VolumeRole) -> Result<
 
 fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
     let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);
+    if *kind == VolumeType::Dump && !removal.mark_full {
+        super::images::clear_tape(call, tape, removal)?;
+    }
     let ttoc = Ttoc::read(hsm, tape.clone())?;
     if !removal.mark_full && ttoc.valid_copies > 0 {
         return Err(Cause::InUse.because(format!(

@@ -25,7 +25,7 @@ const ASSUMPTIONS: [&str; 6] = [
     "Each window that is set runs to its end; nothing is held or in use, and no exit vetoes.",
     "The member and the SMS files apply as they now are; SETSYS commands given since the start do not.",
     "A new copy compresses as its backup did, or else as the site's copies have, if there are any.",
-    "Sizes are those of valid copies. No tape is recycled, and no class change moves data between volumes.",
+    "Sizes are those of valid copies. No tape is recycled, no dump is counted, and no class change moves data between volumes.",
     "Level 1 stays over or under its THRESHOLD as it is today, and no medium fills up.",
 ];
 

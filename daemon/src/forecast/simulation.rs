@@ -336,7 +336,7 @@ pub fn run(
                     }
                     Daily::Secondary => books.secondary(volume),
                     Daily::Primary if is_managed => books.primary(volume, true),
-                    Daily::Primary => {}
+                    Daily::Primary | Daily::Dump | Daily::Audit => {}
                 }
             }
         }

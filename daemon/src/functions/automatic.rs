@@ -5,11 +5,13 @@ use arcd_parmlib::request::{Automatic, BackupVolumes, ExpireVersions};
 use arcd_parmlib::settings::Daily;
 
 use super::space::{primary, secondary};
+use super::{audit, protect};
 use super::{backup, expire};
 use crate::automatic;
 use crate::failure::Result;
 use crate::job::{Interruption, Task};
 use crate::queue::Lane;
+use arcd_parmlib::recovery::Audit;
 
 pub fn run(task: Task<'_>, work: &Automatic) {
     let (hsm, fail) = (task.hsm, |failure| task.job.fail_whole(&failure));
@@ -34,7 +36,7 @@ pub fn run(task: Task<'_>, work: &Automatic) {
     if automatic::progress(hsm, &hsm.config(), function)
         .is_ok_and(|now| now.is_some_and(|now| now.left.is_empty()))
     {
-        let id = ["ARC0721I", "ARC0518I", "ARC0521I"][function as usize];
+        let id = ["ARC0721I", "ARC0518I", "ARC0521I", "ARC0621I", "ARC0802I"][function as usize];
         task.report().info(id, format!("{} ENDED", function.name()));
     }
 }
@@ -51,12 +53,23 @@ fn part(
             task,
             &BackupVolumes { volumes: vec![volser.clone()], ..BackupVolumes::default() },
         )),
-        (Daily::Backup, None) => match Lane::ExpireVersions.hold(&task.hsm.config()) {
-            Some(held) => Err(held),
-            None => {
-                expire::run(task, &ExpireVersions { execute: true, ..ExpireVersions::default() })
-            }
-        },
+        (Daily::Backup, None) => {
+            let config = task.hsm.config();
+            let expired = match Lane::ExpireVersions.hold(&config) {
+                _ if !config.settings.expires_versions_daily() => Ok(()),
+                Some(held) => Err(held),
+                None => expire::run(
+                    task,
+                    &ExpireVersions { execute: true, ..ExpireVersions::default() },
+                ),
+            };
+            task.check().and_then(|()| protect::control::back_up(task, None)).and(expired)
+        }
+        (Daily::Dump, Some(volser)) => protect::dump::automatic(task, volser, date),
+        (Daily::Dump, None) => protect::dump::expire(task, |_| true),
+        (Daily::Audit, _) => {
+            audit::run(task, &Audit::everything(true, task.hsm.config().settings.audit_fixes()))
+        }
         (Daily::Secondary | Daily::Primary, _) => secondary::run(task, date),
     }
 }

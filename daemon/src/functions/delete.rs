@@ -34,7 +34,7 @@ pub struct Deleter<'a> {
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delete)>) {
     let mut deleter = Deleter::new(hsm);
     for (task, request) in requests {
-        let also = [MigrationState::Missing, MigrationState::Superseded];
+        let also = [MigrationState::Missing, MigrationState::Superseded, MigrationState::Unclaimed];
         let also = if request.missing { &also[..] } else { &[] };
         let choice = Choice { copy: request.copy.as_deref(), also, whole_if_gone: false };
         let resident = |name: &Name| {
@@ -54,6 +54,12 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delet
             );
         }
     }
+    deleter.finish();
+}
+
+pub fn selected(task: Task<'_>, request: &Delete, all: impl IntoIterator<Item = Selected>) {
+    let mut deleter = Deleter::new(task.hsm);
+    all.into_iter().for_each(|selected| deleter.take(task, request, selected));
     deleter.finish();
 }
 

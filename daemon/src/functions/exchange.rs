@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arcd_parmlib::acs::Stage;
 use arcd_parmlib::dataset::Form;
+use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::names::Reference;
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{Allocation, Exchange};
@@ -16,6 +17,9 @@ use crate::job::Task;
 use crate::media::mounted;
 
 const FORM_TAG: &str = "zos-filedata";
+/// Says that an object is text, and from which code page.
+const TEXT_TAG: &str = "arcd-converted";
+const TEXT_FORMS: [(&str, CodePage); 2] = [("1047", CodePage::Cp1047), ("037", CodePage::Cp037)];
 const CLASS_TAGS: [&str; 3] = ["zos-dataclas", "zos-storclas", "zos-mgmtclas"];
 
 struct Exchanger<'a> {
@@ -66,6 +70,14 @@ impl Exchanger<'_> {
             (catalog::describe(self.hsm, &reference.name)?, self.request.form.unwrap_or_default());
         let tags = [
             (FORM_TAG, if form == Form::Records { "record".into() } else { String::new() }),
+            (
+                TEXT_TAG,
+                TEXT_FORMS
+                    .iter()
+                    .find(|(_, page)| form == Form::Text(*page))
+                    .map(|(name, _)| (*name).into())
+                    .unwrap_or_default(),
+            ),
             ("zos-dsorg", "PS".into()),
             ("zos-recfm", set.recfm),
             ("zos-lrecl", set.lrecl.to_string()),
@@ -99,8 +111,15 @@ impl Exchanger<'_> {
         let (mut object, mut received) = (self.cloud.read_object(name)?, 0);
         let has_records =
             object.tags.get(FORM_TAG).is_some_and(|form| form.eq_ignore_ascii_case("record"));
-        let form =
-            self.request.form.unwrap_or(if has_records { Form::Records } else { Form::Bytes });
+        let text = TEXT_FORMS
+            .iter()
+            .find(|(name, _)| object.tags.get(TEXT_TAG).is_some_and(|tag| tag == name))
+            .map(|(_, page)| Form::Text(*page));
+        let form = self.request.form.or(text).unwrap_or(if has_records {
+            Form::Records
+        } else {
+            Form::Bytes
+        });
         let is_new = catalog::find(self.hsm, &reference.name)?.is_none();
         let allocation = if is_new { self.allocation(given, &object.tags)? } else { given.clone() };
         if is_new

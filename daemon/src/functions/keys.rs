@@ -7,8 +7,7 @@ use std::collections::BTreeMap;
 
 use arcd_parmlib::names::KeyLabel;
 use arcd_storage::Id;
-use arcd_storage::codec::Codec;
-use arcd_storage::container::{Header, Member, Purpose, Writer};
+use arcd_storage::container::Purpose;
 use arcd_storage::crypto::WrappedKey;
 
 use super::reap;
@@ -16,13 +15,13 @@ use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Container, View};
-use crate::media::{self, Pool, ttoc};
-use crate::mover::Sealed;
+use crate::media::{Pool, ttoc};
+use crate::mover::{self, Profile};
 
 const KEYS_PER_RECORD: usize = 5000;
 
 /// A container, its stream, and its key.
-type Rewrapped = (Id, Id, WrappedKey);
+pub type Rewrapped = (Id, Id, WrappedKey);
 
 /// The number of containers under each label.
 pub fn uses(hsm: &Hsm) -> Result<BTreeMap<String, u64>> {
@@ -117,9 +116,11 @@ pub fn leave_tape(hsm: &Hsm, tape: Id) -> Result<()> {
     records.retain(|id| {
         hsm.ledger.container(*id).is_ok_and(|container| container.header.purpose == Purpose::Keys)
     });
-    if records.is_empty() {
-        return Ok(());
-    }
+    if records.is_empty() { Ok(()) } else { renew(hsm, &records) }
+}
+
+/// Writes new key records in place of these.
+pub fn renew(hsm: &Hsm, records: &[Id]) -> Result<()> {
     rewrite(hsm, |c| {
         Ok(c.header.key.clone().filter(|_| c.key_record.is_some_and(|id| records.contains(&id))))
     })
@@ -152,20 +153,12 @@ fn rewrite(
 
 /// Writes a key record to the medium, and only then changes the control data sets.
 fn record(hsm: &Hsm, pool: &Pool, keys: Vec<Rewrapped>) -> Result<()> {
-    let (id, data, written) = (Id::generate(), arcd_storage::encode(&keys), hsm.now());
-    let header = Header {
-        container: id,
-        stream: id,
-        site: hsm.site.id,
-        purpose: Purpose::Keys,
-        written,
-        key: None,
-    };
-    let sink = media::create(hsm, pool, id, data.len() as u64, None)?;
-    let mut writer = Writer::new(sink, &header, Codec::NONE, None)?;
-    writer.write(&mut &data[..], data.len() as u64)??;
-    writer.name(&mut Member { copied: written, ..Member::default() })??;
-    let sealed = Sealed { header, tier: pool.tier(), finished: writer.finish()? };
+    let sealed = mover::pack_record(
+        hsm,
+        &Profile::of_key_record(pool.clone()),
+        &arcd_storage::encode(&keys),
+    )?;
+    let id = sealed.header.container;
     let _landing = hsm.media.landing.read();
     let container = sealed.sync()?;
     hsm.ledger.commit(|tx| {

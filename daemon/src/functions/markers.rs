@@ -119,6 +119,7 @@ pub fn move_record(
         let Some((home, old)) = tx.migration_by_id(id)? else { return Ok(None) };
         let mut new = old.clone();
         new.copy.guards.clone_from(&marker.dir.guards);
+        new.unclaimed = None;
         if old.state != State::Migrated {
             (new.state, new.since) = (State::Migrated, old.copy.copied);
         }
@@ -164,11 +165,13 @@ pub fn remove(hsm: &Hsm, markers: &[(&Found, CopyId)]) -> Vec<Result<()>> {
 pub fn state_of(migration: &Migration, place: Option<&Place>) -> MigrationState {
     match (migration.state, place.map(|place| &place.found)) {
         (State::Recalled | State::Discarded, _) => MigrationState::Recalled,
-        (_, None) => MigrationState::Offline,
-        (_, Some(None)) => MigrationState::Missing,
+
         (_, Some(Some(found))) if marker::of(found) == Some(migration.copy.id()) => {
             MigrationState::Migrated
         }
+        _ if migration.unclaimed.is_some() => MigrationState::Unclaimed,
+        (_, None) => MigrationState::Offline,
+        (_, Some(None)) => MigrationState::Missing,
         (_, Some(Some(_))) => MigrationState::Superseded,
     }
 }
@@ -264,7 +267,7 @@ pub fn select(
 fn by_name(hsm: &Hsm, name: &Name, wanted: Option<&str>) -> Result<Option<Migration>> {
     let mut all = hsm.ledger.migrations(name)?;
     let Some(wanted) = wanted else {
-        all.retain(|migration| migration.state == State::Migrated);
+        all.retain(|migration| migration.state == State::Migrated && migration.unclaimed.is_none());
         return Ok(all.pop());
     };
     all.retain(|m| {

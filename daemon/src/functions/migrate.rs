@@ -15,13 +15,15 @@ use arcd_proto::v1::Severity;
 use arcd_storage::Id;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::{FileKind, Locator};
+use arcd_storage::medium::Placement;
+use arcd_storage::pace::Pace;
 
 use super::{markers, pipeline, reap};
 use crate::activity::Activity;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{Intent, Migration, State, StoredCopy, Tx, View};
+use crate::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
 use crate::locks::Lock;
 use crate::media::{self, Pool};
 use crate::mover::{Batch, Description, Loaded, Packer, Profile, Relocation, Shipment};
@@ -33,8 +35,6 @@ use crate::primary::{dir, marker};
 use crate::rights;
 use crate::scope::Scope;
 use crate::survey::Surveyor;
-use arcd_storage::medium::Placement;
-use arcd_storage::pace::Pace;
 
 const MOST_FILES_PER_BATCH: usize = 4096;
 const STAGES: usize = 3;
@@ -393,7 +393,12 @@ fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied> {
     if !source.is_unchanged() {
         return Err(source::changed());
     }
-    let copy = packer.describe(&Description {
+    let copy = packer.describe(Description {
+        notes: Notes {
+            cataloged: crate::catalog::records::of_data_set(task.hsm, &found.name)?,
+            last_used: Some(candidate.last_used),
+            ..Notes::default()
+        },
         name: &found.name,
         version: 0,
         entries: &source.entries,
@@ -428,6 +433,7 @@ fn record(
         since: now,
         last_used: *last_used,
         times_migrated,
+        unclaimed: None,
     };
     if !copied.reconnected {
         tx.add_migration(name, &migrated(copied.copy.clone()))?;

@@ -1,11 +1,13 @@
 //! The functions that the queue runs, a module each, and what they share.
 
 pub mod amend;
+pub mod audit;
 pub mod backup;
 pub mod expire;
 pub mod keys;
 pub mod markers;
 pub mod moves;
+pub mod protect;
 pub mod retire;
 pub mod settle;
 pub mod space;
@@ -31,6 +33,7 @@ use crate::hsm::Hsm;
 use crate::job::{Job, Task};
 use crate::media::Pool;
 use crate::outdataset::OutDataSet;
+use arcd_parmlib::recovery::Protection;
 
 /// Does the work of `jobs`, which are one request or several of the same function.
 pub fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
@@ -54,7 +57,11 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
     let Some((task, work)) = tasks().next() else { return };
     let needs_backup = matches!(
         work,
-        Work::Backup(_) | Work::BackupVolumes(_) | Work::Recover(_) | Work::ExpireVersions(_)
+        Work::Backup(_)
+            | Work::BackupVolumes(_)
+            | Work::Recover(_)
+            | Work::ExpireVersions(_)
+            | Work::Protect(Protection::Dump(_) | Protection::RecoverVolume(_))
     );
     if needs_backup && !hsm.config().settings.backup_enabled() {
         return task.job.fail_whole(&backup_is_off());
@@ -82,6 +89,7 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         Work::Automatic(work) => automatic::run(task, work),
         Work::Exchange(request) => exchange::run(hsm, task, request),
         Work::Alter(request) => versions::alter(task, request),
+        Work::Protect(request) => protect::run(task, request).unwrap_or_else(fail),
     }
 }
 
@@ -91,7 +99,7 @@ fn backup_is_off() -> Failure {
 
 /// Runs `produce` here and `consume` on a second thread, which takes one item at a time. So the
 /// sync and commit of one batch overlap with the reading and writing of the next.
-fn pipeline<T: Send>(
+pub fn pipeline<T: Send>(
     produce: impl FnOnce(&dyn Fn(T)),
     consume: impl FnOnce(crossbeam_channel::IntoIter<T>) + Send,
 ) {
@@ -105,7 +113,7 @@ fn pipeline<T: Send>(
 }
 
 /// Removes the containers that a function has doomed. A failure only delays that.
-fn reap(hsm: &Hsm) {
+pub fn reap(hsm: &Hsm) {
     if let Err(failure) = crate::media::reap(hsm) {
         tracing::warn!("unused containers are not removed yet: {failure}");
     }

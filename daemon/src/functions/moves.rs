@@ -7,10 +7,10 @@ use arcd_parmlib::config::{Config, VolumeRole};
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::{Level, Move, MoveSource, MoveTarget, VolumeType};
 use arcd_storage::Id;
-use arcd_storage::container::Purpose;
+use arcd_storage::container::{Locator, Purpose};
 use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
-use arcd_storage::tape::{Mark, Tape, Usage};
+use arcd_storage::tape::{Mark, Tape};
 
 use super::retire::{self, Search};
 use super::{keys, reap, tapes};
@@ -63,6 +63,26 @@ pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
         all.extend(held.filter(|held| held.copy.container == container.header.container));
     }
     Ok(all)
+}
+
+/// Where all that is still needed of a container lies.
+pub fn locators(hsm: &Hsm, container: &Container) -> Result<Vec<Locator>> {
+    if matches!(container.header.purpose, Purpose::Migration | Purpose::Backup)
+        && container.unread.is_none()
+    {
+        return Ok(contents(hsm, container)?.iter().map(|held| held.copy.locator).collect());
+    }
+    Ok(media::inspect(hsm, container)?.0.members)
+}
+
+/// Moves a container, if it is a part of an image.
+pub fn carry_part(task: Task<'_>, relocation: &Relocation<'_>, container: &Container, pool: &Pool) {
+    if let Some(part) = container.header.part.filter(|_| container.unread.is_none()) {
+        let moved = relocation.copy_part(container, part.image, pool);
+        moved.unwrap_or_else(|failure| {
+            task.job.fail(&[], &format!("IMAGE {}", part.image), &failure);
+        });
+    }
 }
 
 /// Gives up the recalled and deleted copies in these containers, so that they need not move. If
@@ -163,9 +183,7 @@ impl<'a> Mover<'a> {
         let hsm = task.hsm;
         let volume = |volser: &Volser, kind| {
             let tape = hsm.media.library.find(volser.as_str());
-            let of_tape = |tape: &Tape| {
-                if tape.usage == Usage::Ml2 { VolumeType::Migration } else { VolumeType::Backup }
-            };
+            let of_tape = |tape: &Tape| crate::commands::volumes::role_of(tape.usage).kind();
             let found = tape
                 .as_ref()
                 .map(of_tape)
@@ -258,17 +276,29 @@ impl<'a> Mover<'a> {
     /// Where a copy of this tier goes, if the target suits it.
     fn pool(&self, tier: Tier, name: &Name) -> Option<Pool> {
         let (hsm, config) = (self.task.hsm, self.config);
-        Some(match (&self.request.to, tier == Tier::Backup) {
-            (Some(MoveTarget::Cloud(name)), backup) => {
-                Pool::Cloud { name: name.clone(), tier: if backup { tier } else { Tier::Cloud } }
-            }
-            (Some(MoveTarget::Ml1), false) => Pool::Ml1,
-            (Some(MoveTarget::Ml2(device)), false) => Pool::level2(hsm, config, *device, name),
-            (None, false) => Pool::level2(hsm, config, None, name),
-            (Some(MoveTarget::Spill(device)), true) => Pool::spill(hsm, config, *device),
-            (None, true) => Pool::spill(hsm, config, None),
-            _ => return None,
+        if tier == Tier::Backup {
+            return self.pool_of_backups();
+        }
+        Some(match &self.request.to {
+            Some(MoveTarget::Cloud(name)) => Pool::Cloud { name: name.clone(), tier: Tier::Cloud },
+            Some(MoveTarget::Ml1) => Pool::Ml1,
+            Some(MoveTarget::Ml2(device)) => Pool::level2(hsm, config, *device, name),
+            None => Pool::level2(hsm, config, None, name),
+            Some(MoveTarget::Spill(_)) => return None,
         })
+    }
+
+    fn pool_of_backups(&self) -> Option<Pool> {
+        match &self.request.to {
+            Some(MoveTarget::Cloud(name)) => {
+                Some(Pool::Cloud { name: name.clone(), tier: Tier::Backup })
+            }
+            Some(MoveTarget::Spill(device)) => {
+                Some(Pool::spill(self.task.hsm, self.config, *device))
+            }
+            None => Some(Pool::spill(self.task.hsm, self.config, None)),
+            Some(MoveTarget::Ml1 | MoveTarget::Ml2(_)) => None,
+        }
     }
 
     fn run(&self) -> Result<()> {
@@ -290,11 +320,18 @@ impl<'a> Mover<'a> {
         let relocation =
             Relocation { hsm, report: task.report(), pace: &pace, reclaim: self.empties() };
         let mention = if request.selection.verbose { Mention::Listed } else { Mention::Quiet };
-        let (mut shown, mut unsuited) = ((0, 0), 0);
+        let (mut shown, mut unsuited) = ((0, 0), 0u32);
         for id in ids {
             let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
             if task.must_stop() {
                 return Ok(());
+            }
+            if container.tier == Tier::Dump && self.empties() && self.scopes.is_empty() && !display
+            {
+                match self.pool_of_backups() {
+                    Some(pool) => carry_part(task, &relocation, &container, &pool),
+                    None => unsuited += container.valid_copies(),
+                }
             }
             let mut groups: BTreeMap<Pool, Vec<Held>> = BTreeMap::new();
             for held in contents(hsm, &container)?.into_iter().filter(|held| self.takes(held)) {
@@ -319,7 +356,7 @@ impl<'a> Mover<'a> {
         }
         let totals = task.report().totals();
         if unsuited > 0 {
-            task.report().warning("ARC9011I", format!("{unsuited} copies stay: backup versions go only to SPILL or a cloud, and migration copies not to SPILL"));
+            task.report().warning("ARC9011I", format!("{unsuited} copies stay: backup versions and dumps go only to SPILL or a cloud, and migration copies not to SPILL"));
         } else if !display && !self.scopes.is_empty() && totals.done + totals.failed == 0 {
             task.report().warning(
                 "ARC9011I",
@@ -369,11 +406,7 @@ pub fn spill(hsm: &Hsm) -> Result<bool> {
         return Ok(false);
     }
     let is_daily = |volser: &str| {
-        let role = volser
-            .parse()
-            .ok()
-            .and_then(|volser| config.volumes.get(&volser))
-            .map(|volume| volume.role);
+        let role = config.volumes.get(volser).map(|volume| volume.role);
         matches!(role, Some(VolumeRole::Backup { spill: false, .. }))
     };
     let (pool, report, pace) = (Pool::spill(hsm, &config, None), Report::to_log(), Pace::new(None));

@@ -2,7 +2,6 @@
 
 use arcd_parmlib::request::{Destination, Recall};
 use arcd_proto::v1::{MigrationState, Severity};
-use arcd_storage::container::Purpose;
 
 use super::markers::{self, Choice, Selected};
 use super::restore::{self, Origin, Placing, Target, Want};
@@ -16,7 +15,7 @@ use crate::rights;
 use crate::scope::Scope;
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
-    restore::run(hsm, Purpose::Migration, |restorer| {
+    restore::run(hsm, |restorer| {
         for (task, request) in requests {
             let also = if request.missing { &[MigrationState::Missing][..] } else { &[] };
             let choice = Choice { copy: request.copy.as_deref(), also, whole_if_gone: true };
@@ -149,5 +148,16 @@ fn want<'a>(
         (_, true) if home == *name => Origin::RecallElsewhere,
         _ => Origin::Fetch,
     };
-    Ok(Want { task, name: name.clone(), mention, copy, to, placing, as_caller, origin })
+    Ok(Want {
+        task,
+        name: name.clone(),
+        mention,
+        copy,
+        to,
+        placing,
+        as_caller,
+        origin,
+        cataloged: None,
+        tree: None,
+    })
 }

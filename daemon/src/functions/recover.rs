@@ -3,15 +3,14 @@
 use arcd_parmlib::request::{Recover, VersionChoice};
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
-use arcd_storage::container::Purpose;
 
-use super::markers;
 use super::restore::{self, Origin, Placing, Restorer, Target, Want};
 use super::versions::{self, is_tree_directory};
+use super::{markers, protect};
 use crate::failure::{Cause, Result};
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, Version, View};
+use crate::ledger::{BackupSet, DataSetRecord, Version, View};
 use crate::name::Name;
 use crate::scope::{Reach, Scope};
 
@@ -31,13 +30,14 @@ pub fn run<'a>(task: Task<'a>, request: &'a Recover) {
     for scope in task.scopes(&request.selection) {
         markers::follow(task.hsm, &scope, task.caller());
         let recover = || {
+            if protect::recover_from_dump(task, request, &scope)? {
+                return Ok(());
+            }
             let mut recovery = Recovery::new(task, request, &scope)?;
-            let files =
-                restore::run(task.hsm, Purpose::Backup, |restorer| recovery.files(restorer));
+            let files = restore::run(task.hsm, |restorer| recovery.files(restorer));
             // Last, since creating a file changes its directory's time; and even after a failure,
             // since nobody else can enter the new directories before this.
-            let directories =
-                restore::run(task.hsm, Purpose::Backup, |restorer| recovery.attributes(restorer));
+            let directories = restore::run(task.hsm, |restorer| recovery.attributes(restorer));
             files.and(directories).and_then(|()| recovery.conclude())
         };
         recover().unwrap_or_else(|failure| task.fail(&scope.name, &failure));
@@ -203,6 +203,10 @@ impl<'a, 'r> Recovery<'a, 'r> {
             mention: self.scope.mention(&name),
             as_caller: self.target.is_callers_choice() || !self.task.caller().is_admin(),
             origin: Origin::Version { unserialized: version.unserialized, stamp: version.stamp },
+            cataloged: version
+                .cataloged
+                .map(|record| Box::new(DataSetRecord { rolled_off: false, ..*record })),
+            tree: None,
             copy: version.copy,
             name,
             to,

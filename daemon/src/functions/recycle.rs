@@ -11,7 +11,7 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Prefer, Usage};
 
 use super::{keys, moves, reap, tapes};
-use crate::failure::Result;
+use crate::failure::{Cause, Result};
 use crate::job::{Mention, Task};
 use crate::ledger::{Container, View};
 use crate::media::ttoc::{self, Ttoc};
@@ -89,7 +89,13 @@ fn eligible(task: Task<'_>, request: &Recycle, config: &Config) -> Result<Vec<Ve
         })
     };
     for tape in ttoc::select(task.hsm, &request.tapes)? {
-        if seen.contains(&tape.id) {
+        if matches!(tape.usage, Usage::Dump(_)) && named {
+            return Err(Cause::NotEligible.because(format!(
+                "{} is a dump tape, which is freed when its dumps have expired, or by DELVOL",
+                tape.volser
+            )));
+        }
+        if seen.contains(&tape.id) || matches!(tape.usage, Usage::Dump(_)) {
             continue;
         }
         let (own, policy) = (tape.id, config.settings.tape_policy(media::kind_of(tape.usage)));
@@ -148,6 +154,7 @@ fn empty(task: Task<'_>, config: &Config, set: &[Ttoc]) -> Result<usize> {
             if let Some(container) =
                 hsm.ledger.get::<Container>(&id.0)?.filter(|c| c.header.purpose != Purpose::Keys)
             {
+                moves::carry_part(task, &relocation, &container, &pool);
                 moves::carry(
                     task,
                     &relocation,

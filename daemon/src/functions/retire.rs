@@ -8,6 +8,8 @@ use std::collections::HashSet;
 use crate::failure::{Cause, Result};
 use crate::functions::markers;
 use crate::hsm::Hsm;
+use crate::images::Pins;
+use crate::ledger::COMMIT_RECORDS;
 use crate::ledger::Container;
 use crate::ledger::{Migration, State, Tier, View};
 use crate::media;
@@ -21,7 +23,6 @@ use arcd_storage::medium::Placement;
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;
-const COMMIT_RECORDS: usize = 2000;
 
 /// How sure the search must be.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,13 +69,15 @@ pub fn copies(hsm: &Hsm, mut copies: HashSet<CopyId>, search: Search) -> Result<
             }
         }
     }
+    let pins = Pins::read(hsm)?;
     let mut doomed: Vec<_> = copies.difference(&kept).copied().collect();
     doomed.sort_unstable();
     for ids in doomed.chunks(COMMIT_RECORDS) {
         hsm.ledger.update(|tx| {
             for &id in ids {
-                if let Some((name, old)) =
-                    tx.migration_by_id(id)?.filter(|(_, m)| m.state != State::Migrated)
+                if let Some((name, old)) = tx
+                    .migration_by_id(id)?
+                    .filter(|(name, m)| m.state != State::Migrated && !pins.hold(name, m))
                 {
                     tx.remove_migration(&name, &old)?;
                 }
@@ -88,13 +91,16 @@ pub fn copies(hsm: &Hsm, mut copies: HashSet<CopyId>, search: Search) -> Result<
 
 /// Retires the copies for which `due` holds, and returns whether there were any.
 pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
-    let records = hsm.ledger.scan::<Migration>(&[]).values();
-    let mut ids = records
-        .filter(|record| record.as_ref().map_or(true, |m| m.state != State::Migrated && due(m)));
+    let (records, pins) = (hsm.ledger.scan::<Migration>(&[]).named(), Pins::read(hsm)?);
+    let mut ids = records.filter(|record| {
+        record
+            .as_ref()
+            .map_or(true, |(name, m)| m.state != State::Migrated && due(m) && !pins.hold(name, m))
+    });
     let mut any = false;
     loop {
         let batch: HashSet<_> =
-            ids.by_ref().take(MOST_AT_ONCE).map(|m| Ok(m?.copy.id())).collect::<Result<_>>()?;
+            ids.by_ref().take(MOST_AT_ONCE).map(|m| Ok(m?.1.copy.id())).collect::<Result<_>>()?;
         if batch.is_empty() {
             return Ok(any);
         }
@@ -127,7 +133,7 @@ fn days_kept(hsm: &Hsm, settings: &Settings, migration: &Migration) -> u32 {
             }
             _ => (Reconnect::None, 0),
         };
-    let idle = migration.copy.copied.days_since(migration.last_used);
+    let idle = hsm.day(migration.copy.copied).since(hsm.day(migration.last_used));
     let for_reconnect =
         if reconnect == Reconnect::None { 0 } else { idle + settings.reconnect_days() };
     settings.recalled_days().max(least).max(for_reconnect)

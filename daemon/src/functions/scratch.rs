@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use arcd_parmlib::request::{Delete, Selection};
+use arcd_storage::container::Digest;
 use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
@@ -16,15 +17,13 @@ use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Intent, Tx, Version, View};
-use crate::media;
 use crate::name::{CopyId, Name};
 use crate::policy::Day;
 use crate::primary::dir::{self, Dir};
 use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
-use crate::rights;
-use crate::survey;
+use crate::{media, rights, survey};
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
 
@@ -36,6 +35,8 @@ pub enum Precondition {
     BackedUp,
     /// The same, and that version is then marked as retired.
     Retired,
+    /// It has the data of this digest, which an aggregate holds.
+    Equals(Digest),
 }
 
 pub struct Scratcher<'a> {
@@ -104,7 +105,10 @@ impl<'a> Scratcher<'a> {
             return Err(source::changed());
         }
         if precondition != Precondition::None {
-            let saved = sound_backup(hsm, &found.name).map(|version| version.copy.digest);
+            let saved = match precondition {
+                Precondition::Equals(digest) => Some(digest),
+                _ => sound_backup(hsm, &found.name).map(|version| version.copy.digest),
+            };
             if saved.is_none() || saved != Some(source.digest()?) {
                 return Err(Cause::NoCopy.because("it has no backup of its present data"));
             }
@@ -227,8 +231,6 @@ pub fn run<'a>(task: Task<'a>, selection: &'a Selection, purge: bool) -> Result<
             scratch().unwrap_or_else(|failure| task.fail(&found.name, &failure));
         }
     }
-    let mut deleter = delete::Deleter::new(hsm);
-    markers_found.into_iter().for_each(|selected| deleter.take(task, &request, selected));
-    deleter.finish();
+    delete::selected(task, &request, markers_found);
     scratcher.finish()
 }

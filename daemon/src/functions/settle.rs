@@ -144,7 +144,7 @@ fn is_whole(
     migration: &Migration,
 ) -> Result<bool> {
     let (disk, inner) = (&*hsm.disk, dir.child(hidden)?);
-    let mut shelf = Shelf::new(hsm, Purpose::Migration, Urgency::Recall);
+    let mut shelf = Shelf::new(hsm, Urgency::Recall);
     let (member, reader, locator) = shelf.fetch(&migration.copy)?;
     let mut present = Vec::new();
     for entry in &member.entries[1..] {
@@ -184,7 +184,7 @@ fn is_whole(
     Ok(false)
 }
 
-fn settle_fills(hsm: &Hsm, intent: Id, dir: &Arc<Dir>) -> Result<()> {
+pub fn settle_fills(hsm: &Hsm, intent: Id, dir: &Arc<Dir>) -> Result<()> {
     let prefix = marker::fill_prefix(intent).into_bytes();
     for (hidden, _) in dir.list(&prefix)?.0.iter().take_while(|(leaf, _)| leaf.starts_with(&prefix))
     {

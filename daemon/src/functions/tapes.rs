@@ -8,7 +8,7 @@ use arcd_parmlib::request::{
 };
 use arcd_parmlib::settings::AlternateFailure;
 use arcd_storage::container;
-use arcd_storage::tape::{Mark, Prefer, Tape, Urgency};
+use arcd_storage::tape::{Mark, Prefer, Tape, Urgency, Usage};
 
 use super::moves;
 use crate::failure::{Cause, Result};
@@ -22,8 +22,7 @@ use crate::rights::Caller;
 pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
     for id in ttoc::containers_on(hsm, tape.id)? {
         let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
-        let locators: Vec<_> =
-            moves::contents(hsm, &container)?.iter().map(|held| held.copy.locator).collect();
+        let locators = moves::locators(hsm, &container)?;
         let mut source = hsm.media.library.open_container(
             ttoc::segments(&container),
             Urgency::Recycle,
@@ -36,7 +35,9 @@ pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
 
 /// Empties a tape that is marked full, unless a record still refers to it.
 pub fn erase(hsm: &Hsm, tape: &Tape, keep: bool) -> Result<()> {
-    media::mounted::library(hsm)?;
+    if !tape.has(Mark::Foreign) {
+        media::mounted::library(hsm)?;
+    }
     // A container may have been written to it and not be recorded yet (invariant 1).
     hsm.media.library.wait_until_idle(tape.id)?;
     drop(hsm.media.landing.write());
@@ -142,7 +143,7 @@ pub fn replace(task: Task<'_>, request: &ReplaceTapes) {
 pub fn after_task(hsm: &Arc<Hsm>, may_mend: bool) -> Result<()> {
     for tape in hsm.media.library.take_written().iter().filter(|tape| !tape.is_empty()) {
         let policy = hsm.config().settings.tape_policy(media::kind_of(tape.usage));
-        if policy.mark_partial_full {
+        if policy.mark_partial_full && !matches!(tape.usage, Usage::Dump(_)) {
             hsm.media.library.mark(tape.id, Mark::Full, true)?;
         }
         let tapes = Tapes::Named(tape.volser.parse().into_iter().collect());

@@ -1,6 +1,7 @@
 //! Typed access to the control data sets. Every change goes through a [`Tx`], which keeps the
 //! indexes and the containers' counts in step with the records.
 
+mod images;
 mod in_step;
 mod records;
 mod tx;
@@ -13,12 +14,14 @@ use arcd_storage::container::Purpose;
 use arcd_storage::{Error, Id};
 use parking_lot::Mutex;
 
+pub use images::{Image, ImageKind, ImagePart, Manifest, PoolVersion, Setting, Tally};
 pub use in_step::InStep;
 pub use records::*;
 pub use tx::Tx;
 
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
+use arcd_storage::cds::Table;
 use std::sync::Arc;
 
 pub struct Ledger {
@@ -26,6 +29,9 @@ pub struct Ledger {
     /// Transactions take turns. They are short: none does I/O on a volume or waits for a sync.
     turn: Mutex<()>,
 }
+
+/// The most records that bulk work changes in one commit.
+pub const COMMIT_RECORDS: usize = 2000;
 
 fn tagged<R: Record>(key: &[u8]) -> Vec<u8> {
     [&[R::TAG], key].concat()
@@ -38,6 +44,16 @@ fn decode<R: Record>(value: &[u8]) -> Result<R> {
 fn name_of(key: &[u8]) -> Result<Name> {
     Ok(Name::from_key(key)
         .ok_or_else(|| Error::damaged("a control record", "its key is no name"))?)
+}
+
+/// A row of a backup of the control data sets, if it is a record of this kind.
+pub fn record_in<'k, R: Record>(
+    table: Table,
+    key: &'k [u8],
+    value: &[u8],
+) -> Option<(&'k [u8], R)> {
+    let key = key.strip_prefix(&[R::TAG]).filter(|_| table == R::TABLE)?;
+    Some((key, decode(value).ok()?))
 }
 
 pub fn migration_key(name: &Name, id: CopyId) -> Vec<u8> {
@@ -167,7 +183,7 @@ impl Ledger {
         }
         match purpose {
             Purpose::Migration => ids(self.scan::<MigrationOwner>(&stream.0)),
-            Purpose::Keys => Ok(Vec::new()),
+            Purpose::Keys | Purpose::Image | Purpose::Manifest => Ok(Vec::new()),
             Purpose::Backup => ids(self.scan::<VersionOwner>(&stream.0)),
         }
     }

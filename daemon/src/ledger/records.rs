@@ -1,17 +1,23 @@
 //! The records of the control data sets. A field's number is part of the stored format: add new
 //! fields as `Option`s with new numbers, and never reuse one.
 
-use arcd_storage::Id;
 use arcd_storage::cds::Table;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::Algorithm;
-use arcd_storage::container::{Digest, FileKind, FileTime, Header, Locator, Permissions, Purpose};
+use arcd_storage::container::{
+    Digest, FileKind, FileTime, Header, Locator, Member, Permissions, Purpose,
+};
 use arcd_storage::medium::Placement;
+use arcd_storage::{Error, Id};
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
+use super::{Image, ImagePart};
+use crate::failure::Result;
 use crate::name::CopyId;
 use crate::policy::{Classes, Day};
+use crate::primary::attributes::SECURITY_LABEL;
+use crate::primary::source;
 
 /// A kind of record. Its keys begin with `TAG`.
 pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {
@@ -50,6 +56,10 @@ stored! {
     ExpiryGuard: Mcds b'G',
     ActiveSms: Mcds b'M',
     ExpiryCursor: Bcds b'R',
+Image: Bcds b'G',
+ImagePart: Bcds b'P',
+LastAudit: Mcds b'U',
+LastRebuild: Mcds b'R',
 }
 
 /// Where a copy is, and what listings and checks of rights need without reading it. Its permissions
@@ -93,12 +103,65 @@ pub struct StoredCopy {
 }
 
 impl StoredCopy {
+    /// The record of a member of the container that has this header.
+    pub fn of(member: &Member, header: &Header, locator: Locator) -> Result<Self> {
+        let whole =
+            member.entries.first().ok_or_else(|| Error::damaged("a copy", "it is empty"))?;
+        Ok(Self {
+            stream: header.stream,
+            container: header.container,
+            locator,
+            digest: member.data.digest,
+            shape: source::shape(&member.entries),
+            kind: whole.kind,
+            size: member.entries.iter().fold(0, |sum, entry| sum.saturating_add(entry.size)),
+            permissions: whole.permissions.clone(),
+            guards: member.guards.clone(),
+            modified: whole.modified,
+            copied: member.copied,
+            algorithm: Notes::of(member)?.algorithm.unwrap_or(Algorithm::None),
+            saving: None,
+            shared_inode: whole.shared_inode,
+            has_xattrs: whole.xattrs.iter().any(|xattr| xattr.name != SECURITY_LABEL),
+        })
+    }
+
     pub fn id(&self) -> CopyId {
         CopyId { stream: self.stream, ordinal: self.locator.ordinal }
     }
 
     pub fn is_same_as(&self, other: &Self) -> bool {
         (self.digest, self.shape) == (other.digest, other.shape)
+    }
+}
+
+/// What is written on the medium beside a copy, so that its records can be made anew (invariant 5).
+#[derive(Clone, Debug, Default, Encode, Decode)]
+#[cbor(map)]
+pub struct Notes {
+    #[n(0)]
+    pub algorithm: Option<Algorithm>,
+    #[n(1)]
+    pub cataloged: Option<DataSetRecord>,
+    #[n(2)]
+    pub retain_days: Option<u32>,
+    #[n(3)]
+    pub unserialized: Option<bool>,
+    /// The management class of a backup version.
+    #[n(4)]
+    pub class: Option<String>,
+    #[n(5)]
+    pub last_used: Option<Moment>,
+    /// In an aggregate, where a data set that was migrated lay.
+    #[n(6)]
+    pub tier: Option<Tier>,
+}
+
+impl Notes {
+    pub fn of(member: &Member) -> Result<Self> {
+        let notes =
+            member.notes.as_deref().map(|notes| arcd_storage::decode(notes, "the notes of a copy"));
+        Ok(notes.transpose()?.unwrap_or_default())
     }
 }
 
@@ -129,6 +192,10 @@ pub struct Migration {
     pub last_used: Moment,
     #[n(4)]
     pub times_migrated: u32,
+    /// Set if it was found on its medium without a marker. It may be stale, or the only copy, so it
+    /// is kept, and is taken only by its id.
+    #[n(5)]
+    pub unclaimed: Option<bool>,
 }
 
 /// Under the id of a migration copy, the key of its name.
@@ -204,6 +271,9 @@ pub enum Tier {
     /// Migration copies in a cloud.
     #[n(3)]
     Cloud,
+    /// The parts of images, on any medium.
+    #[n(4)]
+    Dump,
 }
 
 impl Tier {
@@ -213,6 +283,7 @@ impl Tier {
             Self::Ml2 => "ML2",
             Self::Backup => "BACKUP",
             Self::Cloud => "CLOUD",
+            Self::Dump => "DUMP",
         }
     }
 }
@@ -245,17 +316,52 @@ pub struct Container {
     /// record counts the containers that name it here as its valid references.
     #[n(9)]
     pub key_record: Option<Id>,
+    /// Set if it was found on its medium and not all that it holds could be recorded. That counts as
+    /// a valid reference, so that it stays.
+    #[n(10)]
+    pub unread: Option<bool>,
 }
 
 impl Container {
+    /// The record of a container to which nothing refers yet.
+    pub fn new(
+        header: Header,
+        placement: Placement,
+        tier: Tier,
+        length: u64,
+        locators: &[Locator],
+    ) -> Self {
+        Self {
+            header,
+            placement,
+            tier,
+            length,
+            members: u32::try_from(locators.len()).unwrap_or(u32::MAX),
+            member_bytes: locators.iter().map(|locator| locator.stored_bytes).sum(),
+            references: 0,
+            valid: 0,
+            valid_bytes: 0,
+            key_record: None,
+            unread: None,
+        }
+    }
+
+    pub fn id(&self) -> Id {
+        self.header.container
+    }
+
     pub fn valid_copies(&self) -> u32 {
-        if self.header.purpose == Purpose::Keys { 0 } else { self.valid }
+        if matches!(self.header.purpose, Purpose::Keys | Purpose::Manifest) {
+            0
+        } else {
+            self.valid
+        }
     }
 
     /// The part of `bytes` of this container that counts as valid.
     pub fn valid_share(&self, bytes: u64) -> u64 {
         let (valid, all) = match self.member_bytes {
-            _ if self.header.purpose == Purpose::Keys => (1, 1),
+            _ if self.header.purpose == Purpose::Keys || self.unread.is_some() => (1, 1),
             0 => (self.valid.into(), self.members.max(1).into()),
             all => (self.valid_bytes, all),
         };
@@ -365,7 +471,7 @@ pub struct DataSetRecord {
 }
 
 /// A generation data group, under its name.
-#[derive(Encode, Decode)]
+#[derive(Clone, Encode, Decode)]
 pub struct GenerationGroup {
     #[n(0)]
     pub limit: u16,
@@ -400,3 +506,21 @@ pub struct ActiveSms(#[n(0)] pub Vec<(String, ByteVec)>);
 /// The key of the last name that an interrupted EXPIREBV did.
 #[derive(Encode, Decode)]
 pub struct ExpiryCursor(#[n(0)] pub ByteVec);
+
+/// What the last audit found.
+#[derive(Clone, Copy, Encode, Decode)]
+pub struct LastAudit {
+    #[n(0)]
+    pub ended: Moment,
+    /// The findings that it did not mend.
+    #[n(1)]
+    pub errors: u64,
+    #[n(2)]
+    pub warnings: u64,
+    #[n(3)]
+    pub read_frames: bool,
+}
+
+/// When the control data sets were last built from the media.
+#[derive(Encode, Decode)]
+pub struct LastRebuild(#[n(0)] pub Moment);

@@ -14,11 +14,13 @@ use arcd_storage::crypto::WrappedKey;
 use arcd_storage::medium::Placement;
 use arcd_storage::{Error, Id};
 
+use super::images::part_key;
 use super::{
     BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Ledger, Migration, MigrationOwner,
     Record, State, StoredCopy, StoredDefinition, TapeEntry, Version, VersionOwner, View, decode,
     migration_key, tagged, version_key,
 };
+use super::{Image, ImagePart};
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
 
@@ -113,6 +115,49 @@ impl<'a> Tx<'a> {
         self.containers.insert(id, container);
     }
 
+    /// Records a synced container as the part of an image that its header says, in place of any other.
+    pub fn add_part(&mut self, container: Container) -> Result<()> {
+        let key = container
+            .header
+            .part
+            .map(part_key)
+            .ok_or_else(|| Error::damaged("a container", "it is no part of an image"))?;
+        if self.get::<Image>(&key[..size_of::<Id>()])?.is_none() {
+            // The image has just been removed.
+            return Ok(self.add_container(container));
+        }
+        if let Some(ImagePart(old)) = self.get(&key)? {
+            self.container_mut(old)?.references = 0;
+        }
+        self.put(&key, &ImagePart(container.id()));
+        Ok(self.add_container(Container {
+            references: 1,
+            valid: container.members,
+            valid_bytes: container.member_bytes,
+            unread: None,
+            ..container
+        }))
+    }
+
+    pub fn remove_image(&mut self, id: Id) -> Result<()> {
+        for row in self.ledger.scan::<ImagePart>(&id.0) {
+            let (key, ImagePart(container)) = row?;
+            self.remove::<ImagePart>(&key);
+            self.container_mut(container)?.references = 0;
+        }
+        Ok(self.remove::<Image>(&id.0))
+    }
+
+    /// Keeps a container whose contents are not all recorded, or stops doing so.
+    pub fn set_unread(&mut self, id: Id, unread: bool) -> Result<()> {
+        let container = self.container_mut(id)?;
+        let change = i32::from(unread) - i32::from(container.unread.is_some());
+        container.unread = unread.then_some(true);
+        container.references = container.references.saturating_add_signed(change);
+        container.valid = container.valid.saturating_add_signed(change);
+        Ok(())
+    }
+
     fn container_mut(&mut self, id: Id) -> Result<&mut Container> {
         Ok(match self.containers.entry(id) {
             Entry::Occupied(entry) => entry.into_mut(),
@@ -169,7 +214,7 @@ impl<'a> Tx<'a> {
 
     pub fn set_state(&mut self, name: &Name, id: CopyId, state: State, now: Moment) -> Result<()> {
         self.change_migration(name, id, |migration| {
-            (migration.state, migration.since) = (state, now);
+            (migration.state, migration.since, migration.unclaimed) = (state, now, None);
         })
     }
 
@@ -265,7 +310,7 @@ impl<'a> Tx<'a> {
         let point = |copy: &mut StoredCopy| (copy.container, copy.locator) = (to, locator);
         match purpose {
             Purpose::Migration => self.change_migration(&name, id, |m| point(&mut m.copy))?,
-            Purpose::Backup | Purpose::Keys => self.change_backups(&name, |_, versions| {
+            _ => self.change_backups(&name, |_, versions| {
                 versions.iter_mut().filter(|v| v.copy.id() == id).for_each(|v| point(&mut v.copy));
             })?,
         }
@@ -286,6 +331,7 @@ impl<'a> Tx<'a> {
         let key = match definition {
             Definition::Volume { volser, .. } => format!("V{volser}"),
             Definition::KeyRanges(_) => "K".to_owned(),
+            Definition::DumpClass(name, _) => format!("D{name}"),
             Definition::Cycle(kind, _) => format!("Y{}", *kind as u8),
             Definition::Pool(pool) => format!("P{}{}", u8::from(pool.by_volume), pool.name),
             Definition::Authority(user, _) => format!("U{user}"),

@@ -27,6 +27,7 @@ use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Doomed};
 use crate::site::Site;
+use arcd_storage::container::Contents;
 use arcd_storage::container::{self, Locator};
 
 /// A cloud, with the key that it names for itself.
@@ -117,7 +118,11 @@ fn no_cloud(name: &str) -> Failure {
 }
 
 pub fn kind_of(usage: Usage) -> TapeKind {
-    if usage == Usage::Ml2 { TapeKind::Migration } else { TapeKind::Backup }
+    match usage {
+        Usage::Ml2 => TapeKind::Migration,
+        Usage::Daily(_) | Usage::Spill => TapeKind::Backup,
+        Usage::Dump(_) => TapeKind::Dump,
+    }
 }
 
 /// Begins a container of about `bytes` in `pool`, on any disk but `avoid`.
@@ -151,7 +156,7 @@ pub fn create(
     })
 }
 
-fn disk_volume(hsm: &Hsm, volser: &str) -> Result<Arc<dasd::Volume>> {
+pub fn disk_volume(hsm: &Hsm, volser: &str) -> Result<Arc<dasd::Volume>> {
     let volume =
         volser.parse::<Volser>().ok().and_then(|volser| hsm.volumes().owned.get(&volser).cloned());
     volume.ok_or_else(|| Cause::Offline.because(format!("volume {volser} is not in arcd.toml")))
@@ -186,13 +191,23 @@ pub fn read_failure(error: Error) -> Failure {
     }
 }
 
+/// Whether another site wrote it. Its medium may carry that site's label, and it is never removed.
+pub fn is_foreign(hsm: &Hsm, container: &Container) -> bool {
+    container.header.site != hsm.site.id
+}
+
 pub fn open(hsm: &Hsm, container: &Container, urgency: Urgency) -> Result<Box<dyn Source>> {
     let id = container.header.container;
     let opened = match &container.placement {
         Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id),
+        Placement::Cloud { name } if is_foreign(hsm, container) => {
+            Ok(hsm.media.cloud(name)?.open(id))
+        }
         Placement::Cloud { name } => Ok(mounted::cloud(hsm, name)?.open(id)),
         Placement::Tape { segments } => {
-            mounted::library(hsm)?;
+            if !is_foreign(hsm, container) {
+                mounted::library(hsm)?;
+            }
             let prefer = if hsm.config().settings.disaster_mode() {
                 Prefer::DisasterAlternate
             } else {
@@ -202,6 +217,26 @@ pub fn open(hsm: &Hsm, container: &Container, urgency: Urgency) -> Result<Box<dy
         }
     };
     opened.map_err(read_failure)
+}
+
+/// What a container itself says that it holds, and a reader of it.
+pub fn inspect(hsm: &Hsm, container: &Container) -> Result<(Contents, Box<dyn Source>)> {
+    let mut source = open(hsm, container, Urgency::Recycle)?;
+    let key = |_: &_| {
+        container
+            .header
+            .key
+            .as_ref()
+            .map(|key| hsm.media.keys.unwrap(container.header.stream, key))
+            .transpose()
+    };
+    let contents = container::inspect(&mut *source, container.length, key).map_err(read_failure)?;
+    if contents.header.container != container.id() {
+        return Err(
+            Error::damaged(source.describe(), "it holds another container than recorded").into()
+        );
+    }
+    Ok((contents, source))
 }
 
 /// Checks, without reading it, that a container is where its record says.
@@ -222,6 +257,7 @@ pub fn verify(hsm: &Hsm, container: &Container, locator: Locator) -> Result<()> 
 
 fn remove(hsm: &Hsm, container: &Container) -> Result<()> {
     Ok(match &container.placement {
+        _ if is_foreign(hsm, container) => Ok(()),
         Placement::Dasd { volser } => disk_volume(hsm, volser)?.remove(container.header.container),
         Placement::Cloud { name } => mounted::cloud(hsm, name)?.remove(container.header.container),
         // Its blocks stay until the tape is recycled.

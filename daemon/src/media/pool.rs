@@ -15,6 +15,7 @@ use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Tier, View, VolumeRecord};
 use crate::name::Name;
+use arcd_storage::tape::Class;
 
 /// The volumes among which a new container is placed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,6 +101,23 @@ impl Pool {
         }
     }
 
+    /// Where images go. Those of one class share tapes with no others.
+    pub fn for_images(
+        config: &Config,
+        target: Option<&BackupTarget>,
+        class: &str,
+        unit: Option<String>,
+    ) -> Self {
+        match target {
+            Some(BackupTarget::Dasd) => Self::DailyDisks(None),
+            Some(BackupTarget::Cloud(name)) => Self::Cloud { name: name.clone(), tier: Tier::Dump },
+            Some(BackupTarget::Tape) | None => Self::Tape {
+                usage: Usage::Dump(Class::new(class)),
+                unit: unit.unwrap_or_else(|| config.settings.tape_policy(TapeKind::Dump).unit),
+            },
+        }
+    }
+
     pub fn spill(hsm: &Hsm, config: &Config, device: Option<Device>) -> Self {
         let by_volumes =
             || has_disk(hsm, config, |role| matches!(role, VolumeRole::Backup { spill: true, .. }));
@@ -135,6 +153,7 @@ impl Pool {
         match self {
             Self::Ml1 => Tier::Ml1,
             Self::Ml2Disks(_) | Self::Tape { usage: Usage::Ml2, .. } => Tier::Ml2,
+            Self::Tape { usage: Usage::Dump(_), .. } => Tier::Dump,
             Self::DailyDisks(_) | Self::SpillDisks | Self::Tape { .. } => Tier::Backup,
             Self::Disk(_, tier) | Self::Cloud { tier, .. } => *tier,
         }
@@ -155,9 +174,9 @@ impl Pool {
     /// A cloud is compressed as a disk is.
     pub fn data_path(&self) -> DataPath {
         match (self.is_tape(), self.tier()) {
-            (true, Tier::Backup) => DataPath::TapeBackup,
+            (true, Tier::Backup | Tier::Dump) => DataPath::TapeBackup,
             (true, _) => DataPath::TapeMigrate,
-            (false, Tier::Backup) => DataPath::DasdBackup,
+            (false, Tier::Backup | Tier::Dump) => DataPath::DasdBackup,
             (false, _) => DataPath::DasdMigrate,
         }
     }

@@ -13,7 +13,6 @@ use crate::ledger::{StoredCopy, View};
 /// It keeps the last container open.
 pub struct Shelf<'a> {
     hsm: &'a Hsm,
-    purpose: Purpose,
     urgency: Urgency,
     /// The copies that will be read, so that a cloud can fetch neighbours in one request.
     planned: Vec<(Id, Locator)>,
@@ -21,8 +20,8 @@ pub struct Shelf<'a> {
 }
 
 impl<'a> Shelf<'a> {
-    pub fn new(hsm: &'a Hsm, purpose: Purpose, urgency: Urgency) -> Self {
-        Self { hsm, purpose, urgency, planned: Vec::new(), open: None }
+    pub fn new(hsm: &'a Hsm, urgency: Urgency) -> Self {
+        Self { hsm, urgency, planned: Vec::new(), open: None }
     }
 
     #[must_use]
@@ -32,7 +31,8 @@ impl<'a> Shelf<'a> {
 
     /// Where a copy is now, if it has moved since `copy` was read.
     pub fn moved(&self, copy: &StoredCopy) -> Option<StoredCopy> {
-        let (_, now) = self.hsm.ledger.copy_by_id(self.purpose, copy.id()).ok()??;
+        let find = |purpose| self.hsm.ledger.copy_by_id(purpose, copy.id()).ok()?;
+        let (_, now) = find(Purpose::Migration).or_else(|| find(Purpose::Backup))?;
         (now.container != copy.container).then_some(now)
     }
 

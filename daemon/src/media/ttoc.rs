@@ -98,6 +98,7 @@ pub fn usage_name(usage: Usage) -> String {
         Usage::Daily(Some(day)) => format!("D({day:02})"),
         Usage::Daily(None) => "DAILY".into(),
         Usage::Spill => "SPILL".into(),
+        Usage::Dump(_) => "DUMP".into(),
     }
 }
 
@@ -125,7 +126,7 @@ pub fn select(hsm: &Hsm, which: &Tapes) -> Result<Vec<Tape>> {
         (Tapes::Backup(BackupUse::Daily(wanted)), Usage::Daily(day)) => {
             wanted.is_none() || *wanted == day
         }
-        (Tapes::Backup(BackupUse::All), usage) => usage != Usage::Ml2,
+        (Tapes::Backup(BackupUse::All), usage) => matches!(usage, Usage::Daily(_) | Usage::Spill),
         (Tapes::All, _)
         | (Tapes::Ml2, Usage::Ml2)
         | (Tapes::Backup(BackupUse::Spill), Usage::Spill) => true,

@@ -67,14 +67,14 @@ fn sized(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
 
 impl Calls {
     fn is_migrated(&self, node: INodeNo) -> bool {
-        self.0.nodes.lock().get(node.0).is_some_and(|node| node.key.is_migrated)
+        self.0.nodes.lock().get(node.0).is_some_and(|node| node.key.migrated.is_some())
     }
 
     /// Whether changing a name may have to wait.
     fn is_slow(&self, link: &Link) -> bool {
         self.0.is_catalog(link.0)
             || self.is_migrated(INodeNo(link.0))
-            || self.0.nodes.lock().at(link).is_some_and(|node| node.key.is_migrated)
+            || self.0.nodes.lock().at(link).is_some_and(|node| node.key.migrated.is_some())
     }
 
     /// A reply that is dropped, as it is past the limit, gives EIO.

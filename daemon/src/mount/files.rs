@@ -17,11 +17,13 @@ use super::{Fault, Result, attributes};
 use crate::catalog;
 use crate::functions::amend;
 use crate::name::Name;
+use crate::primary::attributes::Handle;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::os;
 use crate::primary::walk::Found;
 use crate::rights::{READ, SEARCH, WRITE};
+use std::os::fd::{AsFd, AsRawFd};
 
 /// The flag with which the kernel opens a program to run it.
 const EXECUTING: OFlags = OFlags::from_bits_retain(0x20);
@@ -58,7 +60,29 @@ impl Shown {
             if flags.contains(OFlags::TRUNC) {
                 self.empty_if_migrated(process, node, wanted)?;
             }
-            let found = self.resident(process, node, wanted)?;
+            let found = match (self.resident(process, node, wanted), self.open_file(node, None)) {
+                // It has no name any more, and is opened again through /proc or /dev/fd.
+                (Err(Fault(Errno::STALE)), Some(held))
+                    if Status::of(&*held)?.links == 0 && wanted != SEARCH =>
+                {
+                    let path = format!("/proc/self/fd/{}", held.as_raw_fd());
+                    let permissions =
+                        Status::of(&*held)?.permissions(Handle::Open(held.as_fd()).acl()?);
+                    if !process.caller.may(wanted, &permissions) {
+                        return Err(Errno::ACCESS.into());
+                    }
+                    let file = File::from(fs::open(
+                        path,
+                        passed_on(flags) - OFlags::NOFOLLOW,
+                        Mode::empty(),
+                    )?);
+                    return writes
+                        .then(|| attributes::drop_set_id(process, &file))
+                        .transpose()
+                        .map(|_| file);
+                }
+                (found, _) => found?,
+            };
             // Neither a FIFO that is swapped in nor a lease may hold up a thread of the mount.
             let flags = passed_on(flags) | OFlags::NONBLOCK;
             let open = || {

@@ -8,7 +8,7 @@ use arcd_parmlib::config::Authority;
 use arcd_parmlib::names::{AbsPath, Target};
 use arcd_parmlib::quote;
 use arcd_parmlib::request::{Recall, Selection, Work};
-use arcd_storage::container::{Member, Purpose, Xattr};
+use arcd_storage::container::{Member, Xattr};
 use arcd_storage::tape::Urgency;
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -53,8 +53,7 @@ impl Shown {
         if let Some((_, index)) = self.indexes.0.lock().iter().find(|(id, _)| *id == marked.id()) {
             return Ok(Arc::clone(index));
         }
-        let (index, ..) = Shelf::new(&self.hsm, Purpose::Migration, Urgency::Recall)
-            .fetch(&marked.migration.copy)?;
+        let (index, ..) = Shelf::new(&self.hsm, Urgency::Recall).fetch(&marked.migration.copy)?;
         let mut kept = self.indexes.0.lock();
         kept.truncate(INDEXES_KEPT - 1);
         kept.push_front((marked.id(), Arc::clone(&index)));

@@ -63,7 +63,7 @@ pub fn mount_all(hsm: &Arc<Hsm>) -> Vec<Mounted> {
         }
         Err(error) => {
             let why = arcd_storage::describe(&error);
-            let cure = "a mount needs an empty directory, /dev/fuse, and the package fuse3 (apt install fuse3)";
+            let cure = "a mount needs an empty directory, a /dev/fuse that this user may open, and the package fuse3 (apt install fuse3)";
             tracing::error!(
                 "ARC9051I {view} IS NOT MOUNTED AT {}: {why}; {cure}. All else works without it",
                 at.display()

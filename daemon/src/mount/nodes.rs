@@ -5,12 +5,12 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::sync::Arc;
 
+use arcd_storage::container::FileTime;
 use fuser::BackingId;
 
 use super::view::key_of;
-use crate::name;
+use crate::name::{self, CopyId};
 use crate::primary::attributes::Status;
-use arcd_storage::container::FileTime;
 
 pub(super) const ROOT: u64 = 1;
 
@@ -22,7 +22,8 @@ pub(super) type Link = (u64, Vec<u8>);
 pub(super) struct Key {
     pub identity: u64,
     pub is_directory: bool,
-    pub is_migrated: bool,
+    /// The copy of one that is migrated, and its time of modification.
+    pub migrated: Option<(CopyId, (i64, u32))>,
 }
 
 pub(super) struct Node {
@@ -35,6 +36,8 @@ pub(super) struct Node {
     /// The kernel wants one for all the open files of a node, or none.
     pub backing: Option<Arc<BackingId>>,
     pub frozen: Option<Frozen>,
+    /// Whether another file has taken the name that it had while it was migrated.
+    pub is_replaced: bool,
 }
 
 /// The times that a directory had before a recall in it. `tar` fails if they move while it reads.
@@ -66,6 +69,12 @@ impl Nodes {
         self.all.get(self.by_link.get(link)?)
     }
 
+    /// The node that a directory has under a name, or with no name the node itself.
+    pub fn named(&mut self, node: u64, leaf: &[u8]) -> Option<&mut Node> {
+        let id = if leaf.is_empty() { node } else { *self.by_link.get(&(node, leaf.to_vec()))? };
+        self.all.get_mut(&id)
+    }
+
     /// The frozen times of a directory, if they still hold.
     pub fn frozen(&mut self, directory: &Status) -> Option<&mut Option<Frozen>> {
         let frozen = &mut self.all.get_mut(self.by_key.get(&key_of(directory))?)?.frozen;
@@ -91,7 +100,8 @@ impl Nodes {
     pub fn confirm(&mut self, id: u64, key: Key) -> bool {
         let Some(node) = self.all.get_mut(&id) else { return id == ROOT };
         let follows = node.key.is_directory == key.is_directory
-            && (node.key.is_migrated || key.is_migrated)
+            && node.key.migrated.or(key.migrated).is_some()
+            && !node.is_replaced
             && node.files.is_empty();
         if node.key != key && follows && !self.by_key.contains_key(&key) {
             self.by_key.remove(&std::mem::replace(&mut node.key, key));
@@ -121,6 +131,7 @@ impl Nodes {
                     files: Vec::new(),
                     backing: None,
                     frozen: None,
+                    is_replaced: false,
                 },
             );
             self.by_key.insert(key, id);

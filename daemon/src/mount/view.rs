@@ -19,6 +19,7 @@ use crate::catalog::{self, records};
 use crate::functions::markers;
 use crate::hsm::{Directories, Hsm, Place};
 use crate::ledger::Migration;
+use crate::ledger::{State, View};
 use crate::name::{self, Name};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::marker;
@@ -61,7 +62,7 @@ pub(super) fn key_of(status: &Status) -> Key {
     Key {
         identity: mix(status.identity(), status.device),
         is_directory: status.is(FileKind::Directory),
-        is_migrated: false,
+        migrated: None,
     }
 }
 
@@ -88,8 +89,17 @@ impl Item {
         Key {
             identity,
             is_directory: member.is_empty() && copy.kind == FileKind::Directory,
-            is_migrated: true,
+            migrated: Some((copy.id(), self.modified())),
         }
+    }
+
+    fn modified(&self) -> (i64, u32) {
+        let time = match self {
+            Self::Resident(found) => found.status.modified,
+            Self::Migrated(marked) => marked.migration.copy.modified,
+            Self::Member(_, entry) => entry.modified,
+        };
+        (time.seconds, time.nanos)
     }
 
     pub fn permissions(&self) -> Result<Permissions> {
@@ -193,6 +203,26 @@ impl Shown {
 
     /// What has a name in the directory `node`, or with no name the node itself.
     fn resolve(&self, process: &Process, node: u64, leaf: &[u8]) -> Result<Item> {
+        let item = self.find(process, node, leaf)?;
+        let was = self.nodes.lock().named(node, leaf).and_then(|node| node.key.migrated);
+        // A file with another time is the same one only if its copy has been recalled to this name.
+        if let Some((id, _)) = was.filter(|(_, modified)| *modified != item.modified()) {
+            let is_same = item.key().migrated.is_some_and(|(own, _)| own == id)
+                || self
+                    .hsm
+                    .ledger
+                    .migration(&item.found().name, id)?
+                    .is_some_and(|migration| migration.state == State::Recalled);
+            self.nodes
+                .lock()
+                .named(node, leaf)
+                .into_iter()
+                .for_each(|node| node.is_replaced = !is_same);
+        }
+        Ok(item)
+    }
+
+    fn find(&self, process: &Process, node: u64, leaf: &[u8]) -> Result<Item> {
         let naming = self.naming.read();
         let path = self.nodes.lock().path(node).ok_or(Errno::STALE)?;
         let (found, member) = self.look_up(process, name::join(&path, leaf))?;
@@ -218,7 +248,14 @@ impl Shown {
     }
 
     pub fn child(&self, process: &Process, (parent, leaf): &Link) -> Result<Item> {
-        self.resolve(process, *parent, leaf)
+        let item = self.resolve(process, *parent, leaf)?;
+        // The kernel opens a FIFO or a socket without asking, so only who may use one can find it.
+        let status = item.found().status;
+        if (status.kind.is_none() || status.is(FileKind::Fifo)) && status.uid != process.caller.uid
+        {
+            item.check(process, crate::rights::READ | crate::rights::WRITE)?;
+        }
+        Ok(item)
     }
 
     /// On ESTALE the kernel looks the path up again.

@@ -4,24 +4,27 @@ mod relocate;
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
+use arcd_parmlib::names::KeyLabel;
 use arcd_parmlib::settings::{Compression, Settings};
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
-use arcd_storage::container::{Entry, Finished, Header, Locator, Member, Permissions, Writer};
+use arcd_storage::container::{
+    Entry, Finished, Header, Locator, Member, Part, Permissions, Purpose, Writer,
+};
+use arcd_storage::crypto::Key;
 
-pub use self::relocate::Relocation;
 use crate::failure::{Cause, Failure, Result};
 use crate::functions;
 use crate::hsm::Hsm;
-use crate::ledger::{Container, StoredCopy, Tier};
+use crate::ledger::{Container, Image, Notes, StoredCopy, Tier};
 use crate::media::{self, Pool};
 use crate::name::Name;
-use crate::primary::attributes::SECURITY_LABEL;
-use crate::primary::source;
 use crate::report::Report;
-use arcd_parmlib::names::KeyLabel;
-use arcd_storage::crypto::Key;
+
+pub use self::relocate::Relocation;
 
 /// A data set this large gets a container to itself, so that deleting it frees space at once.
 const LARGE_BYTES: u64 = 4 << 20;
@@ -30,12 +33,17 @@ const BATCH_BYTES: u64 = 128 << 20;
 /// With less free than this, a batch that did not fit is not tried again in halves.
 const LEAST_USEFUL_BYTES: u64 = 16 << 10;
 
+static NEXT_PART: AtomicU64 = AtomicU64::new(0);
+
 /// Data sets share a container only if they agree in all of this.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Profile {
     pool: Pool,
     codec: Codec,
     key: Option<KeyLabel>,
+    purpose: Purpose,
+    /// The image that they belong to.
+    image: Option<Id>,
 }
 
 impl Profile {
@@ -56,7 +64,31 @@ impl Profile {
             }
             Compression::Compact | Compression::None => Codec::NONE,
         };
-        Self { key: pool.own_key(hsm).or(key).or_else(|| pool.key(hsm)), pool, codec }
+        Self {
+            key: pool.own_key(hsm).or(key).or_else(|| pool.key(hsm)),
+            purpose: pool.purpose(),
+            pool,
+            codec,
+            image: None,
+        }
+    }
+
+    pub fn of_key_record(pool: Pool) -> Self {
+        Self { pool, codec: Codec::NONE, key: None, purpose: Purpose::Keys, image: None }
+    }
+
+    fn tier(&self) -> Tier {
+        if self.image.is_some() { Tier::Dump } else { self.pool.tier() }
+    }
+
+    #[must_use]
+    pub fn of_image(self, image: Id, purpose: Purpose) -> Self {
+        Self { image: Some(image), purpose, ..self }
+    }
+
+    #[must_use]
+    pub fn with_codec(self, codec: Option<Codec>) -> Self {
+        Self { codec: codec.unwrap_or(self.codec), ..self }
     }
 }
 
@@ -71,18 +103,7 @@ impl Sealed {
     /// Makes the container durable. Its record is to be committed with those of its copies.
     pub fn sync(self) -> Result<Container> {
         let Finished { unsynced, length, locators } = self.finished;
-        Ok(Container {
-            header: self.header,
-            placement: unsynced.sync()?,
-            tier: self.tier,
-            length,
-            members: u32::try_from(locators.len()).unwrap_or(u32::MAX),
-            member_bytes: locators.iter().map(|locator| locator.stored_bytes).sum(),
-            references: 0,
-            valid: 0,
-            valid_bytes: 0,
-            key_record: None,
-        })
+        Ok(Container::new(self.header, unsynced.sync()?, self.tier, length, &locators))
     }
 
     pub fn locators(&self) -> &[Locator] {
@@ -107,6 +128,7 @@ pub struct Description<'a> {
     pub entries: &'a [Entry],
     pub guards: &'a [Permissions],
     pub earlier_saving: Option<u8>,
+    pub notes: Notes,
 }
 
 struct Counted<'a>(&'a mut dyn Read, &'a Report);
@@ -119,16 +141,31 @@ impl Read for Counted<'_> {
 
 impl Packer<'_> {
     fn begin(&self) -> Result<(Header, Writer)> {
-        let (hsm, id, Profile { pool, codec, key: label }) =
+        let (hsm, id, Profile { pool, codec, key: label, purpose, image }) =
             (self.hsm, Id::generate(), self.profile);
         let key = label.as_ref().map(|_| Key::generate());
         let wrapped = label
             .as_ref()
             .zip(key.as_ref())
             .map(|(label, key)| hsm.media.keys.wrap(label.as_str(), id, key));
-        let (site, written, purpose) = (hsm.site.id, hsm.now(), pool.purpose());
-        let header =
-            Header { container: id, stream: id, site, purpose, written, key: wrapped.transpose()? };
+        let (site, written, purpose) = (hsm.site.id, hsm.now(), *purpose);
+        let part = image.map(|image| Part {
+            image,
+            number: if purpose == Purpose::Manifest {
+                Image::MANIFEST
+            } else {
+                NEXT_PART.fetch_add(1, Relaxed)
+            },
+        });
+        let header = Header {
+            container: id,
+            stream: id,
+            site,
+            purpose,
+            written,
+            key: wrapped.transpose()?,
+            part,
+        };
         let sink = media::create(hsm, pool, id, self.expected_bytes, None)?;
         Ok((header.clone(), Writer::new(sink, &header, *codec, key)?))
     }
@@ -156,8 +193,9 @@ impl Packer<'_> {
         Ok(())
     }
 
-    pub fn describe(&mut self, description: &Description<'_>) -> Result<StoredCopy> {
-        let Description { name, version, entries, guards, earlier_saving } = *description;
+    pub fn describe(&mut self, description: Description<'_>) -> Result<StoredCopy> {
+        let Description { name, version, entries, guards, earlier_saving, notes } = description;
+        let notes = Notes { algorithm: Some(self.profile.codec.algorithm), ..notes };
         let mut member = Member {
             volser: name.volser.to_string(),
             path: name.path.clone(),
@@ -165,32 +203,19 @@ impl Packer<'_> {
             version,
             entries: entries.to_vec(),
             guards: guards.to_vec(),
+            notes: Some(arcd_storage::encode(&notes)),
             ..Member::default()
         };
         let ordinal = self.writing(|writer| writer.name(&mut member))??;
-        let stream = self.open.as_ref().map(|(header, _)| header.stream).unwrap_or_default();
-        Ok(StoredCopy {
-            stream,
-            container: stream,
-            // Until the container is finished, this holds the size before compression.
-            locator: Locator { ordinal, stored_bytes: member.data.length, ..Locator::default() },
-            digest: member.data.digest,
-            shape: source::shape(entries),
-            kind: entries[0].kind,
-            size: entries.iter().map(|entry| entry.size).sum(),
-            permissions: entries[0].permissions.clone(),
-            guards: member.guards,
-            modified: entries[0].modified,
-            copied: member.copied,
-            algorithm: self.profile.codec.algorithm,
-            saving: earlier_saving,
-            shared_inode: entries[0].shared_inode,
-            has_xattrs: entries[0].xattrs.iter().any(|xattr| xattr.name != SECURITY_LABEL),
-        })
+        // Until the container is finished, this holds the size before compression.
+        let locator = Locator { ordinal, stored_bytes: member.data.length, ..Locator::default() };
+        let (header, _) =
+            self.open.as_ref().ok_or_else(|| Cause::Io.because("its container has gone"))?;
+        Ok(StoredCopy { saving: earlier_saving, ..StoredCopy::of(&member, header, locator)? })
     }
 
     fn finish(mut self) -> Result<Option<Sealed>> {
-        let tier = self.profile.pool.tier();
+        let tier = self.profile.tier();
         match (self.fault, self.open.take()) {
             (Some(fault), _) => Err(fault),
             (None, Some((header, writer))) => {
@@ -199,6 +224,16 @@ impl Packer<'_> {
             (None, None) => Ok(None),
         }
     }
+}
+
+/// Writes a container whose one member is a record of arcd's own.
+pub fn pack_record(hsm: &Hsm, profile: &Profile, data: &[u8]) -> Result<Sealed> {
+    let packer =
+        Packer { hsm, profile, expected_bytes: data.len() as u64, open: None, fault: None };
+    let (header, mut writer) = packer.begin()?;
+    writer.write(&mut &data[..], data.len() as u64)??;
+    writer.name(&mut Member { copied: header.written, ..Member::default() })??;
+    Ok(Sealed { header, tier: profile.tier(), finished: writer.finish()? })
 }
 
 /// What a function made of one data set.
@@ -231,7 +266,7 @@ impl<T> Batch<T> {
     pub fn push(&mut self, profile: Profile, item: T, bytes: u64, weight: usize) {
         self.bytes += bytes;
         self.weight += weight;
-        if bytes >= LARGE_BYTES {
+        if bytes >= LARGE_BYTES && profile.image.is_none() {
             self.large.push((profile, (item, bytes)));
         } else {
             self.small.entry(profile).or_default().push((item, bytes));

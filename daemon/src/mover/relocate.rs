@@ -2,7 +2,9 @@
 
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
-use arcd_storage::container::{self, Finished, Header, Member, Span, Writer};
+use arcd_storage::container::{
+    self, Finished, Header, Locator, Member, Part, Reader, Span, Writer,
+};
 use arcd_storage::crypto::Key;
 use arcd_storage::medium::{Placement, Sink};
 use arcd_storage::pace::Pace;
@@ -11,8 +13,9 @@ use arcd_storage::tape::Urgency;
 use super::Sealed;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
-use crate::ledger::{Container, StoredCopy, View};
+use crate::ledger::{Container, StoredCopy, Tier, View};
 use crate::media::{self, Pool, Shelf};
+use crate::name::Name;
 use crate::report::Report;
 
 /// Less dead data than this is not worth decoding the frames for.
@@ -38,29 +41,122 @@ impl Relocation<'_> {
         if copies.len() > 1 && bytes > pool.most_shared_bytes(self.hsm) {
             return in_halves();
         }
-        match self.write(copies, pool).and_then(|sealed| self.repoint(copies, sealed)) {
+        let (locators, algorithm): (Vec<_>, _) = (
+            copies.iter().map(|copy| copy.locator).collect(),
+            copies.first().map_or(Algorithm::None, |copy| copy.algorithm),
+        );
+        let old = self
+            .hsm
+            .ledger
+            .container(copies.first().map(|copy| copy.container).unwrap_or_default());
+        match old
+            .and_then(|old| self.write(&old, &locators, algorithm, pool))
+            .and_then(|sealed| self.repoint(copies, sealed))
+        {
             Err(failure) if failure.cause == Cause::Damaged && copies.len() > 1 => in_halves(),
             outcome => vec![outcome; copies.len()],
         }
     }
 
-    fn write(&self, copies: &[StoredCopy], pool: &Pool) -> Result<Sealed> {
-        let (hsm, keys) = (self.hsm, &self.hsm.media.keys);
-        let old =
-            hsm.ledger.container(copies.first().map(|copy| copy.container).unwrap_or_default())?;
+    /// Copies a part of an image to `pool`, as the same part of `image`.
+    pub fn copy_part(&self, old: &Container, image: Id, pool: &Pool) -> Result<()> {
+        let part = old.header.part.map(|part| Part { image, ..part });
+        let (contents, _) = media::inspect(self.hsm, old)?;
+        if contents.members.len() < old.members as usize {
+            return Err(contents
+                .tear
+                .map_or_else(|| Cause::Damaged.because("it lacks members"), Into::into));
+        }
+        let sealed = self.write(
+            &Container { header: Header { part, ..old.header.clone() }, ..old.clone() },
+            &contents.members,
+            Algorithm::Zstd,
+            pool,
+        )?;
+        let _landing = self.hsm.media.landing.read();
+        let container = Container { tier: Tier::Dump, ..sealed.sync()? };
+        self.hsm.ledger.commit(|tx| tx.add_part(container))
+    }
+
+    /// Writes a damaged copy anew from `twin`, which has the same data. It keeps its id.
+    pub fn mend(
+        &self,
+        name: &Name,
+        copy: &StoredCopy,
+        twin: &StoredCopy,
+        pool: &Pool,
+    ) -> Result<()> {
+        let (hsm, mut shelf) = (self.hsm, Shelf::new(self.hsm, Urgency::Recycle));
+        let old = hsm.ledger.container(copy.container)?;
+        let own = shelf.fetch(copy).map(|(member, ..)| Member::clone(&member));
+        let (other, reader, locator) = shelf.fetch(twin)?;
+        let (volser, path, guards) =
+            (name.volser.to_string(), name.path.clone(), copy.guards.clone());
+        let mut member = match own {
+            Err(_) if twin.shape == copy.shape => Member {
+                ordinal: copy.locator.ordinal,
+                copied: copy.copied,
+                volser,
+                path,
+                guards,
+                ..Member::clone(&other)
+            },
+            own => own?,
+        };
         let mut header =
             Header { container: Id::generate(), written: hsm.now(), ..old.header.clone() };
-        let live: u64 = copies.iter().map(|copy| copy.locator.stored_bytes).sum();
-        let frames: u64 = Span::merge(copies.iter().map(|copy| copy.locator.data))
+        let key = self.new_key(&mut header, label_in(hsm, pool, &old))?;
+        let sink = media::create(hsm, pool, header.container, twin.locator.stored_bytes, None)?;
+        let mut writer = Writer::new(sink, &header, self.codec_of(copy.algorithm), key)?;
+        writer.write(&mut reader.data(&other, &locator), other.data.length)??;
+        writer.name_again(&mut member)??;
+        self.repoint(
+            std::slice::from_ref(copy),
+            Sealed { header, tier: pool.tier(), finished: writer.finish()? },
+        )
+    }
+
+    /// Gives frames that are encoded anew a key of their own, since their numbers are used again.
+    fn new_key(&self, header: &mut Header, label: Option<String>) -> Result<Option<Key>> {
+        let key = label.as_ref().map(|_| Key::generate());
+        header.key = label
+            .zip(key.as_ref())
+            .map(|(label, key)| self.hsm.media.keys.wrap(&label, header.stream, key))
+            .transpose()?;
+        Ok(key)
+    }
+
+    fn codec_of(&self, algorithm: Algorithm) -> Codec {
+        let codecs = &self.hsm.site.description.compression;
+        let known = [codecs.compact, codecs.zcompress, Codec::ZSTD, Codec::DEFLATE];
+        known.into_iter().find(|codec| codec.algorithm == algorithm).unwrap_or(Codec::NONE)
+    }
+
+    /// `algorithm` compresses the members, if they are packed anew.
+    fn write(
+        &self,
+        old: &Container,
+        members: &[Locator],
+        algorithm: Algorithm,
+        pool: &Pool,
+    ) -> Result<Sealed> {
+        let (hsm, keys) = (self.hsm, &self.hsm.media.keys);
+        let mut header = Header {
+            container: Id::generate(),
+            written: hsm.now(),
+            site: hsm.site.id,
+            ..old.header.clone()
+        };
+        let live: u64 = members.iter().map(|member| member.stored_bytes).sum();
+        let frames: u64 = Span::merge(members.iter().map(|member| member.data))
             .iter()
             .map(|span| span.length)
             .sum();
         let wasteful = (self.reclaim || frames > pool.most_shared_bytes(hsm))
             && frames > 2 * live + LEAST_WASTE_BYTES
-            && hsm.media.key_of(&old).is_ok();
+            && hsm.media.key_of(old).is_ok();
         let own_label = old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
-        let label = pool.own_key(hsm).map(|label| label.to_string()).or_else(|| own_label.clone());
-        let label = label.or_else(|| pool.key(hsm).map(|label| label.to_string()));
+        let label = label_in(hsm, pool, old);
         let avoid = if let Placement::Dasd { volser } = &old.placement {
             Some(volser.as_str())
         } else {
@@ -69,28 +165,20 @@ impl Relocation<'_> {
 
         // Clear frames must not reach a medium that is meant to be encrypted.
         let finished = if wasteful || (label.is_some() && own_label.is_none()) {
-            let key = label.as_ref().map(|_| Key::generate());
-            header.key = label
-                .zip(key.as_ref())
-                .map(|(label, key)| keys.wrap(&label, header.stream, key))
-                .transpose()?;
-            self.repack(
-                copies,
-                media::create(hsm, pool, header.container, live, avoid)?,
-                &header,
-                key,
-            )?
+            let key = self.new_key(&mut header, label)?;
+            let sink = media::create(hsm, pool, header.container, live, avoid)?;
+            self.repack(old, members, Writer::new(sink, &header, self.codec_of(algorithm), key)?)?
         } else {
             if let Some(label) = label.filter(|label| Some(label) != own_label.as_ref()) {
                 header.key = hsm
                     .media
-                    .key_of(&old)?
+                    .key_of(old)?
                     .map(|key| keys.wrap(&label, header.stream, &key))
                     .transpose()?;
             }
             self.copy_frames(
-                &old,
-                copies,
+                old,
+                members,
                 media::create(hsm, pool, header.container, frames, avoid)?,
                 &header,
             )?
@@ -110,38 +198,31 @@ impl Relocation<'_> {
     fn copy_frames(
         &self,
         old: &Container,
-        copies: &[StoredCopy],
+        members: &[Locator],
         sink: Box<dyn Sink>,
         header: &Header,
     ) -> Result<Finished> {
-        let locators: Vec<_> = copies.iter().map(|copy| copy.locator).collect();
         let mut source = media::open(self.hsm, old, Urgency::Recycle)?;
-        let copied = container::copy(&mut *source, &locators, sink, header, &mut |bytes| {
-            Ok(self.moved(bytes))
-        });
+        let copied =
+            container::copy(
+                &mut *source,
+                members,
+                sink,
+                header,
+                &mut |bytes| Ok(self.moved(bytes)),
+            );
         self.warn(source.take_notes());
         copied.map_err(media::read_failure)
     }
 
     /// Decodes the copies and packs them into new frames. They keep their ids, which markers hold.
-    fn repack(
-        &self,
-        copies: &[StoredCopy],
-        sink: Box<dyn Sink>,
-        header: &Header,
-        key: Option<Key>,
-    ) -> Result<Finished> {
-        let codecs = &self.hsm.site.description.compression;
-        let algorithm = copies.first().map_or(Algorithm::None, |copy| copy.algorithm);
-        let codec = [codecs.compact, codecs.zcompress, Codec::ZSTD, Codec::DEFLATE]
-            .into_iter()
-            .find(|c| c.algorithm == algorithm);
-        let mut writer = Writer::new(sink, header, codec.unwrap_or(Codec::NONE), key)?;
-        let mut shelf =
-            Shelf::new(self.hsm, header.purpose, Urgency::Recycle).planning(copies.iter());
-        for copy in copies {
-            let (member, reader, locator) = shelf.fetch(copy)?;
-            writer.write(&mut reader.data(&member, &locator), member.data.length)??;
+    fn repack(&self, old: &Container, members: &[Locator], mut writer: Writer) -> Result<Finished> {
+        let mut reader =
+            Reader::new(media::open(self.hsm, old, Urgency::Recycle)?, self.hsm.media.key_of(old)?);
+        reader.will_read(members.iter().copied());
+        for locator in members {
+            let member = reader.member(locator).map_err(media::read_failure)?;
+            writer.write(&mut reader.data(&member, locator), member.data.length)??;
             writer.name_again(&mut Member::clone(&member))??;
             self.warn(reader.take_notes());
             self.moved(locator.stored_bytes);
@@ -163,4 +244,13 @@ impl Relocation<'_> {
                 .try_for_each(|(copy, locator)| tx.repoint(purpose, copy, id, locator).map(drop))
         })
     }
+}
+
+/// The key that the frames of `old` are under once they lie in `pool`.
+fn label_in(hsm: &Hsm, pool: &Pool, old: &Container) -> Option<String> {
+    let own = || old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
+    pool.own_key(hsm)
+        .map(|label| label.to_string())
+        .or_else(own)
+        .or_else(|| pool.key(hsm).map(|label| label.to_string()))
 }

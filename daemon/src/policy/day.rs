@@ -10,7 +10,7 @@ const EPOCH: Date = date(1970, 1, 1);
 const SECONDS: i64 = 86_400;
 
 /// Days since 1970, in the site's time zone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 #[cbor(transparent)]
 pub struct Day(#[n(0)] i32);
 

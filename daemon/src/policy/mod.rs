@@ -7,6 +7,7 @@ mod schedule;
 pub mod window;
 
 use arcd_parmlib::acs::{Case, Stage};
+use arcd_parmlib::config::Volume;
 use arcd_parmlib::config::{Config, PrimaryRole, Technique};
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::sms::{
@@ -24,6 +25,7 @@ pub struct Rulebook<'c> {
     pub config: &'c Config,
     pub group: Option<(&'c ClassName, &'c StorageGroup)>,
     role: Option<PrimaryRole>,
+    added: Option<&'c Volume>,
     restricted: bool,
     technique: Technique,
     /// SETSYS and ADDVOL in the form of a class, for data sets that have none.
@@ -88,6 +90,7 @@ impl<'c> Rulebook<'c> {
             config,
             group: config.sms.group_of(volser),
             role,
+            added: config.volumes.get(volser),
             restricted: config.restricts_volume(volser),
             technique,
             unclassed: ManagementClass {
@@ -132,6 +135,14 @@ impl<'c> Rulebook<'c> {
     pub fn backs_up(&self) -> bool {
         self.group
             .map_or(self.role.is_some_and(|role| role.auto_backup), |(_, group)| group.auto_backup)
+    }
+
+    /// The classes in which it is dumped automatically, if it is. With none, it is in all.
+    pub fn dump_classes(&self) -> Option<&'c [ClassName]> {
+        match self.group {
+            Some((_, group)) => group.auto_dump.then_some(&group.dump_classes[..]),
+            None => self.added?.dump_classes.as_deref(),
+        }
     }
 
     pub fn priority(&self) -> u32 {

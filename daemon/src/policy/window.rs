@@ -52,6 +52,8 @@ pub fn runs_on(config: &Config, function: Daily, date: Date) -> bool {
         Daily::Backup => CycleKind::Backup,
         Daily::Secondary => CycleKind::Secondary,
         Daily::Primary => CycleKind::Primary,
+        Daily::Dump => CycleKind::Dump,
+        Daily::Audit => CycleKind::Audit,
     };
     config.settings.window(function).is_some() && config.runs_on(cycle, date)
 }

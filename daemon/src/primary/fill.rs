@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::container::{Data, Entry, FileKind};
 use arcd_storage::disk::{self, Disk};
 use arcd_storage::{Context, Error};
@@ -13,7 +15,8 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use super::attributes::{Handle, Status};
 use super::dir::{Dir, Opener};
 use super::os;
-use crate::failure::Result;
+use super::source::Source;
+use crate::failure::{Cause, Failure, Result};
 use crate::name;
 use crate::report::Report;
 use crate::rights::Acting;
@@ -30,6 +33,15 @@ pub struct Filler<'a> {
     pub report: &'a Report,
     /// What could not be restored.
     pub dropped: Vec<String>,
+    /// Whether the blocks of some file were copied, and not shared.
+    pub copied: bool,
+}
+
+/// Where the data of a new file come from.
+pub enum Supply<'s, 'd> {
+    Copy(&'s mut Data<'d>),
+    /// Open files, whose blocks are shared where that is wanted and possible.
+    Files(&'s Source, Reflinks),
 }
 
 pub struct Filled {
@@ -58,24 +70,33 @@ pub fn is_unfinished(status: &Status) -> bool {
         == if status.is(FileKind::Directory) { UNFINISHED_DIRECTORY } else { UNFINISHED_FILE }
 }
 
-impl Filler<'_> {
+pub fn no_reflinks(error: rustix::io::Errno) -> Failure {
+    let why = arcd_storage::describe(&error.into());
+    Cause::Unsupported.because(format!("fast replication is REQUIRED, and no reflink can be made here ({why}); use XFS or btrfs, with source and target on one file system"))
+}
+
+impl<'a> Filler<'a> {
+    pub fn new(disk: &'a dyn Disk, acting: Acting<'a>, report: &'a Report) -> Self {
+        Self { disk, acting, report, dropped: Vec::new(), copied: false }
+    }
+
     /// Creates `hidden` in `dir` from the entries and data of a copy.
     pub fn fill(
         &mut self,
         dir: &Arc<Dir>,
         hidden: &[u8],
         entries: &[Entry],
-        data: &mut Data<'_>,
+        data: &mut Supply<'_, '_>,
     ) -> Result<Filled> {
         let bad = |why| Error::damaged("the copy", why);
         let (whole, members) = entries.split_first().ok_or_else(|| bad("it is empty"))?;
         if whole.kind != FileKind::Directory {
-            return self.entry(dir, hidden, whole, data);
+            return self.entry(dir, hidden, (0, whole), data);
         }
         let root = self.acting.run(|| create_directory(dir, hidden))?;
         let mut opener = Opener::new(Arc::clone(&root));
         let mut inodes: HashMap<u64, &[u8]> = HashMap::new();
-        for member in members {
+        for (index, member) in (1..).zip(members) {
             let (parent, leaf) = name::split(&member.path);
             if leaf.is_empty() || name::components(&member.path).any(|c| c == b"." || c == b"..") {
                 return Err(bad("a member's name leads out of it").into());
@@ -85,7 +106,7 @@ impl Filler<'_> {
                 self.acting.run(|| create_directory(&parent, leaf))?;
                 continue;
             }
-            self.entry(&parent, leaf, member, data)?;
+            self.entry(&parent, leaf, (index, member), data)?;
             if let Some(first) =
                 member.shared_inode.and_then(|inode| inodes.insert(inode, &member.path))
             {
@@ -115,8 +136,8 @@ impl Filler<'_> {
         &mut self,
         dir: &Dir,
         leaf: &[u8],
-        entry: &Entry,
-        data: &mut Data<'_>,
+        (index, entry): (usize, &Entry),
+        data: &mut Supply<'_, '_>,
     ) -> Result<Filled> {
         let node = |kind| fs::mknodat(dir, os(leaf), kind, Mode::RUSR, entry.device.unwrap_or(0));
         let create_special = || match entry.kind {
@@ -130,8 +151,39 @@ impl Filler<'_> {
             return Ok(Filled { status: self.finish(dir.handle(leaf), entry)?, file: None });
         }
         let file = self.acting.run(|| create_file(dir, leaf))?;
-        self.write(&file, entry, data)?;
+        match data {
+            Supply::Copy(data) => self.write(&file, entry, data)?,
+            Supply::Files(source, reflinks) => self.copy(
+                &file,
+                entry,
+                source.parts[index].file.as_deref().ok_or_else(super::source::changed)?,
+                *reflinks,
+            )?,
+        }
         Ok(Filled { status: self.finish(Handle::Open(file.as_fd()), entry)?, file: Some(file) })
+    }
+
+    fn copy(&mut self, file: &File, entry: &Entry, from: &File, reflinks: Reflinks) -> Result<()> {
+        const STEP_BYTES: usize = 1 << 20;
+        match (reflinks != Reflinks::None).then(|| fs::ioctl_ficlone(file, from)) {
+            Some(Ok(())) => return Ok(self.report.moved(entry.data_bytes())),
+            Some(Err(error)) if reflinks == Reflinks::Required => return Err(no_reflinks(error)),
+            _ => self.copied = true,
+        }
+        let mut buffer =
+            vec![0; usize::try_from(entry.size).map_or(STEP_BYTES, |size| size.min(STEP_BYTES))];
+        for extent in entry.data_extents() {
+            let end = extent.offset + extent.length;
+            for offset in (extent.offset..end).step_by(STEP_BYTES) {
+                let chunk = &mut buffer[..usize::try_from(end - offset)
+                    .map_or(STEP_BYTES, |rest| rest.min(STEP_BYTES))];
+                from.read_exact_at(chunk, offset)?;
+                self.acting
+                    .run(|| Ok(self.disk.write_at(file, chunk, offset).doing(|| "write it")?))?;
+                self.report.moved(chunk.len() as u64);
+            }
+        }
+        Ok(file.set_len(entry.size).doing(|| "set its size")?)
     }
 
     fn write(&self, file: &File, entry: &Entry, data: &mut Data<'_>) -> Result<()> {

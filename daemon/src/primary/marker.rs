@@ -64,6 +64,24 @@ pub fn hidden_fill(intent: Id, index: usize, marker: Option<CopyId>) -> Vec<u8> 
     format!("{}{index}{marker}", fill_prefix(intent)).into_bytes()
 }
 
+/// What a hidden name says of its file.
+#[derive(Clone, Copy)]
+pub enum Hidden {
+    Original(CopyId),
+    /// With its intent.
+    Fill(Id),
+}
+
+impl Hidden {
+    pub fn parse(leaf: &[u8]) -> Option<Self> {
+        match std::str::from_utf8(leaf).ok()?.strip_prefix(".arcd-")?.split_once('-')? {
+            ("m", id) => id.parse().ok().map(Self::Original),
+            ("f", rest) => rest.split('-').next()?.parse().ok().map(Self::Fill),
+            _ => None,
+        }
+    }
+}
+
 pub fn marker_of_fill(hidden: &[u8]) -> Option<CopyId> {
     std::str::from_utf8(hidden).ok()?.split_once('+')?.1.parse().ok()
 }

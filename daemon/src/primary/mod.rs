@@ -61,6 +61,16 @@ impl Primary {
         }
     }
 
+    /// A labelled directory that is walked as a volume is, though it is no primary one.
+    pub fn over(volser: &Volser, root: PathBuf, holds_data_sets: bool, site: Id) -> Arc<Self> {
+        let kind = if holds_data_sets { VolumeKind::Datasets } else { VolumeKind::Files };
+        Arc::new(Self::new(
+            volser,
+            &VolumeDescription { kind, path: root, capacity: None, allow_noatime: false },
+            site,
+        ))
+    }
+
     /// Keeps every function away from an absolute path, if it lies on this volume.
     pub fn protect(self: &mut Arc<Self>, path: &Path) {
         let within = path.strip_prefix(&self.root).ok().map(|path| path.as_os_str().as_bytes());

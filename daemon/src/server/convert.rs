@@ -145,6 +145,7 @@ impl IntoWork for v1::RecoverRequest {
         let (selection, destination) = (named(self.selection)?, destination(self.destination)?);
         Ok((
             Work::Recover(request::Recover {
+                dump: None,
                 selection,
                 version,
                 destination,

@@ -47,6 +47,8 @@ pub struct Plan {
     pub host: HostId,
     pub tape_size: Option<Size>,
     pub encrypt: bool,
+    /// The id of a lost site, whose place this one takes. It then gets no control data sets.
+    pub site_id: Option<Id>,
 }
 
 #[derive(Debug, Default)]
@@ -66,6 +68,7 @@ struct Layout {
     roles: BTreeMap<Volser, VolumeRole>,
     tape_size: Option<Size>,
     encrypt: bool,
+    lost_site: Option<Id>,
 }
 
 /// # Errors
@@ -86,7 +89,7 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
         outcome.diagnostics = member.diagnostics;
         for command in member.commands {
             if let Request::Define(definitions) = command.request
-                && let [Definition::Volume { volser, unit, role }] = &definitions[..]
+                && let [Definition::Volume { volser, unit, role, .. }] = &definitions[..]
                 && unit.as_deref().is_none_or(is_disk_unit)
             {
                 in_member.push((volser.clone(), *role));
@@ -97,7 +100,10 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
     let layout = Layout::new(root, plan, &in_member)?;
     check_overlaps(&layout.root, &layout.volumes)?;
     for (volser, volume) in &layout.volumes {
-        if let Some(label) = Label::read(&volume.path)? {
+        let is_own = |label: &Label| {
+            plan.site_id.is_some_and(|id| *label == Label::new(volser.as_str(), id))
+        };
+        if let Some(label) = Label::read(&volume.path)?.filter(|label| !is_own(label)) {
             bail!(
                 "{} cannot be {volser}: it is already volume {} of a site, whose markers it may hold",
                 volume.path.display(),
@@ -105,14 +111,15 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
             );
         }
     }
-    let unlisted = layout.roles.iter().filter(|(volser, _)| !config.volumes.contains_key(volser));
+    let unlisted = layout.roles.iter().filter(|(volser, _)| !config.volumes.contains_key(*volser));
     let unlisted: Vec<_> = unlisted.map(|(volser, role)| (volser.clone(), *role)).collect();
     let created = match given {
         Some(bytes) => layout.create(&bytes, &unlisted),
         None => layout.create(standard_member(&unlisted).as_bytes(), &[]),
     };
     created.inspect_err(|_| layout.undo())?;
-    outcome.key = plan.encrypt.then(|| layout.keyring().path_of(DEFAULT_KEY));
+    outcome.key =
+        (plan.encrypt && plan.site_id.is_none()).then(|| layout.keyring().path_of(DEFAULT_KEY));
     outcome.warnings = layout.shared_file_systems();
     outcome.volumes = (layout.volumes.iter())
         .map(|(volser, volume)| (volser.clone(), layout.roles[volser].name(), volume.path.clone()))
@@ -128,6 +135,7 @@ fn standard_member(volumes: &[(Volser, VolumeRole)]) -> String {
             VolumeRole::Ml1 { .. } => "MIGRATION(ML1) THRESHOLD(0)",
             VolumeRole::Ml2 { .. } => "MIGRATION(ML2)",
             VolumeRole::Backup { .. } => "BACKUP(DAILY)",
+            VolumeRole::Dump => "DUMP",
         };
         let _ = writeln!(text, "ADDVOL {volser:6} UNIT(3390) {role}");
     }
@@ -142,6 +150,7 @@ impl Layout {
             roles: BTreeMap::new(),
             tape_size: plan.tape_size.clone(),
             encrypt: plan.encrypt,
+            lost_site: plan.site_id,
         };
         let primary = |kind, path| VolumeDescription {
             kind,
@@ -230,7 +239,8 @@ impl Layout {
     /// Writes the site. `stored` are the volumes whose role is kept in the control data sets, so
     /// that a member that was given stays as it is.
     fn create(&self, member: &[u8], stored: &[(Volser, VolumeRole)]) -> Result<()> {
-        let (id, disk): (_, Arc<dyn Disk>) = (Id::generate(), Arc::new(RealDisk));
+        let (id, disk): (_, Arc<dyn Disk>) =
+            (self.lost_site.unwrap_or_else(Id::generate), Arc::new(RealDisk));
         let description = self.description(id)?;
         let make = |path: &Path| {
             std::fs::create_dir_all(path)
@@ -248,30 +258,40 @@ impl Layout {
         for directory in ["tape", "cloud"] {
             disk::create_private_directory(&self.root.join(directory))?;
         }
-        if self.encrypt {
-            self.keyring().generate(DEFAULT_KEY, false)?;
+        if self.lost_site.is_none() {
+            self.create_state(&disk, stored)?;
         }
-        LocalStore::create(&self.root, Arc::clone(&disk))?;
-        let ledger =
-            Ledger::new(Arc::new(LocalStore::open(&self.root, Arc::clone(&disk), u64::MAX)?));
-        ledger.update(|tx| {
-            for volser in self.volumes.keys() {
-                tx.put(volser.as_str().as_bytes(), &VolumeRecord::default());
-            }
-            for (volser, role) in stored.iter().cloned() {
-                tx.remember(&Definition::Volume { volser, unit: None, role }, SystemClock.now())?;
-            }
-            Ok(())
-        })?;
-        ledger.store().close()?;
         disk.replace_file(&self.root.join("parmlib/ARCCMD00"), member)?;
         disk.replace_file(&self.root.join("parmlib/sms.toml"), include_bytes!("sms.toml"))?;
         Ok(disk.replace_file(&self.root.join(DESCRIPTION_FILE), description.as_bytes())?)
     }
 
+    /// Makes the key and the control data sets.
+    fn create_state(&self, disk: &Arc<dyn Disk>, stored: &[(Volser, VolumeRole)]) -> Result<()> {
+        if self.encrypt {
+            self.keyring().generate(DEFAULT_KEY, false)?;
+        }
+        LocalStore::create(&self.root, Arc::clone(disk))?;
+        let ledger =
+            Ledger::new(Arc::new(LocalStore::open(&self.root, Arc::clone(disk), u64::MAX)?));
+        ledger.update(|tx| {
+            for volser in self.volumes.keys() {
+                tx.put(volser.as_str().as_bytes(), &VolumeRecord::default());
+            }
+            for (volser, role) in stored.iter().cloned() {
+                tx.remember(
+                    &Definition::Volume { volser, unit: None, role, dump_classes: None },
+                    SystemClock.now(),
+                )?;
+            }
+            Ok(())
+        })?;
+        Ok(ledger.store().close()?)
+    }
+
     /// Removes what a failed [`Self::create`] wrote, none of which existed before it.
     fn undo(&self) {
-        for volume in self.volumes.values() {
+        for volume in self.volumes.values().filter(|_| self.lost_site.is_none()) {
             let _ = std::fs::remove_file(volume.path.join(arcd_storage::dasd::LABEL_FILE));
         }
         for name in OWN_DIRECTORIES {

@@ -10,16 +10,21 @@ pub enum Daily {
     Backup = 0,
     Secondary = 1,
     Primary = 2,
+    Dump = 3,
+    Audit = 4,
 }
 
 impl Daily {
-    pub const ALL: [Self; 3] = [Self::Backup, Self::Secondary, Self::Primary];
+    pub const ALL: [Self; 5] =
+        [Self::Backup, Self::Secondary, Self::Primary, Self::Dump, Self::Audit];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Backup => "AUTOMATIC BACKUP",
             Self::Secondary => "SECONDARY SPACE MANAGEMENT",
             Self::Primary => "PRIMARY SPACE MANAGEMENT",
+            Self::Dump => "AUTOMATIC DUMP",
+            Self::Audit => "AUTOMATIC AUDIT",
         }
     }
 
@@ -28,6 +33,8 @@ impl Daily {
             Self::Backup => "AUTOBACKUPSTART",
             Self::Secondary => "SECONDARYSPMGMTSTART",
             Self::Primary => "PRIMARYSPMGMTSTART",
+            Self::Dump => "AUTODUMPSTART",
+            Self::Audit => "AUTOAUDITSTART",
         }
     }
 }
@@ -57,16 +64,9 @@ impl Settings {
             self.value::<u16>(&[function.keyword()], index).map(|hhmm| hhmm / 100 * 60 + hhmm % 100)
         };
         let (start, latest_start) = (minutes(0)?, minutes(1).filter(|&end| end > 0)?);
-        let end = if function == Daily::Backup {
-            minutes(2).filter(|&end| end > 0)
-        } else {
-            Some(latest_start)
-        };
-        (function != Daily::Backup || self.backup_enabled()).then_some(Window {
-            start,
-            latest_start,
-            end,
-        })
+        let is_backup = matches!(function, Daily::Backup | Daily::Dump);
+        let end = if is_backup { minutes(2).filter(|&end| end > 0) } else { Some(latest_start) };
+        (!is_backup || self.backup_enabled()).then_some(Window { start, latest_start, end })
     }
 
     /// The idle days before a data set without a class migrates.

@@ -1,6 +1,7 @@
 //! The SETSYS values in force.
 
 mod automatic;
+mod recovery;
 mod tape;
 mod typed;
 
@@ -127,7 +128,11 @@ impl Settings {
                 return Err("name the tapes, and give PERCENTFULL or NOLIMIT".into());
             }
             // A window whose end is left out has none; it does not keep the old one.
-            "PRIMARYSPMGMTSTART" | "SECONDARYSPMGMTSTART" | "AUTOBACKUPSTART" | "AUTODUMPSTART" => {
+            "PRIMARYSPMGMTSTART"
+            | "SECONDARYSPMGMTSTART"
+            | "AUTOBACKUPSTART"
+            | "AUTODUMPSTART"
+            | "AUTOAUDITSTART" => {
                 change.values.resize(change.keyword.slots.len(), Value::Clock(0));
             }
             "EXITON" => {

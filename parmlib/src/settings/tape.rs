@@ -7,6 +7,7 @@ use crate::request::Device;
 pub enum TapeKind {
     Migration,
     Backup,
+    Dump,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +52,7 @@ impl Settings {
 
     pub fn tape_policy(&self, kind: TapeKind) -> TapePolicy {
         let (own, prefix, file, units): (_, _, _, &[&[&str]]) = match kind {
+            TapeKind::Dump => ("DUMP", "BACKUPPREFIX", "DMPTAPE", &[&["UNITNAME"]]),
             TapeKind::Migration => (
                 "MIGRATION",
                 "MIGRATEPREFIX",

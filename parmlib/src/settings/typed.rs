@@ -32,6 +32,12 @@ pub enum TaskKind {
     TapeBackup,
     Recycle,
     Interval,
+    Dump,
+    VolumeRecover,
+    PoolBackup,
+    PoolRecover,
+    Aggregate,
+    One,
 }
 
 impl Settings {
@@ -86,6 +92,12 @@ impl Settings {
     pub fn tasks(&self, kind: TaskKind) -> usize {
         self.number(match kind {
             TaskKind::Interval if self.is_set(&["MAXINTERVALTASKS"]) => &["MAXINTERVALTASKS"],
+            TaskKind::One => return 1,
+            TaskKind::Dump => &["MAXDUMPTASKS"],
+            TaskKind::VolumeRecover => &["MAXDUMPRECOVERTASKS"],
+            TaskKind::PoolBackup => &["MAXCOPYPOOLTASKS", "FRBACKUP"],
+            TaskKind::PoolRecover => &["MAXCOPYPOOLTASKS", "FRRECOV"],
+            TaskKind::Aggregate => &["MAXABARSADDRESSSPACE"],
             TaskKind::Recall => &["MAXRECALLTASKS"],
             TaskKind::Recover => &["MAXDSRECOVERTASKS"],
             TaskKind::Migrate | TaskKind::Interval => &["MAXMIGRATIONTASKS"],

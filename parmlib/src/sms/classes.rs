@@ -187,6 +187,8 @@ pub struct StorageGroup {
     pub volumes: Vec<Spanned<Volser>>,
     pub auto_migrate: AutoMigrate,
     pub auto_backup: bool,
+    pub auto_dump: bool,
+    pub dump_classes: Vec<ClassName>,
     pub high_threshold: Within<1, 100>,
     pub low_threshold: Within<0, 99>,
     pub guaranteed_backup_frequency: Days<1>,
@@ -201,6 +203,8 @@ impl Default for StorageGroup {
             volumes: Vec::new(),
             auto_migrate: AutoMigrate::Y,
             auto_backup: true,
+            auto_dump: false,
+            dump_classes: Vec::new(),
             high_threshold: Within(85),
             low_threshold: Within(70),
             guaranteed_backup_frequency: Days(None),
@@ -218,4 +222,43 @@ pub struct PathRule {
     pub pattern: String,
     pub management_class: Option<Spanned<ClassName>>,
     pub data_class: Option<Spanned<ClassName>>,
+}
+
+/// An application's data, which are backed up and recovered together.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Aggregate {
+    /// Names, masks and paths. A directory stands for all below it.
+    pub include: Vec<String>,
+    #[serde(default)]
+    pub exclude: Vec<String>,
+    /// What is recovered empty.
+    #[serde(default)]
+    pub allocate: Vec<String>,
+    /// Without one it goes to tape.
+    pub cloud: Option<CloudName>,
+    /// Without a number, all stay.
+    pub versions: Option<Within<1, 9999>>,
+    /// For whoever recovers it.
+    #[serde(default)]
+    pub instructions: String,
+}
+
+/// Storage groups that are copied at one moment.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct CopyPool {
+    pub storage_groups: Vec<ClassName>,
+    pub versions: Within<0, 85>,
+    /// Owned volumes that take the versions. With none, each volume holds its own.
+    pub targets: Vec<Volser>,
+    pub fast_replication: crate::recovery::Reflinks,
+    pub dump_classes: Vec<ClassName>,
+}
+
+impl Default for CopyPool {
+    fn default() -> Self {
+        let (storage_groups, targets, fast_replication, dump_classes) = Default::default();
+        Self { storage_groups, versions: Within(2), targets, fast_replication, dump_classes }
+    }
 }

@@ -28,6 +28,8 @@ pub struct Sms {
     management_classes: Named<ManagementClass>,
     storage_groups: Named<StorageGroup>,
     paths: Vec<Spanned<PathRule>>,
+    aggregates: Named<Aggregate>,
+    copy_pools: Named<CopyPool>,
     #[serde(skip)]
     pub routines: Routines,
 }
@@ -67,7 +69,12 @@ impl Sms {
         }
         let mut sms: Self = toml::from_str(&text)
             .map_err(|error| vec![fault((error.span().unwrap_or(0..0), error.message().into()))])?;
-        let mut faults: Vec<_> = sms.contradictions(known).into_iter().map(fault).collect();
+        let mut faults: Vec<_> = sms
+            .contradictions(known)
+            .into_iter()
+            .chain(sms.faults_of_groups(known))
+            .map(fault)
+            .collect();
         for (file, bytes) in routines {
             let added = Routine::translate(file, bytes).and_then(|routine| {
                 let undefined =
@@ -174,6 +181,52 @@ impl Sms {
         faults
     }
 
+    fn faults_of_groups(&self, known: &Known<'_>) -> Vec<(Range<usize>, String)> {
+        let mut faults = Vec::new();
+        for (name, spanned) in &self.aggregates {
+            let Aggregate { include, allocate, cloud, .. } = spanned.get_ref();
+            let names = include.iter().chain(allocate).filter_map(|text| {
+                Some(crate::names::Target::parse(text.as_bytes(), None).err()?.to_string())
+            });
+            let cloud = cloud
+                .iter()
+                .filter(|cloud| !known.clouds.contains(cloud))
+                .map(|cloud| format!("arcd.toml has no cloud {cloud}"));
+            faults.extend(
+                names
+                    .chain(cloud)
+                    .chain(include.is_empty().then(|| format!("{name} includes nothing")))
+                    .map(|why| (spanned.span(), why)),
+            );
+        }
+        for (name, spanned) in &self.copy_pools {
+            let groups = &spanned.get_ref().storage_groups;
+            let unknown = groups
+                .iter()
+                .filter(|group| self.group(group.as_str()).is_none())
+                .map(|group| format!("no storage group {group} is defined"));
+            faults.extend(
+                unknown
+                    .chain(groups.is_empty().then(|| format!("{name} has no storage_groups")))
+                    .map(|why| (spanned.span(), why)),
+            );
+        }
+        faults
+    }
+
+    pub fn aggregate(&self, name: &str) -> Option<&Aggregate> {
+        get(&self.aggregates, name).map(|(_, aggregate)| aggregate)
+    }
+
+    pub fn copy_pools(&self) -> impl Iterator<Item = (&ClassName, &CopyPool)> {
+        self.copy_pools.iter().map(|(name, pool)| (name, pool.get_ref()))
+    }
+
+    pub fn volumes_of(&self, pool: &CopyPool) -> std::collections::BTreeSet<Volser> {
+        let groups = pool.storage_groups.iter().filter_map(|name| self.group(name.as_str()));
+        groups.flat_map(|group| &group.volumes).map(|volser| volser.get_ref().clone()).collect()
+    }
+
     pub fn defines(&self, stage: Stage, name: &str) -> bool {
         self.names(stage).iter().any(|own| own.as_str() == name)
     }
@@ -208,6 +261,11 @@ impl Sms {
     pub fn group_of(&self, volser: &Volser) -> Option<(&ClassName, &StorageGroup)> {
         let mut groups = self.storage_groups.iter().map(|(name, group)| (name, group.get_ref()));
         groups.find(|(_, group)| group.volumes.iter().any(|own| own.get_ref() == volser))
+    }
+
+    /// Whether some data class has a key of its own.
+    pub fn names_keys(&self) -> bool {
+        self.data_classes.values().any(|class| class.get_ref().key_label.is_some())
     }
 
     pub fn has_path_rules(&self) -> bool {

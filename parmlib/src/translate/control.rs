@@ -13,7 +13,6 @@ use crate::request::{Definition, Level, Request, VolumeRemoval, VolumeType};
 pub(super) fn add_volume(command: &Operand) -> Result<Definition> {
     let volser = command.first().ok_or_else(|| needs(command, "a volume serial"))?;
     let role = if let Some(primary) = command.get("PRIMARY") {
-        primary.has("NOAUTODUMP");
         let on = |name| primary.pair(name).unwrap_or(true);
         let thresholds: Vec<u8> = command.list("THRESHOLD");
         VolumeRole::Primary(PrimaryRole {
@@ -30,7 +29,6 @@ pub(super) fn add_volume(command: &Operand) -> Result<Definition> {
             },
         })
     } else if let Some(migration) = command.get("MIGRATION") {
-        migration.has("NOAUTODUMP");
         let drain = migration.pair("DRAIN").unwrap_or(false);
         if work::level(migration) == Some(Level::Ml2) {
             VolumeRole::Ml2 { drain }
@@ -43,11 +41,18 @@ pub(super) fn add_volume(command: &Operand) -> Result<Definition> {
         }
     } else if let Some(backup) = command.get("BACKUP") {
         VolumeRole::Backup { day: backup.value("DAILY"), spill: backup.has("SPILL") }
+    } else if command.has("DUMP") {
+        VolumeRole::Dump
     } else {
-        let text = "ADDVOL needs PRIMARY, MIGRATION or BACKUP; no other type is available";
+        let text = "ADDVOL needs PRIMARY, MIGRATION, BACKUP or DUMP";
         return Err(Diagnostic::new(Severity::Error, Topic::Syntax, command.at, text));
     };
-    Ok(Definition::Volume { volser, unit: command.value("UNIT"), role })
+    let kind = ["PRIMARY", "MIGRATION", "DUMP"].iter().find_map(|name| command.peek(name));
+    let dump_classes = kind
+        .filter(|kind| !kind.has("NOAUTODUMP"))
+        .and_then(|kind| kind.get("AUTODUMP").or_else(|| kind.get("DUMPCLASS")))
+        .map(Operand::all);
+    Ok(Definition::Volume { volser, unit: command.value("UNIT"), role, dump_classes })
 }
 
 pub(super) fn delete_volume(command: &Operand) -> Result<VolumeRemoval> {
@@ -55,21 +60,34 @@ pub(super) fn delete_volume(command: &Operand) -> Result<VolumeRemoval> {
         ("PRIMARY", VolumeType::Primary),
         ("MIGRATION", VolumeType::Migration),
         ("BACKUP", VolumeType::Backup),
+        ("DUMP", VolumeType::Dump),
     ];
     let given = types.into_iter().find_map(|(name, kind)| Some((command.get(name)?, kind)));
     let (Some(volser), Some((operand, kind))) = (command.first(), given) else {
-        return Err(needs(command, "PRIMARY, MIGRATION or BACKUP"));
+        return Err(needs(command, "PRIMARY, MIGRATION, BACKUP or DUMP"));
     };
     let mark_full = !operand.has("PURGE") && kind != VolumeType::Primary && operand.has("MARKFULL");
     let keep = kind != VolumeType::Primary && (operand.has("UNASSIGN") || operand.has("REASSIGN"));
 
-    Ok(VolumeRemoval { volser, kind, mark_full, keep })
+    let of_dump = |name| kind == VolumeType::Dump && operand.has(name);
+    Ok(VolumeRemoval {
+        volser,
+        kind,
+        mark_full,
+        keep,
+        purge: of_dump("PURGE"),
+        last_copy: of_dump("LASTCOPY"),
+        pool_copy: of_dump("COPYPOOLCOPY"),
+    })
 }
 
 pub(super) fn define(command: &Operand) -> Result<Vec<Definition>> {
     let mut definitions = Vec::new();
     definitions.extend(command.get("MIGRATIONLEVEL2").map(key_ranges).transpose()?);
+    definitions.extend(command.get("DUMPCLASS").map(super::recovery::dump_class).transpose()?);
     let cycles = [
+        ("DUMPCYCLE", CycleKind::Dump),
+        ("AUDITCYCLE", CycleKind::Audit),
         ("BACKUP", CycleKind::Backup),
         ("PRIMARYSPMGMTCYCLE", CycleKind::Primary),
         ("SECONDARYSPMGMTCYCLE", CycleKind::Secondary),
@@ -96,11 +114,7 @@ pub(super) fn define(command: &Operand) -> Result<Vec<Definition>> {
 fn cycle(operand: &Operand) -> Cycle {
     let days =
         operand.first::<String>().unwrap_or_default().chars().map(|day| day == 'Y').collect();
-    let start = match operand.get("CYCLESTARTDATE").and_then(|date| date.values.first()) {
-        Some(crate::value::Value::Date(date)) => Some(*date),
-        _ => None,
-    };
-    Cycle { days, start }
+    Cycle { days, start: operand.date("CYCLESTARTDATE") }
 }
 
 fn key_ranges(ranges: &Operand) -> Result<Definition> {

@@ -3,6 +3,7 @@
 use super::{Result, needs, selection, work};
 use crate::names::Target;
 use crate::operands::Operand;
+use crate::recovery::ImageListing;
 use crate::request::{
     BackupUse, CopyFilter, DataSetListing, Level, Listing, Query, RequestFilter, VolumeListing,
     VolumeType,
@@ -12,6 +13,10 @@ pub(super) fn list(command: &Operand) -> Result<Listing> {
     command.has("TERMINAL");
     if let Some(user) = command.get("USER") {
         return Ok(Listing::Users(user.first()));
+    }
+    if let Some(images) = super::recovery::listing(command) {
+        control_data_sets(command);
+        return Ok(Listing::Images(images));
     }
     if command.has("KEYS") {
         return Ok(Listing::Keys);
@@ -144,6 +149,11 @@ pub(super) fn query(command: &Operand) -> Result<Vec<Query>> {
             "SPACE" => Query::Space(operand.all()),
             "STARTUP" => Query::Startup,
             "WAITING" => Query::Waiting,
+            "ABARS" => {
+                Query::Images(ImageListing::Aggregates { name: None, date: None, version: None })
+            }
+            "CDSVERSIONBACKUP" => Query::Images(ImageListing::Control),
+            "COPYPOOL" => Query::Images(ImageListing::Pools(operand.first())),
             _ => continue,
         });
         command.has(operand.name());

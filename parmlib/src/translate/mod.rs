@@ -4,6 +4,7 @@ mod catalog;
 mod control;
 mod listing;
 mod media;
+mod recovery;
 mod work;
 
 use crate::diagnostic::Diagnostic;
@@ -16,6 +17,7 @@ type Result<T> = std::result::Result<T, Diagnostic>;
 
 pub(crate) fn request(command: &Operand) -> Result<Request> {
     let work = |work: Result<Work>| work.map(Request::Work);
+    let protect = |protection: Result<_>| work(protection.map(Work::Protect));
     let define = |definition| Request::Define(vec![definition]);
     match command.name() {
         "MIGRATE"
@@ -39,6 +41,16 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "TAPECOPY" => work(media::copy_tapes(command)),
         "TAPEREPL" => work(media::replace_tapes(command)),
         "KEY" => media::key(command),
+        "ABACKUP" => protect(recovery::backup_aggregate(command)),
+        "ARECOVER" => protect(recovery::recover_aggregate(command)),
+        "FRBACKUP" | "FRRECOV" | "FRDELETE" => protect(recovery::copy_pool(command)),
+        "AUDIT" => protect(recovery::audit(command)),
+        "RECOVER" if command.is("*") => protect(recovery::recover_volume(command)),
+        "FIXCDS" => recovery::repair(command),
+        "UPDATEC" => {
+            command.use_all();
+            Ok(Request::ReplayJournal)
+        }
         "MIGRATE" | "HMIGRATE" => work(work::migrate(command)),
         "RECALL" | "HRECALL" => work(work::recall(command)),
         "DELETE" | "HDELETE" => work(work::delete(command)),

@@ -1,10 +1,11 @@
 //! The commands that move or delete data.
 
+use super::recovery;
 use super::{Result, named_selection, needs};
 use crate::config::Technique;
-use crate::diagnostic::{Diagnostic, Severity, Topic};
 use crate::names::Target;
 use crate::operands::Operand;
+use crate::recovery::{Dump, Protection};
 use crate::request::{
     Alter, Backup, BackupTarget, BackupVolumes, Delete, DeleteVersions, Destination,
     ExpireVersions, Level, Manage, Migrate, Override, Recall, Recover, Selection, VersionChoice,
@@ -28,7 +29,7 @@ pub(super) fn migrate(command: &Operand) -> Result<Work> {
     }))
 }
 
-fn destination(command: &Operand, volume_keyword: &str) -> Destination {
+pub(super) fn destination(command: &Operand, volume_keyword: &str) -> Destination {
     let target = |name| command.get(name).and_then(|operand| operand.targets().pop());
     if let Some(name) = target("NEWNAME") {
         Destination::Name(name)
@@ -65,18 +66,31 @@ pub(super) fn backup(command: &Operand) -> Result<Work> {
         retain_days: command.value("RETAINDAYS"),
         selection: Selection { volume: command.value("VOLUME"), ..named_selection(command)? },
         total: command.which(&[("TOTAL", true), ("CHANGEDONLY", false)]),
-        target: command.get("TARGET").and_then(|target| {
-            let cloud = target.value("CLOUD").map(BackupTarget::Cloud);
-            let disk = || target.has("DASD").then_some(BackupTarget::Dasd);
-            cloud.or_else(disk).or_else(|| target.has("TAPE").then_some(BackupTarget::Tape))
-        }),
+        target: command.get("TARGET").and_then(medium),
     }))
 }
 
+pub(super) fn medium(target: &Operand) -> Option<BackupTarget> {
+    let cloud = target.value("CLOUD").map(BackupTarget::Cloud);
+    let disk = || target.has("DASD").then_some(BackupTarget::Dasd);
+    cloud.or_else(disk).or_else(|| target.has("TAPE").then_some(BackupTarget::Tape))
+}
+
 pub(super) fn backup_volumes(command: &Operand) -> Result<Work> {
+    if let Some(control) = command.get("CONTROLDATASETS") {
+        return Ok(Work::Protect(recovery::control_backup(control)));
+    }
     let (volumes, groups) = (command.list("VOLUMES"), command.list("STORAGEGROUP"));
     if volumes.is_empty() && groups.is_empty() && !command.has("PRIMARY") {
         return Err(needs(command, "PRIMARY, VOLUMES or STORAGEGROUP"));
+    }
+    if let Some(dump) = command.get("DUMP") {
+        return recovery::dump(
+            command,
+            dump,
+            Dump { volumes, groups, classes: Vec::new(), verbose: command.has("TERMINAL") },
+        )
+        .map(Work::Protect);
     }
     let total = command.which(&[("TOTAL", true), ("INCREMENTAL", false)]).unwrap_or(false);
     Ok(Work::BackupVolumes(BackupVolumes {
@@ -89,28 +103,28 @@ pub(super) fn backup_volumes(command: &Operand) -> Result<Work> {
 }
 
 fn dated(command: &Operand) -> Option<VersionChoice> {
-    let Value::Date(date) = command.get("DATE")?.values.first()? else { return None };
+    let date = command.date("DATE")?;
     let time = match command.get("TIME").and_then(|time| time.values.first()) {
         Some(Value::Time(time)) => Some(*time),
         _ => None,
     };
-    Some(VersionChoice::Date(*date, time))
+    Some(VersionChoice::Date(date, time))
 }
 
 pub(super) fn recover(command: &Operand) -> Result<Work> {
     let selection = Selection { volume: command.value("FROMVOLUME"), ..named_selection(command)? };
-    if command.name() == "RECOVER" && command.is("*") {
-        let text = "RECOVER * of a whole volume is not available in this release; \
-                    recover the volume's directory with RECURSE";
-        return Err(Diagnostic::new(Severity::Error, Topic::NotAvailable, command.at, text));
-    }
-    let generation = command.value("GENERATION").map(VersionChoice::Generation);
-    let number = command.value("VERSION").map(VersionChoice::Number);
+    let dump = command.get("FROMDUMP").map(recovery::dump_choice);
+    let of_backups = |name| dump.as_ref().map_or_else(|| command.value(name), |_| None);
+    let (generation, number) = (
+        of_backups("GENERATION").map(VersionChoice::Generation),
+        of_backups("VERSION").map(VersionChoice::Number),
+    );
     Ok(Work::Recover(Recover {
         selection,
         version: generation.or(number).or_else(|| dated(command)),
         destination: destination(command, "TOVOLUME"),
         replace: command.has("REPLACE"),
+        dump,
     }))
 }
 
@@ -163,11 +177,19 @@ pub(super) fn manage(command: &Operand) -> Work {
 }
 
 pub(super) fn expire_versions(command: &Operand) -> Result<Work> {
+    let execute = command.which(&[("EXECUTE", true), ("DISPLAY", false)]).unwrap_or(false);
+    if let Some(aggregates) = command.get("ABARSVERSIONS") {
+        return Ok(Work::Protect(Protection::ExpireAggregates {
+            name: aggregates.value("AGNAME"),
+            keep: command.value("RETAINVERSIONS"),
+            execute,
+        }));
+    }
     let days =
         |name, default| Some(command.get("NONSMSVERSIONS")?.get(name)?.first().unwrap_or(default));
     Ok(Work::ExpireVersions(ExpireVersions {
         output: super::output(command)?,
-        execute: command.which(&[("EXECUTE", true), ("DISPLAY", false)]).unwrap_or(false),
+        execute,
         retired_days: days("DELETEIFBACKEDUP", 150),
         cataloged_days: days("CATALOGEDDATA", 60),
         uncataloged_days: days("UNCATALOGEDDATA", 60),

@@ -80,14 +80,22 @@ impl Layout {
         Ok((Index { database, name }, replayed))
     }
 
-    /// Builds a new database from the newest backup that can be read, and the journal.
-    fn rebuild(&self) -> Result<(Index, Replayed)> {
+    /// Builds a new database from the newest backup that can be read, and the journal, which must
+    /// reach to commit `least`.
+    fn rebuild(&self, least: u64) -> Result<(Index, Replayed)> {
         let mut first_fault = None;
         disk::create_private_directory(&self.cds)?;
         for number in snapshot::list(&self.backups)?.into_iter().rev() {
             let name = Id::generate();
             let path = self.cds.join(name.to_string());
-            match self.restore(number, &path) {
+            let reaches = |restored: (Database, Replayed)| {
+                if restored.1.last < least {
+                    Err(Error::damaged("the journal", "its end is missing"))
+                } else {
+                    Ok(restored)
+                }
+            };
+            match self.restore(number, &path).and_then(reaches) {
                 Ok((database, replayed)) => {
                     self.write_state(name, &boot_id())?;
                     let others = disk::list_directory(&self.cds)?.into_iter();
@@ -144,6 +152,18 @@ impl LocalStore {
         layout.disk.sync_directory(site)
     }
 
+    /// The backups of the control data sets of `site`, oldest first.
+    ///
+    /// # Errors
+    /// If their directory is there and cannot be read.
+    pub fn backups(site: &Path) -> Result<Vec<PathBuf>> {
+        let directory = site.join("cds-backup");
+        Ok(snapshot::list(&directory)?
+            .into_iter()
+            .map(|number| snapshot::path_of(&directory, number))
+            .collect())
+    }
+
     /// Opens the control data sets of `site`. They are backed up when the journal has grown by
     /// `journal_limit_bytes`, or by the size of the last backup if that is more.
     ///
@@ -158,7 +178,7 @@ impl LocalStore {
                     tracing::warn!("{fault}; restoring it from its backup and the journal");
                 }
                 layout
-                    .rebuild()
+                    .rebuild(0)
                     .map_err(|cause| Error::Unavailable(format!("{fault}, and {cause}")))?
             }
             Ok(opened) => opened,
@@ -178,7 +198,7 @@ impl LocalStore {
             Some(&newest) if !replayed.has_gaps => store.measure(newest)?,
             _ => {
                 tracing::warn!("the journal or its backup is incomplete; taking a new backup");
-                store.back_up()?;
+                store.take_backup()?;
             }
         }
         Ok(store)
@@ -197,7 +217,7 @@ impl LocalStore {
     }
 
     /// Backs the control data sets up, and only then drops what the backups kept no longer need.
-    fn back_up(&self) -> Result<()> {
+    fn take_backup(&self) -> Result<PathBuf> {
         let _one_at_a_time = self.backing_up.lock();
         let Layout { backups, disk, .. } = &self.layout;
         let number = {
@@ -218,7 +238,7 @@ impl LocalStore {
         }
         self.journal.lock().discard_up_to(kept.first().copied().unwrap_or(0))?;
         tracing::info!(commit = number, "ARC0741I CDS BACKUP ENDING, STATUS=SUCCESSFUL");
-        self.measure(number)
+        self.measure(number).map(|()| snapshot::path_of(backups, number))
     }
 
     /// Replaces the database called `name`, unless another thread has done so.
@@ -227,9 +247,8 @@ impl LocalStore {
         if index.name == name {
             journal.check()?;
             tracing::warn!("{fault}; restoring it from its backup and the journal");
-            match self.layout.rebuild() {
-                Ok((rebuilt, replayed)) if replayed.last == journal.last => *index = rebuilt,
-                Ok(_) => journal.fault = Some(Error::damaged("the journal", "its end is missing")),
+            match self.layout.rebuild(journal.last) {
+                Ok((rebuilt, _)) => *index = rebuilt,
                 Err(cause) => {
                     journal.fault = Some(Error::Unavailable(format!("{fault}, and {cause}")));
                 }
@@ -292,7 +311,18 @@ impl Store for LocalStore {
         if self.journal_bytes.load(Ordering::Relaxed) < self.journal_limit_bytes() {
             return Ok(());
         }
-        self.back_up()
+        self.take_backup().map(drop)
+    }
+
+    fn back_up(&self) -> Result<PathBuf> {
+        self.take_backup()
+    }
+
+    fn restore(&self) -> Result<()> {
+        let (_no_backup, journal) = (self.backing_up.lock(), self.journal.lock());
+        let mut index = self.index.write();
+        *index = self.layout.rebuild(journal.last)?.0;
+        Ok(())
     }
 
     fn usage(&self) -> Result<Usage> {

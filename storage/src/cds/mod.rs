@@ -9,6 +9,7 @@ mod snapshot;
 use std::collections::BTreeMap;
 
 pub use local::LocalStore;
+pub use snapshot::read as read_backup;
 
 use crate::{Error, Result};
 
@@ -79,6 +80,12 @@ pub trait Store: Send + Sync {
 
     /// Does whatever upkeep is due; it may take a while, and commits go on meanwhile.
     fn maintain(&self) -> Result<()>;
+
+    /// Backs the control data sets up while commits go on. Returns the backup's file.
+    fn back_up(&self) -> Result<std::path::PathBuf>;
+
+    /// Builds the control data sets anew from their last backup and the journal.
+    fn restore(&self) -> Result<()>;
 
     fn usage(&self) -> Result<Usage>;
 

@@ -60,7 +60,11 @@ pub(super) fn write(
     write_all().inspect_err(|_| drop(std::fs::remove_file(&draft)))
 }
 
-pub(super) fn read(path: &Path, apply: &mut dyn FnMut(&Changes) -> Result<()>) -> Result<()> {
+/// Gives `apply` the rows of a backup.
+///
+/// # Errors
+/// If it is unreadable, or `apply` fails.
+pub fn read(path: &Path, apply: &mut dyn FnMut(&Changes) -> Result<()>) -> Result<()> {
     let reading = || format!("read {}", path.display());
     let mut file = BufReader::new(File::open(path).doing(reading)?);
     let mut take = |buffer: &mut Vec<u8>, length: usize| {

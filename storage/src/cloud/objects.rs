@@ -61,10 +61,7 @@ impl Cloud {
 
     /// Gives `each` the name and size of every object whose name begins with `start`, until it
     /// returns false.
-    ///
-    /// # Errors
-    /// If the cloud does not answer.
-    pub fn list(&self, start: &str, mut each: impl FnMut(&str, u64) -> bool) -> Result<()> {
+    fn list(&self, start: &str, mut each: impl FnMut(&str, u64) -> bool) -> Result<()> {
         let (root, connection) = (self.prefix(), self.connection()?);
         let below = &Path::from(format!("{root}/{}", start.rsplit_once('/').unwrap_or_default().0));
         let (first, mut rest) = runtime()?.block_on(self.request(|client| async move {
@@ -90,7 +87,19 @@ impl Cloud {
         Ok(())
     }
 
-    /// Like [`Self::list`], without arcd's own objects.
+    /// Gives `each` the id and length of every container.
+    ///
+    /// # Errors
+    /// If the cloud does not answer.
+    pub fn list_containers(&self, mut each: impl FnMut(crate::Id, u64)) -> Result<()> {
+        self.list("", |name, bytes| {
+            name.strip_suffix(".arc").and_then(|id| id.parse().ok()).inspect(|&id| each(id, bytes));
+            true
+        })
+    }
+
+    /// Gives `each` the name and size of every plain object whose name begins with `start`, until it
+    /// returns false.
     ///
     /// # Errors
     /// If the cloud does not answer.

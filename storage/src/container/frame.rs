@@ -107,6 +107,15 @@ pub(super) fn encode(
 impl Frame {
     /// Reads the frame at `offset`, without checking its hash.
     pub fn read(source: &mut dyn Source, offset: u64) -> Result<Self> {
+        let (mut frame, length) = Self::read_head(source, offset)?;
+        frame.bytes.resize(length, 0);
+        source
+            .read_at(offset + PAYLOAD_START as u64, &mut frame.bytes[PAYLOAD_START..])
+            .map(|()| frame)
+    }
+
+    /// A frame without its stored bytes, and its whole length.
+    pub fn read_head(source: &mut dyn Source, offset: u64) -> Result<(Self, usize)> {
         let mut head = [0; PAYLOAD_START];
         source.read_at(offset, &mut head)?;
         let word = |at: usize| u32::from_le_bytes(std::array::from_fn(|index| head[at + index]));
@@ -123,11 +132,16 @@ impl Frame {
                 format!("no frame begins at byte {offset}"),
             ));
         };
-        let mut bytes = vec![0; PAYLOAD_START + stored_length];
-        bytes[..PAYLOAD_START].copy_from_slice(&head);
-        source.read_at(offset + PAYLOAD_START as u64, &mut bytes[PAYLOAD_START..])?;
-        let encrypted = head[6] != 0;
-        Ok(Self { kind, number: word(8), raw_length, offset, bytes, algorithm, encrypted })
+        let frame = Self {
+            kind,
+            number: word(8),
+            raw_length,
+            offset,
+            bytes: head.into(),
+            algorithm,
+            encrypted: head[6] != 0,
+        };
+        Ok((frame, PAYLOAD_START + stored_length))
     }
 
     /// Reads and checks the frame at `offset`, from another copy if the first is bad.

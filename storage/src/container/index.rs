@@ -161,4 +161,7 @@ pub struct Member {
     /// The directories above it that not everyone may enter.
     #[n(7)]
     pub guards: Vec<Permissions>,
+    /// What the daemon knows of it besides, in CBOR.
+    #[cbor(n(8), with = "minicbor::bytes")]
+    pub notes: Option<Vec<u8>>,
 }

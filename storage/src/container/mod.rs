@@ -18,7 +18,7 @@ pub use copy::{copy, verify};
 pub use frame::DATA_FRAME_BYTES;
 pub use index::{Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr};
 pub use reader::{Data, Reader};
-pub use scan::{Contents, scan};
+pub use scan::{Contents, header, inspect, measure, scan};
 pub use writer::{Finished, Writer};
 
 use crate::clock::Moment;
@@ -27,7 +27,7 @@ use crate::medium::Sink;
 use crate::{Id, Result};
 use frame::Kind;
 
-const MAGIC: &[u8; 8] = b"ARCDCNTR";
+pub(crate) const MAGIC: &[u8; 8] = b"ARCDCNTR";
 const END_MAGIC: &[u8; 8] = b"ARCDTAIL";
 const FORMAT_VERSION: u32 = 1;
 const PREAMBLE_BYTES: usize = MAGIC.len() + 4;
@@ -43,6 +43,22 @@ pub enum Purpose {
     /// Its one member lists the keys of other containers, wrapped anew.
     #[n(2)]
     Keys,
+    /// A part of an image: of a dump, an aggregate, or the control data sets.
+    #[n(3)]
+    Image,
+    /// Its one member describes an image, and is written when that is whole.
+    #[n(4)]
+    Manifest,
+}
+
+/// Which image a container belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Part {
+    #[n(0)]
+    pub image: Id,
+    /// It ascends through an image, with gaps. The copies of one dump have the same numbers.
+    #[n(1)]
+    pub number: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -60,10 +76,12 @@ pub struct Header {
     pub written: Moment,
     #[n(5)]
     pub key: Option<WrappedKey>,
+    #[n(6)]
+    pub part: Option<Part>,
 }
 
 /// A run of whole frames in a container.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct Span {
     #[n(0)]
     pub offset: u64,

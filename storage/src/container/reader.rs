@@ -60,6 +60,11 @@ impl Reader {
         self.source.take_notes()
     }
 
+    /// Says of which members only the descriptions will be read.
+    pub fn will_list(&mut self, locators: &[Locator]) {
+        self.source.will_read(&Span::merge(locators.iter().map(|locator| locator.index)));
+    }
+
     /// Says which members will be read.
     pub fn will_read(&mut self, locators: impl Iterator<Item = Locator>) {
         self.source.will_read(&Span::merge(locators.flat_map(|l| [l.data, l.index])));

@@ -13,8 +13,76 @@ pub struct Contents {
     pub header: Header,
     /// The members that can be read.
     pub members: Vec<Locator>,
-    /// Why the scan ended before the directory.
+    /// Why its end is unreadable.
     pub tear: Option<Error>,
+}
+
+const TRAILER_BYTES: u64 = 16;
+/// More than any header takes, and the most that is fetched for it.
+const HEADER_BYTES: u64 = 1024;
+
+/// The header, and where it ends.
+fn read_header(source: &mut dyn Source) -> Result<(Header, u64)> {
+    let (name, mut preamble) = (source.describe(), [0; PREAMBLE_BYTES]);
+    source.read_at(0, &mut preamble)?;
+    let version = preamble.strip_prefix(MAGIC).and_then(|version| version.as_array());
+    let version = version.ok_or_else(|| Error::damaged(&name, "it does not begin as one does"))?;
+    Error::check_version(&name, u32::from_le_bytes(*version), FORMAT_VERSION)?;
+    let first = Frame::read_checked(source, PREAMBLE_BYTES as u64)?;
+    let end = first.end();
+    Ok((crate::decode(&first.decode(None, &name)?, &name)?, end))
+}
+
+/// The header of a container of `length` bytes.
+///
+/// # Errors
+/// If it is unreadable or of a newer format.
+pub fn header(source: &mut dyn Source, length: u64) -> Result<Header> {
+    source.will_read(&[Span { offset: 0, length: length.min(HEADER_BYTES) }]);
+    read_header(source).map(|(header, _)| header)
+}
+
+/// The length of the container with which `source` begins, by the heads of its frames.
+pub fn measure(source: &mut dyn Source) -> Option<u64> {
+    let mut offset = PREAMBLE_BYTES as u64;
+    loop {
+        let (frame, length) = Frame::read_head(source, offset).ok()?;
+        offset += length as u64;
+        if frame.kind == Kind::Directory {
+            return Some(offset + TRAILER_BYTES);
+        }
+    }
+}
+
+/// Reads only the header and the directory of a container of `length` bytes; failing that, scans it.
+///
+/// # Errors
+/// As for [`scan`].
+pub fn inspect(
+    source: &mut dyn Source,
+    length: u64,
+    key_for: impl FnOnce(&Header) -> Result<Option<Key>>,
+) -> Result<Contents> {
+    let (name, header) = (source.describe(), header(source, length)?);
+    let mut directory = || {
+        let (mut trailer, end) = ([0; 16], length.saturating_sub(TRAILER_BYTES));
+        source.read_at(end, &mut trailer)?;
+        let offset = trailer
+            .strip_suffix(super::END_MAGIC)
+            .and_then(|offset| offset.as_array())
+            .map(|offset| u64::from_le_bytes(*offset));
+        let offset = offset
+            .filter(|&offset| offset < end)
+            .ok_or_else(|| Error::damaged(&name, "it does not end as one does"))?;
+        source.will_read(&[Span { offset, length: end - offset }]);
+        crate::decode(&Frame::read_checked(source, offset)?.decode(None, &name)?, &name)
+    };
+    match directory() {
+        Ok(members) => Ok(Contents { header, members, tear: None }),
+        Err(fault @ Error::Damaged { .. }) => scan(source, key_for)
+            .map(|found| Contents { tear: found.tear.or(Some(fault)), ..found }),
+        Err(fault) => Err(fault),
+    }
 }
 
 /// Reads and checks every frame. `key_for` is asked only if the container is torn, since the
@@ -26,16 +94,7 @@ pub fn scan(
     source: &mut dyn Source,
     key_for: impl FnOnce(&Header) -> Result<Option<Key>>,
 ) -> Result<Contents> {
-    let name = source.describe();
-    let mut preamble = [0; PREAMBLE_BYTES];
-    source.read_at(0, &mut preamble)?;
-    let version = preamble.strip_prefix(MAGIC).and_then(|version| version.as_array());
-    let version = version.ok_or_else(|| Error::damaged(&name, "it does not begin as one does"))?;
-    Error::check_version(&name, u32::from_le_bytes(*version), FORMAT_VERSION)?;
-    let first = Frame::read_checked(source, PREAMBLE_BYTES as u64)?;
-    let mut offset = first.end();
-    let header: Header = crate::decode(&first.decode(None, &name)?, &name)?;
-
+    let (name, (header, mut offset)) = (source.describe(), read_header(source)?);
     let mut frames = BTreeMap::new();
     let tear = loop {
         match Frame::read_checked(source, offset) {

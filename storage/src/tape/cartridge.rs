@@ -141,6 +141,48 @@ impl Cartridge {
         Ok(cartridge)
     }
 
+    /// Opens any file as a cartridge. Unless it is a scratch tape, gives what its labels say.
+    pub fn identify(path: &Path) -> Result<Option<(Self, Tape, bool)>> {
+        let file = File::open(path).doing(|| format!("open {}", path.display()))?;
+        let (mut cartridge, mut blocks) = (
+            Self { volser: path.display().to_string(), file, is_alternate: false },
+            [0; 3 * LABEL_BLOCK_BYTES],
+        );
+        if cartridge.check_length(0)? <= SCRATCH_BYTES {
+            return Ok(None);
+        }
+        cartridge.read_raw(0, &mut blocks)?;
+        let labels = std::array::from_fn(|index| {
+            &blocks[index * LABEL_BLOCK_BYTES + HEAD_BYTES..][..LABEL_BYTES]
+        });
+        let (tape, is_alternate) = label::tape_of(labels)
+            .ok_or_else(|| Error::damaged(path.display(), "it has no label of arcd's"))?;
+        cartridge.volser.clone_from(&tape.volser);
+        Ok(Some((cartridge, tape, is_alternate)))
+    }
+
+    /// Goes through the data blocks. Returns those that begin with `magic`, and the end.
+    pub fn walk(&self, magic: &[u8]) -> Result<(Vec<End>, End)> {
+        let (length, mut starts, mut end) = (self.check_length(0)?, Vec::new(), End::EMPTY);
+        let mut head = [0; HEAD_BYTES + 8];
+        while end.offset + head.len() as u64 <= length {
+            self.read_raw(end.offset, &mut head)?;
+            let bytes = match head {
+                [0, 0, _, _, TAPE_MARK, ..] => break,
+                [low, high, _, _, WHOLE_BLOCK, ..] => u16::from_le_bytes([low, high]),
+                // A damaged head is most likely that of a full block.
+                _ => u16::try_from(BLOCK_BYTES).unwrap_or(u16::MAX),
+            };
+            starts.extend(head.ends_with(magic).then_some(end));
+            end = End {
+                offset: length.min(end.offset + HEAD_BYTES as u64 + u64::from(bytes)),
+                blocks: end.blocks + 1,
+                last_block_bytes: bytes,
+            };
+        }
+        Ok((starts, end))
+    }
+
     /// Makes a cartridge that holds an empty file for `tape`, or with none a scratch tape.
     pub fn initialise(
         disk: &dyn Disk,
@@ -154,7 +196,7 @@ impl Cartridge {
             options.open(path_of(directory, volser)).doing(|| format!("create tape {volser}"))?;
         let is_alternate = tape.is_some_and(|tape| tape.volser != volser);
         let cartridge = Self { volser: volser.into(), file, is_alternate };
-        let mut labels = vec![label::volume(volser)];
+        let mut labels = vec![label::volume(volser, tape)];
         match tape {
             Some(tape) => labels.extend(label::file("HDR", tape, is_alternate, 0)),
             None => labels.push(label::empty_header()),

@@ -4,7 +4,9 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::Tape;
+use super::Usage;
 use super::cartridge::BLOCK_BYTES;
+use crate::Id;
 
 pub(super) const LABEL_BYTES: usize = 80;
 pub(super) type Label = [u8; LABEL_BYTES];
@@ -38,8 +40,50 @@ pub(super) fn field(label: &[u8], columns: std::ops::RangeInclusive<usize>) -> S
     bytes.iter().map(ascii).map(char::from).collect::<String>().trim_end().to_owned()
 }
 
-pub(super) fn volume(volser: &str) -> Label {
-    label(&format!("VOL1{volser:6}{:31}ARCD", ""))
+/// Where the standard leaves room, it has the ids of the tape and of the one before.
+pub(super) fn volume(volser: &str, tape: Option<&Tape>) -> Label {
+    let id = |id: Option<Id>| id.map(|id| id.to_string().to_uppercase()).unwrap_or_default();
+    label(&format!(
+        "VOL1{volser:6} {:30}{:10}{}",
+        id(tape.and_then(|tape| tape.previous)),
+        "ARCD",
+        id(tape.map(|tape| tape.id))
+    ))
+}
+
+fn usage_text(usage: Usage) -> String {
+    match usage {
+        Usage::Ml2 => "M".into(),
+        Usage::Daily(day) => format!("B{}", day.map(|day| day.to_string()).unwrap_or_default()),
+        Usage::Spill => "S".into(),
+        Usage::Dump(class) => format!("D{}", class.as_str()),
+    }
+}
+
+/// The tape that these labels describe, marked full and without its end, and whether they are an alternate's.
+pub(super) fn tape_of([volume, first, second]: [&[u8]; 3]) -> Option<(Tape, bool)> {
+    let usage = field(second, 49..=57);
+    let usage = match usage.split_at_checked(1)? {
+        ("M", _) => Usage::Ml2,
+        ("B", day) => Usage::Daily(day.parse().ok()),
+        ("S", _) => Usage::Spill,
+        (_, class) => Usage::Dump(super::Class::new(class)),
+    };
+    let tape = Tape {
+        previous: field(volume, 12..=35).parse().ok(),
+        data_set: field(first, 5..=21),
+        first_volser: field(first, 22..=27),
+        sequence: field(first, 28..=31).parse().ok()?,
+        marks: [super::Mark::Full].into(),
+        ..Tape::empty(
+            field(volume, 52..=75).parse().ok()?,
+            &field(volume, 5..=10),
+            usage,
+            &field(second, 58..=65),
+            0,
+        )
+    };
+    Some((tape, field(second, 66..=66) == "A"))
 }
 
 /// What follows VOL1 on a tape that holds nothing.
@@ -69,7 +113,13 @@ pub(super) fn file(kind: &str, tape: &Tape, is_alternate: bool, blocks: u64) -> 
             "{kind}1{name:17}{first:6}{sequence:04}0001{:6}{created}{NEVER}0{low:06}{:16}{high}",
             "", "ARCD"
         ),
-        format!("{kind}2U{BLOCK_BYTES:05}000000{continued}ARCD"),
+        format!(
+            "{kind}2U{BLOCK_BYTES:05}000000{continued}{:31}{:9}{:8}{}",
+            "ARCD",
+            usage_text(tape.usage),
+            tape.unit,
+            if is_alternate { "A" } else { "" }
+        ),
     ]
     .map(|text| label(&text))
 }

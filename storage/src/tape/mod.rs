@@ -9,6 +9,7 @@ mod drives;
 mod label;
 mod sink;
 mod source;
+mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ pub use self::cartridge::End;
 use self::drives::Drives;
 pub use self::drives::{Activity, Urgency};
 pub use self::source::Prefer;
+pub use self::survey::Survey;
 use crate::cds::{self, Changes, Store, Table};
 use crate::clock::Moment;
 use crate::disk::Disk;
@@ -55,6 +57,24 @@ pub enum Usage {
     Daily(#[n(0)] Option<u8>),
     #[n(2)]
     Spill,
+    /// For the images of one class, or if that is empty, of any.
+    #[n(3)]
+    Dump(#[n(0)] Class),
+}
+
+/// The name of a class of images, padded with blanks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Class(#[cbor(n(0), with = "minicbor::bytes")] [u8; 8]);
+
+impl Class {
+    pub fn new(name: &str) -> Self {
+        Self(std::array::from_fn(|index| name.as_bytes().get(index).copied().unwrap_or(b' ')))
+    }
+
+    pub fn as_str(&self) -> &str {
+        std::str::from_utf8(&self.0).unwrap_or_default().trim_end()
+    }
 }
 
 /// What has happened to a tape.
@@ -75,6 +95,9 @@ pub enum Mark {
     TakenFromWriter,
     #[n(6)]
     TakenFromRecycle,
+    /// Another site wrote it, so it is never written or erased here.
+    #[n(7)]
+    Foreign,
 }
 
 /// A tape in use, from when it leaves the scratch pool until it is emptied.
@@ -173,6 +196,25 @@ pub struct Library {
 }
 
 impl Tape {
+    fn empty(id: Id, volser: &str, usage: Usage, unit: &str, capacity_bytes: u64) -> Self {
+        Self {
+            id,
+            volser: volser.into(),
+            alternate: None,
+            usage,
+            unit: unit.into(),
+            capacity_bytes,
+            end: End::EMPTY,
+            marks: BTreeSet::new(),
+            previous: None,
+            next: None,
+            data_set: String::new(),
+            created: Moment::default(),
+            first_volser: volser.into(),
+            sequence: 1,
+        }
+    }
+
     pub fn has(&self, mark: Mark) -> bool {
         self.marks.contains(&mark)
     }
@@ -342,22 +384,7 @@ impl Library {
     }
 
     fn shelve(&self, shelves: &mut Shelves, volser: &str, usage: Usage, unit: &str) -> Result<Id> {
-        let tape = Tape {
-            id: Id::generate(),
-            volser: volser.into(),
-            alternate: None,
-            usage,
-            unit: unit.into(),
-            capacity_bytes: self.capacity_of(unit),
-            end: End::EMPTY,
-            marks: BTreeSet::new(),
-            previous: None,
-            next: None,
-            data_set: String::new(),
-            created: Moment::default(),
-            first_volser: volser.into(),
-            sequence: 1,
-        };
+        let tape = Tape::empty(Id::generate(), volser, usage, unit, self.capacity_of(unit));
         let (id, slot) = (tape.id, Slot { tape, durable_end: End::EMPTY, writing: false, pins: 0 });
         self.save(&slot)?;
         shelves.slots.insert(id, slot);
@@ -373,6 +400,48 @@ impl Library {
         self.check_unused(&shelves, volser)?;
         Cartridge::initialise(&*self.disk, &self.settings.directory, volser, None)?;
         self.shelve(&mut shelves, volser, usage, unit).and_then(|_| self.store.sync())
+    }
+
+    /// Surveys the cartridges of the library that are not in use. Returns the faults of those that
+    /// it leaves out.
+    ///
+    /// # Errors
+    /// If the library cannot be listed.
+    pub fn survey_unknown(&self) -> Result<(Survey, Vec<Error>)> {
+        let (mut survey, mut paths) =
+            (Survey::default(), crate::disk::list_directory(&self.settings.directory)?);
+        let shelves = self.shelves.lock();
+        let known: BTreeSet<_> = shelves
+            .serials()
+            .iter()
+            .map(|volser| cartridge::path_of(&self.settings.directory, volser))
+            .collect();
+        drop(shelves);
+        paths.retain(|path| {
+            path.extension().is_some_and(|ending| ending == "aws") && !known.contains(path)
+        });
+        let faults = paths.iter().filter_map(|path| survey.add(path).err()).collect();
+        Ok((survey, faults))
+    }
+
+    /// Takes a tape that a survey has found into use, unless it is so already.
+    ///
+    /// # Errors
+    /// If its serial is in use, or its file does not have that name.
+    pub fn adopt(&self, mut tape: Tape) -> Result<()> {
+        let mut shelves = self.shelves.lock();
+        if shelves.slots.contains_key(&tape.id) {
+            return Ok(());
+        }
+        if tape.cartridges().any(|volser| shelves.serials().contains(volser)) {
+            return Err(Error::Unavailable(format!("another tape {} is in use here", tape.volser)));
+        }
+        Cartridge::open(&self.settings.directory, &tape.volser, false, false)?;
+        tape.capacity_bytes = self.capacity_of(&tape.unit).max(tape.end.data_bytes());
+        let slot = Slot { durable_end: tape.end, tape, writing: false, pins: 0 };
+        self.save(&slot)?;
+        shelves.slots.insert(slot.tape.id, slot);
+        Ok(())
     }
 
     /// Sets or clears a mark.
@@ -448,7 +517,8 @@ impl Library {
         let mut shelves = self.when_idle(id)?;
         let tape = shelves.slot(id)?.tape.clone();
         self.store.sync()?;
-        tape.cartridges().try_for_each(|volser| self.erase(volser))?;
+        let is_own = !tape.has(Mark::Foreign);
+        tape.cartridges().filter(|_| is_own).try_for_each(|volser| self.erase(volser))?;
         self.store.commit(&Changes::from([((Table::Ocds, [&[TAG], &id.0[..]].concat()), None)]))?;
         shelves.slots.remove(&id);
         for slot in shelves.slots.values_mut() {
@@ -457,7 +527,7 @@ impl Library {
                 self.save(slot)?;
             }
         }
-        if keep {
+        if keep && is_own {
             self.shelve(&mut shelves, &tape.volser, tape.usage, &tape.unit)?;
         }
         self.store.sync()
@@ -522,8 +592,9 @@ impl Library {
         let none = || Error::Unavailable("it has no alternate".into());
         let old =
             std::mem::replace(&mut slot.tape.volser, slot.tape.alternate.take().ok_or_else(none)?);
-        slot.tape.marks.retain(|mark| *mark == Mark::Full);
+        slot.tape.marks.retain(|mark| matches!(mark, Mark::Full | Mark::Foreign));
+        let is_own = !slot.tape.has(Mark::Foreign);
         self.save(slot).and_then(|()| self.store.sync())?;
-        self.erase(&old)
+        if is_own { self.erase(&old) } else { Ok(()) }
     }
 }

@@ -65,6 +65,7 @@ impl Library {
                 tape.first_volser = after
                     .map_or_else(|| tape.volser.clone(), |previous| previous.first_volser.clone());
                 tape.sequence = after.map_or(1, |previous| previous.sequence + 1);
+                tape.previous = after.map(|previous| previous.id);
             }
             let slot = shelves.slot(id)?;
             slot.tape = tape.clone();
@@ -94,6 +95,7 @@ impl Library {
     fn select(&self, shelves: &mut Shelves, output: &Output, empty: bool) -> Result<Id> {
         let suits = |usage: Usage| {
             usage == output.usage
+                || matches!((usage, output.usage), (Usage::Dump(class), Usage::Dump(_)) if class.as_str().is_empty())
                 || matches!(
                     (usage, output.usage),
                     (Usage::Daily(None), Usage::Daily(_)) | (Usage::Daily(_), Usage::Daily(None))

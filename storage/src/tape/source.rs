@@ -94,15 +94,36 @@ impl TapeSource {
     }
 }
 
+/// Reads data that lie in parts of these lengths. `read` gets a part's index and a position in it.
+/// Returns whether they reach far enough.
+pub(super) fn read_across(
+    lengths: impl Iterator<Item = u64>,
+    mut position: u64,
+    mut buffer: &mut [u8],
+    mut read: impl FnMut(usize, u64, &mut [u8]) -> Result<()>,
+) -> Result<bool> {
+    for (index, length) in lengths.enumerate() {
+        let rest = usize::try_from(length.saturating_sub(position)).unwrap_or(usize::MAX);
+        let (part, later) = buffer.split_at_mut(buffer.len().min(rest));
+        if !part.is_empty() {
+            read(index, position, part)?;
+        }
+        (position, buffer) = (position.saturating_sub(length), later);
+    }
+    Ok(buffer.is_empty())
+}
+
 impl Source for TapeSource {
-    fn read_at(&mut self, mut position: u64, mut buffer: &mut [u8]) -> Result<()> {
-        for (segment, tape) in &self.parts {
-            let rest =
-                usize::try_from(segment.length.saturating_sub(position)).unwrap_or(usize::MAX);
-            let (part, later) = buffer.split_at_mut(buffer.len().min(rest));
-            if !part.is_empty() {
+    fn read_at(&mut self, position: u64, buffer: &mut [u8]) -> Result<()> {
+        let mut open = self.open.take();
+        let whole = read_across(
+            self.parts.iter().map(|(segment, _)| segment.length),
+            position,
+            buffer,
+            |index, position, part| {
+                let (segment, tape) = &self.parts[index];
                 let volser = self.cartridge_of(tape);
-                let cartridge = match self.open.take().filter(|open| open.volser == volser) {
+                let cartridge = match open.take().filter(|open| open.volser == volser) {
                     Some(open) => open,
                     None => {
                         Cartridge::open(&self.library.settings.directory, volser, false, false)?
@@ -112,11 +133,12 @@ impl Source for TapeSource {
                     .map(|at| cartridge::locate(segment.offset, at));
                 self.session
                     .with(volser, from, to, || cartridge.read(segment.offset, position, part))?;
-                self.open = Some(cartridge);
-            }
-            (position, buffer) = (position.saturating_sub(segment.length), later);
-        }
-        if buffer.is_empty() {
+                open = Some(cartridge);
+                Ok(())
+            },
+        )?;
+        self.open = open;
+        if whole {
             Ok(())
         } else {
             Err(Error::damaged(self.describe(), "a frame runs past its end"))

@@ -19,6 +19,7 @@ use crate::exits::{self, Exit, Verdict};
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
+use crate::ledger::COMMIT_RECORDS;
 use crate::ledger::{BackupSet, Cursor, Migration, StoredCopy, View};
 use crate::media::Pool;
 use crate::mover::{Batch, Profile, Shipment};
@@ -32,7 +33,6 @@ use crate::survey::Surveyor;
 use arcd_parmlib::sms::CommandBackup;
 
 const MOST_FILES_PER_BATCH: usize = 8192;
-const COMMIT_RECORDS: usize = 2000;
 
 /// When a data set gets a new version.
 #[derive(Clone, Copy)]

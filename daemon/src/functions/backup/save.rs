@@ -1,12 +1,14 @@
 //! Makes and records the backup version of one data set.
 
 use arcd_proto::v1::Severity;
-use arcd_storage::container::{Entry, FileKind, Purpose};
+use arcd_storage::container::{Entry, FileKind};
+use arcd_storage::tape::Urgency;
 
 use crate::activity::Activity;
+use crate::catalog::records;
 use crate::failure::{Cause, Failure, Result};
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, StoredCopy, Tx, Version, View};
+use crate::ledger::{BackupSet, Notes, StoredCopy, Tx, Version, View};
 use crate::locks::Lock;
 use crate::media::Shelf;
 use crate::mover::{Description, Loaded, Packer, Shipment};
@@ -14,7 +16,6 @@ use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::rights::{self, READ};
-use arcd_storage::tape::Urgency;
 
 const ATTEMPTS: usize = 3;
 
@@ -67,11 +68,7 @@ pub struct Saver<'a> {
 
 impl<'a> Saver<'a> {
     pub fn new(task: Task<'a>, accepts_in_use: bool) -> Self {
-        Self {
-            task,
-            accepts_in_use,
-            shelf: Shelf::new(task.hsm, Purpose::Migration, Urgency::Recycle),
-        }
+        Self { task, accepts_in_use, shelf: Shelf::new(task.hsm, Urgency::Recycle) }
     }
 
     pub fn save(&mut self, candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Saved> {
@@ -137,12 +134,8 @@ impl<'a> Saver<'a> {
         if !steady && !(self.accepts_in_use && (last || in_use)) {
             return Err(source::changed());
         }
-        let version = version(found, set, &source.entries, packer)?;
-        Ok(Saved::New(Box::new(Version {
-            stamp: stamp.filter(|_| steady),
-            unserialized: in_use || !steady,
-            ..version
-        })))
+        let version = self.version(candidate, set, &source.entries, in_use || !steady, packer)?;
+        Ok(Saved::New(Box::new(Version { stamp: stamp.filter(|_| steady), ..version })))
     }
 
     /// Backs up a data set that migrated unsaved from its migration copy, without recalling it.
@@ -168,37 +161,48 @@ impl<'a> Saver<'a> {
         }
         let (member, reader, locator) = self.shelf.fetch(&copy)?;
         packer.write(&member.entries, &mut reader.data(&member, &locator), self.task.report())?;
-        let mut version = version(found, set, &member.entries, packer)?;
+        let mut version = self.version(candidate, set, &member.entries, false, packer)?;
         // They differ if its attributes were changed while it was migrated.
         version.copy.shape = copy.shape;
         Ok(Saved::New(Box::new(version)))
     }
-}
 
-fn version(
-    found: &Found,
-    set: &BackupSet,
-    entries: &[Entry],
-    packer: &mut Packer<'_>,
-) -> Result<Version> {
-    let number = set.last_number.saturating_add(1);
-    let copy = packer.describe(&Description {
-        name: &found.name,
-        version: number,
-        entries,
-        guards: &found.dir.guards,
-        earlier_saving: set.newest.as_ref().and_then(|newest| newest.copy.saving),
-    })?;
-    Ok(Version {
-        copy,
-        number,
-        stamp: None,
-        deleted: None,
-        unserialized: false,
-        retain_days: None,
-        retired: None,
-        cataloged: None,
-    })
+    fn version(
+        &self,
+        candidate: &Candidate<'_>,
+        set: &BackupSet,
+        entries: &[Entry],
+        unserialized: bool,
+        packer: &mut Packer<'_>,
+    ) -> Result<Version> {
+        let (found, retain_days, number) =
+            (&candidate.found, candidate.retain_days, set.last_number.saturating_add(1));
+        let cataloged = records::of_data_set(self.task.hsm, &found.name)?;
+        let copy = packer.describe(Description {
+            name: &found.name,
+            version: number,
+            entries,
+            guards: &found.dir.guards,
+            earlier_saving: set.newest.as_ref().and_then(|newest| newest.copy.saving),
+            notes: Notes {
+                cataloged: cataloged.clone(),
+                retain_days,
+                unserialized: unserialized.then_some(true),
+                class: candidate.class.clone(),
+                ..Notes::default()
+            },
+        })?;
+        Ok(Version {
+            copy,
+            number,
+            stamp: None,
+            deleted: None,
+            unserialized,
+            retain_days,
+            retired: None,
+            cataloged: cataloged.map(Box::new),
+        })
+    }
 }
 
 /// Syncs a batch and commits its versions. The surplus ones roll off in the same commit.
@@ -269,23 +273,15 @@ fn record_one(
     candidate: &Candidate<'_>,
     saved: &Saved,
 ) -> Result<()> {
-    let Candidate { found, keep, class, retain_days, .. } = candidate;
+    let Candidate { found, keep, class, .. } = candidate;
     let dsn = task.hsm.dsn_of(&found.name);
-    let cataloged = if dsn.is_some() { tx.get(&found.name.key())?.map(Box::new) } else { None };
+
     tx.change_backups(&found.name, |set, versions| match saved {
         Saved::New(version) => {
             // A moved marker may have brought other versions to this name meanwhile.
             set.last_number = version.number.max(set.last_number.saturating_add(1));
             set.first_copied.get_or_insert(version.copy.copied);
-            versions.insert(
-                0,
-                Version {
-                    number: set.last_number,
-                    retain_days: *retain_days,
-                    cataloged,
-                    ..(**version).clone()
-                },
-            );
+            versions.insert(0, Version { number: set.last_number, ..(**version).clone() });
             set.class.clone_from(class);
             // A user who takes over a name must not push out the versions of its last owner.
             let (owner, mut room) =

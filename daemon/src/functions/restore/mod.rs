@@ -9,30 +9,33 @@ mod prepare;
 mod target;
 
 use std::collections::HashMap;
-
 use std::sync::Arc;
 
-use arcd_storage::Id;
-use arcd_storage::container::{Digest, FileKind, Purpose};
+use arcd_parmlib::recovery::Reflinks;
+use arcd_storage::container::{Digest, Entry, FileKind};
+use arcd_storage::tape::Urgency;
+use arcd_storage::{Context, Id};
 use parking_lot::Mutex;
 use rustix::fs::AtFlags;
 
 use self::prepare::Preparer;
-pub use self::target::{Spot, Target};
 use super::{pipeline, settle};
 use crate::failure::Result;
 use crate::hsm::Hsm;
+use crate::images;
 use crate::job::{Mention, Task};
-use crate::ledger::{Intent, StoredCopy, View};
+use crate::ledger::{DataSetRecord, Intent, StoredCopy, View};
 use crate::locks::Lock;
 use crate::media::{self, Shelf};
 use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, SYNCED_SINGLY};
-use crate::primary::fill::{Filled, Filler};
-use crate::primary::{marker, os, source};
+use crate::primary::fill::{Filled, Filler, Supply};
+use crate::primary::source::{self, Options, Source};
+use crate::primary::{Primary, marker, os};
 use crate::rights::Acting;
-use arcd_storage::tape::Urgency;
+
+pub use self::target::{Root, Spot, Target};
 
 const MOST_GATHERED: usize = 50_000;
 const BATCH_FILES: usize = 4096;
@@ -69,6 +72,8 @@ pub enum Origin {
         unserialized: bool,
         stamp: Option<u64>,
     },
+    /// Only a marker of the copy is made.
+    Marker,
 }
 
 pub struct Want<'a> {
@@ -80,6 +85,10 @@ pub struct Want<'a> {
     pub placing: Placing,
     pub as_caller: bool,
     pub origin: Origin,
+    /// The catalog's record that a version had.
+    pub cataloged: Option<Box<DataSetRecord>>,
+    /// The version of a copy pool that has the file under its name. Then `copy` only describes it.
+    pub tree: Option<(Arc<Primary>, Reflinks)>,
 }
 
 /// What the names of one file have in common.
@@ -135,7 +144,6 @@ struct Batch<'a> {
 
 pub struct Restorer<'a, 's> {
     hsm: &'a Hsm,
-    purpose: Purpose,
     gathered: Vec<Want<'a>>,
     /// Further names of files that have not been placed yet.
     later_names: Vec<Want<'a>>,
@@ -148,11 +156,7 @@ pub struct Restorer<'a, 's> {
 }
 
 /// Restores what `gather` adds, and returns when all of it is in place or has failed.
-pub fn run<'a, T>(
-    hsm: &'a Hsm,
-    purpose: Purpose,
-    gather: impl FnOnce(&mut Restorer<'a, '_>) -> T,
-) -> T {
+pub fn run<'a, T>(hsm: &'a Hsm, gather: impl FnOnce(&mut Restorer<'a, '_>) -> T) -> T {
     let (links, mut result) = (Links::default(), None);
     pipeline(
         |send| {
@@ -160,7 +164,6 @@ pub fn run<'a, T>(
             let preparer = Preparer::new(hsm);
             let mut restorer = Restorer {
                 hsm,
-                purpose,
                 gathered,
                 later_names,
                 tape_orders,
@@ -185,7 +188,7 @@ impl<'a> Restorer<'a, '_> {
                 .directory(&want)
                 .unwrap_or_else(|failure| want.task.fail(&want.name, &failure));
         }
-        if self.tape_order(&want.copy).is_some() && !want.task.may_read_tape() {
+        if self.tape_order(&want).is_some() && !want.task.may_read_tape() {
             return;
         }
         want.task.report().found(want.copy.size);
@@ -203,7 +206,8 @@ impl<'a> Restorer<'a, '_> {
         }
     }
 
-    fn tape_order(&mut self, copy: &StoredCopy) -> Option<(Id, u64)> {
+    fn tape_order(&mut self, want: &Want<'_>) -> Option<(Id, u64)> {
+        let copy = Some(&want.copy).filter(|_| want.origin != Origin::Marker)?;
         let look_up = || media::tape_order(&self.hsm.ledger.container(copy.container).ok()?);
         *self.tape_orders.entry(copy.container).or_insert_with(look_up)
     }
@@ -223,7 +227,7 @@ impl<'a> Restorer<'a, '_> {
 
     fn restore(&mut self, mut wants: Vec<Want<'a>>) {
         wants.sort_by_cached_key(|want| {
-            (self.tape_order(&want.copy), want.copy.container, want.copy.locator.ordinal)
+            (self.tape_order(want), want.copy.container, want.copy.locator.ordinal)
         });
         // Several tasks may each have two batches of directories open.
         let most_dirs = (source::descriptor_limit() / 64).clamp(4, 512);
@@ -257,18 +261,21 @@ impl<'a> Restorer<'a, '_> {
 
     /// Fills the prepared items and passes them on.
     fn fill(&mut self) {
-        let (hsm, purpose, items) = (self.hsm, self.purpose, std::mem::take(&mut self.items));
+        let (hsm, items) = (self.hsm, std::mem::take(&mut self.items));
         if items.is_empty() {
             return;
         }
         // A tape is read from start to end, by one thread.
-        let on_tape = items.iter().any(|item| self.tape_order(&item.want.copy).is_some());
+        let on_tape = items.iter().any(|item| self.tape_order(&item.want).is_some());
         let intent = Id::generate();
         let noted = note_intent(hsm, intent, &items);
         let keep_open = items.len() <= SYNCED_SINGLY;
         let fill_run = |(first, run): (usize, &[Item<'a>])| -> Vec<Outcome> {
-            let mut shelf = Shelf::new(hsm, purpose, Urgency::Recall)
-                .planning(run.iter().map(|item| &item.want.copy));
+            let mut shelf = Shelf::new(hsm, Urgency::Recall).planning(
+                run.iter()
+                    .filter(|item| item.want.origin != Origin::Marker)
+                    .map(|item| &item.want.copy),
+            );
             let fill = |(index, item): (usize, &Item<'_>)| {
                 noted.clone()?;
                 let mut outcome = fill_one(&mut shelf, item, &item.hidden(intent, index))?;
@@ -328,12 +335,16 @@ fn note_intent(hsm: &Hsm, id: Id, items: &[Item<'_>]) -> Result<()> {
 fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
     let Item { want, dir, acting, .. } = item;
     let disk = &*want.task.hsm.disk;
-    let mut filler =
-        Filler { disk, acting: *acting, report: want.task.report(), dropped: Vec::new() };
+    let mut filler = Filler::new(disk, *acting, want.task.report());
+    let in_tree = |tree: &Primary, members| {
+        Source::open(&images::tree::find(tree, &want.name)?, Options { members, leased: false })
+    };
     if matches!(want.placing, Placing::Attributes { .. }) {
-        let (member, ..) = shelf.fetch(&want.copy)?;
-        let status =
-            filler.finish(Handle::Open(std::os::fd::AsFd::as_fd(&**dir)), &member.entries[0])?;
+        let entry = match &want.tree {
+            Some((tree, _)) => in_tree(tree, false)?.entries.swap_remove(0),
+            None => shelf.fetch(&want.copy)?.0.entries[0].clone(),
+        };
+        let status = filler.finish(Handle::Open(std::os::fd::AsFd::as_fd(&**dir)), &entry)?;
         return Ok((Filled { status, file: None }, filler.dropped));
     }
     want.task.check()?;
@@ -350,11 +361,28 @@ fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
         }
         marker::discard(disk, dir, hidden)?;
     }
+    if want.origin == Origin::Marker {
+        let StoredCopy { permissions, modified, .. } = want.copy.clone();
+        let original = Entry { permissions, modified, accessed: modified, ..Entry::default() };
+        marker::create(dir, hidden, want.copy.id(), &original).doing(|| "make its marker")?;
+        return Ok((Filled { status: Status::at(&**dir, hidden)?, file: None }, Vec::new()));
+    }
+    if let Some((tree, reflinks)) = &want.tree {
+        let source = in_tree(tree, true)?;
+        return Ok((
+            filler.fill(dir, hidden, &source.entries, &mut Supply::Files(&source, *reflinks))?,
+            filler.dropped,
+        ));
+    }
     let mut copy = want.copy.clone();
     loop {
         let filled = shelf.fetch(&copy).and_then(|(member, reader, locator)| {
-            let filled =
-                filler.fill(dir, hidden, &member.entries, &mut reader.data(&member, &locator));
+            let filled = filler.fill(
+                dir,
+                hidden,
+                &member.entries,
+                &mut Supply::Copy(&mut reader.data(&member, &locator)),
+            );
             reader
                 .take_notes()
                 .into_iter()

@@ -9,11 +9,12 @@ use rustix::fs::{AtFlags, RenameFlags};
 
 use super::prepare::remember_link;
 use super::{Batch, Item, Links, Origin, Outcome, Placing};
+use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::functions::markers;
 use crate::hsm::{Directories, Hsm};
 use crate::job::Mention;
-use crate::ledger::{Intent, State, Tx, View};
+use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::name::CopyId;
 use crate::primary::attributes::Status;
 use crate::primary::{dir, marker};
@@ -133,12 +134,19 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
         tx.set_state(&want.name, want.copy.id(), State::Recalled, hsm.now())?;
     }
+    if want.origin == Origin::Marker {
+        let gone = || Cause::NoCopy.because("its migration copy has just been removed");
+        let (home, migration) = tx.migration_by_id(want.copy.id())?.ok_or_else(gone)?;
+        if migration.state != State::Migrated || migration.unclaimed.is_some() {
+            tx.set_state(&home, want.copy.id(), State::Migrated, hsm.now())?;
+        }
+    }
     let Some(to) = to else { return Ok(()) };
     if want.origin == Origin::RecallElsewhere {
         tx.rename(&want.name, &to)?;
     }
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
-        crate::catalog::records::returned(hsm, tx, &to, status, want.copy.id())?;
+        records::returned(hsm, tx, &to, status, want.copy.id())?;
     }
     // Otherwise its versions would go on ageing from a deletion that has been undone.
     if to == want.name && tx.backup_set(&to)?.newest.is_some_and(|newest| newest.deleted.is_some())
@@ -149,18 +157,19 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
     }
     let Some(dsn) = hsm.dsn_of(&to) else { return Ok(()) };
     let attributes = match want.origin {
-        Origin::Recall | Origin::RecallElsewhere => None,
-        Origin::Fetch => tx.get(&want.name.key())?,
-        Origin::Version { .. } => {
-            let mut versions = tx.versions(&want.name, &tx.backup_set(&want.name)?)?.into_iter();
-            versions
-                .find(|version| version.copy.id() == want.copy.id())
-                .and_then(|version| version.cataloged)
-                .map(|record| *record)
+        Origin::Fetch => {
+            tx.get(&want.name.key())?.map(|record| DataSetRecord { rolled_off: false, ..record })
         }
+        _ => want.cataloged.as_deref().cloned(),
     };
-    if attributes.is_some() {
-        tx.put(&to.key(), &crate::catalog::records::succeeding(hsm, &to, attributes, status));
+    if let Some(rolled_off) = attributes.as_ref().map(|record| record.rolled_off) {
+        let record = records::succeeding(hsm, &to, attributes, status);
+        let identity = if want.origin == Origin::Marker {
+            records::identity_of(want.copy.id())
+        } else {
+            record.identity
+        };
+        tx.put(&to.key(), &DataSetRecord { identity, rolled_off, ..record });
     }
     tx.catalog(&dsn, &to.volser)
 }
@@ -169,7 +178,9 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
 fn record_replaced(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, id: CopyId) -> Result<()> {
     let Some(name) = item.want.to.name() else { return Ok(()) };
     match tx.migration(&name, id)? {
-        Some(migration) if migration.copy.is_same_as(&item.want.copy) => {
+        Some(migration)
+            if migration.copy.is_same_as(&item.want.copy) && item.want.origin != Origin::Marker =>
+        {
             tx.set_state(&name, id, State::Recalled, hsm.now())
         }
         _ => Ok(()),
@@ -205,6 +216,7 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
                 });
             }
         }
+        Origin::Marker => return Ok(task.done(name, *mention, 0, 0)),
         Origin::Recall | Origin::Fetch => {}
     }
     task.done(name, *mention, copy.size, 0);

@@ -150,6 +150,8 @@ impl<'a> Preparer<'a> {
             {
                 stamp
             }
+            Origin::Marker if marker::read(dir, leaf) == Some(copy.id()) => return true,
+            Origin::Marker => None,
             _ if want.task.is_resumed() => None,
             _ => return false,
         };
@@ -173,6 +175,9 @@ impl<'a> Preparer<'a> {
         }
         if !status.is(copy.kind) || (status.is(FileKind::Regular) && status.size != copy.size) {
             return false;
+        }
+        if want.tree.is_some() {
+            return want.placing == Placing::Create && status.modified == copy.modified;
         }
         // With REPLACE the data is compared whatever the stamp says: it may have rotted.
         if want.placing == Placing::Create
@@ -205,7 +210,9 @@ impl<'a> Preparer<'a> {
             (Placing::Replace, _) => {
                 "a directory has its name, and arcd removes none; move that away"
             }
-            (_, Origin::Version { .. }) => "add REPLACE to overwrite it, or give NEWNAME or NEWDIR",
+            (_, Origin::Version { .. } | Origin::Marker) => {
+                "add REPLACE to overwrite it, or give NEWNAME or NEWDIR"
+            }
             (_, Origin::Recall) => {
                 "another file has taken its marker's place; fetch the migrated data with NEWNAME"
             }

@@ -128,6 +128,11 @@ impl Target {
         Ok(Self { to, from, kind })
     }
 
+    /// Each name goes to its own path beneath `root`.
+    pub fn beneath(root: Root) -> Self {
+        Self { to: Spot { root, path: Vec::new() }, from: Vec::new(), kind: Kind::Volume }
+    }
+
     /// Whether the caller chose the place, which is then written with the caller's rights.
     pub fn is_callers_choice(&self) -> bool {
         self.kind != Kind::Volume

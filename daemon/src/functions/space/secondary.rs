@@ -99,7 +99,7 @@ pub fn stop_of(container: &Container) -> Stop {
     match container.tier {
         Tier::Ml1 => Stop::Ml1,
         Tier::Ml2 => Stop::Ml2,
-        Tier::Cloud | Tier::Backup => Stop::Cloud,
+        Tier::Cloud | Tier::Backup | Tier::Dump => Stop::Cloud,
     }
 }
 

@@ -1,0 +1,60 @@
+//! `arcd rebuild` and `arcd extract`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use arcd_daemon::run::Options;
+use arcd_daemon::salvage::{self, Extracted};
+use arcd_parmlib::quote::printable;
+use arcd_proto::code;
+use clap::Args;
+
+#[derive(Args)]
+pub struct Extract {
+    /// Containers (ID.arc) and tapes (VOLSER.aws); give together the tapes that a file spans
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Put each file at DIR/VOLSER/PATH, overwriting nothing [default: only list them]
+    #[arg(long, value_name = "DIR")]
+    to: Option<PathBuf>,
+    /// The directory of the LABEL.key files, for what is encrypted
+    #[arg(long, value_name = "DIR", default_value = "keys")]
+    keys: PathBuf,
+    /// Print JSON Lines
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn rebuild(options: Options, from_media: bool) -> Result<u32> {
+    let rebuilt = salvage::rebuild(options, from_media)?;
+    rebuilt
+        .notes
+        .iter()
+        .flat_map(|note| note.lines())
+        .for_each(|line| say!("{}", printable(line.as_bytes())));
+    rebuilt
+        .warnings
+        .iter()
+        .for_each(|warning| eprintln!("warning: {}", printable(warning.as_bytes())));
+    Ok(if rebuilt.warnings.is_empty() { code::DONE } else { code::WARNING })
+}
+
+pub fn extract(arguments: &Extract) -> Result<u32> {
+    let mut outcome = code::DONE;
+    salvage::extract(&arguments.files, arguments.to.as_deref(), &arguments.keys, &mut |found| {
+        match found {
+            Ok(found) if arguments.json => {
+                say!("{}", serde_json::to_string(&found).unwrap_or_default());
+            }
+            Ok(Extracted { name, copy, purpose, size_bytes, copied, written }) => say!(
+                "{copied}  {purpose:9}  {copy:30}  {size_bytes:12}  {}",
+                written.unwrap_or(name)
+            ),
+            Err(fault) => {
+                eprintln!("arcd: {fault}");
+                outcome = code::FAILED;
+            }
+        }
+    })?;
+    Ok(outcome)
+}

@@ -1,0 +1,304 @@
+//! ABACKUP, and the expiry of the versions of aggregates.
+
+use std::collections::{BTreeMap, HashSet};
+
+use arcd_parmlib::config::Config;
+use arcd_parmlib::names::{ClassName, Target};
+use arcd_parmlib::quote::quoted;
+use arcd_parmlib::recovery::BackupAggregate;
+use arcd_parmlib::request::{BackupTarget, Delete, Selection};
+use arcd_parmlib::sms::Aggregate;
+use arcd_storage::container::FileKind;
+
+use crate::catalog::{generations, records};
+use crate::failure::{Cause, Result};
+use crate::functions::delete;
+use crate::functions::markers::{self, Selected};
+use crate::functions::scratch::{self, Precondition, Scratcher};
+use crate::hsm::{Directories, Hsm};
+use crate::images::{self, Item, Outlet, Packed};
+use crate::job::{Mention, Task};
+use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
+use crate::media::Pool;
+use crate::primary::walk::{Step, Walk};
+use crate::primary::{marker, source};
+use crate::report::Row;
+use crate::survey::Surveyor;
+
+struct Gatherer<'a> {
+    task: Task<'a>,
+    request: &'a BackupAggregate,
+    config: &'a Config,
+
+    /// The hashes of the names that have been taken, since the lists may overlap.
+    seen: HashSet<u128>,
+    setting: Setting,
+}
+
+fn of_aggregate(hsm: &Hsm, name: &str) -> Result<Vec<Image>> {
+    hsm.ledger.images(|image| image.kind == ImageKind::Aggregate && image.subject == name)
+}
+
+pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
+    let (hsm, config, name) = (task.hsm, task.hsm.config(), request.name.as_str());
+    let aggregate = config.sms.aggregate(name).ok_or_else(|| {
+        Cause::NotFound
+            .because(format!("sms.toml has no [aggregates.{name}]; after adding it, give SETSMS"))
+    })?;
+    let mut gatherer = Gatherer {
+        task,
+        request,
+        config: &config,
+        seen: HashSet::new(),
+        setting: Setting::default(),
+    };
+    if !request.execute {
+        return gatherer.gather(aggregate, &mut |item| Ok(list(task, &item)));
+    }
+    let (_series, earlier) =
+        (images::lock(hsm, &format!("aggregate {name}")), of_aggregate(hsm, name)?);
+    if earlier.iter().any(|image| super::is_own_work(task, image)) {
+        return Ok(());
+    }
+    let target =
+        request.target.clone().or_else(|| aggregate.cloud.clone().map(BackupTarget::Cloud));
+    let unit = request.unit.clone().unwrap_or_else(|| config.settings.aggregate_unit());
+    let outlet = Outlet {
+        pool: Pool::for_images(&config, target.as_ref(), &format!("*{name}"), Some(unit)),
+        codec: None,
+        stack: 1,
+    };
+    let image = Image {
+        number: images::next_number(&earlier),
+        ..Image::begin(hsm, ImageKind::Aggregate, name)
+    };
+    let image = images::make(task, &image, &outlet, |imager| {
+        gatherer.gather(aggregate, &mut |item| {
+            if request.output.is_some() {
+                list(task, &item);
+            }
+            imager.add(item)
+        })?;
+        let sms = crate::commands::sms::stored(hsm)?
+            .into_iter()
+            .map(|(name, bytes)| (name, bytes.into()))
+            .collect();
+        Ok(Setting { sms, instructions: aggregate.instructions.clone(), ..gatherer.setting })
+    })?;
+    // An application is recovered whole or not at all.
+    if task.report().totals().failed > 0 || image.tally.data_sets == 0 {
+        let why = if task.report().totals().failed > 0 {
+            "not all of it could be read, so no version is kept"
+        } else {
+            "it includes no data set"
+        };
+        return images::remove(hsm, &image, true).and(Err(Cause::NotEligible.because(why)));
+    }
+    super::announce(task, &image)?;
+    task.report().info("ARC9065I", format!("ITS CONTROL FILE IS {name}.C.C01V{:04}", image.number));
+    if request.deletes {
+        images::verify(hsm, &image).and_then(|()| delete_originals(task, &image, aggregate))?;
+    }
+    let kept = aggregate.versions.map_or(usize::MAX, |versions| versions.0 as usize - 1);
+    earlier.iter().skip(kept).try_for_each(|old| images::retire(task, old, true))
+}
+
+fn list(task: Task<'_>, item: &Item) {
+    let (label, volser) = (task.hsm.label(&item.found.name), item.found.name.volser.as_str());
+    let level = item.notes.tier.map_or("PRIMARY", Tier::name);
+    let (list, size) = (
+        if item.emptied { "ALLOCATE" } else { "INCLUDE" },
+        item.migrated.as_ref().map_or(item.found.status.size, |copy| copy.size),
+    );
+    let row = Row::new("aggregate_entry").line(format!(
+        "DSN={} VOLUME={volser} LEVEL={level} LIST={list} SIZE={size}",
+        quoted(&label)
+    ));
+    if item.counted {
+        task.report().row(
+            row.field("name", &label[..])
+                .field("volume", volser)
+                .field("level", level)
+                .field("list", list)
+                .field("size_bytes", size),
+        );
+    }
+}
+
+fn selection(names: &[String], aggregate: &Aggregate) -> Selection {
+    let targets =
+        names.iter().filter_map(|name| Target::parse(name.as_bytes(), None).ok()).collect();
+    Selection { targets, recurse: true, exclude: aggregate.exclude.clone(), ..Selection::default() }
+}
+
+impl Gatherer<'_> {
+    fn gather(
+        &mut self,
+        aggregate: &Aggregate,
+        take: &mut dyn FnMut(Item) -> Result<()>,
+    ) -> Result<()> {
+        let (task, hsm) = (self.task, self.task.hsm);
+        for (names, emptied) in [(&aggregate.allocate, true), (&aggregate.include, false)] {
+            for scope in task.scopes(&selection(names, aggregate)) {
+                let surveyor = Surveyor::new(hsm, self.config, &scope.volume);
+                for step in Walk::new(&scope, task.caller()) {
+                    task.check()?;
+                    let (found, counted) = match step {
+                        Step::Directory(found, _) if !scope.volume.holds_data_sets => {
+                            (found, false)
+                        }
+                        Step::DataSet(found) if found.status.kind.is_some() => (found, true),
+                        Step::Directory(..) | Step::DataSet(_) => continue,
+                        Step::MountPoint(name, why) => {
+                            task.mount_point(&name, scope.mention(&name), &why);
+                            continue;
+                        }
+                        Step::Failed(name, failure) => {
+                            task.fail(&name, &failure);
+                            continue;
+                        }
+                    };
+                    let name = found.name.clone();
+                    let mention = if self.config.settings.aggregates_list_all() {
+                        scope.mention(&name)
+                    } else {
+                        Mention::Quiet
+                    };
+                    match self.item(
+                        &surveyor,
+                        Item { emptied, needs_data: true, ..Item::new(found, mention, counted) },
+                    ) {
+                        Ok(item) => item.map_or(Ok(()), &mut *take)?,
+                        Err(failure) => task.fail(&name, &failure),
+                    }
+                }
+            }
+        }
+        task.check()
+    }
+
+    /// Completes an item, unless it is left out.
+    fn item(&mut self, surveyor: &Surveyor<'_>, mut item: Item) -> Result<Option<Item>> {
+        let (hsm, name) = (self.task.hsm, item.found.name.clone());
+        let hash = blake3::hash(&name.key());
+        if !self
+            .seen
+            .insert(u128::from_le_bytes(std::array::from_fn(|index| hash.as_bytes()[index])))
+        {
+            return Ok(None);
+        }
+        if !item.counted {
+            return Ok(Some(item));
+        }
+        let rules = match marker::of(&item.found) {
+            Some(id) => {
+                let (home, migration) = markers::entitled_record(hsm, &item.found, id)?;
+                item.notes.tier = Some(hsm.ledger.container(migration.copy.container)?.tier);
+                (item.notes.last_used, item.migrated) =
+                    (Some(migration.last_used), Some(migration.copy.clone()));
+                surveyor.migrated(&home, &migration)?.rules
+            }
+            None => surveyor.resident(&item.found)?.rules,
+        };
+        if !self.request.levels
+            [item.notes.tier.map_or(0, |tier| if tier == Tier::Ml1 { 1 } else { 2 })]
+        {
+            return Ok(None);
+        }
+        item.key = surveyor.key(&rules);
+        if surveyor.volume.holds_data_sets
+            && !self.setting.catalog_volumes.iter().any(|own| own == name.volser.as_str())
+        {
+            self.setting.catalog_volumes.push(name.volser.to_string());
+        }
+        let Some(dsn) = hsm.dsn_of(&name) else { return Ok(Some(item)) };
+        // The site that recovers it may have no routines to give it its classes.
+        let classes =
+            Some(rules.classes).filter(|classes| classes.iter().any(|class| !class.is_empty()));
+        item.notes.cataloged = Some(DataSetRecord {
+            classes,
+            ..records::of_data_set(hsm, &name)?.unwrap_or_default()
+        });
+        if let Some((base, _)) = dsn
+            .generation()
+            .filter(|(base, _)| !self.setting.groups.iter().any(|(own, _)| own == base.as_str()))
+        {
+            self.setting
+                .groups
+                .extend(generations::group(hsm, &base)?.map(|group| (base.to_string(), group)));
+        }
+        Ok(Some(item))
+    }
+}
+
+/// MOVE: deletes the data sets that still have the data that the image has of them.
+fn delete_originals(task: Task<'_>, image: &Image, aggregate: &Aggregate) -> Result<()> {
+    let (hsm, allocated) = (task.hsm, selection(&aggregate.allocate, aggregate));
+    let allocated: Vec<_> = task.scopes(&allocated).collect();
+    let (mut directories, mut scratcher, mut migrated) =
+        (Directories::new(hsm), Scratcher::new(task), Vec::new());
+    images::for_each(task, image, |Packed { name, copy, .. }| {
+        task.check()?;
+        let is_unit = hsm.volumes().primary(&name.volser)?.holds_data_sets;
+        if !(copy.kind == FileKind::Regular || (is_unit && copy.kind == FileKind::Directory))
+            || allocated.iter().any(|scope| scope.name.volser == name.volser && scope.covers(&name))
+        {
+            return Ok(());
+        }
+        let mut delete = || {
+            let Some(found) = directories.look_up(&name)?.found else { return Ok(()) };
+            let Some(id) = marker::of(&found) else {
+                scratch::check_expired(
+                    hsm,
+                    records::of_file(hsm, &hsm.ledger, &name, &found.status)?.expiry,
+                )?;
+                return scratcher.scratch(&found, Precondition::Equals(copy.digest));
+            };
+            let (name, migration) = markers::record_of(hsm, &found, id)?;
+            if migration.copy.digest != copy.digest {
+                return Err(source::changed());
+            }
+            Ok(migrated.push(Selected {
+                name,
+                migration,
+                marker: Some(found),
+                mention: Mention::Quiet,
+            }))
+        };
+        delete().unwrap_or_else(|failure| task.fail(&name, &failure));
+        // The deleter holds locks, so it does not outlast one batch.
+        if migrated.len() >= source::descriptor_limit() / 32 {
+            delete::selected(task, &Delete::default(), migrated.drain(..));
+        }
+        Ok(())
+    })?;
+    delete::selected(task, &Delete::default(), migrated);
+    scratcher.finish()
+}
+
+/// EXPIREBV ABARSVERSIONS.
+pub fn expire(
+    task: Task<'_>,
+    only: Option<&ClassName>,
+    keep: Option<u32>,
+    execute: bool,
+) -> Result<()> {
+    let (hsm, config, mut newer) = (task.hsm, task.hsm.config(), BTreeMap::<String, u32>::new());
+    for image in hsm.ledger.images(|image| {
+        image.kind == ImageKind::Aggregate && only.is_none_or(|only| only.as_str() == image.subject)
+    })? {
+        let (kept, count) = (
+            keep.or_else(|| Some(config.sms.aggregate(&image.subject)?.versions?.0)),
+            newer.entry(image.subject.clone()).or_default(),
+        );
+        *count += 1;
+        match kept.is_some_and(|kept| *count > kept) && !super::is_own_work(task, &image) {
+            true if execute => images::retire(task, &image, true)?,
+            true => task
+                .report()
+                .info("ARC9062I", format!("{} WOULD BE DELETED", images::dated(hsm, &image))),
+            false => {}
+        }
+    }
+    Ok(task.report().info("ARC0681I", "EXPIRE BACKUP VERSIONS ENDING"))
+}

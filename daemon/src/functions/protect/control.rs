@@ -1,0 +1,85 @@
+//! Backups of the control data sets to a medium, together with the site's configuration.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use arcd_parmlib::request::BackupTarget;
+use arcd_storage::disk;
+
+use crate::failure::{Cause, Result};
+use crate::hsm::Hsm;
+use crate::images::{self, Item, Outlet};
+use crate::job::{Mention, Task};
+use crate::ledger::{Image, ImageKind, Setting};
+use crate::media::Pool;
+use crate::name::Name;
+use crate::primary::dir::{Dir, shown};
+use crate::primary::walk::Found;
+use crate::site::DESCRIPTION_FILE;
+
+/// The volume under which the site's own files are listed.
+const SITE: &str = "SITE";
+
+pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
+    let (hsm, config) = (task.hsm, task.hsm.config());
+    if task.is_debugging() {
+        return Ok(());
+    }
+    let (_series, (usual, unit)) =
+        (images::lock(hsm, SITE), config.settings.control_backup_target());
+    task.report().info("ARC0740I", "CDS BACKUP STARTING");
+    let outlet = Outlet {
+        pool: Pool::for_images(&config, Some(target.unwrap_or(&usual)), "*CDS", unit),
+        codec: None,
+        stack: 1,
+    };
+    let earlier = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
+    let mut paths = vec![hsm.ledger.store().back_up()?, hsm.site.root.join(DESCRIPTION_FILE)];
+    paths.extend(
+        disk::list_directory(&hsm.site.root.join("parmlib"))?
+            .into_iter()
+            .filter(|path| path.is_file()),
+    );
+    let image = Image {
+        number: images::next_number(&earlier),
+        ..Image::begin(hsm, ImageKind::Control, SITE)
+    };
+    let image = images::make(task, &image, &outlet, |imager| {
+        paths
+            .iter()
+            .try_for_each(|path| imager.add(Item::new(find(hsm, path)?, Mention::Quiet, true)))
+            .map(|()| Setting::default())
+    })?;
+    // Only a backup that has been read back may roll another off.
+    let checked = images::verify(hsm, &image).and_then(|()| match image.tally.data_sets {
+        files if files == paths.len() as u64 => Ok(()),
+        _ => Err(Cause::Io.because("a file of the site could not be read")),
+    });
+    if let Err(failure) = checked {
+        return images::remove(hsm, &image, true).and(Err(failure));
+    }
+    super::announce(task, &image)?;
+    let surplus = earlier.iter().skip(config.settings.control_backups_kept().saturating_sub(1));
+    surplus.into_iter().try_for_each(|old| images::retire(task, old, true))?;
+    Ok(task.report().info("ARC0741I", "CDS BACKUP ENDING, STATUS=SUCCESSFUL"))
+}
+
+/// A file of the site, which may lie elsewhere behind a link.
+fn find(hsm: &Hsm, path: &Path) -> Result<Found> {
+    let missing = || {
+        Cause::NotFound
+            .because(format!("{} is missing, or is a link to a file of another name", shown(path)))
+    };
+    let real = path
+        .canonicalize()
+        .ok()
+        .filter(|real| real.file_name() == path.file_name())
+        .ok_or_else(missing)?;
+    let dir = Dir::open_root(real.parent().ok_or_else(missing)?, false)?;
+    let within = path.strip_prefix(&hsm.site.root).map_err(|_| missing())?;
+    let name = Name {
+        volser: SITE.parse().map_err(|_| missing())?,
+        path: within.as_os_str().as_bytes().into(),
+    };
+    Ok(Found { status: dir.look_up(name.leaf())?.ok_or_else(missing)?, dir, name })
+}

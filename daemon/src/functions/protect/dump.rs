@@ -1,0 +1,358 @@
+//! Dumps: making them, on command and automatically, choosing one, and their expiry.
+
+use std::sync::Arc;
+
+use arcd_parmlib::config::{Config, CycleKind, VolumeRole};
+use arcd_parmlib::names::{ClassName, Volser};
+use arcd_parmlib::quote::printable;
+use arcd_parmlib::recovery::{Dump, DumpChoice, DumpClass};
+use arcd_parmlib::request::{Recover, VersionChoice};
+use arcd_storage::Id;
+use arcd_storage::clock::Moment;
+use jiff::civil::Date;
+
+use super::unpack::{Holding, Unpacker};
+use crate::automatic::guard;
+use crate::catalog::records;
+use crate::failure::{Cause, Result};
+use crate::functions::restore::Target;
+use crate::functions::{space, versions};
+use crate::hsm::Hsm;
+use crate::images::{self, Imager, Item, Outlet};
+use crate::job::{Mention, Task};
+use crate::ledger::{DataSetRecord, Image, ImageKind, Notes, Setting, View};
+use crate::media::{self, Pool};
+use crate::name::Name;
+use crate::policy::Rulebook;
+use crate::primary::Primary;
+use crate::primary::walk::{Step, Walk};
+use crate::scope::{Reach, Scope};
+use crate::survey::{Measure, Surveyor};
+
+/// A dump class, as it applies to one dump.
+pub type Class = (ClassName, DumpClass);
+
+pub fn class(config: &Config, name: &ClassName) -> Result<Class> {
+    match config.dump_classes.get(name) {
+        Some(class) if class.disabled => {
+            Err(Cause::NotEligible.because(format!("dump class {name} is disabled")))
+        }
+        Some(class) => Ok((name.clone(), class.clone())),
+        None => Err(Cause::NotEligible
+            .because(format!("there is no dump class {name}; DEFINE DUMPCLASS({name}) makes one"))),
+    }
+}
+
+/// A primary volume, or a level 1 volume as if it were one.
+pub fn volume(hsm: &Hsm, volser: &Volser) -> Result<Arc<Primary>> {
+    let volumes = hsm.volumes();
+    match (hsm.config().volumes.get(volser).map(|added| added.role), volumes.paths.get(volser)) {
+        (Some(VolumeRole::Ml1 { .. }), Some(path)) => {
+            Ok(Primary::over(volser, path.clone(), false, hsm.site.id))
+        }
+        _ => volumes.primary(volser).cloned(),
+    }
+}
+
+pub fn run(task: Task<'_>, request: &Dump) -> Result<()> {
+    let (hsm, config) = (task.hsm, task.hsm.config());
+    let chosen = space::chosen_volumes(hsm, &config, &request.volumes, &request.groups, |book| {
+        book.dump_classes().is_some()
+    })?;
+    let given = |(name, changes): &Class| {
+        class(&config, name).map(|(name, class)| (name, changes.clone().over(class)))
+    };
+    let given: Vec<_> = request.classes.iter().map(given).collect::<Result<_>>()?;
+    for volser in chosen.iter().take_while(|_| !task.must_stop()) {
+        let dump_one = || {
+            let own = Rulebook::new(&config, volser, None).dump_classes().unwrap_or_default();
+            let mut classes = if given.is_empty() {
+                own.iter().map(|name| class(&config, name)).collect::<Result<_>>()?
+            } else {
+                given.clone()
+            };
+            if classes.is_empty() {
+                return Err(Cause::NotEligible
+                    .because("it has no dump class of its own; give DUMP(DUMPCLASS(name))"));
+            }
+            let made = of_volume(hsm, volser.as_str())?;
+            classes.retain(|(name, _)| {
+                !made
+                    .iter()
+                    .any(|image| image.class == name.as_str() && super::is_own_work(task, image))
+            });
+            dump_volume(task, volser, &classes, request.verbose)
+        };
+        dump_one().unwrap_or_else(|failure| task.job.fail(&[], volser.as_str(), &failure));
+    }
+    expire(task, |image| chosen.iter().any(|volser| volser.as_str() == image.subject))
+}
+
+/// Dumps a volume in those of its classes that are due on `date`.
+pub fn automatic(task: Task<'_>, volser: &Volser, date: Date) -> Result<()> {
+    let (hsm, config, made) = (task.hsm, task.hsm.config(), of_volume(task.hsm, volser.as_str())?);
+    let own = Rulebook::new(&config, volser, None).dump_classes().unwrap_or_default();
+    if let Some(name) = own.iter().find(|name| !config.dump_classes.contains_key(*name)) {
+        class(&config, name).map_or_else(|failure| task.job.fail_whole(&failure), drop);
+    }
+    let day = config.cycles.get(&CycleKind::Dump).map_or(1, |cycle| cycle.day(date));
+    let is_due = |(name, class): &Class| {
+        let least = if class.day.is_some() {
+            class.frequency_days.unwrap_or(0)
+        } else {
+            class.least_days_between()
+        };
+        let last = made.iter().find(|image| image.class == name.as_str() && image.pool.is_none());
+        !class.disabled
+            && (own.is_empty() || own.contains(name))
+            && class.day.is_none_or(|only| only == day)
+            && last.is_none_or(|last| hsm.days_since(last.created) >= least)
+    };
+    dump_volume(
+        task,
+        volser,
+        &config.dump_classes.clone().into_iter().filter(is_due).collect::<Vec<_>>(),
+        false,
+    )
+}
+
+fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool) -> Result<()> {
+    let (hsm, volume) = (task.hsm, volume(task.hsm, volser)?);
+    if classes.is_empty() {
+        return Ok(());
+    }
+    let names: Vec<_> = classes.iter().map(|(name, _)| name.as_str()).collect();
+    let debug = if task.is_debugging() { " (DEBUG)" } else { "" };
+    task.report().info(
+        "ARC0622I",
+        format!(
+            "FULL VOLUME DUMP STARTING ON VOLUME {volser} IN DUMP CLASS(ES) {}{debug}",
+            names.join(",")
+        ),
+    );
+    if task.is_debugging() {
+        return Ok(());
+    }
+    volume.open()?;
+    let pattern = Image::begin(hsm, ImageKind::Dump, volser.as_str());
+    dump(task, &Scope::whole(&volume, verbose), &pattern, classes, &|name| {
+        records::of_data_set(hsm, name)
+    })
+}
+
+/// Makes a copy like `pattern` in each class. The volume is read once, unless the first copy fails.
+pub fn dump(
+    task: Task<'_>,
+    scope: &Scope,
+    pattern: &Image,
+    classes: &[Class],
+    cataloged: &dyn Fn(&Name) -> Result<Option<DataSetRecord>>,
+) -> Result<()> {
+    let (hsm, config, mut first) = (task.hsm, task.hsm.config(), None);
+    for (name, class) in classes {
+        let expires = class.retention_days().map(|days| hsm.day(hsm.now()) + days);
+        let image =
+            Image { id: Id::generate(), class: name.to_string(), expires, ..pattern.clone() };
+        let outlet = Outlet {
+            pool: Pool::for_images(
+                &config,
+                class.target.as_ref(),
+                name.as_str(),
+                class.unit.clone(),
+            ),
+            codec: (class.zcompress == Some(true))
+                .then_some(hsm.site.description.compression.zcompress),
+            stack: class.stack.unwrap_or(1),
+        };
+        let made = match &first {
+            Some((original, codec)) if *codec == outlet.codec => {
+                images::duplicate(task, original, &image, &outlet)
+            }
+            _ => {
+                images::make(task, &image, &outlet, |imager| gather(task, imager, scope, cataloged))
+            }
+        };
+        match made {
+            Ok(image) => {
+                super::announce(task, &image)?;
+                class.disposition.iter().for_each(|text| {
+                    task.report()
+                        .info("ARC0637I", format!("{image}: {}", printable(text.as_bytes())));
+                });
+                first.get_or_insert((image, outlet.codec));
+            }
+            Err(failure) => {
+                task.job.fail(&[], &format!("{} IN CLASS {name}", pattern.subject), &failure);
+            }
+        }
+        task.check()?;
+    }
+    Ok(())
+}
+
+fn gather(
+    task: Task<'_>,
+    imager: &mut Imager<'_, '_>,
+    scope: &Scope,
+    cataloged: &dyn Fn(&Name) -> Result<Option<DataSetRecord>>,
+) -> Result<Setting> {
+    let (hsm, config) = (task.hsm, task.hsm.config());
+    // The classes of a copy pool's files are those of the files that they were copied from.
+    let surveyor = hsm
+        .volumes()
+        .primary
+        .get(&scope.name.volser)
+        .filter(|_| config.sms.names_keys())
+        .map(|volume| Surveyor::new(hsm, &config, volume));
+    for step in Walk::new(scope, task.caller()) {
+        match step {
+            Step::Directory(found, _) => imager.add(Item::new(found, Mention::Quiet, false))?,
+            Step::DataSet(found) if found.status.kind.is_none() => task.report().count_skipped(),
+            Step::DataSet(found) => {
+                let (record, mention) = (cataloged(&found.name)?, scope.mention(&found.name));
+                let key = surveyor.as_ref().and_then(|surveyor| {
+                    surveyor.key(
+                        &surveyor
+                            .assess(&found.name, Measure::of(&found).ok()?, record.as_ref())
+                            .rules,
+                    )
+                });
+                imager.add(Item {
+                    key,
+                    notes: Notes { cataloged: record, ..Notes::default() },
+                    ..Item::new(found, mention, true)
+                })?;
+            }
+            Step::MountPoint(name, why) => task.mount_point(&name, Mention::Quiet, &why),
+            Step::Failed(name, failure) if name == scope.name => return Err(failure),
+            Step::Failed(name, failure) => imager.omit(&name, &failure),
+        }
+    }
+    Ok(Setting::default())
+}
+
+/// The dumps of a volume, newest first.
+fn of_volume(hsm: &Hsm, volser: &str) -> Result<Vec<Image>> {
+    hsm.ledger.images(|image| image.kind == ImageKind::Dump && image.subject == volser)
+}
+
+/// Deletes the dumps that have expired, apart from each volume's last.
+pub fn expire(task: Task<'_>, wanted: impl Fn(&Image) -> bool) -> Result<()> {
+    let (hsm, config) = (task.hsm, task.hsm.config());
+    let all = hsm.ledger.images(|image| image.kind == ImageKind::Dump && wanted(image))?;
+    // The one that is best to have left: whole, then unexpired, then the newest.
+    let best = |subject: &str| {
+        all.iter()
+            .filter(|image| image.subject == subject)
+            .min_by_key(|image| (image.tally.omitted > 0, image.has_expired(hsm)))
+            .map(|image| image.id)
+    };
+    let due: Vec<_> = all
+        .iter()
+        .filter(|image| image.has_expired(hsm) && best(&image.subject) != Some(image.id))
+        .collect();
+    if task.is_debugging() || !guard::allows(task, due.len(), all.len(), "dumps")? {
+        return Ok(());
+    }
+    due.into_iter().try_for_each(|image| images::retire(task, image, frees_tapes(&config, image)))
+}
+
+pub fn frees_tapes(config: &Config, image: &Image) -> bool {
+    config
+        .dump_classes
+        .get(image.class.as_str())
+        .is_some_and(|class| class.auto_reuse == Some(true))
+}
+
+/// The dumps of a volume that fit a choice, newest first.
+pub fn choose(
+    hsm: &Hsm,
+    volser: &Volser,
+    choice: &DumpChoice,
+    as_of: Option<Moment>,
+) -> Result<Vec<Image>> {
+    let volser = choice.source.as_ref().unwrap_or(volser);
+    let mut all = of_volume(hsm, volser.as_str())?;
+    let mut generations: Vec<_> = all.iter().map(|image| image.generation).collect();
+    generations.dedup();
+    let lies_on = |image: &Image, tape: &Volser| {
+        images::tapes_of(hsm, image.id)
+            .is_ok_and(|tapes| tapes.iter().any(|own| own.volser == tape.as_str()))
+    };
+    all.retain(|image| {
+        choice.class.as_ref().is_none_or(|class| class.as_str() == image.class)
+            && choice
+                .generation
+                .is_none_or(|back| generations.get(back as usize) == Some(&image.generation))
+            && as_of.is_none_or(|then| image.created <= then)
+            && choice.tape.as_ref().is_none_or(|tape| lies_on(image, tape))
+    });
+    // Of the copies of one dump, one that is within reach goes first.
+    for copies in
+        all.chunk_by_mut(|a, b| a.generation == b.generation).filter(|copies| copies.len() > 1)
+    {
+        copies.sort_by_cached_key(|image| {
+            !hsm.ledger
+                .parts(image.id)
+                .is_ok_and(|parts| parts.iter().all(|part| media::probe(hsm, part).is_ok()))
+        });
+    }
+    all.dedup_by_key(|image| image.generation);
+    Some(all).filter(|all| !all.is_empty()).ok_or_else(|| {
+        Cause::NoCopy.because(format!("{volser} has no such dump; see LIST ALLDUMPS"))
+    })
+}
+
+/// Recovers a scope from a dump, if that is asked for or is newer than its backups. Returns whether
+/// it has dealt with the scope.
+pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Result<bool> {
+    let (hsm, config) = (task.hsm, task.hsm.config());
+    let as_of = match request.version {
+        Some(VersionChoice::Date(date, time)) => Some(versions::end_of(hsm, date, time)),
+        Some(_) if request.dump.is_some() => {
+            return Err(Cause::Unsupported.because("a dump is chosen by DUMPGENERATION or DATE"));
+        }
+        _ => None,
+    };
+    let dumps = match &request.dump {
+        Some(choice) => choose(hsm, &scope.name.volser, choice, as_of)?,
+        None if request.version.is_some() || !matches!(scope.reach, Reach::One) => {
+            return Ok(false);
+        }
+        None => {
+            let saved = hsm.ledger.backup_set(&scope.name)?.newest.map(|newest| newest.copy.copied);
+            let serves = |image: &Image| {
+                config
+                    .dump_classes
+                    .get(image.class.as_str())
+                    .is_some_and(|class| class.data_set_restore == Some(true))
+            };
+            of_volume(hsm, scope.name.volser.as_str())?
+                .into_iter()
+                .filter(|image| serves(image) && Some(image.created) > saved)
+                .collect()
+        }
+    };
+    if dumps.is_empty() || !task.may_read_tape() {
+        return Ok(!dumps.is_empty());
+    }
+    let unpacker = Unpacker::new(
+        task,
+        scope,
+        Target::new(task, scope, &request.destination)?,
+        request.replace,
+    );
+    // What has been deleted is only in the older dumps. A mask means what the newest has.
+    for image in
+        dumps.iter().take(if matches!(scope.reach, Reach::Mask(_)) { 1 } else { usize::MAX })
+    {
+        if unpacker.unpack(&Holding::Image(image), &|_| Ok(true))? > 0 {
+            task.report().info("ARC9063I", format!("{} HAS BEEN READ", images::dated(hsm, image)));
+            return Ok(true);
+        }
+    }
+    if request.dump.is_none() || matches!(scope.reach, Reach::Mask(_)) {
+        return Ok(request.dump.is_some());
+    }
+    Err(Cause::NoCopy.because("no such dump holds it; see LIST DUMPVOLUME DUMPCONTENTS"))
+}

@@ -1,0 +1,59 @@
+//! The functions that make images, and recover from them.
+
+mod abackup;
+mod arecover;
+pub mod control;
+pub mod dump;
+mod frbackup;
+mod frrecov;
+mod unpack;
+mod volume;
+
+use arcd_parmlib::recovery::Protection;
+
+use super::audit;
+use crate::failure::Result;
+use crate::job::Task;
+use crate::ledger::{Image, Tally};
+use crate::{images, size_text};
+
+pub use self::dump::recover as recover_from_dump;
+
+pub fn run<'a>(task: Task<'a>, work: &'a Protection) -> Result<()> {
+    match work {
+        Protection::Dump(request) => dump::run(task, request),
+        Protection::RecoverVolume(request) => volume::run(task, request),
+        Protection::BackupControl(target) => control::back_up(task, target.as_ref()),
+        Protection::BackupAggregate(request) => abackup::run(task, request),
+        Protection::RecoverAggregate(request) => arecover::run(task, request),
+        Protection::ExpireAggregates { name, keep, execute } => {
+            abackup::expire(task, name.as_ref(), *keep, *execute)
+        }
+        Protection::BackupPool(request) => frbackup::run(task, request),
+        Protection::RecoverPool(request) => frrecov::run(task, request),
+        Protection::DeletePool(request) => frbackup::delete(task, request),
+        Protection::Audit(request) => audit::run(task, request),
+    }
+}
+
+/// Says that an image is whole, and where it lies.
+fn announce(task: Task<'_>, image: &Image) -> Result<()> {
+    let (Tally { data_sets, bytes, omitted, .. }, places) =
+        (image.tally, images::places_of(task.hsm, image)?.join(","));
+    task.report().info(
+        "ARC9060I",
+        format!("{image} IS ON {places}: {data_sets} DATA SET(S), {}", size_text(bytes)),
+    );
+    if omitted > 0 {
+        task.report().warning(
+            "ARC9061I",
+            format!("{image} LACKS {omitted} DATA SET(S) OR DIRECTORIES THAT COULD NOT BE READ"),
+        );
+    }
+    Ok(())
+}
+
+/// Whether a request that is run again has made this image already.
+fn is_own_work(task: Task<'_>, image: &Image) -> bool {
+    task.is_resumed() && image.created >= task.job.submitted
+}

@@ -1,0 +1,285 @@
+//! Recovers a whole volume: from a dump, from backups and migration copies, or from both.
+
+use std::sync::Arc;
+
+use arcd_parmlib::quote::printable;
+use arcd_parmlib::recovery::RecoverVolume;
+use arcd_storage::Id;
+use arcd_storage::clock::Moment;
+use arcd_storage::dasd::Label;
+use arcd_storage::medium::Placement;
+
+use super::dump;
+use super::unpack::{Holding, Unpacker};
+use crate::catalog::records;
+use crate::failure::{Cause, Result};
+use crate::functions::restore::{self, Root, Target};
+use crate::functions::{markers, moves, versions};
+use crate::hsm::Hsm;
+use crate::images::{self, Packed};
+use crate::job::Task;
+use crate::ledger::{
+    BackupSet, Container, Image, LastRebuild, Migration, Notes, State, Version, View,
+};
+use crate::media;
+use crate::name::Name;
+use crate::primary::Primary;
+use crate::primary::dir::{Dir, shown};
+use crate::salvage::{Medium, Strays};
+use crate::scope::Scope;
+
+/// The last thing that is known to have happened to a name.
+enum Latest {
+    Version(Box<Version>),
+    Migrated(Box<Migration>),
+    Deleted(Moment),
+}
+
+/// What the control data sets know of the time between a dump and some moment.
+struct History<'a> {
+    hsm: &'a Hsm,
+    after: Option<Moment>,
+    as_of: Moment,
+}
+
+pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
+    let (hsm, source) = (task.hsm, dump::volume(task.hsm, &request.volume)?);
+    let target = request
+        .target
+        .as_ref()
+        .map_or_else(|| Ok(Arc::clone(&source)), |volser| dump::volume(hsm, volser))?;
+    let is_primary = |volume: &Primary| hsm.volumes().primary.contains_key(&volume.volser);
+    if target.holds_data_sets != source.holds_data_sets
+        || (target.volser != source.volser && !(is_primary(&source) && is_primary(&target)))
+    {
+        return Err(Cause::NotEligible.because(format!(
+            "{} is another kind of volume than {}",
+            target.volser, source.volser
+        )));
+    }
+    let dated = request.date.map(|date| versions::end_of(hsm, date, None));
+    let image = request
+        .dump
+        .as_ref()
+        .map(|choice| dump::choose(hsm, &source.volser, choice, dated))
+        .transpose()?
+        .map(|mut all| all.swap_remove(0));
+    let scope = Scope::whole(&source, request.verbose);
+    if image.is_none()
+        && hsm.ledger.scan::<BackupSet>(&scope.key_prefix()).next().is_none()
+        && hsm.ledger.scan::<Migration>(&scope.key_prefix()).next().is_none()
+    {
+        return Err(Cause::NoCopy.because(
+            "nothing of it has been backed up or migrated; if it has a dump, add FROMDUMP",
+        ));
+    }
+    bring_online(task, &target, request.replace)?;
+    if let Some(image) = &image {
+        task.report().info("ARC9063I", format!("{} IS BEING READ", images::dated(hsm, image)));
+        if image.tally.omitted > 0 {
+            task.report().warning("ARC9061I", format!("{image} LACKS {} DATA SET(S); RECOVER with the volume's path and RECURSE adds those that have a backup", image.tally.omitted));
+        }
+    }
+    if let Some(image) = image.as_ref().filter(|_| !is_primary(&source)) {
+        return level1(task, &scope, image, request.replace);
+    }
+    let unpacker = Unpacker::new(
+        task,
+        &scope,
+        Target::beneath(Root::Volume(target.volser.clone())),
+        request.replace,
+    );
+    // A backup that meets the volume half recovered must not make the rest count as deleted.
+    let history = History {
+        hsm,
+        after: image.as_ref().map(|image| image.created),
+        as_of: dated.unwrap_or(Moment(i64::MAX)).min(task.job.submitted),
+    };
+    let is_current = |packed: &Packed| Ok(!request.incremental || history.leaves(packed)?);
+    let dumped = image.as_ref().map(Holding::Image);
+    let mut outcome =
+        dumped.as_ref().map_or(Ok(()), |dumped| unpacker.files(dumped, &is_current).map(drop));
+    if request.incremental {
+        outcome = outcome.and_then(|()| history.apply(&unpacker, &scope, false));
+    }
+    outcome =
+        outcome.and(dumped.map_or(Ok(()), |dumped| unpacker.directories(&dumped, &is_current)));
+    if request.incremental {
+        outcome = outcome.and(history.apply(&unpacker, &scope, true));
+    }
+    markers::follow(hsm, &Scope::whole(&target, false), task.caller());
+    outcome
+}
+
+/// Labels a directory that stands in for a lost volume.
+pub fn bring_online(task: Task<'_>, volume: &Primary, replace: bool) -> Result<()> {
+    if Label::read(&volume.root)?.is_some() {
+        return volume.open().map(drop);
+    }
+    let path = shown(&volume.root);
+    let root = Dir::open_root(&volume.root, true).map_err(|failure| {
+        Cause::Offline.because(format!("{failure}; create it, or mount its new file system"))
+    })?;
+    if !replace && root.list(b"")?.0.iter().any(|(leaf, _)| leaf != b"lost+found") {
+        return Err(Cause::Offline.because(format!(
+            "{path} has no label and is not empty; if it is to be {}, add REPLACE",
+            volume.volser
+        )));
+    }
+    Label::new(volume.volser.as_str(), task.hsm.site.id).write(&*task.hsm.disk, &volume.root)?;
+    Ok(task.report().note("ARC9063I", format!("{path} has been labelled {}", volume.volser)))
+}
+
+/// Puts back those containers of a level 1 volume that are still needed.
+fn level1(task: Task<'_>, scope: &Scope, image: &Image, replace: bool) -> Result<()> {
+    let (hsm, volser) = (task.hsm, &scope.name.volser);
+    let unpacker =
+        Unpacker::new(task, scope, Target::beneath(Root::Directory(scope.volume.open()?)), replace);
+    let is_here = |container: &Container| matches!(&container.placement, Placement::Dasd { volser: own } if own == volser.as_str());
+    // Records that were rebuilt without this volume cannot tell what is no longer needed.
+    let takes_all = hsm.ledger.get(&[])?.is_some_and(|LastRebuild(when)| when > image.created);
+    unpacker.files(&Holding::Image(image), &|packed| {
+        let id = std::str::from_utf8(&packed.name.path)
+            .ok()
+            .and_then(|leaf| leaf.strip_suffix(".arc")?.parse::<Id>().ok());
+        Ok(id
+            .map(|id| hsm.ledger.get(&id.0))
+            .transpose()?
+            .flatten()
+            .as_ref()
+            .map_or(takes_all && id.is_some(), is_here))
+    })?;
+    media::disk_volume(hsm, volser.as_str())?.measure()?;
+    if takes_all {
+        let (strays, faults) =
+            Strays::find(hsm, &|medium, name| medium == Medium::Disk && name == volser.as_str());
+        let texts = faults.into_iter().map(|fault| fault.text).chain(strays.take_all(hsm));
+        texts.for_each(|text| task.report().warning("ARC9061I", printable(text.as_bytes())));
+        hsm.ledger.sync()?;
+    }
+    let lost = moves::containers(hsm, |container| {
+        Ok(is_here(container) && media::probe(hsm, container).is_err())
+    })?
+    .len();
+    if lost > 0 {
+        task.report().warning("ARC9061I", format!("{lost} CONTAINER(S) OF {volser} ARE NEWER THAN THE DUMP; AUDIT MEDIACONTROLS VOLUMES({volser}) FIX makes them anew from backups"));
+    }
+    Ok(())
+}
+
+impl History<'_> {
+    fn latest(&self, name: &Name) -> Result<Option<Latest>> {
+        let ledger = &self.hsm.ledger;
+        let version = ledger
+            .versions(name, &ledger.backup_set(name)?)?
+            .into_iter()
+            .find(|version| version.copy.copied <= self.as_of);
+        let mut migrations = ledger.migrations(name)?;
+        migrations.retain(|migration| {
+            migration.state != State::Discarded && migration.copy.copied <= self.as_of
+        });
+        let migrated_at = |migration: &Migration| {
+            if migration.state == State::Migrated && migration.since <= self.as_of {
+                migration.since
+            } else {
+                migration.copy.copied
+            }
+        };
+        let migration = migrations.into_iter().max_by_key(migrated_at);
+        let deleted = version
+            .as_ref()
+            .and_then(|version| version.deleted)
+            .filter(|&deleted| deleted <= self.as_of);
+        let (mut saved, mut moved) = (
+            version.as_ref().map(|version| version.copy.copied),
+            migration.as_ref().map(migrated_at),
+        );
+        // With the same data in both, it comes back as it last was.
+        if let Some((_, migration)) =
+            version.as_ref().zip(migration.as_ref()).filter(|(v, m)| v.copy.digest == m.copy.digest)
+        {
+            let later = saved.max(moved);
+            (saved, moved) =
+                if migration.state == State::Migrated { (None, later) } else { (later, None) };
+        }
+        let events = [
+            (saved, version.map(|version| Latest::Version(version.into()))),
+            (moved, migration.map(|migration| Latest::Migrated(migration.into()))),
+            (deleted, deleted.map(Latest::Deleted)),
+        ];
+        Ok(events
+            .into_iter()
+            .filter(|(when, _)| *when > self.after)
+            .max_by_key(|(when, _)| *when)
+            .and_then(|(_, event)| event))
+    }
+
+    /// Whether what a dump holds is still the last that is known of its name.
+    fn leaves(&self, packed: &Packed) -> Result<bool> {
+        let record =
+            packed.marker.map(|id| self.hsm.ledger.migration_by_id(id)).transpose()?.flatten();
+        Ok(match self.latest(&packed.name)? {
+            None => !record.is_some_and(|(_, migration)| {
+                migration.state == State::Discarded && migration.since <= self.as_of
+            }),
+            Some(Latest::Deleted(when)) => when < packed.copy.copied,
+            Some(_) => false,
+        })
+    }
+
+    /// Restores what is newer than the dump: the data sets, or else the attributes of directories.
+    fn apply(&self, unpacker: &Unpacker<'_, '_>, scope: &Scope, attributes: bool) -> Result<()> {
+        let (task, ledger, prefix, mut deleted) =
+            (unpacker.task, &self.hsm.ledger, scope.key_prefix(), 0);
+        let saved =
+            ledger.scan::<BackupSet>(&prefix).named().map(|row| row.map(|(name, _)| (name, None)));
+        let migrated = ledger
+            .scan::<Migration>(&prefix)
+            .named()
+            .map(|row| row.map(|(name, migration)| (name, Some(migration.copy.id()))));
+        restore::run(self.hsm, |restorer| {
+            for row in saved.chain(migrated.take_while(|_| !attributes)) {
+                let (name, marker) = row?;
+                if !attributes {
+                    task.check()?;
+                }
+                let (copy, notes) = match self.latest(&name)?.filter(|_| scope.covers(&name)) {
+                    Some(Latest::Version(version)) if marker.is_none() => {
+                        let (cataloged, unserialized) = (
+                            version.cataloged.map(|record| *record),
+                            version.unserialized.then_some(true),
+                        );
+                        (version.copy, Notes { cataloged, unserialized, ..Notes::default() })
+                    }
+                    Some(Latest::Migrated(migration)) if marker == Some(migration.copy.id()) => (
+                        migration.copy,
+                        Notes {
+                            cataloged: records::of_data_set(self.hsm, &name)?,
+                            ..Notes::default()
+                        },
+                    ),
+                    latest => {
+                        deleted += u64::from(
+                            marker.is_none() && matches!(latest, Some(Latest::Deleted(_))),
+                        );
+                        continue;
+                    }
+                };
+                let packed = Packed { name: name.clone(), copy, notes, version: 0, marker };
+                if !attributes || unpacker.is_directory(&packed) {
+                    let want = unpacker
+                        .want(packed, None)
+                        .map(|want| if attributes { unpacker.attributes(want) } else { want });
+                    want.map_or_else(
+                        |failure| task.fail(&name, &failure),
+                        |want| restorer.add(want),
+                    );
+                }
+            }
+            if deleted > 0 && !attributes {
+                task.report().note("ARC9015I", format!("{deleted} name(s) had been deleted by the last backup, and are left out; an earlier DATE brings them back"));
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,177 @@
+//! Images: writing them, reading them, and removing them. `ledger::images` says what one is.
+
+mod read;
+pub mod tree;
+mod write;
+
+use std::collections::BTreeMap;
+
+use arcd_parmlib::settings::TapeKind;
+use arcd_storage::Id;
+use arcd_storage::clock::Moment;
+use arcd_storage::tape::{Mark, Tape, Usage};
+
+use crate::exits::{self, Exit};
+use crate::failure::Result;
+use crate::functions::tapes;
+use crate::hsm::Hsm;
+use crate::job::Task;
+use crate::ledger::{Container, Image, ImageKind, Migration, Tally, View};
+use crate::locks::Lock;
+use crate::media::{self, ttoc};
+use crate::name::Name;
+
+pub use self::read::{Packed, for_each, manifest, members, verify};
+pub use self::write::{Imager, Item, Outlet, duplicate, make};
+
+impl Image {
+    /// An image that this daemon begins now.
+    pub fn begin(hsm: &Hsm, kind: ImageKind, subject: &str) -> Self {
+        let id = Id::generate();
+        Self {
+            id,
+            kind,
+            subject: subject.into(),
+            created: hsm.now(),
+            site: hsm.site.id,
+            generation: id,
+            class: String::new(),
+            expires: None,
+            number: 0,
+            pool: None,
+            tally: Tally::default(),
+            unfinished: Some(hsm.run),
+        }
+    }
+
+    pub fn has_expired(&self, hsm: &Hsm) -> bool {
+        self.expires.is_some_and(|day| day <= hsm.day(hsm.now()))
+    }
+}
+
+/// The number after the highest that these images have.
+pub fn next_number(images: &[Image]) -> u32 {
+    images.iter().map(|image| image.number).max().unwrap_or(0).saturating_add(1)
+}
+
+/// Keeps others from making or removing images of the same series meanwhile. Take it before any
+/// lock on a data set, and that of a class of tapes after any other.
+pub fn lock<'h>(hsm: &'h Hsm, series: &str) -> Lock<'h> {
+    hsm.locks.acquire(&format!("images of {series}"), || {})
+}
+
+/// The tapes on which an image lies, in order.
+pub fn tapes_of(hsm: &Hsm, image: Id) -> Result<Vec<Tape>> {
+    let parts = hsm.ledger.parts(image)?;
+    let mut ids: Vec<_> =
+        parts.iter().flat_map(ttoc::segments).map(|segment| segment.tape).collect();
+    ids.dedup();
+    Ok(ids.into_iter().filter_map(|id| hsm.media.library.tape(id)).collect())
+}
+
+/// The disks, tapes or cloud on which an image lies.
+pub fn places_of(hsm: &Hsm, image: &Image) -> Result<Vec<String>> {
+    if image.kind == ImageKind::Tree {
+        return Ok(vec![image.class.clone()]);
+    }
+    let mut places: Vec<_> =
+        hsm.ledger.parts(image.id)?.iter().flat_map(|part| media::place_of(hsm, part).1).collect();
+    places.dedup();
+    Ok(places)
+}
+
+pub fn on_tape(hsm: &Hsm, tape: Id) -> Result<Vec<Image>> {
+    let mut ids = Vec::new();
+    for id in ttoc::containers_on(hsm, tape)? {
+        ids.extend(
+            hsm.ledger
+                .get::<Container>(&id.0)?
+                .and_then(|container| Some(container.header.part?.image)),
+        );
+    }
+    hsm.ledger.images(|image| ids.contains(&image.id))
+}
+
+/// Removes an image. With `frees_tapes`, the dump tapes that it leaves empty are freed.
+pub fn remove(hsm: &Hsm, image: &Image, frees_tapes: bool) -> Result<()> {
+    if image.kind == ImageKind::Tree {
+        // Its record goes last, so that a removal that is cut short is finished at the next start.
+        let hidden = Image { unfinished: Some(Id::default()), pool: None, ..image.clone() };
+        tree::directory(hsm, image)?;
+        hsm.ledger.commit(|tx| Ok(tx.put(&image.id.0, &hidden)))?;
+        tree::remove(hsm, image)?;
+    }
+    let used = tapes_of(hsm, image.id)?;
+    hsm.ledger.commit(|tx| tx.remove_image(image.id))?;
+    for tape in used.iter().filter(|tape| frees_tapes && matches!(tape.usage, Usage::Dump(_))) {
+        if ttoc::containers_on(hsm, tape.id)?.is_empty() {
+            hsm.media.library.mark(tape.id, Mark::Full, true)?;
+            tapes::erase(hsm, tape, hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied)
+                .unwrap_or_else(|failure| {
+                    tracing::warn!("tape {} is not freed: {failure}", tape.volser);
+                });
+        }
+    }
+    media::reap(hsm)
+}
+
+/// Removes an image for its age or its number, and says so.
+pub fn retire(task: Task<'_>, image: &Image, frees_tapes: bool) -> Result<()> {
+    remove(task.hsm, image, frees_tapes)?;
+    Ok(task.report().info("ARC9062I", format!("{} IS DELETED", dated(task.hsm, image))))
+}
+
+pub fn dated(hsm: &Hsm, image: &Image) -> String {
+    format!("{image}, MADE {},", hsm.local(image.created).strftime("%Y/%m/%d %H:%M:%S"))
+}
+
+/// Removes what earlier runs began and did not finish.
+pub fn remove_unfinished(hsm: &Hsm) -> Result<()> {
+    let mut resumed = Vec::new();
+    for image in hsm.ledger.scan::<Image>(&[]).values() {
+        let image = image?;
+        if image.unfinished.is_none_or(|run| run == hsm.run) {
+            continue;
+        }
+        if let Some(pool) = image
+            .pool
+            .as_ref()
+            .filter(|pool| image.kind == ImageKind::Tree && !resumed.contains(&pool.name))
+        {
+            // Its applications may still be waiting.
+            resumed.push(pool.name.clone());
+            let called = exits::require(hsm, Exit::Resume, serde_json::json!({"pool": pool.name}));
+            called.map_or_else(|failure| tracing::error!("ARC0535I {failure}"), drop);
+        }
+        remove(hsm, &image, true).unwrap_or_else(|failure| {
+            tracing::warn!("an unfinished image is not removed yet: {failure}");
+        });
+    }
+    Ok(())
+}
+
+/// When each volume was dumped or copied. An image holds markers, so the copies that they stood for
+/// stay as long as it does.
+pub struct Pins(BTreeMap<String, Vec<(Moment, Moment)>>);
+
+impl Pins {
+    pub fn read(hsm: &Hsm) -> Result<Self> {
+        let mut pins = BTreeMap::<_, Vec<_>>::new();
+        for image in hsm.ledger.scan::<Image>(&[]).values() {
+            let image = image?;
+            if matches!(image.kind, ImageKind::Dump | ImageKind::Tree) {
+                let ended = image.tally.ended.unwrap_or(Moment(i64::MAX));
+                pins.entry(image.subject).or_default().push((image.created, ended));
+            }
+        }
+        Ok(Self(pins))
+    }
+
+    /// Whether a data set that is no longer migrated was so while an image was made.
+    pub fn hold(&self, name: &Name, migration: &Migration) -> bool {
+        let overlaps = |&(began, ended): &(Moment, Moment)| {
+            migration.copy.copied <= ended && began <= migration.since
+        };
+        self.0.get(name.volser.as_str()).is_some_and(|times| times.iter().any(overlaps))
+    }
+}

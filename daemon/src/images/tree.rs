@@ -1,0 +1,291 @@
+//! The versions of a copy pool that are on disk. Each volume's is a tree of plain files, in a
+//! private directory of that volume or of a target.
+
+use std::collections::HashMap;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::quote::quoted;
+use arcd_parmlib::recovery::Reflinks;
+use arcd_storage::clock::{Clock, Moment, SystemClock};
+use arcd_storage::container::Entry;
+use arcd_storage::dasd::Label;
+use arcd_storage::{Context, cds, disk};
+use rustix::fs::{self, AtFlags};
+
+use crate::catalog::records;
+use crate::failure::{Cause, Failure, Result};
+use crate::hsm::Hsm;
+use crate::job::Task;
+use crate::ledger::{Image, Manifest};
+use crate::name::Name;
+use crate::primary::attributes::{Handle, Status};
+use crate::primary::dir::{self, Dir, Opener, shown};
+use crate::primary::fill::{self, Filler, Supply};
+use crate::primary::source::{self, Options, Source};
+use crate::primary::walk::{Found, Step, Walk};
+use crate::primary::{Primary, marker, os};
+use crate::rights::{Acting, Caller};
+use crate::scope::Scope;
+
+const POOLS: &str = ".arcd-pools";
+const MANIFEST: &str = ".arcd-image";
+/// A change is dated by a clock that may lag by this much.
+pub const TICK: Duration = Duration::from_millis(20);
+/// Past this many files with several names, further ones become separate files.
+const MOST_LINKED_FILES: usize = 1_000_000;
+
+/// The directory of the trees that a volume holds, if that is online.
+fn holder(hsm: &Hsm, volser: &str) -> Result<PathBuf> {
+    let volumes = hsm.volumes();
+    let path = volumes
+        .paths
+        .get(volser)
+        .ok_or_else(|| Cause::Offline.because(format!("volume {volser} is not in arcd.toml")))?;
+    Label::new(volser, hsm.site.id).expect_at(path)?;
+    let pools = path.join(POOLS);
+    // Where anyone may create a name, someone may have taken this one.
+    match pools.symlink_metadata() {
+        Ok(found)
+            if !found.is_dir()
+                || found.uid() != Caller::daemon().uid
+                || found.mode() & 0o077 != 0 =>
+        {
+            Err(Cause::Denied.because(format!(
+                "{} is not a private directory of arcd's; move it away",
+                shown(&pools)
+            )))
+        }
+        _ => Ok(pools),
+    }
+}
+
+pub fn directory(hsm: &Hsm, image: &Image) -> Result<PathBuf> {
+    Ok(holder(hsm, &image.class)?.join(image.id.to_string()))
+}
+
+/// Opens the directory of the trees of a volume, creating it if need be.
+pub fn open_holder(hsm: &Hsm, volser: &str) -> Result<Arc<Dir>> {
+    disk::create_private_directory(&holder(hsm, volser)?)?;
+    Dir::open_root(&holder(hsm, volser)?, false)
+}
+
+/// A tree, as a volume.
+pub fn view(hsm: &Hsm, image: &Image, volume: &Primary) -> Result<Arc<Primary>> {
+    Ok(Primary::over(&volume.volser, directory(hsm, image)?, volume.holds_data_sets, hsm.site.id))
+}
+
+pub fn find(tree: &Primary, name: &Name) -> Result<Found> {
+    let dir = Opener::new(Dir::open_root(&tree.root, false)?).open(name.parent_path())?;
+    let status = dir
+        .look_up(name.leaf())?
+        .ok_or_else(|| Cause::Damaged.because("it has gone from the version"))?;
+    Ok(Found { dir, name: name.clone(), status })
+}
+
+pub fn remove(hsm: &Hsm, image: &Image) -> Result<()> {
+    let holder = open_holder(hsm, &image.class)?;
+    hsm.disk.remove_file(&directory(hsm, image)?.join(MANIFEST))?;
+    marker::discard(&*hsm.disk, &holder, image.id.to_string().as_bytes())
+}
+
+pub fn manifest(directory: &Path) -> Result<Manifest> {
+    let path = directory.join(MANIFEST);
+    Ok(cds::decode_value(&std::fs::read(&path).doing(|| format!("read {}", shown(&path)))?)?)
+}
+
+/// The whole trees that lie on a volume, whether recorded or not.
+pub fn discover(hsm: &Hsm, volser: &Volser) -> Vec<Image> {
+    let paths =
+        holder(hsm, volser.as_str()).ok().and_then(|pools| disk::list_directory(&pools).ok());
+    let found = paths.iter().flatten().filter_map(|path| Some((path, manifest(path).ok()?.image)));
+    found
+        .filter(|(path, image)| directory(hsm, image).is_ok_and(|own| own == **path))
+        .map(|(_, image)| image)
+        .collect()
+}
+
+/// Makes a tree durable, and then says in it that it is whole.
+pub fn seal(hsm: &Hsm, manifest: &Manifest, root: &Entry) -> Result<()> {
+    let path = directory(hsm, &manifest.image)?;
+    let dir = Dir::open_root(&path, false)?;
+    Label::new(&manifest.image.subject, hsm.site.id).write(&*hsm.disk, &path)?;
+    dir::sync(&*hsm.disk, std::iter::once(&dir), true)?;
+    hsm.disk.replace_file(&path.join(MANIFEST), &cds::encode_value(manifest))?;
+    Handle::Open(dir.as_fd()).apply(root, &mut Vec::new())?;
+    dir::sync(&*hsm.disk, std::iter::once(&dir), false)
+}
+
+/// Copies volumes into trees, and watches whether they keep still.
+pub struct Copier<'a> {
+    task: Task<'a>,
+    filler: Filler<'a>,
+    reflinks: Reflinks,
+    /// Whether the applications have said that their open files are at rest.
+    quiesced: bool,
+    began: Moment,
+    /// The first thing that may have changed since then.
+    pub unsteady: Option<Name>,
+}
+
+/// A directory that is being copied.
+struct Level {
+    from: Found,
+    to: Arc<Dir>,
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(task: Task<'a>, reflinks: Reflinks, quiesced: bool) -> Self {
+        let began = SystemClock.now();
+        std::thread::sleep(TICK);
+        Self {
+            task,
+            filler: Filler::new(&*task.hsm.disk, Acting::Daemon, task.report()),
+            reflinks,
+            quiesced,
+            began,
+            unsteady: None,
+        }
+    }
+
+    /// Whether blocks have been copied since the last call.
+    pub fn take_copied(&mut self) -> bool {
+        std::mem::take(&mut self.filler.copied)
+    }
+
+    fn watch(&mut self, name: &Name, source: &Source) {
+        let has_changed = |status: &Status| {
+            // Some file systems count in seconds, or in twos.
+            let lag_nanos = if status.changed.nanos == 0 { 2_000_000_000 } else { 0 };
+            Moment::from(status.changed).0.saturating_add(lag_nanos) > self.began.0
+        };
+        if self.unsteady.is_none()
+            && (source.parts.iter().any(|part| has_changed(&part.status))
+                || !source.is_unchanged()
+                || (!self.quiesced && source.is_being_written()))
+        {
+            self.unsteady = Some(name.clone());
+        }
+    }
+
+    /// Copies a volume, and returns the attributes of its root, which [`seal`] sets.
+    pub fn copy(&mut self, volume: &Arc<Primary>, manifest: &mut Manifest) -> Result<Entry> {
+        let (task, hsm, scope) = (self.task, self.task.hsm, Scope::whole(volume, false));
+        let root = fill::create_directory(
+            &open_holder(hsm, &manifest.image.class)?,
+            manifest.image.id.to_string().as_bytes(),
+        )?;
+        let (mut levels, mut links, tally) =
+            (Vec::<Level>::new(), HashMap::new(), &mut manifest.image.tally);
+        for step in Walk::new(&scope, task.caller()) {
+            task.check()?;
+            let (found, is_directory) = match step {
+                Step::Directory(found, _) => (found, true),
+                Step::DataSet(found) if found.status.kind.is_some() => (found, false),
+                Step::DataSet(_) | Step::MountPoint(..) => continue,
+                Step::Failed(name, failure) => return Err(self.about(&name, &failure)),
+            };
+            while let Some(done) = levels.pop_if(|level| !level.from.name.contains(&found.name)) {
+                self.close(&done)?;
+            }
+            let Some(parent) = levels.last().map(|level| Arc::clone(&level.to)) else {
+                levels.push(Level { from: found, to: Arc::clone(&root) });
+                continue;
+            };
+            if is_directory {
+                levels.push(Level {
+                    to: fill::create_directory(&parent, found.leaf())?,
+                    from: found,
+                });
+                continue;
+            }
+            if let Some(bytes) = self
+                .data_set(&found, &parent, &mut links)
+                .map_err(|failure| self.about(&found.name, &failure))?
+            {
+                (tally.data_sets, tally.bytes) = (tally.data_sets + 1, tally.bytes + bytes);
+                task.report().count_done(bytes, 0);
+                let record = records::of_data_set(hsm, &found.name)?;
+                manifest
+                    .setting
+                    .cataloged
+                    .extend(record.map(|record| (found.name.path.clone().into(), record)));
+            }
+        }
+        tally.ended = Some(hsm.now());
+        levels.iter().rev().try_fold(Entry::default(), |_, level| self.close(level))
+    }
+
+    fn about(&self, name: &Name, failure: &Failure) -> Failure {
+        failure.cause.because(format!("{}: {failure}", quoted(&self.task.hsm.label(name))))
+    }
+
+    fn close(&mut self, level: &Level) -> Result<Entry> {
+        let mut source = match Source::open(&level.from, Options { members: false, leased: false })
+        {
+            Err(gone) if matches!(gone.cause, Cause::NotFound | Cause::Changed) => {
+                self.unsteady.get_or_insert_with(|| level.from.name.clone());
+                return Ok(Entry::default());
+            }
+            source => source?,
+        };
+        self.watch(&level.from.name, &source);
+        if !level.from.name.path.is_empty() {
+            self.filler.finish(Handle::Open(level.to.as_fd()), &source.entries[0])?;
+        }
+        Ok(source.entries.swap_remove(0))
+    }
+
+    /// Returns its size, unless it has gone.
+    fn data_set(
+        &mut self,
+        found: &Found,
+        to: &Arc<Dir>,
+        links: &mut HashMap<u64, PathBuf>,
+    ) -> Result<Option<u64>> {
+        const ATTEMPTS: usize = 3;
+        let (hsm, leaf) = (self.task.hsm, found.leaf());
+        let _lock = hsm.locks.acquire(&found.name, || {});
+        for _ in 0..ATTEMPTS {
+            let Some(status) = found.dir.look_up(leaf)? else { return Ok(None) };
+            let mut copy = || {
+                let source = Source::open_at(
+                    &found.dir,
+                    leaf,
+                    &status,
+                    Options { members: true, leased: false },
+                )?;
+                let inode = source.entries[0].shared_inode;
+                let first = inode.and_then(|inode| links.get(&inode));
+                if first.is_none_or(|first| {
+                    fs::linkat(fs::CWD, first, &**to, os(leaf), AtFlags::empty()).is_err()
+                }) {
+                    self.filler.fill(
+                        to,
+                        leaf,
+                        &source.entries,
+                        &mut Supply::Files(&source, self.reflinks),
+                    )?;
+                    links.extend(
+                        inode
+                            .filter(|_| links.len() < MOST_LINKED_FILES)
+                            .map(|inode| (inode, to.path.join(os(leaf)))),
+                    );
+                }
+                self.watch(&found.name, &source);
+                Ok::<_, Failure>(source.entries.iter().map(|entry| entry.size).sum())
+            };
+            match copy() {
+                Err(failure) if matches!(failure.cause, Cause::Changed | Cause::NotFound) => {
+                    marker::discard(&*hsm.disk, to, leaf)?;
+                }
+                other => return other.map(Some),
+            }
+        }
+        Err(source::changed())
+    }
+}

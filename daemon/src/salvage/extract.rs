@@ -1,0 +1,235 @@
+//! `arcd extract`: gets files out of containers and tapes, with no site and no daemon.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arcd_parmlib::quote::{printable, quoted};
+use arcd_storage::container::{self, Entry, FileKind, Header, Locator, Purpose, Reader};
+use arcd_storage::dasd::FileSource;
+use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
+use arcd_storage::keyring::Keyring;
+use arcd_storage::medium::Source;
+use arcd_storage::tape::{Segment, Survey};
+use arcd_storage::{Context, Id};
+use rustix::fs::RenameFlags;
+
+use super::Rewraps;
+use crate::failure::{Failure, Result};
+use crate::images::Packed;
+use crate::name;
+use crate::primary::attributes::Handle;
+use crate::primary::dir::{self, Dir, Opener, shown};
+use crate::primary::fill::{Filler, Supply};
+use crate::primary::{marker, os};
+use crate::report::Report;
+use crate::rights::Acting;
+
+/// A data set that was found.
+#[derive(Debug, serde::Serialize)]
+pub struct Extracted {
+    /// Its volume, and its path there, quoted as in a command.
+    pub name: String,
+    pub copy: String,
+    pub purpose: &'static str,
+    pub size_bytes: u64,
+    pub copied: String,
+    /// Where it has been put, if anywhere.
+    pub written: Option<String>,
+}
+
+enum Origin {
+    File(PathBuf),
+    Tape(Vec<Segment>),
+}
+
+struct Extractor<'a> {
+    survey: Survey,
+    keys: Keyring,
+    opener: Option<Opener>,
+    /// The directories of trees, which get their attributes at the end.
+    directories: BTreeMap<Vec<u8>, Entry>,
+    each: &'a mut dyn FnMut(Result<Extracted, String>),
+}
+
+/// Reads `files`, and with `to` puts each data set at `to/VOLSER/PATH`. The newest copy of a name
+/// gets that name, and any other gets its id added; nothing is overwritten. `each` is told of each
+/// data set and each fault.
+///
+/// # Errors
+/// If `to` cannot be created or synced.
+pub fn extract(
+    files: &[PathBuf],
+    to: Option<&Path>,
+    keys: &Path,
+    each: &mut dyn FnMut(Result<Extracted, String>),
+) -> anyhow::Result<()> {
+    let root = to
+        .map(|to| {
+            disk::create_private_directory(to)
+                .map_err(Failure::from)
+                .and_then(|()| Dir::open_root(to, false))
+        })
+        .transpose()?;
+    let keys = Keyring::new(keys.to_owned(), Arc::new(ReadOnlyDisk));
+    let mut extractor = Extractor {
+        survey: Survey::default(),
+        keys,
+        opener: root.clone().map(Opener::new),
+        directories: BTreeMap::new(),
+        each,
+    };
+    let mut origins = Vec::new();
+    for path in files {
+        match path.extension() {
+            Some(ending) if ending.eq_ignore_ascii_case("aws") => extractor
+                .survey
+                .add(path)
+                .unwrap_or_else(|fault| (extractor.each)(Err(fault.to_string()))),
+            _ => origins.push((
+                Origin::File(path.clone()),
+                path.metadata().map_or(0, |metadata| metadata.len()),
+            )),
+        }
+    }
+    origins.extend(
+        extractor
+            .survey
+            .containers()
+            .into_iter()
+            .map(|segments| (segments.iter().map(|segment| segment.length).sum(), segments))
+            .map(|(length, segments)| (Origin::Tape(segments), length)),
+    );
+    let mut containers = Vec::new();
+    for (origin, length) in &origins {
+        let header = extractor
+            .open(origin)
+            .and_then(|mut source| Ok(container::header(&mut *source, *length)?));
+        containers.extend(extractor.check(header).map(|header| (header, origin, *length)));
+    }
+    containers.sort_by_key(|(header, ..)| header.container);
+    let mut rewraps = Rewraps::default();
+    for (_, origin, length) in
+        containers.iter().filter(|(header, ..)| header.purpose == Purpose::Keys)
+    {
+        let record = extractor.open(origin).and_then(|source| super::key_record(source, *length));
+        rewraps.add(extractor.check(record).unwrap_or_default());
+    }
+    containers.retain(|(header, ..)| !matches!(header.purpose, Purpose::Keys | Purpose::Manifest));
+    containers.sort_by_key(|(header, ..)| Reverse((header.stream, header.container)));
+    for (header, origin, length) in containers {
+        let read = extractor.container(&rewraps.applied(&header, &extractor.keys), origin, length);
+        extractor.check(read);
+    }
+    extractor.finish();
+    Ok(dir::sync(&RealDisk, root.iter(), true)?)
+}
+
+impl Extractor<'_> {
+    fn check<T>(&mut self, outcome: Result<T>) -> Option<T> {
+        outcome.map_err(|failure| (self.each)(Err(printable(failure.text.as_bytes())))).ok()
+    }
+
+    fn open(&self, origin: &Origin) -> Result<Box<dyn Source>> {
+        match origin {
+            Origin::File(path) => Ok(FileSource::open(path.clone())?),
+            Origin::Tape(segments) => Ok(self.survey.open(segments)),
+        }
+    }
+
+    fn container(&mut self, header: &Header, origin: &Origin, length: u64) -> Result<()> {
+        let mut source = self.open(origin)?;
+        let contents =
+            container::inspect(&mut *source, length, |_| super::key_of(header, &self.keys))?;
+        let mut reader = Reader::new(source, super::key_of(header, &self.keys)?);
+        for locator in &contents.members {
+            let found = self.member(&mut reader, header, locator);
+            if let Some(found) = self.check(found).flatten() {
+                (self.each)(Ok(found));
+            }
+        }
+        Ok(contents.tear.map_or(Ok(()), Err)?)
+    }
+
+    fn member(
+        &mut self,
+        reader: &mut Reader,
+        header: &Header,
+        locator: &Locator,
+    ) -> Result<Option<Extracted>> {
+        let member = reader.member(locator)?;
+        let Packed { name, copy, notes, .. } = Packed::of(&member, header, *locator)?;
+        let path = name::join(name.volser.as_str().as_bytes(), &name.path);
+        if copy.kind == FileKind::Directory
+            && member.entries.len() == 1
+            && notes.cataloged.is_none()
+        {
+            self.directories.entry(path).or_insert_with(|| member.entries[0].clone());
+            return Ok(None);
+        }
+        let write = |opener: &mut Opener| {
+            let (dir, report) = (enter(opener, name::split(&path).0)?, Report::default());
+            let mut leaf = name.leaf().to_vec();
+            if dir.look_up(&leaf)?.is_some() {
+                leaf =
+                    [&leaf[..leaf.len().min(200)], format!(".{}", copy.id()).as_bytes()].concat();
+            }
+            if dir.look_up(&leaf)?.is_none() {
+                let hidden = marker::hidden_fill(Id::generate(), 0, None);
+                let filled = Filler::new(&RealDisk, Acting::Daemon, &report).fill(
+                    &dir,
+                    &hidden,
+                    &member.entries,
+                    &mut Supply::Copy(&mut reader.data(&member, locator)),
+                );
+                filled
+                    .and_then(|_| {
+                        Ok(RealDisk
+                            .rename(dir.at(&hidden), dir.at(&leaf), RenameFlags::NOREPLACE)
+                            .doing(|| "give it its name")?)
+                    })
+                    .inspect_err(|_| drop(marker::discard(&RealDisk, &dir, &hidden)))?;
+            }
+            Ok(shown(&dir.path.join(os(&leaf))))
+        };
+        let written = self.opener.as_mut().map(write).transpose().map_err(|failure: Failure| {
+            failure.cause.because(format!("{}: {failure}", quoted(&path)))
+        })?;
+        let purpose = match header.purpose {
+            Purpose::Migration => "migration",
+            Purpose::Backup => "backup",
+            _ => "image",
+        };
+        let copied =
+            jiff::Timestamp::from_second(copy.copied.seconds()).unwrap_or_default().to_string();
+        Ok(Some(Extracted {
+            name: quoted(&path),
+            copy: copy.id().to_string(),
+            purpose,
+            size_bytes: copy.size,
+            copied,
+            written,
+        }))
+    }
+
+    fn finish(&mut self) {
+        let Some(mut opener) = self.opener.take() else { return };
+        for (path, entry) in std::mem::take(&mut self.directories).iter().rev() {
+            let finished = enter(&mut opener, path)
+                .and_then(|dir| Handle::Open(dir.as_fd()).apply(entry, &mut Vec::new()));
+            self.check(finished);
+        }
+    }
+}
+
+/// Opens a directory, creating what is missing for its owner alone.
+fn enter(opener: &mut Opener, path: &[u8]) -> Result<Arc<Dir>> {
+    opener.open_or(path, |parent, missing, _| {
+        let leaf = name::split(missing).1;
+        rustix::fs::mkdirat(&**parent, os(leaf), rustix::fs::Mode::RWXU)
+            .doing(|| format!("create {}", quoted(missing)))?;
+        parent.child(leaf)
+    })
+}

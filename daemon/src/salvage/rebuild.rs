@@ -1,0 +1,344 @@
+//! `arcd rebuild`: makes the control data sets of a stopped site anew.
+//!
+//! From the media they are built beside the old ones, which are moved aside only at the end and
+//! never removed.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arcd_storage::Id;
+use arcd_storage::cds::{self, Changes, LocalStore, Store, Table};
+use arcd_storage::container::Purpose;
+use arcd_storage::disk::{self, Disk};
+use arcd_storage::tape::Urgency;
+
+use super::Strays;
+use crate::failure::{Cause, Failure, Result};
+use crate::functions::markers;
+use crate::hsm::Hsm;
+use crate::ledger::{
+    ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
+    GenerationGroup, Image, ImageKind, LastRebuild, Migration, State, StoredDefinition, Tx,
+    VolumeRecord, record_in,
+};
+use crate::media::Shelf;
+use crate::name::Name;
+use crate::primary::dir::shown;
+use crate::primary::os;
+use crate::rights::Caller;
+use crate::run::{self, Options};
+use crate::scope::Scope;
+use crate::site::Site;
+use crate::{images, startup};
+
+const DIRECTORIES: [&str; 3] = ["journal", "cds-backup", "cds"];
+const WORKSHOP: &str = "cds-rebuild";
+
+/// What a rebuild has to say.
+#[derive(Debug, Default)]
+pub struct Rebuilt {
+    pub notes: Vec<String>,
+    /// What it could not read, or found amiss.
+    pub warnings: Vec<String>,
+}
+
+/// # Errors
+/// If the daemon is running, the site's files are invalid, or the new records cannot be written.
+pub fn rebuild(options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
+    let site = Site::load(&options.site)?;
+    let (root, disk, _lock) =
+        (site.root.clone(), Arc::clone(&options.disk), run::lock(&site.root)?);
+    let mut outcome = Rebuilt::default();
+    if !from_media {
+        match replay(&root, &disk) {
+            Ok(()) => return Ok(outcome.replayed("their last backup")),
+            Err(fault) => {
+                outcome.notes.push(format!("The backup and the journal do not suffice: {fault}."));
+            }
+        }
+    }
+    let workshop = root.join(WORKSHOP);
+    let _ = std::fs::remove_dir_all(&workshop);
+    LocalStore::create(&workshop, Arc::clone(&disk))?;
+    let store = Arc::new(LocalStore::open(&workshop, Arc::clone(&disk), u64::MAX)?);
+    let (hsm, member) = startup::assemble(site, store, options)?;
+    let strays = outcome.search(&hsm)?;
+    let fetched = fetch_backup(&hsm, &workshop, &mut outcome)?;
+    if let Some(path) = fetched.as_ref().filter(|_| !from_media && root.join("journal").is_dir())
+        && replay_from(&root, &disk, path).is_ok()
+    {
+        let _ = std::fs::remove_dir_all(&workshop);
+        return Ok(Rebuilt::default().replayed("a backup that was found on the media"));
+    }
+    let mut backups = [LocalStore::backups(&root)?, fetched.into_iter().collect()].concat();
+    backups.sort_by(|a, b| b.file_name().cmp(&a.file_name()));
+    let backup = backups.into_iter().find(|path| cds::read_backup(path, &mut |_| Ok(())).is_ok());
+    inherit(&hsm, backup.as_deref(), definitions)?;
+    hsm.ledger.update(|tx| {
+        Ok(hsm
+            .volumes()
+            .paths
+            .keys()
+            .for_each(|volser| tx.put(volser.as_str().as_bytes(), &VolumeRecord::default())))
+    })?;
+    startup::define(&hsm, member, |hsm, definition| {
+        Ok(drop(hsm.change_config(|config| config.define(definition))))
+    })?;
+    outcome.warnings.extend(strays.take_all(&hsm));
+    hsm.ledger.update(|tx| Ok(tx.put(&[], &LastRebuild(hsm.now()))))?;
+    inherit(&hsm, backup.as_deref(), history)?;
+    outcome.sum_up(&hsm, backup.is_some())?;
+    hsm.ledger.store().back_up()?;
+    hsm.ledger.store().close()?;
+    outcome.notes.extend(
+        put_in_place(&root, &*disk)?
+            .map(|old| format!("What was left of the old ones is in {}.", shown(&old))),
+    );
+    Ok(outcome)
+}
+
+fn replay(root: &Path, disk: &Arc<dyn Disk>) -> arcd_storage::Result<()> {
+    let store = LocalStore::open(root, Arc::clone(disk), u64::MAX)?;
+    store.restore().and_then(|()| store.close())
+}
+
+fn replay_from(root: &Path, disk: &Arc<dyn Disk>, backup: &Path) -> anyhow::Result<()> {
+    let place = root.join("cds-backup").join(backup.file_name().unwrap_or_default());
+    disk::create_private_directory(&root.join("cds-backup"))?;
+    std::fs::copy(backup, &place)?;
+    Ok(replay(root, disk)?)
+}
+
+/// Writes the newest backup of the control data sets that the media have into `workshop`.
+fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Option<PathBuf>> {
+    let fetch = |image: &Image| {
+        for part in
+            hsm.ledger.parts(image.id)?.iter().filter(|part| part.header.purpose == Purpose::Image)
+        {
+            if let Some(packed) = images::members(hsm, part)?
+                .into_iter()
+                .find(|packed| packed.name.parent_path() == b"cds-backup")
+            {
+                let (mut shelf, path) =
+                    (Shelf::new(hsm, Urgency::Recall), workshop.join(os(packed.name.leaf())));
+                let (member, reader, locator) = shelf.fetch(&packed.copy)?;
+                std::io::copy(
+                    &mut reader.data(&member, &locator),
+                    &mut disk::create_private(&path)?,
+                )?;
+                return Ok(path);
+            }
+        }
+        Err(Cause::Damaged.because("a part of it is missing"))
+    };
+    let all = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
+    Ok(all.iter().find_map(|image| {
+        fetch(image)
+            .map_err(|failure: Failure| {
+                outcome.warnings.push(format!("{image} cannot be read: {failure}"));
+            })
+            .ok()
+    }))
+}
+
+/// Gives `take` the rows of an old backup.
+fn inherit(
+    hsm: &Hsm,
+    backup: Option<&Path>,
+    take: fn(&mut Tx<'_>, Table, &[u8], &[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut outcome = Ok(());
+    let mut apply = |changes: &Changes| {
+        let mut rows =
+            changes.iter().filter_map(|((table, key), value)| Some((*table, key, value.as_ref()?)));
+        outcome = outcome.clone().and_then(|()| {
+            hsm.ledger
+                .update(|tx| rows.try_for_each(|(table, key, value)| take(tx, table, key, value)))
+        });
+        Ok(())
+    };
+    backup.map_or(Ok(()), |path| cds::read_backup(path, &mut apply))?;
+    outcome
+}
+
+/// Takes over the records that refer to no copy.
+#[expect(clippy::unnecessary_wraps, reason = "as `inherit` wants it")]
+fn definitions(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+    macro_rules! keep {
+        ($($kind:ty),*) => { $(if let Some((key, record)) = record_in::<$kind>(table, key, value) { tx.put(key, &record); })* };
+    }
+    keep!(
+        StoredDefinition,
+        CycleStart,
+        ActiveSms,
+        ExpiryGuard,
+        GenerationGroup,
+        CatalogEntry,
+        DataSetRecord
+    );
+    Ok(())
+}
+
+/// Takes over what ALTERDS has set, and that a file was deleted, if no later version says otherwise.
+fn history(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+    let Some((name, old)) = record_in::<BackupSet>(table, key, value)
+        .and_then(|(key, old)| Some((Name::from_key(key)?, old)))
+    else {
+        return Ok(());
+    };
+    let gone = old.newest.filter(|newest| newest.deleted.is_some());
+    if gone.is_none() && old.keep.or(old.frequency_days).is_none() && !old.mount_point {
+        return Ok(());
+    }
+    tx.change_backups(&name, |set, versions| {
+        (set.keep, set.frequency_days, set.mount_point) =
+            (old.keep, old.frequency_days, old.mount_point);
+        if let Some((newest, gone)) = versions
+            .first_mut()
+            .zip(gone)
+            .filter(|(newest, gone)| newest.copy.id() == gone.copy.id())
+        {
+            newest.deleted = gone.deleted;
+        }
+    })
+}
+
+/// Returns where the old ones went, if there were any.
+fn put_in_place(root: &Path, disk: &dyn Disk) -> anyhow::Result<Option<PathBuf>> {
+    let (workshop, aside) =
+        (root.join(WORKSHOP), root.join(format!("cds-replaced-{}", Id::generate())));
+    for name in DIRECTORIES
+        .iter()
+        .filter(|name| disk::list_directory(&root.join(name)).is_ok_and(|all| !all.is_empty()))
+    {
+        // A directory that is a link or a mount point stays where it is, and its contents move.
+        move_contents(&root.join(name), &aside.join(name), disk)?;
+    }
+    for name in DIRECTORIES {
+        move_contents(&workshop.join(name), &root.join(name), disk)?;
+    }
+    disk.sync_directory(root)?;
+    std::fs::remove_dir_all(&workshop)?;
+    Ok(aside.exists().then_some(aside))
+}
+
+fn move_contents(from: &Path, to: &Path, disk: &dyn Disk) -> anyhow::Result<()> {
+    disk::create_private_directory(to)?;
+    for path in disk::list_directory(from)? {
+        let place = to.join(path.file_name().unwrap_or_default());
+        match std::fs::rename(&path, &place) {
+            Err(error) if error.kind() != ErrorKind::CrossesDevices => return Err(error.into()),
+            Err(_) if path.is_dir() => {
+                move_contents(&path, &place, disk)
+                    .and_then(|()| Ok(std::fs::remove_dir(&path)?))?;
+            }
+            Err(_) => std::fs::copy(&path, &place)
+                .and_then(|_| File::open(&place)?.sync_all())
+                .and_then(|()| std::fs::remove_file(&path))?,
+            Ok(()) => {}
+        }
+    }
+    Ok(disk.sync_directory(to)?)
+}
+
+impl Rebuilt {
+    fn replayed(mut self, source: &str) -> Self {
+        self.notes.push(format!("The control data sets are built anew from {source} and the journal. Once the daemon runs, AUDIT ALL compares them with the media."));
+        self
+    }
+
+    /// Finds this site's containers, and records the images among them.
+    fn search(&mut self, hsm: &Hsm) -> anyhow::Result<Strays> {
+        let (mut strays, faults) = Strays::find(hsm, &|_, _| true);
+        self.warnings.extend(faults.iter().map(|fault| {
+            format!("not read: {fault}; once it can be, AUDIT ALL FIX records what it holds")
+        }));
+        let others: BTreeSet<_> = strays
+            .all
+            .extract_if(.., |stray| stray.header.site != hsm.site.id)
+            .map(|stray| stray.header.site)
+            .collect();
+        for other in others {
+            let text = format!(
+                "some media were written by the site {other}, and are left alone; to take that site's place, use `arcd init --site-id {other}`"
+            );
+            anyhow::ensure!(
+                !strays.all.is_empty(),
+                "no medium holds anything of this site, {}, and nothing has been changed: {text}",
+                hsm.site.id
+            );
+            self.warnings.push(text);
+        }
+        for image in strays.images(hsm) {
+            match image.and_then(|image| Ok((strays.adopt_image(hsm, &image)?, image))) {
+                Ok((0, _)) => {}
+                Ok((missing, image)) => self
+                    .warnings
+                    .push(format!("{} lacks {missing} of its parts", images::dated(hsm, &image))),
+                Err(failure) => {
+                    self.warnings.push(format!("an image cannot be recorded: {failure}"));
+                }
+            }
+        }
+        for image in
+            hsm.volumes().paths.keys().flat_map(|volser| images::tree::discover(hsm, volser))
+        {
+            hsm.ledger.update(|tx| Ok(tx.put(&image.id.0, &image)))?;
+        }
+        Ok(strays)
+    }
+
+    fn sum_up(&mut self, hsm: &Hsm, had_backup: bool) -> Result<()> {
+        let count = || {
+            hsm.ledger.scan::<Migration>(&[]).values().try_fold(
+                [0u64; 3],
+                |mut counts, migration| {
+                    let Migration { state, unclaimed, .. } = migration?;
+                    counts[if unclaimed.is_some() {
+                        2
+                    } else {
+                        usize::from(state != State::Migrated)
+                    }] += 1;
+                    Ok::<_, Failure>(counts)
+                },
+            )
+        };
+        let mut counts = count()?;
+        for volume in hsm.volumes().primary.values() {
+            match volume.open() {
+                Ok(_) if counts[2] > 0 => {
+                    markers::follow(hsm, &Scope::whole(volume, false), &Caller::daemon());
+                }
+                Ok(_) => {}
+                Err(offline) => self.warnings.push(format!("its markers were not seen: {offline}")),
+            }
+        }
+        if counts[2] > 0 {
+            counts = count()?;
+        }
+        let ([migrated, recalled, unclaimed], images) =
+            (counts, hsm.ledger.images(|_| true)?.len());
+        let versions = hsm
+            .ledger
+            .scan::<Container>(&[])
+            .values()
+            .flatten()
+            .filter(|c| c.header.purpose == Purpose::Backup)
+            .map(|c| u64::from(c.valid) - u64::from(c.unread.is_some()))
+            .sum::<u64>();
+        self.notes.push(format!("The control data sets are built anew from the media: {migrated} migrated data set(s), {recalled} recalled, {versions} backup version(s), {images} dump(s) and other image(s)."));
+        if unclaimed > 0 {
+            self.notes.push(format!("{unclaimed} migration copies have no marker, and may be out of date. They are kept, and LIST shows them as UNCLAIMED. RECALL takes one by its COPY id, and DELETE with MISSING removes them."));
+        }
+        let lost = if had_backup {
+            "since the last backup of the control data sets"
+        } else {
+            "at any time"
+        };
+        self.notes.push(format!("What the media cannot tell:\n  - which files were deleted, and what DEFINE, ADDVOL, SETMIG, AUTH, ALTERDS and GDG set by command, {lost}\n  - which versions had been deleted or had rolled off; those still on the media are back\n  - the new names of versions whose file was renamed, and modes changed while a file was migrated\n  - the requests that were waiting; all tapes are now marked full"));
+        Ok(())
+    }
+}

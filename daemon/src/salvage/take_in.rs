@@ -1,0 +1,174 @@
+//! Makes records of the copies in a container, from the container and the markers alone.
+
+use std::collections::{HashMap, HashSet};
+
+use arcd_storage::container::{FileKind, Purpose};
+use arcd_storage::medium::Placement;
+
+use crate::catalog::records;
+use crate::failure::{Cause, Result};
+use crate::hsm::{Directories, Hsm};
+use crate::images::{self, Packed};
+use crate::ledger::{
+    CatalogEntry, Container, DataSetRecord, Migration, State, StoredCopy, Tx, Version, View,
+};
+use crate::media;
+use crate::name::CopyId;
+use crate::primary::marker;
+use crate::primary::walk::Found;
+
+/// Records the copies of an unread container that have no record yet, and returns their number.
+/// Once nothing of it is unknown it is no longer kept for its own sake.
+pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
+    let purpose = container.header.purpose;
+    if !matches!(purpose, Purpose::Migration | Purpose::Backup) {
+        return Err(Cause::Damaged
+            .because("it belongs to an image that has no manifest; `arcd extract` reads it"));
+    }
+    let (contents, _) = media::inspect(hsm, container)?;
+    let (mut directories, mut new, mut known) = (Directories::new(hsm), Vec::new(), Vec::new());
+    let mut unknown = HashSet::new();
+    for locator in &contents.members {
+        match hsm.ledger.copy_by_id(
+            purpose,
+            CopyId { stream: container.header.stream, ordinal: locator.ordinal },
+        )? {
+            Some((_, recorded)) => known.push((recorded, *locator)),
+            None => _ = unknown.insert(locator.ordinal),
+        }
+    }
+    // What has all been moved needs no key, which may have been deleted since.
+    let listed = if unknown.is_empty() { Vec::new() } else { images::members(hsm, container)? };
+    for packed in listed.into_iter().filter(|packed| unknown.contains(&packed.copy.locator.ordinal))
+    {
+        let found = (purpose == Purpose::Migration)
+            .then(|| directories.look_up(&packed.name).ok()?.found)
+            .flatten();
+        let standing = found.map_or(Standing::Unclaimed, |found| standing_of(&found, &packed.copy));
+        new.push((packed, standing));
+    }
+    // It is about to be removed, so the copies that take its place must be sound (invariant 1).
+    let is_spare = new.is_empty() && !matches!(container.placement, Placement::Tape { .. });
+    let mut sound = HashMap::new();
+    known.retain(|(recorded, _)| {
+        let verify = || {
+            hsm.ledger
+                .container(recorded.container)
+                .and_then(|other| media::verify(hsm, &other, recorded.locator))
+                .is_ok()
+        };
+        is_spare
+            && !*sound
+                .entry((recorded.container, recorded.locator.data, recorded.locator.index))
+                .or_insert_with(verify)
+    });
+    let count = new.len() as u64;
+    hsm.ledger.update(|tx| {
+        for (recorded, locator) in known {
+            tx.repoint(purpose, &recorded, container.id(), locator)?;
+        }
+        for (packed, standing) in new {
+            record(hsm, tx, purpose, packed, standing)?;
+        }
+        tx.set_unread(container.id(), contents.tear.is_some())
+    })?;
+    contents.tear.map_or(Ok(count), |tear| {
+        Err(Cause::Damaged.because(format!("{tear}; the {count} copies before that are recorded")))
+    })
+}
+
+/// What is at the name of a migration copy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Marked,
+    Recalled,
+    Unclaimed,
+}
+
+fn standing_of(found: &Found, copy: &StoredCopy) -> Standing {
+    let status = &found.status;
+    if marker::of(found) == Some(copy.id()) {
+        Standing::Marked
+    } else if status.is(FileKind::Regular)
+        && (status.size, status.modified) == (copy.size, copy.modified)
+    {
+        Standing::Recalled
+    } else {
+        Standing::Unclaimed
+    }
+}
+
+fn record(
+    hsm: &Hsm,
+    tx: &mut Tx<'_>,
+    purpose: Purpose,
+    packed: Packed,
+    standing: Standing,
+) -> Result<()> {
+    let Packed { name, copy, notes, version: number, .. } = packed;
+    let (key, is_marked) = (name.key(), standing == Standing::Marked);
+    if let Some(mut record) = notes.cataloged.clone() {
+        if is_marked {
+            record.identity = records::identity_of(copy.id());
+        }
+        let replaces = |old: DataSetRecord| {
+            old.identity != record.identity && (is_marked || old.created < record.created)
+        };
+        if tx.get(&key)?.is_none_or(replaces) {
+            tx.put(&key, &record);
+        }
+    }
+    if let Some(dsn) = hsm.dsn_of(&name)
+        && (is_marked || tx.get::<CatalogEntry>(&name.path)?.is_none())
+    {
+        tx.catalog(&dsn, &name.volser)?;
+    }
+    if purpose == Purpose::Migration {
+        let (state, since) = if standing == Standing::Recalled {
+            (State::Recalled, hsm.now())
+        } else {
+            (State::Migrated, copy.copied)
+        };
+        let (last_used, unclaimed) = (
+            notes.last_used.unwrap_or(copy.copied),
+            (standing == Standing::Unclaimed).then_some(true),
+        );
+        return tx.add_migration(
+            &name,
+            &Migration { copy, state, since, last_used, times_migrated: 1, unclaimed },
+        );
+    }
+    tx.change_backups(&name, |set, versions| {
+        let at = versions.partition_point(|other| other.copy.copied > copy.copied);
+        set.first_copied =
+            Some(set.first_copied.map_or(copy.copied, |first| first.min(copy.copied)));
+        if at == 0 {
+            set.class = notes.class;
+        }
+        let (unserialized, cataloged) =
+            (notes.unserialized.is_some(), notes.cataloged.map(Box::new));
+        let deleted = versions
+            .first()
+            .and_then(|newest| newest.deleted)
+            .filter(|&deleted| at == 0 && deleted > copy.copied);
+        versions.insert(
+            at,
+            Version {
+                copy,
+                number,
+                stamp: None,
+                deleted,
+                unserialized,
+                retain_days: notes.retain_days,
+                retired: None,
+                cataloged,
+            },
+        );
+        // Numbers begin again once all the versions of a name have been deleted.
+        let highest = versions.iter_mut().rev().fold(0, |below: u32, version| {
+            version.number = version.number.max(below.saturating_add(1));
+            version.number
+        });
+        set.last_number = set.last_number.max(highest);
+    })
+}

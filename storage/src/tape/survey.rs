@@ -1,0 +1,132 @@
+//! Learns what cartridges hold from the cartridges alone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::cartridge::{Cartridge, End};
+use super::{Segment, Tape};
+use crate::medium::Source;
+use crate::{Error, Id, Result, container};
+
+struct Reel {
+    tape: Tape,
+    cartridge: Arc<Cartridge>,
+    /// The blocks that begin as a container does. User data can too.
+    starts: Vec<End>,
+}
+
+#[derive(Default)]
+pub struct Survey {
+    reels: BTreeMap<Id, Reel>,
+}
+
+struct ReelSource(Vec<(Arc<Cartridge>, Segment)>);
+
+impl Survey {
+    /// Takes in a cartridge's file. Of a tape and its alternate, the one that holds more is read.
+    ///
+    /// # Errors
+    /// If it is no tape of arcd's.
+    pub fn add(&mut self, path: &Path) -> Result<()> {
+        let Some((cartridge, mut tape, is_alternate)) = Cartridge::identify(path)? else {
+            return Ok(());
+        };
+        let starts;
+        (starts, tape.end) = cartridge.walk(container::MAGIC)?;
+        let mut reel = Reel { tape, cartridge: cartridge.into(), starts };
+        if let Some(mut other) = self.reels.remove(&reel.tape.id) {
+            if (other.tape.end, is_alternate) > (reel.tape.end, false) {
+                std::mem::swap(&mut reel, &mut other);
+            }
+            reel.tape.alternate = (other.tape.end == reel.tape.end).then_some(other.tape.volser);
+        }
+        self.reels.insert(reel.tape.id, reel);
+        Ok(())
+    }
+
+    fn next(&self, id: Id) -> Option<&Reel> {
+        self.reels.values().find(|reel| reel.tape.previous == Some(id))
+    }
+
+    pub fn tape(&self, id: Id) -> Option<Tape> {
+        Some(Tape {
+            next: self.next(id).map(|reel| reel.tape.id),
+            ..self.reels.get(&id)?.tape.clone()
+        })
+    }
+
+    /// At most `bytes` of data from a block on, through the tapes that follow.
+    fn segments<'s>(&'s self, mut reel: &'s Reel, mut from: End, mut bytes: u64) -> Vec<Segment> {
+        let mut segments = Vec::new();
+        loop {
+            let length = bytes.min(reel.tape.end.data_bytes().saturating_sub(from.data_bytes()));
+            segments.push(Segment { tape: reel.tape.id, offset: from.offset, length });
+            bytes -= length;
+            match self.next(reel.tape.id).filter(|_| bytes > 0 && segments.len() < self.reels.len())
+            {
+                Some(next) => (reel, from) = (next, End::EMPTY),
+                None => return segments,
+            }
+        }
+    }
+
+    /// Where each container lies. One that is torn reaches to the next.
+    pub fn containers(&self) -> Vec<Vec<Segment>> {
+        let (mut all, mut inside) = (Vec::new(), BTreeSet::new());
+        let mut reels: Vec<_> = self.reels.values().collect();
+        reels.sort_by_key(|reel| reel.tape.sequence);
+        for reel in reels {
+            for (index, start) in reel.starts.iter().enumerate() {
+                if inside.contains(&(reel.tape.id, start.offset)) {
+                    continue;
+                }
+                let measured =
+                    container::measure(&mut *self.open(&self.segments(reel, *start, u64::MAX)));
+                let to_next = reel
+                    .starts
+                    .get(index + 1)
+                    .map_or(u64::MAX, |next| next.data_bytes() - start.data_bytes());
+                let segments = self.segments(reel, *start, measured.unwrap_or(to_next));
+                for segment in &segments {
+                    let end =
+                        super::cartridge::locate(segment.offset, segment.length.saturating_sub(1));
+                    let starts = self.reels[&segment.tape].starts.iter().map(|start| start.offset);
+                    inside.extend(
+                        starts
+                            .filter(|offset| (segment.offset..end).contains(offset))
+                            .map(|offset| (segment.tape, offset)),
+                    );
+                }
+                all.push(segments);
+            }
+        }
+        all
+    }
+
+    pub fn open(&self, segments: &[Segment]) -> Box<dyn Source> {
+        let part = |segment: &Segment| {
+            Some((Arc::clone(&self.reels.get(&segment.tape)?.cartridge), *segment))
+        };
+        Box::new(ReelSource(segments.iter().map_while(part).collect()))
+    }
+}
+
+impl Source for ReelSource {
+    fn read_at(&mut self, position: u64, buffer: &mut [u8]) -> Result<()> {
+        let lengths = self.0.iter().map(|(_, segment)| segment.length);
+        let whole =
+            super::source::read_across(lengths, position, buffer, |index, position, part| {
+                self.0[index].0.read(self.0[index].1.offset, position, part)
+            })?;
+        if whole {
+            Ok(())
+        } else {
+            Err(Error::damaged(self.describe(), "a container goes on on a tape that is not here"))
+        }
+    }
+
+    fn describe(&self) -> String {
+        format!("tape {}", self.0.first().map_or("", |(cartridge, _)| &cartridge.volser))
+    }
+}

@@ -1,0 +1,104 @@
+//! ABACKUP and ARECOVER.
+
+use crate::support::*;
+
+const SMS: &str = "[management_classes.KEEP]\n[aggregates.PAY]\ninclude = [\"PAY.**\"]\nexclude = [\"PAY.TEMP\"]\n\
+    allocate = [\"PAY.WORK\"]\nversions = 2\ninstructions = \"Call first.\"\n";
+
+fn payroll() -> Site {
+    let site = Site::running();
+    site.write("site/parmlib/sms.toml", SMS);
+    site.ok("SETSMS");
+    site.write("lines", "one\n");
+    site.ok("GDG PAY.RUN LIMIT(1)");
+    for name in [
+        "PAY.CARDS",
+        "PAY.COLD",
+        "PAY.LIB(M)",
+        "PAY.WORK",
+        "PAY.TEMP",
+        "OTHER",
+        "PAY.RUN(+1)",
+        "PAY.RUN(+1)",
+    ] {
+        site.ok(&format!("PUT {name} FILE(./lines) TEXT RECFM(FB) LRECL(80) MGMTCLAS(KEEP)"));
+    }
+    site.ok("HMIGRATE PAY.COLD ML2");
+    site.ok("HMIGRATE PAY.LIB");
+    site
+}
+
+#[test]
+fn an_application_comes_back_at_an_empty_site_from_its_cloud() {
+    let old = payroll();
+    assert_eq!(old.rows("aggregate_entry", "ABACKUP PAY VERIFY").len(), 6);
+    old.ok("ABACKUP PAY EXECUTE CLOUD(LOCAL)").says("PAY.C.C01V0001");
+    assert!(old.is_marker("sets/PAY.COLD"));
+    let mut new = Site::stopped();
+    new.append(
+        "site/arcd.toml",
+        &format!("[clouds.OLD]\nurl = \"file://{}\"\n", old.path("site/cloud").display()),
+    );
+    new.start();
+    new.ok("ARECOVER DATASETNAME(PAY.C.C01V0001) EXECUTE INSTRUCTION MIGRATEDDATA(SOURCELEVEL)")
+        .says("Call first.")
+        .says("does not define KEEP");
+    assert_eq!(new.column("migrated", "tier", "LIST MCDS"), ["ML2", "ML1"]);
+    for name in ["PAY.CARDS", "PAY.COLD", "PAY.LIB(M)", "PAY.RUN(0)"] {
+        assert_eq!(new.ok(&format!("GET {name} TEXT")).text, "one\n");
+    }
+    new.ok("LISTCAT PAY.COLD").says("RECFM=FB LRECL=80").says("KEEP");
+    new.hsend("GET PAY.RUN(-1)").exits(8);
+    assert!(
+        new.read("sets/PAY.WORK").is_empty()
+            && !new.exists("sets/PAY.TEMP")
+            && !new.exists("sets/OTHER")
+    );
+    assert_eq!(new.text("site/parmlib/aggregate-PAY/sms.toml"), SMS);
+    new.ok("EXPIREBV ABARSVERSIONS RETAINVERSIONS(0) EXECUTE").says("IS DELETED");
+    old.ok("AUDIT MEDIACONTROLS");
+}
+
+#[test]
+fn each_conflict_option_does_as_it_says() {
+    let site = payroll();
+    site.ok("ABACKUP PAY EXECUTE");
+    let (saved, only) = (
+        site.read("sets/PAY.CARDS"),
+        "ARECOVER AGGREGATE(PAY) EXECUTE ONLYDATASET(NAME(PAY.CARDS))",
+    );
+    site.write("sets/PAY.CARDS", "newer");
+    site.ok("ARECOVER AGGREGATE(PAY) VERIFY").says("CONFLICT=YES");
+    site.hsend(only).exits(4).says("DATASETCONFLICT");
+    site.ok(&format!("{only} DATASETCONFLICT(RENAMESOURCE(OLD))"));
+    site.hsend(&format!("{only} DATASETCONFLICT(RENAMETARGET(OLD))")).exits(8).says("taken too");
+    assert_eq!(
+        (site.read("sets/OLD.CARDS"), site.text("sets/PAY.CARDS")),
+        (saved.clone(), "newer".into())
+    );
+    site.ok(&format!("{only} DATASETCONFLICT(RENAMETARGET(NEW))"));
+    assert_eq!(
+        (site.read("sets/PAY.CARDS"), site.text("sets/NEW.CARDS")),
+        (saved.clone(), "newer".into())
+    );
+    site.write("sets/PAY.CARDS", "newest");
+    site.ok(&format!("{only} DATASETCONFLICT(REPLACE)"));
+    site.ok("ARECOVER AGGREGATE(PAY) EXECUTE RECOVERNEWNAMEALL(TEST)");
+    assert_eq!([site.read("sets/PAY.CARDS"), site.read("sets/TEST.CARDS")], [saved.clone(), saved]);
+    site.ok("GET TEST.RUN(0)");
+}
+
+#[test]
+fn only_a_whole_version_is_kept_and_only_that_lets_the_originals_go() {
+    let site = payroll();
+    (0..3).for_each(|_| drop(site.ok("ABACKUP PAY EXECUTE")));
+    assert_eq!(site.column("aggregate", "version", "LIST AGGREGATE(*)"), ["3", "2"]);
+    site.rename("site/tape/T00001.aws", "away");
+    site.hsend("ABACKUP PAY EXECUTE MOVE").exits(8).says("no version is kept");
+    assert_eq!(site.column("aggregate", "version", "QUERY ABARS"), ["3", "2"]);
+    site.rename("away", "site/tape/T00001.aws");
+    site.ok("ABACKUP PAY EXECUTE MOVE");
+    assert_eq!(site.column("data_set", "name", "LISTCAT"), ["OTHER", "PAY.TEMP", "PAY.WORK"]);
+    site.ok("ARECOVER AGGREGATE(PAY) EXECUTE DATASETCONFLICT(REPLACE)");
+    assert_eq!(site.ok("GET PAY.COLD TEXT").text, "one\n");
+}

@@ -1,0 +1,107 @@
+//! Copy pools, by copying. Reflinks are in the interop suite.
+
+use crate::support::*;
+
+fn pooled(options: &str, toml: &str) -> Site {
+    let mut site = Site::stopped();
+    site.write("site/parmlib/sms.toml", format!("[storage_groups.ALL]\nvolumes = [\"DATA01\", \"SETS01\"]\n[copy_pools.DB]\nstorage_groups = [\"ALL\"]\ndump_classes = [\"AWAY\"]\n{options}"));
+    site.append("site/arcd.toml", toml);
+    site.start();
+    site.ok("DEFINE DUMPCLASS(AWAY CLOUD(LOCAL))");
+    site.write("data/dir/table", "first");
+    site.write("sets/DB.LOG/ONE", "log");
+    site
+}
+
+fn exit(name: &str, script: &str) -> String {
+    format!("[exits.{name}]\ncommand = [\"/bin/sh\", \"-c\", \"{script}\"]\n")
+}
+
+#[test]
+fn versions_roll_off_and_come_back_from_disk_or_dump() {
+    let site = pooled("targets = [\"BACK01\"]\nfast_replication = \"NONE\"\n", "");
+    std::fs::hard_link(site.path("data/dir/table"), site.path("data/twin")).unwrap();
+    site.write("data/cold", "cold");
+    site.ok("HMIGRATE ./data/cold");
+    let first = (site.snapshot("data"), site.snapshot("sets"));
+    site.ok("FRBACKUP COPYPOOL(DB) PREPARE").says("DATA01 GOES TO BACK01 BY COPYING");
+    site.ok("FRBACKUP COPYPOOL(DB) TOKEN(Before) DUMP").says("IS CONSISTENT");
+    for from in ["FROMDASD", "FROMDUMP"] {
+        ["data", "sets"].iter().for_each(|volume| site.remove(volume));
+        ["data", "sets"].iter().for_each(|volume| std::fs::create_dir(site.path(volume)).unwrap());
+        site.ok(&format!("FRRECOV COPYPOOL(DB) {from}"));
+        assert_eq!((site.snapshot("data"), site.snapshot("sets")), first, "{from}");
+    }
+    for contents in ["second", "third"] {
+        site.write("data/dir/table", contents);
+        site.ok("FRBACKUP COPYPOOL(DB)");
+    }
+    assert_eq!(site.column("pool_version", "version", "LIST COPYPOOL(DB)"), ["3", "3", "2", "2"]);
+    site.ok("FRRECOV DSNAME(./data/dir/table) GENERATION(1) NEWNAME(./out)");
+    site.write("data/extra", "later");
+    site.hsend("FRRECOV TOVOLUME(DATA01) TOKEN(Before) REPLACE")
+        .exits(4)
+        .says("extra is not in the version");
+    assert_eq!(
+        ["out", "data/twin", "data/extra"].map(|path| site.text(path)),
+        ["second", "first", "later"]
+    );
+    site.ok("FRBACKUP COPYPOOL(DB) DUMPONLY(VERSION(2))");
+    site.ok("FRDELETE COPYPOOL(DB) ALL DASDONLY");
+    assert_eq!(site.column("dump", "version", "QUERY COPYPOOL"), ["2", "2", "1", "1"]);
+    assert_eq!(std::fs::read_dir(site.path("site/backup/.arcd-pools")).unwrap().count(), 0);
+    site.ok("AUDIT ALL").says("0 WARNING");
+}
+
+#[test]
+fn a_version_says_whether_it_is_consistent() {
+    let mut site = pooled("versions = 1\n", "");
+    site.ok("FRBACKUP COPYPOOL(DB)");
+    let _writer = std::fs::File::options().append(true).open(site.path("data/dir/table")).unwrap();
+    site.hsend("FRBACKUP COPYPOOL(DB)").exits(4).says("NOT CONSISTENT").says("dir/table");
+    assert_eq!(
+        site.column("pool_version", "consistent", "LIST COPYPOOL"),
+        ["false", "false", "true", "true"]
+    );
+    site.append(
+        "site/arcd.toml",
+        &(exit("QUIESCE", "cat >> calls; test ! -e refuse") + &exit("RESUME", "cat >> calls")),
+    );
+    site.restart();
+    site.ok("FRBACKUP COPYPOOL(DB)").says("IS CONSISTENT");
+    site.write("site/refuse", "");
+    site.hsend("FRBACKUP COPYPOOL(DB)").exits(8).says("QUIESCE exit failed");
+    assert_eq!(site.column("pool_version", "version", "LIST COPYPOOL"), ["3", "3"]);
+    assert_eq!(
+        site.text("site/calls").lines().map(|line| line.contains("RESUME")).collect::<Vec<_>>(),
+        [false, true, false, true]
+    );
+}
+
+#[test]
+fn a_change_in_the_middle_is_seen() {
+    let mut site = pooled("fast_replication = \"NONE\"\n", "");
+    let copies_the_table = |call: &u32| {
+        site.restart_with_fault(&format!("eio@write:{call}"))
+            && site.hsend("FRBACKUP COPYPOOL(DB)").text.contains("dir/table")
+    };
+    let call = (1..20).find(copies_the_table).unwrap();
+    site.restart_with_fault(&format!("stop@write:{call}"));
+    let client = site.spawn("FRBACKUP COPYPOOL(DB)");
+    eventually("it pauses", || site.is_paused());
+    site.write("sets/DB.LOG/ONE", "written meanwhile");
+    site.signal(rustix::process::Signal::CONT);
+    Output::wait(client).exits(4).says("NOT CONSISTENT: DB.LOG");
+}
+
+#[test]
+fn after_a_crash_the_applications_are_resumed() {
+    let mut site =
+        pooled("", &(exit("QUIESCE", "touch still; kill -9 $PPID") + &exit("RESUME", "rm still")));
+    site.hsend("FRBACKUP COPYPOOL(DB)").exits(16);
+    site.kill();
+    assert!(site.exists("site/still"));
+    site.start();
+    eventually("the applications go on", || !site.exists("site/still"));
+    assert!(site.rows("pool_version", "LIST COPYPOOL").is_empty());
+}
