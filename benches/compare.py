@@ -286,16 +286,56 @@ def policy(scratch: Path, runs: int) -> None:
         print(f"\nA million files with {title}: {json.dumps(rounded)}")
 
 
-def rebuild(scratch: Path) -> None:
-    """The control data sets of a million migrated files, from their containers and markers."""
+def console(work: Path) -> Figures:
+    """The milliseconds from a key to the screen that answers it, and the cost of watching."""
+    tmux = ["tmux", "-S", str(work / "tmux.sock")]
+
+    def ask(*arguments: str) -> str:
+        return subprocess.check_output([*tmux, *arguments], text=True)
+
+    def until(text: str, *arguments: str) -> float:
+        start = time.perf_counter()
+        ask(*arguments)
+        while text not in ask("capture-pane", "-p"):
+            time.sleep(0.005)
+        return 1000 * (time.perf_counter() - start)
+
+    def cpu_seconds(pid: str) -> float:
+        fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    start = f"exec {HSEND} --site {shlex.quote(str(work / 'site'))} console"
+    figures = {
+        "first screen, ms": until("DATA01", "new-session", "-d", "-x", "80", "-y", "24", start),
+        "first page, ms": until("data/0/file-0", "send-keys", "2"),
+        "all found, ms": until("of 1000000 ╯", "send-keys", "g"),
+        "last page, ms": until("data/999/file-999", "send-keys", "G"),
+    }
+    ask("send-keys", "1")
+    pids = {
+        "console": ask("display-message", "-p", "#{pane_pid}").strip(),
+        "daemon": subprocess.check_output(["pgrep", "-nx", "arcd"], text=True).strip(),
+    }
+    before = {name: cpu_seconds(pid) for name, pid in pids.items()}
+    time.sleep(30)
+    for name, pid in pids.items():
+        figures[f"idle {name}, % of a core"] = (cpu_seconds(pid) - before[name]) * 100 / 30
+    ask("kill-server")
+    return figures
+
+
+def million(scratch: Path) -> None:
+    """The console on a million migrated files, and then a rebuild from their containers."""
     with tempfile.TemporaryDirectory(dir=scratch) as directory:
         work = Path(directory)
         small_files(work, 1000)
         with daemon(work):
             shell(work, f"cp data/.arcd-volume label; {HSEND} HMIGRATE ./data RECURSE")
+            figures = console(work)
         shell(work, "cp label data/.arcd-volume; cd site; rm -r cds cds-backup journal")
-        figures = {name: round(value, 1) for name, value in measured(work, "rebuild", "").items()}
-    print(f"\nA million migrated files: {json.dumps(figures)}")
+        figures |= measured(work, "rebuild", "")
+    rounded = {name: round(value, 1) for name, value in figures.items()}
+    print(f"\nA million migrated files: {json.dumps(rounded)}")
 
 
 def mount(scratch: Path, runs: int) -> None:
@@ -326,7 +366,7 @@ def mount(scratch: Path, runs: int) -> None:
 
 
 def main() -> None:
-    parts = ["peers", "tiers", "memory", "policy", "mount", "disaster", "rebuild"]
+    parts = ["peers", "tiers", "memory", "policy", "mount", "disaster", "million"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
@@ -352,8 +392,8 @@ def main() -> None:
         policy(options.scratch, options.runs)
     if "mount" in chosen:
         mount(options.scratch, options.runs)
-    if "rebuild" in chosen:
-        rebuild(options.scratch)
+    if "million" in chosen:
+        million(options.scratch)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ mod acs;
 mod chart;
 mod check;
 mod demo;
+mod manual;
 mod salvage;
 
 use arcd_daemon::run::Options;
@@ -89,6 +90,9 @@ enum Command {
     Certificate(access::Certificate),
     /// Show the whole cycle on a scratch copy of DIR, or of some of this machine's documentation
     Demo { dir: Option<PathBuf> },
+    /// Write the manual pages, the shell completions and the command reference below DIR, such as
+    /// ~/.local/share
+    Manual { dir: PathBuf },
 }
 
 #[derive(Args)]
@@ -176,6 +180,9 @@ fn main() -> ExitCode {
         Ok(Command::Extract(arguments)) => salvage::extract(&arguments),
         Ok(Command::Token(arguments)) => access::token(arguments).map(|()| code::DONE),
         Ok(Command::Certificate(arguments)) => access::certificate(arguments).map(|()| code::DONE),
+        Ok(Command::Manual { dir }) => {
+            manual::write(<Arguments as clap::CommandFactory>::command(), &dir).map(|()| code::DONE)
+        }
         Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
     };
     arcd_cli::exit_code(result.unwrap_or_else(|error| {

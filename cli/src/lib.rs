@@ -1,6 +1,7 @@
 //! `hsend`, the client of arcd.
 
 pub mod client;
+mod console;
 pub mod link;
 pub mod output;
 
@@ -27,6 +28,7 @@ Examples:
   hsend HMIGRATE /srv/data RECURSE
   hsend HRECALL /srv/data/report.pdf
   hsend HRECOVER /srv/data RECURSE 'NEWDIR(/tmp/out)' 'DATE(2026/12/01)'
+    hsend console
   hsend HELP
 
 Exit codes: 0 done, 4 done with warnings, 8 some or all failed, 12 not understood, 16 no daemon.";
@@ -46,7 +48,7 @@ struct Arguments {
     /// The TSO prefix to put before unquoted data set names in user commands
     #[arg(long, env = "ARCD_PREFIX")]
     prefix: Option<Dsn>,
-    /// [WAIT|NOWAIT] and a command; - reads commands from standard input; none gives a prompt
+    /// [WAIT|NOWAIT] and a command; `console` opens the operator's screen; - reads commands from standard input; none gives a prompt
     #[arg(trailing_var_arg = true)]
     command: Vec<OsString>,
 }
@@ -68,6 +70,11 @@ pub fn parse_arguments<T: Parser>() -> Result<T, ExitCode> {
     })
 }
 
+/// The arguments of `hsend`, for its manual page and completions.
+pub fn arguments() -> clap::Command {
+    <Arguments as clap::CommandFactory>::command()
+}
+
 pub fn exit_code(code: u32) -> ExitCode {
     u8::try_from(code).unwrap_or(u8::MAX).into()
 }
@@ -77,6 +84,15 @@ pub fn main() -> ExitCode {
         Ok(arguments) => arguments,
         Err(code) => return code,
     };
+    if matches!(&command[..], [only] if only.eq_ignore_ascii_case("console")) && !check {
+        return exit_code(console::run(address).map_or_else(
+            |error| {
+                eprintln!("hsend: {error:#}");
+                code::FAILED
+            },
+            |()| code::DONE,
+        ));
+    }
     let mut session = Session::new(address, Printer::new(json));
     (session.check_only, session.prefix) = (check, prefix);
     exit_code(match &command[..] {

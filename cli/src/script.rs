@@ -74,9 +74,7 @@ impl Completer for Completion {
         position: usize,
         _: &rustyline::Context<'_>,
     ) -> rustyline::Result<(usize, Vec<Pair>)> {
-        let (start, keywords) = help::complete(&line[..position]);
-        let word = &line[start..position];
-        let candidates = if quote::is_path(word.as_bytes()) { paths(word) } else { keywords };
+        let (start, candidates) = complete(&line[..position]);
         Ok((
             start,
             candidates
@@ -85,6 +83,15 @@ impl Completer for Completion {
                 .collect(),
         ))
     }
+}
+
+/// Where the last word of a line starts, and what it could become.
+pub fn complete(line: &str) -> (usize, Vec<String>) {
+    let (start, keywords) = help::complete(line);
+    (
+        start,
+        if quote::is_path(&line.as_bytes()[start..]) { paths(&line[start..]) } else { keywords },
+    )
 }
 
 /// The paths that begin with `typed`, each as a command would have it.
@@ -105,7 +112,7 @@ fn paths(typed: &str) -> Vec<String> {
     paths
 }
 
-fn history_path() -> Option<PathBuf> {
+pub fn history_path() -> Option<PathBuf> {
     let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
     let directory =
         state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("arcd");

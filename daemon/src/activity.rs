@@ -3,7 +3,6 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 
 use arcd_parmlib::quote;
 use arcd_parmlib::settings::ActivityLevel;
@@ -56,16 +55,12 @@ impl Task<'_> {
             let (now, mut open) = (hsm.local(hsm.now()), hsm.activity.0.lock());
             if open.as_ref().is_none_or(|(date, _)| *date != now.date()) {
                 let path = hsm.site.root.join(format!("log/activity-{}.log", now.date()));
-                *open = File::options()
-                    .create(true)
-                    .append(true)
-                    .mode(0o600)
-                    .open(path)
-                    .ok()
-                    .map(|file| (now.date(), file));
+                *open = crate::logs::open_private(&path).ok().map(|file| (now.date(), file));
             }
             let line = format!("{} ARC0734I {text}\n", now.strftime("%H:%M:%S"));
-            if open.as_mut().is_none_or(|(_, file)| file.write_all(line.as_bytes()).is_err()) {
+            if open.as_mut().is_none_or(|(_, file)| file.write_all(line.as_bytes()).is_err())
+                || settings.monitors_volumes()
+            {
                 tracing::info!("ARC0734I {text}");
             }
         }

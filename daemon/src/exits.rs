@@ -140,7 +140,7 @@ pub fn call(hsm: &Hsm, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
     }
     let mut input = input();
     input["exit"] = exit.name().into();
-    run(hsm, exit, program, &input).unwrap_or_else(|error| {
+    run(hsm, Some(exit), program, &input).unwrap_or_else(|error| {
         tracing::error!(
             "ARC0535I exit {} failed: {}",
             exit.name(),
@@ -154,7 +154,7 @@ pub fn call(hsm: &Hsm, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
 pub fn require(hsm: &Hsm, exit: Exit, mut input: Value) -> crate::failure::Result<bool> {
     let Some(program) = hsm.site.description.exits.get(&exit) else { return Ok(false) };
     input["exit"] = exit.name().into();
-    let why = match run(hsm, exit, program, &input) {
+    let why = match run(hsm, Some(exit), program, &input) {
         Ok(Verdict::Allow) => return Ok(true),
         Ok(_) => "it forbids it".into(),
         Err(error) => format!("{error:#}"),
@@ -162,7 +162,8 @@ pub fn require(hsm: &Hsm, exit: Exit, mut input: Value) -> crate::failure::Resul
     Err(Cause::NotEligible.because(format!("the {} exit failed: {why}", exit.name())))
 }
 
-fn run(hsm: &Hsm, exit: Exit, program: &Program, input: &Value) -> Result<Verdict> {
+/// Runs the program of an exit, or of a rule.
+pub fn run(hsm: &Hsm, exit: Option<Exit>, program: &Program, input: &Value) -> Result<Verdict> {
     let mut command = Command::new(program.path(&hsm.site.root));
     // The daemon's environment may hold credentials.
     command
@@ -184,7 +185,7 @@ fn run(hsm: &Hsm, exit: Exit, program: &Program, input: &Value) -> Result<Verdic
     drop(stdin);
     let seconds = program.timeout_seconds.unwrap_or(10);
     let Some(status) = wait(&mut child, Duration::from_secs(seconds))? else {
-        hsm.exit_timeouts.0.lock().insert(exit, Instant::now());
+        hsm.exit_timeouts.0.lock().extend(exit.map(|exit| (exit, Instant::now())));
         bail!("it took more than {seconds} second(s)");
     };
     ensure!(status.success(), "it ended with {status}");
@@ -195,7 +196,7 @@ fn run(hsm: &Hsm, exit: Exit, program: &Program, input: &Value) -> Result<Verdic
     }
     let verdict = serde_json::from_slice(&answer).context("it printed no verdict")?;
     ensure!(
-        exit == Exit::Recall || !matches!(verdict, Verdict::Volume(_)),
+        exit == Some(Exit::Recall) || !matches!(verdict, Verdict::Volume(_)),
         "only RD may name a volume"
     );
     Ok(verdict)

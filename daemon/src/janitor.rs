@@ -77,7 +77,8 @@ impl Janitor {
                 let swept = settle::earlier_runs(hsm)
                     .and_then(|()| crate::images::remove_unfinished(hsm))
                     .and_then(|()| retire::sweep(hsm))
-                    .and_then(|()| media::reap_everywhere(hsm));
+                    .and_then(|()| media::reap_everywhere(hsm))
+                    .and(crate::logs::prune(hsm));
                 if let Err(failure) = swept {
                     tracing::warn!("clean-up is put off: {failure}");
                 }

@@ -23,9 +23,11 @@ use crate::size_text;
 use arcd_parmlib::recovery::{
     BackupAggregate, BackupPool, PoolAction, Protection, RecoverAggregate, Stage,
 };
+use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Exchange;
 use arcd_parmlib::settings::Daily;
 use std::collections::HashMap;
+use std::sync::atomic::AtomicI64;
 
 const INTERRUPTED: &str = "the request was interrupted";
 
@@ -59,6 +61,10 @@ pub struct Job {
     /// The first of the names that have failed, and in which attempt, so that a later one is silent.
     pub failed: Mutex<HashMap<Vec<u8>, u32>>,
     pub attempt: AtomicU32,
+    /// When it last got a task.
+    pub started: AtomicI64,
+    /// The failures that are of no one data set, until they have their statistics records.
+    pub unrecorded: Mutex<Vec<(String, Failure)>>,
 }
 
 /// The name of a function in messages, and the family of those that explain its failures.
@@ -197,12 +203,22 @@ impl Job {
 
     /// Reports that the function failed for `label`, and why.
     pub fn fail(&self, label: &[u8], shown: &str, failure: &Failure) {
+        const MOST_UNRECORDED: usize = 1000;
+        if self.report_failure(label, shown, failure) {
+            let mut unrecorded = self.unrecorded.lock();
+            unrecorded.truncate(MOST_UNRECORDED);
+            unrecorded.push((shown.into(), failure.clone()));
+        }
+    }
+
+    /// Returns false if it has been reported before, or is only an interruption.
+    fn report_failure(&self, label: &[u8], shown: &str, failure: &Failure) -> bool {
         const MOST_REMEMBERED: usize = 10_000;
         let (attempt, mut failed) = (self.attempt.load(Relaxed), self.failed.lock());
         if failed.get(label).is_some_and(|&first| first < attempt)
             || (failure.cause == Cause::Held && failure.text == INTERRUPTED)
         {
-            return;
+            return false;
         }
         if !label.is_empty() && failed.len() < MOST_REMEMBERED {
             failed.insert(label.to_vec(), attempt);
@@ -214,6 +230,7 @@ impl Job {
         let text = format!("{shown} {function} FAILED, RC={rc:04}, REAS={reason:04}");
         self.report.about(label, Severity::Error, "ARC1001I", text);
         self.explain(label, Severity::Error, failure, "");
+        true
     }
 
     pub fn fail_whole(&self, failure: &Failure) {
@@ -286,6 +303,8 @@ impl Job {
 pub struct Task<'a> {
     pub hsm: &'a Hsm,
     pub job: &'a Job,
+    /// What its statistics record says, with the data set's age, if not the usual.
+    pub action: Option<(Action, u32)>,
 }
 
 /// How a data set came to be chosen, which decides how much is said of it.
@@ -353,7 +372,9 @@ impl<'a> Task<'a> {
 
     pub fn fail(self, name: &Name, failure: &Failure) {
         let label = self.hsm.label(name);
-        self.job.fail(&label, &quote::quoted(&label), failure);
+        if self.job.report_failure(&label, &quote::quoted(&label), failure) {
+            self.record(name.volser.as_str(), &name.path, Err(failure));
+        }
         let (function, family) = function_of(&self.job.work);
         let ((rc, reason, _), action) = (
             failure.cause.explain(family),
@@ -375,6 +396,7 @@ impl<'a> Task<'a> {
 
     pub fn done(self, name: &Name, mention: Mention, bytes: u64, stored_bytes: u64) {
         self.report().count_done(bytes, stored_bytes);
+        self.record(name.volser.as_str(), &name.path, Ok((bytes, stored_bytes)));
         if mention > Mention::Quiet {
             let function = self.job.function();
             self.say(name, Severity::Info, "ARC1000I", |name| {

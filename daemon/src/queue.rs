@@ -204,6 +204,8 @@ struct State {
     lanes: BTreeMap<Lane, LaneState>,
     last_number: u64,
     per_user: BTreeMap<u32, usize>,
+    /// What the requests that have ended have read or written, by function.
+    moved_bytes: BTreeMap<&'static str, u64>,
     open: bool,
     stopping: bool,
 }
@@ -212,6 +214,13 @@ struct State {
 pub struct Queue {
     state: Mutex<State>,
     task_ended: Condvar,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Load {
+    pub moved_bytes: u64,
+    pub running: u64,
+    pub waiting: u64,
 }
 
 /// A request, and how many start before it; `None` if it is running.
@@ -228,7 +237,8 @@ fn new_job(
     let report = waiting.unwrap_or_default();
     report.request.store(number, Relaxed);
     report.log_everything();
-    let (resumed, interruption, cut_short, failed, attempt) = Default::default();
+    let (resumed, interruption, cut_short, failed, attempt, started, unrecorded) =
+        Default::default();
     let on_tape = matches!(work, Work::Protect(_)).into();
     Job {
         number,
@@ -243,6 +253,8 @@ fn new_job(
         on_tape,
         failed,
         attempt,
+        started,
+        unrecorded,
     }
 }
 
@@ -372,6 +384,7 @@ impl Queue {
         }
         let mut state = self.state.lock();
         for job in jobs {
+            *state.moved_bytes.entry(job.function()).or_default() += job.report.moved_bytes().0;
             state.per_user.entry(job.caller.uid).and_modify(|count| *count -= 1);
             state.lanes.values_mut().for_each(|lane| drop(lane.running.remove(&job.number)));
             job.report.end();
@@ -419,7 +432,10 @@ impl Queue {
             // On Linux this is the thread's alone, and passes to the threads that it starts.
             let _ = rustix::process::nice(BULK_NICENESS);
         }
-        jobs.iter().for_each(|job| job.report.queued.store(false, Relaxed));
+        for job in &jobs {
+            job.report.queued.store(false, Relaxed);
+            job.started.store(hsm.now().0, Relaxed);
+        }
         if catch_unwind(AssertUnwindSafe(|| functions::run(hsm, &jobs))).is_err() {
             let bug = Cause::Io.because("arcd met a bug of its own; its log has the details");
             jobs.iter().for_each(|job| job.fail_whole(&bug));
@@ -507,6 +523,27 @@ impl Queue {
             if let Work::Automatic(work) = &job.work { Some(work.clone()) } else { None }
         })
         .collect()
+    }
+
+    /// What each function has read or written since the start, and its running and waiting requests.
+    pub fn load(&self) -> BTreeMap<&'static str, Load> {
+        let (state, mut all) = (self.state.lock(), BTreeMap::<_, Load>::new());
+        state
+            .moved_bytes
+            .iter()
+            .for_each(|(function, bytes)| all.entry(*function).or_default().moved_bytes = *bytes);
+        for (lane, job) in state.lanes.values().flat_map(|lane| {
+            lane.running.values().chain(lane.waiting.values()).map(move |job| (lane, job))
+        }) {
+            let load = all.entry(job.function()).or_default();
+            load.moved_bytes += job.report.moved_bytes().0;
+            *if lane.running.contains_key(&job.number) {
+                &mut load.running
+            } else {
+                &mut load.waiting
+            } += 1;
+        }
+        all
     }
 
     /// Every request, by number.

@@ -190,6 +190,11 @@ impl Report {
         self.found_bytes.fetch_add(bytes, Relaxed);
     }
 
+    /// The bytes that have been read or written, and those that have been found so far.
+    pub fn moved_bytes(&self) -> (u64, u64) {
+        (self.moved_bytes.load(Relaxed), self.found_bytes.load(Relaxed))
+    }
+
     pub fn totals(&self) -> v1::Totals {
         v1::Totals {
             done: self.done.load(Relaxed),

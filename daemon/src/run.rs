@@ -1,8 +1,8 @@
 //! Starts a daemon, runs it in the foreground, and stops it.
 
 use std::fs::{File, Permissions, TryLockError};
-use std::io::{IsTerminal, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,12 +18,10 @@ use arcd_proto::{SOCKET_NAME, SocketPath};
 
 use arcd_storage::cds::LocalStore;
 use arcd_storage::clock::Clock;
-use arcd_storage::disk::{self, Disk};
+use arcd_storage::disk::Disk;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM};
 use signal_hook::iterator::Signals;
-use tracing_subscriber::prelude::*;
-use tracing_subscriber::{EnvFilter, fmt};
 
 use crate::access::{self, Connection};
 use crate::automatic::guard;
@@ -31,7 +29,10 @@ use crate::commands::{Call, control, sms};
 use crate::exits::{self, Exit};
 use crate::functions::settle;
 use crate::hsm::Hsm;
+use crate::logs;
 use crate::startup;
+use arcd_parmlib::report::Action;
+use sd_notify::NotifyState;
 use tokio_stream::{Stream, StreamExt, wrappers::ReceiverStream};
 
 use crate::media::mounted;
@@ -64,7 +65,7 @@ pub struct Options {
 pub fn run(options: Options) -> Result<()> {
     let site = Site::load(&options.site)?;
     let _lock = lock(&site.root)?;
-    start_logging(&site.root)?;
+    logs::start(&site.root)?;
     // Before any lease is taken: unhandled, SIGIO ends the process.
     let mut signals = Signals::new([SIGIO, SIGTERM, SIGINT, SIGHUP])?;
     raise_descriptor_limit();
@@ -113,8 +114,13 @@ pub fn run(options: Options) -> Result<()> {
         threads.spawn(|| hsm.janitor.run(&hsm));
         threads.spawn(|| hsm.scheduler.run(&hsm));
         let mounts = crate::mount::mount_all(&hsm);
+        hsm.statistics.mark(&hsm, Action::Start);
+        hsm.statistics.flush(&hsm);
         announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
+        // Without a service manager these do nothing.
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
         runtime.block_on(hsm.stop.notified());
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
         drop(mounts);
         hsm.scheduler.stop();
         hsm.queue.stop(&hsm);
@@ -123,6 +129,8 @@ pub fn run(options: Options) -> Result<()> {
         hsm.media.clouds().iter().for_each(|(_, cloud)| cloud.close());
     });
 
+    hsm.statistics.mark(&hsm, Action::Stop);
+    hsm.statistics.flush(&hsm);
     let closed = hsm.ledger.store().close();
     let _ = std::fs::remove_file(hsm.site.root.join(SOCKET_NAME));
     for stopper in hsm.stoppers.lock().drain(..) {
@@ -163,6 +171,13 @@ fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
             Severity::Note => tracing::info!("{} {text}", diagnostic.message_id()),
         }
     }
+    if hsm.config().settings.monitors_startup() {
+        hsm.config()
+            .settings
+            .all()
+            .iter()
+            .for_each(|setting| tracing::info!("ARC0038I SETSYS {setting}"));
+    }
     for fault in sms::load(&hsm)? {
         tracing::error!("ARC9042I {fault}; the last valid SMS configuration stays in force");
     }
@@ -194,13 +209,11 @@ fn announce(message: &str) {
     tracing::info!(target: "announced", "{message}");
 }
 
-fn open_private(path: &Path) -> Result<File> {
-    let opened = File::options().create(true).append(true).mode(0o600).open(path);
-    opened.with_context(|| format!("cannot open {}; run arcd as the site's owner", path.display()))
-}
-
 pub(crate) fn lock(site: &Path) -> Result<File> {
-    let (file, start) = (open_private(&site.join("arcd.lock"))?, Instant::now());
+    let opened = logs::open_private(&site.join("arcd.lock"));
+    let file = opened
+        .with_context(|| format!("cannot lock {}; run arcd as the site's owner", site.display()))?;
+    let start = Instant::now();
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),
@@ -216,29 +229,6 @@ pub(crate) fn lock(site: &Path) -> Result<File> {
             Err(TryLockError::Error(error)) => return Err(error).context("cannot lock the site"),
         }
     }
-}
-
-/// Logs as text to standard error, and as JSON Lines to the site's `log/arcd.jsonl`.
-fn start_logging(site: &Path) -> Result<()> {
-    disk::create_private_directory(&site.join("log"))?;
-    let file = Arc::new(open_private(&site.join("log/arcd.jsonl"))?);
-    let filter = |extra: &str| {
-        let levels = std::env::var("ARCD_LOG").unwrap_or_else(|_| "info".into());
-        // The HTTP clients would log addresses and headers that hold credentials.
-        let silent = "object_store=off,reqwest=off,hyper=off,hyper_util=off,h2=off,rustls=off";
-        EnvFilter::new(format!("{levels},{silent}{extra}"))
-    };
-    // A full disk or a closed pipe must not become a panic in the middle of a task.
-    let text = fmt::layer()
-        .with_target(false)
-        .with_ansi(std::io::stderr().is_terminal())
-        .log_internal_errors(false);
-    let json =
-        fmt::layer().json().flatten_event(true).with_target(false).log_internal_errors(false);
-    let registry = tracing_subscriber::registry()
-        .with(text.with_writer(std::io::stderr).with_filter(filter(",announced=off")))
-        .with(json.with_writer(file).with_filter(filter("")));
-    Ok(tracing::subscriber::set_global_default(registry)?)
 }
 
 /// Each file of a migration batch holds a descriptor, so more of them mean fewer syncs.
@@ -281,6 +271,13 @@ fn accept(
     if let Some(rest) = &description.rest {
         runtime
             .spawn(crate::rest::serve(Arc::clone(hsm), listen("rest", rest.listen, b"http/1.1")?));
+    }
+    if let Some(metrics) = &description.metrics {
+        let listener = runtime
+            .block_on(tokio::net::TcpListener::bind(metrics.listen))
+            .with_context(|| format!("[metrics] cannot listen on {}", metrics.listen))?;
+        tracing::info!("ARC9053I metrics LISTENS ON {}", listener.local_addr()?);
+        runtime.spawn(crate::monitor::metrics::serve(Arc::clone(hsm), listener));
     }
     let remote = match &description.grpc {
         Some(grpc) => listen("grpc", grpc.listen, b"h2")?,

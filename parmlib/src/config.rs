@@ -111,6 +111,16 @@ pub fn is_disk_unit(unit: &str) -> bool {
     ["33", "9345", "SYSDA", "SYSALLDA", "DASD", "DISK"].iter().any(|disk| unit.starts_with(disk))
 }
 
+/// When the daily backup tapes that are partly full are switched, and how.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct TapeSwitch {
+    /// In minutes of the day.
+    pub at: Option<u16>,
+    pub after_backup: bool,
+    /// By default as PARTIALTAPE says.
+    pub marks_full: Option<bool>,
+}
+
 /// The level 2 disk for each range of names.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct KeyRanges {
@@ -328,6 +338,7 @@ pub struct Config {
     pub settings: Settings,
     pub volumes: BTreeMap<Volser, Volume>,
     pub key_ranges: KeyRanges,
+    pub tape_switch: Option<TapeSwitch>,
     /// The recall pools.
     pub pools: Vec<Pool>,
     pub sms: std::sync::Arc<crate::sms::Sms>,
@@ -366,6 +377,7 @@ impl Config {
                     Volume { unit, role: *role, dump_classes: dump_classes.clone() },
                 );
             }
+            Definition::TapeSwitch(switch) => self.tape_switch = Some(*switch),
             Definition::KeyRanges(ranges) => self.key_ranges = ranges.clone(),
             Definition::Pool(pool) => {
                 self.pools.retain(|old| (&old.name, old.by_volume) != (&pool.name, pool.by_volume));

@@ -50,7 +50,11 @@ fn overview() -> Vec<String> {
     {
         let commands = grammar::commands().iter().filter(|command| command.support == support);
         let names: Vec<_> = commands.map(|command| command.name.as_str()).collect();
-        lines.extend([title.to_owned(), format!("  {}", names.join(" "))]);
+        lines.extend(
+            [title.to_owned(), format!("  {}", names.join(" "))]
+                .into_iter()
+                .filter(|_| !names.is_empty()),
+        );
     }
     lines.push("HELP command describes one. A keyword may be cut to any unique beginning.".into());
     lines
@@ -112,6 +116,29 @@ fn operands(parent: &Keyword, depth: usize, defaults: &Settings, lines: &mut Vec
             operands(keyword, depth + 1, defaults, lines);
         }
     }
+}
+
+/// The reference of every command and keyword, in Markdown.
+pub fn reference() -> String {
+    let mut lines = vec![
+        "# Command reference\n".to_owned(),
+        "`arcd manual` makes this page from the table that drives the parser, and `hsend HELP command` prints".into(),
+        "any part of it. A keyword acts unless its line says that it has no meaning on Linux, in which case it".into(),
+        "is accepted with a note, or that it is refused. A default stands in brackets.".into(),
+    ];
+    for command in grammar::commands() {
+        let who = if command.traits.member {
+            "In a member only."
+        } else if command.traits.user {
+            "For everyone."
+        } else {
+            "For administrators."
+        };
+        lines.push(format!("\n## {}\n\n{who}\n\n```", command.name));
+        lines.extend(help(std::slice::from_ref(&command.name)).unwrap_or_default());
+        lines.push("```".into());
+    }
+    lines.join("\n") + "\n"
 }
 
 /// Where the last word of `line` starts, and the keywords that could complete it.

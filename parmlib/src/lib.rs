@@ -16,6 +16,7 @@ pub mod member;
 pub mod names;
 pub mod quote;
 pub mod recovery;
+pub mod report;
 pub mod request;
 pub mod settings;
 pub mod sms;

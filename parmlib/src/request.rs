@@ -35,7 +35,7 @@ pub enum Request {
     Release(Vec<Function>),
     DeleteVolume(VolumeRemoval),
     Cancel(RequestFilter),
-    Query(Vec<Query>),
+    Query(Vec<Query>, Option<Target>),
     /// With the place that OUTDATASET gives.
     List(Listing, Option<Target>),
     Log(String),
@@ -43,6 +43,11 @@ pub enum Request {
     Repair(Repair, Option<Target>),
     /// UPDATEC.
     ReplayJournal,
+    Report(crate::report::Reporting, Option<Target>),
+    SwapLog,
+    /// The number of a question, and whether the answer is yes.
+    Reply(u64, bool),
+    SwitchTapes,
     Stop,
 }
 
@@ -168,6 +173,8 @@ pub struct Backup {
     pub total: Option<bool>,
     pub target: Option<BackupTarget>,
     pub retain_days: Option<u32>,
+    /// The other name whose version it becomes, and the time that it is of, if not now.
+    pub new_name: Option<(Target, Option<jiff::civil::DateTime>)>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -356,6 +363,7 @@ pub enum Definition {
     },
     DumpClass(ClassName, DumpClass),
     KeyRanges(KeyRanges),
+    TapeSwitch(crate::config::TapeSwitch),
     Cycle(CycleKind, Cycle),
     Pool(Pool),
     Migratability(Vec<Subject>, Migratability),
@@ -412,6 +420,13 @@ pub enum Query {
     Startup,
     Waiting,
     Images(ImageListing),
+    Statistics,
+    Status,
+    /// Whether each data set is checked too.
+    Health(bool),
+    /// After the message with this number.
+    Log(u64),
+    Replies,
 }
 
 /// Which backup volumes a command means.

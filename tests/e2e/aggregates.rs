@@ -102,3 +102,24 @@ fn only_a_whole_version_is_kept_and_only_that_lets_the_originals_go() {
     site.ok("ARECOVER AGGREGATE(PAY) EXECUTE DATASETCONFLICT(REPLACE)");
     assert_eq!(site.ok("GET PAY.COLD TEXT").text, "one\n");
 }
+
+#[test]
+fn operands_that_cannot_apply_overwrite_nothing() {
+    let site = Site::running();
+    let file = site.path("data/file");
+    site.write(
+        "site/parmlib/sms.toml",
+        format!("[aggregates.APP]\ninclude = [{:?}]\n", file.to_str().unwrap()),
+    );
+    site.ok("SETSMS");
+    site.write("data/file", "old");
+    site.ok("ABACKUP APP EXECUTE");
+    site.write("data/file", "edited");
+    let recover = "ARECOVER AGGREGATE(APP) EXECUTE DATASETCONFLICT(REPLACE)";
+    for operand in ["TOVOLUME(NOSUCH)", "TOVOLUME(SETS01)", "ONLYDATASET(NAME(TYPO))"] {
+        site.hsend(&format!("{recover} {operand}")).exits(8);
+    }
+    site.hsend("AUDIT ABARSCONTROLS(NOSUCH)").exits(8);
+    site.ok(&format!("{recover} RECOVERNEWNAMEALL(TEST)"));
+    assert_eq!([site.text("data/file"), site.text("data/file.TEST")], ["edited", "old"]);
+}

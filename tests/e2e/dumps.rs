@@ -193,3 +193,82 @@ fn a_failed_backup_of_the_control_data_sets_rolls_off_nothing() {
     site.hsend("BACKVOL CDS").exits(8).says("offline");
     assert_eq!(site.column("cds_backup", "version", "QUERY CDSVERSIONBACKUP"), ["3", "2"]);
 }
+
+#[test]
+fn nothing_expires_unless_what_stays_can_be_read() {
+    let site = with_classes("");
+    site.write("data/a", "a");
+    site.ok("BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS(WEEK AWAY))");
+    site.remove("site/cloud");
+    lose_volume(&site, "data");
+    site.shift_days(11);
+    site.hsend(DUMP).exits(8).lacks("IS DELETED");
+    site.ok("RECOVER * TOVOLUME(DATA01) FROMDUMP");
+    site.hsend("BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS(AWAY))").exits(8).lacks("IS DELETED");
+    assert_eq!(site.text("data/a"), "a");
+}
+
+#[test]
+fn incremental_recovery_follows_renamed_markers_and_recoveries() {
+    let site = with_classes("");
+    ["log", "moved", "undeleted", "mended", "stale"]
+        .iter()
+        .for_each(|name| site.write(format!("data/{name}"), name));
+    site.ok("HBACKDS ./data RECURSE");
+    site.ok("HMIGRATE ./data/log ./data/moved ./data/stale");
+    site.remove("data/undeleted");
+    site.ok("HBACKDS ./data RECURSE");
+    site.write("data/mended", "a bad edit");
+    site.ok(DUMP);
+    site.rename("data/log", "data/log.1");
+    site.rename("data/moved", "data/there");
+    site.ok("HRECOVER ./data/undeleted ./data/mended REPLACE");
+    site.ok("HRECALL ./data/stale");
+    site.ok("BACKVOL VOLUMES(DATA01)");
+    ["log", "stale"].iter().for_each(|name| site.write(format!("data/{name}"), "later"));
+    site.ok("BACKVOL VOLUMES(DATA01)");
+    let before = files(site.snapshot("data"));
+    lose_volume(&site, "data");
+    site.ok("RECOVER * TOVOLUME(DATA01) FROMDUMP(APPLYINCREMENTAL)");
+    assert_eq!(files(site.snapshot("data")), before);
+
+    lose_volume(&site, "data");
+    site.ok("RECOVER * TOVOLUME(DATA01) FROMDUMP");
+    site.ok("RECOVER * TOVOLUME(DATA01) FROMDUMP(APPLYINCREMENTAL) REPLACE");
+    assert_eq!(site.text("data/stale"), "later");
+}
+
+#[test]
+fn level_1_gets_back_a_copy_whose_container_was_rewritten() {
+    let site = with_classes("");
+    site.write("data/a", noise(1, 400_000));
+    site.write("data/b", noise(2, 400_000));
+    site.write("data/kept", "kept");
+    site.ok("HMIGRATE ./data RECURSE");
+    site.ok("BACKVOL VOLUMES(ML1001) DUMP(DUMPCLASS(WEEK))");
+    let dumped = site.containers("ml1");
+    site.ok("HDELETE ./data/a ./data/b");
+    let calendar = Calendar::new();
+    site.ok("SETSYS SECONDARYSPMGMTSTART(0300 0400)");
+    calendar.set(&site, 0, 3);
+    site.run_windows();
+    assert_ne!(site.containers("ml1"), dumped);
+    lose_volume(&site, "site/ml1");
+    site.ok("RECOVER * TOVOLUME(ML1001) FROMDUMP");
+    site.ok("HRECALL ./data/kept");
+    assert_eq!(site.text("data/kept"), "kept");
+}
+
+#[test]
+fn a_dump_pins_a_copy_whose_marker_has_left_the_volume() {
+    let site = with_classes("");
+    site.write("data/a", "dumped");
+    site.ok("HMIGRATE ./data/a");
+    site.ok(DUMP);
+    site.rename("data/a", "sets/A");
+    site.ok("HDELETE A");
+    site.ok("RECOVER ./data/a FROMDUMP NEWNAME(./copy)");
+    assert_eq!(site.text("copy"), "dumped");
+    site.containers("ml1").iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    site.hsend("AUDIT ALL").exits(8).says("DAMAGED");
+}

@@ -105,3 +105,39 @@ fn after_a_crash_the_applications_are_resumed() {
     eventually("the applications go on", || !site.exists("site/still"));
     assert!(site.rows("pool_version", "LIST COPYPOOL").is_empty());
 }
+
+#[test]
+fn a_damaged_version_is_named_and_replaces_nothing() {
+    let site = pooled("targets = [\"BACK01\"]\n", "");
+    site.ok("FRBACKUP COPYPOOL(DB)");
+    site.write("data/dir/table", "edited");
+    site.hsend("FRRECOV COPYPOOL(DB) REPLACE EXCLUDE(table)").exits(8).says("EXCLUDE needs");
+    let trees = std::fs::read_dir(site.path("site/backup/.arcd-pools")).unwrap();
+    let table = trees.map(|tree| tree.unwrap().path().join("dir/table")).find(|path| path.exists());
+    site.write(table.unwrap(), "");
+    for command in ["AUDIT ALL", "FRRECOV COPYPOOL(DB) REPLACE", "FRBACKUP COPYPOOL(DB) DUMPONLY"] {
+        site.hsend(command).exits(8).says("was made with 1 file(s) of 5 bytes");
+    }
+    assert_eq!(site.text("data/dir/table"), "edited");
+}
+
+#[test]
+fn extract_gives_a_name_to_the_latest_data() {
+    let site = pooled("", "");
+    site.write("data/cold", "cold");
+    site.ok("HMIGRATE ./data/cold");
+    site.ok("FRBACKUP COPYPOOL(DB)");
+    site.write("data/dir/table", "later");
+    site.ok("HBACKDS ./data/dir/table");
+    site.ok("DEFINE DUMPCLASS(WEEK)");
+    site.ok("FRBACKUP COPYPOOL(DB) DUMPONLY(DUMPCLASS(WEEK))");
+    let media =
+        [site.containers("ml1"), site.containers("backup"), vec![site.tape("T00001")]].concat();
+    let media: Vec<_> =
+        media.iter().filter(|path| path.is_file()).map(|path| path.display().to_string()).collect();
+    site.arcd(&format!("extract {} --to out", media.join(" "))).exits(0);
+    assert_eq!(
+        [site.text("out/DATA01/dir/table"), site.text("out/DATA01/cold")],
+        ["later", "cold"]
+    );
+}

@@ -157,3 +157,21 @@ fn extract_reads_spanned_encrypted_and_damaged_media() {
     );
     site.arcd("extract site/arcd.toml").exits(8).says("does not begin as one does");
 }
+
+#[test]
+fn a_held_dump_stays_held_and_a_doubtful_copy_is_named() {
+    let mut site = Site::running();
+    site.write("data/a", "old");
+    site.ok("DEFINE DUMPCLASS(WEEK RETENTIONPERIOD(5))");
+    site.ok("BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS(WEEK))");
+    let id = site.column("dump", "id", "LIST ALLDUMPS").remove(0);
+    site.ok(&format!("FIXCDS G {id} PATCH(EXPIRES NEVER)"));
+    site.ok("BACKVOL CDS");
+    site.ok("HMIGRATE ./data/a");
+    lose(&mut site, &["cds", "journal"]);
+    site.remove("data/a");
+    site.arcd("rebuild site").says("UNCLAIMED");
+    site.start();
+    site.ok(&format!("FIXCDS G {id}")).says("NEVER");
+    site.hsend("RECOVER * TOVOLUME(DATA01)").exits(4).says("may be out of date");
+}

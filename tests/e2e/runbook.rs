@@ -1,4 +1,4 @@
-//! Carries out each section of docs/recovery.md as it is written.
+//! Carries out each section of docs/recovery.md, and docs/first-hour.md, as it is written.
 
 use std::path::Path;
 
@@ -146,4 +146,15 @@ fn no_site() {
         .unwrap();
     site.arcd(&format!("extract {} --to more", inner.path().display())).exits(0);
     assert!(site.read("more/DATA01/deep/cold") == prose(1, 300_000));
+}
+
+#[test]
+fn the_first_hour_goes_as_it_is_written() {
+    let blocks = include_str!("../../docs/first-hour.md").split("```sh\n").skip(1);
+    let script: String = blocks.filter_map(|block| block.split("```").next()).collect();
+    let (site, path) =
+        (Site::empty(), format!("{}:/usr/bin:/bin", Path::new(ARCD).parent().unwrap().display()));
+    let script = format!("trap 'kill $! 2>/dev/null; wait' ERR\n{script}");
+    Output::of(site.command("bash").args(["-ec", &script]).env("PATH", path)).exits(0);
+    assert!(!site.text("try/data/note").contains("oops"));
 }

@@ -6,7 +6,8 @@ mod file_systems;
 mod format;
 mod hercules;
 mod mount;
-mod prompt;
+mod package;
 mod rights;
 #[path = "../e2e/support/mod.rs"]
 mod support;
+mod terminal;

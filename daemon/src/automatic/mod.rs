@@ -2,6 +2,7 @@
 //! for which window is in the control data sets, so that a restart or a RELEASE goes on from there.
 
 pub mod guard;
+mod questions;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -26,11 +27,13 @@ use crate::queue::Lane;
 use crate::report::Report;
 use crate::rights::Caller;
 use crate::survey;
+use jiff::civil::Date;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times
 /// as long as it took.
 const REST_FACTOR: u32 = 10;
+const INTERVAL: &str = "INTERVAL MIGRATION";
 const MOST_RETRIES: usize = 100_000;
 
 #[derive(Default)]
@@ -43,11 +46,14 @@ pub struct Scheduler {
     unrelieved: Mutex<BTreeMap<Volser, Moment>>,
     /// The files that a volume backup found in use, and when to try them again.
     retries: Mutex<Vec<(Moment, AbsPath)>>,
+    pub questions: questions::Questions,
 }
 
 #[derive(Default)]
 struct State {
     last_hour: Option<i64>,
+    /// The date and minute of the day at the last look.
+    last_minute: Option<(Date, u16)>,
     /// For each watched volume, its file system's free bytes when it was last found under its
     /// threshold, and when it may next be measured.
     measured: BTreeMap<Volser, (u64, Instant)>,
@@ -126,6 +132,9 @@ impl Scheduler {
                 .filter(|_| failure != last_failure)
                 .for_each(|why| tracing::error!("automatic work cannot start: {why}"));
             last_failure = failure;
+            hsm.statistics.flush(hsm);
+            hsm.monitor.rules.tick(hsm);
+            hsm.listings.forget_idle();
             let mut stopping = self.stopping.lock();
             self.woken.wait_while_for(&mut stopping, |stopping| !*stopping, TICK);
             if *stopping {
@@ -150,12 +159,29 @@ impl Scheduler {
             start_daily(hsm, &config, function)?;
         }
         self.retry_backups(hsm)?;
+        switch_tapes(hsm, &config, &mut state)?;
         if Lane::Interval.hold(&config).is_some() || config.settings.tasks(TaskKind::Interval) == 0
         {
             return Ok(());
         }
         let (hour, busy) = (hsm.now().seconds().div_euclid(3600), hsm.queue.automatic());
-        let new_hour = state.last_hour.replace(hour).is_some_and(|last| last != hour);
+        let mut new_hour = *state.last_hour.get_or_insert(hour) != hour;
+        let is_wanted = || {
+            hsm.volumes()
+                .primary
+                .keys()
+                .any(|volser| Rulebook::new(&config, volser, None).interval_percent().is_some())
+        };
+        let answer = if new_hour && config.settings.asks_operator() && is_wanted() {
+            self.questions.ask(INTERVAL, hour)
+        } else {
+            Some(true)
+        };
+        if answer.is_some() {
+            state.last_hour = Some(hour);
+            self.questions.withdraw(INTERVAL);
+        }
+        new_hour &= answer == Some(true);
         let mut on_demand = 0;
         for (volser, volume) in &hsm.volumes().primary {
             let book = Rulebook::new(&config, volser, None);
@@ -236,9 +262,29 @@ impl Scheduler {
             return Ok(());
         }
         let selection = Selection { targets, ..Selection::default() };
-        let backup = Backup { selection, total: Some(false), target: None, retain_days: None };
+        let backup = Backup {
+            selection,
+            total: Some(false),
+            target: None,
+            retain_days: None,
+            new_name: None,
+        };
         hsm.queue.submit(hsm, Caller::daemon(), Work::Backup(backup), None).map(drop)
     }
+}
+
+/// Switches the backup tapes if their time of day has passed since the last look.
+fn switch_tapes(hsm: &Hsm, config: &Config, state: &mut State) -> Result<()> {
+    let Some(at) = config.tape_switch.and_then(|switch| switch.at) else { return Ok(()) };
+    let local = hsm.local(hsm.now());
+    let now = (
+        local.date(),
+        u16::from(local.hour().unsigned_abs()) * 60 + u16::from(local.minute().unsigned_abs()),
+    );
+    let due = if at <= now.1 { Ok(now.0) } else { now.0.yesterday() };
+    let has_passed =
+        state.last_minute.replace(now).is_some_and(|last| due.is_ok_and(|date| last < (date, at)));
+    if has_passed { crate::functions::tapes::switch(hsm).map(drop) } else { Ok(()) }
 }
 
 fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
@@ -255,7 +301,21 @@ fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
     };
     let begun = left.len() < parts;
     if left.is_empty() || !opening.may_continue || !(begun || opening.may_begin) {
-        return Ok(());
+        return Ok(hsm.scheduler.questions.withdraw(function.name()));
+    }
+    let occasion = i64::from(Day::from(opening.date).since(Day::LONG_AGO));
+    match if config.settings.asks_operator() && !begun {
+        hsm.scheduler.questions.ask(function.name(), occasion)
+    } else {
+        Some(true)
+    } {
+        None => return Ok(()),
+        Some(false) => {
+            return left.iter().try_for_each(|volume| {
+                record_run(hsm, function, volume.as_ref(), opening.date.into())
+            });
+        }
+        Some(true) => hsm.scheduler.questions.withdraw(function.name()),
     }
     if !begun {
         let id = ["ARC0720I", "ARC0517I", "ARC0520I", "ARC0620I", "ARC0801I"][function as usize];

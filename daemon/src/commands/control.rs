@@ -96,6 +96,23 @@ fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
     hsm.ledger.commit(|tx| Ok(tx.put(&key, &CycleStart { days, date: start.to_string() })))
 }
 
+pub fn swap_log(call: Call<'_>) -> Result<()> {
+    let aside = crate::logs::swap()?;
+    call.report.info(
+        "ARC0100I",
+        format!("SWAPLOG COMMAND COMPLETED: THE OLD LOG IS {}", crate::primary::dir::shown(&aside)),
+    );
+    crate::logs::prune(call.hsm)
+}
+
+pub fn reply(call: Call<'_>, number: u64, answer: bool) -> Result<()> {
+    call.hsm.scheduler.questions.reply(number, answer)?;
+    call.hsm
+        .scheduler
+        .tick(call.hsm)
+        .map(|()| call.report.info("ARC0100I", "REPLY COMMAND COMPLETED"))
+}
+
 /// UPDATEC.
 pub fn replay_journal(call: Call<'_>) -> Result<()> {
     call.hsm.ledger.sync()?;
@@ -158,7 +175,7 @@ pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
                 .clone()
                 .over(hsm.config().dump_classes.get(name).cloned().unwrap_or_default());
         }
-        Definition::KeyRanges(_) | Definition::Authority(..) => {}
+        Definition::KeyRanges(_) | Definition::Authority(..) | Definition::TapeSwitch(_) => {}
     }
     hsm.change_config(|config| config.define(&definition))
         .map_err(|text| Cause::NotEligible.because(text))?;
@@ -177,6 +194,7 @@ pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
             .pools
             .iter()
             .any(|own| (&own.name, own.by_volume) == (&pool.name, pool.by_volume)),
+        Definition::TapeSwitch(_) => config.tape_switch.is_some(),
         Definition::Cycle(kind, _) => config.cycles.contains_key(kind),
         Definition::DumpClass(name, _) => config.dump_classes.contains_key(name),
         Definition::Authority(user, _) => config.users.contains_key(user),
@@ -226,7 +244,8 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         Definition::KeyRanges(_)
         | Definition::Cycle(..)
         | Definition::Pool(_)
-        | Definition::DumpClass(..) => {
+        | Definition::DumpClass(..)
+        | Definition::TapeSwitch(_) => {
             report.info("ARC0100I", "DEFINE COMMAND COMPLETED");
         }
         Definition::Migratability(subjects, _) => {

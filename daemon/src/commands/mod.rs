@@ -10,7 +10,9 @@ mod list;
 mod media;
 mod progress;
 pub mod query;
+pub mod report;
 pub mod sms;
+mod status;
 pub mod volumes;
 
 use std::sync::Arc;
@@ -76,9 +78,9 @@ impl Call<'_> {
             Request::Activate(activates) => sms::set(self, activates),
             Request::DeleteVolume(removal) => volumes::delete(self, &removal),
             Request::Cancel(filter) => Ok(self.cancel(&filter)),
-            Request::Query(queries) => {
+            Request::Query(queries, output) => self.listing_to(output.as_ref(), || {
                 queries.iter().try_for_each(|query| query::answer(self, query))
-            }
+            }),
             Request::List(listing, output) => {
                 self.listing_to(output.as_ref(), || list::answer(self, &listing))
             }
@@ -86,6 +88,17 @@ impl Call<'_> {
                 self.listing_to(output.as_ref(), || fixcds::answer(self, &repair))
             }
             Request::ReplayJournal => control::replay_journal(self),
+            Request::Report(reporting, output) => {
+                self.listing_to(output.as_ref(), || report::answer(self, &reporting))
+            }
+            Request::SwapLog => control::swap_log(self),
+            Request::Reply(number, answer) => control::reply(self, number, answer),
+            Request::SwitchTapes => crate::functions::tapes::switch(self.hsm).map(|count| {
+                self.report.info(
+                    "ARC0100I",
+                    format!("HOLD COMMAND COMPLETED: {count} TAPE(S) MARKED FULL"),
+                );
+            }),
             Request::Log(text) => Ok(control::log(self, &text)),
             Request::Help(topic) => Ok(self.help(&topic)),
         };

@@ -30,12 +30,26 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
             () if queued.iter().any(is_own) => "RUNNING",
             () if Lane::daily(function).hold(&config).is_some() => "HELD",
             () if left.is_empty() => "DONE",
+            () if hsm
+                .scheduler
+                .questions
+                .waiting()
+                .iter()
+                .any(|(_, text)| text.starts_with(name)) =>
+            {
+                "ASKING"
+            }
             () if opening.may_begin => "WAITING",
             () => "CLOSED",
         };
         let times = [window.start, window.latest_start]
             .map(|minutes| format!("{:02}{:02}", minutes / 60, minutes % 60))
             .join(" ");
+        let first = crate::policy::Day::from(opening.date)
+            + u32::from(!matches!(state, "WAITING" | "HELD") || !opening.may_begin);
+        let next = crate::policy::window::first_run(&config, function, first)
+            .text()
+            .map(|day| format!("{day} {:02}:{:02}", window.start / 60, window.start % 60));
         let (date, done) = (opening.date.to_string(), parts - left.len());
         let row = row.line(format!(
             "ARC0246I {name} ({times}) OF {date} IS {state}: {done} OF {parts} PART(S) DONE"
@@ -44,7 +58,8 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
             row.field("state", state)
                 .field("date", date)
                 .field("done", done as u64)
-                .field("parts", parts as u64),
+                .field("parts", parts as u64)
+                .field("next", next),
         );
     }
     Ok(rows.into_iter().chain(alert(call)?).collect())

@@ -53,6 +53,11 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
                 rows.into_inner(),
             )
         }
+        Query::Statistics => ("STATISTICS", super::report::today(call.hsm)?),
+        Query::Status => ("STATUS", super::status::status(call)?),
+        Query::Health(all) => ("HEALTH", super::status::health(call, *all)?),
+        Query::Log(after) => ("LOG", super::status::log(call.hsm, *after)),
+        Query::Replies => ("REPLIES", super::status::questions(call.hsm)),
         Query::Waiting => ("WAITING", vec![waiting(call)]),
     };
     let frame = |word| {
@@ -63,7 +68,7 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
     if rows.is_empty() && matches!(query, Query::Requests(_)) {
         call.report.info("ARC0166I", "NO DFSMSHSM REQUEST FOUND FOR QUERY");
     }
-    if rows.into_iter().all(|row| call.report.row(row)) {
+    if call.report.rows(rows) {
         frame("COMPLETED");
     }
     Ok(())
@@ -81,10 +86,11 @@ pub fn describe_request((job, ahead): &Standing) -> v1::QueuedRequest {
     }
 }
 
-fn request_row(standing: &Standing) -> Row {
+pub fn request_row(standing: &Standing) -> Row {
     let v1::QueuedRequest { number, function, user, subject, running, ahead, totals } =
         describe_request(standing);
     let v1::Totals { done, failed, bytes, .. } = totals.unwrap_or_default();
+    let (moved_bytes, found_bytes) = standing.0.report.moved_bytes();
     let line = if running {
         format!(
             "ARC0162I {function} OF {subject} FOR USER {user}, REQUEST {number:08}, IS RUNNING: {done} DONE, {failed} FAILED, {}",
@@ -104,6 +110,8 @@ fn request_row(standing: &Standing) -> Row {
         .field("ahead", ahead)
         .field("done", done)
         .field("failed", failed)
+        .field("moved_bytes", moved_bytes)
+        .field("found_bytes", found_bytes)
         .line(line)
 }
 
@@ -341,7 +349,7 @@ fn space(call: Call<'_>, volsers: &[Volser]) -> Result<Vec<Row>> {
     Ok(volumes.iter().map(row).collect())
 }
 
-fn startup(call: Call<'_>) -> Row {
+pub fn startup(call: Call<'_>) -> Row {
     let (hsm, user) = (call.hsm, Caller::daemon().login);
     let (started, version) = (hsm.local(hsm.started), env!("CARGO_PKG_VERSION"));
     let site = crate::primary::dir::shown(&hsm.site.root);

@@ -48,7 +48,17 @@ fn part(
     date: jiff::civil::Date,
 ) -> Result<()> {
     match (function, volume) {
-        (Daily::Primary, Some(volser)) => primary::automatic(task, volser, None),
+        (Daily::Primary, Some(volser)) => {
+            primary::automatic(task, volser, None)?;
+            if task.hsm.config().settings.monitors_space() {
+                let space = crate::survey::space(task.hsm.volumes().primary(volser)?)?;
+                task.report().info(
+                    "ARC0400I",
+                    format!("VOLUME {volser} IS {}% FREE", 100 - space.percent_used()),
+                );
+            }
+            Ok(())
+        }
         (Daily::Backup, Some(volser)) => Ok(backup::volumes(
             task,
             &BackupVolumes { volumes: vec![volser.clone()], ..BackupVolumes::default() },
@@ -63,6 +73,10 @@ fn part(
                     &ExpireVersions { execute: true, ..ExpireVersions::default() },
                 ),
             };
+            if config.tape_switch.is_some_and(|switch| switch.after_backup) && !task.is_debugging()
+            {
+                super::tapes::switch(task.hsm)?;
+            }
             task.check().and_then(|()| protect::control::back_up(task, None)).and(expired)
         }
         (Daily::Dump, Some(volser)) => protect::dump::automatic(task, volser, date),

@@ -18,6 +18,7 @@ use crate::locks::Lock;
 use crate::name::{CopyId, Name};
 use crate::primary::{marker, source};
 use crate::rights;
+use arcd_parmlib::report::Action;
 
 pub struct Deleter<'a> {
     hsm: &'a Hsm,
@@ -192,7 +193,10 @@ impl<'a> Deleter<'a> {
                 task.fail(name, &failure);
                 continue;
             }
+            let mut counted =
+                (Action::DeleteMigrated, hsm.days_since(selected.migration.last_used));
             if let Some((activity, retired)) = self.expiring.remove(&copy.id()) {
+                counted.0 = Action::Expire;
                 task.log(name, Mention::Quiet, activity);
                 let recorded =
                     hsm.ledger.update(|tx| scratch::record_deletion(hsm, tx, name, retired));
@@ -200,7 +204,7 @@ impl<'a> Deleter<'a> {
                     tracing::warn!("the next backup notes a deletion: {failure}");
                 });
             }
-            task.done(name, selected.mention, copy.size, 0);
+            task.counting(counted.0, counted.1).done(name, selected.mention, copy.size, 0);
             self.discarded.extend(owns(selected).then(|| copy.id()));
             if !owns(selected) {
                 say_kept(*task, name);

@@ -17,6 +17,7 @@ use crate::policy::{Day, Origin};
 use crate::primary::marker;
 use crate::scope::Scope;
 use crate::survey::{self, Measure, Surveyor};
+use arcd_parmlib::report::Action;
 
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
     Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }
@@ -259,7 +260,12 @@ impl Expirer<'_> {
                 if self.request.verbose { Mention::Listed } else { Mention::Quiet },
                 self.activity(version),
             );
-            task.report().count_done(version.copy.size, 0);
+            task.counting(Action::ExpireVersion, hsm.days_since(version.copy.copied)).done(
+                name,
+                Mention::Quiet,
+                version.copy.size,
+                0,
+            );
         }
         Ok(())
     }

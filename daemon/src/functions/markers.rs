@@ -120,6 +120,7 @@ pub fn move_record(
         let mut new = old.clone();
         new.copy.guards.clone_from(&marker.dir.guards);
         new.unclaimed = None;
+        new.renamed = (home != marker.name).then(|| hsm.now()).or(old.renamed);
         if old.state != State::Migrated {
             (new.state, new.since) = (State::Migrated, old.copy.copied);
         }

@@ -35,6 +35,7 @@ use crate::primary::{dir, marker};
 use crate::rights;
 use crate::scope::Scope;
 use crate::survey::Surveyor;
+use arcd_parmlib::report::Action;
 
 const MOST_FILES_PER_BATCH: usize = 4096;
 const STAGES: usize = 3;
@@ -307,7 +308,12 @@ impl<'a> Migrator<'a, '_> {
             moves.iter().zip(relocation.run(&copies, pool))
         {
             match moved {
-                Ok(()) => task.done(name, *mention, copy.size, copy.locator.stored_bytes),
+                Ok(()) => task.counting(Action::MigrateOnward, 0).done(
+                    name,
+                    *mention,
+                    copy.size,
+                    copy.locator.stored_bytes,
+                ),
                 Err(failure) => task.fail(name, &failure),
             }
         }
@@ -394,6 +400,7 @@ fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied> {
         return Err(source::changed());
     }
     let copy = packer.describe(Description {
+        made: None,
         notes: Notes {
             cataloged: crate::catalog::records::of_data_set(task.hsm, &found.name)?,
             last_used: Some(candidate.last_used),
@@ -434,6 +441,7 @@ fn record(
         last_used: *last_used,
         times_migrated,
         unclaimed: None,
+        renamed: None,
     };
     if !copied.reconnected {
         tx.add_migration(name, &migrated(copied.copy.clone()))?;
@@ -563,7 +571,17 @@ fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
                         ..Activity::default()
                     },
                 );
-                task.done(&found.name, *mention, copy.size, copy.locator.stored_bytes);
+                let counted = if *tier == crate::ledger::Tier::Ml1 {
+                    Action::MigrateToLevel1
+                } else {
+                    Action::MigrateToLevel2
+                };
+                task.counting(counted, age_days).done(
+                    &found.name,
+                    *mention,
+                    copy.size,
+                    copy.locator.stored_bytes,
+                );
             }
             Err(Aborted::Undone(failure) | Aborted::Stuck(failure)) => {
                 task.fail(&found.name, failure);

@@ -22,7 +22,7 @@ mod recover;
 mod recycle;
 mod restore;
 pub mod scratch;
-mod versions;
+pub mod versions;
 
 use std::sync::Arc;
 
@@ -43,10 +43,16 @@ pub fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
     listing
         .and_then(|listing| job.report.listing_to(listing, || dispatch(hsm, jobs)))
         .unwrap_or_else(|failure| job.fail_whole(&failure));
+    for job in jobs {
+        let failures = std::mem::take(&mut *job.unrecorded.lock());
+        failures.iter().for_each(|(subject, failure)| {
+            Task { hsm, job, action: None }.record("", subject.as_bytes(), Err(failure));
+        });
+    }
 }
 
 fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
-    let tasks = || jobs.iter().map(|job| (Task { hsm, job }, &job.work));
+    let tasks = || jobs.iter().map(|job| (Task { hsm, job, action: None }, &job.work));
     macro_rules! each {
         ($kind:path) => {
             tasks().filter_map(

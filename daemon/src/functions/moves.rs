@@ -26,6 +26,8 @@ use crate::name::Name;
 use crate::report::{Report, Row};
 use crate::scope::Scope;
 use crate::size_text;
+use arcd_parmlib::report::Action;
+use arcd_parmlib::request::Work;
 
 /// A copy in a container.
 pub struct Held {
@@ -137,7 +139,21 @@ pub fn carry(
                         ..Activity::default()
                     },
                 );
-                task.done(name, mention, copy.size, copy.locator.stored_bytes);
+                let counted = match (
+                    matches!(task.job.work, Work::Recycle(_)),
+                    pool.tier() == Tier::Backup,
+                ) {
+                    (true, true) => Action::RecycleBackup,
+                    (true, false) => Action::RecycleLevel2,
+                    (false, true) => Action::Spill,
+                    (false, false) => Action::MigrateOnward,
+                };
+                task.counting(counted, *age_days).done(
+                    name,
+                    mention,
+                    copy.size,
+                    copy.locator.stored_bytes,
+                );
             }
             Ok(()) => {}
             Err(failure) => task.fail(name, &failure),

@@ -13,6 +13,7 @@ use crate::ledger::State;
 use crate::name::Name;
 use crate::rights;
 use crate::scope::Scope;
+use arcd_parmlib::report::Action;
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, |restorer| {
@@ -64,7 +65,10 @@ pub fn resident(task: Task<'_>, name: &Name, mention: Mention) {
     let since = task.job.submitted;
     let records = task.hsm.ledger.migrations(name).unwrap_or_default();
     match records.iter().find(|m| m.state == State::Recalled && m.since >= since) {
-        Some(migration) => task.done(name, mention, migration.copy.size, 0),
+        // The request that did the work has the statistics record.
+        Some(migration) => {
+            task.counting(Action::Other, 0).done(name, mention, migration.copy.size, 0);
+        }
         None => task.pass_over(name, mention, &markers::not_migrated()),
     }
 }

@@ -17,6 +17,7 @@ use crate::job::Task;
 use crate::ledger::{Container, View};
 use crate::media::{self, ttoc};
 use crate::rights::Caller;
+use arcd_parmlib::settings::TapeKind;
 
 /// Reads every frame of a tape that is still needed, and checks it.
 pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
@@ -136,6 +137,24 @@ pub fn replace(task: Task<'_>, request: &ReplaceTapes) {
         library.replace(tape.id)?;
         Ok(format!("HAS BEEN REPLACED BY {alternate}"))
     });
+}
+
+/// SWITCHTAPES. No task keeps a tape mounted, so all that is left to do is to mark the partly full
+/// daily tapes, if that is asked for. Returns how many it marked.
+pub fn switch(hsm: &Hsm) -> Result<usize> {
+    let (config, mut tapes) = (hsm.config(), hsm.media.library.tapes());
+    let marks = config
+        .tape_switch
+        .and_then(|switch| switch.marks_full)
+        .unwrap_or(config.settings.tape_policy(TapeKind::Backup).mark_partial_full);
+    tapes.retain(|tape| {
+        marks && matches!(tape.usage, Usage::Daily(_)) && !tape.is_empty() && !tape.has(Mark::Full)
+    });
+    for tape in &tapes {
+        hsm.media.library.mark(tape.id, Mark::Full, true)?;
+        tracing::info!("ARC0421I BACKUP VOLUME {} IS NOW MARKED FULL", tape.volser);
+    }
+    Ok(tapes.len())
 }
 
 /// Applies PARTIALTAPE and ERRORALTERNATE to the tapes that a task has written. One that was itself

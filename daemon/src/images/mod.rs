@@ -172,6 +172,11 @@ impl Pins {
         let overlaps = |&(began, ended): &(Moment, Moment)| {
             migration.copy.copied <= ended && began <= migration.since
         };
-        self.0.get(name.volser.as_str()).is_some_and(|times| times.iter().any(overlaps))
+        // A marker that has moved may have been on any volume.
+        let mut own = self
+            .0
+            .iter()
+            .filter(|(volser, _)| migration.renamed.is_some() || *volser == name.volser.as_str());
+        own.any(|(_, times)| times.iter().any(overlaps))
     }
 }

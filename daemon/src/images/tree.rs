@@ -20,8 +20,8 @@ use rustix::fs::{self, AtFlags};
 use crate::catalog::records;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
-use crate::job::Task;
-use crate::ledger::{Image, Manifest};
+use crate::job::{Mention, Task};
+use crate::ledger::{Image, Manifest, Tally};
 use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{self, Dir, Opener, shown};
@@ -96,6 +96,34 @@ pub fn remove(hsm: &Hsm, image: &Image) -> Result<()> {
 pub fn manifest(directory: &Path) -> Result<Manifest> {
     let path = directory.join(MANIFEST);
     Ok(cds::decode_value(&std::fs::read(&path).doing(|| format!("read {}", shown(&path)))?)?)
+}
+
+/// Checks that a tree has as many files and bytes as it was made with. It has no hashes.
+pub fn check(hsm: &Hsm, image: &Image) -> Result<()> {
+    let (root, volumes, mut found) = (directory(hsm, image)?, hsm.volumes(), (0, 0));
+    manifest(&root)?;
+    let Some(volume) = volumes.primary.get(image.subject.as_str()) else { return Ok(()) };
+    for step in Walk::new(&Scope::whole(&view(hsm, image, volume)?, false), &Caller::daemon()) {
+        match step {
+            Step::DataSet(file) => {
+                let source = Source::open(&file, Options { members: true, leased: false })?;
+                found = (
+                    found.0 + 1,
+                    found.1 + source.entries.iter().map(|entry| entry.size).sum::<u64>(),
+                );
+            }
+            Step::Failed(_, failure) => return Err(failure),
+            Step::Directory(..) | Step::MountPoint(..) => {}
+        }
+    }
+    let Tally { data_sets, bytes, .. } = image.tally;
+    if found == (data_sets, bytes) {
+        return Ok(());
+    }
+    Err(Cause::Damaged.because(format!(
+        "it was made with {data_sets} file(s) of {bytes} bytes, and has {} of {}",
+        found.0, found.1
+    )))
 }
 
 /// The whole trees that lie on a volume, whether recorded or not.
@@ -208,7 +236,7 @@ impl<'a> Copier<'a> {
                 .map_err(|failure| self.about(&found.name, &failure))?
             {
                 (tally.data_sets, tally.bytes) = (tally.data_sets + 1, tally.bytes + bytes);
-                task.report().count_done(bytes, 0);
+                task.done(&found.name, Mention::Quiet, bytes, 0);
                 let record = records::of_data_set(hsm, &found.name)?;
                 manifest
                     .setting

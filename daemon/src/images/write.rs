@@ -6,6 +6,7 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::names::KeyLabel;
 use arcd_proto::v1::Severity;
 use arcd_storage::Id;
+use arcd_storage::clock::Moment;
 use arcd_storage::codec::Codec;
 use arcd_storage::container::{Entry, FileKind, Purpose};
 use arcd_storage::pace::Pace;
@@ -39,6 +40,8 @@ pub struct Outlet {
 
 /// A data set, or the attributes of a directory, that is to go into an image.
 pub struct Item {
+    /// When its data was read, if that was for a copy pool.
+    pub made: Option<Moment>,
     pub found: Found,
     pub mention: Mention,
     /// False for a directory of a tree.
@@ -80,6 +83,7 @@ pub struct Imager<'a, 's> {
 impl Item {
     pub fn new(found: Found, mention: Mention, counted: bool) -> Self {
         Self {
+            made: None,
             found,
             mention,
             counted,
@@ -283,6 +287,7 @@ fn take(
     let describe = |packer: &mut Packer<'_>, entries: &[Entry], unserialized: bool| {
         let notes = Notes { unserialized: unserialized.then_some(true), ..item.notes.clone() };
         let copy = packer.describe(Description {
+            made: item.made,
             name: &item.found.name,
             version: 0,
             entries,

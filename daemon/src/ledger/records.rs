@@ -60,6 +60,7 @@ Image: Bcds b'G',
 ImagePart: Bcds b'P',
 LastAudit: Mcds b'U',
 LastRebuild: Mcds b'R',
+Sums: Mcds b'Z',
 }
 
 /// Where a copy is, and what listings and checks of rights need without reading it. Its permissions
@@ -196,6 +197,9 @@ pub struct Migration {
     /// is kept, and is taken only by its id.
     #[n(5)]
     pub unclaimed: Option<bool>,
+    /// When its marker was last found under a new name.
+    #[n(6)]
+    pub renamed: Option<Moment>,
 }
 
 /// Under the id of a migration copy, the key of its name.
@@ -231,6 +235,9 @@ pub struct Version {
     /// A data set's record in the catalog, for its recovery.
     #[n(7)]
     pub cataloged: Option<Box<DataSetRecord>>,
+    /// When the file was last found to equal it again, after it had been replaced or deleted.
+    #[n(8)]
+    pub confirmed: Option<Moment>,
 }
 
 /// What is known of the backups of one name. It holds the newest version, so that finding a file
@@ -524,3 +531,25 @@ pub struct LastAudit {
 /// When the control data sets were last built from the media.
 #[derive(Encode, Decode)]
 pub struct LastRebuild(#[n(0)] pub Moment);
+
+/// Under a date, an action and a volume, the sums of the statistics records.
+#[derive(Clone, Copy, Default, Encode, Decode)]
+pub struct Sums {
+    #[n(0)]
+    pub done: u64,
+    #[n(1)]
+    pub failed: u64,
+    /// Those of either that no user asked for.
+    #[n(2)]
+    pub automatic: u64,
+    #[n(3)]
+    pub bytes: u64,
+    #[n(4)]
+    pub stored_bytes: u64,
+    #[n(5)]
+    pub age_days: u64,
+    #[n(6)]
+    pub queued_ms: u64,
+    #[n(7)]
+    pub process_ms: u64,
+}

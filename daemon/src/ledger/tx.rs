@@ -14,6 +14,7 @@ use arcd_storage::crypto::WrappedKey;
 use arcd_storage::medium::Placement;
 use arcd_storage::{Error, Id};
 
+use super::Notes;
 use super::images::part_key;
 use super::{
     BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Ledger, Migration, MigrationOwner,
@@ -260,6 +261,50 @@ impl<'a> Tx<'a> {
         Ok(result)
     }
 
+    /// Adds a version where its time puts it among the others. None rolls off.
+    pub fn insert_version(
+        &mut self,
+        name: &Name,
+        copy: StoredCopy,
+        number: u32,
+        notes: Notes,
+    ) -> Result<()> {
+        self.change_backups(name, |set, versions| {
+            let at = versions.partition_point(|other| other.copy.copied > copy.copied);
+            set.first_copied =
+                Some(set.first_copied.map_or(copy.copied, |first| first.min(copy.copied)));
+            if at == 0 {
+                set.class = notes.class;
+            }
+            let (unserialized, cataloged) =
+                (notes.unserialized.is_some(), notes.cataloged.map(Box::new));
+            let deleted = versions
+                .first()
+                .and_then(|newest| newest.deleted)
+                .filter(|&deleted| at == 0 && deleted > copy.copied);
+            versions.insert(
+                at,
+                Version {
+                    copy,
+                    number,
+                    stamp: None,
+                    deleted,
+                    unserialized,
+                    retain_days: notes.retain_days,
+                    retired: None,
+                    confirmed: None,
+                    cataloged,
+                },
+            );
+            // Numbers begin again once all the versions of a name have been deleted.
+            let highest = versions.iter_mut().rev().fold(0, |below: u32, version| {
+                version.number = version.number.max(below.saturating_add(1));
+                version.number
+            });
+            set.last_number = set.last_number.max(highest);
+        })
+    }
+
     /// Changes the catalog's record of a name, if it has one.
     pub fn change_record(
         &mut self,
@@ -331,6 +376,7 @@ impl<'a> Tx<'a> {
         let key = match definition {
             Definition::Volume { volser, .. } => format!("V{volser}"),
             Definition::KeyRanges(_) => "K".to_owned(),
+            Definition::TapeSwitch(_) => "T".to_owned(),
             Definition::DumpClass(name, _) => format!("D{name}"),
             Definition::Cycle(kind, _) => format!("Y{}", *kind as u8),
             Definition::Pool(pool) => format!("P{}{}", u8::from(pool.by_volume), pool.name),

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arcd_parmlib::names::KeyLabel;
 use arcd_parmlib::settings::{Compression, Settings};
 use arcd_storage::Id;
+use arcd_storage::clock::Moment;
 use arcd_storage::codec::{Algorithm, Codec};
 use arcd_storage::container::{
     Entry, Finished, Header, Locator, Member, Part, Permissions, Purpose, Writer,
@@ -125,6 +126,8 @@ pub struct Packer<'a> {
 pub struct Description<'a> {
     pub name: &'a Name,
     pub version: u32,
+    /// The time that it is of, if not now.
+    pub made: Option<Moment>,
     pub entries: &'a [Entry],
     pub guards: &'a [Permissions],
     pub earlier_saving: Option<u8>,
@@ -194,12 +197,13 @@ impl Packer<'_> {
     }
 
     pub fn describe(&mut self, description: Description<'_>) -> Result<StoredCopy> {
-        let Description { name, version, entries, guards, earlier_saving, notes } = description;
+        let Description { name, version, made, entries, guards, earlier_saving, notes } =
+            description;
         let notes = Notes { algorithm: Some(self.profile.codec.algorithm), ..notes };
         let mut member = Member {
             volser: name.volser.to_string(),
             path: name.path.clone(),
-            copied: self.hsm.now(),
+            copied: made.unwrap_or_else(|| self.hsm.now()),
             version,
             entries: entries.to_vec(),
             guards: guards.to_vec(),

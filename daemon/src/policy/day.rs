@@ -32,6 +32,11 @@ impl Day {
         u32::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0)
     }
 
+    #[must_use]
+    pub fn before(self, days: u32) -> Self {
+        Self(self.0.saturating_sub_unsigned(days))
+    }
+
     /// The day that many later, or never.
     #[must_use]
     pub fn after(self, days: Option<u32>) -> Self {

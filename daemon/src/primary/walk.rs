@@ -44,6 +44,16 @@ pub enum Step {
     Failed(Name, Failure),
 }
 
+impl Step {
+    pub fn name(&self) -> &Name {
+        let (Self::DataSet(Found { name, .. })
+        | Self::Directory(Found { name, .. }, _)
+        | Self::MountPoint(name, _)
+        | Self::Failed(name, _)) = self;
+        name
+    }
+}
+
 struct Level {
     dir: Arc<Dir>,
     name: Name,

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arcd_parmlib::quote::{printable, quoted};
-use arcd_storage::container::{self, Entry, FileKind, Header, Locator, Purpose, Reader};
+use arcd_storage::clock::Moment;
+use arcd_storage::container::{self, Contents, Entry, FileKind, Header, Locator, Purpose, Reader};
 use arcd_storage::dasd::FileSource;
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use arcd_storage::keyring::Keyring;
@@ -118,9 +119,23 @@ pub fn extract(
         rewraps.add(extractor.check(record).unwrap_or_default());
     }
     containers.retain(|(header, ..)| !matches!(header.purpose, Purpose::Keys | Purpose::Manifest));
-    containers.sort_by_key(|(header, ..)| Reverse((header.stream, header.container)));
-    for (header, origin, length) in containers {
-        let read = extractor.container(&rewraps.applied(&header, &extractor.keys), origin, length);
+    for (header, ..) in &mut containers {
+        *header = rewraps.applied(header, &extractor.keys);
+    }
+    // A dump of a copy pool is as old as the version that it was made from.
+    containers.sort_by_cached_key(|(header, origin, length)| {
+        Reverse((extractor.age(header, origin, *length).ok().flatten(), header.container))
+    });
+    let mut markers = Vec::new();
+    for (header, origin, length) in &containers {
+        let read = extractor.container(header, origin, *length);
+        markers.push(extractor.check(read).unwrap_or_default());
+    }
+    // A marker leads nowhere here, so it gets only a name that no data wants.
+    for ((header, origin, _), markers) in
+        containers.iter().zip(markers).filter(|(_, markers)| !markers.is_empty())
+    {
+        let read = extractor.members(header, origin, &markers);
         extractor.check(read);
     }
     extractor.finish();
@@ -139,18 +154,46 @@ impl Extractor<'_> {
         }
     }
 
-    fn container(&mut self, header: &Header, origin: &Origin, length: u64) -> Result<()> {
+    fn contents(
+        &self,
+        header: &Header,
+        origin: &Origin,
+        length: u64,
+    ) -> Result<(Contents, Reader)> {
         let mut source = self.open(origin)?;
         let contents =
             container::inspect(&mut *source, length, |_| super::key_of(header, &self.keys))?;
-        let mut reader = Reader::new(source, super::key_of(header, &self.keys)?);
-        for locator in &contents.members {
+        Ok((contents, Reader::new(source, super::key_of(header, &self.keys)?)))
+    }
+
+    /// When the first copy in a container was made.
+    fn age(&self, header: &Header, origin: &Origin, length: u64) -> Result<Option<Moment>> {
+        let (contents, mut reader) = self.contents(header, origin, length)?;
+        contents.members.first().map(|first| Ok(reader.member(first)?.copied)).transpose()
+    }
+
+    /// Extracts all but the markers, and returns those.
+    fn container(&mut self, header: &Header, origin: &Origin, length: u64) -> Result<Vec<Locator>> {
+        let (contents, mut reader) = self.contents(header, origin, length)?;
+        let (markers, data): (Vec<_>, Vec<_>) = contents.members.into_iter().partition(|locator| {
+            reader.member(locator).is_ok_and(|member| {
+                Packed::of(&member, header, *locator).is_ok_and(|packed| packed.marker.is_some())
+            })
+        });
+        self.members(header, origin, &data)?;
+        self.check(contents.tear.map_or(Ok(()), |tear| Err(tear.into())));
+        Ok(markers)
+    }
+
+    fn members(&mut self, header: &Header, origin: &Origin, members: &[Locator]) -> Result<()> {
+        let mut reader = Reader::new(self.open(origin)?, super::key_of(header, &self.keys)?);
+        for locator in members {
             let found = self.member(&mut reader, header, locator);
             if let Some(found) = self.check(found).flatten() {
                 (self.each)(Ok(found));
             }
         }
-        Ok(contents.tear.map_or(Ok(()), Err)?)
+        Ok(())
     }
 
     fn member(

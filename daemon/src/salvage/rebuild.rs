@@ -21,7 +21,7 @@ use crate::functions::markers;
 use crate::hsm::Hsm;
 use crate::ledger::{
     ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
-    GenerationGroup, Image, ImageKind, LastRebuild, Migration, State, StoredDefinition, Tx,
+    GenerationGroup, Image, ImageKind, LastRebuild, Migration, State, StoredDefinition, Tx, View,
     VolumeRecord, record_in,
 };
 use crate::media::Shelf;
@@ -182,8 +182,15 @@ fn definitions(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Resul
     Ok(())
 }
 
-/// Takes over what ALTERDS has set, and that a file was deleted, if no later version says otherwise.
+/// Takes over what ALTERDS has set, a dump's later expiry, and that a file was deleted, if no later
+/// version says otherwise.
 fn history(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+    if let Some((key, old)) = record_in::<Image>(table, key, value)
+        && let Some(image) = tx.get::<Image>(key)?
+    {
+        let expires = image.expires.zip(old.expires).map(|(one, other)| one.max(other));
+        tx.put(key, &Image { expires, ..image });
+    }
     let Some((name, old)) = record_in::<BackupSet>(table, key, value)
         .and_then(|(key, old)| Some((Name::from_key(key)?, old)))
     else {

@@ -10,7 +10,7 @@ use crate::failure::{Cause, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Packed};
 use crate::ledger::{
-    CatalogEntry, Container, DataSetRecord, Migration, State, StoredCopy, Tx, Version, View,
+    CatalogEntry, Container, DataSetRecord, Migration, State, StoredCopy, Tx, View,
 };
 use crate::media;
 use crate::name::CopyId;
@@ -47,8 +47,8 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
         let standing = found.map_or(Standing::Unclaimed, |found| standing_of(&found, &packed.copy));
         new.push((packed, standing));
     }
-    // It is about to be removed, so the copies that take its place must be sound (invariant 1).
-    let is_spare = new.is_empty() && !matches!(container.placement, Placement::Tape { .. });
+    // It may be removed next, so the copies that take its place must be sound (invariant 1).
+    let is_spare = !matches!(container.placement, Placement::Tape { .. });
     let mut sound = HashMap::new();
     known.retain(|(recorded, _)| {
         let verify = || {
@@ -135,40 +135,16 @@ fn record(
         );
         return tx.add_migration(
             &name,
-            &Migration { copy, state, since, last_used, times_migrated: 1, unclaimed },
-        );
-    }
-    tx.change_backups(&name, |set, versions| {
-        let at = versions.partition_point(|other| other.copy.copied > copy.copied);
-        set.first_copied =
-            Some(set.first_copied.map_or(copy.copied, |first| first.min(copy.copied)));
-        if at == 0 {
-            set.class = notes.class;
-        }
-        let (unserialized, cataloged) =
-            (notes.unserialized.is_some(), notes.cataloged.map(Box::new));
-        let deleted = versions
-            .first()
-            .and_then(|newest| newest.deleted)
-            .filter(|&deleted| at == 0 && deleted > copy.copied);
-        versions.insert(
-            at,
-            Version {
+            &Migration {
                 copy,
-                number,
-                stamp: None,
-                deleted,
-                unserialized,
-                retain_days: notes.retain_days,
-                retired: None,
-                cataloged,
+                state,
+                since,
+                last_used,
+                times_migrated: 1,
+                unclaimed,
+                renamed: None,
             },
         );
-        // Numbers begin again once all the versions of a name have been deleted.
-        let highest = versions.iter_mut().rev().fold(0, |below: u32, version| {
-            version.number = version.number.max(below.saturating_add(1));
-            version.number
-        });
-        set.last_number = set.last_number.max(highest);
-    })
+    }
+    tx.insert_version(&name, copy, number, notes)
 }

@@ -120,6 +120,7 @@ impl IntoWork for v1::BackupRequest {
         }
         only_with_cloud(&self.cloud, matches!(target, Some(BackupTarget::Cloud(_))))?;
         let backup = request::Backup {
+            new_name: None,
             selection: named(self.selection)?,
             total: self.total,
             target,

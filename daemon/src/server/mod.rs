@@ -222,7 +222,7 @@ fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
     let cwd = Some(std::ffi::OsString::from_vec(request.working_directory).into());
     let parsed = command::parse(&words, &Context { cwd, prefix });
     let only_reads = parsed.command.as_ref().is_some_and(|c| {
-        ["EXPLAIN", "HELP", "HLIST", "LISTCAT", "HQUERY", "LIST", "LOG", "QUERY"]
+        ["EXPLAIN", "HELP", "HLIST", "LISTCAT", "HQUERY", "LIST", "LOG", "QUERY", "REPORT"]
             .contains(&c.verb.name.as_str())
     });
     if !only_reads && call.hsm.config().holder(Function::Log).is_none() {
@@ -400,6 +400,18 @@ impl v1::hsm_server::Hsm for Service {
                 inventory.versions(|key, rows| page.add(key, rows.all))
             })?;
             Ok(v1::ListVersionsResponse { versions, next_page_token })
+        })
+        .await
+    }
+
+    async fn browse(&self, request: Request<v1::BrowseRequest>) -> Reply<v1::BrowseResponse> {
+        self.unary(request, |call, message| {
+            Ok(call.hsm.listings.page(
+                call.hsm,
+                call.caller,
+                &message,
+                page_rows(message.page_size).min(DEFAULT_PAGE_ROWS),
+            )?)
         })
         .await
     }

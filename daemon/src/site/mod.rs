@@ -4,6 +4,7 @@ mod doors;
 mod init;
 mod media;
 mod size;
+mod watch;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -53,6 +54,13 @@ pub(crate) struct Description {
     pub tls: doors::Tls,
     pub grpc: Option<doors::Listener>,
     pub rest: Option<doors::Listener>,
+    pub metrics: Option<doors::Listener>,
+    #[serde(default)]
+    pub logs: watch::Logs,
+    #[serde(default)]
+    pub costs: watch::Costs,
+    #[serde(default)]
+    pub rules: Vec<crate::monitor::rules::Rule>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -164,6 +172,8 @@ impl Site {
             volume.path = resolve(&root.join(&volume.path));
         }
         description.tape.check()?;
+        description.costs.check()?;
+        description.rules.iter().try_for_each(crate::monitor::rules::Rule::check)?;
         description.exits.values().try_for_each(crate::exits::Program::check)?;
         for (name, cloud) in &description.clouds {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
@@ -195,8 +205,12 @@ impl Site {
         let own = OWN_DIRECTORIES.iter().map(|name| resolve(&self.root.join(name)));
         let clouds =
             self.description.clouds.values().filter_map(|cloud| cloud.private_path(&self.root));
-        let exits =
-            self.description.exits.values().map(|program| resolve(&program.path(&self.root)));
+        let exits = self
+            .description
+            .exits
+            .values()
+            .chain(self.description.rules.iter().map(|rule| &rule.run))
+            .map(|program| resolve(&program.path(&self.root)));
         let rest = [self.root.clone(), self.tape_settings().directory, self.key_directory()];
         owned
             .map(|volume| volume.path.clone())

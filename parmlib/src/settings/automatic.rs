@@ -137,6 +137,38 @@ impl Settings {
         }
     }
 
+    /// Whether an operator is asked before an automatic function starts.
+    pub fn asks_operator(&self) -> bool {
+        self.is_set(&["REQUEST"])
+    }
+
+    pub fn monitors_startup(&self) -> bool {
+        self.is_set(&["MONITOR", "STARTUP"])
+    }
+
+    pub fn monitors_volumes(&self) -> bool {
+        self.is_set(&["MONITOR", "VOLUME"])
+    }
+
+    pub fn monitors_space(&self) -> bool {
+        self.is_set(&["MONITOR", "SPACE"])
+    }
+
+    /// How full the file systems of the control data sets and of the journal may be, in percent.
+    pub fn control_thresholds(&self) -> (u8, u8) {
+        let percent = |name| self.number::<u8>(&["MONITOR", name]);
+        let lowest = ["MIGRATIONCONTROLDATASET", "BACKUPCONTROLDATASET", "OFFLINECONTROLDATASET"]
+            .map(percent)
+            .into_iter()
+            .min();
+        (lowest.unwrap_or(100), percent("JOURNAL"))
+    }
+
+    /// How long the statistics by day and by volume are kept.
+    pub fn statistics_days(&self) -> u32 {
+        self.value(&["MIGRATIONCLEANUPDAYS"], 1).unwrap_or(30)
+    }
+
     /// The two-letter names of the exits that are on.
     pub fn exits(&self) -> Vec<String> {
         (0..).map_while(|index| self.value(&["EXITON"], index)).collect()

@@ -142,11 +142,11 @@ impl Settings {
                     .filter(|exit| !crate::config::EXITS.contains(&exit.as_str()))
                 {
                     let text = format!(
-                        "exit {exit} is not available in this release, and is never called"
+                        "exit {exit} has no meaning on Linux: arcd has no such point, and never calls it"
                     );
                     notes.push(Diagnostic::new(
                         Severity::Warning,
-                        Topic::NotAvailable,
+                        Topic::NoMeaning,
                         change.at,
                         text,
                     ));

@@ -85,6 +85,21 @@ pub(super) fn define(command: &Operand) -> Result<Vec<Definition>> {
     let mut definitions = Vec::new();
     definitions.extend(command.get("MIGRATIONLEVEL2").map(key_ranges).transpose()?);
     definitions.extend(command.get("DUMPCLASS").map(super::recovery::dump_class).transpose()?);
+    definitions.extend(command.get("SWITCHTAPES").and_then(|switch| switch.get("DSBACKUP")).map(
+        |switch| {
+            Definition::TapeSwitch(crate::config::TapeSwitch {
+                at: switch
+                    .value::<u16>("TIME")
+                    .filter(|&hhmm| hhmm > 0)
+                    .map(|hhmm| hhmm / 100 * 60 + hhmm % 100),
+                after_backup: switch.has("AUTOBACKUPEND"),
+                marks_full: switch
+                    .get("PARTIALTAPE")
+                    .filter(|how| !how.is("SETSYS"))
+                    .map(|how| how.is("MARKFULL")),
+            })
+        },
+    ));
     let cycles = [
         ("DUMPCYCLE", CycleKind::Dump),
         ("AUDITCYCLE", CycleKind::Audit),
@@ -160,6 +175,16 @@ pub(super) fn authorise(command: &Operand) -> Definition {
 }
 
 pub(super) fn hold(command: &Operand) -> Result<Request> {
+    let switch = ["BACKUP", "DSCOMMAND", "SWITCHTAPES"]
+        .iter()
+        .try_fold(command, |outer, name| outer.get(name));
+    if switch.is_some() {
+        return if command.name() == "HOLD" {
+            Ok(Request::SwitchTapes)
+        } else {
+            Err(needs(command, "a function: SWITCHTAPES is for HOLD"))
+        };
+    }
     let mut functions = Vec::new();
     if command.has("ALL") {
         // A hold that arcd has put on expiry must be lifted on purpose.

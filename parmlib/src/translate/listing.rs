@@ -30,6 +30,17 @@ pub(super) fn list(command: &Operand) -> Result<Listing> {
     if let Some(ttoc) = command.get("TAPETABLEOFCONTENTS") {
         return Ok(Listing::Tapes(super::media::tape_listing(command, ttoc)));
     }
+    if let Some(volume) = command.peek("BACKUPCONTENTS").and_then(|_| command.get("PRIMARYVOLUME"))
+    {
+        command.has("BACKUPCONTENTS");
+        control_data_sets(command);
+        let filter = CopyFilter { volume: volume.first(), ..CopyFilter::default() };
+        return Ok(Listing::DataSets(DataSetListing {
+            backups: true,
+            filter,
+            ..DataSetListing::default()
+        }));
+    }
     match volumes(command) {
         Some(volumes) => Ok(Listing::Volumes(volumes)),
         None => data_sets(command).map(Listing::DataSets),
@@ -149,6 +160,11 @@ pub(super) fn query(command: &Operand) -> Result<Vec<Query>> {
             "SPACE" => Query::Space(operand.all()),
             "STARTUP" => Query::Startup,
             "WAITING" => Query::Waiting,
+            "STATISTICS" => Query::Statistics,
+            "STATUS" => Query::Status,
+            "HEALTH" => Query::Health(operand.is("ALL")),
+            "LOG" => Query::Log(operand.first().unwrap_or(0)),
+            "REPLIES" => Query::Replies,
             "ABARS" => {
                 Query::Images(ImageListing::Aggregates { name: None, date: None, version: None })
             }

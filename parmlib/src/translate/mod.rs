@@ -5,6 +5,7 @@ mod control;
 mod listing;
 mod media;
 mod recovery;
+mod report;
 mod work;
 
 use crate::diagnostic::Diagnostic;
@@ -46,6 +47,12 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "FRBACKUP" | "FRRECOV" | "FRDELETE" => protect(recovery::copy_pool(command)),
         "AUDIT" => protect(recovery::audit(command)),
         "RECOVER" if command.is("*") => protect(recovery::recover_volume(command)),
+        "REPORT" => report::report(command),
+        "SWAPLOG" => Ok(Request::SwapLog),
+        "REPLY" => Ok(Request::Reply(
+            command.first().unwrap_or_default(),
+            command.values.get(1) == Some(&crate::value::Value::Flag(true)),
+        )),
         "FIXCDS" => recovery::repair(command),
         "UPDATEC" => {
             command.use_all();
@@ -61,7 +68,7 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "ALTERDS" | "HALTERDS" => work(work::alter(command)),
         "LIST" | "HLIST" => Ok(Request::List(listing::list(command)?, output(command)?)),
         "UPLOAD" | "DOWNLOAD" => work(catalog::exchange(command)),
-        "QUERY" | "HQUERY" => listing::query(command).map(Request::Query),
+        "QUERY" | "HQUERY" => Ok(Request::Query(listing::query(command)?, output(command)?)),
         "CANCEL" | "HCANCEL" => listing::request_filter(command)
             .map(Request::Cancel)
             .ok_or_else(|| needs(command, "DATASETNAME, REQUEST or USERID")),

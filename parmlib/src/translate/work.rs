@@ -62,7 +62,15 @@ pub(super) fn delete(command: &Operand) -> Result<Work> {
 pub(super) fn backup(command: &Operand) -> Result<Work> {
     // What is left of CC asks for the ordinary copy that is always made.
     command.get("CC").inspect(|cc| cc.use_all());
+    let made = || match dated(command)? {
+        VersionChoice::Date(date, time) => Some(date.to_datetime(time.unwrap_or_default())),
+        _ => None,
+    };
     Ok(Work::Backup(Backup {
+        new_name: command
+            .get("NEWNAME")
+            .and_then(|name| name.targets().pop())
+            .map(|name| (name, made())),
         retain_days: command.value("RETAINDAYS"),
         selection: Selection { volume: command.value("VOLUME"), ..named_selection(command)? },
         total: command.which(&[("TOTAL", true), ("CHANGEDONLY", false)]),

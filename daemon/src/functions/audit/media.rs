@@ -119,6 +119,9 @@ impl Auditor<'_> {
         };
         let images: BTreeMap<_, _> =
             hsm.ledger.images(is_meant)?.into_iter().map(|image| (image.id, image)).collect();
+        if let Some(name) = self.request.group.as_ref().filter(|_| images.is_empty()) {
+            return Err(Cause::NoCopy.because(format!("{name} has no version to audit")));
+        }
         let ids = moves::containers(hsm, |container| {
             let is_wanted = match container.header.part.filter(|_| container.unread.is_none()) {
                 Some(part) => images.contains_key(&part.image),
@@ -143,10 +146,7 @@ impl Auditor<'_> {
             .filter(|image| media.is_empty() || media.contains(&image.class.as_str()))
         {
             let fault = match image.kind {
-                ImageKind::Tree => tree::directory(hsm, image)
-                    .and_then(|path| tree::manifest(&path))
-                    .err()
-                    .map(|failure| failure.text),
+                ImageKind::Tree => tree::check(hsm, image).err().map(|failure| failure.text),
                 _ => (hsm.ledger.scan::<ImagePart>(&image.id.0).count() as u64
                     <= image.tally.parts)
                     .then(|| "some of its parts have no record".into()),

@@ -51,6 +51,7 @@ impl Auditor<'_> {
         } else {
             "its migration copy"
         };
+        let pins = images::Pins::read(hsm)?;
         for Held { name, copy, valid, .. } in &held {
             self.task.check()?;
             let Some(fault) = prober.fault(copy.locator) else {
@@ -63,12 +64,17 @@ impl Auditor<'_> {
                 .copy_by_id(container.header.purpose, copy.id())?
                 .is_some_and(|(_, now)| now.container == copy.container)
             {
+                let valid = *valid
+                    || hsm
+                        .ledger
+                        .migration(name, copy.id())?
+                        .is_some_and(|migration| pins.hold(name, &migration));
                 let text = format!("{kind}, {}, cannot be read: {fault}", copy.id());
                 self.mendable(
-                    if *valid { Fault::Damaged } else { Fault::Weakened },
+                    if valid { Fault::Damaged } else { Fault::Weakened },
                     &hsm.label(name),
                     &text,
-                    || mend(&relocation, container, name, copy, *valid),
+                    || mend(&relocation, container, name, copy, valid),
                 );
             }
         }

@@ -1,5 +1,6 @@
 //! BACKDS and BACKVOL: walks a scope beside its records, to find what is new, changed or gone.
 
+mod renamed;
 mod save;
 
 use std::iter::Peekable;
@@ -82,6 +83,10 @@ pub fn data_sets<'a>(task: Task<'a>, request: &'a Backup) {
     if config.settings.tasks(kind) == 0 && (pool.is_tape() || pool.is_disk()) {
         let text = format!("SETSYS DSBACKUP({device}(TASKS(0))) forbids this backup");
         return task.job.fail_whole(&Cause::NoVolume.because(text));
+    }
+    if let Some(new) = &request.new_name {
+        return renamed::run(task, request, new, pool)
+            .unwrap_or_else(|failure| task.job.fail_whole(&failure));
     }
     let rule = Rule {
         total: request.total,
@@ -184,11 +189,7 @@ impl Scanner<'_, '_> {
         let mut records = Records(hsm.ledger.scan(&scope.key_prefix()).peekable());
         for step in Walk::new(scope, task.caller()) {
             task.check()?;
-            let (Step::DataSet(Found { name, .. })
-            | Step::Directory(Found { name, .. }, _)
-            | Step::MountPoint(name, _)
-            | Step::Failed(name, _)) = &step;
-            let (key, name) = (name.key(), name.clone());
+            let (key, name) = (step.name().key(), step.name().clone());
             while let Some((passed, set)) = records.next_if(|passed| passed < &key[..])? {
                 self.note_absence(scope, &passed, &set)?;
             }

@@ -179,6 +179,7 @@ impl<'a> Saver<'a> {
             (&candidate.found, candidate.retain_days, set.last_number.saturating_add(1));
         let cataloged = records::of_data_set(self.task.hsm, &found.name)?;
         let copy = packer.describe(Description {
+            made: None,
             name: &found.name,
             version: number,
             entries,
@@ -200,6 +201,7 @@ impl<'a> Saver<'a> {
             unserialized,
             retain_days,
             retired: None,
+            confirmed: None,
             cataloged: cataloged.map(Box::new),
         })
     }
@@ -295,7 +297,10 @@ fn record_one(
                 !counts || room.checked_sub(1).map(|left| room = left).is_some() || is_retained()
             });
         }
-        Saved::Same(stamp) => versions.iter_mut().take(1).for_each(|newest| newest.stamp = *stamp),
+        Saved::Same(stamp) => versions
+            .iter_mut()
+            .take(1)
+            .for_each(|newest| (newest.stamp, newest.confirmed) = (*stamp, Some(task.hsm.now()))),
         Saved::Vanished => {}
     })?;
     dsn.map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))

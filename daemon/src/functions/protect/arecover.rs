@@ -34,6 +34,8 @@ use crate::primary::walk::Found;
 use crate::report::{Row, yes_no};
 use crate::salvage::{Medium, Strays};
 use crate::scope;
+use std::cell::Cell;
+use std::collections::HashSet;
 
 const MOST_MIGRATED_PER_BATCH: usize = 4096;
 
@@ -45,6 +47,10 @@ struct Recovery<'a> {
     directories: Directories<'a>,
     /// The classes that its data sets have and this site does not define.
     undefined: BTreeSet<String>,
+    /// How many entries were asked for.
+    matched: Cell<u64>,
+    /// The hashes of the names that VERIFY has shown.
+    shown: HashSet<[u8; 32]>,
 }
 
 struct Remigrated(StoredCopy);
@@ -57,6 +63,7 @@ impl Loaded for Remigrated {
 
 pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
     let (hsm, _series) = (task.hsm, images::lock(task.hsm, &format!("aggregate {}", request.name)));
+    request.volume.iter().try_for_each(|volser| hsm.volumes().primary(volser).map(drop))?;
     let image = find(task, request)?;
     super::announce(task, &image)?;
     let last = hsm
@@ -85,9 +92,12 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
         conflict,
         directories: Directories::new(hsm),
         undefined: BTreeSet::new(),
+        matched: Cell::new(0),
+        shown: HashSet::new(),
     };
     if request.stage == Stage::Verify {
-        return images::for_each(task, &image, |packed| recovery.show(&packed));
+        return images::for_each(task, &image, |packed| recovery.show(&packed))
+            .and_then(|()| recovery.check_matched());
     }
     let files = restore::run(hsm, |restorer| recovery.files(&image, restorer));
     let directories = restore::run(hsm, |restorer| {
@@ -106,6 +116,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
     });
     files
         .and(directories)
+        .and_then(|()| recovery.check_matched())
         .and_then(|()| recovery.define_groups())
         .and_then(|()| recovery.leave_classes())
 }
@@ -176,6 +187,15 @@ fn with_qualifier(dsn: &Dsn, qualifier: &str) -> Result<Dsn> {
 }
 
 impl<'a> Recovery<'a> {
+    fn check_matched(&self) -> Result<()> {
+        match &self.request.only {
+            Some(only) if self.matched.get() == 0 => {
+                Err(Cause::NoCopy.because(format!("that version does not hold {only}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn holds_data_sets(&self, packed: &Packed) -> bool {
         self.setting.catalog_volumes.iter().any(|own| own == packed.name.volser.as_str())
     }
@@ -227,9 +247,25 @@ impl<'a> Recovery<'a> {
             return Err(Cause::NotEligible
                 .because("its place here belongs to arcd itself, or to another data set"));
         }
-        let renamed = dsn.map(|dsn| self.renamed(&dsn)).transpose()?;
-        Ok(is_meant.then(|| {
-            renamed.map_or(name, |dsn| Name::root(&volume.volser).child(dsn.as_str().as_bytes()))
+        if !is_meant {
+            return Ok(None);
+        }
+        self.matched.update(|count| count + 1);
+        if let Some(other) = self.request.volume.as_ref().filter(|asked| **asked != volume.volser) {
+            return Err(Cause::NotEligible
+                .because(format!("{other} is another kind of volume than it lay on")));
+        }
+        let ending = self
+            .request
+            .renames
+            .iter()
+            .find(|(old, _)| old.is_empty() && !self.is_directory(packed));
+        Ok(Some(match (dsn, ending) {
+            (Some(dsn), _) => {
+                Name::root(&volume.volser).child(self.renamed(&dsn)?.as_str().as_bytes())
+            }
+            (None, Some((_, ending))) => requalified(hsm, &name, ending)?,
+            (None, None) => name,
         }))
     }
 
@@ -247,7 +283,7 @@ impl<'a> Recovery<'a> {
         };
         let (label, taken, level) = (
             self.task.hsm.label(&name),
-            self.occupant(&name)?.is_some(),
+            !self.shown.insert(blake3::hash(&name.key()).into()) || self.occupant(&name)?.is_some(),
             packed.notes.tier.map_or("PRIMARY", Tier::name),
         );
         let row = Row::new("aggregate_entry").line(format!(
@@ -461,6 +497,7 @@ fn remigrate<'a>(
         let notes = Notes { tier: None, ..notes.clone() };
         packer
             .describe(Description {
+                made: None,
                 name: &want.name,
                 version: 0,
                 entries: &member.entries,
@@ -491,6 +528,7 @@ fn remigrate<'a>(
                     last_used: notes.last_used.unwrap_or(since),
                     times_migrated,
                     unclaimed: Some(true),
+                    renamed: None,
                 },
             )?;
         }

@@ -28,6 +28,7 @@ use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
 use crate::scope::{Reach, Scope};
 use crate::survey::{Measure, Surveyor};
+use std::collections::HashMap;
 
 /// A dump class, as it applies to one dump.
 pub type Class = (ClassName, DumpClass);
@@ -168,9 +169,9 @@ pub fn dump(
             Some((original, codec)) if *codec == outlet.codec => {
                 images::duplicate(task, original, &image, &outlet)
             }
-            _ => {
-                images::make(task, &image, &outlet, |imager| gather(task, imager, scope, cataloged))
-            }
+            _ => images::make(task, &image, &outlet, |imager| {
+                gather(task, imager, scope, image.pool.as_ref().map(|_| image.created), cataloged)
+            }),
         };
         match made {
             Ok(image) => {
@@ -194,6 +195,7 @@ fn gather(
     task: Task<'_>,
     imager: &mut Imager<'_, '_>,
     scope: &Scope,
+    made: Option<Moment>,
     cataloged: &dyn Fn(&Name) -> Result<Option<DataSetRecord>>,
 ) -> Result<Setting> {
     let (hsm, config) = (task.hsm, task.hsm.config());
@@ -206,7 +208,9 @@ fn gather(
         .map(|volume| Surveyor::new(hsm, &config, volume));
     for step in Walk::new(scope, task.caller()) {
         match step {
-            Step::Directory(found, _) => imager.add(Item::new(found, Mention::Quiet, false))?,
+            Step::Directory(found, _) => {
+                imager.add(Item { made, ..Item::new(found, Mention::Quiet, false) })?;
+            }
             Step::DataSet(found) if found.status.kind.is_none() => task.report().count_skipped(),
             Step::DataSet(found) => {
                 let (record, mention) = (cataloged(&found.name)?, scope.mention(&found.name));
@@ -219,6 +223,7 @@ fn gather(
                 });
                 imager.add(Item {
                     key,
+                    made,
                     notes: Notes { cataloged: record, ..Notes::default() },
                     ..Item::new(found, mention, true)
                 })?;
@@ -240,21 +245,37 @@ fn of_volume(hsm: &Hsm, volser: &str) -> Result<Vec<Image>> {
 pub fn expire(task: Task<'_>, wanted: impl Fn(&Image) -> bool) -> Result<()> {
     let (hsm, config) = (task.hsm, task.hsm.config());
     let all = hsm.ledger.images(|image| image.kind == ImageKind::Dump && wanted(image))?;
-    // The one that is best to have left: whole, then unexpired, then the newest.
-    let best = |subject: &str| {
-        all.iter()
-            .filter(|image| image.subject == subject)
-            .min_by_key(|image| (image.tally.omitted > 0, image.has_expired(hsm)))
-            .map(|image| image.id)
-    };
+    let mut kept = HashMap::new();
+    for image in all.iter().filter(|image| image.has_expired(hsm)) {
+        kept.entry(&image.subject).or_insert_with(|| survivor(task, &all, &image.subject));
+    }
     let due: Vec<_> = all
         .iter()
-        .filter(|image| image.has_expired(hsm) && best(&image.subject) != Some(image.id))
+        .filter(|image| {
+            image.has_expired(hsm) && kept[&image.subject].is_some_and(|id| id != image.id)
+        })
         .collect();
     if task.is_debugging() || !guard::allows(task, due.len(), all.len(), "dumps")? {
         return Ok(());
     }
     due.into_iter().try_for_each(|image| images::retire(task, image, frees_tapes(&config, image)))
+}
+
+/// The dump of a volume that is best to have left: whole, then unexpired, then the newest. There is
+/// none, so that all stay, while the volume is offline or none of them can be read back.
+fn survivor(task: Task<'_>, all: &[Image], volser: &str) -> Option<Id> {
+    let hsm = task.hsm;
+    let is_lost = volser
+        .parse()
+        .ok()
+        .and_then(|volser| volume(hsm, &volser).ok())
+        .is_some_and(|volume| volume.open().is_err());
+    let mut own: Vec<_> = all.iter().filter(|image| image.subject == volser && !is_lost).collect();
+    own.sort_by_key(|image| (image.tally.omitted > 0, image.has_expired(hsm)));
+    let is_sound = |image: &Image| {
+        own.len() == 1 || super::is_own_work(task, image) || images::verify(hsm, image).is_ok()
+    };
+    own.iter().find(|image| is_sound(image)).map(|image| image.id)
 }
 
 pub fn frees_tapes(config: &Config, image: &Image) -> bool {

@@ -244,6 +244,7 @@ fn dump_version(task: Task<'_>, version: &[Image], classes: &[dump::Class]) -> R
             .parse()
             .map_err(|_| Cause::Damaged.because("a version names no volume"))
             .and_then(|volser| dump::volume(hsm, &volser))?;
+        tree::check(hsm, image)?;
         let view = tree::view(hsm, image, &volume)?;
         let cataloged: HashMap<_, _> = tree::manifest(&view.root)?
             .setting

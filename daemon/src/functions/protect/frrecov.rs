@@ -36,6 +36,10 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverPool) -> Result<()> {
         }
         return Ok(());
     }
+    if !request.selection.exclude.is_empty() {
+        return Err(Cause::Unsupported
+            .because("EXCLUDE needs DSNAME; a pool or a volume is recovered whole"));
+    }
     let pool = pool_of(hsm, request, request.selection.volume.as_ref())?;
     let _series = images::lock(hsm, &format!("pool {pool}"));
     let version = frbackup::version(hsm, &pool, &request.version)?;
@@ -164,10 +168,19 @@ fn holding<'i>(
         })
     });
     let reflinks = request.reflinks.unwrap_or(reflinks);
+    let mut damaged = None;
     let mut fault = Cause::NoCopy.because(format!("that version has no such copy of {volser}; for a pool that has grown since, VERIFY(N) recovers the rest"));
     for image in own().filter(|image| image.kind == ImageKind::Tree) {
         match tree::directory(hsm, image).and_then(|path| tree::manifest(&path)) {
-            Ok(_) => return Ok(Holding::Tree(image, reflinks)),
+            Ok(_) => match tree::check(hsm, image) {
+                Ok(()) => return Ok(Holding::Tree(image, reflinks)),
+                Err(failure) => {
+                    fault = failure.cause.because(format!(
+                        "{image}: {failure}; without REPLACE, what is left of it is recovered"
+                    ));
+                    damaged = Some((image, failure));
+                }
+            },
             Err(failure) => {
                 fault = Cause::Offline.because(format!("{image} is out of reach: {failure}"));
             }
@@ -184,7 +197,9 @@ fn holding<'i>(
             Err(failure) => fault = failure,
         }
     }
-    Err(fault)
+    let (image, failure) = damaged.filter(|_| !request.replace).ok_or(fault)?;
+    task.job.fail(&[], &image.to_string(), &failure);
+    Ok(Holding::Tree(image, reflinks))
 }
 
 fn say_which(task: Task<'_>, image: &Image) {

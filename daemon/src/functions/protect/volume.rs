@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::recovery::RecoverVolume;
+use arcd_proto::v1::Severity;
 use arcd_storage::Id;
 use arcd_storage::clock::Moment;
 use arcd_storage::dasd::Label;
@@ -138,29 +139,40 @@ fn level1(task: Task<'_>, scope: &Scope, image: &Image, replace: bool) -> Result
     let is_here = |container: &Container| matches!(&container.placement, Placement::Dasd { volser: own } if own == volser.as_str());
     // Records that were rebuilt without this volume cannot tell what is no longer needed.
     let takes_all = hsm.ledger.get(&[])?.is_some_and(|LastRebuild(when)| when > image.created);
-    unpacker.files(&Holding::Image(image), &|packed| {
-        let id = std::str::from_utf8(&packed.name.path)
-            .ok()
-            .and_then(|leaf| leaf.strip_suffix(".arc")?.parse::<Id>().ok());
-        Ok(id
-            .map(|id| hsm.ledger.get(&id.0))
-            .transpose()?
-            .flatten()
-            .as_ref()
-            .map_or(takes_all && id.is_some(), is_here))
-    })?;
+    let restore = |wanted: &dyn Fn(Id, Option<Container>) -> bool| {
+        unpacker.files(&Holding::Image(image), &|packed| {
+            let id = std::str::from_utf8(&packed.name.path)
+                .ok()
+                .and_then(|leaf| leaf.strip_suffix(".arc")?.parse::<Id>().ok());
+            id.map_or(Ok(false), |id| Ok(wanted(id, hsm.ledger.get(&id.0)?)))
+        })
+    };
+    let lost = || {
+        moves::containers(hsm, |container| {
+            Ok(is_here(container) && media::probe(hsm, container).is_err())
+        })
+    };
+    restore(&|_, recorded| recorded.as_ref().map_or(takes_all, is_here))?;
+    // One that has been rewritten since is in the dump under an earlier id.
+    let rewritten: Vec<_> = lost()?
+        .into_iter()
+        .filter_map(|id| Some(hsm.ledger.container(id).ok()?.header.stream..id))
+        .filter(|ids| !takes_all && !ids.is_empty())
+        .collect();
+    if !rewritten.is_empty() {
+        restore(&|id, recorded| {
+            recorded.is_none() && rewritten.iter().any(|ids| ids.contains(&id))
+        })?;
+    }
     media::disk_volume(hsm, volser.as_str())?.measure()?;
-    if takes_all {
+    if takes_all || !rewritten.is_empty() {
         let (strays, faults) =
             Strays::find(hsm, &|medium, name| medium == Medium::Disk && name == volser.as_str());
         let texts = faults.into_iter().map(|fault| fault.text).chain(strays.take_all(hsm));
         texts.for_each(|text| task.report().warning("ARC9061I", printable(text.as_bytes())));
         hsm.ledger.sync()?;
     }
-    let lost = moves::containers(hsm, |container| {
-        Ok(is_here(container) && media::probe(hsm, container).is_err())
-    })?
-    .len();
+    let lost = lost()?.len();
     if lost > 0 {
         task.report().warning("ARC9061I", format!("{lost} CONTAINER(S) OF {volser} ARE NEWER THAN THE DUMP; AUDIT MEDIACONTROLS VOLUMES({volser}) FIX makes them anew from backups"));
     }
@@ -168,6 +180,11 @@ fn level1(task: Task<'_>, scope: &Scope, image: &Image, replace: bool) -> Result
 }
 
 impl History<'_> {
+    /// The latest of these times that is not past the one that is asked for.
+    fn last_of(&self, first: Moment, later: &[Option<Moment>]) -> Moment {
+        later.iter().flatten().copied().filter(|&when| when <= self.as_of).fold(first, Moment::max)
+    }
+
     fn latest(&self, name: &Name) -> Result<Option<Latest>> {
         let ledger = &self.hsm.ledger;
         let version = ledger
@@ -179,11 +196,8 @@ impl History<'_> {
             migration.state != State::Discarded && migration.copy.copied <= self.as_of
         });
         let migrated_at = |migration: &Migration| {
-            if migration.state == State::Migrated && migration.since <= self.as_of {
-                migration.since
-            } else {
-                migration.copy.copied
-            }
+            let since = (migration.state == State::Migrated).then_some(migration.since);
+            self.last_of(migration.copy.copied, &[since, migration.renamed])
         };
         let migration = migrations.into_iter().max_by_key(migrated_at);
         let deleted = version
@@ -191,7 +205,7 @@ impl History<'_> {
             .and_then(|version| version.deleted)
             .filter(|&deleted| deleted <= self.as_of);
         let (mut saved, mut moved) = (
-            version.as_ref().map(|version| version.copy.copied),
+            version.as_ref().map(|version| self.last_of(version.copy.copied, &[version.confirmed])),
             migration.as_ref().map(migrated_at),
         );
         // With the same data in both, it comes back as it last was.
@@ -219,8 +233,11 @@ impl History<'_> {
         let record =
             packed.marker.map(|id| self.hsm.ledger.migration_by_id(id)).transpose()?.flatten();
         Ok(match self.latest(&packed.name)? {
-            None => !record.is_some_and(|(_, migration)| {
-                migration.state == State::Discarded && migration.since <= self.as_of
+            None => !record.is_some_and(|(home, migration)| {
+                let has_moved = home.path != packed.name.path
+                    && migration.renamed > self.after
+                    && migration.renamed <= Some(self.as_of);
+                has_moved || (migration.state == State::Discarded && migration.since <= self.as_of)
             }),
             Some(Latest::Deleted(when)) => when < packed.copy.copied,
             Some(_) => false,
@@ -251,13 +268,18 @@ impl History<'_> {
                         );
                         (version.copy, Notes { cataloged, unserialized, ..Notes::default() })
                     }
-                    Some(Latest::Migrated(migration)) if marker == Some(migration.copy.id()) => (
-                        migration.copy,
-                        Notes {
-                            cataloged: records::of_data_set(self.hsm, &name)?,
-                            ..Notes::default()
-                        },
-                    ),
+                    Some(Latest::Migrated(migration)) if marker == Some(migration.copy.id()) => {
+                        if migration.unclaimed.is_some() {
+                            task.say(&name, Severity::Warning, "ARC9061I", |name| format!("{name} comes from a migration copy that was found without its marker, and may be out of date"));
+                        }
+                        (
+                            migration.copy,
+                            Notes {
+                                cataloged: records::of_data_set(self.hsm, &name)?,
+                                ..Notes::default()
+                            },
+                        )
+                    }
                     latest => {
                         deleted += u64::from(
                             marker.is_none() && matches!(latest, Some(Latest::Deleted(_))),

@@ -18,6 +18,7 @@ use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::name::CopyId;
 use crate::primary::attributes::Status;
 use crate::primary::{dir, marker};
+use arcd_parmlib::report::Action;
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;
@@ -138,7 +139,8 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
         let gone = || Cause::NoCopy.because("its migration copy has just been removed");
         let (home, migration) = tx.migration_by_id(want.copy.id())?.ok_or_else(gone)?;
         if migration.state != State::Migrated || migration.unclaimed.is_some() {
-            tx.set_state(&home, want.copy.id(), State::Migrated, hsm.now())?;
+            // This is no new migration, and must not outrank what was saved since the real one.
+            tx.set_state(&home, want.copy.id(), State::Migrated, migration.copy.copied)?;
         }
     }
     let Some(to) = to else { return Ok(()) };
@@ -153,6 +155,7 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
     {
         tx.change_backups(&to, |_, versions| {
             (versions[0].deleted, versions[0].retired) = (None, None);
+            versions[0].confirmed = Some(hsm.now());
         })?;
     }
     let Some(dsn) = hsm.dsn_of(&to) else { return Ok(()) };
@@ -219,6 +222,13 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
         Origin::Marker => return Ok(task.done(name, *mention, 0, 0)),
         Origin::Recall | Origin::Fetch => {}
     }
-    task.done(name, *mention, copy.size, 0);
-    Ok(())
+    if matches!(origin, Origin::Version { .. }) {
+        return Ok(task.done(name, *mention, copy.size, 0));
+    }
+    let is_near = hsm
+        .ledger
+        .container(copy.container)
+        .is_ok_and(|container| container.tier == crate::ledger::Tier::Ml1);
+    let counted = if is_near { Action::RecallFromLevel1 } else { Action::RecallFromLevel2 };
+    Ok(task.counting(counted, hsm.days_since(copy.copied)).done(name, *mention, copy.size, 0))
 }

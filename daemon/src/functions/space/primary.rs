@@ -24,6 +24,7 @@ use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::scope::Scope;
 use crate::survey::{self, Assessment, Surveyor};
+use arcd_parmlib::report::Action;
 
 /// The most candidates, and the most expiries, that one walk keeps. If there are more, it is repeated.
 const MOST_AT_ONCE: usize = 250_000;
@@ -261,7 +262,12 @@ impl Manager<'_> {
                 Ok(()) => {
                     if !task.only_logs(name, activity) {
                         task.log(name, mention, activity);
-                        task.report().count_done(activity.bytes, 0);
+                        task.counting(Action::Expire, activity.age_days).done(
+                            name,
+                            crate::job::Mention::Quiet,
+                            activity.bytes,
+                            0,
+                        );
                     }
                     freed += assessed.measure.allocated;
                     gone.insert(found.name.path);

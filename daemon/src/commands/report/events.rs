@@ -1,0 +1,183 @@
+//! The reports that are made from the records of single actions.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+
+use arcd_parmlib::quote::printable;
+use arcd_parmlib::report::Reporting;
+
+use super::heading;
+use crate::commands::Call;
+use crate::failure::Result;
+use crate::hsm::Hsm;
+use crate::name::Name;
+use crate::policy::Day;
+use crate::report::Row;
+use crate::statistics::{self, Event};
+use crate::{census, size_text};
+
+/// Past this many names, those that have been recalled only once so far are forgotten.
+const MOST_NAMES: usize = 1_000_000;
+
+/// A data set's volume and path, as its records have them.
+type Place = (String, String);
+
+fn name_of((volume, path): (&str, &str)) -> Option<Name> {
+    Some(Name { volser: volume.parse().ok()?, path: path.into() })
+}
+
+fn label(hsm: &Hsm, place: (&str, &str)) -> String {
+    name_of(place).map_or_else(|| place.1.into(), |name| printable(&hsm.label(&name)))
+}
+
+/// A test for the places that a request names.
+fn meant(hsm: &Hsm, request: &Reporting) -> Result<impl Fn((&str, &str)) -> bool + use<>> {
+    let mut scopes = (!request.selection.targets.is_empty())
+        .then(|| census::scopes(hsm, &request.selection))
+        .transpose()?;
+    scopes
+        .iter_mut()
+        .flatten()
+        .for_each(|scope| scope.name.path = printable(&scope.name.path).into());
+    Ok(move |place: (&str, &str)| {
+        scopes.as_ref().is_none_or(|scopes| {
+            name_of(place).is_some_and(|name| {
+                scopes.iter().any(|scope| scope.name.volser == name.volser && scope.covers(&name))
+            })
+        })
+    })
+}
+
+fn each(
+    hsm: &Hsm,
+    request: &Reporting,
+    hint: &str,
+    mut take: impl FnMut(Event) -> bool,
+) -> Result<()> {
+    let is_meant = meant(hsm, request)?;
+    statistics::events(hsm, &super::days(hsm, request, Day::LONG_AGO), hint, |event| {
+        !(super::takes(request, event.action) && is_meant((&event.volume, &event.path)))
+            || take(event)
+    })
+}
+
+pub fn history(call: Call<'_>, request: &Reporting) -> Result<()> {
+    let hsm = call.hsm;
+    // For one name, most lines need not be parsed.
+    let hint = match &census::scopes(hsm, &request.selection)?[..] {
+        [one] => serde_json::to_string(&printable(&one.name.path))
+            .unwrap_or_default()
+            .trim_matches('"')
+            .to_owned(),
+        _ => String::new(),
+    };
+    each(hsm, request, &hint, |event| {
+        let (name, (function, action)) =
+            (label(hsm, (&event.volume, &event.path)), event.action.names());
+        let (time, user) = (
+            event
+                .time
+                .to_zoned_datetime(hsm.site.zone.clone())
+                .strftime("%Y-%m-%d %H:%M:%S")
+                .to_string(),
+            event.user.as_deref().unwrap_or("*AUTO*"),
+        );
+        let outcome = event.error.as_ref().map_or_else(
+            || size_text(event.bytes),
+            |fault| format!("FAILED, {} {}", fault.message, fault.text),
+        );
+        let row = Row::new("action")
+            .line(format!("{time} {function:9} {action:18} {user:8} {name}: {outcome}"));
+        call.report.row(
+            row.field("time", event.time.to_string())
+                .field("function", function)
+                .field("action", action)
+                .field("name", name)
+                .field("user", event.user)
+                .field("request", event.request)
+                .field("bytes", event.bytes)
+                .field("error", event.error.map(|fault| fault.text)),
+        )
+    })
+}
+
+pub fn errors(call: Call<'_>, request: &Reporting) -> Result<()> {
+    let mut causes = BTreeMap::<_, (u64, Option<Event>)>::new();
+    each(call.hsm, request, "\"error\":", |event| {
+        if let Some(fault) = &event.error {
+            let (count, last) = causes
+                .entry((event.action.names().0, fault.message.clone(), fault.reason))
+                .or_default();
+            (*count, *last) = (*count + 1, Some(event));
+        }
+        true
+    })?;
+    let mut causes = Vec::from_iter(causes);
+    causes.sort_by_key(|(_, (count, _))| Reverse(*count));
+    let row = |((function, message, reason), (count, last)): (
+        (&str, String, u16),
+        (u64, Option<Event>),
+    )| {
+        let last = last?;
+        let (name, fault) = (label(call.hsm, (&last.volume, &last.path)), last.error?);
+        let row = Row::new("error")
+            .line(format!("{count:7} {function:9} {message}/{reason} {}", fault.title))
+            .line(format!("        the last: {name}: {}", fault.text));
+        Some(
+            row.field("count", count)
+                .field("function", function)
+                .field("message", message)
+                .field("reason", u32::from(reason))
+                .field("name", name)
+                .field("text", fault.text),
+        )
+    };
+    call.report.rows(
+        std::iter::once(heading("  COUNT FUNCTION  MESSAGE/REASON"))
+            .chain(causes.into_iter().filter_map(row)),
+    );
+    Ok(())
+}
+
+/// The data sets that have been recalled more than so often in the last days, most often first.
+pub fn thrashing(hsm: &Hsm, times: u32, days: u32) -> Result<Vec<(Place, u32)>> {
+    let (today, mut counts) = (hsm.day(hsm.now()), HashMap::<Place, u32>::new());
+    statistics::events(
+        hsm,
+        &(today.before(days.saturating_sub(1))..=today),
+        "recall_from",
+        |event| {
+            if counts.len() >= MOST_NAMES {
+                let least = counts.values().copied().min();
+                counts.retain(|_, count| Some(*count) > least);
+            }
+            if event.action.is_recall() && event.error.is_none() {
+                *counts.entry((event.volume, event.path)).or_default() += 1;
+            }
+            true
+        },
+    )?;
+    let mut often: Vec<_> = counts.into_iter().filter(|(_, count)| *count > times).collect();
+    often.sort_by(|a, b| (b.1, &a.0).cmp(&(a.1, &b.0)));
+    Ok(often)
+}
+
+pub fn report_thrashing(call: Call<'_>, request: &Reporting, times: u32, days: u32) -> Result<()> {
+    let (is_meant, all) = (meant(call.hsm, request)?, thrashing(call.hsm, times, days)?);
+    let rows = all.iter().filter(|((volume, path), _)| is_meant((volume, path))).map(
+        |((volume, path), count)| {
+            let name = label(call.hsm, (volume, path));
+            Row::new("thrashing")
+                .line(format!("{count:7} {name}"))
+                .field("recalls", *count)
+                .field("name", name)
+        },
+    );
+    call.report.rows(
+        std::iter::once(heading(format!(
+            "RECALLS DATA SETS RECALLED MORE THAN {times} TIME(S) IN {days} DAY(S)"
+        )))
+        .chain(rows),
+    );
+    Ok(())
+}

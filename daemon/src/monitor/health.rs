@@ -1,0 +1,311 @@
+//! The health checks.
+
+use arcd_parmlib::config::{Config, Function};
+use arcd_parmlib::quote::printable;
+use arcd_parmlib::report::Action;
+use arcd_parmlib::request::Selection;
+use arcd_parmlib::settings::Daily;
+use arcd_proto::{code, v1};
+use arcd_storage::dasd::Space;
+use arcd_storage::tape::{Mark, Usage};
+
+use crate::automatic::{self, Progress, guard};
+use crate::commands::report;
+use crate::failure::Result;
+use crate::functions::keys;
+use crate::hsm::Hsm;
+use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
+use crate::media::ttoc::Ttoc;
+use crate::policy::Generation;
+use crate::{census, statistics};
+
+/// A volume without a threshold of its own is suspect above this percentage.
+const FULL_PERCENT: u8 = 80;
+const NEARLY_FULL_PERCENT: u8 = 97;
+const FEW_SCRATCH_TAPES: usize = 10;
+const OLD_REQUEST_SECONDS: i64 = 3600;
+const GOOD_CONTROL_BACKUPS: usize = 4;
+const OLD_CONTROL_BACKUP_DAYS: u32 = 7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Status {
+    Ok,
+    /// Worth knowing, and no cause for an alert.
+    Note,
+    Warning,
+    Error,
+}
+
+pub struct Finding {
+    pub check: &'static str,
+    pub status: Status,
+    pub text: String,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        ["OK", "NOTE", "WARNING", "ERROR"][self as usize]
+    }
+
+    pub fn code(self) -> u32 {
+        [code::DONE, code::DONE, code::WARNING, code::FAILED][self as usize]
+    }
+}
+
+/// What one check has found; nothing if all is well.
+type Found = Vec<(Status, String)>;
+
+fn findings(checks: impl IntoIterator<Item = (&'static str, Found)>) -> Vec<Finding> {
+    let each = |(check, mut found): (_, Found)| {
+        found.extend(found.is_empty().then(|| (Status::Ok, String::new())));
+        found.into_iter().map(move |(status, text)| Finding {
+            check,
+            status,
+            text: printable(text.as_bytes()),
+        })
+    };
+    checks.into_iter().flat_map(each).collect()
+}
+
+/// The checks that need no walk of the data sets.
+pub fn of_site(hsm: &Hsm, volumes: &[(v1::Volume, Option<(u8, u8)>)]) -> Result<Vec<Finding>> {
+    Ok(findings([
+        (
+            "VOLUMES",
+            volumes
+                .iter()
+                .filter_map(|(volume, thresholds)| of_volume(volume, *thresholds))
+                .collect(),
+        ),
+        ("CDS", control_data_sets(hsm)?),
+        ("MEDIA", media(hsm)?),
+        ("HOLDS", holds(hsm)?),
+        ("REQUESTS", requests(hsm)?),
+        ("WINDOWS", windows(hsm)?),
+    ]))
+}
+
+fn of_volume(volume: &v1::Volume, thresholds: Option<(u8, u8)>) -> Option<(Status, String)> {
+    let (volser, percent, high) = (
+        &volume.volser,
+        super::percent_full(volume),
+        thresholds.map_or(FULL_PERCENT, |(high, _)| high),
+    );
+    match () {
+        () if volume.role.is_empty() || (volume.online && volume.closed) => None,
+        () if !volume.online => Some((Status::Error, format!("{volser} is offline"))),
+        () if percent >= NEARLY_FULL_PERCENT => {
+            Some((Status::Error, format!("{volser} is {percent}% full")))
+        }
+        () => (percent > high)
+            .then(|| (Status::Warning, format!("{volser} is {percent}% full, above {high}%"))),
+    }
+}
+
+fn control_data_sets(hsm: &Hsm) -> Result<Found> {
+    let (mut found, (cds, journal), usage) =
+        (Found::new(), hsm.config().settings.control_thresholds(), hsm.ledger.store().usage()?);
+    for (directory, most) in [("cds", cds), ("journal", journal)] {
+        let percent =
+            Space::of_file_system(&hsm.site.root.join(directory)).map_or(0, Space::percent_used);
+        found.extend((percent > most).then(|| (Status::Warning, format!("ARC0909E the file system of {directory}/ is {percent}% full, above MONITOR's {most}%"))));
+    }
+    found.extend(
+        (usage.journal_bytes / 3 > usage.journal_limit_bytes)
+            .then(|| (Status::Error, "the journal is not being cut; the log says why".into())),
+    );
+    let backups = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
+    let holds_data = hsm.ledger.scan::<Container>(&[]).next().is_some();
+    found.extend(match backups.first().map(|newest| hsm.days_since(newest.created)) {
+        None if holds_data => {
+            Some((Status::Warning, "they have no backup on a medium; give BACKVOL CDS".into()))
+        }
+        Some(days) if days > OLD_CONTROL_BACKUP_DAYS => {
+            Some((Status::Warning, format!("their newest backup on a medium is {days} days old")))
+        }
+        Some(_) if backups.len() < GOOD_CONTROL_BACKUPS => Some((
+            Status::Note,
+            format!(
+                "they have {} backup(s), and {GOOD_CONTROL_BACKUPS} are advised",
+                backups.len()
+            ),
+        )),
+        _ => None,
+    });
+    Ok(found)
+}
+
+fn media(hsm: &Hsm) -> Result<Found> {
+    let (mut found, library) = (Found::new(), &hsm.media.library);
+    let (tapes, scratch) = (library.tapes(), library.scratch_count());
+    found.extend(
+        (scratch < FEW_SCRATCH_TAPES.min(tapes.len()))
+            .then(|| (Status::Warning, format!("{scratch} scratch tape(s) are left"))),
+    );
+    let (mut absent, mut failed, mut dead) = (Vec::new(), Vec::new(), Vec::new());
+    for tape in tapes.iter().filter(|tape| !tape.is_empty()) {
+        let is_dump = matches!(tape.usage, Usage::Dump(_));
+        absent.extend((!is_dump && !library.holds(&tape.volser)).then_some(tape.volser.as_str()));
+        failed.extend(
+            [Mark::FailedCreate, Mark::FailedRecycle, Mark::FailedAlternate]
+                .iter()
+                .any(|mark| tape.has(*mark))
+                .then_some(tape.volser.as_str()),
+        );
+        dead.extend(
+            (!is_dump
+                && tape.has(Mark::Full)
+                && Ttoc::read(hsm, tape.clone())?.percent_valid() < 10)
+                .then_some(tape.volser.as_str()),
+        );
+    }
+    for (status, tapes, what) in [
+        (Status::Error, absent, "are not in the library"),
+        (Status::Warning, failed, "have had a failure"),
+        (Status::Note, dead, "are under 10% valid; RECYCLE frees them"),
+    ] {
+        found.extend(
+            tapes
+                .first()
+                .map(|first| (status, format!("{} tape(s), such as {first}, {what}", tapes.len()))),
+        );
+    }
+    found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.is_ailing()).map(
+        |(name, _)| (Status::Warning, format!("cloud {name} has just failed; see QUERY NETWORK")),
+    ));
+    found.extend(
+        keys::uses(hsm)?
+            .keys()
+            .filter_map(|label| hsm.media.keys.generations(label).err())
+            .map(|fault| (Status::Error, fault.to_string())),
+    );
+    found.extend(hsm.ledger.get::<LastAudit>(&[])?.filter(|last| last.errors > 0).map(|last| {
+        (
+            Status::Error,
+            format!("the audit of {} left {} error(s)", hsm.day(last.ended), last.errors),
+        )
+    }));
+    Ok(found)
+}
+
+/// The functions that are held, without those that a wider hold takes in.
+pub fn held(config: &Config) -> Vec<String> {
+    let held = Function::ALL
+        .into_iter()
+        .filter(|function| config.holder(*function) == Some(*function))
+        .map(|function| function.to_string());
+    held.chain(config.settings.emergency().then(|| "EMERGENCY".into())).collect()
+}
+
+fn holds(hsm: &Hsm) -> Result<Found> {
+    let held = Some(held(&hsm.config()))
+        .filter(|held| !held.is_empty())
+        .map(|held| (Status::Warning, format!("held: {}", held.join(", "))));
+    let questions = hsm
+        .scheduler
+        .questions
+        .waiting()
+        .into_iter()
+        .map(|(number, text)| (Status::Warning, format!("question {number} waits: {text}")));
+    Ok(guard::standing_alert(hsm)?
+        .map(|alert| (Status::Error, alert))
+        .into_iter()
+        .chain(held)
+        .chain(questions)
+        .collect())
+}
+
+fn requests(hsm: &Hsm) -> Result<Found> {
+    let (now, today) = (hsm.now(), hsm.day(hsm.now()));
+    let old = hsm
+        .queue
+        .standings()
+        .iter()
+        .filter(|(job, ahead)| {
+            ahead.is_some() && now.seconds() - job.submitted.seconds() > OLD_REQUEST_SECONDS
+        })
+        .count();
+    let recent = statistics::roll_ups(hsm, &(today.before(1)..=today))?;
+    let failed: u64 = recent
+        .iter()
+        .filter(|sums| {
+            matches!(
+                sums.action,
+                Action::Backup | Action::Dump | Action::AggregateBackup | Action::PoolBackup
+            )
+        })
+        .map(|sums| sums.sums.failed)
+        .sum();
+    let found = [
+        (old > 0).then(|| format!("{old} request(s) have waited more than an hour")),
+        (failed > 0)
+            .then(|| format!("{failed} backup(s) failed today or yesterday; see REPORT ERRORS")),
+    ];
+    Ok(found.into_iter().flatten().map(|text| (Status::Warning, text)).collect())
+}
+
+fn windows(hsm: &Hsm) -> Result<Found> {
+    let (config, mut found) = (hsm.config(), Found::new());
+    for function in Daily::ALL {
+        let Some(Progress { opening, parts, left }) = automatic::progress(hsm, &config, function)?
+        else {
+            continue;
+        };
+        let overran = !left.is_empty() && left.len() < parts && !opening.may_continue;
+        found.extend(overran.then(|| {
+            (
+                Status::Warning,
+                format!(
+                    "{} of {} ended with {} of {parts} part(s) left",
+                    function.name(),
+                    opening.date,
+                    left.len()
+                ),
+            )
+        }));
+    }
+    Ok(found)
+}
+
+/// The checks that look at every data set.
+pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
+    const CHECKS: [(Status, &str); 5] = [
+        (Status::Warning, "are migrated and have no current backup; see REPORT UNPROTECTED"),
+        (Status::Note, "are on primary and have not been used for 180 days"),
+        (Status::Note, "have been on level 1 for a year"),
+        (
+            Status::Note,
+            "are generations that have rolled off, and have lain on primary for 60 days",
+        ),
+        (Status::Note, "have been empty for more than a day"),
+    ];
+    let mut counts = [0u64; CHECKS.len()];
+    census::assess_each(hsm, &Selection::default(), |entry, assessed| {
+        let (idle, is_resident) = (hsm.days_since(assessed.last_used), entry.migrated.is_none());
+        let holds = [
+            !is_resident && !entry.has_current_backup(),
+            is_resident && idle > 180,
+            entry.migrated.as_ref().is_some_and(|(migration, container)| {
+                container.tier == Tier::Ml1 && hsm.days_since(migration.since) > 365
+            }),
+            is_resident && idle > 60 && assessed.facts.generation == Some(Generation::RolledOff),
+            assessed.measure.size == 0 && idle > 1 && hsm.dsn_of(&entry.found.name).is_some(),
+        ];
+        counts.iter_mut().zip(holds).for_each(|(count, holds)| *count += u64::from(holds));
+        true
+    })?;
+    let mut found: Found = counts
+        .iter()
+        .zip(CHECKS)
+        .filter(|(count, _)| **count > 0)
+        .map(|(count, (status, text))| (status, format!("{count} data set(s) {text}")))
+        .collect();
+    let thrashing = report::thrashing(hsm, 3, 7)?.len();
+    found.extend((thrashing > 0).then(|| {
+        (
+            Status::Warning,
+            format!("{thrashing} data set(s) are recalled again and again; see REPORT THRASHING"),
+        )
+    }));
+    Ok(findings([("DATA SETS", found)]))
+}

@@ -1,0 +1,113 @@
+//! Watches the site: how full it is and how healthy, for the console, Prometheus and the rules.
+
+pub mod health;
+pub mod metrics;
+pub mod rules;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use arcd_parmlib::config::VolumeRole;
+use arcd_proto::v1;
+use arcd_storage::dasd::Space;
+use parking_lot::{Condvar, Mutex};
+
+use crate::commands::volumes;
+use crate::failure::Result;
+use crate::hsm::Hsm;
+use crate::ledger::{Container, Tier};
+use crate::policy::Rulebook;
+
+/// Measuring may mean walking a volume, so a reading lasts this many times as long as it took.
+const REST_FACTOR: u32 = 20;
+const LEAST_REST: Duration = Duration::from_secs(2);
+
+/// What is dear to find out.
+pub struct Reading {
+    /// The disks, each with its high and low threshold, if it has them.
+    pub volumes: Vec<(v1::Volume, Option<(u8, u8)>)>,
+    pub tiers: BTreeMap<Tier, Holding>,
+    pub health: Vec<health::Finding>,
+    lasts_until: Instant,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Holding {
+    pub copies: u64,
+    pub stored_bytes: u64,
+    pub valid_bytes: u64,
+}
+
+#[derive(Default)]
+pub struct Monitor {
+    latest: Mutex<Option<Arc<Reading>>>,
+    taken: Condvar,
+    is_reading: AtomicBool,
+    pub rules: rules::Watch,
+}
+
+pub fn percent_full(volume: &v1::Volume) -> u8 {
+    Space { total_bytes: volume.capacity_bytes, free_bytes: volume.free_bytes }.percent_used()
+}
+
+impl Reading {
+    pub fn take(hsm: &Hsm) -> Result<Self> {
+        let (start, config, disks, mut tiers) =
+            (Instant::now(), hsm.config(), hsm.volumes(), BTreeMap::<_, Holding>::new());
+        for container in hsm.ledger.scan::<Container>(&[]).values() {
+            let container = container?;
+            let tier = tiers.entry(container.tier).or_default();
+            tier.copies += u64::from(container.valid_copies());
+            (tier.stored_bytes, tier.valid_bytes) = (
+                tier.stored_bytes + container.length,
+                tier.valid_bytes + container.valid_share(container.length),
+            );
+        }
+        let thresholds = |volser: &str| match config.volumes.get(volser).map(|added| added.role) {
+            Some(VolumeRole::Ml1 { threshold, .. }) => {
+                threshold.filter(|&high| high > 0).map(|high| (high, high))
+            }
+            _ => Rulebook::new(&config, disks.primary.get_key_value(volser)?.0, None).thresholds(),
+        };
+        let described = volumes::describe(hsm, |volser, _| disks.paths.contains_key(volser))?;
+        let volumes: Vec<_> = described
+            .into_iter()
+            .map(|volume| (thresholds(&volume.volser), volume))
+            .map(|(limits, volume)| (volume, limits))
+            .collect();
+        let health = health::of_site(hsm, &volumes)?;
+        Ok(Self {
+            volumes,
+            tiers,
+            health,
+            lasts_until: Instant::now() + (start.elapsed() * REST_FACTOR).max(LEAST_REST),
+        })
+    }
+}
+
+impl Monitor {
+    /// The latest reading. If that is old, a new one is begun, and waited for at most so long.
+    pub fn reading(&self, hsm: &Arc<Hsm>, patience: Duration) -> Option<Arc<Reading>> {
+        let mut latest = self.latest.lock();
+        if latest.as_ref().is_some_and(|reading| Instant::now() < reading.lasts_until) {
+            return latest.clone();
+        }
+        if !self.is_reading.swap(true, Relaxed) {
+            let hsm = Arc::clone(hsm);
+            std::thread::spawn(move || {
+                let reading = Reading::take(&hsm).inspect_err(|failure| {
+                    tracing::warn!("the site cannot be measured: {failure}");
+                });
+                let mut latest = hsm.monitor.latest.lock();
+                *latest = reading.ok().map(Arc::new);
+                hsm.monitor.is_reading.store(false, Relaxed);
+                hsm.monitor.taken.notify_all();
+            });
+        }
+        self.taken.wait_for(&mut latest, patience);
+        latest.clone()
+    }
+}
