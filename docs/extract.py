@@ -6,14 +6,14 @@ modification times of regular files, as OUTPUT/VOLSER/PATH, and overwrites nothi
 """
 
 import argparse
-import io
 import os
 import struct
 import sys
 import zlib
 from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import blake3
 import cbor2
@@ -33,15 +33,19 @@ class Frame(NamedTuple):
 
 
 class Container:
-    def __init__(self, file: BinaryIO, start: int) -> None:
-        self.file = file
+    def __init__(self, path: Path, start: int) -> None:
+        self.path = path
         self.cipher: AESGCM | None = None
-        file.seek(start)
-        if file.read(12) != b"ARCDCNTR\x01\0\0\0":
+        if self.read(start, 12) != b"ARCDCNTR\x01\0\0\0":
             sys.exit("this is not a container of format version 1")
         self.frames = list(self.walk(start + 12))
         self.header = cbor2.loads(self.contents(self.frames[0]))
         self.by_number = {f.number: f for f in self.frames if f.kind in (DATA, INDEX)}
+
+    def read(self, offset: int, length: int) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(offset)
+            return file.read(length)
 
     def unlock(self, keys: list[bytes], rewrapped: dict[bytes, Any]) -> None:
         own = self.header[5] if len(self.header) > 5 else None
@@ -57,10 +61,9 @@ class Container:
 
     def walk(self, offset: int) -> Iterator[Frame]:
         """Every frame, up to the directory or a tear."""
-        size = self.end = self.file.seek(0, io.SEEK_END)
+        size = self.end = self.path.stat().st_size
         while True:
-            self.file.seek(offset)
-            head = self.file.read(HEAD_BYTES)
+            head = self.read(offset, HEAD_BYTES)
             if len(head) < HEAD_BYTES or head[:4] != b"ARCF":
                 return
             number, _, stored_length = struct.unpack_from("<III", head, 8)
@@ -73,10 +76,9 @@ class Container:
                 return
 
     def contents(self, frame: Frame) -> bytes:
-        self.file.seek(frame.offset)
-        head = self.file.read(HEAD_BYTES)
+        head = self.read(frame.offset, HEAD_BYTES)
         raw_length, stored_length = struct.unpack_from("<II", head, 12)
-        stored = self.file.read(stored_length)
+        stored = self.read(frame.offset + HEAD_BYTES, stored_length)
         if blake3.blake3(head[:20] + stored).digest() != head[20:]:
             sys.exit(f"the frame at byte {frame.offset} is damaged")
         if head[6] and self.cipher:
@@ -96,22 +98,52 @@ class Container:
             members = cbor2.loads(b"\x9f" + self.contents(frame) + b"\xff")
             yield from (member for member in members if listed is None or member[0] in listed)
 
-    def data(self, number: int, skip: int, length: int, digest: bytes) -> Iterator[bytes]:
-        hasher = blake3.blake3()
+    def data(self, number: int, skip: int, length: int) -> Iterator[bytes]:
         while length > 0:
             frame = self.by_number[number]
             number += 1
             if frame.kind == DATA:
                 piece = self.contents(frame)[skip : skip + length]
                 skip, length = 0, length - len(piece)
-                hasher.update(piece)
-                if length == 0 and hasher.digest() != digest:
-                    sys.exit("a member does not match its digest")
                 yield piece
 
 
-def extract(container: Container, member: Any, output: Path) -> None:
-    pieces, held = container.data(*member[5]), b""
+# By stream and ordinal.
+Members = dict[tuple[bytes, int], tuple[Container, Any]]
+
+
+def chunks(container: Container, member: Any) -> Iterator[tuple[int, bytes]]:
+    """The chunks that a large version holds itself, with their numbers."""
+    recipe = member[10] if len(member) > 10 else None
+    own = (n for n, holder in enumerate(recipe[2]) if holder == 0) if recipe else count()
+    return zip(own, container.data(*member[5][:3]), strict=False)
+
+
+def data_of(container: Container, member: Any, others: Members) -> Iterator[bytes]:
+    """All the data of a member, with what its recipe leaves to its bases."""
+    if len(member) <= 10 or member[10] is None:
+        yield from container.data(*member[5][:3])
+        return
+    _, bases, holders = member[10]
+    if any((stream, ordinal) not in others for stream, ordinal, _ in bases):
+        sys.exit("a version has only what changed; give the containers of its bases too")
+    readers = [chunks(container, member), *(chunks(*others[base[0], base[1]]) for base in bases)]
+    for number, holder in enumerate(holders):
+        yield next(chunk for own, chunk in readers[holder] if own == number)
+
+
+def checked(pieces: Iterator[bytes], digest: bytes) -> Iterator[bytes]:
+    hasher, last = blake3.blake3(), b""
+    for piece in pieces:
+        yield last
+        hasher.update(last := piece)
+    if hasher.digest() != digest:
+        sys.exit("a member does not match its digest")
+    yield last
+
+
+def extract(container: Container, member: Any, others: Members, output: Path) -> None:
+    pieces, held = checked(data_of(container, member, others), member[5][3]), b""
     for entry in (entry for entry in member[6] if entry[1] == REGULAR):
         path = output / member[1] / os.fsdecode(member[2]) / os.fsdecode(entry[0])
         if not path.resolve().is_relative_to(output.resolve()):
@@ -132,12 +164,11 @@ def extract(container: Container, member: Any, output: Path) -> None:
 
 def containers_of(path: Path) -> Iterator[Container]:
     """The containers of a file: one from a disk or a cloud, or many from a tape."""
-    with path.open("rb") as file:
-        start = 0
-        while start < path.stat().st_size:
-            container = Container(file, start)
-            yield container
-            start = container.end
+    start = 0
+    while start < path.stat().st_size:
+        container = Container(path, start)
+        yield container
+        start = container.end
 
 
 def main() -> None:
@@ -151,13 +182,17 @@ def main() -> None:
     rewrapped: dict[bytes, Any] = {}
     for container in (each for path in options.containers for each in containers_of(path)):
         if container.header[3] == KEY_RECORD:
-            listed = cbor2.loads(b"".join(container.data(*next(container.members())[5])))
+            listed = cbor2.loads(b"".join(container.data(*next(container.members())[5][:3])))
             rewrapped |= {own_id: key for own_id, _, key in listed}
+    members: Members = {}
     for container in (each for path in options.containers for each in containers_of(path)):
         if container.header[3] != KEY_RECORD:
             container.unlock(keys, rewrapped)
-            for member in container.members():
-                extract(container, member, options.output)
+            members |= {(container.header[1], m[0]): (container, m) for m in container.members()}
+    # The newest copy of each name.
+    by_time = sorted(members.values(), key=lambda found: found[1][3])
+    for container, member in {(m[1], m[2]): (c, m) for c, m in by_time}.values():
+        extract(container, member, members, options.output)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 //! What identifies a data set, and what identifies one copy of it.
 
+use arcd_storage::container::Base;
 use std::fmt;
 use std::str::FromStr;
 
@@ -92,6 +93,12 @@ impl Name {
 pub struct CopyId {
     pub stream: Id,
     pub ordinal: u32,
+}
+
+impl From<&Base> for CopyId {
+    fn from(base: &Base) -> Self {
+        Self { stream: base.stream, ordinal: base.ordinal }
+    }
 }
 
 impl CopyId {

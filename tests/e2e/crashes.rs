@@ -46,7 +46,7 @@ fn assert_everything_comes_back(site: &Site, step: usize, original: &[Snapshot; 
 
 #[test]
 fn every_file_survives_kills_at_random_moments_of_the_cycle() {
-    let seed = std::env::var("ARCD_TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let seed = seeds(1).start;
     let (mut random, mut site) = (fastrand::Rng::with_seed(seed), Site::running());
     for index in 0..150 {
         site.write(format!("data/{}/{index}", index % 7), prose(index, random.usize(..20_000)));

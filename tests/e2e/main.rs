@@ -7,6 +7,7 @@ mod audit;
 mod automatic;
 mod backup;
 mod catalog;
+mod changes;
 mod cloud;
 mod commands;
 mod contract;

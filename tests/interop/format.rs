@@ -44,3 +44,17 @@ fn encrypted_containers_can_be_read_without_arcd_even_after_their_first_key_is_g
     extract(&site, &[key, &containers[0], &containers[1], Path::new("out")]).exits(0);
     assert_eq!(site.read("out/DATA01/a"), prose(1, 3 << 20));
 }
+
+#[test]
+fn a_version_that_has_only_its_changes_can_be_read_without_arcd() {
+    let (site, mut contents) = (Site::running(), noise(1, 5 << 20));
+    for at in [0, 1 << 20, 4 << 20] {
+        contents[at] ^= 1;
+        site.write("data/a", &contents);
+        site.ok("HBACKDS ./data/a");
+    }
+    let all = site.containers("backup");
+    extract(&site, &[&all[2], Path::new("part")]).exits(1).says("its bases");
+    extract(&site, &[&all[0], &all[1], &all[2], Path::new("out")]).exits(0);
+    assert!(site.read("out/DATA01/a") == contents);
+}

@@ -243,11 +243,7 @@ impl Editor<'_> {
         let (name, copy) = hsm.ledger.copy_by_id(purpose, id)?.ok_or_else(none)?;
         let (label, _lock) = (hsm.label(&name), hsm.locks.acquire(&name, || {}));
         if request.delete {
-            match hsm
-                .ledger
-                .container(copy.container)
-                .and_then(|container| media::verify(hsm, &container, copy.locator))
-            {
+            match media::verify_whole(hsm, &copy) {
                 Err(lost) if matches!(lost.cause, Cause::Damaged | Cause::NotFound) => {}
                 Err(other) => return Err(other),
                 Ok(()) => {

@@ -50,9 +50,7 @@ pub struct Scratcher<'a> {
 /// the data set is about to go (invariant 1).
 pub fn sound_backup(hsm: &Hsm, name: &Name) -> Option<Version> {
     let newest = hsm.ledger.backup_set(name).ok()?.newest.filter(|newest| !newest.unserialized)?;
-    let container = hsm.ledger.container(newest.copy.container).ok()?;
-    hsm.media.key_of(&container).ok()?;
-    media::verify(hsm, &container, newest.copy.locator).ok().map(|()| newest)
+    media::verify_whole(hsm, &newest.copy).ok().map(|()| newest)
 }
 
 /// Records that arcd has deleted a data set.

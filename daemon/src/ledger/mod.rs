@@ -100,6 +100,15 @@ pub trait View {
     /// All but the newest version of a name, oldest first.
     fn older_versions(&self, name: &Name) -> Result<Vec<Version>>;
 
+    /// The versions that have the backup copy `id` as a base.
+    fn dependents(&self, id: CopyId) -> Result<Vec<(Name, StoredCopy)>> {
+        let Some(VersionOwner(key)) = self.get(&id.key())? else { return Ok(Vec::new()) };
+        let name = name_of(&key)?;
+        let copies =
+            self.versions(&name, &self.backup_set(&name)?)?.into_iter().map(|version| version.copy);
+        Ok(copies.filter(|copy| copy.needs(id)).map(|copy| (name.clone(), copy)).collect())
+    }
+
     /// The copy `id` as it now is, with its name.
     fn copy_by_id(&self, purpose: Purpose, id: CopyId) -> Result<Option<(Name, StoredCopy)>> {
         if purpose == Purpose::Migration {
@@ -112,7 +121,7 @@ pub trait View {
             Some(newest) if newest.copy.id() == id => vec![newest.clone()],
             _ => self.versions(&name, &set)?,
         };
-        Ok(versions.into_iter().find(|version| version.copy.id() == id).map(|v| (name, v.copy)))
+        Ok(set.copies(&versions).find(|copy| copy.id() == id).map(|copy| (name, copy.clone())))
     }
 }
 

@@ -18,6 +18,7 @@ use crate::name::CopyId;
 use crate::policy::{Classes, Day};
 use crate::primary::attributes::SECURITY_LABEL;
 use crate::primary::source;
+use arcd_storage::container::Base;
 
 /// A kind of record. Its keys begin with `TAG`.
 pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {
@@ -101,6 +102,9 @@ pub struct StoredCopy {
     /// Whether it has extended attributes besides its ACL and its security label.
     #[n(14)]
     pub has_xattrs: bool,
+    /// The versions that hold the rest of its data, if it has only what changed.
+    #[n(15)]
+    pub bases: Option<Vec<Base>>,
 }
 
 impl StoredCopy {
@@ -122,6 +126,7 @@ impl StoredCopy {
             copied: member.copied,
             algorithm: Notes::of(member)?.algorithm.unwrap_or(Algorithm::None),
             saving: None,
+            bases: member.recipe.as_ref().map(|recipe| recipe.bases.clone()),
             shared_inode: whole.shared_inode,
             has_xattrs: whole.xattrs.iter().any(|xattr| xattr.name != SECURITY_LABEL),
         })
@@ -129,6 +134,14 @@ impl StoredCopy {
 
     pub fn id(&self) -> CopyId {
         CopyId { stream: self.stream, ordinal: self.locator.ordinal }
+    }
+
+    pub fn base_ids(&self) -> impl Iterator<Item = CopyId> {
+        self.bases.iter().flatten().map(CopyId::from)
+    }
+
+    pub fn needs(&self, base: CopyId) -> bool {
+        self.base_ids().any(|id| id == base)
     }
 
     pub fn is_same_as(&self, other: &Self) -> bool {
@@ -264,6 +277,9 @@ pub struct BackupSet {
     /// The management class at the last backup, if it had one; empty for the default.
     #[n(7)]
     pub class: Option<String>,
+    /// Copies that are no longer versions, and are kept because some version has them as a base.
+    #[n(8)]
+    pub retained: Option<Vec<StoredCopy>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -552,4 +568,18 @@ pub struct Sums {
     pub queued_ms: u64,
     #[n(7)]
     pub process_ms: u64,
+}
+
+impl BackupSet {
+    pub fn lacks_a_base(&self, versions: &[Version], copy: &StoredCopy) -> bool {
+        copy.base_ids().any(|id| self.copies(versions).all(|other| other.id() != id))
+    }
+
+    /// Every copy that it has: those of its `versions`, and those that it retains.
+    pub fn copies<'a>(
+        &'a self,
+        versions: &'a [Version],
+    ) -> impl Iterator<Item = &'a StoredCopy> + Clone {
+        versions.iter().map(|version| &version.copy).chain(self.retained.iter().flatten())
+    }
 }

@@ -220,7 +220,7 @@ impl<'a> Tx<'a> {
     }
 
     /// Changes the backups of a name. `change` gets the versions newest first, and must leave
-    /// them so; it need not set the `newest` and `older` of the set.
+    /// them so; it need not set the `newest`, `older` and `retained` of the set.
     pub fn change_backups<T>(
         &mut self,
         name: &Name,
@@ -231,14 +231,31 @@ impl<'a> Tx<'a> {
         let (mut set, mut new) = (old_set.clone(), old.clone());
         let result = change(&mut set, &mut new);
 
-        let has = |list: &[Version], copy: &StoredCopy| list.iter().any(|v| v.copy == *copy);
-        for gone in old.iter().filter(|version| !has(&new, &version.copy)) {
-            self.remove::<VersionOwner>(&gone.copy.id().key());
-            self.count(&gone.copy, true, -1)?;
+        let mut retained: Vec<StoredCopy> = Vec::new();
+        for id in new.iter().flat_map(|version| version.copy.base_ids()) {
+            if new.iter().map(|version| &version.copy).chain(&retained).all(|copy| copy.id() != id)
+            {
+                // `change` may have altered one that is retained already.
+                retained.extend(
+                    set.copies(&[])
+                        .chain(old_set.copies(&old))
+                        .find(|copy| copy.id() == id)
+                        .cloned(),
+                );
+            }
         }
-        for added in new.iter().filter(|version| !has(&old, &version.copy)) {
-            self.put(&added.copy.id().key(), &VersionOwner(name.key().into()));
-            self.count(&added.copy, true, 1)?;
+        set.retained = Some(retained).filter(|retained| !retained.is_empty());
+
+        for gone in old_set.copies(&old).filter(|copy| set.copies(&new).all(|other| other != *copy))
+        {
+            self.remove::<VersionOwner>(&gone.id().key());
+            self.count(gone, true, -1)?;
+        }
+        for added in
+            set.copies(&new).filter(|copy| old_set.copies(&old).all(|other| other != *copy))
+        {
+            self.put(&added.id().key(), &VersionOwner(name.key().into()));
+            self.count(added, true, 1)?;
         }
         let (old_rest, new_rest) =
             (old.get(1..).unwrap_or_default(), new.get(1..).unwrap_or_default());
@@ -355,11 +372,25 @@ impl<'a> Tx<'a> {
         let point = |copy: &mut StoredCopy| (copy.container, copy.locator) = (to, locator);
         match purpose {
             Purpose::Migration => self.change_migration(&name, id, |m| point(&mut m.copy))?,
-            _ => self.change_backups(&name, |_, versions| {
-                versions.iter_mut().filter(|v| v.copy.id() == id).for_each(|v| point(&mut v.copy));
-            })?,
+            _ => self.change_version(&name, id, point)?,
         }
         Ok(true)
+    }
+
+    /// Changes the record of a backup copy, whether that is a version or is retained.
+    pub fn change_version(
+        &mut self,
+        name: &Name,
+        id: CopyId,
+        change: impl Fn(&mut StoredCopy),
+    ) -> Result<()> {
+        self.change_backups(name, |set, versions| {
+            let copies = versions
+                .iter_mut()
+                .map(|version| &mut version.copy)
+                .chain(set.retained.iter_mut().flatten());
+            copies.filter(|copy| copy.id() == id).for_each(change);
+        })
     }
 
     /// Records the volume of a data set, unless the catalog already says so.

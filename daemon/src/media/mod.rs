@@ -13,6 +13,7 @@ use arcd_parmlib::names::{CloudName, KeyLabel, Volser};
 use arcd_parmlib::settings::{AlternateFailure, TapeKind};
 use arcd_storage::cds::Store;
 use arcd_storage::cloud::Cloud;
+use arcd_storage::container::{self, Contents, Locator, Purpose};
 use arcd_storage::crypto::Key;
 use arcd_storage::disk::Disk;
 use arcd_storage::keyring::Keyring;
@@ -21,14 +22,14 @@ use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
 use arcd_storage::{Error, Id, dasd};
 use parking_lot::RwLock;
 
-pub use self::pool::Pool;
-pub use self::shelf::Shelf;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
-use crate::ledger::{Container, Doomed};
+use crate::ledger::{Container, Doomed, StoredCopy, View};
+use crate::name::CopyId;
 use crate::site::Site;
-use arcd_storage::container::Contents;
-use arcd_storage::container::{self, Locator};
+
+pub use self::pool::Pool;
+pub use self::shelf::Shelf;
 
 /// A cloud, with the key that it names for itself.
 type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
@@ -253,6 +254,25 @@ pub fn probe(hsm: &Hsm, container: &Container) -> Result<()> {
 pub fn verify(hsm: &Hsm, container: &Container, locator: Locator) -> Result<()> {
     probe(hsm, container)?;
     Ok(container::verify(&mut *open(hsm, container, Urgency::Recycle)?, &[locator])?)
+}
+
+/// The record of a copy that some version has as a base.
+pub fn base(hsm: &Hsm, id: CopyId) -> Result<StoredCopy> {
+    let missing = || {
+        Cause::Damaged
+            .because(format!("it has only what changed since copy {id}, which has no record"))
+    };
+    Ok(hsm.ledger.copy_by_id(Purpose::Backup, id)?.ok_or_else(missing)?.1)
+}
+
+/// Checks the frames of a copy and of its bases, and that their keys are there.
+pub fn verify_whole(hsm: &Hsm, copy: &StoredCopy) -> Result<()> {
+    copy.base_ids().map(|id| base(hsm, id)).chain([Ok(copy.clone())]).try_for_each(|copy| {
+        let copy = copy?;
+        let container = hsm.ledger.container(copy.container)?;
+        hsm.media.key_of(&container)?;
+        verify(hsm, &container, copy.locator)
+    })
 }
 
 fn remove(hsm: &Hsm, container: &Container) -> Result<()> {

@@ -9,6 +9,7 @@ use arcd_storage::{Error, Id};
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{StoredCopy, View};
+use arcd_storage::container::{Base, Lender};
 
 /// It keeps the last container open.
 pub struct Shelf<'a> {
@@ -36,8 +37,23 @@ impl<'a> Shelf<'a> {
         (now.container != copy.container).then_some(now)
     }
 
-    /// The description of a copy, with its reader and its place there.
+    /// The description of a copy, with a reader of all its data and its place there.
     pub fn fetch(&mut self, copy: &StoredCopy) -> Result<(Arc<Member>, &mut Reader, Locator)> {
+        let (hsm, urgency) = (self.hsm, self.urgency);
+        let (member, reader, locator) = self.fetch_own(copy)?;
+        let open = |base: &Base| {
+            let (base, mut shelf) = (super::base(hsm, base.into())?, Shelf::new(hsm, urgency));
+            let (member, _, locator) = shelf.fetch_own(&base)?;
+            let (_, reader) =
+                shelf.open.ok_or_else(|| Error::damaged("a base", "it is not open"))?;
+            Ok(Lender::new(reader, member, &locator))
+        };
+        reader.lend(member.bases().iter().map(open).collect::<Result<_>>()?);
+        Ok((member, reader, locator))
+    }
+
+    /// Like [`Self::fetch`], without what its bases hold.
+    pub fn fetch_own(&mut self, copy: &StoredCopy) -> Result<(Arc<Member>, &mut Reader, Locator)> {
         let (id, locator) = (copy.container, copy.locator);
         let opened = self
             .open
@@ -46,7 +62,9 @@ impl<'a> Shelf<'a> {
             .map_or_else(|| self.open_container(id), |(_, r)| Ok(r));
         let reader = match opened {
             Ok(reader) => &mut self.open.insert((id, reader)).1,
-            Err(failure) => return self.moved(copy).map_or(Err(failure), |now| self.fetch(&now)),
+            Err(failure) => {
+                return self.moved(copy).map_or(Err(failure), |now| self.fetch_own(&now));
+            }
         };
         reader.will_read(std::iter::once(locator));
         let mut member = reader.member(&locator).map_err(super::read_failure)?;

@@ -1,5 +1,6 @@
 //! The one mover: packs data sets into containers on any medium, and moves copies between media.
 
+mod changes;
 mod relocate;
 
 use std::collections::BTreeMap;
@@ -24,6 +25,7 @@ use crate::ledger::{Container, Image, Notes, StoredCopy, Tier};
 use crate::media::{self, Pool};
 use crate::name::Name;
 use crate::report::Report;
+use arcd_storage::container::CHUNKED_BYTES;
 
 pub use self::relocate::Relocation;
 
@@ -193,6 +195,30 @@ impl Packer<'_> {
     pub fn write(&mut self, entries: &[Entry], data: &mut dyn Read, report: &Report) -> Result<()> {
         let length = entries.iter().map(Entry::data_bytes).sum();
         self.writing(|writer| writer.write(&mut Counted(data, report), length))??;
+        Ok(())
+    }
+
+    /// Like [`Self::write`], for a backup version. On disk or in a cloud, a large one leaves out what
+    /// it has in common with `previous`.
+    pub fn write_version(
+        &mut self,
+        name: &Name,
+        entries: &[Entry],
+        data: &mut dyn Read,
+        previous: Option<&StoredCopy>,
+        report: &Report,
+    ) -> Result<()> {
+        let length = entries.iter().map(Entry::data_bytes).sum();
+        if self.profile.pool.is_tape() || !CHUNKED_BYTES.contains(&length) {
+            return self.write(entries, data, report);
+        }
+        let previous = previous.filter(|copy| {
+            entries.first().is_some_and(|whole| whole.permissions.uid == copy.permissions.uid)
+        });
+        let known = previous
+            .and_then(|copy| changes::known(self.hsm, self.profile, name, copy))
+            .unwrap_or_default();
+        self.writing(|writer| writer.write_changes(&mut Counted(data, report), length, known))??;
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
 use arcd_storage::container::{
-    self, Finished, Header, Locator, Member, Part, Reader, Span, Writer,
+    self, CHUNKED_BYTES, Finished, Header, Locator, Member, Part, Purpose, Reader, Span, Writer,
 };
 use arcd_storage::crypto::Key;
 use arcd_storage::medium::{Placement, Sink};
@@ -13,7 +13,7 @@ use arcd_storage::tape::Urgency;
 use super::Sealed;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
-use crate::ledger::{Container, StoredCopy, Tier, View};
+use crate::ledger::{Container, MigrationOwner, StoredCopy, Tier, View};
 use crate::media::{self, Pool, Shelf};
 use crate::name::Name;
 use crate::report::Report;
@@ -33,9 +33,54 @@ impl Relocation<'_> {
     /// Moves copies that share a container and are in the order of their ordinals, and gives the
     /// outcome for each. If a frame is damaged, the copies that do not lie in it still move.
     pub fn run(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
+        if !pool.is_tape() {
+            return self.run_as_they_are(copies, pool);
+        }
+        let settled: Vec<_> =
+            copies.iter().map(|copy| self.part_from_bases(copy, pool).transpose()).collect();
+        let rest: Vec<_> = copies
+            .iter()
+            .zip(&settled)
+            .filter(|(_, settled)| settled.is_none())
+            .map(|(copy, _)| copy.clone())
+            .collect();
+        let mut outcomes =
+            if rest.is_empty() { Vec::new() } else { self.run_as_they_are(&rest, pool) }
+                .into_iter();
+        settled.into_iter().filter_map(|settled| settled.or_else(|| outcomes.next())).collect()
+    }
+
+    /// A copy on tape is whole, and is nobody's base. So the versions that build on one that goes
+    /// there are written out there first. Returns nothing if the copy itself is still to be moved.
+    fn part_from_bases(&self, copy: &StoredCopy, pool: &Pool) -> Result<Option<()>> {
+        let ledger = &self.hsm.ledger;
+        if copy.size < *CHUNKED_BYTES.start()
+            || ledger.get::<MigrationOwner>(&copy.id().key())?.is_some()
+        {
+            return Ok(None);
+        }
+
+        while let Some((name, dependent)) = ledger.dependents(copy.id())?.into_iter().next() {
+            if self.part_from_bases(&dependent, pool)?.is_none() {
+                self.mend(&name, &dependent, &dependent, pool)?;
+            }
+        }
+        match ledger
+            .copy_by_id(Purpose::Backup, copy.id())?
+            .filter(|(_, now)| now.container == copy.container)
+        {
+            Some((name, now)) if now.bases.is_some() => {
+                self.mend(&name, &now, &now, pool).map(Some)
+            }
+            Some(_) => Ok(None),
+            None => Ok(Some(())),
+        }
+    }
+
+    fn run_as_they_are(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
         let in_halves = || {
             let (one, other) = copies.split_at(copies.len() / 2);
-            [self.run(one, pool), self.run(other, pool)].concat()
+            [self.run_as_they_are(one, pool), self.run_as_they_are(other, pool)].concat()
         };
         let bytes: u64 = copies.iter().map(|copy| copy.locator.stored_bytes).sum();
         if copies.len() > 1 && bytes > pool.most_shared_bytes(self.hsm) {
@@ -51,7 +96,7 @@ impl Relocation<'_> {
             .container(copies.first().map(|copy| copy.container).unwrap_or_default());
         match old
             .and_then(|old| self.write(&old, &locators, algorithm, pool))
-            .and_then(|sealed| self.repoint(copies, sealed))
+            .and_then(|sealed| self.repoint(copies, sealed, false))
         {
             Err(failure) if failure.cause == Cause::Damaged && copies.len() > 1 => in_halves(),
             outcome => vec![outcome; copies.len()],
@@ -78,7 +123,7 @@ impl Relocation<'_> {
         self.hsm.ledger.commit(|tx| tx.add_part(container))
     }
 
-    /// Writes a damaged copy anew from `twin`, which has the same data. It keeps its id.
+    /// Writes a copy anew and whole from `twin`, which has the same data. It keeps its id.
     pub fn mend(
         &self,
         name: &Name,
@@ -88,7 +133,7 @@ impl Relocation<'_> {
     ) -> Result<()> {
         let (hsm, mut shelf) = (self.hsm, Shelf::new(self.hsm, Urgency::Recycle));
         let old = hsm.ledger.container(copy.container)?;
-        let own = shelf.fetch(copy).map(|(member, ..)| Member::clone(&member));
+        let own = shelf.fetch_own(copy).map(|(member, ..)| Member::clone(&member));
         let (other, reader, locator) = shelf.fetch(twin)?;
         let (volser, path, guards) =
             (name.volser.to_string(), name.path.clone(), copy.guards.clone());
@@ -106,13 +151,16 @@ impl Relocation<'_> {
         let mut header =
             Header { container: Id::generate(), written: hsm.now(), ..old.header.clone() };
         let key = self.new_key(&mut header, label_in(hsm, pool, &old))?;
-        let sink = media::create(hsm, pool, header.container, twin.locator.stored_bytes, None)?;
+        let bytes = if twin.bases.is_some() { other.length() } else { twin.locator.stored_bytes };
+        let sink = media::create(hsm, pool, header.container, bytes, None)?;
         let mut writer = Writer::new(sink, &header, self.codec_of(copy.algorithm), key)?;
-        writer.write(&mut reader.data(&other, &locator), other.data.length)??;
+        writer.write(&mut reader.data(&other, &locator), other.length())??;
+        member.recipe = None;
         writer.name_again(&mut member)??;
         self.repoint(
             std::slice::from_ref(copy),
             Sealed { header, tier: pool.tier(), finished: writer.finish()? },
+            true,
         )
     }
 
@@ -222,7 +270,7 @@ impl Relocation<'_> {
         reader.will_read(members.iter().copied());
         for locator in members {
             let member = reader.member(locator).map_err(media::read_failure)?;
-            writer.write(&mut reader.data(&member, locator), member.data.length)??;
+            writer.write(&mut reader.own_data(&member, locator), member.data.length)??;
             writer.name_again(&mut Member::clone(&member))??;
             self.warn(reader.take_notes());
             self.moved(locator.stored_bytes);
@@ -231,17 +279,30 @@ impl Relocation<'_> {
     }
 
     /// Syncs the new container and points the records at it. The old one is doomed once nothing
-    /// else refers to it.
-    fn repoint(&self, copies: &[StoredCopy], sealed: Sealed) -> Result<()> {
+    /// else refers to it. With `made_whole`, they no longer need their bases.
+    fn repoint(&self, copies: &[StoredCopy], sealed: Sealed, made_whole: bool) -> Result<()> {
         let (locators, _landing) = (sealed.locators().to_vec(), self.hsm.media.landing.read());
         let container = sealed.sync()?;
         let Header { purpose, container: id, .. } = container.header;
+        let is_tape = matches!(container.placement, Placement::Tape { .. });
         self.hsm.ledger.commit(|tx| {
             tx.add_container(container);
-            copies
-                .iter()
-                .zip(locators)
-                .try_for_each(|(copy, locator)| tx.repoint(purpose, copy, id, locator).map(drop))
+            for (copy, locator) in copies.iter().zip(locators) {
+                if !tx.repoint(purpose, copy, id, locator)?
+                    || purpose != Purpose::Backup
+                    || copy.size < *CHUNKED_BYTES.start()
+                {
+                    continue;
+                }
+                if let Some((name, _)) = tx.copy_by_id(purpose, copy.id())?.filter(|_| made_whole) {
+                    tx.change_version(&name, copy.id(), |copy| copy.bases = None)?;
+                }
+                if is_tape && !tx.dependents(copy.id())?.is_empty() {
+                    return Err(Cause::Changed
+                        .because("a new version has just been built on it; try again"));
+                }
+            }
+            Ok(())
         })
     }
 }

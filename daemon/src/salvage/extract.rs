@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use arcd_parmlib::quote::{printable, quoted};
 use arcd_storage::clock::Moment;
-use arcd_storage::container::{self, Contents, Entry, FileKind, Header, Locator, Purpose, Reader};
+use arcd_storage::container::{
+    self, Base, Contents, Entry, FileKind, Header, Lender, Locator, Purpose, Reader,
+};
 use arcd_storage::dasd::FileSource;
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use arcd_storage::keyring::Keyring;
@@ -18,9 +20,9 @@ use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
 use super::Rewraps;
-use crate::failure::{Failure, Result};
+use crate::failure::{Cause, Failure, Result};
 use crate::images::Packed;
-use crate::name;
+use crate::name::{self, CopyId};
 use crate::primary::attributes::Handle;
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{Filler, Supply};
@@ -50,6 +52,8 @@ struct Extractor<'a> {
     survey: Survey,
     keys: Keyring,
     opener: Option<Opener>,
+    /// Where a version may find its bases.
+    containers: &'a [(Header, &'a Origin, u64)],
     /// The directories of trees, which get their attributes at the end.
     directories: BTreeMap<Vec<u8>, Entry>,
     each: &'a mut dyn FnMut(Result<Extracted, String>),
@@ -79,6 +83,7 @@ pub fn extract(
         survey: Survey::default(),
         keys,
         opener: root.clone().map(Opener::new),
+        containers: &[],
         directories: BTreeMap::new(),
         each,
     };
@@ -126,7 +131,10 @@ pub fn extract(
     containers.sort_by_cached_key(|(header, origin, length)| {
         Reverse((extractor.age(header, origin, *length).ok().flatten(), header.container))
     });
-    let mut markers = Vec::new();
+    let (mut extractor, mut markers) = (
+        Extractor { containers: &containers, each: &mut *extractor.each, ..extractor },
+        Vec::new(),
+    );
     for (header, origin, length) in &containers {
         let read = extractor.container(header, origin, *length);
         markers.push(extractor.check(read).unwrap_or_default());
@@ -164,6 +172,26 @@ impl Extractor<'_> {
         let contents =
             container::inspect(&mut *source, length, |_| super::key_of(header, &self.keys))?;
         Ok((contents, Reader::new(source, super::key_of(header, &self.keys)?)))
+    }
+
+    fn lender(&self, base: &Base) -> Result<Lender> {
+        let open = |(header, origin, length): &(Header, &Origin, u64)| {
+            let (contents, mut reader) = self.contents(header, origin, *length).ok()?;
+            let locator =
+                contents.members.iter().find(|locator| locator.ordinal == base.ordinal)?;
+            reader.member(locator).ok().map(|member| Lender::new(reader, member, locator))
+        };
+        let found = self
+            .containers
+            .iter()
+            .filter(|(header, ..)| header.stream == base.stream)
+            .find_map(open);
+        found.ok_or_else(|| {
+            Cause::NoCopy.because(format!(
+                "it has only what changed since copy {}; give that container too",
+                CopyId::from(base)
+            ))
+        })
     }
 
     /// When the first copy in a container was made.
@@ -212,7 +240,14 @@ impl Extractor<'_> {
             self.directories.entry(path).or_insert_with(|| member.entries[0].clone());
             return Ok(None);
         }
+        let lenders: Result<_> = member
+            .bases()
+            .iter()
+            .filter(|_| self.opener.is_some())
+            .map(|base| self.lender(base))
+            .collect();
         let write = |opener: &mut Opener| {
+            reader.lend(lenders?);
             let (dir, report) = (enter(opener, name::split(&path).0)?, Report::default());
             let mut leaf = name.leaf().to_vec();
             if dir.look_up(&leaf)?.is_some() {

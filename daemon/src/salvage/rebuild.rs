@@ -21,8 +21,8 @@ use crate::functions::markers;
 use crate::hsm::Hsm;
 use crate::ledger::{
     ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
-    GenerationGroup, Image, ImageKind, LastRebuild, Migration, State, StoredDefinition, Tx, View,
-    VolumeRecord, record_in,
+    GenerationGroup, Image, ImageKind, LastRebuild, Migration, State, StoredDefinition, Tx,
+    Version, View, VolumeRecord, record_in,
 };
 use crate::media::Shelf;
 use crate::name::Name;
@@ -90,6 +90,9 @@ pub fn rebuild(options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
     outcome.warnings.extend(strays.take_all(&hsm));
     hsm.ledger.update(|tx| Ok(tx.put(&[], &LastRebuild(hsm.now()))))?;
     inherit(&hsm, backup.as_deref(), history)?;
+    if outcome.warnings.is_empty() {
+        drop_mere_bases(&hsm)?;
+    }
     outcome.sum_up(&hsm, backup.is_some())?;
     hsm.ledger.store().back_up()?;
     hsm.ledger.store().close()?;
@@ -211,6 +214,32 @@ fn history(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Result<()
             newest.deleted = gone.deleted;
         }
     })
+}
+
+/// With every medium read, a version that lacks a base of its own was deleted, and is there only
+/// because another builds on it. It is retained, and no longer listed.
+fn drop_mere_bases(hsm: &Hsm) -> Result<()> {
+    for row in hsm.ledger.scan::<BackupSet>(&[]).named() {
+        let (name, set) = row?;
+        if set.older == 0 {
+            continue;
+        }
+        let all = hsm.ledger.versions(&name, &set)?;
+        let (broken, whole): (Vec<_>, Vec<_>) =
+            all.iter().partition(|version| set.lacks_a_base(&all, &version.copy));
+        let is_mere_base = |version: &Version| {
+            broken.contains(&version)
+                && whole.iter().any(|other| other.copy.needs(version.copy.id()))
+        };
+        if all.iter().any(is_mere_base) {
+            hsm.ledger.update(|tx| {
+                tx.change_backups(&name, |_, versions| {
+                    versions.retain(|version| !is_mere_base(version));
+                })
+            })?;
+        }
+    }
+    Ok(())
 }
 
 /// Returns where the old ones went, if there were any.

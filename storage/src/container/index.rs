@@ -164,4 +164,21 @@ pub struct Member {
     /// What the daemon knows of it besides, in CBOR.
     #[cbor(n(8), with = "minicbor::bytes")]
     pub notes: Option<Vec<u8>>,
+    /// The hashes of its chunks, one after another.
+    #[cbor(n(9), with = "minicbor::bytes")]
+    pub chunks: Option<Vec<u8>>,
+    /// With one, `data` is just the chunks that it holds itself, but has the digest of the whole.
+    #[n(10)]
+    pub recipe: Option<super::Recipe>,
+}
+
+impl Member {
+    /// Of its data, with what its bases hold.
+    pub fn length(&self) -> u64 {
+        self.recipe.as_ref().map_or(self.data.length, |recipe| recipe.length)
+    }
+
+    pub fn bases(&self) -> &[super::Base] {
+        self.recipe.as_ref().map_or(&[], |recipe| &recipe.bases)
+    }
 }

@@ -5,6 +5,8 @@
 //! *container* holds a stream, or after [`copy`] some of its frames, between a header and a
 //! directory. Frames never change once written, so moving them needs no key.
 
+mod assembly;
+mod changes;
 mod copy;
 mod frame;
 mod index;
@@ -14,6 +16,8 @@ mod writer;
 
 use minicbor::{Decode, Encode};
 
+pub use assembly::Lender;
+pub use changes::{Base, CHUNKED_BYTES, Known, Recipe};
 pub use copy::{copy, verify};
 pub use frame::DATA_FRAME_BYTES;
 pub use index::{Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr};

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::assembly::{Assembly, Lender};
 use super::frame::{Frame, Kind};
 use super::{Locator, Member, Span, Stream};
 use crate::crypto::Key;
@@ -18,6 +19,7 @@ pub struct Reader {
     key: Option<Arc<Key>>,
     index: Option<(u64, Vec<Arc<Member>>)>,
     frame: Option<Decoded>,
+    lenders: Vec<Lender>,
 }
 
 struct Decoded {
@@ -29,6 +31,12 @@ struct Decoded {
 /// The data of one member, as it is read.
 pub struct Data<'a> {
     reader: &'a mut Reader,
+    cursor: Cursor,
+    assembly: Option<Assembly>,
+}
+
+/// How far the frames of one member have been read.
+pub(super) struct Cursor {
     stream: Stream,
     /// The frames that have not been read yet.
     unread: Span,
@@ -37,7 +45,8 @@ pub struct Data<'a> {
     /// How much of the reader's frame is used up; `None` before the first frame.
     position: Option<usize>,
     left: u64,
-    hasher: blake3::Hasher,
+    /// Absent if they are not all of its data.
+    hasher: Option<blake3::Hasher>,
 }
 
 pub(super) fn decode_index(raw: &[u8], name: &str) -> Result<Vec<Member>> {
@@ -52,7 +61,7 @@ pub(super) fn decode_index(raw: &[u8], name: &str) -> Result<Vec<Member>> {
 impl Reader {
     pub fn new(source: Box<dyn Source>, key: Option<Key>) -> Self {
         let name = source.describe().into();
-        Self { source, name, key: key.map(Arc::new), index: None, frame: None }
+        Self { source, name, key: key.map(Arc::new), index: None, frame: None, lenders: Vec::new() }
     }
 
     /// The faults that the medium has got round since the last call.
@@ -93,17 +102,25 @@ impl Reader {
         }
     }
 
+    pub(super) fn name(&self) -> Arc<str> {
+        Arc::clone(&self.name)
+    }
+
+    /// Gives it the bases of the member that is read next, in the order of its recipe.
+    pub fn lend(&mut self, lenders: Vec<Lender>) {
+        self.lenders = lenders;
+    }
+
     pub fn data(&mut self, member: &Member, locator: &Locator) -> Data<'_> {
-        Data {
-            reader: self,
-            stream: member.data,
-            unread: locator.data,
-            next_number: member.data.first_frame,
-            ahead: VecDeque::new(),
-            position: None,
-            left: member.data.length,
-            hasher: blake3::Hasher::new(),
-        }
+        let assembly = member.recipe.clone().map(|recipe| {
+            Assembly::new(recipe, member.data.digest, std::mem::take(&mut self.lenders))
+        });
+        Data { assembly, ..self.own_data(member, locator) }
+    }
+
+    /// Only what the member holds itself.
+    pub fn own_data(&mut self, member: &Member, locator: &Locator) -> Data<'_> {
+        Data { reader: self, cursor: Cursor::new(member, locator), assembly: None }
     }
 }
 
@@ -114,29 +131,10 @@ impl Data<'_> {
     /// # Errors
     /// If the medium fails or the data is damaged.
     pub fn next_chunk(&mut self, most: u64) -> Result<&[u8]> {
-        if self.left == 0 {
-            return Ok(&[]);
+        match &mut self.assembly {
+            Some(assembly) => assembly.next(&mut self.cursor, self.reader, most),
+            None => self.cursor.next(self.reader, most),
         }
-        let held = self.reader.frame.as_ref().map_or(0, |frame| frame.raw.len());
-        let start = match self.position {
-            Some(position) if position < held => position,
-            Some(_) => self.advance().map(|()| 0)?,
-            None => self.begin().map(|()| self.stream.skip as usize)?,
-        };
-        let name = &self.reader.name;
-        let rest = self.reader.frame.as_ref().and_then(|frame| frame.raw.get(start..));
-        let Some(rest) = rest.filter(|rest| !rest.is_empty()) else {
-            return Err(Error::damaged(name, "a frame is shorter than its index says"));
-        };
-        let wanted = usize::try_from(self.left.min(most)).unwrap_or(usize::MAX);
-        let chunk = &rest[..rest.len().min(wanted)];
-        self.position = Some(start + chunk.len());
-        self.left -= chunk.len() as u64;
-        self.hasher.update(chunk);
-        if self.left == 0 && self.hasher.finalize() != self.stream.digest.0 {
-            return Err(Error::damaged(name, "a member's data does not match its digest"));
-        }
-        Ok(chunk)
     }
 
     /// Reads to the end.
@@ -147,16 +145,57 @@ impl Data<'_> {
         while !self.next_chunk(u64::MAX)?.is_empty() {}
         Ok(())
     }
+}
 
-    fn begin(&mut self) -> Result<()> {
-        match &self.reader.frame {
+impl Cursor {
+    pub fn new(member: &Member, locator: &Locator) -> Self {
+        Self {
+            stream: member.data,
+            unread: locator.data,
+            next_number: member.data.first_frame,
+            ahead: VecDeque::new(),
+            position: None,
+            left: member.data.length,
+            hasher: member.recipe.is_none().then(blake3::Hasher::new),
+        }
+    }
+
+    pub fn next<'r>(&mut self, reader: &'r mut Reader, most: u64) -> Result<&'r [u8]> {
+        if self.left.min(most) == 0 {
+            return Ok(&[]);
+        }
+        let held = reader.frame.as_ref().map_or(0, |frame| frame.raw.len());
+        let start = match self.position {
+            Some(position) if position < held => position,
+            Some(_) => self.advance(reader).map(|()| 0)?,
+            None => self.begin(reader).map(|()| self.stream.skip as usize)?,
+        };
+        let name = &reader.name;
+        let rest = reader.frame.as_ref().and_then(|frame| frame.raw.get(start..));
+        let Some(rest) = rest.filter(|rest| !rest.is_empty()) else {
+            return Err(Error::damaged(name, "a frame is shorter than its index says"));
+        };
+        let wanted = usize::try_from(self.left.min(most)).unwrap_or(usize::MAX);
+        let chunk = &rest[..rest.len().min(wanted)];
+        self.position = Some(start + chunk.len());
+        self.left -= chunk.len() as u64;
+        let hasher = self.hasher.as_mut().map(|hasher| hasher.update(chunk));
+        if self.left == 0 && hasher.is_some_and(|hasher| hasher.finalize() != self.stream.digest.0)
+        {
+            return Err(Error::damaged(name, "a member's data does not match its digest"));
+        }
+        Ok(chunk)
+    }
+
+    fn begin(&mut self, reader: &mut Reader) -> Result<()> {
+        match &reader.frame {
             Some(held)
                 if (held.span.offset, held.number) == (self.unread.offset, self.next_number) =>
             {
                 self.consume(held.span.end());
                 Ok(())
             }
-            _ => self.advance(),
+            _ => self.advance(reader),
         }
     }
 
@@ -166,32 +205,32 @@ impl Data<'_> {
     }
 
     /// Makes the next data frame the reader's, and keeps the pool busy with those after it.
-    fn advance(&mut self) -> Result<()> {
+    fn advance(&mut self, reader: &mut Reader) -> Result<()> {
         while self.unread.length > 0 && self.ahead.len() < pool::depth() {
-            let frame = Frame::read_checked(&mut *self.reader.source, self.unread.offset)?;
+            let frame = Frame::read_checked(&mut *reader.source, self.unread.offset)?;
             if frame.number != self.next_number {
                 let why = format!("the frame at byte {} is out of sequence", frame.offset);
-                return Err(Error::damaged(&self.reader.name, why));
+                return Err(Error::damaged(&reader.name, why));
             }
             self.consume(frame.end());
             if frame.kind != Kind::Data {
                 continue;
             }
-            let (key, name) = (self.reader.key.clone(), Arc::clone(&self.reader.name));
+            let (key, name) = (reader.key.clone(), Arc::clone(&reader.name));
             let span = Span { offset: frame.offset, length: frame.bytes.len() as u64 };
             let number = frame.number;
             let decode =
                 move || Ok(Decoded { span, number, raw: frame.decode(key.as_deref(), &name)? });
             // A lone frame is decoded here, so that a small recall never queues behind bulk work.
             if self.unread.length == 0 && self.ahead.is_empty() {
-                self.reader.frame = Some(decode()?);
+                reader.frame = Some(decode()?);
                 return Ok(());
             }
             self.ahead.push_back(pool::submit(decode));
         }
         let next = self.ahead.pop_front();
-        let next = next.ok_or_else(|| Error::damaged(&self.reader.name, "a member ends early"))?;
-        self.reader.frame = Some(next.wait()?);
+        let next = next.ok_or_else(|| Error::damaged(&reader.name, "a member ends early"))?;
+        reader.frame = Some(next.wait()?);
         Ok(())
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, Read};
 use std::sync::Arc;
 
+use super::changes::{CHUNKED_BYTES, Chunker, Known, Recipe};
 use super::frame::{self, DATA_FRAME_BYTES, Kind, MAX_INDEX_BYTES};
 use super::{Header, Locator, Member, Output, Span, Stream};
 use crate::codec::Codec;
@@ -57,6 +58,7 @@ pub struct Writer {
     /// The place and raw length of each wanted frame.
     placed: BTreeMap<u32, (Span, usize)>,
     last_written: Written,
+    last_chunks: Option<(Vec<u8>, Option<Recipe>)>,
     members: Vec<Written>,
     /// The entries of the members from `indexed` on.
     index: Vec<u8>,
@@ -85,6 +87,7 @@ impl Writer {
             in_flight: VecDeque::new(),
             placed: BTreeMap::new(),
             last_written: Written::default(),
+            last_chunks: None,
             members: Vec::new(),
             index: Vec::new(),
             indexed: 0,
@@ -124,10 +127,52 @@ impl Writer {
             self.filled = end;
         }
         self.buffer_wanted |= length > 0;
-        stream.digest = hasher.finalize().into();
+        (stream.digest, self.last_chunks) = (hasher.finalize().into(), None);
         self.last_written =
             Written { stream, last_frame: self.next_frame, end: self.filled, ..Written::default() };
         Ok(Ok(stream))
+    }
+
+    /// Like [`Writer::write`], but leaves out the chunks that are `known`, if `length` is within
+    /// [`CHUNKED_BYTES`].
+    ///
+    /// # Errors
+    /// As for [`Writer::write`].
+    pub fn write_changes(
+        &mut self,
+        source: &mut dyn Read,
+        length: u64,
+        known: Known,
+    ) -> Result<io::Result<Stream>> {
+        if !CHUNKED_BYTES.contains(&length) {
+            return self.write(source, length);
+        }
+        self.end_frame()?;
+        let (mut chunker, mut written) = (Chunker::new(known, length), Written::default());
+        let mut chunk = Vec::new();
+        for offset in (0..length).step_by(DATA_FRAME_BYTES) {
+            let end = usize::try_from(length - offset)
+                .map_or(DATA_FRAME_BYTES, |rest| rest.min(DATA_FRAME_BYTES));
+            chunk.resize(DATA_FRAME_BYTES, 0);
+            if let Err(error) = source.read_exact(&mut chunk[..end]) {
+                return Ok(Err(error));
+            }
+            if !chunker.add(&chunk[..end]) {
+                continue;
+            }
+            self.end_frame()?;
+            if written.stream.length == 0 {
+                (written.stream.first_frame, self.buffer_wanted) = (self.next_frame, true);
+            }
+            std::mem::swap(&mut self.buffer, &mut chunk);
+            written.stream.length += end as u64;
+            (written.last_frame, written.end, self.filled) = (self.next_frame, end, end);
+        }
+        self.buffer_wanted = self.filled > 0;
+        let (digest, chunks, recipe) = chunker.finish();
+        written.stream.digest = digest;
+        (self.last_written, self.last_chunks) = (written, Some((chunks, recipe)));
+        Ok(Ok(written.stream))
     }
 
     /// Makes a member of the data last written, and returns its ordinal.
@@ -144,7 +189,16 @@ impl Writer {
     /// # Errors
     /// As for [`Writer::name`].
     pub fn name_again(&mut self, member: &mut Member) -> Result<Result<u32>> {
-        member.data = self.last_written.stream;
+        // What is packed anew of a member with a recipe is not all that its digest covers.
+        let digest = if member.recipe.is_some() {
+            member.data.digest
+        } else {
+            self.last_written.stream.digest
+        };
+        member.data = Stream { digest, ..self.last_written.stream };
+        if let Some((chunks, recipe)) = self.last_chunks.take() {
+            (member.chunks, member.recipe) = (Some(chunks), recipe);
+        }
         let entry = crate::encode(member);
         if entry.len() > MAX_INDEX_BYTES / 2 {
             return Ok(Err(Error::Limit("its names and attributes take more than 32 MiB".into())));

@@ -70,6 +70,15 @@ impl From<std::process::Output> for Output {
     }
 }
 
+/// The seeds of a random test: `count` of them, or the range FIRST..END in `ARCD_TEST_SEEDS`.
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
+    let given = std::env::var("ARCD_TEST_SEEDS").ok();
+    given
+        .as_ref()
+        .and_then(|text| text.split_once(".."))
+        .map_or(1..count + 1, |(first, end)| first.parse().unwrap()..end.parse().unwrap())
+}
+
 /// Waits for something that another process is about to do.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {

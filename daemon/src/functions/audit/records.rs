@@ -44,9 +44,24 @@ impl Auditor<'_> {
         }
         for row in hsm.ledger.scan::<BackupSet>(&[]).named().take_while(|_| self.request.backup) {
             let (name, set) = row?;
-            for Version { copy, .. } in hsm.ledger.versions(&name, &set)? {
-                count(all.entry(copy.container).or_default(), &copy, true);
-                self.copy(&name, &copy, Purpose::Backup)?;
+            let versions = hsm.ledger.versions(&name, &set)?;
+            for copy in set.copies(&versions) {
+                count(all.entry(copy.container).or_default(), copy, true);
+                self.copy(&name, copy, Purpose::Backup)?;
+            }
+            for Version { number, .. } in
+                versions.iter().filter(|version| set.lacks_a_base(&versions, &version.copy))
+            {
+                if hsm.ledger.backup_set(&name)? == set {
+                    self.report(
+                        Fault::Damaged,
+                        &hsm.label(&name),
+                        &format!(
+                            "version {number} has only what changed since a copy that has no record"
+                        ),
+                        None,
+                    );
+                }
             }
         }
         for container in hsm.ledger.scan::<Container>(&[]).values() {

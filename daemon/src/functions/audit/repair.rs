@@ -69,7 +69,11 @@ impl Auditor<'_> {
                         .ledger
                         .migration(name, copy.id())?
                         .is_some_and(|migration| pins.hold(name, &migration));
-                let text = format!("{kind}, {}, cannot be read: {fault}", copy.id());
+                let others = match hsm.ledger.dependents(copy.id())?.len() {
+                    0 => String::new(),
+                    count => format!(", nor can {count} version(s) that build on it"),
+                };
+                let text = format!("{kind}, {}, cannot be read{others}: {fault}", copy.id());
                 self.mendable(
                     if valid { Fault::Damaged } else { Fault::Weakened },
                     &hsm.label(name),

@@ -341,6 +341,7 @@ impl Scanner<'_, '_> {
             mention,
             counted,
             forced,
+            standalone: self.rule.total == Some(true),
             migrated,
             keep,
             class,

@@ -1,7 +1,7 @@
 //! Makes and records the backup version of one data set.
 
 use arcd_proto::v1::Severity;
-use arcd_storage::container::{Entry, FileKind};
+use arcd_storage::container::{Entry, FileKind, Purpose};
 use arcd_storage::tape::Urgency;
 
 use crate::activity::Activity;
@@ -10,8 +10,10 @@ use crate::failure::{Cause, Failure, Result};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, Notes, StoredCopy, Tx, Version, View};
 use crate::locks::Lock;
-use crate::media::Shelf;
+use crate::media::{self, Shelf};
 use crate::mover::{Description, Loaded, Packer, Shipment};
+use crate::name::CopyId;
+use crate::name::Name;
 use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
@@ -25,6 +27,8 @@ pub struct Candidate<'a> {
     /// False for a directory of a tree, of which only the attributes are saved.
     pub counted: bool,
     pub forced: bool,
+    /// Whether it is to need no earlier version.
+    pub standalone: bool,
     /// The copy to take the data from, if the file is a marker.
     pub migrated: Option<StoredCopy>,
     /// The versions that its policy keeps, and its class.
@@ -34,10 +38,16 @@ pub struct Candidate<'a> {
     pub _lock: Lock<'a>,
 }
 
+impl Candidate<'_> {
+    fn previous<'s>(&self, set: &'s BackupSet) -> Option<&'s StoredCopy> {
+        set.newest.as_ref().filter(|_| !self.standalone).map(|newest| &newest.copy)
+    }
+}
+
 pub enum Saved {
     New(Box<Version>),
-    /// It equals its newest version, which gets this stamp.
-    Same(Option<u64>),
+    /// It equals this copy, which gets this stamp if it is still the newest version.
+    Same(CopyId, Option<u64>),
     /// It has been removed since it was listed.
     Vanished,
 }
@@ -125,10 +135,16 @@ impl<'a> Saver<'a> {
                     && source.digest()? == newest.copy.digest);
             if same && source.is_unchanged() {
                 self.task.report().moved(source.data_bytes());
-                return Ok(Saved::Same(stamp));
+                return Ok(Saved::Same(newest.copy.id(), stamp));
             }
         }
-        packer.write(&source.entries, &mut source.data(), self.task.report())?;
+        packer.write_version(
+            &found.name,
+            &source.entries,
+            &mut source.data(),
+            candidate.previous(set),
+            self.task.report(),
+        )?;
         let is_directory = !candidate.counted && found.status.is(FileKind::Directory);
         let steady = is_directory || source.is_unchanged();
         if !steady && !(self.accepts_in_use && (last || in_use)) {
@@ -143,7 +159,7 @@ impl<'a> Saver<'a> {
         &mut self,
         candidate: &Candidate<'_>,
         found: &Found,
-        id: crate::name::CopyId,
+        id: CopyId,
         set: &BackupSet,
         packer: &mut Packer<'_>,
     ) -> Result<Saved> {
@@ -154,13 +170,21 @@ impl<'a> Saver<'a> {
                 self.task.hsm.ledger.migration(&found.name, id)?.ok_or_else(source::changed)?.copy
             }
         };
-        if set.newest.as_ref().is_some_and(|v| v.deleted.is_none() && v.copy.is_same_as(&copy))
-            && !candidate.forced
+        if let Some(newest) = set
+            .newest
+            .as_ref()
+            .filter(|v| v.deleted.is_none() && v.copy.is_same_as(&copy) && !candidate.forced)
         {
-            return Ok(Saved::Same(None));
+            return Ok(Saved::Same(newest.copy.id(), None));
         }
         let (member, reader, locator) = self.shelf.fetch(&copy)?;
-        packer.write(&member.entries, &mut reader.data(&member, &locator), self.task.report())?;
+        packer.write_version(
+            &found.name,
+            &member.entries,
+            &mut reader.data(&member, &locator),
+            candidate.previous(set),
+            self.task.report(),
+        )?;
         let mut version = self.version(candidate, set, &member.entries, false, packer)?;
         // They differ if its attributes were changed while it was migrated.
         version.copy.shape = copy.shape;
@@ -210,15 +234,25 @@ impl<'a> Saver<'a> {
 /// Syncs a batch and commits its versions. The surplus ones roll off in the same commit.
 pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
     let _landing = task.hsm.media.landing.read();
-    let (containers, outcomes) = shipment.land();
+    let (containers, mut outcomes) = shipment.land();
 
     let committed = task.hsm.ledger.commit(|tx| {
         containers.into_iter().for_each(|container| tx.add_container(container));
-        let mut saved = outcomes
-            .iter()
-            .filter_map(|(candidate, saved)| Some((candidate, saved.as_ref().ok()?)));
-        saved.try_for_each(|(candidate, saved)| record_one(task, tx, candidate, saved))
+        for (candidate, outcome) in &mut outcomes {
+            match outcome {
+                Ok(Saved::New(version))
+                    if !has_its_bases(tx, &candidate.found.name, &version.copy)? =>
+                {
+                    *outcome = Err(Cause::Changed
+                        .because("the version that it was compared with has just gone; try again"));
+                }
+                Ok(saved) => record_one(task, tx, candidate, saved)?,
+                Err(_) => {}
+            }
+        }
+        Ok(())
     });
+
     for (Candidate { found, mention, counted, .. }, saved) in &outcomes {
         match committed.as_ref().and(saved.as_ref()) {
             Err(failure)
@@ -259,7 +293,7 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
                     version.copy.locator.stored_bytes,
                 );
             }
-            Ok(Saved::Same(_)) => task.pass_over(&found.name, *mention, &unchanged()),
+            Ok(Saved::Same(..)) => task.pass_over(&found.name, *mention, &unchanged()),
             Ok(Saved::Vanished) => task.pass_over(
                 &found.name,
                 *mention,
@@ -267,6 +301,20 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
             ),
         }
     }
+}
+
+/// Whether the bases of a new copy still belong to its name, and lie on no tape.
+fn has_its_bases(tx: &Tx<'_>, name: &Name, copy: &StoredCopy) -> Result<bool> {
+    for id in copy.base_ids() {
+        let Some((_, base)) = tx.copy_by_id(Purpose::Backup, id)?.filter(|(own, _)| own == name)
+        else {
+            return Ok(false);
+        };
+        if media::tape_order(&tx.container(base.container)?).is_some() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 fn record_one(
@@ -297,10 +345,11 @@ fn record_one(
                 !counts || room.checked_sub(1).map(|left| room = left).is_some() || is_retained()
             });
         }
-        Saved::Same(stamp) => versions
-            .iter_mut()
-            .take(1)
-            .for_each(|newest| (newest.stamp, newest.confirmed) = (*stamp, Some(task.hsm.now()))),
+        Saved::Same(id, stamp) => {
+            versions.iter_mut().take(1).filter(|newest| newest.copy.id() == *id).for_each(
+                |newest| (newest.stamp, newest.confirmed) = (*stamp, Some(task.hsm.now())),
+            )
+        }
         Saved::Vanished => {}
     })?;
     dsn.map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))

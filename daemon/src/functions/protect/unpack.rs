@@ -244,6 +244,7 @@ fn outline(found: &Found, copied: Moment) -> StoredCopy {
         modified: status.modified,
         algorithm: Algorithm::None,
         saving: None,
+        bases: None,
         shared_inode: (status.links > 1 && !status.is(FileKind::Directory)).then_some(status.inode),
         has_xattrs: false,
     }
