@@ -82,6 +82,12 @@ enum Command {
         #[arg(long)]
         from_media: bool,
     },
+    /// Move a stopped site's control data sets to the PostgreSQL of its [plex], or back, and compare them
+    MoveCds {
+        site: PathBuf,
+        #[arg(value_parser = ["postgres", "sled"])]
+        to: String,
+    },
     /// List or get the files in containers and tapes; no site and no daemon are needed
     Extract(salvage::Extract),
     /// Print a new token, which is a user's password for the remote listeners; or list or revoke them
@@ -137,7 +143,7 @@ struct Run {
     /// Read parmlib/ARCCMDxx
     #[arg(long, value_name = "XX", default_value = "00", value_parser = suffix)]
     cmd: String,
-    /// The host id that ONLYIF tests
+    /// The host id that ONLYIF tests, and that it has in a plex
     #[arg(long, value_name = "ID", default_value_t)]
     host: HostId,
     /// For tests: run ahead of the system's clock by the seconds written in this file
@@ -176,6 +182,14 @@ fn main() -> ExitCode {
         Ok(Command::Forecast { site, days, json }) => forecast(site, days, json),
         Ok(Command::Rebuild { site, from_media }) => {
             options(site).and_then(|options| salvage::rebuild(options, from_media))
+        }
+        Ok(Command::MoveCds { site, to }) => {
+            arcd_daemon::plex::transfer::move_control_data_sets(&site, to == "postgres").map(
+                |notes| {
+                    notes.iter().for_each(|note| say!("{note}"));
+                    code::DONE
+                },
+            )
         }
         Ok(Command::Extract(arguments)) => salvage::extract(&arguments),
         Ok(Command::Token(arguments)) => access::token(arguments).map(|()| code::DONE),
@@ -244,7 +258,7 @@ fn init(arguments: Init) -> Result<u32> {
 }
 
 fn run(arguments: Run) -> Result<u32> {
-    arcd_daemon::run::run(options(arguments)?).map(|()| code::DONE)
+    arcd_daemon::run::run(&options(arguments)?).map(|()| code::DONE)
 }
 
 fn forecast(arguments: Run, days: u32, json: bool) -> Result<u32> {
@@ -258,9 +272,9 @@ fn forecast(arguments: Run, days: u32, json: bool) -> Result<u32> {
 }
 
 fn options(arguments: Run) -> Result<Options> {
-    let clock: Box<dyn Clock> = match arguments.clock_shift_file {
-        Some(path) => Box::new(ShiftedClock(path)),
-        None => Box::new(SystemClock),
+    let clock: Arc<dyn Clock> = match arguments.clock_shift_file {
+        Some(path) => Arc::new(ShiftedClock(path)),
+        None => Arc::new(SystemClock),
     };
     let disk: Arc<dyn Disk> = match arguments.fault {
         Some(fault) => Arc::new(fault.parse::<FaultyDisk>().map_err(anyhow::Error::msg)?),

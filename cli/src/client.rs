@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStringExt;
 
 use anyhow::{Context as _, Result, anyhow};
 use arcd_parmlib::command::{self, Context, Parsed, Word};
-use arcd_parmlib::diagnostic::{self, Topic};
+use arcd_parmlib::diagnostic::{self};
 use arcd_parmlib::help;
 use arcd_parmlib::names::Dsn;
 use arcd_parmlib::request::{Catalog, Request};
@@ -47,10 +47,8 @@ impl Session {
         let parsed = command::parse(words, &context);
         let is_help =
             parsed.command.as_ref().is_some_and(|c| matches!(c.request, Request::Help(_)));
-        let understood = parsed
-            .diagnostics
-            .iter()
-            .all(|d| d.severity != diagnostic::Severity::Error || d.topic == Topic::NotAvailable);
+        let understood =
+            parsed.diagnostics.iter().all(|d| d.severity != diagnostic::Severity::Error);
         let done = if self.check_only || is_help || (parsed.command.is_none() && !understood) {
             v1::Done { code: self.answer_locally(&parsed), ..v1::Done::default() }
         } else {
@@ -82,8 +80,6 @@ impl Session {
         let mut worst = code::DONE;
         for diagnostic in &parsed.diagnostics {
             let (severity, code) = match diagnostic.severity {
-                // That a function is lacking does not make the command's syntax wrong.
-                _ if diagnostic.topic == Topic::NotAvailable => (Severity::Note, code::DONE),
                 diagnostic::Severity::Note => (Severity::Note, code::DONE),
                 diagnostic::Severity::Warning => (Severity::Warning, code::WARNING),
                 diagnostic::Severity::Error => (Severity::Error, code::NOT_UNDERSTOOD),

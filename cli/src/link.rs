@@ -68,6 +68,10 @@ pub async fn connect(site: &Path) -> Result<Channel> {
         std::io::ErrorKind::PermissionDenied => {
             anyhow!("you may not enter the site {}", site.display())
         }
+        _ if site.join("hosts").is_dir() => anyhow!(
+            "{0} has no daemon of its own; for a host of its plex, give {0}/hosts/ID",
+            site.display()
+        ),
         _ => anyhow!("no daemon is running on {0}; start one with `arcd run {0}`", site.display()),
     })?;
     Ok(Endpoint::try_from(format!("unix://{}", socket.path().display()))?.connect().await?)

@@ -54,7 +54,7 @@ impl Task<'_> {
         if logged {
             let (now, mut open) = (hsm.local(hsm.now()), hsm.activity.0.lock());
             if open.as_ref().is_none_or(|(date, _)| *date != now.date()) {
-                let path = hsm.site.root.join(format!("log/activity-{}.log", now.date()));
+                let path = hsm.site.home().join(format!("log/activity-{}.log", now.date()));
                 *open = crate::logs::open_private(&path).ok().map(|file| (now.date(), file));
             }
             let line = format!("{} ARC0734I {text}\n", now.strftime("%H:%M:%S"));

@@ -34,12 +34,13 @@ pub struct Hsm {
     /// Tells this run of the daemon from earlier ones.
     pub run: Id,
     pub started: Moment,
-    pub clock: Box<dyn Clock>,
+    pub clock: Arc<dyn Clock>,
     pub disk: Arc<dyn Disk>,
     pub ledger: Ledger,
     pub media: crate::media::Media,
     pub locks: Locks,
     pub queue: Queue,
+    pub plex: crate::plex::Plex,
     pub janitor: Janitor,
     pub scheduler: crate::automatic::Scheduler,
     pub activity: crate::activity::ActivityLog,
@@ -80,7 +81,8 @@ impl Volumes {
             }
             let capacity = volume.capacity.as_ref().map(|size| size.bytes);
             let label = Label::new(volser.as_str(), site.id);
-            let owned = dasd::Volume::new(label, volume.path.clone(), capacity, Arc::clone(disk));
+            let owned = dasd::Volume::new(label, volume.path.clone(), capacity, Arc::clone(disk))
+                .shared_as(site.host.as_ref().map(HostId::as_str));
             // An offline volume is reported when it is added or used.
             let _ = owned.prepare();
             self.owned.insert(volser.clone(), Arc::new(owned));
@@ -147,6 +149,11 @@ impl Hsm {
         if !files.is_empty() {
             Arc::make_mut(&mut self.volumes.write()).protect(&files);
         }
+    }
+
+    /// Whether a run is another than this, and will do nothing more. Read its records again after this.
+    pub fn has_ended(&self, run: Id) -> Result<bool> {
+        Ok(run != self.run && !self.ledger.store().is_running(run)?)
     }
 
     pub fn now(&self) -> Moment {

@@ -73,9 +73,13 @@ impl Janitor {
                     tracing::warn!("abandoned uploads are not removed yet: {error}");
                 });
             }
+            if let Some(Err(failure)) =
+                (start >= due || hsm.membership().is_some()).then(|| settle::earlier_runs(hsm))
+            {
+                tracing::warn!("clean-up is put off: {failure}");
+            }
             if start >= due {
-                let swept = settle::earlier_runs(hsm)
-                    .and_then(|()| crate::images::remove_unfinished(hsm))
+                let swept = crate::images::remove_unfinished(hsm)
                     .and_then(|()| retire::sweep(hsm))
                     .and_then(|()| media::reap_everywhere(hsm))
                     .and(crate::logs::prune(hsm));

@@ -49,6 +49,10 @@ pub struct Job {
     pub work: Work,
     /// Whether the caller waits. If not, the request is stored until it ends.
     pub waited_for: bool,
+    /// Whether it has a record, which goes when it ends.
+    pub is_stored: AtomicBool,
+    /// Set once that record is on the common queue.
+    pub is_placed: AtomicBool,
     pub submitted: Moment,
     pub report: Arc<Report>,
     /// Whether an earlier attempt may have done part of the work.

@@ -33,6 +33,7 @@ mod mount;
 mod mover;
 mod name;
 mod outdataset;
+pub mod plex;
 mod policy;
 mod primary;
 mod queue;

@@ -1,57 +1,122 @@
-//! Keeps two tasks from working on one data set at once.
+//! Keeps two tasks, on this host or on any of a plex, from working on one data set at once.
 
 use std::collections::HashSet;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use arcd_storage::cds::postgres::Membership;
 use parking_lot::{Condvar, Mutex};
 
-use crate::name::Name;
+/// How often a lock that another host has is asked for.
+const POLL: Duration = Duration::from_millis(20);
 
-/// Names are held by their hash: a collision only makes one task wait for another.
-#[derive(Default)]
+/// A tag and a hash of the name, which every host must work out alike.
+type Key = [u8; 17];
+
+struct KeyHasher(blake3::Hasher);
+
+impl Hasher for KeyHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    fn write_usize(&mut self, length: usize) {
+        self.write(&(length as u64).to_le_bytes());
+    }
+
+    fn finish(&self) -> u64 {
+        self.0.count()
+    }
+}
+
+fn key_of(name: &impl Hash) -> Key {
+    let (mut hasher, mut key) = (KeyHasher(blake3::Hasher::new()), [b'N'; 17]);
+    name.hash(&mut hasher);
+    hasher.0.finalize_xof().fill(&mut key[1..]);
+    key
+}
+
 pub struct Locks {
-    hasher: RandomState,
-    held: Mutex<HashSet<u64>>,
+    held: Mutex<HashSet<Key>>,
     freed: Condvar,
+    plex: Option<Arc<Membership>>,
 }
 
 pub struct Lock<'a> {
     locks: &'a Locks,
-    hash: u64,
+    key: Key,
+    /// Set once other hosts are kept out too.
+    plex: Option<&'a Membership>,
 }
 
 impl Locks {
-    pub fn try_acquire(&self, name: &Name) -> Option<Lock<'_>> {
-        let hash = self.hasher.hash_one(name);
-        let free = self.held.lock().insert(hash);
-        free.then(|| Lock { locks: self, hash })
+    pub fn new(plex: Option<Arc<Membership>>) -> Self {
+        Self { held: Mutex::default(), freed: Condvar::new(), plex }
+    }
+
+    pub fn try_acquire(&self, name: &impl Hash) -> Option<Lock<'_>> {
+        self.acquire_within(name, Duration::ZERO)
     }
 
     /// For a caller that holds no other lock, or takes them in the order of their keys.
-    pub fn acquire_within(&self, name: &Name, patience: std::time::Duration) -> Option<Lock<'_>> {
-        let (hash, mut held) = (self.hasher.hash_one(name), self.held.lock());
-        self.freed.wait_while_for(&mut held, |held| held.contains(&hash), patience);
-        held.insert(hash).then(|| Lock { locks: self, hash })
+    pub fn acquire_within(&self, name: &impl Hash, patience: Duration) -> Option<Lock<'_>> {
+        let (key, deadline, mut held) = (key_of(name), Instant::now() + patience, self.held.lock());
+        self.freed.wait_while_until(&mut held, |held| held.contains(&key), deadline);
+        let mut lock = held.insert(key).then(|| Lock { locks: self, key, plex: None })?;
+        drop(held);
+        while !lock.widen() {
+            (Instant::now() < deadline).then(|| std::thread::sleep(POLL))?;
+        }
+        Some(lock)
     }
 
     /// Takes the lock on `name`. If it must wait, it first calls `hand_off`, which must pass on
     /// every lock that the caller holds to a stage that never waits for one. That rules out deadlock.
-    pub fn acquire(&self, name: &impl std::hash::Hash, hand_off: impl FnOnce()) -> Lock<'_> {
-        let hash = self.hasher.hash_one(name);
-        if !self.held.lock().insert(hash) {
+    pub fn acquire(&self, name: &impl Hash, hand_off: impl FnOnce()) -> Lock<'_> {
+        let mut hand_off = Some(hand_off);
+        let mut once = || hand_off.take().into_iter().for_each(|hand_off| hand_off());
+        let mut lock = self.acquire_here(name, &mut once);
+        while !lock.widen() {
+            once();
+            std::thread::sleep(POLL);
+        }
+        lock
+    }
+
+    /// Like [`Self::acquire`], against the tasks of this host alone.
+    pub fn acquire_here(&self, name: &impl Hash, hand_off: impl FnOnce()) -> Lock<'_> {
+        let key = key_of(name);
+        if !self.held.lock().insert(key) {
             hand_off();
             let mut held = self.held.lock();
-            while !held.insert(hash) {
+            while !held.insert(key) {
                 self.freed.wait(&mut held);
             }
         }
-        Lock { locks: self, hash }
+        Lock { locks: self, key, plex: None }
+    }
+
+    pub fn is_held_elsewhere(&self, name: &impl Hash) -> bool {
+        self.plex
+            .as_ref()
+            .is_some_and(|plex| plex.is_locked_elsewhere(&key_of(name)).unwrap_or(true))
+    }
+}
+
+impl Lock<'_> {
+    /// Tries to keep other hosts out too. A host that is cut off can change nothing, and need not wait.
+    fn widen(&mut self) -> bool {
+        let Some(plex) = self.locks.plex.as_deref() else { return true };
+        self.plex = plex.try_lock(&self.key).is_ok_and(|taken| taken).then_some(plex);
+        self.plex.is_some() || plex.check().is_err()
     }
 }
 
 impl Drop for Lock<'_> {
     fn drop(&mut self) {
-        self.locks.held.lock().remove(&self.hash);
+        self.plex.inspect(|plex| plex.unlock(self.key.into()));
+        self.locks.held.lock().remove(&self.key);
         self.locks.freed.notify_all();
     }
 }

@@ -144,7 +144,7 @@ pub fn prune(hsm: &Hsm) -> Result<()> {
         Some((Day::from(rest.get(..10)?.parse::<Date>().ok()?), path.metadata().ok()?.len(), path))
     };
     let mut files: Vec<_> =
-        disk::list_directory(&hsm.site.root.join("log"))?.into_iter().filter_map(dated).collect();
+        disk::list_directory(&hsm.site.home().join("log"))?.into_iter().filter_map(dated).collect();
     files.sort_by(|a, b| (a.0, &a.2).cmp(&(b.0, &b.2)));
     let mut total: u64 = files.iter().map(|(_, bytes, _)| bytes).sum();
     for (day, bytes, path) in files {

@@ -20,6 +20,7 @@ use crate::functions;
 use crate::hsm::Hsm;
 use crate::job::{Interruption, Job};
 use crate::ledger::{QueuedRequest, RequestCounter, View};
+use crate::plex::requests;
 use crate::report::Report;
 use crate::rights::Caller;
 use arcd_parmlib::recovery::{BackupPool, PoolAction, Protection};
@@ -202,6 +203,8 @@ struct LaneState {
 #[derive(Default)]
 struct State {
     lanes: BTreeMap<Lane, LaneState>,
+    /// This host's requests that are on the common queue.
+    parked: BTreeMap<u64, Arc<Job>>,
     last_number: u64,
     per_user: BTreeMap<u32, usize>,
     /// What the requests that have ended have read or written, by function.
@@ -245,6 +248,8 @@ fn new_job(
         caller,
         work,
         waited_for,
+        is_stored: (!waited_for).into(),
+        is_placed: false.into(),
         submitted,
         report,
         resumed,
@@ -267,11 +272,10 @@ impl State {
     /// Takes the waiting requests for which `wanted` gives a value.
     fn take<T>(&mut self, wanted: impl Fn(&Job) -> Option<T>) -> Vec<(Arc<Job>, T)> {
         let mut taken = Vec::new();
-        for lane in self.lanes.values_mut() {
-            lane.waiting.retain(|_, job| {
-                wanted(job).map(|why| taken.push((Arc::clone(job), why))).is_none()
-            });
-        }
+        let mut stays =
+            |job: &Arc<Job>| wanted(job).map(|why| taken.push((Arc::clone(job), why))).is_none();
+        self.lanes.values_mut().for_each(|lane| lane.waiting.retain(|_, job| stays(job)));
+        self.parked.retain(|_, job| stays(job));
         taken
     }
 
@@ -282,30 +286,80 @@ impl State {
 
 impl Queue {
     /// Queues again the NOWAIT requests that an earlier run did not finish.
-    pub fn restore(&self, hsm: &Hsm) -> Result<()> {
-        let mut state = self.state.lock();
-        state.last_number = hsm.ledger.get(&[])?.map_or(0, |RequestCounter(last)| last);
-        for row in hsm.ledger.scan::<QueuedRequest>(&[]) {
-            let (key, stored) = row?;
-            let number = key.as_array().copied().map_or(0, u64::from_be_bytes);
-            let (caller, work): (Caller, _) = serde_json::from_str(&stored.json)
-                .map_err(|error| Error::damaged(format!("request {number}"), error))?;
-            *state.per_user.entry(caller.uid).or_default() += 1;
-            let job = new_job(number, caller, work, stored.submitted, None);
-            job.resumed.store(true, Relaxed);
-            state.enqueue(Arc::new(job));
+    pub fn restore(&self, hsm: &Arc<Hsm>) -> Result<()> {
+        self.state.lock().last_number = hsm.ledger.get(&[])?.map_or(0, |RequestCounter(last)| last);
+        // The hosts of a plex claim them.
+        let stored = if hsm.membership().is_some() { Vec::new() } else { requests::stored(hsm)? };
+        self.adopt(
+            hsm,
+            stored.into_iter().map(|(number, request)| (number, request, true)).collect(),
+        )
+    }
+
+    /// Queues stored requests, each with whether part of it may have been done.
+    pub fn adopt(&self, hsm: &Arc<Hsm>, requests: Vec<(u64, QueuedRequest, bool)>) -> Result<()> {
+        let (config, mut state) = (hsm.config(), self.state.lock());
+        for (number, stored, is_resumed) in requests {
+            let job = if let Some(own) = state.parked.remove(&number) {
+                own
+            } else {
+                let (caller, work): (Caller, _) = serde_json::from_str(&stored.json)
+                    .map_err(|error| Error::damaged(format!("request {number}"), error))?;
+                *state.per_user.entry(caller.uid).or_default() += 1;
+                Arc::new(new_job(number, caller.authorised(&config), work, stored.submitted, None))
+            };
+            job.resumed.store(is_resumed, Relaxed);
+            job.on_tape
+                .fetch_or(stored.common.is_some_and(|common| common.tape.is_some()), Relaxed);
+            state.enqueue(job);
         }
+        Self::dispatch(hsm, &mut state);
         Ok(())
+    }
+
+    /// The numbers of this host's requests on the common queue.
+    pub fn parked(&self) -> Vec<u64> {
+        self.state
+            .lock()
+            .parked
+            .values()
+            .filter(|job| job.is_placed.load(Relaxed))
+            .map(|job| job.number)
+            .collect()
+    }
+
+    /// Ends a request that another host has taken from the common queue and ended. For a caller who
+    /// waits it runs here too, and so either finds its data sets back or meets what kept them away.
+    pub fn done_elsewhere(&self, hsm: &Arc<Hsm>, number: u64) {
+        let mut state = self.state.lock();
+        let Some(job) = state.parked.remove(&number) else { return };
+        job.is_stored.store(false, Relaxed);
+        if job.waited_for {
+            state.enqueue(job);
+            Self::dispatch(hsm, &mut state);
+        } else {
+            drop(state);
+            self.retire(hsm, &[job]);
+        }
+    }
+
+    /// Whether a further request of this lane would start at once, and find a drive if it needs one.
+    pub fn has_idle_task(&self, hsm: &Hsm, lane: Lane) -> bool {
+        let config = hsm.config();
+        let drives = if lane == Lane::TapeRecall {
+            hsm.media.library.activity().drives.len()
+        } else {
+            usize::MAX
+        };
+        let is_idle = |state: &LaneState| {
+            state.waiting.is_empty() && state.tasks < lane.limit(&config).min(drives)
+        };
+        lane.hold(&config).is_none() && self.state.lock().lanes.get(&lane).is_none_or(is_idle)
     }
 
     /// Lets requests run, now that the member has said who is authorised and what is held.
     pub fn open(&self, hsm: &Arc<Hsm>) {
-        let (config, mut state) = (hsm.config(), self.state.lock());
-        for job in state.lanes.values_mut().flat_map(|lane| lane.waiting.values_mut()) {
-            if let Some(job) = Arc::get_mut(job) {
-                job.caller = job.caller.clone().authorised(&config);
-            }
-        }
+        let mut state = self.state.lock();
         state.open = true;
         Self::dispatch(hsm, &mut state);
     }
@@ -319,21 +373,55 @@ impl Queue {
         work: Work,
         waiting: Option<Arc<Report>>,
     ) -> Result<u64> {
-        let number = self.admit(&caller)?;
+        // The hosts of a plex count together.
+        let shared = hsm
+            .membership()
+            .map(|_| {
+                hsm.ledger.update(|tx| {
+                    let number = tx.get(&[])?.map_or(0, |RequestCounter(last)| last) + 1;
+                    tx.put(&[], &RequestCounter(number));
+                    Ok(number)
+                })
+            })
+            .transpose()?;
+        let own = self.admit(&caller)?;
+        let number = shared.unwrap_or(own);
         let job = Arc::new(new_job(number, caller, work, hsm.now(), waiting));
         if let Work::Backup(request) = &job.work {
             job.on_tape
                 .store(functions::backup::pool_for(hsm, &hsm.config(), request).is_tape(), Relaxed);
         }
-        if !job.waited_for {
+        let common = requests::placement(hsm, &job)
+            .filter(|_| refusal(&job, &hsm.config(), false).is_none());
+        let is_common = common.is_some();
+        if is_common || !job.waited_for {
+            job.is_stored.store(true, Relaxed);
+            // Parked first, since this host may select it as soon as it is stored.
+            self.state.lock().parked.extend(is_common.then(|| (number, Arc::clone(&job))));
             let json = serde_json::to_string(&(&job.caller, &job.work)).unwrap_or_default();
             let stored = hsm.ledger.commit(|tx| {
-                tx.put(&number.to_be_bytes(), &QueuedRequest { json, submitted: job.submitted });
+                tx.put(
+                    &number.to_be_bytes(),
+                    &QueuedRequest {
+                        json,
+                        submitted: job.submitted,
+                        run: (!is_common).then_some(hsm.run),
+                        common,
+                    },
+                );
                 let last = tx.get(&[])?.map_or(number, |RequestCounter(last)| last.max(number));
                 tx.put(&[], &RequestCounter(last));
                 Ok(())
             });
-            stored.inspect_err(|_| self.retire(hsm, std::slice::from_ref(&job)))?;
+            stored.inspect_err(|_| {
+                self.state.lock().parked.remove(&number);
+                self.retire(hsm, std::slice::from_ref(&job));
+            })?;
+        }
+        if is_common {
+            job.report.queued.store(true, Relaxed);
+            job.is_placed.store(true, Relaxed);
+            return Ok(number);
         }
         let mut state = self.state.lock();
         if let Some(failure) = refusal(&job, &hsm.config(), state.stopping) {
@@ -372,14 +460,24 @@ impl Queue {
 
     /// Forgets requests that have ended.
     fn retire(&self, hsm: &Hsm, jobs: &[Arc<Job>]) {
-        let mut stored = jobs.iter().filter(|job| !job.waited_for).peekable();
+        let mut stored = jobs.iter().filter(|job| job.is_stored.load(Relaxed)).peekable();
         if stored.peek().is_some() {
             let removed = hsm.ledger.commit(|tx| {
-                stored.for_each(|job| tx.remove::<QueuedRequest>(&job.number.to_be_bytes()));
+                stored
+                    .clone()
+                    .for_each(|job| tx.remove::<QueuedRequest>(&job.number.to_be_bytes()));
                 Ok(())
             });
             if let Err(failure) = removed {
-                tracing::error!("a finished request will run again after a restart: {failure}");
+                tracing::error!("a finished request will run again: {failure}");
+            } else if hsm.membership().is_some() {
+                stored.for_each(|job| {
+                    tracing::info!(
+                        "ARC9081I REQUEST {:08} HAS ENDED ON HOST={}",
+                        job.number,
+                        hsm.host
+                    );
+                });
             }
         }
         let mut state = self.state.lock();
@@ -553,6 +651,7 @@ impl Queue {
         for lane in state.lanes.values() {
             all.extend(lane.waiting.values().cloned().zip((0..).map(Some)));
         }
+        all.extend(state.parked.values().cloned().zip((0..).map(Some)));
         all.sort_unstable_by_key(|(job, _)| job.number);
         all
     }

@@ -6,7 +6,7 @@ use parking_lot::{Condvar, Mutex};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use arcd_parmlib::diagnostic::{self, Diagnostic, Topic};
+use arcd_parmlib::diagnostic::{self, Diagnostic};
 use arcd_proto::code;
 use arcd_proto::v1::{self, Severity, event::Event, field::Value};
 use tokio::sync::mpsc::{Sender, error::TrySendError};
@@ -111,9 +111,7 @@ impl Report {
         match diagnostic.severity {
             diagnostic::Severity::Note => self.note(id, text),
             diagnostic::Severity::Warning => self.warning(id, text),
-            diagnostic::Severity::Error if diagnostic.topic == Topic::NotAvailable => {
-                self.error(id, text);
-            }
+
             diagnostic::Severity::Error => {
                 self.error(id, format!("column {}: {text}", diagnostic.at.column));
                 self.raise(code::NOT_UNDERSTOOD);

@@ -30,9 +30,13 @@ use crate::exits::{self, Exit};
 use crate::functions::settle;
 use crate::hsm::Hsm;
 use crate::logs;
+use crate::plex::entry;
 use crate::startup;
+use arcd_parmlib::config::Config;
 use arcd_parmlib::report::Action;
+use parking_lot::Mutex;
 use sd_notify::NotifyState;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use tokio_stream::{Stream, StreamExt, wrappers::ReceiverStream};
 
 use crate::media::mounted;
@@ -49,12 +53,13 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 const MOST_DESCRIPTORS: u64 = 1 << 20;
 const MOST_CALL_THREADS: usize = 4096;
 
+#[derive(Clone)]
 pub struct Options {
     pub site: PathBuf,
     /// The `xx` of ARCCMDxx.
     pub member_suffix: String,
     pub host: HostId,
-    pub clock: Box<dyn Clock>,
+    pub clock: Arc<dyn Clock>,
     pub disk: Arc<dyn Disk>,
 }
 
@@ -62,10 +67,13 @@ pub struct Options {
 ///
 /// # Errors
 /// If the site cannot be opened, or the control data sets cannot be closed.
-pub fn run(options: Options) -> Result<()> {
-    let site = Site::load(&options.site)?;
-    let _lock = lock(&site.root)?;
-    logs::start(&site.root)?;
+pub fn run(options: &Options) -> Result<()> {
+    let load = || Site::load(&options.site).map(|site| site.seen_from(&options.host));
+    let mut site = load()?;
+    std::fs::create_dir_all(site.home())
+        .with_context(|| format!("cannot create {}", site.home().display()))?;
+    let _lock = lock(&site.home())?;
+    logs::start(&site.home())?;
     // Before any lease is taken: unhandled, SIGIO ends the process.
     let mut signals = Signals::new([SIGIO, SIGTERM, SIGINT, SIGHUP])?;
     raise_descriptor_limit();
@@ -74,24 +82,48 @@ pub fn run(options: Options) -> Result<()> {
         env!("CARGO_PKG_VERSION"),
         options.host
     ));
-    let (hsm, commands) = open(site, options)?;
-    let signalled = Arc::clone(&hsm);
+    let (is_ending, current) =
+        (Arc::new(AtomicBool::new(false)), Arc::new(Mutex::new(None::<Arc<Hsm>>)));
+    let (ending, signalled) = (Arc::clone(&is_ending), Arc::clone(&current));
     std::thread::spawn(move || {
         for signal in &mut signals {
-            if signal == SIGIO { lease::yield_broken() } else { signalled.stop.notify_one() }
+            if signal == SIGIO {
+                lease::yield_broken();
+            } else {
+                ending.store(true, SeqCst);
+                signalled.lock().iter().for_each(|hsm| hsm.stop.notify_one());
+            }
         }
     });
+    // A host that has been cut off from its plex begins a new run, with the settings and holds that it had.
+    loop {
+        let (earlier, goes_on) = (current.lock().take(), || !is_ending.load(SeqCst));
+        let (hsm, commands) = open(site, options.clone(), earlier.as_deref(), &goes_on)?;
+        *current.lock() = Some(Arc::clone(&hsm));
+        if !goes_on() {
+            hsm.stop.notify_one();
+        }
+        serve(&hsm, if earlier.is_some() { Vec::new() } else { commands })?;
+        if !goes_on() || !hsm.plex.rejoins.load(SeqCst) {
+            announce("ARC0002I DFSMSHSM SHUTDOWN HAS COMPLETED");
+            return Ok(());
+        }
+        site = load()?;
+    }
+}
 
+/// Answers requests, beginning with `commands`, until the run is to end.
+fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .max_blocking_threads(MOST_CALL_THREADS)
         .enable_all()
         .build()?;
-    let listener = listen(&hsm.site.root, &runtime).context("cannot create the site's socket")?;
-    let connections = accept(&hsm, &runtime, listener)?;
+    let listener = listen(&hsm.site.home(), &runtime).context("cannot create the site's socket")?;
+    let connections = accept(hsm, &runtime, listener)?;
     let (drain, drained) = tokio::sync::oneshot::channel();
     let server =
-        runtime.spawn(server::serve(Arc::clone(&hsm), connections, async { drop(drained.await) }));
+        runtime.spawn(server::serve(Arc::clone(hsm), connections, async { drop(drained.await) }));
     for (_, cloud) in hsm.media.clouds() {
         // Not waited for: a cloud that is out of reach must not hold up the start.
         std::thread::spawn(move || {
@@ -102,20 +134,21 @@ pub fn run(options: Options) -> Result<()> {
             faults.iter().for_each(|fault| tracing::warn!("ARC1592I {fault}"));
         });
     }
-    hsm.queue.open(&hsm);
+    hsm.queue.open(hsm);
     let (caller, report) = (Caller::daemon(), Arc::new(Report::to_log()));
     for command in commands {
-        Call { hsm: &hsm, caller: &caller, report: &report }
+        Call { hsm, caller: &caller, report: &report }
             .execute(Command { wait: Some(false), ..command });
     }
     std::thread::scope(|threads| {
         let about_host = || serde_json::json!({"host": hsm.host.as_str(), "member": hsm.member});
-        exits::call(&hsm, Exit::Start, about_host);
-        threads.spawn(|| hsm.janitor.run(&hsm));
-        threads.spawn(|| hsm.scheduler.run(&hsm));
-        let mounts = crate::mount::mount_all(&hsm);
-        hsm.statistics.mark(&hsm, Action::Start);
-        hsm.statistics.flush(&hsm);
+        exits::call(hsm, Exit::Start, about_host);
+        threads.spawn(|| hsm.janitor.run(hsm));
+        threads.spawn(|| hsm.scheduler.run(hsm));
+        threads.spawn(|| hsm.plex.run(hsm));
+        let mounts = crate::mount::mount_all(hsm);
+        hsm.statistics.mark(hsm, Action::Start);
+        hsm.statistics.flush(hsm);
         announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
         // Without a service manager these do nothing.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
@@ -123,16 +156,19 @@ pub fn run(options: Options) -> Result<()> {
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
         drop(mounts);
         hsm.scheduler.stop();
-        hsm.queue.stop(&hsm);
-        exits::call(&hsm, Exit::Stop, about_host);
+        hsm.queue.stop(hsm);
+        hsm.plex.stop();
+        exits::call(hsm, Exit::Stop, about_host);
         hsm.janitor.stop();
         hsm.media.clouds().iter().for_each(|(_, cloud)| cloud.close());
     });
 
-    hsm.statistics.mark(&hsm, Action::Stop);
-    hsm.statistics.flush(&hsm);
+    hsm.statistics.mark(hsm, Action::Stop);
+    hsm.statistics.flush(hsm);
+    // One that is cut off is declared lost by the others.
+    let _ = hsm.membership().map(|member| member.leave(!hsm.plex.gives_up_roles.load(SeqCst)));
     let closed = hsm.ledger.store().close();
-    let _ = std::fs::remove_file(hsm.site.root.join(SOCKET_NAME));
+    let _ = std::fs::remove_file(hsm.site.home().join(SOCKET_NAME));
     for stopper in hsm.stoppers.lock().drain(..) {
         match &closed {
             Ok(()) => stopper.info("ARC0002I", "DFSMSHSM SHUTDOWN HAS COMPLETED"),
@@ -143,21 +179,35 @@ pub fn run(options: Options) -> Result<()> {
     let _ = drain.send(());
     let _ = runtime.block_on(async { tokio::time::timeout(DRAIN_PATIENCE, server).await });
     runtime.shutdown_background();
-    closed?;
-    announce("ARC0002I DFSMSHSM SHUTDOWN HAS COMPLETED");
-    Ok(())
+    Ok(closed?)
 }
 
 /// Opens the control data sets, reads the member, and settles what a crash left. Returns the
 /// member's commands that are not definitions, which run once the daemon is up.
-fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
-    let store = LocalStore::open(
+fn open(
+    site: Site,
+    options: Options,
+    earlier: Option<&Hsm>,
+    goes_on: &dyn Fn() -> bool,
+) -> Result<(Arc<Hsm>, Vec<Command>)> {
+    let store = if site.description.plex.is_some() {
+        entry::join(&site, &options.host, earlier.map(|hsm| hsm.run), &options.disk, goes_on)?
+    } else {
+        Arc::new(LocalStore::open(
         &site.root,
         Arc::clone(&options.disk),
         site.description.journal.backup_after.bytes,
     )
-    .with_context(|| format!("the control data sets cannot be opened, and nothing on any volume has been touched; `arcd rebuild {}` builds them anew", crate::primary::dir::shown(&site.root)))?;
-    let (hsm, member) = startup::assemble(site, Arc::new(store), options)?;
+    .with_context(|| format!("the control data sets cannot be opened, and nothing on any volume has been touched; `arcd rebuild {}` builds them anew", crate::primary::dir::shown(&site.root)))?)
+    };
+    let (hsm, member) = startup::assemble(site, store, options)?;
+    earlier.inspect(|earlier| {
+        hsm.change_config(|config| {
+            *config = Config::clone(&earlier.config()).without_definitions()
+        });
+    });
+    entry::check_name(&hsm)
+        .inspect_err(|_| drop(hsm.membership().map(|member| member.leave(false))))?;
     let parmlib = hsm.site.root.join("parmlib");
     announce(&format!("ARC0041I MEMBER {} USED IN {}", hsm.member, parmlib.display()));
     hsm.media.library.mend();
@@ -183,6 +233,9 @@ fn open(site: Site, options: Options) -> Result<(Arc<Hsm>, Vec<Command>)> {
     }
     exits::without_program(&hsm.site, &hsm.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
+    crate::commands::plex::idle_settings(&hsm, &hsm.config())
+        .inspect(|text| tracing::warn!("ARC9003I {text}"));
+    crate::plex::refresh(&hsm)?;
     guard::resume(&hsm)?;
     let volumes = hsm.volumes();
     let primaries =

@@ -21,7 +21,14 @@ use crate::site::{Site, read_text_file};
 pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(Arc<Hsm>, Member)> {
     let Options { member_suffix, host, clock, disk, .. } = options;
     let name = format!("ARCCMD{}", member_suffix.to_ascii_uppercase());
-    let (mut loaded, mut volumes, run) = (Config::default(), Volumes::default(), Id::generate());
+    let (mut loaded, mut volumes, run) = (
+        Config::default(),
+        Volumes::default(),
+        store.plex().map_or_else(Id::generate, |member| member.run),
+    );
+    let disk = store.plex().map_or(Arc::clone(&disk), |member| {
+        Arc::new(crate::plex::entry::Fenced(disk, Arc::clone(member)))
+    });
     let member =
         member::load(&read_text_file(&site.root.join("parmlib").join(&name))?, &host, &mut loaded);
     volumes.extend(&site, &disk);
@@ -34,8 +41,9 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         started: clock.now(),
         clock,
         disk,
+        locks: crate::locks::Locks::new(store.plex().cloned()),
         ledger: Ledger::new(store),
-        locks: crate::locks::Locks::default(),
+        plex: crate::plex::Plex::default(),
         queue: crate::queue::Queue::default(),
         janitor: crate::janitor::Janitor::default(),
         scheduler: crate::automatic::Scheduler::default(),

@@ -233,7 +233,7 @@ impl Statistics {
             (pending.day, std::mem::take(&mut pending.lines), std::mem::take(&mut pending.sums));
         drop(pending);
         // Each run has a file of its own, so that a torn end hides nothing that follows.
-        let path = hsm.site.root.join(format!("log/{FILE_PREFIX}{day}-{}.jsonl.zst", hsm.run));
+        let path = hsm.site.home().join(format!("log/{FILE_PREFIX}{day}-{}.jsonl.zst", hsm.run));
         let append = || logs::open_private(&path)?.write_all(&zstd::bulk::compress(&lines, 1)?);
         let written = if lines.is_empty() { Ok(()) } else { append().map_err(Failure::from) };
         let add = |tx: &mut Tx<'_>| {
@@ -303,7 +303,7 @@ pub fn events(
                 .ok()?,
         ))
     };
-    let mut paths = disk::list_directory(&hsm.site.root.join("log"))?;
+    let mut paths = disk::list_directory(&hsm.site.home().join("log"))?;
     paths.retain(|path| day_of(path).is_some_and(|day| days.contains(&day)));
     paths.sort();
     for decoder in

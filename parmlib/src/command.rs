@@ -65,7 +65,7 @@ pub fn parse(words: &[Word], context: &Context) -> Parsed {
             return Err(Diagnostic::error(operand.at, "ONLYIF belongs in a member"));
         }
         anchor_patterns(&mut operand, context);
-        finish(operand, wait, false, &mut parsed.diagnostics)
+        finish(operand, wait, &mut parsed.diagnostics)
     });
     match result {
         Ok(command) => parsed.command = command,
@@ -150,24 +150,16 @@ fn join_text(mut nodes: Vec<Node>) -> Vec<Node> {
 pub(crate) fn finish(
     mut operand: Operand,
     wait: Option<bool>,
-    in_member: bool,
     diagnostics: &mut Vec<Diagnostic>,
 ) -> Result<Option<Command>, Diagnostic> {
     let verb = operand.keyword;
     let given = operand.children.len();
-    // A member loads whatever it can, so that one written for z/OS starts the daemon.
-    let later =
-        if in_member || verb.name == "ADDVOL" { Severity::Warning } else { Severity::Error };
-    let before = diagnostics.len();
-    let mut review = Review { later, keep: verb.name == "SETSYS", diagnostics };
+    let mut review = Review { keep: verb.name == "SETSYS", diagnostics };
     let acts = review.operand(&mut operand, "")?;
-    let lacking = diagnostics[before..].iter().any(|d| d.topic == Topic::NotAvailable);
+
     let emptied = given > 0 && operand.children.is_empty() && operand.values.is_empty();
     let needs_operands = ["DEFINE", "FREEVOL", "HOLD", "QUERY", "RELEASE", "SETSYS"];
-    if !acts
-        || (lacking && !verb.traits.lenient)
-        || (emptied && needs_operands.contains(&verb.name.as_str()))
-    {
+    if !acts || (emptied && needs_operands.contains(&verb.name.as_str())) {
         return Ok(None);
     }
     let wait = operand.pair("WAIT").or(wait);
@@ -183,7 +175,6 @@ pub(crate) fn finish(
 }
 
 struct Review<'a> {
-    later: Severity,
     /// Whether operands that do not act stay in the command. Settings are recorded regardless.
     keep: bool,
     diagnostics: &'a mut Vec<Diagnostic>,
@@ -202,13 +193,6 @@ impl Review<'_> {
                 let text = format!("{name} has no meaning on Linux: {}", keyword.help);
                 self.diagnostics.push(Diagnostic::new(Severity::Note, Topic::NoMeaning, at, text));
                 return Ok(self.keep);
-            }
-            // Switching off what is not there is already so.
-            Support::Later if keyword.traits.negative && self.keep => return Ok(true),
-            Support::Later => {
-                let text = format!("{name} is not available in this release, and has no effect");
-                self.diagnostics.push(Diagnostic::new(self.later, Topic::NotAvailable, at, text));
-                return Ok(self.keep && self.later == Severity::Warning);
             }
             Support::Acts if name == "DEFINE BACKUP" && operand.values.len() > 1 => {
                 let text = "the tapes a day have no meaning on Linux: each tape is filled before the next is begun";

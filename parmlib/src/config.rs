@@ -251,10 +251,14 @@ pub enum Function {
     AggregateBackup,
     AggregateRecover,
     Report,
+    CommonQueue,
+    CommonRecall,
+    Selection,
+    Placement,
 }
 
 impl Function {
-    pub const ALL: [Self; 29] = [
+    pub const ALL: [Self; 33] = [
         Self::Migration,
         Self::AutoMigration,
         Self::AutoBackup,
@@ -281,6 +285,10 @@ impl Function {
         Self::PoolTapeRecover,
         Self::AggregateBackup,
         Self::AggregateRecover,
+        Self::CommonQueue,
+        Self::CommonRecall,
+        Self::Selection,
+        Self::Placement,
         Self::Report,
         Self::List,
         Self::Log,
@@ -315,6 +323,10 @@ impl Function {
             Self::PoolTapeRecover => &["FRRECOV", "TAPE"],
             Self::AggregateBackup => &["ABACKUP"],
             Self::AggregateRecover => &["ARECOVER"],
+            Self::CommonQueue => &["COMMONQUEUE"],
+            Self::CommonRecall => &["COMMONQUEUE", "RECALL"],
+            Self::Selection => &["COMMONQUEUE", "RECALL", "SELECTION"],
+            Self::Placement => &["COMMONQUEUE", "RECALL", "PLACEMENT"],
             Self::Report => &["REPORT"],
             Self::List => &["LIST"],
             Self::Log => &["LOG"],

@@ -39,7 +39,6 @@ pub enum Topic {
     UnknownCommand,
     Syntax,
     NoMeaning,
-    NotAvailable,
     Advice,
 }
 
@@ -76,7 +75,7 @@ impl Diagnostic {
             Topic::UnknownCommand => "ARC1601I",
             Topic::Syntax => "ARC1605I",
             Topic::NoMeaning => "ARC9001I",
-            Topic::NotAvailable => "ARC9002I",
+
             Topic::Advice => "ARC9003I",
         }
     }

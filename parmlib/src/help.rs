@@ -45,17 +45,9 @@ fn overview() -> Vec<String> {
     };
     section(&mut lines, "Commands for everyone:", true);
     section(&mut lines, "Commands for administrators:", false);
-    for (title, support) in
-        [("Not available:", Support::Later), ("No meaning on Linux:", Support::Inert)]
-    {
-        let commands = grammar::commands().iter().filter(|command| command.support == support);
-        let names: Vec<_> = commands.map(|command| command.name.as_str()).collect();
-        lines.extend(
-            [title.to_owned(), format!("  {}", names.join(" "))]
-                .into_iter()
-                .filter(|_| !names.is_empty()),
-        );
-    }
+    let inert = grammar::commands().iter().filter(|command| command.support == Support::Inert);
+    let names: Vec<_> = inert.map(|command| command.name.as_str()).collect();
+    lines.extend(["No meaning on Linux:".to_owned(), format!("  {}", names.join(" "))]);
     lines.push("HELP command describes one. A keyword may be cut to any unique beginning.".into());
     lines
 }
@@ -89,7 +81,6 @@ fn description(keyword: &Keyword) -> String {
         Support::Acts => keyword.help.to_owned(),
         Support::Inert => format!("no meaning on Linux: {}", keyword.help),
         Support::Never => format!("refused: {}", keyword.help),
-        Support::Later => "not available".to_owned(),
     }
 }
 

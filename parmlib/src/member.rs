@@ -129,7 +129,7 @@ impl Loader<'_> {
             self.advice.observe(&operand, &mut self.member.diagnostics);
         }
         let mut diagnostics = Vec::new();
-        let command = command::finish(operand, wait, true, &mut diagnostics);
+        let command = command::finish(operand, wait, &mut diagnostics);
         if runs {
             self.member.diagnostics.append(&mut diagnostics);
         }

@@ -48,7 +48,14 @@ pub enum Request {
     /// The number of a question, and whether the answer is yes.
     Reply(u64, bool),
     SwitchTapes,
-    Stop,
+    Stop {
+        promote: bool,
+    },
+    /// LIST HOST.
+    Host {
+        host: crate::names::HostId,
+        reset: bool,
+    },
 }
 
 /// The data sets that a function works on.
@@ -427,6 +434,8 @@ pub enum Query {
     /// After the message with this number.
     Log(u64),
     Replies,
+    Hosts,
+    CommonQueue,
 }
 
 /// Which backup volumes a command means.

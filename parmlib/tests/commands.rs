@@ -2,7 +2,6 @@
 
 use arcd_parmlib::command::{self, Context, Parsed, Word};
 use arcd_parmlib::config::Config;
-use arcd_parmlib::diagnostic::Topic;
 use arcd_parmlib::grammar::{self, Keyword, Support};
 use arcd_parmlib::names::{Mask, Target};
 use arcd_parmlib::request::Request;
@@ -89,8 +88,7 @@ fn every_keyword_of_the_table_parses() {
             let text = text.replacen('(', " ", 1);
             let said = parse(&text[..text.len() - 1]).diagnostics;
             // One keyword alone may be too few, but none may be unknown or unreadable.
-            let fault =
-                said.iter().find(|d| d.topic != Topic::NotAvailable && d.text.contains(" is not "));
+            let fault = said.iter().find(|d| d.text.contains(" is not "));
             assert!(fault.is_none() || refused, "{text}: {said:?}");
             count += 1;
         }

@@ -8,10 +8,7 @@ fn load_on(host: &str, bytes: &[u8]) -> (Value, Vec<String>) {
     let mut config = Config::default();
     let member = member::load(bytes, &host.parse().unwrap(), &mut config);
     let said = member.diagnostics.iter().map(ToString::to_string);
-    (
-        config.settings.to_json().into(),
-        said.filter(|text| !text.contains("not available")).collect(),
-    )
+    (config.settings.to_json().into(), said.collect())
 }
 
 fn load(text: &str) -> (Value, Vec<String>) {

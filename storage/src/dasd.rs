@@ -124,6 +124,7 @@ impl Space {
 pub struct Volume {
     label: Label,
     directory: PathBuf,
+    incoming: PathBuf,
     capacity_bytes: Option<u64>,
     /// Kept only for a volume with a capacity.
     used_bytes: AtomicU64,
@@ -137,7 +138,24 @@ impl Volume {
         capacity: Option<u64>,
         disk: Arc<dyn Disk>,
     ) -> Self {
-        Self { label, directory, capacity_bytes: capacity, used_bytes: AtomicU64::new(0), disk }
+        Self {
+            label,
+            incoming: directory.join(INCOMING),
+            directory,
+            capacity_bytes: capacity,
+            used_bytes: AtomicU64::new(0),
+            disk,
+        }
+    }
+
+    /// Keeps this host's unfinished containers apart from those of the others that share the volume.
+    #[must_use]
+    pub fn shared_as(self, host: Option<&str>) -> Self {
+        Self {
+            incoming: host
+                .map_or(self.incoming, |host| self.directory.join(format!("{INCOMING}-{host}"))),
+            ..self
+        }
     }
 
     /// Removes the containers that an earlier daemon left unfinished, and measures the rest.
@@ -146,9 +164,9 @@ impl Volume {
     /// If the volume is offline or cannot be read.
     pub fn prepare(&self) -> Result<()> {
         self.check_online()?;
-        let incoming = self.directory.join(INCOMING);
-        disk::create_private_directory(&incoming)?;
-        for path in disk::list_directory(&incoming)? {
+        let incoming = &self.incoming;
+        disk::create_private_directory(incoming)?;
+        for path in disk::list_directory(incoming)? {
             self.disk.remove_file(&path)?;
         }
         self.measure()
@@ -161,7 +179,11 @@ impl Volume {
     pub fn measure(&self) -> Result<()> {
         if self.capacity_bytes.is_some() {
             let used = std::fs::read_dir(&self.directory)
-                .and_then(|entries| entries.map(|entry| Ok(entry?.metadata()?.len())).sum())
+                .and_then(|entries| {
+                    entries
+                        .map(|entry| Ok(entry?.metadata().map_or(0, |metadata| metadata.len())))
+                        .sum()
+                })
                 .doing(|| format!("read {}", self.directory.display()))?;
             self.used_bytes.store(used, Ordering::Relaxed);
         }
@@ -197,8 +219,8 @@ impl Volume {
     /// If the volume is offline or cannot be written.
     pub fn create(self: &Arc<Self>, container: Id) -> Result<Box<dyn Sink>> {
         self.check_online()?;
-        let incoming = self.directory.join(INCOMING);
-        disk::create_private_directory(&incoming)?;
+        let incoming = &self.incoming;
+        disk::create_private_directory(incoming)?;
         let path = incoming.join(container.to_string());
         let file = disk::create_private(&path)?;
         let volume = Arc::clone(self);

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use arcd_storage::cds::{Changes, LocalStore, Store, Table};
 use arcd_storage::disk::{FaultyDisk, RealDisk};
 
+mod contract;
+
 fn create() -> tempfile::TempDir {
     let site = tempfile::tempdir().unwrap();
     LocalStore::create(site.path(), Arc::new(RealDisk)).unwrap();
@@ -113,4 +115,10 @@ fn nothing_is_written_after_a_failed_sync() {
     let store = LocalStore::open(site.path(), Arc::new(disk), u64::MAX).unwrap();
     put(&store, 1).unwrap();
     assert!(store.sync().is_err() && store.sync().is_err() && put(&store, 2).is_err());
+}
+
+#[test]
+fn sled_keeps_the_contract() {
+    let site = create();
+    contract::check(&open(site.path()).unwrap());
 }

@@ -22,13 +22,11 @@ fn bad_commands_are_not_understood_and_say_why() {
 }
 
 #[test]
-fn what_is_not_built_fails_and_what_means_nothing_here_gets_a_note() {
+fn what_means_nothing_here_gets_a_note() {
     let site = Site::running();
     site.write("sets/A.B", "a");
-    for command in ["QUERY COMMONQUEUE", "SETSYS PLEXNAME(X)"] {
-        site.hsend(command).exits(8).says("not available");
-        site.hsend(&format!("--check {command}")).exits(0);
-    }
+    site.ok("SETSYS COMMONQUEUE(RECALL(CONNECT(PLEX1)))").says("no effect until");
+    site.ok("QUERY COMMONQUEUE IMAGE").says("*UNCONNECTED*").says("HOST=1 PLEX=ARCPLEX0 STATE=UP");
     for command in [
         "SETSYS JES3",
         "PATCH .MCVT.+2D BITS(.......1)",

@@ -2,11 +2,15 @@
 
 mod clients;
 mod clouds;
+#[path = "../../storage/tests/contract/mod.rs"]
+mod contract;
 mod file_systems;
 mod format;
 mod hercules;
 mod mount;
 mod package;
+mod plex;
+mod postgres;
 mod rights;
 #[path = "../e2e/support/mod.rs"]
 mod support;

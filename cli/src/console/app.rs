@@ -25,11 +25,12 @@ pub enum View {
     Requests,
     Media,
     Log,
+    Hosts,
 }
 
 impl View {
-    pub const ALL: [Self; 5] =
-        [Self::Overview, Self::DataSets, Self::Requests, Self::Media, Self::Log];
+    pub const ALL: [Self; 6] =
+        [Self::Overview, Self::DataSets, Self::Requests, Self::Media, Self::Log, Self::Hosts];
 }
 
 /// What lies over the view, and takes the keys.
@@ -73,6 +74,7 @@ pub struct App {
     pub status: Vec<Row>,
     pub requests: Vec<Row>,
     pub media: Vec<Row>,
+    pub hosts: Vec<Row>,
     pub log: VecDeque<Row>,
     pub graphs: [Graph; 3],
     pub listing: Listing,
@@ -128,6 +130,7 @@ impl App {
             View::Media if !self.is_limited => {
                 self.poll(Poll::Media, &["QUERY TAPELIBRARY", "LIST CLOUD", "LIST TTOC"]);
             }
+            View::Hosts if !self.is_limited => self.poll(Poll::Hosts, &["QUERY IMAGE COMMONQUEUE"]),
             View::Log if !self.is_limited => {
                 let after = self.log.back().map_or(0, |row| row.number("number"));
                 self.poll(Poll::Log, &[&format!("QUERY LOG({after})")]);
@@ -241,6 +244,7 @@ impl App {
             }
             Poll::Requests => self.requests = of_kind(&output.rows, "request").cloned().collect(),
             Poll::Media => self.media = output.rows,
+            Poll::Hosts => self.hosts = output.rows,
             Poll::Log => {
                 for row in of_kind(&output.rows, "log") {
                     // Scrolled back, the screen keeps still.

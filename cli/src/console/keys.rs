@@ -12,7 +12,7 @@ use super::wire::{Ask, Command, Purpose, about, command, of_kind};
 
 const HELP: &str = "\
 Everywhere
-  1-5, Tab       choose a view          :    type a command; Tab completes
+  1-6, Tab       choose a view          :    type a command; Tab completes
   arrows, j k    move                   a    answer a waiting question
   PgUp PgDn      move by a page         ?    this help
   Home End, g G  first, last            q    leave; Esc closes a window
@@ -157,7 +157,7 @@ impl App {
                 self.open_pager("Help".into(), HELP.lines().map(String::from).collect());
             }
             (KeyCode::Char(':'), _) => self.type_in(Field::Command, ""),
-            (KeyCode::Char(digit @ '1'..='5'), _) => {
+            (KeyCode::Char(digit @ '1'..='6'), _) => {
                 self.show(views[digit as usize - '1' as usize]);
             }
             (KeyCode::Tab | KeyCode::Right, _) => self.show(views[(at + 1) % views.len()]),

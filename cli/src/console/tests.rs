@@ -116,6 +116,8 @@ fn busy() -> App {
         {"type": "tape", "volser": "T00001", "usage": "ML2", "status": "FULL", "copies": 40, "written_bytes": 70_000, "percent_valid": 40},
     ]);
     answer(&mut app, Purpose::Poll(Poll::Media), 6, &media);
+    let hosts = json!([{"type": "host", "host": "A", "state": "LOST", "running": 0, "waiting": 0}, {"type": "host", "host": "B", "this": true, "state": "UP", "roles": "PRIMARY,SSM", "queue": "PLEX1", "selects": true, "running": 2, "waiting": 0, "mounted": "T00001"}, {"type": "common_queue", "waiting": 5, "selected": 2}]);
+    answer(&mut app, Purpose::Poll(Poll::Hosts), 6, &hosts);
     let line = |number: u64, text: &str| json!({"type": "log", "number": number, "time": "2026-12-20 05:00:00", "level": "INFO", "text": text});
     answer(
         &mut app,
@@ -126,7 +128,8 @@ fn busy() -> App {
     app
 }
 
-const SCREENS: [(&str, &str); 9] = [
+const SCREENS: [(&str, &str); 10] = [
+    ("hosts", "6"),
     ("overview", "1"),
     ("data_sets", "2"),
     ("last_page", "2G"),

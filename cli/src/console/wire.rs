@@ -26,6 +26,7 @@ pub enum Poll {
     Requests,
     Log,
     Media,
+    Hosts,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -20,6 +20,7 @@ use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{LastRun, View};
 use crate::name::Name;
+use crate::plex::Role;
 use crate::policy::window::{self, Opening};
 use crate::policy::{Day, Rulebook};
 use crate::primary::Primary;
@@ -69,6 +70,14 @@ pub struct Progress {
 
 fn run_key(function: Daily, volume: Option<&Volser>) -> Vec<u8> {
     [&[function as u8], volume.map_or("", Volser::as_str).as_bytes()].concat()
+}
+
+/// The name of the lock that keeps two hosts from doing the same work.
+pub fn claim(work: &Automatic) -> (&'static str, Option<Volser>) {
+    match work {
+        Automatic::Window { function, volume, .. } => (function.name(), volume.clone()),
+        Automatic::Relief { volume, .. } => (INTERVAL, Some(volume.clone())),
+    }
 }
 
 pub fn record_run(hsm: &Hsm, function: Daily, volume: Option<&Volser>, day: Day) -> Result<()> {
@@ -300,6 +309,12 @@ fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
         return Ok(());
     };
     let begun = left.len() < parts;
+    // The part that is about no volume comes after them all, and on the host that has its role.
+    let role = if function == Daily::Secondary { Role::Ssm } else { Role::Primary };
+    if left.len() > 1 || !hsm.has_role(role) {
+        left.retain(Option::is_some);
+    }
+    left.retain(|volume| !hsm.locks.is_held_elsewhere(&(function.name(), volume)));
     if left.is_empty() || !opening.may_continue || !(begun || opening.may_begin) {
         return Ok(hsm.scheduler.questions.withdraw(function.name()));
     }
@@ -311,7 +326,7 @@ fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
     } {
         None => return Ok(()),
         Some(false) => {
-            return left.iter().try_for_each(|volume| {
+            return left.iter().chain([&None]).try_for_each(|volume| {
                 record_run(hsm, function, volume.as_ref(), opening.date.into())
             });
         }
@@ -320,10 +335,6 @@ fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
     if !begun {
         let id = ["ARC0720I", "ARC0517I", "ARC0520I", "ARC0620I", "ARC0801I"][function as usize];
         tracing::info!("{id} {} STARTING", function.name());
-    }
-    // The part that is about no volume comes after them all.
-    if left.len() > 1 {
-        left.retain(Option::is_some);
     }
     left.into_iter().try_for_each(|volume| {
         submit(hsm, Automatic::Window { function, date: opening.date, volume })

@@ -85,7 +85,7 @@ impl Listings {
             .map(pair)
             .collect::<Result<_>>()?;
         let names =
-            tempfile::tempfile_in(hsm.site.root.join("log")).doing(|| "make a temporary file")?;
+            tempfile::tempfile_in(hsm.site.home().join("log")).doing(|| "make a temporary file")?;
         let listing = Arc::new(Listing {
             owner: caller.uid,
             order: request.order(),

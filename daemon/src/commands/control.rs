@@ -42,6 +42,8 @@ pub fn set(call: Call<'_>, changes: &Changes) {
     call.hsm.queue.reconsider(call.hsm, false);
     crate::exits::without_program(&call.hsm.site, &call.hsm.config())
         .inspect(|text| call.report.note("ARC9003I", text));
+    super::plex::idle_settings(call.hsm, &call.hsm.config())
+        .inspect(|text| call.report.note("ARC9003I", *text));
     call.hsm.janitor.sweep_soon();
     call.report.info("ARC0100I", "SETSYS COMMAND COMPLETED");
 }

@@ -8,6 +8,7 @@ mod images;
 pub mod inventory;
 mod list;
 mod media;
+pub mod plex;
 mod progress;
 pub mod query;
 pub mod report;
@@ -59,9 +60,12 @@ impl Call<'_> {
             self.refuse(verb);
             return Answer::Complete;
         }
+        // If this fails, so does whatever needs the control data sets, and says why.
+        let _ = crate::plex::refresh(self.hsm);
         let answered = match command.request {
             Request::Work(work) => return self.submit(work, wait),
-            Request::Stop => return self.stop(wait),
+            Request::Stop { promote } => return self.stop(wait, promote),
+            Request::Host { host, reset } => plex::list_host(self, &host, reset),
             Request::Define(definitions) => {
                 definitions.iter().try_for_each(|one| control::define(self, one))
             }
@@ -157,7 +161,9 @@ impl Call<'_> {
         Answer::Complete
     }
 
-    fn stop(self, wait: bool) -> Answer {
+    fn stop(self, wait: bool, promote: bool) -> Answer {
+        self.hsm.plex.gives_up_roles.store(promote, std::sync::atomic::Ordering::SeqCst);
+        self.hsm.plex.stop();
         self.report.info("ARC0016I", "DFSMSHSM SHUTDOWN HAS BEEN REQUESTED");
         self.hsm.stoppers.lock().extend(wait.then(|| Arc::clone(self.report)));
         self.hsm.stop.notify_one();

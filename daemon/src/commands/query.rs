@@ -57,6 +57,8 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
         Query::Status => ("STATUS", super::status::status(call)?),
         Query::Health(all) => ("HEALTH", super::status::health(call, *all)?),
         Query::Log(after) => ("LOG", super::status::log(call.hsm, *after)),
+        Query::Hosts => ("IMAGE", super::plex::hosts(call.hsm)?),
+        Query::CommonQueue => ("COMMONQUEUE", super::plex::common_queue(call.hsm)?),
         Query::Replies => ("REPLIES", super::status::questions(call.hsm)),
         Query::Waiting => ("WAITING", vec![waiting(call)]),
     };
@@ -151,6 +153,9 @@ fn active(call: Call<'_>) -> Vec<Row> {
             Function::PoolTapeRecover => ("ARC1826I", "FRRECOV(TAPE)"),
             Function::AggregateBackup => ("ARC6018I", "AGGREGATE BACKUP"),
             Function::AggregateRecover => ("ARC6018I", "AGGREGATE RECOVERY"),
+            Function::CommonQueue | Function::CommonRecall => continue,
+            Function::Selection => ("ARC1541I", "COMMON RECALL QUEUE SELECTION"),
+            Function::Placement => ("ARC1540I", "COMMON RECALL QUEUE PLACEMENT"),
             Function::Audit => ("ARC0144I", "AUDIT"),
             Function::Report => ("ARC0144I", "REPORT"),
             Function::List => ("ARC0144I", "LIST"),
@@ -217,7 +222,7 @@ fn settings(call: Call<'_>) -> Vec<Row> {
         let (effect, remark) = match setting.keyword.support {
             Support::Acts => ("acts", ""),
             Support::Inert => ("none", " (NO MEANING ON LINUX)"),
-            Support::Later | Support::Never => ("unavailable", " (NOT AVAILABLE)"),
+            Support::Never => ("refused", " (REFUSED)"),
         };
         let line = format!(
             "{id} {name}={}{remark}",

@@ -73,6 +73,13 @@ pub fn load(hsm: &Hsm) -> Result<Vec<String>> {
     Ok(faults)
 }
 
+/// Puts in force what another host has activated.
+pub fn follow(hsm: &Hsm) -> Result<()> {
+    let sms = parse(hsm, &stored(hsm)?)
+        .map_err(|faults| Cause::Unsupported.because(faults.join("; ")))?;
+    Ok(hsm.change_config(|config| config.sms = Arc::new(sms)))
+}
+
 /// SETSMS.
 pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
     let (hsm, files) = (call.hsm, read(&volumes::reread_site(call.hsm)?)?);

@@ -67,6 +67,7 @@ pub fn admit(
 /// Reads `arcd.toml` again, and takes in the volumes and private paths that it has gained.
 pub fn reread_site(hsm: &Hsm) -> Result<Site> {
     let site = Site::load(&hsm.site.root)
+        .map(|site| site.seen_from(&hsm.host))
         .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
     Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.disk);
     Ok(site)

@@ -19,6 +19,7 @@ use crate::run::Options;
 use crate::site::Site;
 use crate::survey::Surveyor;
 use crate::{commands, startup};
+use arcd_storage::disk::Disk;
 
 const ASSUMPTIONS: [&str; 6] = [
     "No data set is created, read, changed, recalled or deleted by anyone.",
@@ -86,16 +87,21 @@ impl Holding {
 }
 
 /// Builds the control data sets in `scratch`, from the site's backups of them and its journal.
-fn copy_store(site: &Path, scratch: &Path) -> Result<LocalStore> {
+fn copy_store(site: &Site, scratch: &Path) -> Result<LocalStore> {
+    let disk: Arc<dyn Disk> = Arc::new(RealDisk);
+    if site.description.plex.is_some() {
+        crate::plex::entry::connect(site, arcd_storage::Id::generate(), &disk)?.export(scratch)?;
+        return Ok(LocalStore::open(scratch, disk, u64::MAX)?);
+    }
     for directory in ["cds-backup", "journal"] {
         disk::create_private_directory(&scratch.join(directory))?;
-        for path in disk::list_directory(&site.join(directory))? {
+        for path in disk::list_directory(&site.root.join(directory))? {
             let copy = scratch.join(directory).join(path.file_name().unwrap_or_default());
             std::fs::copy(&path, copy)
                 .with_context(|| format!("cannot copy {}", path.display()))?;
         }
     }
-    Ok(LocalStore::open(scratch, Arc::new(RealDisk), u64::MAX)?)
+    Ok(LocalStore::open(scratch, disk, u64::MAX)?)
 }
 
 /// # Errors
@@ -104,7 +110,7 @@ pub fn forecast(options: Options, days: u32) -> Result<Forecast> {
     let site = Site::load(&options.site)?;
     let attempt = || {
         let scratch = tempfile::tempdir()?;
-        copy_store(&site.root, scratch.path()).map(|store| (scratch, store))
+        copy_store(&site, scratch.path()).map(|store| (scratch, store))
     };
     // A running daemon may replace a file while it is copied.
     let (_scratch, store) =

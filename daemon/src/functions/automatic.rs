@@ -15,16 +15,19 @@ use arcd_parmlib::recovery::Audit;
 
 pub fn run(task: Task<'_>, work: &Automatic) {
     let (hsm, fail) = (task.hsm, |failure| task.job.fail_whole(&failure));
+    // Whichever host has a task for it first does it.
+    let Some(_claim) = hsm.locks.try_acquire(&automatic::claim(work)) else { return };
     let (function, date, volume) = match work {
         Automatic::Relief { volume, from_percent } => {
             return primary::automatic(task, volume, Some(*from_percent)).unwrap_or_else(fail);
         }
         Automatic::Window { function, date, volume } => (*function, *date, volume.as_ref()),
     };
-    // It may have waited for a task until its window closed.
-    if !automatic::opening(hsm, &hsm.config(), function)
-        .is_some_and(|now| now.date == date && now.may_continue)
-    {
+    // It may have waited for a task until its window closed, or another host had done it.
+    let is_due = |now: automatic::Progress| {
+        now.opening.date == date && now.opening.may_continue && now.left.contains(&volume.cloned())
+    };
+    if !automatic::progress(hsm, &hsm.config(), function).is_ok_and(|now| now.is_some_and(is_due)) {
         return;
     }
     part(task, function, volume, date).unwrap_or_else(fail);

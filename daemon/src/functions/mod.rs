@@ -73,6 +73,9 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         return task.job.fail_whole(&backup_is_off());
     }
     hsm.protect_keys();
+    if let Err(failure) = crate::plex::refresh(hsm) {
+        return jobs.iter().for_each(|job| job.fail_whole(&failure));
+    }
     let fail = |failure| task.job.fail_whole(&failure);
     match work {
         Work::Migrate(_) => migrate::run(hsm, each!(Work::Migrate)),

@@ -38,7 +38,8 @@ pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
     for row in hsm.ledger.scan::<Intent>(&[]) {
         let (key, intent) = row?;
         let id = key.as_array().copied().map(Id).unwrap_or_default();
-        if intent.run != hsm.run
+        if hsm.has_ended(intent.run)?
+            && hsm.ledger.get::<Intent>(&key)?.is_some()
             && let Err(failure) = settle(hsm, id, &intent)
         {
             tracing::warn!("interrupted work cannot be settled yet: {failure}");
@@ -48,6 +49,8 @@ pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
 }
 
 fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
+    // Several hosts may have found it.
+    let Some(_alone) = hsm.locks.try_acquire(&id) else { return Ok(()) };
     let mut directories = Directories::new(hsm);
     for &stream in &intent.releasing {
         for copy in hsm.ledger.copies_of(Purpose::Migration, stream)? {

@@ -130,7 +130,10 @@ pub fn remove_unfinished(hsm: &Hsm) -> Result<()> {
     let mut resumed = Vec::new();
     for image in hsm.ledger.scan::<Image>(&[]).values() {
         let image = image?;
-        if image.unfinished.is_none_or(|run| run == hsm.run) {
+        let Some(run) = image.unfinished else { continue };
+        if !hsm.has_ended(run)?
+            || hsm.ledger.get::<Image>(&image.id.0)?.is_none_or(|now| now.unfinished != Some(run))
+        {
             continue;
         }
         if let Some(pool) = image

@@ -21,6 +21,7 @@ pub use tx::Tx;
 
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
+use arcd_storage::cds::Changes;
 use arcd_storage::cds::Table;
 use std::sync::Arc;
 
@@ -147,10 +148,20 @@ impl Ledger {
     /// Runs a transaction and commits it. It is durable only after [`Self::sync`].
     pub fn update<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
         let _turn = self.turn.lock();
-        let mut tx = Tx::new(self);
-        let result = work(&mut tx)?;
-        self.store.commit(&tx.into_changes()?)?;
-        Ok(result)
+        let (mut work, mut outcome) = (Some(work), None);
+        self.store.transact(&mut || {
+            let mut tx = Tx::new(self);
+            let (Some(work), mut changes) = (work.take(), Changes::new()) else {
+                return Changes::new();
+            };
+            outcome =
+                Some(work(&mut tx).and_then(|result| {
+                    tx.into_changes().map(|made| changes = made).map(|()| result)
+                }));
+            changes
+        })?;
+        outcome
+            .unwrap_or_else(|| Err(Error::Unavailable("a transaction was not run".into()).into()))
     }
 
     /// Runs a transaction, and returns once it is durable.

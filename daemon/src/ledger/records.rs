@@ -428,13 +428,29 @@ pub struct Intent {
     pub recalling: Vec<ByteVec>,
 }
 
-/// A NOWAIT request, under its number: who asked, and the work, as JSON.
+/// A NOWAIT request or one on the common queue, under its number: who asked, and the work, as JSON.
 #[derive(Encode, Decode)]
 pub struct QueuedRequest {
     #[n(0)]
     pub json: String,
     #[n(1)]
     pub submitted: Moment,
+    /// The run that is to do it.
+    #[n(2)]
+    pub run: Option<Id>,
+    #[n(3)]
+    pub common: Option<Common>,
+}
+
+/// A request's place on a common recall queue.
+#[derive(Clone, Encode, Decode)]
+pub struct Common {
+    #[n(0)]
+    pub queue: String,
+    #[n(1)]
+    pub tape: Option<String>,
+    #[n(2)]
+    pub waited_for: bool,
 }
 
 #[derive(Encode, Decode)]

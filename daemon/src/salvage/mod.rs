@@ -1,7 +1,7 @@
 //! Learns from the media alone what the control data sets do not know (invariant 5).
 
 mod extract;
-mod rebuild;
+pub(crate) mod rebuild;
 mod strays;
 mod take_in;
 

@@ -26,6 +26,7 @@ use crate::ledger::{
 };
 use crate::media::Shelf;
 use crate::name::Name;
+use crate::plex::transfer;
 use crate::primary::dir::shown;
 use crate::primary::os;
 use crate::rights::Caller;
@@ -49,8 +50,29 @@ pub struct Rebuilt {
 /// If the daemon is running, the site's files are invalid, or the new records cannot be written.
 pub fn rebuild(options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
     let site = Site::load(&options.site)?;
-    let (root, disk, _lock) =
-        (site.root.clone(), Arc::clone(&options.disk), run::lock(&site.root)?);
+    let (disk, _lock) = (Arc::clone(&options.disk), run::lock(&site.root)?);
+    if site.description.plex.is_none() {
+        return in_site(site, options, from_media);
+    }
+    // A plex has no journal.
+    let database = transfer::without_hosts(&site, &disk)?;
+    anyhow::ensure!(
+        from_media || !database.is_filled()?,
+        "PostgreSQL has this site's control data sets; --from-media builds new ones all the same"
+    );
+    let mut outcome = in_site(Site::load(&options.site)?, options, true)?;
+    outcome.notes.extend(transfer::upload(&site, &database, &disk)?);
+    Ok(outcome)
+}
+
+/// An empty place in which to build control data sets.
+pub(crate) fn workshop(root: &Path) -> PathBuf {
+    let _ = std::fs::remove_dir_all(root.join(WORKSHOP));
+    root.join(WORKSHOP)
+}
+
+fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
+    let (root, disk) = (site.root.clone(), Arc::clone(&options.disk));
     let mut outcome = Rebuilt::default();
     if !from_media {
         match replay(&root, &disk) {
@@ -60,8 +82,7 @@ pub fn rebuild(options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
             }
         }
     }
-    let workshop = root.join(WORKSHOP);
-    let _ = std::fs::remove_dir_all(&workshop);
+    let workshop = workshop(&root);
     LocalStore::create(&workshop, Arc::clone(&disk))?;
     let store = Arc::new(LocalStore::open(&workshop, Arc::clone(&disk), u64::MAX)?);
     let (hsm, member) = startup::assemble(site, store, options)?;
@@ -243,9 +264,8 @@ fn drop_mere_bases(hsm: &Hsm) -> Result<()> {
 }
 
 /// Returns where the old ones went, if there were any.
-fn put_in_place(root: &Path, disk: &dyn Disk) -> anyhow::Result<Option<PathBuf>> {
-    let (workshop, aside) =
-        (root.join(WORKSHOP), root.join(format!("cds-replaced-{}", Id::generate())));
+pub(crate) fn set_aside(root: &Path, disk: &dyn Disk) -> anyhow::Result<Option<PathBuf>> {
+    let aside = root.join(format!("cds-replaced-{}", Id::generate()));
     for name in DIRECTORIES
         .iter()
         .filter(|name| disk::list_directory(&root.join(name)).is_ok_and(|all| !all.is_empty()))
@@ -253,12 +273,19 @@ fn put_in_place(root: &Path, disk: &dyn Disk) -> anyhow::Result<Option<PathBuf>>
         // A directory that is a link or a mount point stays where it is, and its contents move.
         move_contents(&root.join(name), &aside.join(name), disk)?;
     }
+    disk.sync_directory(root)?;
+    Ok(aside.exists().then_some(aside))
+}
+
+/// Puts those of the workshop in the place of the old ones, and returns as [`set_aside`] does.
+pub(crate) fn put_in_place(root: &Path, disk: &dyn Disk) -> anyhow::Result<Option<PathBuf>> {
+    let (workshop, aside) = (root.join(WORKSHOP), set_aside(root, disk)?);
     for name in DIRECTORIES {
         move_contents(&workshop.join(name), &root.join(name), disk)?;
     }
     disk.sync_directory(root)?;
     std::fs::remove_dir_all(&workshop)?;
-    Ok(aside.exists().then_some(aside))
+    Ok(aside)
 }
 
 fn move_contents(from: &Path, to: &Path, disk: &dyn Disk) -> anyhow::Result<()> {

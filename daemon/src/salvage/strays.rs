@@ -94,7 +94,7 @@ impl Strays {
             None => {}
         }
         // Every container that was listed has its record by now, if it is to get one.
-        drop(hsm.media.landing.write());
+        hsm.await_landings();
         for (placement, id, length) in
             places.into_iter().filter(|(_, id, _)| !is_recorded(hsm, *id))
         {

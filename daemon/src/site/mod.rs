@@ -3,6 +3,7 @@
 mod doors;
 mod init;
 mod media;
+mod plex;
 mod size;
 mod watch;
 
@@ -52,6 +53,7 @@ pub(crate) struct Description {
     pub mounts: BTreeMap<Mountable, doors::Mount>,
     #[serde(default)]
     pub tls: doors::Tls,
+    pub plex: Option<plex::Plex>,
     pub grpc: Option<doors::Listener>,
     pub rest: Option<doors::Listener>,
     pub metrics: Option<doors::Listener>,
@@ -113,6 +115,8 @@ impl Default for Journal {
 
 pub(crate) struct Site {
     pub root: PathBuf,
+    /// The host of a plex that it is seen from.
+    pub host: Option<arcd_parmlib::names::HostId>,
     pub id: Id,
     pub zone: TimeZone,
     pub description: Description,
@@ -185,7 +189,8 @@ impl Site {
             None => TimeZone::system(),
         };
         let id = description.site.parse().context("`site` is not the id that `arcd init` wrote")?;
-        let site = Self { root, id, zone, description };
+        let site = Self { root, host: None, id, zone, description };
+        site.check_plex()?;
         let is_primary = |volume: &&VolumeDescription| volume.kind != VolumeKind::Owned;
         let private = site.private_paths();
         if let Some(volume) =
@@ -242,8 +247,19 @@ impl Site {
     }
 }
 
-const OWN_DIRECTORIES: [&str; 10] =
-    ["cds", "cds-backup", "cloud", "journal", "keys", "log", "parmlib", "tape", "tls", "tokens"];
+const OWN_DIRECTORIES: [&str; 11] = [
+    "cds",
+    "cds-backup",
+    "cloud",
+    "hosts",
+    "journal",
+    "keys",
+    "log",
+    "parmlib",
+    "tape",
+    "tls",
+    "tokens",
+];
 
 /// An absolute path with its links followed, as far as it exists.
 pub(crate) fn resolve(path: &Path) -> PathBuf {

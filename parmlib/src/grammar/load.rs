@@ -74,12 +74,11 @@ fn slot(text: &'static str) -> Slot {
 fn set_attributes(keyword: &mut Keyword, attributes: &str) {
     for attribute in attributes.split_whitespace() {
         match attribute {
-            "!later" => keyword.support = Support::Later,
             "!inert" => keyword.support = Support::Inert,
             "!never" => keyword.support = Support::Never,
             "!user" => keyword.traits.user = true,
             "!member" => keyword.traits.member = true,
-            "!lenient" => keyword.traits.lenient = true,
+
             "!ext" => keyword.traits.ext = true,
             "!clears" => keyword.traits.clears = true,
             "!adds" => keyword.traits.adds = true,

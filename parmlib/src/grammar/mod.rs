@@ -11,7 +11,7 @@
 //! - A value is a [`Kind`], `low-high`, or choices joined by `/`. `?` makes it optional and
 //!   `...` a list.
 //! - `%name` opens a block of lines that `+name` includes.
-//! - `!later`, `!inert` and `!never` set the [`Support`]; the help of the last two is the reason.
+//! - `!inert` and `!never` set the [`Support`]; their help is the reason.
 //!   The other attributes are the fields of [`Traits`].
 
 mod load;
@@ -41,8 +41,6 @@ pub enum Support {
     Acts,
     /// It has no meaning on Linux, and is accepted with a note.
     Inert,
-    /// Its function is not in this release.
-    Later,
     /// It asks for something that arcd will not do, and is refused.
     Never,
 }
@@ -53,8 +51,7 @@ pub struct Traits {
     pub user: bool,
     /// A command that only a member may hold.
     pub member: bool,
-    /// A command whose other operands apply when one is not available.
-    pub lenient: bool,
+
     /// An addition of arcd's, which never makes a DFSMShsm abbreviation ambiguous.
     pub ext: bool,
     /// A setting that cancels the others at its level.

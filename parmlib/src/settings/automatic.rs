@@ -142,6 +142,20 @@ impl Settings {
         self.is_set(&["REQUEST"])
     }
 
+    /// The common recall queue that this host is connected to.
+    pub fn common_queue(&self) -> Option<String> {
+        self.value(&["COMMONQUEUE", "RECALL", "CONNECT"], 0)
+    }
+
+    pub fn plex_name(&self) -> String {
+        format!("ARC{}", self.value(&["PLEXNAME"], 0).unwrap_or_else(|| "PLEX0".to_owned()))
+    }
+
+    /// Whether this host may take over the primary host's work, and its secondary space management.
+    pub fn promotes(&self) -> [bool; 2] {
+        ["PRIMARYHOST", "SSM"].map(|role| self.is(&["PROMOTE", role], "YES"))
+    }
+
     pub fn monitors_startup(&self) -> bool {
         self.is_set(&["MONITOR", "STARTUP"])
     }

@@ -165,6 +165,11 @@ pub(super) fn query(command: &Operand) -> Result<Vec<Query>> {
             "HEALTH" => Query::Health(operand.is("ALL")),
             "LOG" => Query::Log(operand.first().unwrap_or(0)),
             "REPLIES" => Query::Replies,
+            "IMAGE" => Query::Hosts,
+            "COMMONQUEUE" => {
+                operand.use_all();
+                Query::CommonQueue
+            }
             "ABARS" => {
                 Query::Images(ImageListing::Aggregates { name: None, date: None, version: None })
             }
@@ -179,4 +184,13 @@ pub(super) fn query(command: &Operand) -> Result<Vec<Query>> {
         _ if queries.is_empty() => Err(needs(command, "an operand such as ACTIVE or SETSYS")),
         _ => Ok(queries),
     }
+}
+
+pub fn host(command: &Operand) -> Result<crate::request::Request> {
+    let host =
+        command.get("HOST").and_then(Operand::first::<String>).and_then(|text| text.parse().ok());
+    Ok(crate::request::Request::Host {
+        host: host.ok_or_else(|| super::needs(command, "a host's id in HOST"))?,
+        reset: command.has("RESET"),
+    })
 }

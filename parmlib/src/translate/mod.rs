@@ -66,6 +66,7 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "RECOVER" | "HRECOVER" => work(work::recover(command)),
         "BDELETE" | "HBDELETE" => work(work::delete_versions(command)),
         "ALTERDS" | "HALTERDS" => work(work::alter(command)),
+        "LIST" if command.peek("HOST").is_some() => listing::host(command),
         "LIST" | "HLIST" => Ok(Request::List(listing::list(command)?, output(command)?)),
         "UPLOAD" | "DOWNLOAD" => work(catalog::exchange(command)),
         "QUERY" | "HQUERY" => Ok(Request::Query(listing::query(command)?, output(command)?)),
@@ -84,7 +85,7 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         }
         "LOG" => Ok(Request::Log(command.first().unwrap_or_default())),
         "HELP" => Ok(Request::Help(command.all())),
-        "STOP" => Ok(Request::Stop),
+        "STOP" => Ok(Request::Stop { promote: command.has("PROMOTE") }),
         other => Err(Diagnostic::error(command.at, format!("{other} cannot be run here"))),
     }
 }

@@ -3,6 +3,7 @@
 mod database;
 mod journal;
 mod local;
+pub mod postgres;
 mod record;
 mod snapshot;
 
@@ -11,7 +12,9 @@ use std::collections::BTreeMap;
 pub use local::LocalStore;
 pub use snapshot::read as read_backup;
 
+use crate::Id;
 use crate::{Error, Result};
+use std::sync::Arc;
 
 const VALUE_VERSION: u8 = 1;
 
@@ -75,6 +78,11 @@ pub trait Store: Send + Sync {
     /// is every earlier commit.
     fn commit(&self, changes: &Changes) -> Result<()>;
 
+    /// Commits what `work` gives, with no other host committing from its first read on.
+    fn transact(&self, work: &mut dyn FnMut() -> Changes) -> Result<()> {
+        self.commit(&work())
+    }
+
     /// Returns once every commit made so far would survive a power cut.
     fn sync(&self) -> Result<()>;
 
@@ -91,4 +99,59 @@ pub trait Store: Send + Sync {
 
     /// Syncs everything and refuses further commits.
     fn close(&self) -> Result<()>;
+
+    /// This daemon's place among the hosts that share them, if any do.
+    fn plex(&self) -> Option<&Arc<postgres::Membership>> {
+        None
+    }
+
+    /// Whether another run than this one may still be at work. A record of its work must be read again
+    /// after this, since it may have finished that just before it ended.
+    fn is_running(&self, run: Id) -> Result<bool> {
+        self.plex().map_or(Ok(false), |plex| Ok(plex.running()?.contains(&run)))
+    }
+}
+
+fn for_each_page(
+    store: &dyn Store,
+    mut each: impl FnMut(Table, Vec<Row>) -> Result<()>,
+) -> Result<()> {
+    for table in Table::ALL {
+        let mut from = Vec::new();
+        loop {
+            let page = store.scan(table, &[], &from, snapshot::ROWS_PER_RECORD)?;
+            let Some((last, _)) = page.last() else { break };
+            from = [last, &[0][..]].concat();
+            each(table, page)?;
+        }
+    }
+    Ok(())
+}
+
+/// The number of rows that two stores have.
+///
+/// # Errors
+/// If those are not the same, or cannot be read.
+pub fn compare(one: &dyn Store, other: &dyn Store) -> Result<u64> {
+    let summary = |store| {
+        let (mut hasher, mut count) = (blake3::Hasher::new(), 0);
+        for_each_page(store, |table, rows| {
+            count += rows.len() as u64;
+            Ok(rows.iter().for_each(|(key, value)| {
+                _ = hasher
+                    .update(&[table as u8])
+                    .update(&key.len().to_le_bytes())
+                    .update(key)
+                    .update(&value.len().to_le_bytes())
+                    .update(value);
+            }))
+        })?;
+        Ok::<_, Error>((count, hasher.finalize()))
+    };
+    let (one, other) = (summary(one)?, summary(other)?);
+    if one == other {
+        Ok(one.0)
+    } else {
+        Err(Error::damaged("the copy of the control data sets", "it differs from them"))
+    }
 }

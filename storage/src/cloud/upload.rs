@@ -109,6 +109,12 @@ impl Cloud {
             else {
                 continue;
             };
+            if let Some(run) = pending.run
+                && (self.store.is_running(run)?
+                    || self.store.get(Table::Ocds, &key)? != Some(value))
+            {
+                continue;
+            }
             let path = &self.path_of(Id(container));
             if let Some(id) = &pending.multipart {
                 let aborted = runtime()?.block_on(self.request(|client| async move {

@@ -12,6 +12,7 @@ use minicbor::{Decode, Encode};
 
 use super::Tape;
 use super::label::{self, LABEL_BYTES, Label};
+use crate::Id;
 use crate::disk::{self, Disk};
 use crate::{Context, Error, Result};
 
@@ -99,6 +100,10 @@ pub(super) fn path_of(directory: &Path, volser: &str) -> PathBuf {
     directory.join(format!("{volser}.aws"))
 }
 
+pub(super) fn draft_prefix(run: Id) -> String {
+    format!(".arcd-{run}-")
+}
+
 /// Whether a cartridge holds nothing, or has not been made yet.
 pub(super) fn is_blank(directory: &Path, volser: &str) -> bool {
     match path_of(directory, volser).metadata() {
@@ -183,17 +188,22 @@ impl Cartridge {
         Ok((starts, end))
     }
 
-    /// Makes a cartridge that holds an empty file for `tape`, or with none a scratch tape.
+    /// Makes a cartridge that holds an empty file for `tape`, or with none a scratch tape. The `run` of a
+    /// host of a plex makes it a new file, out of reach of a lost host that has the old one open.
     pub fn initialise(
         disk: &dyn Disk,
         directory: &Path,
         volser: &str,
         tape: Option<&Tape>,
+        run: Option<Id>,
     ) -> Result<Self> {
+        let (path, draft) =
+            (path_of(directory, volser), run.map(|run| directory.join(draft_prefix(run) + volser)));
         let mut options = File::options();
         options.read(true).write(true).create(true).truncate(true).mode(0o600);
-        let file =
-            options.open(path_of(directory, volser)).doing(|| format!("create tape {volser}"))?;
+        let file = options
+            .open(draft.as_ref().unwrap_or(&path))
+            .doing(|| format!("create tape {volser}"))?;
         let is_alternate = tape.is_some_and(|tape| tape.volser != volser);
         let cartridge = Self { volser: volser.into(), file, is_alternate };
         let mut labels = vec![label::volume(volser, tape)];
@@ -203,8 +213,11 @@ impl Cartridge {
         }
         cartridge.write(disk, 0, &Blocks::after(0, 0).with_labels(&labels).bytes)?;
         tape.map_or(Ok(()), |tape| cartridge.seal(disk, tape, End::EMPTY, false))?;
-        cartridge.sync(disk)?;
-        disk.sync_directory(directory).map(|()| cartridge)
+        match draft {
+            Some(draft) => disk.publish(&cartridge.file, &draft, &path)?,
+            None => cartridge.sync(disk).and_then(|()| disk.sync_directory(directory))?,
+        }
+        Ok(cartridge)
     }
 
     pub fn write(&self, disk: &dyn Disk, offset: u64, bytes: &[u8]) -> Result<()> {

@@ -7,6 +7,7 @@
 mod cartridge;
 mod drives;
 mod label;
+mod shared;
 mod sink;
 mod source;
 mod survey;
@@ -14,7 +15,7 @@ mod survey;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 use parking_lot::{Condvar, Mutex};
@@ -23,6 +24,7 @@ use self::cartridge::Cartridge;
 pub use self::cartridge::End;
 use self::drives::Drives;
 pub use self::drives::{Activity, Urgency};
+use self::shared::Leased;
 pub use self::source::Prefer;
 pub use self::survey::Survey;
 use crate::cds::{self, Changes, Store, Table};
@@ -184,6 +186,9 @@ struct Shelves {
     written: BTreeSet<Id>,
     /// Serials that are being made into alternates.
     reserved: BTreeSet<String>,
+    leased: BTreeSet<Leased>,
+    /// The last commit to a tape's record that has been read.
+    loaded: Option<u64>,
 }
 
 pub struct Library {
@@ -249,25 +254,34 @@ impl Library {
         disk: Arc<dyn Disk>,
     ) -> Result<Arc<Self>> {
         let drives = Drives::new(settings.drives, settings.mount_delay, settings.seek_delay);
-        let mut shelves = Shelves::default();
-        for (_, value) in store.scan(Table::Ocds, &[TAG], &[], usize::MAX)? {
-            let tape: Tape = cds::decode_value(&value)?;
-            shelves
-                .slots
-                .insert(tape.id, Slot { durable_end: tape.end, tape, writing: false, pins: 0 });
-        }
-        Ok(Arc::new(Self {
+        let library = Self {
             settings,
             store,
             disk,
             drives,
-            shelves: shelves.into(),
+            shelves: Mutex::default(),
             released: Condvar::new(),
-        }))
+        };
+        library.load(&mut library.shelves.lock())?;
+        Ok(Arc::new(library))
+    }
+
+    fn initialise(&self, volser: &str, tape: Option<&Tape>) -> Result<Cartridge> {
+        Cartridge::initialise(
+            &*self.disk,
+            &self.settings.directory,
+            volser,
+            tape,
+            self.store.plex().map(|plex| plex.run),
+        )
     }
 
     /// Closes properly any tape that a crash left in the middle of a write.
     pub fn mend(&self) {
+        // In a plex it may be another host's write, and a lost host's tapes are closed for it.
+        if self.store.plex().is_some() {
+            return;
+        }
         for tape in self.tapes().iter().filter(|tape| !tape.has(Mark::Full) && !tape.is_empty()) {
             for volser in tape.cartridges() {
                 // A fault is reported when the tape is next wanted.
@@ -314,7 +328,7 @@ impl Library {
     }
 
     pub fn tape(&self, id: Id) -> Option<Tape> {
-        self.shelves.lock().slots.get(&id).map(|slot| slot.tape.clone())
+        self.shelves_with(std::iter::once(id)).slots.get(&id).map(|slot| slot.tape.clone())
     }
 
     pub fn find(&self, volser: &str) -> Option<Tape> {
@@ -351,23 +365,35 @@ impl Library {
         (1..=*cartridges).map(move |number| format!("{prefix}{number:0digits$}"))
     }
 
-    fn scratch_serial(&self, shelves: &Shelves) -> Result<String> {
+    fn scratch_serial(&self, shelves: &mut Shelves) -> Result<String> {
         // The directory is not made here: if it is missing, its file system may be.
         if !self.settings.directory.is_dir() {
             let text = format!("the tape library {} is missing", self.settings.directory.display());
             return Err(Error::Unavailable(text));
         }
-        let used = shelves.serials();
-        let blank = |volser: &String| {
-            !used.contains(volser) && cartridge::is_blank(&self.settings.directory, volser)
-        };
-        let none =
-            "no scratch tape is left, until RECYCLE frees one or arcd.toml has more cartridges";
-        self.pool().find(blank).ok_or_else(|| Error::Full(none.into()))
+        let mut taken = BTreeSet::new();
+        loop {
+            let used = shelves.serials();
+            let blank = |volser: &String| {
+                !used.contains(volser)
+                    && !taken.contains(volser)
+                    && cartridge::is_blank(&self.settings.directory, volser)
+            };
+            let none =
+                "no scratch tape is left, until RECYCLE frees one or arcd.toml has more cartridges";
+            let volser = self.pool().find(blank).ok_or_else(|| Error::Full(none.into()))?;
+            let serial = Leased::Serial(volser.clone());
+            if self.has_leased(shelves, &serial) {
+                return Ok(volser);
+            }
+            // With the lease comes what other hosts have done, so it is looked for again.
+            taken.extend((!self.lease(shelves, serial)?).then_some(volser));
+        }
     }
 
-    fn check_unused(&self, shelves: &Shelves, volser: &str) -> Result<()> {
-        if shelves.serials().iter().any(|used| *used == volser)
+    fn check_unused(&self, shelves: &mut Shelves, volser: &str) -> Result<()> {
+        if !self.lease(shelves, Leased::Serial(volser.into()))?
+            || shelves.serials().iter().any(|used| *used == volser)
             || !cartridge::is_blank(&self.settings.directory, volser)
         {
             return Err(Error::Unavailable(format!("tape {volser} is in use, or holds data")));
@@ -378,7 +404,7 @@ impl Library {
     fn save(&self, slot: &Slot) -> Result<()> {
         let record = cds::encode_value(&Tape { end: slot.durable_end, ..slot.tape.clone() });
         self.store.commit(&Changes::from([(
-            (Table::Ocds, [&[TAG], &slot.tape.id.0[..]].concat()),
+            (Table::Ocds, Leased::Tape(slot.tape.id).key()),
             Some(record),
         )]))
     }
@@ -386,6 +412,7 @@ impl Library {
     fn shelve(&self, shelves: &mut Shelves, volser: &str, usage: Usage, unit: &str) -> Result<Id> {
         let tape = Tape::empty(Id::generate(), volser, usage, unit, self.capacity_of(unit));
         let (id, slot) = (tape.id, Slot { tape, durable_end: End::EMPTY, writing: false, pins: 0 });
+        self.lease(shelves, Leased::Tape(id))?;
         self.save(&slot)?;
         shelves.slots.insert(id, slot);
         Ok(id)
@@ -397,8 +424,8 @@ impl Library {
     /// If the serial is in use, or its cartridge holds data.
     pub fn add(&self, volser: &str, usage: Usage, unit: &str) -> Result<()> {
         let mut shelves = self.shelves.lock();
-        self.check_unused(&shelves, volser)?;
-        Cartridge::initialise(&*self.disk, &self.settings.directory, volser, None)?;
+        self.check_unused(&mut shelves, volser)?;
+        self.initialise(volser, None)?;
         self.shelve(&mut shelves, volser, usage, unit).and_then(|_| self.store.sync())
     }
 
@@ -410,7 +437,8 @@ impl Library {
     pub fn survey_unknown(&self) -> Result<(Survey, Vec<Error>)> {
         let (mut survey, mut paths) =
             (Survey::default(), crate::disk::list_directory(&self.settings.directory)?);
-        let shelves = self.shelves.lock();
+        let mut shelves = self.shelves.lock();
+        self.catch_up(&mut shelves)?;
         let known: BTreeSet<_> = shelves
             .serials()
             .iter()
@@ -449,7 +477,7 @@ impl Library {
     /// # Errors
     /// If the tape is gone, or the change cannot be recorded.
     pub fn mark(&self, id: Id, mark: Mark, set: bool) -> Result<()> {
-        let mut shelves = self.shelves.lock();
+        let mut shelves = self.when(id, |_| true)?;
         let slot = shelves.slot(id)?;
         let changed =
             if set { slot.tape.marks.insert(mark) } else { slot.tape.marks.remove(&mark) };
@@ -475,18 +503,7 @@ impl Library {
 
     /// Waits until no task is reading or writing a tape, and returns with the library locked.
     fn when_idle(&self, id: Id) -> Result<parking_lot::MutexGuard<'_, Shelves>> {
-        let (mut shelves, deadline) = (self.shelves.lock(), Instant::now() + IDLE_PATIENCE);
-        loop {
-            let slot = shelves.slot(id)?;
-            if !slot.writing && slot.pins == 0 {
-                return Ok(shelves);
-            }
-            let busy =
-                Error::Unavailable(format!("tape {} is in use; try again", slot.tape.volser));
-            if self.released.wait_until(&mut shelves, deadline).timed_out() {
-                return Err(busy);
-            }
-        }
+        self.when(id, |slot| !slot.writing && slot.pins == 0)
     }
 
     /// Returns once every container that has been begun on a tape is synced or abandoned.
@@ -502,9 +519,7 @@ impl Library {
         self.drives.unload(volser);
         match Cartridge::open(&self.settings.directory, volser, false, false) {
             Err(Error::Unavailable(_)) => Ok(()),
-            _ => {
-                Cartridge::initialise(&*self.disk, &self.settings.directory, volser, None).map(drop)
-            }
+            _ => self.initialise(volser, None).map(drop),
         }
     }
 
@@ -519,9 +534,12 @@ impl Library {
         self.store.sync()?;
         let is_own = !tape.has(Mark::Foreign);
         tape.cartridges().filter(|_| is_own).try_for_each(|volser| self.erase(volser))?;
-        self.store.commit(&Changes::from([((Table::Ocds, [&[TAG], &id.0[..]].concat()), None)]))?;
+        self.store.commit(&Changes::from([((Table::Ocds, Leased::Tape(id).key()), None)]))?;
         shelves.slots.remove(&id);
-        for slot in shelves.slots.values_mut() {
+        for other in [tape.previous, tape.next].into_iter().flatten() {
+            // A link that stays leads nowhere, which means the same.
+            let is_leased = self.lease(&mut shelves, Leased::Tape(other))?;
+            let Some(slot) = shelves.slots.get_mut(&other).filter(|_| is_leased) else { continue };
             let links = [&mut slot.tape.previous, &mut slot.tape.next];
             if links.into_iter().any(|link| link.take_if(|other| *other == id).is_some()) {
                 self.save(slot)?;
@@ -540,8 +558,8 @@ impl Library {
     pub fn copy(&self, id: Id, serial: Option<&str>) -> Result<String> {
         let mut shelves = self.when_idle(id)?;
         let serial = match serial {
-            Some(serial) => self.check_unused(&shelves, serial).map(|()| serial.to_owned())?,
-            None => self.scratch_serial(&shelves)?,
+            Some(serial) => self.check_unused(&mut shelves, serial).map(|()| serial.to_owned())?,
+            None => self.scratch_serial(&mut shelves)?,
         };
         shelves.reserved.insert(serial.clone());
         let slot = shelves.slot(id)?;
@@ -567,7 +585,7 @@ impl Library {
         const STEP_BYTES: usize = 4 << 20;
         let (disk, directory) = (&*self.disk, &self.settings.directory);
         let original = Cartridge::open(directory, &tape.volser, false, false)?;
-        let alternate = Cartridge::initialise(disk, directory, serial, Some(tape))?;
+        let alternate = self.initialise(serial, Some(tape))?;
         let (reading, writing) =
             (self.drives.session(Urgency::Recycle), self.drives.session(Urgency::Write));
         let mut buffer = vec![0; STEP_BYTES];

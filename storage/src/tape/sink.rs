@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use super::cartridge::{self, BLOCK_BYTES, Cartridge};
 use super::drives::{Session, Urgency};
+use super::shared::Leased;
 use super::{End, Library, Mark, Output, Segment, Shelves, Tape, Usage};
 use crate::medium::{Placement, Sink, Unsynced};
 use crate::{Error, Id, Result};
+use std::collections::BTreeSet;
 
 const WRITE_BYTES: usize = 32 * BLOCK_BYTES;
 const WRITEBACK_BYTES: u64 = 8 << 20;
@@ -52,13 +54,20 @@ impl Library {
 
     /// Takes a tape to write on. One that turns out to be unusable is closed, and another is taken.
     fn claim(&self, output: &Output, after: Option<&Tape>, empty: bool) -> Result<Piece> {
+        let mut elsewhere = BTreeSet::new();
         loop {
             let mut shelves = self.shelves.lock();
-            let id = self.select(&mut shelves, output, empty)?;
+            self.catch_up(&mut shelves)?;
+            let id = self.select(&mut shelves, output, empty, &elsewhere)?;
+            if !self.has_leased(&shelves, &Leased::Tape(id)) {
+                // With the lease comes what other hosts have done to it, so it is chosen again.
+                elsewhere.extend((!self.lease(&mut shelves, Leased::Tape(id))?).then_some(id));
+                continue;
+            }
             let mut tape = shelves.slot(id)?.tape.clone();
             if tape.is_empty() {
                 if output.duplex && tape.alternate.is_none() {
-                    tape.alternate = Some(self.scratch_serial(&shelves)?);
+                    tape.alternate = Some(self.scratch_serial(&mut shelves)?);
                 }
                 (tape.usage, tape.data_set, tape.created) =
                     (output.usage, output.data_set.clone(), output.now);
@@ -92,7 +101,13 @@ impl Library {
         }
     }
 
-    fn select(&self, shelves: &mut Shelves, output: &Output, empty: bool) -> Result<Id> {
+    fn select(
+        &self,
+        shelves: &mut Shelves,
+        output: &Output,
+        empty: bool,
+        elsewhere: &BTreeSet<Id>,
+    ) -> Result<Id> {
         let suits = |usage: Usage| {
             usage == output.usage
                 || matches!((usage, output.usage), (Usage::Dump(class), Usage::Dump(_)) if class.as_str().is_empty())
@@ -102,7 +117,11 @@ impl Library {
                 )
         };
         let open = shelves.slots.values().filter(|slot| !slot.writing).map(|slot| &slot.tape);
-        let open: Vec<_> = open.filter(|tape| suits(tape.usage) && !tape.has(Mark::Full)).collect();
+        let open: Vec<_> = open
+            .filter(|tape| {
+                suits(tape.usage) && !tape.has(Mark::Full) && !elsewhere.contains(&tape.id)
+            })
+            .collect();
         let continues = |tape: &&&Tape| {
             !empty
                 && !tape.is_empty()
@@ -132,10 +151,7 @@ impl Library {
                 return self.open_at_end(tape, volser);
             }
             self.store.sync()?;
-            Ok((
-                Cartridge::initialise(&*self.disk, &self.settings.directory, volser, Some(tape))?,
-                End::EMPTY,
-            ))
+            Ok((self.initialise(volser, Some(tape))?, End::EMPTY))
         };
         let (original, end) = open(&tape, &tape.volser)?;
         let alternate = tape.alternate.as_ref().map(|volser| open(&tape, volser)).transpose()?;

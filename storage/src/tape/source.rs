@@ -42,7 +42,7 @@ impl Library {
         urgency: Urgency,
         prefer: Prefer,
     ) -> Result<Box<dyn Source>> {
-        let mut shelves = self.shelves.lock();
+        let mut shelves = self.shelves_with(segments.iter().map(|segment| segment.tape));
         let part = |segment: &Segment| Ok((*segment, shelves.slot(segment.tape)?.tape.clone()));
         let parts: Vec<_> = segments.iter().map(part).collect::<Result<_>>()?;
         segments
@@ -67,7 +67,12 @@ impl Library {
     /// If one is not.
     pub fn probe(&self, segments: &[Segment]) -> Result<()> {
         for segment in segments {
-            let volser = self.shelves.lock().slot(segment.tape)?.tape.volser.clone();
+            let volser = self
+                .shelves_with(std::iter::once(segment.tape))
+                .slot(segment.tape)?
+                .tape
+                .volser
+                .clone();
             let cartridge = Cartridge::open(&self.settings.directory, &volser, false, false)?;
             cartridge.check_length(cartridge::locate(segment.offset, segment.length))?;
         }

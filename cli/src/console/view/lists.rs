@@ -204,6 +204,47 @@ pub fn media(frame: &mut Frame<'_>, area: Rect, app: &mut App) {
     render(frame, bottom, table(columns, rows).block(panel("Clouds and tapes")), app.cursor);
 }
 
+pub fn hosts(frame: &mut Frame<'_>, area: Rect, app: &App) {
+    let rows = of_kind(&app.hosts, "host").map(|row| {
+        let state =
+            row.text("state").fg(if row.text("state") == "UP" { Color::Green } else { Color::Red });
+        let queue = row.text("queue")
+            + if row.is("selects") || row.text("queue").is_empty() { "" } else { " held" };
+        [
+            row.text("host").into(),
+            state.into(),
+            row.text("roles").into(),
+            queue.into(),
+            right(row.text("running")),
+            right(row.text("waiting")),
+            row.text("mounted").into(),
+        ]
+    });
+    let columns = [
+        ("Host", Length(4)),
+        ("State", Length(7)),
+        ("Roles", Length(11)),
+        ("Queue", Length(10)),
+        ("Running", Length(7)),
+        ("Waiting", Length(7)),
+        ("Mounted", Fill(1)),
+    ];
+    let queue = of_kind(&app.hosts, "common_queue").map(|row| {
+        format!(
+            " common queue: {} waiting, {} selected ",
+            row.text("waiting"),
+            row.text("selected")
+        )
+    });
+    let block = panel("Hosts").title_bottom(queue.collect::<Line<'_>>().right_aligned());
+    render(
+        frame,
+        area,
+        table(columns, rows).block(block),
+        of_kind(&app.hosts, "host").position(|row| row.is("this")).unwrap_or(0),
+    );
+}
+
 pub fn log(frame: &mut Frame<'_>, area: Rect, app: &App) {
     let (height, width) =
         (usize::from(area.height.saturating_sub(2)), area.width.saturating_sub(11));

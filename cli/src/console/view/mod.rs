@@ -15,13 +15,14 @@ use super::app::{App, Overlay, Pager, View};
 use super::input::{Field, Input};
 use super::wire::of_kind;
 
-const TITLES: [&str; 5] = ["Overview", "Data sets", "Requests", "Media", "Log"];
-const HINTS: [&str; 5] = [
+const TITLES: [&str; 6] = ["Overview", "Data sets", "Requests", "Media", "Log", "Hosts"];
+const HINTS: [&str; 6] = [
     "",
     "/ filter  s sort  m migrate  r recall  b back up  v recover  ",
     "c cancel  ",
     "Enter contents  ",
     "/ search  ",
+    "",
 ];
 
 pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
@@ -40,7 +41,7 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
     tabs(frame, top, app);
     frame.render_widget(Line::from(banner.unwrap_or_default()).yellow().reversed(), warning);
     match app.view {
-        View::Overview | View::Media | View::Log if app.is_limited => {
+        View::Overview | View::Media | View::Log | View::Hosts if app.is_limited => {
             frame.render_widget(
                 Paragraph::new(
                     "This view is for administrators. 2 and 3 show your data sets and requests.",
@@ -54,6 +55,7 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
         View::Requests => lists::requests(frame, body, app),
         View::Media => lists::media(frame, body, app),
         View::Log => lists::log(frame, body, app),
+        View::Hosts => lists::hosts(frame, body, app),
     }
     let footer = match &app.notice {
         Some((code::DONE, text)) => text.as_str().green(),

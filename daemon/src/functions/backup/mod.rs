@@ -32,6 +32,7 @@ use crate::rights;
 use crate::scope::{Reach, Scope};
 use crate::survey::Surveyor;
 use arcd_parmlib::sms::CommandBackup;
+use arcd_storage::cds::postgres::reading_ahead;
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 
@@ -153,11 +154,11 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) 
             };
             for (scope, pool) in scopes {
                 scanner.pool = pool;
-                if let Err(failure) = scanner.scope(&scope) {
+                if let Err(failure) = reading_ahead(|| scanner.scope(&scope)) {
                     task.fail(&scope.name, &failure);
                 }
             }
-            scanner.flush();
+            reading_ahead(|| scanner.flush());
         },
         |shipments| shipments.for_each(|shipment| save::record(task, shipment)),
     );
@@ -331,7 +332,8 @@ impl Scanner<'_, '_> {
             saving,
             surveyor.key(&rules),
         );
-        let lock = hsm.locks.acquire(name, || self.flush());
+        // It changes no file, and its commit checks what it built on, so other hosts need not wait.
+        let lock = hsm.locks.acquire_here(name, || self.flush());
         let directories = found.newly_open_directories(&mut self.last_dir, *name == scope.name);
         task.report().found(bytes);
         let (keep, class, retain_days) =

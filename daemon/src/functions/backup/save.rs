@@ -348,7 +348,7 @@ fn record_one(
         Saved::Same(id, stamp) => {
             versions.iter_mut().take(1).filter(|newest| newest.copy.id() == *id).for_each(
                 |newest| (newest.stamp, newest.confirmed) = (*stamp, Some(task.hsm.now())),
-            )
+            );
         }
         Saved::Vanished => {}
     })?;

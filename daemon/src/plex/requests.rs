@@ -1,0 +1,180 @@
+//! Requests that pass between hosts: the common recall queue, and what a host has left behind.
+//!
+//! A stored request belongs to the run that it names, for as long as that is running. Any other may
+//! be claimed, in a transaction, and it ends when its record is removed.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arcd_parmlib::config::{Config, Function};
+use arcd_parmlib::request::{Destination, Work};
+use arcd_storage::cds::postgres::{Membership, Standing};
+
+use super::News;
+use crate::failure::Result;
+use crate::hsm::Hsm;
+use crate::job::Job;
+use crate::ledger::Intent;
+use crate::ledger::{Common, QueuedRequest, Record, State, View};
+use crate::queue::Lane;
+use crate::{media, scope};
+
+/// How long a request is left to the host that has its tape mounted.
+const AFFINITY_SECONDS: i64 = 5;
+const MOST_AT_ONCE: usize = 1000;
+
+pub fn selects(config: &Config) -> bool {
+    config.settings.common_queue().is_some()
+        && config.holder(Function::Selection).is_none()
+        && Lane::Recall.hold(config).is_none()
+}
+
+/// The place of a new request on the common queue, if it goes there.
+pub fn placement(hsm: &Hsm, job: &Job) -> Option<Common> {
+    let (config, Work::Recall(recall)) = (hsm.config(), &job.work) else { return None };
+    let queue = hsm.membership().and(config.settings.common_queue())?;
+    if job.is_bulk()
+        || recall.destination != Destination::InPlace
+        || config.holder(Function::Placement).is_some()
+    {
+        return None;
+    }
+    let name = scope::resolve(hsm, &recall.selection).next()?.ok()?.name;
+    let migration = hsm
+        .ledger
+        .migrations(&name)
+        .ok()?
+        .into_iter()
+        .rfind(|migration| migration.state == State::Migrated)?;
+    let tape = media::tape_order(&hsm.ledger.container(migration.copy.container).ok()?);
+    Some(Common {
+        queue,
+        tape: tape.and_then(|(id, _)| Some(hsm.media.library.tape(id)?.volser)),
+        waited_for: job.waited_for,
+    })
+}
+
+pub fn stored(hsm: &Hsm) -> Result<Vec<(u64, QueuedRequest)>> {
+    hsm.ledger
+        .scan(&[])
+        .map(|row| {
+            row.map(|(key, request)| {
+                (key.as_array().copied().map_or(0, u64::from_be_bytes), request)
+            })
+        })
+        .collect()
+}
+
+#[derive(Default)]
+pub(super) struct Selector {
+    /// The stored requests, and the commit as of which.
+    all: Vec<(u64, QueuedRequest)>,
+    commit: Option<u64>,
+}
+
+impl Selector {
+    pub fn step(&mut self, hsm: &Arc<Hsm>, member: &Membership) -> Result<()> {
+        let commit =
+            member.last_changes()?.get(&(QueuedRequest::TABLE, QueuedRequest::TAG)).copied();
+        if commit != self.commit {
+            (self.all, self.commit) = (stored(hsm)?, commit);
+        }
+        let is_listed =
+            |number: &u64| self.all.binary_search_by_key(number, |(own, _)| *own).is_ok();
+        for number in hsm.queue.parked().into_iter().filter(|number| !is_listed(number)) {
+            if hsm.ledger.get::<QueuedRequest>(&number.to_be_bytes())?.is_none() {
+                hsm.queue.done_elsewhere(hsm, number);
+            }
+        }
+        if self.all.is_empty() {
+            return Ok(());
+        }
+        let (config, mut running) = (hsm.config(), member.running()?);
+        // What a lost run has left half done is settled before its requests run again.
+        for intent in hsm.ledger.scan::<Intent>(&[]).values() {
+            running.insert(intent?.run);
+        }
+        let peers: Vec<_> = member
+            .peers()
+            .iter()
+            .filter(|peer| peer.standing == Standing::Up && peer.run != hsm.run)
+            .map(News::of)
+            .collect();
+        let (taken, free): (Vec<_>, Vec<_>) = self
+            .all
+            .iter()
+            .partition(|(_, request)| request.run.is_some_and(|run| running.contains(&run)));
+        let own_queue = config.settings.common_queue();
+        let is_served = |common: &Common| {
+            Some(&common.queue) == own_queue.as_ref()
+                || peers.iter().any(|peer| peer.queue.as_ref() == Some(&common.queue))
+        };
+        let left =
+            free.iter().filter(|(_, request)| !request.common.as_ref().is_some_and(is_served));
+        claim(hsm, left.map(|(number, _)| *number).take(MOST_AT_ONCE).collect(), &self.all)?;
+        if !selects(&config) {
+            return Ok(());
+        }
+
+        let here: Vec<_> = hsm.media.library.activity().drives.into_iter().flatten().collect();
+        let mut elsewhere: BTreeSet<_> =
+            peers.iter().filter(|peer| peer.selects).flat_map(|peer| &peer.mounted).collect();
+        elsewhere.extend(
+            taken
+                .iter()
+                .filter(|(_, request)| request.run != Some(hsm.run))
+                .filter_map(|(_, request)| request.common.as_ref()?.tape.as_ref()),
+        );
+        let now = hsm.now().seconds();
+        for lane in [Lane::Recall, Lane::TapeRecall]
+            .into_iter()
+            .filter(|lane| hsm.queue.has_idle_task(hsm, *lane))
+        {
+            let offered = free.iter().filter_map(|(number, request)| {
+                let common = request.common.as_ref().filter(|common| {
+                    Some(&common.queue) == own_queue.as_ref()
+                        && common.tape.is_some() == (lane == Lane::TapeRecall)
+                })?;
+                let is_here = common.tape.as_ref().is_some_and(|tape| here.contains(tape));
+                let is_elsewhere =
+                    !is_here && common.tape.as_ref().is_some_and(|tape| elsewhere.contains(tape));
+                (!is_elsewhere || now - request.submitted.seconds() >= AFFINITY_SECONDS)
+                    .then_some(((!common.waited_for, !is_here, is_elsewhere, *number), common))
+            });
+            let mut offered: Vec<_> = offered.collect();
+            offered.sort_by_key(|(rank, _)| *rank);
+            let with_first = offered.iter().filter(|(_, common)| common.tape == offered[0].1.tape);
+            claim(
+                hsm,
+                with_first.map(|((.., number), _)| *number).take(MOST_AT_ONCE).collect(),
+                &self.all,
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// Takes those of these requests that no other host has taken since they were `seen`.
+fn claim(hsm: &Arc<Hsm>, numbers: Vec<u64>, seen: &[(u64, QueuedRequest)]) -> Result<()> {
+    if numbers.is_empty() {
+        return Ok(());
+    }
+    let owner_seen = |number: u64| {
+        seen.binary_search_by_key(&number, |(own, _)| *own).ok().map(|at| seen[at].1.run)
+    };
+    let claimed = hsm.ledger.update(|tx| {
+        let mut claimed = Vec::new();
+        for number in numbers {
+            let request = tx.get::<QueuedRequest>(&number.to_be_bytes())?;
+            if let Some(request) = request.filter(|request| owner_seen(number) == Some(request.run))
+            {
+                let (is_resumed, request) =
+                    (request.run.is_some(), QueuedRequest { run: Some(hsm.run), ..request });
+                tx.put(&number.to_be_bytes(), &request);
+                claimed.push((number, request, is_resumed));
+            }
+        }
+        Ok(claimed)
+    })?;
+    hsm.queue.adopt(hsm, claimed)
+}
