@@ -94,6 +94,20 @@ enum Command {
     Token(access::Token),
     /// Make a TLS certificate for the daemon or a client, signed by the site's own authority
     Certificate(access::Certificate),
+    /// Try the functions on scratch sites through faults and power cuts; TMPDIR is best on tmpfs
+    Simulate {
+        #[arg(long, value_name = "N", default_value_t = 1)]
+        first_seed: u32,
+        /// How many seeds to try; each has about 25 power cuts
+        #[arg(long, value_name = "N", default_value_t = 16)]
+        seeds: u32,
+        #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..))]
+        threads: u8,
+        /// Show that it can fail, by making syncs do nothing: those of the files in a directory such as
+        /// journal, or with a / those of the directory itself
+        #[arg(long, value_name = "KIND")]
+        skip_sync: Option<String>,
+    },
     /// Show the whole cycle on a scratch copy of DIR, or of some of this machine's documentation
     Demo { dir: Option<PathBuf> },
     /// Write the manual pages, the shell completions and the command reference below DIR, such as
@@ -197,6 +211,9 @@ fn main() -> ExitCode {
         Ok(Command::Manual { dir }) => {
             manual::write(<Arguments as clap::CommandFactory>::command(), &dir).map(|()| code::DONE)
         }
+        Ok(Command::Simulate { first_seed, seeds, threads, skip_sync }) => {
+            simulate(first_seed.into(), seeds.into(), threads.into(), skip_sync.as_deref())
+        }
         Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
     };
     arcd_cli::exit_code(result.unwrap_or_else(|error| {
@@ -269,6 +286,13 @@ fn forecast(arguments: Run, days: u32, json: bool) -> Result<u32> {
         chart::print(&forecast);
     }
     Ok(if forecast.warnings.is_empty() { code::DONE } else { code::WARNING })
+}
+
+fn simulate(first: u64, seeds: u64, threads: usize, skipped: Option<&str>) -> Result<u32> {
+    let outcome = arcd_daemon::simulation::simulate(first..first + seeds, threads, skipped)?;
+    outcome.failures.iter().for_each(|failure| say!("{failure}"));
+    say!("{} power cut(s); {} seed(s) failed", outcome.power_cuts, outcome.failures.len());
+    Ok(if outcome.failures.is_empty() { code::DONE } else { code::FAILED })
 }
 
 fn options(arguments: Run) -> Result<Options> {

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::failure::Result;
 use crate::functions::{retire, settle};
 use crate::hsm::Hsm;
 use crate::media;
@@ -68,21 +69,11 @@ impl Janitor {
             if let Err(error) = hsm.ledger.store().maintain() {
                 tracing::error!("ARC0744E the backup of the control data sets failed: {error}");
             }
-            for (_, cloud) in hsm.media.clouds() {
-                cloud.clean_up().unwrap_or_else(|error| {
-                    tracing::warn!("abandoned uploads are not removed yet: {error}");
-                });
-            }
-            if let Some(Err(failure)) =
-                (start >= due || hsm.membership().is_some()).then(|| settle::earlier_runs(hsm))
-            {
-                tracing::warn!("clean-up is put off: {failure}");
-            }
-            if start >= due {
-                let swept = crate::images::remove_unfinished(hsm)
-                    .and_then(|()| retire::sweep(hsm))
-                    .and_then(|()| media::reap_everywhere(hsm))
-                    .and(crate::logs::prune(hsm));
+            if start < due {
+                finish_abandoned(hsm)
+                    .unwrap_or_else(|failure| tracing::warn!("clean-up is put off: {failure}"));
+            } else {
+                let swept = tidy(hsm);
                 if let Err(failure) = swept {
                     tracing::warn!("clean-up is put off: {failure}");
                 }
@@ -91,4 +82,25 @@ impl Janitor {
             }
         }
     }
+}
+
+/// Finishes or undoes what other runs have left half done.
+fn finish_abandoned(hsm: &Hsm) -> Result<()> {
+    for (_, cloud) in hsm.media.clouds() {
+        cloud.clean_up().unwrap_or_else(|error| {
+            tracing::warn!("abandoned uploads are not removed yet: {error}");
+        });
+    }
+    // Alone, a daemon has done this at its start, and only an offline volume leaves any for later.
+    if hsm.membership().is_some() { settle::earlier_runs(hsm) } else { Ok(()) }
+}
+
+/// Removes all that is no longer needed.
+pub fn tidy(hsm: &Hsm) -> Result<()> {
+    finish_abandoned(hsm)
+        .and_then(|()| settle::earlier_runs(hsm))
+        .and_then(|()| crate::images::remove_unfinished(hsm))
+        .and_then(|()| retire::sweep(hsm))
+        .and_then(|()| media::reap_everywhere(hsm))
+        .and(crate::logs::prune(hsm))
 }

@@ -10,6 +10,7 @@ pub mod access;
 pub mod forecast;
 pub mod run;
 pub mod salvage;
+pub mod simulation;
 pub mod site;
 
 mod activity;

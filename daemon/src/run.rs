@@ -100,6 +100,11 @@ pub fn run(options: &Options) -> Result<()> {
         let (earlier, goes_on) = (current.lock().take(), || !is_ending.load(SeqCst));
         let (hsm, commands) = open(site, options.clone(), earlier.as_deref(), &goes_on)?;
         *current.lock() = Some(Arc::clone(&hsm));
+        announce(&format!(
+            "ARC0041I MEMBER {} USED IN {}",
+            hsm.member,
+            hsm.site.root.join("parmlib").display()
+        ));
         if !goes_on() {
             hsm.stop.notify_one();
         }
@@ -184,7 +189,7 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
 
 /// Opens the control data sets, reads the member, and settles what a crash left. Returns the
 /// member's commands that are not definitions, which run once the daemon is up.
-fn open(
+pub(crate) fn open(
     site: Site,
     options: Options,
     earlier: Option<&Hsm>,
@@ -203,13 +208,13 @@ fn open(
     let (hsm, member) = startup::assemble(site, store, options)?;
     earlier.inspect(|earlier| {
         hsm.change_config(|config| {
-            *config = Config::clone(&earlier.config()).without_definitions()
+            *config = Config::clone(&earlier.config()).without_definitions();
         });
     });
     entry::check_name(&hsm)
         .inspect_err(|_| drop(hsm.membership().map(|member| member.leave(false))))?;
     let parmlib = hsm.site.root.join("parmlib");
-    announce(&format!("ARC0041I MEMBER {} USED IN {}", hsm.member, parmlib.display()));
+
     hsm.media.library.mend();
     let (later, diagnostics) =
         startup::define(&hsm, member, |hsm, definition| control::apply(hsm, definition).map(drop))?;
@@ -285,7 +290,7 @@ pub(crate) fn lock(site: &Path) -> Result<File> {
 }
 
 /// Each file of a migration batch holds a descriptor, so more of them mean fewer syncs.
-fn raise_descriptor_limit() {
+pub(crate) fn raise_descriptor_limit() {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let wanted = maximum.unwrap_or(MOST_DESCRIPTORS).min(MOST_DESCRIPTORS);
     let _ = setrlimit(

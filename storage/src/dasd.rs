@@ -172,6 +172,18 @@ impl Volume {
         self.measure()
     }
 
+    pub fn volser(&self) -> &str {
+        &self.label.volser
+    }
+
+    /// Makes durable that containers have been removed.
+    ///
+    /// # Errors
+    /// If the sync fails.
+    pub fn sync(&self) -> Result<()> {
+        self.disk.sync_directory(&self.directory)
+    }
+
     /// Counts what the containers take.
     ///
     /// # Errors

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rustix::process::Signal;
 
 use crate::support::*;
+use std::process::Stdio;
 
 /// Runs `command` again and again, with the daemon paused before a later durable operation each
 /// time, until it ends without a pause. `race` runs during the pause, and `check` afterwards.
@@ -119,4 +120,77 @@ fn no_append_is_lost_while_files_migrate_and_return() {
     });
     assert_eq!(appended, std::array::from_fn(|index| site.read(format!("data/{index}")).len()));
     assert!(site.litter().is_empty());
+}
+
+/// Starts a program on the file, and returns once it has ended or waits for arcd's lease.
+fn meddle(site: &Site, script: &str) -> std::process::Child {
+    let mut program = site
+        .command("sh")
+        .args(["-c", script])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let waiter = format!(" {} ", program.id());
+    let waits = || {
+        fs::read_to_string("/proc/locks")
+            .unwrap()
+            .lines()
+            .any(|line| line.contains("->") && line.contains(&waiter))
+    };
+    eventually("it ends or waits", || waits() || program.try_wait().unwrap().is_some());
+    program
+}
+
+/// If the program succeeded the file must hold `changed`, and otherwise what it did before.
+fn assert_outcome(site: &Site, program: std::process::Child, changed: &str) {
+    let has_changed = Output::wait(program).code == 0;
+    site.ok("HRECALL ./data RECURSE");
+    assert_eq!(site.text("data/a"), if has_changed { changed } else { "original" });
+}
+
+#[test]
+fn an_append_or_a_truncation_at_any_stage_is_kept_or_refused() {
+    for (command, prepare) in
+        [("HMIGRATE ./data/a", original as fn(&Site)), ("HRECALL ./data/a", migrated)]
+    {
+        at_every_pause(
+            command,
+            prepare,
+            |site| meddle(site, "printf + >> data/a"),
+            |site, program| assert_outcome(site, program, "original+"),
+        );
+        at_every_pause(
+            command,
+            prepare,
+            |site| meddle(site, "printf new > data/a"),
+            |site, program| assert_outcome(site, program, "new"),
+        );
+    }
+}
+
+#[test]
+fn a_file_that_is_renamed_or_removed_at_any_stage_stays_so() {
+    for (command, prepare) in
+        [("HMIGRATE ./data/a", original as fn(&Site)), ("HRECALL ./data/a", migrated)]
+    {
+        at_every_pause(
+            command,
+            prepare,
+            |site| site.rename("data/a", "data/b"),
+            |site, ()| {
+                site.ok("HRECALL ./data RECURSE");
+                assert_eq!(
+                    (site.text("data/b"), site.exists("data/a")),
+                    ("original".into(), false)
+                );
+            },
+        );
+        at_every_pause(
+            command,
+            prepare,
+            |site| site.remove("data/a"),
+            |site, ()| assert!(!site.exists("data/a")),
+        );
+    }
 }

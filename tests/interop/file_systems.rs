@@ -100,3 +100,36 @@ fn a_copy_pool_shares_blocks_where_it_can_and_required_fails_where_it_cannot() {
     assert!(site.read("data/table") == noise(1, 100 << 20));
     site.hsend("FRBACKUP COPYPOOL(TMP)").exits(8).says("REQUIRED");
 }
+
+#[test]
+fn on_a_full_disk_list_delete_and_recall_to_another_volume_work() {
+    let mut site = Site::empty();
+    let _mount = Tmpfs::mount(site.path("disk"), "64m");
+    std::os::unix::fs::symlink("disk/site", site.path("site")).unwrap();
+    site.arcd("init disk/site --datasets SETS01=disk/sets --datasets SETS02=other").exits(0);
+    site.start();
+    ["A", "B"].iter().for_each(|name| site.write(format!("disk/sets/{name}"), noise(1, 100_000)));
+    site.ok("HMIGRATE ./disk/sets RECURSE");
+    eventually("the reserve is taken", || site.exists("site/cds/reserve"));
+    assert!(std::fs::write(site.path("disk/filler"), vec![1; 64 << 20]).is_err());
+    site.ok("LIST MCDS").says("DSN=A");
+    site.ok("RECALL A VOLUME(SETS02)");
+    site.ok("DELETE B");
+    site.restart();
+    assert!(site.read("other/A") == noise(1, 100_000) && !site.is_marker("disk/sets/B"));
+}
+
+#[test]
+fn a_mapping_keeps_a_file_from_migrating_and_its_writes_are_backed_up() {
+    let site = Site::running();
+    site.write("data/a", "original");
+    site.ok("HBACKDS ./data/a");
+    let script = format!(
+        "import mmap, subprocess, sys\nwith open('data/a', 'r+b') as file: mapping = mmap.mmap(file.fileno(), 0)\ncode = subprocess.call(['{HSEND}', 'HMIGRATE', './data/a'])\nmapping[0:1] = b'O'\nsys.exit(code)"
+    );
+    Output::of(site.command("python3").args(["-c", &script])).exits(8).says("has it open");
+    site.ok("HBACKDS ./data RECURSE").says("1 DONE");
+    site.ok("HMIGRATE ./data/a");
+    site.ok("HRECALL ./data/a");
+    assert_eq!(site.text("data/a"), "Original");
+}

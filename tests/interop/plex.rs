@@ -210,7 +210,7 @@ fn under_load_no_loss_of_a_host_or_of_the_database_loses_a_request_or_a_byte() {
         });
     };
     let b = std::thread::scope(|threads| {
-        let _ends = scopeguard(&is_over);
+        let _ends = SetOnDrop(&is_over);
         _ = ['A', 'B', 'C'].map(|host| threads.spawn(move || load(host)));
         some_more();
         drop(b);
@@ -244,15 +244,4 @@ fn under_load_no_loss_of_a_host_or_of_the_database_loses_a_request_or_a_byte() {
     assert_eq!(files(site.snapshot("data")), before);
     assert!(a.hsend("AUDIT ALL MEDIACONTROLS FIX").code <= 4);
     a.ok("AUDIT ALL MEDIACONTROLS");
-}
-
-/// Sets a flag when it is dropped, even by a panic.
-fn scopeguard(flag: &AtomicBool) -> impl Drop {
-    struct Guard<'a>(&'a AtomicBool);
-    impl Drop for Guard<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, SeqCst);
-        }
-    }
-    Guard(flag)
 }

@@ -115,7 +115,7 @@ impl Writer<'_> {
             return Err(rights::denied("enter its directory"));
         }
         hsm.ledger
-            .update(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+            .commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
         let hidden = marker::hidden_fill(intent, 0, None);
         let outcome = work(self, &hidden);
         if Acting::as_caller(self.caller)

@@ -51,7 +51,7 @@ pub fn truncate(
     is_home: bool,
 ) -> Result<()> {
     let (disk, dir, id, intent) = (&*hsm.disk, &found.dir, copy.id(), Id::generate());
-    hsm.ledger.update(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+    hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
     let hidden = marker::hidden_fill(intent, 0, Some(id));
     let replace = || {
         let file = fill::create_file(dir, &hidden)?;

@@ -148,7 +148,7 @@ pub fn follow(hsm: &Hsm, scope: &Scope, caller: &Caller) {
 pub fn remove(hsm: &Hsm, markers: &[(&Found, CopyId)]) -> Vec<Result<()>> {
     let dirs = || markers.iter().map(|(found, _)| &found.dir);
     let intent = Id::generate();
-    let noted = hsm.ledger.update(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, dirs()))));
+    let noted = hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, dirs()))));
     let remove = |(index, &(found, id)): (usize, &(&Found, CopyId))| {
         noted.clone()?;
         let hidden = marker::hidden_fill(intent, index, Some(id));

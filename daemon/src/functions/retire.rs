@@ -5,21 +5,20 @@
 
 use std::collections::HashSet;
 
+use arcd_parmlib::settings::{Reconnect, Settings};
+use arcd_storage::medium::Placement;
+
 use crate::failure::{Cause, Result};
 use crate::functions::markers;
-use crate::hsm::Hsm;
+use crate::hsm::{Directories, Hsm};
 use crate::images::Pins;
-use crate::ledger::COMMIT_RECORDS;
-use crate::ledger::Container;
-use crate::ledger::{Migration, State, Tier, View};
+use crate::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
 use crate::media;
-use crate::name::CopyId;
+use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::primary::walk::{Step, Walk};
 use crate::rights::Caller;
 use crate::scope::Scope;
-use arcd_parmlib::settings::{Reconnect, Settings};
-use arcd_storage::medium::Placement;
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;
@@ -92,10 +91,19 @@ pub fn copies(hsm: &Hsm, mut copies: HashSet<CopyId>, search: Search) -> Result<
 /// Retires the copies for which `due` holds, and returns whether there were any.
 pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
     let (records, pins) = (hsm.ledger.scan::<Migration>(&[]).named(), Pins::read(hsm)?);
+    // One that stays for an image is not searched for, unless a failed DELETE has left its marker.
+    let mut directories = Directories::new(hsm);
+    let mut is_marked = |name: &Name, id| {
+        directories
+            .look_up(name)
+            .is_ok_and(|place| place.found.as_ref().and_then(marker::of) == Some(id))
+    };
     let mut ids = records.filter(|record| {
-        record
-            .as_ref()
-            .map_or(true, |(name, m)| m.state != State::Migrated && due(m) && !pins.hold(name, m))
+        record.as_ref().map_or(true, |(name, m)| {
+            m.state != State::Migrated
+                && due(m)
+                && (!pins.hold(name, m) || is_marked(name, m.copy.id()))
+        })
     });
     let mut any = false;
     loop {

@@ -17,7 +17,7 @@ use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Intent, Tx, Version, View};
-use crate::name::{CopyId, Name};
+use crate::name::Name;
 use crate::policy::Day;
 use crate::primary::dir::{self, Dir};
 use crate::primary::marker;
@@ -116,9 +116,7 @@ impl<'a> Scratcher<'a> {
         }
         let intent = self.intent_for(dir)?;
         self.count += 1;
-        // With the id of a copy in its name, a crash brings the file back into view.
-        let hidden =
-            marker::hidden_fill(intent, self.count, Some(CopyId { stream: intent, ordinal: 0 }));
+        let hidden = marker::hidden_removal(intent, self.count, found.leaf());
         if !source.is_unchanged() {
             return Err(source::changed());
         }

@@ -10,6 +10,7 @@ use arcd_storage::container::{FileKind, Purpose};
 use arcd_storage::{Context, Id};
 use rustix::fs::AtFlags;
 
+use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{Intent, Migration, State, StoredCopy, View};
@@ -24,8 +25,7 @@ use arcd_storage::tape::Urgency;
 
 const WHOLE: Options = Options { members: true, leased: false };
 
-/// The intent to put hidden files in these directories. It need not be durable: if a power cut
-/// loses it, hidden files are left lying, but no data is lost.
+/// The intent to put hidden files in these directories. It is committed before the first is made.
 pub fn filling<'a>(hsm: &Hsm, dirs: impl Iterator<Item = &'a Arc<Dir>>) -> Intent {
     let mut paths: Vec<_> = dirs.map(|dir| dir.path.as_os_str().as_encoded_bytes()).collect();
     paths.dedup();
@@ -45,7 +45,7 @@ pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
             tracing::warn!("interrupted work cannot be settled yet: {failure}");
         }
     }
-    Ok(())
+    crate::media::landing::remove_abandoned(hsm)
 }
 
 fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
@@ -69,17 +69,21 @@ fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
         }
         match Dir::open_root(path, false) {
             Err(gone) if gone.cause == Cause::NotFound => {}
-            dir => settle_fills(hsm, id, &dir?)?,
+            dir => settle_fills(hsm, id, &dir?, intent)?,
         }
     }
     for copy in intent.recalling.iter().filter_map(|key| CopyId::from_key(key)) {
         let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? else { continue };
         let found =
             directories.look_up(&name)?.found.filter(|_| migration.state == State::Migrated);
-        if found
-            .is_some_and(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
+        if let Some(found) =
+            found.filter(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
         {
-            hsm.ledger.update(|tx| tx.set_state(&name, copy, State::Recalled, hsm.now()))?;
+            dir::sync(&*hsm.disk, std::iter::once(&found.dir), false)?;
+            hsm.ledger.update(|tx| {
+                records::returned(hsm, tx, &name, &found.status, copy)?;
+                tx.set_state(&name, copy, State::Recalled, hsm.now())
+            })?;
         }
     }
     hsm.ledger.commit(|tx| Ok(tx.remove::<Intent>(&id.0)))
@@ -187,16 +191,25 @@ fn is_whole(
     Ok(false)
 }
 
-pub fn settle_fills(hsm: &Hsm, intent: Id, dir: &Arc<Dir>) -> Result<()> {
-    let prefix = marker::fill_prefix(intent).into_bytes();
+pub fn settle_fills(hsm: &Hsm, id: Id, dir: &Arc<Dir>, intent: &Intent) -> Result<()> {
+    let prefix = marker::fill_prefix(id).into_bytes();
     for (hidden, _) in dir.list(&prefix)?.0.iter().take_while(|(leaf, _)| leaf.starts_with(&prefix))
     {
         let Some(status) = dir.look_up(hidden)? else { continue };
+        if let Some(leaf) = marker::leaf_of_removal(hidden) {
+            marker::keep(&*hsm.disk, dir, hidden, leaf)?;
+            continue;
+        }
         // Only a file that was to be exchanged with a marker can have been swapped for a user's.
         let at_risk = marker::marker_of_fill(hidden)
             .filter(|&id| marker::read(dir, hidden) != Some(id) && !fill::is_unfinished(&status));
+        let is_recall =
+            at_risk.is_some_and(|id| intent.recalling.iter().any(|key| **key == id.key()));
         match at_risk.map(|id| hsm.ledger.migration_by_id(id)).transpose()? {
-            Some(Some((_, migration))) if equals(dir, hidden, &status, &migration.copy) => {}
+            // With the marker in place nothing was exchanged, however a power cut has left the file.
+            Some(Some((name, migration)))
+                if (is_recall && marker::read(dir, name.leaf()) == Some(migration.copy.id()))
+                    || equals(dir, hidden, &status, &migration.copy) => {}
             Some(record) => {
                 let leaf = record.as_ref().map_or(&b"recalled"[..], |(name, _)| name.leaf());
                 marker::keep_beside(&*hsm.disk, dir, hidden, leaf)?;

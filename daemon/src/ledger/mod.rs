@@ -57,6 +57,11 @@ pub fn record_in<'k, R: Record>(
     Some((key, decode(value).ok()?))
 }
 
+/// The writing of a record that no transaction needs to know of.
+pub fn change_of<R: Record>(key: &[u8], record: &R) -> Changes {
+    [((R::TABLE, tagged::<R>(key)), Some(arcd_storage::cds::encode_value(record)))].into()
+}
+
 pub fn migration_key(name: &Name, id: CopyId) -> Vec<u8> {
     [name.key(), id.key()].concat()
 }

@@ -48,6 +48,7 @@ stored! {
     VersionOwner: Bcds b'A',
     Container: Ocds b'C',
     Doomed: Ocds b'X',
+    Landing: Ocds b'L',
     TapeEntry: Ocds b'E',
     CycleStart: Mcds b'Y',
     CatalogEntry: Catalog b'E',
@@ -598,4 +599,13 @@ impl BackupSet {
     ) -> impl Iterator<Item = &'a StoredCopy> + Clone {
         versions.iter().map(|version| &version.copy).chain(self.retained.iter().flatten())
     }
+}
+
+/// Under the id of a container, that it may lie on a disk and is not recorded yet.
+#[derive(Encode, Decode)]
+pub struct Landing {
+    #[n(0)]
+    pub run: Id,
+    #[n(1)]
+    pub volser: String,
 }

@@ -110,8 +110,10 @@ impl<'a> Tx<'a> {
     pub fn add_container(&mut self, container: Container) {
         let id = container.header.container;
         tape_keys(&container).for_each(|key| self.put(&key, &TapeEntry(id)));
-        if matches!(container.placement, Placement::Cloud { .. }) {
-            self.changes.insert(Cloud::pending_key(id), None);
+        match container.placement {
+            Placement::Cloud { .. } => _ = self.changes.insert(Cloud::pending_key(id), None),
+            Placement::Dasd { .. } => self.remove::<super::Landing>(&id.0),
+            Placement::Tape { .. } => {}
         }
         self.containers.insert(id, container);
     }

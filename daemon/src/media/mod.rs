@@ -1,6 +1,7 @@
 //! The site's media behind one face: creates containers, opens the recorded ones, and removes the
 //! doomed ones.
 
+pub mod landing;
 pub mod mounted;
 mod pool;
 mod shelf;
@@ -153,7 +154,7 @@ pub fn create(
                 now: hsm.now(),
             })?
         }
-        disks => disks.choose(hsm, bytes, avoid)?.0.create(container)?,
+        disks => landing::create(hsm, &disks.choose(hsm, bytes, avoid)?.0, container)?,
     })
 }
 
@@ -315,6 +316,21 @@ fn reap_where(hsm: &Hsm, worth_trying: impl Fn(&Placement) -> bool) -> Result<()
             out_of_reach.extend((!removed).then(|| container.placement.clone()));
             removed
         });
+        // Otherwise a power cut could bring one back, with no record.
+        let disks: BTreeSet<_> = batch
+            .iter()
+            .filter_map(|(_, Doomed(container))| {
+                if let Placement::Dasd { volser } = &container.placement {
+                    Some(volser)
+                } else {
+                    None
+                }
+            })
+            .collect();
+        disks
+            .into_iter()
+            .filter_map(|volser| disk_volume(hsm, volser).ok())
+            .try_for_each(|volume| volume.sync())?;
         hsm.ledger.update(|tx| Ok(batch.iter().for_each(|(key, _)| tx.remove::<Doomed>(key))))?;
     }
 }

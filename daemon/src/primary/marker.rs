@@ -23,6 +23,9 @@ use arcd_storage::container::FileTime;
 
 const TARGET_PREFIX: &str = "/proc/devices/MIGRAT/";
 
+/// How much of a name is kept in another that is made from it.
+const MOST_KEPT_BYTES: usize = 200;
+
 /// The copy that the entry `leaf` is a marker of, if it is one.
 pub fn read(dir: &Dir, leaf: &[u8]) -> Option<CopyId> {
     let target = fs::readlinkat(dir, os(leaf), Vec::new()).ok()?;
@@ -62,6 +65,20 @@ pub fn fill_prefix(intent: Id) -> String {
 pub fn hidden_fill(intent: Id, index: usize, marker: Option<CopyId>) -> Vec<u8> {
     let marker = marker.map(|id| format!("+{id}")).unwrap_or_default();
     format!("{}{index}{marker}", fill_prefix(intent)).into_bytes()
+}
+
+/// The name of a user's file while it is checked for the last time before it is deleted. It ends in
+/// the file's own, or in what fits of that.
+pub fn hidden_removal(intent: Id, index: usize, leaf: &[u8]) -> Vec<u8> {
+    [
+        format!("{}{index}=", fill_prefix(intent)).as_bytes(),
+        &leaf[..leaf.len().min(MOST_KEPT_BYTES)],
+    ]
+    .concat()
+}
+
+pub fn leaf_of_removal(hidden: &[u8]) -> Option<&[u8]> {
+    hidden.splitn(2, |&byte| byte == b'=').nth(1)
 }
 
 /// What a hidden name says of its file.
@@ -139,8 +156,7 @@ pub fn remove(disk: &dyn Disk, dir: &Dir, leaf: &[u8], id: CopyId, hidden: &[u8]
 }
 
 fn conflict_name(leaf: &[u8]) -> Vec<u8> {
-    const MOST_KEPT: usize = 200;
-    [&leaf[..leaf.len().min(MOST_KEPT)], format!(".conflict-{}", Id::generate()).as_bytes()]
+    [&leaf[..leaf.len().min(MOST_KEPT_BYTES)], format!(".conflict-{}", Id::generate()).as_bytes()]
         .concat()
 }
 

@@ -17,12 +17,16 @@ use super::journal::{self, Journal, Replayed};
 use super::record::Payload;
 use super::snapshot::{self, ROWS_PER_RECORD};
 use super::{Changes, Row, Store, Table, Usage};
+use crate::dasd::Space;
 use crate::disk::{self, Disk};
 use crate::{Context, Error, Id, Result};
+use std::sync::atomic::AtomicBool;
 
 const BACKUPS_KEPT: usize = 2;
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 const CLOSED: &str = "closed";
+/// Space that is held in `cds/`, so that on a full disk there is still room to record a deletion.
+const RESERVE_BYTES: u64 = 16 << 20;
 
 struct Layout {
     cds: PathBuf,
@@ -47,6 +51,7 @@ pub struct LocalStore {
     journal_bytes: AtomicU64,
     backup_bytes: AtomicU64,
     least_journal_limit_bytes: u64,
+    has_reserve: AtomicBool,
 }
 
 impl Layout {
@@ -171,6 +176,8 @@ impl LocalStore {
     /// If neither the database nor a backup with the journal gives every commit.
     pub fn open(site: &Path, disk: Arc<dyn Disk>, journal_limit_bytes: u64) -> Result<Self> {
         let layout = Layout::new(site, disk);
+        // The start itself may need the room.
+        let _ = std::fs::remove_file(layout.cds.join("reserve"));
         let (index, replayed) = match layout.reopen() {
             Err(newer @ Error::NewerFormat { .. }) => return Err(newer),
             Err(fault) => {
@@ -193,6 +200,7 @@ impl LocalStore {
             journal_bytes: AtomicU64::new(0),
             backup_bytes: AtomicU64::new(0),
             least_journal_limit_bytes: journal_limit_bytes,
+            has_reserve: AtomicBool::new(false),
         };
         match snapshot::list(&store.layout.backups)?.last() {
             Some(&newest) if !replayed.has_gaps => store.measure(newest)?,
@@ -210,6 +218,26 @@ impl LocalStore {
         self.backup_bytes.store(size, Ordering::Relaxed);
         self.journal_bytes.store(self.journal.lock().bytes_after(backup)?, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Gives up the reserve when the disk is nearly full, and with `renew` takes it when there is room.
+    fn mind_reserve(&self, renew: bool) {
+        let (path, has_reserve) =
+            (self.layout.cds.join("reserve"), self.has_reserve.load(Ordering::Relaxed));
+        let (bytes, free) = (RESERVE_BYTES.min(self.least_journal_limit_bytes / 4), || {
+            Space::of_file_system(&self.layout.cds).map_or(0, |space| space.free_bytes)
+        });
+        if has_reserve && free() < bytes / 8 {
+            tracing::error!(
+                "ARC0909E the disk of the control data sets is full, and their reserve is being used; free some space"
+            );
+            self.has_reserve.store(std::fs::remove_file(path).is_err(), Ordering::Relaxed);
+        } else if renew && !has_reserve && free() > 2 * bytes {
+            let taken = disk::create_private(&path).is_ok_and(|file| {
+                rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, bytes).is_ok()
+            });
+            self.has_reserve.store(taken, Ordering::Relaxed);
+        }
     }
 
     fn journal_limit_bytes(&self) -> u64 {
@@ -282,6 +310,7 @@ impl Store for LocalStore {
             return Ok(());
         }
         let payload = Payload::new(changes)?;
+        self.mind_reserve(false);
         let mut journal = self.journal.lock();
         self.journal_bytes.fetch_add(journal.append(&payload)?, Ordering::Relaxed);
         let index = self.index.read();
@@ -308,6 +337,7 @@ impl Store for LocalStore {
     }
 
     fn maintain(&self) -> Result<()> {
+        self.mind_reserve(true);
         if self.journal_bytes.load(Ordering::Relaxed) < self.journal_limit_bytes() {
             return Ok(());
         }

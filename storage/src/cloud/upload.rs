@@ -74,7 +74,7 @@ impl Cloud {
     /// If no client can be made.
     pub fn create(self: &Arc<Self>, container: Id, expected_bytes: u64) -> Result<Box<dyn Sink>> {
         self.connection()?;
-        self.note(container, Some(self.run), None)?;
+        self.note(container, Some(self.run), None).and_then(|()| self.store.sync())?;
         let part_bytes = match self.settings.location {
             Location::Directory(_) => DIRECTORY_PART_BYTES,
             Location::Bucket { .. } => usize::try_from(expected_bytes / MOST_PARTS_PLANNED)
@@ -159,6 +159,7 @@ impl Upload {
         }))?;
         if let Parts::Remote(id) = &parts {
             self.cloud.note(self.container, Some(self.cloud.run), Some(id.clone()))?;
+            self.cloud.store.sync()?;
         }
         Ok(parts)
     }

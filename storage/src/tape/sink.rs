@@ -357,6 +357,10 @@ impl Unsynced for Written {
             }
             let mut shelves = library.shelves.lock();
             let slot = shelves.slot(tape.id)?;
+            if slot.tape.has(Mark::FailedCreate) {
+                // The sync that failed may have dropped these blocks too.
+                return Err(Error::Unavailable(format!("tape {} has just failed", tape.volser)));
+            }
             slot.durable_end = slot.durable_end.max(tape.end);
             library.save(slot)?;
         }

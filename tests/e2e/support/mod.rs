@@ -388,3 +388,12 @@ impl Drop for Site {
         }
     }
 }
+
+/// Sets a flag when it is dropped, even by a panic, so that threads which watch it end.
+pub struct SetOnDrop<'a>(pub &'a std::sync::atomic::AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, std::sync::atomic::Ordering::SeqCst);
+    }
+}

@@ -204,7 +204,12 @@ impl Auditor<'_> {
                 "interrupted work has left it hidden",
                 || {
                     match hidden {
-                        marker::Hidden::Fill(intent) => settle::settle_fills(hsm, intent, &dir)?,
+                        marker::Hidden::Fill(intent) => settle::settle_fills(
+                            hsm,
+                            intent,
+                            &dir,
+                            &crate::ledger::Intent::default(),
+                        )?,
                         marker::Hidden::Original(id) if marker::read(&dir, leaf) == Some(id) => {
                             marker::discard(&*hsm.disk, &dir, leaf)?;
                         }

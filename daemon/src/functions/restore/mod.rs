@@ -329,7 +329,7 @@ fn note_intent(hsm: &Hsm, id: Id, items: &[Item<'_>]) -> Result<()> {
     let recalls = items.iter().filter(|item| item.want.origin == Origin::Recall);
     let recalling = recalls.map(|item| item.want.copy.id().key().into()).collect();
     let intent = Intent { recalling, ..settle::filling(hsm, items.iter().map(|item| &item.dir)) };
-    hsm.ledger.update(|tx| Ok(tx.put(&id.0, &intent)))
+    hsm.ledger.commit(|tx| Ok(tx.put(&id.0, &intent)))
 }
 
 fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {

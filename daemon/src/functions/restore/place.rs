@@ -47,6 +47,7 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     }
     let placed = dir::sync(disk, items.iter().map(|(item, _)| &item.dir), false);
     settled &= placed.is_ok();
+    let mut discarded = Vec::new();
     for (index, (item, outcome)) in items.iter().enumerate() {
         // What is left under a hidden name is a failed fill, or what REPLACE has displaced.
         let is_unit = item.want.copy.kind == FileKind::Directory
@@ -58,8 +59,10 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
             settled = false;
         } else if outcome.is_err() || (placed.is_ok() && (is_unit || item.link.is_some())) {
             settled &= item.acting.run(|| marker::discard(disk, &item.dir, &hidden)).is_ok();
+            discarded.push(&item.dir);
         }
     }
+    settled &= dir::sync(disk, discarded.into_iter(), false).is_ok();
     let recorded = placed.and_then(|()| {
         hsm.ledger.commit(|tx| {
             items

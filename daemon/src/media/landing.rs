@@ -1,0 +1,62 @@
+//! Notes each container that is on its way to a disk, so that one that a crash keeps from being
+//! recorded can be removed. Without a note it would have to stay: a lost record looks the same.
+
+use std::sync::Arc;
+
+use arcd_storage::Id;
+use arcd_storage::cds::{Changes, Store};
+use arcd_storage::dasd::Volume;
+use arcd_storage::medium::{Placement, Sink, Unsynced};
+
+use crate::failure::Result;
+use crate::hsm::Hsm;
+use crate::ledger::{Landing, View, change_of};
+
+struct Noted<T: ?Sized> {
+    store: Arc<dyn Store>,
+    note: Changes,
+    inner: Box<T>,
+}
+
+pub fn create(hsm: &Hsm, volume: &Arc<Volume>, container: Id) -> Result<Box<dyn Sink>> {
+    let note = change_of(&container.0, &Landing { run: hsm.run, volser: volume.volser().into() });
+    Ok(Box::new(Noted {
+        store: Arc::clone(hsm.ledger.store()),
+        note,
+        inner: volume.create(container)?,
+    }))
+}
+
+impl Sink for Noted<dyn Sink> {
+    fn write(&mut self, bytes: &[u8]) -> arcd_storage::Result<()> {
+        self.inner.write(bytes)
+    }
+
+    fn close(self: Box<Self>) -> arcd_storage::Result<Box<dyn Unsynced>> {
+        Ok(Box::new(Noted { inner: self.inner.close()?, store: self.store, note: self.note }))
+    }
+}
+
+impl Unsynced for Noted<dyn Unsynced> {
+    fn sync(self: Box<Self>) -> arcd_storage::Result<Placement> {
+        self.store.commit(&self.note).and_then(|()| self.store.sync())?;
+        self.inner.sync()
+    }
+}
+
+/// Removes the containers that runs which have ended did not record.
+pub fn remove_abandoned(hsm: &Hsm) -> Result<()> {
+    for row in hsm.ledger.scan::<Landing>(&[]) {
+        let (key, Landing { run, volser }) = row?;
+        let Some(&id) = key.as_array() else { continue };
+        // One on a volume that is offline waits.
+        if hsm.has_ended(run)?
+            && hsm.ledger.get::<Landing>(&key)?.is_some()
+            && super::disk_volume(hsm, &volser)
+                .is_ok_and(|volume| volume.remove(Id(id)).and_then(|()| volume.sync()).is_ok())
+        {
+            hsm.ledger.update(|tx| Ok(tx.remove::<Landing>(&key)))?;
+        }
+    }
+    Ok(())
+}

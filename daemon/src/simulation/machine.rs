@@ -1,0 +1,340 @@
+//! A disk that knows what a power cut would leave of a tree.
+//!
+//! Each sync notes what its file or directory then holds. At a cut, each directory and each block of a
+//! file is either as it was noted or as it is, by chance. Nothing is assumed of any order among them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsString;
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use arcd_storage::disk::{At, Disk, RealDisk};
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, OFlags, RenameFlags};
+use rustix::io::Errno;
+
+const BLOCK_BYTES: usize = 512;
+/// The site's directories that a cut loses whole, and the one that keeps its own promises.
+const LOST: [&str; 2] = ["cds", "log"];
+const CLOUD: &str = "cloud";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    PowerCut,
+    /// One call fails. A write may have got halfway.
+    Error(Errno),
+    /// Every write fails from then on.
+    Full,
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::PowerCut => "power cut",
+            Self::Error(Errno::NOSPC) => "ENOSPC",
+            Self::Error(_) => "EIO",
+            Self::Full => "full disk",
+        })
+    }
+}
+
+#[derive(Clone)]
+enum Content {
+    File { bytes: Arc<[u8]>, mode: u32, modified: SystemTime },
+    Directory(BTreeMap<OsString, u64>),
+    Link(PathBuf),
+}
+
+enum Remains {
+    Leaf(Content),
+    Directory(Vec<(OsString, Remains)>),
+}
+
+struct Node {
+    /// It also keeps the inode's number from being used again.
+    handle: File,
+    seen: Option<Content>,
+    durable: Option<Content>,
+    /// After a failed sync, Linux lets later ones succeed without writing what that lost.
+    is_spoilt: bool,
+}
+
+struct State {
+    nodes: HashMap<u64, Node>,
+    root: u64,
+    dice: fastrand::Rng,
+    /// A fault, and the calls that succeed before it.
+    planned: Option<(Fault, u32)>,
+    remains: Option<io::Result<Remains>>,
+}
+
+pub struct Machine {
+    root: PathBuf,
+    /// Syncs of this kind, as [`Machine::kind_of`] names them, do nothing.
+    skipped: Option<String>,
+    state: Mutex<State>,
+}
+
+fn through(descriptor: &impl AsRawFd) -> PathBuf {
+    format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
+}
+
+fn open(path: &Path, flags: OFlags) -> io::Result<File> {
+    File::options().read(true).custom_flags(flags.bits().cast_signed()).open(path)
+}
+
+impl State {
+    fn note(&mut self, path: &Path, flags: OFlags) -> io::Result<u64> {
+        let handle = open(path, OFlags::PATH | flags)?;
+        let inode = handle.metadata()?.ino();
+        self.nodes.entry(inode).or_insert(Node {
+            handle,
+            seen: None,
+            durable: None,
+            is_spoilt: false,
+        });
+        Ok(inode)
+    }
+
+    fn node(&mut self, inode: u64) -> io::Result<&mut Node> {
+        self.nodes.get_mut(&inode).ok_or_else(|| io::ErrorKind::NotFound.into())
+    }
+
+    fn read(&mut self, inode: u64) -> io::Result<Content> {
+        let node = self.node(inode)?;
+        let (path, metadata) = (through(&node.handle), node.handle.metadata()?);
+        if metadata.is_symlink() {
+            let target = rustix::fs::readlinkat(&node.handle, "", Vec::new())?;
+            return Ok(Content::Link(target.to_string_lossy().into_owned().into()));
+        }
+        if metadata.is_file() {
+            return node.read_file(&path, &metadata);
+        }
+        let names = fs::read_dir(&path)?
+            .flatten()
+            .map(|entry| entry.file_name())
+            .filter(|name| !LOST.iter().any(|lost| name == lost));
+        // What a task removes meanwhile is gone.
+        Ok(Content::Directory(
+            names
+                .filter_map(|name| {
+                    Some((name.clone(), self.note(&path.join(name), OFlags::NOFOLLOW).ok()?))
+                })
+                .collect(),
+        ))
+    }
+
+    fn keep(&mut self, inode: u64, with_all_below: bool) -> io::Result<()> {
+        let content = self.read(inode)?;
+        if let (Content::Directory(entries), true) = (&content, with_all_below) {
+            entries.values().try_for_each(|&inner| self.keep(inner, true))?;
+        }
+        let node = self.node(inode)?;
+        node.durable = if node.is_spoilt { node.durable.take() } else { Some(content) };
+        Ok(())
+    }
+
+    fn remains_of(&mut self, inode: u64, loses: bool) -> io::Result<Remains> {
+        let now = self.read(inode)?;
+        let left = match (now, self.node(inode)?.durable.clone()) {
+            (now, _) if !loses || self.dice.u8(..3) == 0 => now,
+            (Content::File { bytes, mode, modified }, then)
+                if then.is_none() || self.dice.bool() =>
+            {
+                let old =
+                    if let Some(Content::File { bytes, .. }) = &then { &bytes[..] } else { &[] };
+                let mut torn = old.to_vec();
+                torn.resize(
+                    if self.dice.bool() { bytes.len() } else { old.len().min(bytes.len()) },
+                    0,
+                );
+                for (block, new) in torn
+                    .chunks_mut(BLOCK_BYTES)
+                    .zip(bytes.chunks(BLOCK_BYTES))
+                    .filter(|_| self.dice.bool())
+                {
+                    block.copy_from_slice(&new[..block.len()]);
+                }
+                Content::File { bytes: torn.into(), mode, modified }
+            }
+            (Content::Directory(_), None) => Content::Directory(BTreeMap::new()),
+            (now, then) => then.unwrap_or(now),
+        };
+        let Content::Directory(entries) = left else { return Ok(Remains::Leaf(left)) };
+        let inner = |(name, inode): (OsString, u64)| {
+            Ok((name.clone(), self.remains_of(inode, loses && name != CLOUD)?))
+        };
+        entries.into_iter().map(inner).collect::<io::Result<_>>().map(Remains::Directory)
+    }
+
+    fn cut(&mut self) {
+        if self.remains.is_none() {
+            self.remains = Some(self.remains_of(self.root, true));
+        }
+    }
+
+    /// Counts a call, and fails it if that is planned or the power is off.
+    fn call(&mut self, is_write: bool) -> io::Result<()> {
+        match &mut self.planned {
+            _ if self.remains.is_some() => {}
+            Some((_, left @ 1..)) => return Ok(*left -= 1),
+            Some((Fault::PowerCut, _)) => self.cut(),
+            Some((Fault::Full, _)) if is_write => return Err(Errno::NOSPC.into()),
+            &mut Some((Fault::Error(errno), _)) => {
+                self.planned = None;
+                return Err(errno.into());
+            }
+            Some((Fault::Full, _)) | None => return Ok(()),
+        }
+        Err(Errno::IO.into())
+    }
+}
+
+impl Node {
+    /// Opening a file breaks its lease, so one that may be leased is read again only if it has changed.
+    fn read_file(&mut self, path: &Path, metadata: &Metadata) -> io::Result<Content> {
+        let (mode, modified) = (metadata.mode() & 0o7777, metadata.modified()?);
+        let bytes = match &self.seen {
+            Some(Content::File { bytes, modified: then, .. })
+                if mode == super::USER_MODE
+                    && (bytes.len() as u64, *then) == (metadata.len(), modified) =>
+            {
+                Arc::clone(bytes)
+            }
+            _ => {
+                let mut bytes = Vec::new();
+                open(path, OFlags::NONBLOCK)?.read_to_end(&mut bytes)?;
+                bytes.into()
+            }
+        };
+        Ok(self.seen.insert(Content::File { bytes, mode, modified }).clone())
+    }
+}
+
+impl Remains {
+    fn write(&self, path: &Path) -> io::Result<()> {
+        match self {
+            Self::Directory(entries) => {
+                fs::create_dir(path)?;
+                entries.iter().try_for_each(|(name, inner)| inner.write(&path.join(name)))
+            }
+            Self::Leaf(Content::File { bytes, mode, modified }) => {
+                let file = File::create(path)?;
+                io::Write::write_all(&mut &file, bytes)?;
+                file.set_permissions(fs::Permissions::from_mode(*mode))
+                    .and_then(|()| file.set_modified(*modified))
+            }
+            Self::Leaf(Content::Link(target)) => std::os::unix::fs::symlink(target, path),
+            Self::Leaf(Content::Directory(_)) => fs::create_dir(path),
+        }
+    }
+}
+
+impl Machine {
+    /// A machine that has just started, with everything below `root` on its disk.
+    pub fn boot(root: &Path, seed: u64, skipped: Option<String>) -> io::Result<Arc<Self>> {
+        let mut state = State {
+            nodes: HashMap::new(),
+            root: 0,
+            dice: fastrand::Rng::with_seed(seed),
+            planned: None,
+            remains: None,
+        };
+        state.root = state.note(root, OFlags::empty())?;
+        state.keep(state.root, true)?;
+        Ok(Arc::new(Self { root: root.into(), skipped, state: state.into() }))
+    }
+
+    pub fn plan(&self, fault: Fault, after_calls: u32) {
+        self.state.lock().planned = Some((fault, after_calls));
+    }
+
+    pub fn is_off(&self) -> bool {
+        self.state.lock().remains.is_some()
+    }
+
+    /// Syncs what a user has done to one path, as that user's program would.
+    pub fn sync_path(&self, path: &Path) -> io::Result<()> {
+        let mut state = self.state.lock();
+        for path in [path, path.parent().unwrap_or(path)]
+            .into_iter()
+            .filter(|path| path.symlink_metadata().is_ok())
+        {
+            let inode = state.note(path, OFlags::NOFOLLOW)?;
+            state.keep(inode, false)?;
+        }
+        Ok(())
+    }
+
+    pub fn cut(&self) {
+        self.state.lock().cut();
+    }
+
+    /// Puts what the cut has left in the place of the tree.
+    pub fn restore(&self) -> io::Result<()> {
+        let remains = self.state.lock().remains.replace(Err(Errno::IO.into()));
+        let remains = remains.ok_or(io::ErrorKind::NotFound)??;
+        // The database of the last run may be writing its last file.
+        fs::remove_dir_all(&self.root).or_else(|_| fs::remove_dir_all(&self.root))?;
+        remains.write(&self.root)
+    }
+
+    /// The directory of the site or the volume that it lies in, with a `/` if it is a directory itself.
+    fn kind_of(&self, file: BorrowedFd<'_>) -> io::Result<String> {
+        let path = fs::read_link(through(&file))?;
+        let place = path
+            .strip_prefix(&self.root)
+            .unwrap_or(&path)
+            .iter()
+            .find(|part| *part != "site")
+            .unwrap_or_default();
+        Ok(format!("{}{}", place.to_string_lossy(), if through(&file).is_dir() { "/" } else { "" }))
+    }
+}
+
+impl Disk for Machine {
+    fn write_at(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+        let mut state = self.state.lock();
+        // A file that is written anew has nothing left of what was lost.
+        state.nodes.entry(file.metadata()?.ino()).and_modify(|node| node.is_spoilt &= offset > 0);
+        let outcome = state.call(true);
+        let length =
+            if outcome.is_ok() { bytes.len() } else { state.dice.usize(..=bytes.len() / 2) };
+        RealDisk.write_at(file, &bytes[..length], offset).and(outcome)
+    }
+
+    fn sync(&self, file: BorrowedFd<'_>) -> io::Result<()> {
+        let mut state = self.state.lock();
+        let (outcome, inode) = (state.call(false), state.note(&through(&file), OFlags::empty())?);
+        state.node(inode)?.is_spoilt |= outcome.is_err() && through(&file).is_file();
+        outcome?;
+        if self.skipped == Some(self.kind_of(file)?) {
+            state.read(inode).map(drop)
+        } else {
+            state.keep(inode, false)
+        }
+    }
+
+    fn sync_file_system(&self, file: BorrowedFd<'_>) -> io::Result<()> {
+        let mut state = self.state.lock();
+        // Each volume counts as a file system of its own.
+        let inode =
+            state.call(false).and_then(|()| state.note(&through(&file), OFlags::empty()))?;
+        state.keep(inode, true)
+    }
+
+    fn rename(&self, from: At<'_>, to: At<'_>, flags: RenameFlags) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.call(false).and_then(|()| RealDisk.rename(from, to, flags))
+    }
+
+    fn unlink(&self, name: At<'_>, flags: AtFlags) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.call(false).and_then(|()| RealDisk.unlink(name, flags))
+    }
+}
