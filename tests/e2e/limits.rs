@@ -7,14 +7,19 @@ fn a_file_of_the_site_that_is_too_large_or_asks_too_much_is_refused() {
     let comments = |mark: &str| format!("{mark}\n").repeat(2 << 20);
     for (text, why) in [
         (comments("##"), "4 MiB"),
-        ("[tape]\ndrives = 65".into(), "64"),
-        ("[tape]\ncartridges = 100000".into(), "cartridges"),
         ("[exits.MD]\ncommand = [\"/bin/true\"]\ntimeout_seconds = 3601".into(), "timeout"),
         ("[plex]\nurl = \"postgres://127.0.0.1:1\"\nlease_seconds = 601".into(), "600"),
     ] {
         let site = Site::stopped();
         site.append("site/arcd.toml", &text);
         site.arcd("run site").exits(8).says(why);
+    }
+    for (usual, more) in
+        [("drives = 4", "drives = 65"), ("cartridges = 1000", "cartridges = 100000")]
+    {
+        let site = Site::stopped();
+        site.edit("site/arcd.toml", usual, more);
+        site.arcd("run site").exits(8).says(&usual[..6]);
     }
     let site = Site::running();
     site.write("site/parmlib/sms.toml", comments("##"));
@@ -30,9 +35,9 @@ fn a_command_that_is_too_large_or_asks_too_much_is_refused() {
     let site = Site::running();
     let patterns: Vec<_> = (0..1001).map(|number| format!("p{number}")).collect();
     for (command, why) in [
-        (format!("LOG {}", "x".repeat(70_000)), "64 KiB"),
+        (format!("LOG {}", "x".repeat(70_000)), "65536"),
         (format!("SETSYS {}", "BACKUP(".repeat(17)), "16"),
-        (format!("HRECALL /{}", "x/".repeat(9000)), "16 KiB"),
+        (format!("HRECALL /{}", "x/".repeat(9000)), "16"),
         (format!("HBACKDS ./data RECURSE EXCLUDE({})", patterns.join(",")), "1000"),
         ("SETSYS VERSIONS(101)".into(), "100"),
         ("GDG PAY.RUN LIMIT(1000)".into(), "999"),

@@ -13,7 +13,7 @@ use std::process::Stdio;
 /// time, until it ends without a pause. `race` runs during the pause, and `check` afterwards.
 fn at_every_pause<T>(command: &str, prepare: fn(&Site), race: fn(&Site) -> T, check: fn(&Site, T)) {
     // The operations before these belong to the daemon's start.
-    for count in 6.. {
+    for count in 7.. {
         let mut site = Site::running();
         prepare(&site);
         assert!(site.restart_with_fault(&format!("stop@{count}")));

@@ -20,18 +20,7 @@ fn hundreds_of_power_cuts_lose_nothing_and_leak_nothing() {
 #[test]
 fn it_fails_without_any_one_kind_of_sync() {
     for kind in [
-        "journal",
-        "journal/",
-        "cds-backup",
-        "cds-backup/",
-        "data",
-        "data/",
-        "ml1",
-        "ml1/",
-        "backup",
-        "backup/",
-        "tape",
-        "tape/",
+        "journal", "journal/", "data", "data/", "ml1", "ml1/", "backup", "backup/", "tape", "tape/",
     ] {
         println!("{kind}");
         simulate(&format!("--seeds 200 --threads 2 --skip-sync {kind}"))

@@ -13,16 +13,25 @@ impl<'a, R: Record> InStep<'a, R> {
         Self(cursor.peekable())
     }
 
+    /// The next record, if `wanted` holds for its key.
+    pub fn next_if(&mut self, wanted: impl Fn(&[u8]) -> bool) -> Result<Option<(Vec<u8>, R)>> {
+        self.0.next_if(|row| row.as_ref().map_or(true, |(key, _)| wanted(key))).transpose()
+    }
+
+    /// Passes over what is below `name`, of which the walk can say nothing (invariant 4).
+    pub fn skip_below(&mut self, name: &Name) -> Result<()> {
+        let prefix = name.tree_key();
+        while self.next_if(|key| key.starts_with(&prefix))?.is_some() {}
+        Ok(())
+    }
+
     /// The record of `name`. `passed` gets the names before it that the walk did not ask for.
     pub fn advance_to(&mut self, name: &Name, mut passed: impl FnMut(Name)) -> Result<Option<R>> {
         if self.0.peek().is_none() {
             return Ok(None);
         }
         let key = name.key();
-        while let Some(row) =
-            self.0.next_if(|row| row.as_ref().map_or(true, |(next, _)| *next <= key))
-        {
-            let (next, record) = row?;
+        while let Some((next, record)) = self.next_if(|next| *next <= *key)? {
             if next == key {
                 return Ok(Some(record));
             }

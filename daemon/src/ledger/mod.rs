@@ -1,6 +1,7 @@
 //! Typed access to the control data sets. Every change goes through a [`Tx`], which keeps the
 //! indexes and the containers' counts in step with the records.
 
+mod copies;
 mod images;
 mod in_step;
 mod records;
@@ -14,6 +15,7 @@ use arcd_storage::container::Purpose;
 use arcd_storage::{Error, Id};
 use parking_lot::Mutex;
 
+pub use copies::*;
 pub use images::{Image, ImageKind, ImagePart, Manifest, PoolVersion, Setting, Tally};
 pub use in_step::InStep;
 pub use records::*;

@@ -126,7 +126,12 @@ pub fn replace(
     if read(dir, leaf) != Some(id) {
         return Err(taken());
     }
-    exchange(disk, dir, hidden, leaf).map_err(|error| super::release::exchange_failure(&error))?;
+    exchange(disk, dir, hidden, leaf).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => {
+            Cause::NotFound.because("its marker has just been moved or removed")
+        }
+        _ => super::release::exchange_failure(&error),
+    })?;
     if read(dir, hidden) == Some(id) {
         return Ok(disk.unlink(dir.at(hidden), fs::AtFlags::empty()).is_ok());
     }

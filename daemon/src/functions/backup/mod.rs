@@ -3,7 +3,6 @@
 mod renamed;
 mod save;
 
-use std::iter::Peekable;
 use std::sync::Arc;
 
 use arcd_parmlib::config::Config;
@@ -21,7 +20,8 @@ use crate::failure::{Cause, Failure, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::COMMIT_RECORDS;
-use crate::ledger::{BackupSet, Cursor, Migration, StoredCopy, View};
+use crate::ledger::InStep;
+use crate::ledger::{BackupSet, Migration, StoredCopy, View};
 use crate::media::Pool;
 use crate::mover::{Batch, Profile, Shipment};
 use crate::name::Name;
@@ -165,29 +165,12 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) 
     reap(hsm);
 }
 
-/// The records of a scope, which are passed in step with the walk.
-struct Records<'a>(Peekable<Cursor<'a, BackupSet>>);
-
-impl Records<'_> {
-    /// The next record, if `wanted` holds for its key.
-    fn next_if(&mut self, wanted: impl Fn(&[u8]) -> bool) -> Result<Option<(Vec<u8>, BackupSet)>> {
-        self.0.next_if(|row| row.as_ref().map_or(true, |(key, _)| wanted(key))).transpose()
-    }
-
-    /// Passes over what is below `name`, of which the walk can say nothing (invariant 4).
-    fn skip_below(&mut self, name: &Name) -> Result<()> {
-        let prefix = name.tree_key();
-        while self.next_if(|key| key.starts_with(&prefix))?.is_some() {}
-        Ok(())
-    }
-}
-
 impl Scanner<'_, '_> {
     fn scope(&mut self, scope: &Scope) -> Result<()> {
         let (task, hsm) = (self.task, self.task.hsm);
         let config = Arc::clone(&self.config);
         let surveyor = Surveyor::new(hsm, &config, &scope.volume);
-        let mut records = Records(hsm.ledger.scan(&scope.key_prefix()).peekable());
+        let mut records = InStep::new(hsm.ledger.scan::<BackupSet>(&scope.key_prefix()));
         for step in Walk::new(scope, task.caller()) {
             task.check()?;
             let (key, name) = (step.name().key(), step.name().clone());

@@ -3,14 +3,16 @@
 //! Recalls have a lane to themselves, so they never wait behind migration or backup. Within a lane,
 //! requests for single data sets go before bulk ones, and those with a waiting caller first.
 
+mod lane;
+
+pub use self::lane::Lane;
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arcd_parmlib::config::{Config, Function};
+use arcd_parmlib::config::Config;
 use arcd_parmlib::request::{Automatic, Work};
-use arcd_parmlib::settings::{Daily, TaskKind};
 use arcd_storage::Error;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
@@ -23,158 +25,13 @@ use crate::ledger::{QueuedRequest, RequestCounter, View};
 use crate::plex::requests;
 use crate::report::Report;
 use crate::rights::Caller;
-use arcd_parmlib::recovery::{BackupPool, PoolAction, Protection};
 
 const MAX_REQUESTS: usize = 100_000;
 const MAX_REQUESTS_PER_USER: usize = 25_000;
 /// The most requests that one task takes together.
 const MAX_GROUP: usize = 20_000;
-/// For the lanes that have no setting.
-const OTHER_TASKS: usize = 2;
 /// Migration and backup give way to recalls for the processor too.
 const BULK_NICENESS: i32 = 5;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lane {
-    Recall,
-    Recover,
-    Migrate,
-    DataSetBackup,
-    VolumeBackup,
-    TapeRecall,
-    TapeRecover,
-    TapeBackup,
-    Recycle,
-    TapeCopy,
-    TapeReplace,
-    SpaceManagement,
-    Interval,
-    AutoBackup,
-    ExpireVersions,
-    Exchange,
-    Dump,
-    AutoDump,
-    VolumeRecover,
-    ControlBackup,
-    AggregateBackup,
-    AggregateRecover,
-    PoolBackup,
-    PoolDump,
-    PoolRecover,
-    PoolDataSetRecover,
-    PoolTapeRecover,
-    Audit,
-    /// Work that changes only the control data sets.
-    Records,
-}
-
-impl Lane {
-    pub fn daily(function: Daily) -> Self {
-        match function {
-            Daily::Backup => Self::AutoBackup,
-            Daily::Secondary | Daily::Primary => Self::SpaceManagement,
-            Daily::Dump => Self::AutoDump,
-            Daily::Audit => Self::Audit,
-        }
-    }
-
-    fn protecting(work: &Protection) -> Self {
-        match work {
-            Protection::Dump(_) => Self::Dump,
-            Protection::RecoverVolume(_) => Self::VolumeRecover,
-            Protection::BackupControl(_) => Self::ControlBackup,
-            Protection::BackupAggregate(_) => Self::AggregateBackup,
-            Protection::RecoverAggregate(_) => Self::AggregateRecover,
-            Protection::ExpireAggregates { .. } => Self::ExpireVersions,
-            Protection::BackupPool(BackupPool { action: PoolAction::Dump(_), .. }) => {
-                Self::PoolDump
-            }
-            Protection::BackupPool(_) => Self::PoolBackup,
-            Protection::RecoverPool(request) if !request.copies.disk => Self::PoolTapeRecover,
-            Protection::RecoverPool(request) if request.selection.targets.is_empty() => {
-                Self::PoolRecover
-            }
-            Protection::RecoverPool(_) => Self::PoolDataSetRecover,
-            Protection::DeletePool(_) => Self::Records,
-            Protection::Audit(_) => Self::Audit,
-        }
-    }
-
-    pub fn of(job: &Job) -> Self {
-        let on_tape = job.on_tape.load(Relaxed);
-        match job.work {
-            Work::Recall(_) if on_tape => Self::TapeRecall,
-            Work::Recover(_) if on_tape => Self::TapeRecover,
-            Work::Backup(_) if on_tape => Self::TapeBackup,
-            Work::Recycle(_) => Self::Recycle,
-            Work::Exchange(_) => Self::Exchange,
-            Work::Protect(ref work) => Self::protecting(work),
-            Work::CopyTapes(_) => Self::TapeCopy,
-            Work::ReplaceTapes(_) => Self::TapeReplace,
-            Work::Recall(_) | Work::Delete(_) | Work::Scratch { .. } => Self::Recall,
-            Work::ExpireVersions(_) => Self::ExpireVersions,
-            Work::Automatic(Automatic::Window { function, .. }) => Self::daily(function),
-            Work::Automatic(Automatic::Relief { .. }) => Self::Interval,
-            Work::Recover(_) => Self::Recover,
-            Work::Migrate(_) | Work::Move(_) | Work::Manage(_) => Self::Migrate,
-            Work::Backup(_) => Self::DataSetBackup,
-            Work::BackupVolumes(_) => Self::VolumeBackup,
-            Work::DeleteVersions(_) | Work::Alter(_) | Work::RotateKey { .. } => Self::Records,
-        }
-    }
-
-    fn controls(self) -> Option<(Function, TaskKind)> {
-        Some(match self {
-            Self::Recall => (Function::Recall, TaskKind::Recall),
-            Self::Recover => (Function::Recover, TaskKind::Recover),
-            Self::Migrate => (Function::Migration, TaskKind::Migrate),
-            Self::DataSetBackup => (Function::DiskBackup, TaskKind::DataSetBackup),
-            Self::TapeRecall => (Function::TapeRecall, TaskKind::TapeRecall),
-            Self::TapeRecover => (Function::TapeRecover, TaskKind::TapeRecover),
-            Self::TapeBackup => (Function::TapeBackup, TaskKind::TapeBackup),
-            Self::Recycle => (Function::Recycle, TaskKind::Recycle),
-            Self::TapeCopy => (Function::TapeCopy, TaskKind::Recycle),
-            Self::TapeReplace => (Function::TapeReplace, TaskKind::Recycle),
-            Self::VolumeBackup => (Function::Backup, TaskKind::VolumeBackup),
-            Self::SpaceManagement => (Function::AutoMigration, TaskKind::Migrate),
-            Self::Interval => (Function::AutoMigration, TaskKind::Interval),
-            Self::AutoBackup => (Function::AutoBackup, TaskKind::VolumeBackup),
-            Self::ExpireVersions => (Function::ExpireVersions, TaskKind::VolumeBackup),
-            Self::Dump => (Function::Dump, TaskKind::Dump),
-            Self::AutoDump => (Function::AutoDump, TaskKind::Dump),
-            Self::VolumeRecover => (Function::Recover, TaskKind::VolumeRecover),
-            Self::AggregateBackup => (Function::AggregateBackup, TaskKind::Aggregate),
-            Self::AggregateRecover => (Function::AggregateRecover, TaskKind::Aggregate),
-            Self::PoolBackup => (Function::PoolBackup, TaskKind::PoolBackup),
-            Self::PoolDump => (Function::PoolDump, TaskKind::Dump),
-            Self::PoolRecover => (Function::PoolRecover, TaskKind::PoolRecover),
-            Self::PoolDataSetRecover => (Function::PoolDataSetRecover, TaskKind::Recover),
-            Self::PoolTapeRecover => (Function::PoolTapeRecover, TaskKind::VolumeRecover),
-            Self::Audit => (Function::Audit, TaskKind::One),
-            Self::Records | Self::Exchange | Self::ControlBackup => return None,
-        })
-    }
-
-    pub fn function(self) -> Option<Function> {
-        self.controls().map(|(function, _)| function)
-    }
-
-    /// A limit of 0 forbids a device; the request must still run, to be told so.
-    fn limit(self, config: &Config) -> usize {
-        self.controls().map_or(OTHER_TASKS, |(_, kind)| config.settings.tasks(kind).max(1))
-    }
-
-    /// Why nothing in this lane may run, if that is so.
-    pub fn hold(self, config: &Config) -> Option<Failure> {
-        let text = if config.settings.emergency() && self != Self::ControlBackup {
-            "SETSYS EMERGENCY is in force; use NOWAIT, or SETSYS NOEMERGENCY".to_owned()
-        } else {
-            let held = config.holder(self.function()?)?;
-            format!("{held} is held; use NOWAIT, or RELEASE {held}")
-        };
-        Some(Cause::Held.because(text))
-    }
-}
 
 /// Sorts the waiting requests of a lane.
 type Rank = (bool, bool, u64);
