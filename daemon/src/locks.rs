@@ -108,7 +108,7 @@ impl Lock<'_> {
     /// Tries to keep other hosts out too. A host that is cut off can change nothing, and need not wait.
     fn widen(&mut self) -> bool {
         let Some(plex) = self.locks.plex.as_deref() else { return true };
-        self.plex = plex.try_lock(&self.key).is_ok_and(|taken| taken).then_some(plex);
+        self.plex = plex.try_lock(&self.key, false).is_ok_and(|taken| taken).then_some(plex);
         self.plex.is_some() || plex.check().is_err()
     }
 }

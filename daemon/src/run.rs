@@ -34,6 +34,7 @@ use crate::plex::entry;
 use crate::startup;
 use arcd_parmlib::config::Config;
 use arcd_parmlib::report::Action;
+use arcd_storage::cds::Store;
 use parking_lot::Mutex;
 use sd_notify::NotifyState;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -95,10 +96,22 @@ pub fn run(options: &Options) -> Result<()> {
             }
         }
     });
+    let mut last_run = None;
     // A host that has been cut off from its plex begins a new run, with the settings and holds that it had.
     loop {
-        let (earlier, goes_on) = (current.lock().take(), || !is_ending.load(SeqCst));
-        let (hsm, commands) = open(site, options.clone(), earlier.as_deref(), &goes_on)?;
+        let (earlier, goes_on) = (current.lock().clone(), || !is_ending.load(SeqCst));
+        let store = store_of(&site, options, last_run, &goes_on)?;
+        last_run = store.plex().map(|member| member.run);
+        let (hsm, commands) =
+            match open(site, Arc::clone(&store), options.clone(), earlier.as_deref()) {
+                Err(_) if store.plex().is_some_and(|member| member.check().is_err()) => {
+                    site = load()?;
+                    continue;
+                }
+                opened => {
+                    opened.inspect_err(|_| drop(store.plex().map(|member| member.leave(false))))?
+                }
+            };
         *current.lock() = Some(Arc::clone(&hsm));
         announce(&format!(
             "ARC0041I MEMBER {} USED IN {}",
@@ -108,7 +121,8 @@ pub fn run(options: &Options) -> Result<()> {
         if !goes_on() {
             hsm.stop.notify_one();
         }
-        serve(&hsm, if earlier.is_some() { Vec::new() } else { commands })?;
+        let commands = earlier.map_or(commands, |_| Vec::new());
+        serve(&hsm, commands)?;
         if !goes_on() || !hsm.plex.rejoins.load(SeqCst) {
             announce("ARC0002I DFSMSHSM SHUTDOWN HAS COMPLETED");
             return Ok(());
@@ -187,32 +201,45 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
     Ok(closed?)
 }
 
-/// Opens the control data sets, reads the member, and settles what a crash left. Returns the
-/// member's commands that are not definitions, which run once the daemon is up.
-pub(crate) fn open(
-    site: Site,
-    options: Options,
-    earlier: Option<&Hsm>,
+/// Opens the control data sets, or joins the plex that has them.
+pub(crate) fn store_of(
+    site: &Site,
+    options: &Options,
+    last_run: Option<arcd_storage::Id>,
     goes_on: &dyn Fn() -> bool,
-) -> Result<(Arc<Hsm>, Vec<Command>)> {
-    let store = if site.description.plex.is_some() {
-        entry::join(&site, &options.host, earlier.map(|hsm| hsm.run), &options.disk, goes_on)?
-    } else {
-        Arc::new(LocalStore::open(
+) -> Result<Arc<dyn Store>> {
+    if site.description.plex.is_some() {
+        return entry::join(site, &options.host, last_run, &options.disk, goes_on);
+    }
+    let store = LocalStore::open(
         &site.root,
         Arc::clone(&options.disk),
         site.description.journal.backup_after.bytes,
-    )
-    .with_context(|| format!("the control data sets cannot be opened, and nothing on any volume has been touched; `arcd rebuild {}` builds them anew", crate::primary::dir::shown(&site.root)))?)
+    );
+    let cure = || {
+        format!(
+            "the control data sets cannot be opened, and nothing on any volume has been touched; `arcd rebuild {}` builds them anew",
+            crate::primary::dir::shown(&site.root)
+        )
     };
+    Ok(Arc::new(store.with_context(cure)?))
+}
+
+/// Reads the member, and settles what a crash left. Returns the member's commands that are not
+/// definitions, which run once the daemon is up.
+pub(crate) fn open(
+    site: Site,
+    store: Arc<dyn Store>,
+    options: Options,
+    earlier: Option<&Hsm>,
+) -> Result<(Arc<Hsm>, Vec<Command>)> {
     let (hsm, member) = startup::assemble(site, store, options)?;
     earlier.inspect(|earlier| {
         hsm.change_config(|config| {
             *config = Config::clone(&earlier.config()).without_definitions();
         });
     });
-    entry::check_name(&hsm)
-        .inspect_err(|_| drop(hsm.membership().map(|member| member.leave(false))))?;
+    entry::check_name(&hsm)?;
     let parmlib = hsm.site.root.join("parmlib");
 
     hsm.media.library.mend();

@@ -106,10 +106,23 @@ impl dyn Disk + '_ {
     /// # Errors
     /// If a step fails.
     pub fn replace_file(&self, path: &Path, contents: &[u8]) -> Result<()> {
-        let draft = path.with_added_extension("new");
-        let file = create_private(&draft)?;
+        self.replace_by_way_of(&path.with_added_extension("new"), path, contents)
+    }
+
+    /// Like [`Self::replace_file`], with a draft that no other host could be writing.
+    ///
+    /// # Errors
+    /// If a step fails.
+    pub fn replace_shared_file(&self, path: &Path, contents: &[u8]) -> Result<()> {
+        let draft = path.with_added_extension(crate::Id::generate().to_string());
+        self.replace_by_way_of(&draft, path, contents)
+            .inspect_err(|_| drop(std::fs::remove_file(&draft)))
+    }
+
+    fn replace_by_way_of(&self, draft: &Path, path: &Path, contents: &[u8]) -> Result<()> {
+        let file = create_private(draft)?;
         self.write_at(&file, contents, 0).doing(|| format!("write {}", draft.display()))?;
-        self.publish(&file, &draft, path)
+        self.publish(&file, draft, path)
     }
 
     /// Removes a file, if it is there.

@@ -102,7 +102,7 @@ impl Keyring {
             text.push('\n');
         }
         disk::create_private_directory(&self.directory)?;
-        self.disk.replace_file(&self.file_of(label), text.as_bytes())?;
+        self.disk.replace_shared_file(&self.file_of(label), text.as_bytes())?;
         self.directory.parent().map_or(Ok(()), |parent| self.disk.sync_directory(parent))
     }
 

@@ -58,10 +58,37 @@ fn a_damaged_base_is_named_and_not_built_on() {
     let mut bytes = site.read(&base);
     bytes[MIB / 2] ^= 1;
     site.write(&base, bytes);
-    site.hsend("AUDIT MEDIACONTROLS").exits(8).says("nor can 1 version(s)");
+    site.hsend("AUDIT MEDIACONTROLS").exits(8).says("that builds on it");
     site.hsend("HRECOVER ./data/f NEWNAME(./out)").exits(8).says("checksum");
     site.ok("HBACKDS ./data/f");
     assert!(recovered(&site, 3) == second);
+    site.hsend("AUDIT MEDIACONTROLS FIX").says("written anew");
+    assert!(recovered(&site, 2) == second);
+}
+
+#[test]
+fn damage_to_a_chunk_that_has_been_replaced_does_no_harm() {
+    let (site, [_, second]) = two_versions("");
+    let base = site.containers("backup").remove(0);
+    let mut bytes = site.read(&base);
+    bytes[3 * MIB + MIB / 2] ^= 1;
+    site.write(&base, bytes);
+    site.hsend("AUDIT MEDIACONTROLS").exits(8).lacks("that builds on it");
+    assert!(recovered(&site, 2) == second);
+}
+
+#[test]
+fn an_old_container_of_changes_never_replaces_the_whole_copy() {
+    let (site, [_, second]) = two_versions("");
+    let stale = site.containers("backup").remove(1);
+    let bytes = site.read(&stale);
+    site.ok("HBDELETE ./data/f VERSIONS(1)");
+    site.ok("FREEVOL BACKUPVOLUME(BACK01) AGE(0) TARGETLEVEL(SPILL(TAPE))");
+    site.write(&stale, bytes);
+    site.rename("site/tape/T00001.aws", "away");
+    site.hsend("AUDIT ALL FIX").says("earlier form");
+    site.rename("away", "site/tape/T00001.aws");
+    assert!(recovered(&site, 2) == second);
 }
 
 #[test]

@@ -24,10 +24,10 @@ fn a_file_of_the_site_that_is_too_large_or_asks_too_much_is_refused() {
     let site = Site::running();
     site.write("site/parmlib/sms.toml", comments("##"));
     site.hsend("SETSMS").exits(8).says("4 MiB");
-    site.write("deep", format!("PROC MGMTCLAS\n{}EXIT\nEND", "IF &SIZE > 1 THEN\n".repeat(40)));
+    site.write("deep", format!("PROC MGMTCLAS\n{}EXIT\nEND", "IF &SIZE > 1KB THEN\n".repeat(40)));
     site.arcd("acs deep --dsn A").says("32");
     site.arcd("forecast site --days 36501").exits(12);
-    site.arcd("init other --tape-size 63KiB").exits(8).says("64 KiB");
+    site.arcd("init other --tape-size 63KiB").exits(8).says("64KiB");
 }
 
 #[test]

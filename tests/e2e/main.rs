@@ -2,6 +2,7 @@
 //!
 //! Tests that act as other users or mount file systems need root, and are in the interop suite.
 
+mod ageing;
 mod aggregates;
 mod audit;
 mod automatic;
@@ -38,4 +39,3 @@ mod simulation;
 mod soak;
 mod support;
 mod tape;
-mod year;

@@ -75,6 +75,8 @@ fn hosts_share_definitions_and_a_recall_queue_that_prefers_the_mounted_tape() {
     (0..4).for_each(|number| site.write(format!("data/{number}"), "text"));
     a.ok("DEFINE DUMPCLASS(WEEK)");
     b.ok("LIST DUMPCLASS").says("WEEK");
+    a.ok("KEY CREATE(SPARE)");
+    b.hsend("KEY DELETE(SPARE)").exits(8).says("another host");
     b.ok("HMIGRATE ./data RECURSE ML2");
     eventually("all know who has the tape", || {
         [&a, &c]

@@ -74,7 +74,7 @@ pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
 
 pub fn create_key(call: Call<'_>, label: &arcd_parmlib::names::KeyLabel) -> Result<()> {
     let keys = &call.hsm.media.keys;
-    keys.generate(label.as_str(), false)?;
+    crate::functions::keys::generate(call.hsm, label, false)?;
     let path = crate::primary::dir::shown(&keys.path_of(label.as_str()));
     call.report.note(
         "ARC9019I",

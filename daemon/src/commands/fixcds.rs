@@ -24,6 +24,7 @@ use crate::name::Name;
 use crate::policy::Day;
 use crate::report::{Row, yes_no};
 use crate::{functions, images, scope};
+use arcd_storage::tape::Urgency;
 
 /// A value that can be shown and set as text. `*` stands for none.
 trait Field {
@@ -243,7 +244,15 @@ impl Editor<'_> {
         let (name, copy) = hsm.ledger.copy_by_id(purpose, id)?.ok_or_else(none)?;
         let (label, _lock) = (hsm.label(&name), hsm.locks.acquire(&name, || {}));
         if request.delete {
-            match media::verify_whole(hsm, &copy) {
+            // Damage to a base may lie where this copy does not need it.
+            let is_whole = |fault| {
+                if copy.bases.is_some() {
+                    media::Shelf::new(hsm, Urgency::Recycle).verify(&copy)
+                } else {
+                    Err(fault)
+                }
+            };
+            match media::verify_whole(hsm, &copy).or_else(is_whole) {
                 Err(lost) if matches!(lost.cause, Cause::Damaged | Cause::NotFound) => {}
                 Err(other) => return Err(other),
                 Ok(()) => {

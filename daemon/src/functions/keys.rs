@@ -62,6 +62,16 @@ fn check_known(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
 }
 
 pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
+    if hsm
+        .membership()
+        .map(|member| member.running())
+        .transpose()?
+        .is_some_and(|runs| runs.len() > 1)
+    {
+        return Err(
+            Cause::InUse.because("another host could be writing under it; stop the others first")
+        );
+    }
     check_known(hsm, label)?;
     let in_use = |text: String| Err(Cause::InUse.because(text));
     if let Some(user) = named_by(hsm, label.as_str()).first() {
@@ -85,7 +95,7 @@ pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
     let rotate = || {
         check_known(hsm, from)?;
         if to.is_none() {
-            keys.generate(label, true)?;
+            generate(hsm, from, true)?;
             let path = keys.path_of(label);
             task.report().note(
                 "ARC9019I",
@@ -165,4 +175,10 @@ fn record(hsm: &Hsm, pool: &Pool, keys: Vec<Rewrapped>) -> Result<()> {
         tx.add_container(container);
         keys.into_iter().try_for_each(|(container, _, key)| tx.rekey(container, key, id))
     })
+}
+
+/// Makes a key, or with `again` a new value of one. Two hosts must not rewrite its file at once.
+pub fn generate(hsm: &Hsm, label: &KeyLabel, again: bool) -> Result<()> {
+    let _alone = hsm.locks.acquire(&("key", label.as_str()), || {});
+    Ok(hsm.media.keys.generate(label.as_str(), again)?)
 }

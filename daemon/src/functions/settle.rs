@@ -55,7 +55,11 @@ fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
     for &stream in &intent.releasing {
         for copy in hsm.ledger.copies_of(Purpose::Migration, stream)? {
             if let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? {
-                let _lock = hsm.locks.acquire(&name, || {});
+                // A lost host may have the lock, and is not buried while this one is starting.
+                let _lock = hsm
+                    .locks
+                    .acquire_within(&name, std::time::Duration::from_secs(1))
+                    .ok_or_else(|| Cause::InUse.because("one of its data sets is in use"))?;
                 settle_release(hsm, &mut directories, &name, &migration)?;
             }
         }

@@ -84,6 +84,12 @@ impl<'a> Shelf<'a> {
         Ok((member, reader, locator))
     }
 
+    /// Reads all the data of a copy, and checks it.
+    pub fn verify(&mut self, copy: &StoredCopy) -> Result<()> {
+        let (member, reader, locator) = self.fetch(copy)?;
+        reader.data(&member, &locator).verify().map_err(super::read_failure)
+    }
+
     fn open_container(&self, id: Id) -> Result<Reader> {
         let container = self.hsm.ledger.container(id)?;
         let key = self.hsm.media.key_of(&container)?;

@@ -156,6 +156,7 @@ impl Relocation<'_> {
         let mut writer = Writer::new(sink, &header, self.codec_of(copy.algorithm), key)?;
         writer.write(&mut reader.data(&other, &locator), other.length())??;
         member.recipe = None;
+        self.moved(twin.locator.stored_bytes);
         writer.name_again(&mut member)??;
         self.repoint(
             std::slice::from_ref(copy),

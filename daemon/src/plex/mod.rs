@@ -275,7 +275,7 @@ fn take_roles(hsm: &Hsm, member: &Membership, peers: &[Peer], held: &mut Vec<Rol
         [Role::Primary, Role::Ssm].into_iter().zip(hsm.config().settings.promotes())
     {
         match (hsm.host == *primary || (is_vacant && promotes), held.contains(&role)) {
-            (true, false) if member.try_lock(&role.key())? => {
+            (true, false) if member.try_lock(&role.key(), true)? => {
                 held.push(role);
                 held.sort_by_key(|role| *role as u8);
                 tracing::info!("ARC1522I HOST={} HAS TAKEN THE {} ROLE", hsm.host, role.name());

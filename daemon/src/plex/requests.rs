@@ -18,10 +18,15 @@ use crate::ledger::Intent;
 use crate::ledger::{Common, QueuedRequest, Record, State, View};
 use crate::queue::Lane;
 use crate::{media, scope};
+use arcd_storage::Id;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 /// How long a request is left to the host that has its tape mounted.
 const AFFINITY_SECONDS: i64 = 5;
 const MOST_AT_ONCE: usize = 1000;
+/// Work on a volume that is offline cannot be settled, and must not hold up all the rest.
+const SETTLING_PATIENCE: Duration = Duration::from_secs(10);
 
 pub fn selects(config: &Config) -> bool {
     config.settings.common_queue().is_some()
@@ -70,6 +75,8 @@ pub(super) struct Selector {
     /// The stored requests, and the commit as of which.
     all: Vec<(u64, QueuedRequest)>,
     commit: Option<u64>,
+    /// Since when each run that has ended has been seen to have work that is not settled.
+    unsettled: BTreeMap<Id, Instant>,
 }
 
 impl Selector {
@@ -92,7 +99,13 @@ impl Selector {
         let (config, mut running) = (hsm.config(), member.running()?);
         // What a lost run has left half done is settled before its requests run again.
         for intent in hsm.ledger.scan::<Intent>(&[]).values() {
-            running.insert(intent?.run);
+            let run = intent?.run;
+            if !running.contains(&run)
+                && self.unsettled.entry(run).or_insert_with(Instant::now).elapsed()
+                    < SETTLING_PATIENCE
+            {
+                running.insert(run);
+            }
         }
         let peers: Vec<_> = member
             .peers()
@@ -176,5 +189,15 @@ fn claim(hsm: &Arc<Hsm>, numbers: Vec<u64>, seen: &[(u64, QueuedRequest)]) -> Re
         }
         Ok(claimed)
     })?;
-    hsm.queue.adopt(hsm, claimed)
+    Ok(hsm.queue.adopt(hsm, claimed))
+}
+
+/// Takes a request off the common queue, unless a host has selected it.
+pub fn withdraw(hsm: &Hsm, number: u64) -> Result<bool> {
+    hsm.ledger.update(|tx| {
+        let is_free = tx
+            .get::<QueuedRequest>(&number.to_be_bytes())?
+            .is_some_and(|request| request.run.is_none());
+        Ok(is_free.then(|| tx.remove::<QueuedRequest>(&number.to_be_bytes())).is_some())
+    })
 }

@@ -13,7 +13,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::config::Config;
 use arcd_parmlib::request::{Automatic, Work};
-use arcd_storage::Error;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
 
@@ -147,21 +146,25 @@ impl Queue {
         self.state.lock().last_number = hsm.ledger.get(&[])?.map_or(0, |RequestCounter(last)| last);
         // The hosts of a plex claim them.
         let stored = if hsm.membership().is_some() { Vec::new() } else { requests::stored(hsm)? };
-        self.adopt(
+        Ok(self.adopt(
             hsm,
             stored.into_iter().map(|(number, request)| (number, request, true)).collect(),
-        )
+        ))
     }
 
     /// Queues stored requests, each with whether part of it may have been done.
-    pub fn adopt(&self, hsm: &Arc<Hsm>, requests: Vec<(u64, QueuedRequest, bool)>) -> Result<()> {
+    pub fn adopt(&self, hsm: &Arc<Hsm>, requests: Vec<(u64, QueuedRequest, bool)>) {
         let (config, mut state) = (hsm.config(), self.state.lock());
         for (number, stored, is_resumed) in requests {
             let job = if let Some(own) = state.parked.remove(&number) {
+                own.is_placed.store(false, Relaxed);
                 own
             } else {
-                let (caller, work): (Caller, _) = serde_json::from_str(&stored.json)
-                    .map_err(|error| Error::damaged(format!("request {number}"), error))?;
+                let parsed =
+                    serde_json::from_str::<(Caller, _)>(&stored.json).inspect_err(|error| {
+                        tracing::error!("request {number} cannot be read, and is left: {error}")
+                    });
+                let Ok((caller, work)) = parsed else { continue };
                 *state.per_user.entry(caller.uid).or_default() += 1;
                 Arc::new(new_job(number, caller.authorised(&config), work, stored.submitted, None))
             };
@@ -171,7 +174,6 @@ impl Queue {
             state.enqueue(job);
         }
         Self::dispatch(hsm, &mut state);
-        Ok(())
     }
 
     /// The numbers of this host's requests on the common queue.
@@ -191,6 +193,7 @@ impl Queue {
         let mut state = self.state.lock();
         let Some(job) = state.parked.remove(&number) else { return };
         job.is_stored.store(false, Relaxed);
+        job.is_placed.store(false, Relaxed);
         if job.waited_for {
             state.enqueue(job);
             Self::dispatch(hsm, &mut state);
@@ -277,7 +280,8 @@ impl Queue {
         }
         if is_common {
             job.report.queued.store(true, Relaxed);
-            job.is_placed.store(true, Relaxed);
+            // Unless this host has selected it already.
+            self.state.lock().parked.get(&number).inspect(|job| job.is_placed.store(true, Relaxed));
             return Ok(number);
         }
         let mut state = self.state.lock();
@@ -317,6 +321,11 @@ impl Queue {
 
     /// Forgets requests that have ended.
     fn retire(&self, hsm: &Hsm, jobs: &[Arc<Job>]) {
+        for job in jobs.iter().filter(|job| job.is_placed.load(Relaxed)) {
+            job.is_stored.store(false, Relaxed);
+            // If this fails, or another host has it, it is done all the same.
+            let _ = requests::withdraw(hsm, job.number);
+        }
         let mut stored = jobs.iter().filter(|job| job.is_stored.load(Relaxed)).peekable();
         if stored.peek().is_some() {
             let removed = hsm.ledger.commit(|tx| {
@@ -454,9 +463,27 @@ impl Queue {
 
     /// Cancels the requests that `chosen` picks, and returns them.
     pub fn cancel(&self, hsm: &Hsm, chosen: impl Fn(&Job) -> bool) -> Vec<Arc<Job>> {
+        // One that a host has selected from the common queue is that host's to cancel.
+        let mut withdrawn: Vec<_> = self
+            .state
+            .lock()
+            .parked
+            .values()
+            .filter(|job| chosen(job))
+            .map(|job| job.number)
+            .collect();
+        withdrawn.retain(|number| requests::withdraw(hsm, *number).unwrap_or(false));
         let mut state = self.state.lock();
-        let mut jobs: Vec<_> =
-            state.take(|job| chosen(job).then_some(())).into_iter().map(|(job, ())| job).collect();
+        let parked: Vec<_> = state.parked.keys().copied().collect();
+        let is_ours = |job: &Job| {
+            withdrawn.binary_search(&job.number).is_ok()
+                || parked.binary_search(&job.number).is_err()
+        };
+        let mut jobs: Vec<_> = state
+            .take(|job| (chosen(job) && is_ours(job)).then_some(()))
+            .into_iter()
+            .map(|(job, ())| job)
+            .collect();
         let running: Vec<_> = state.running().filter(|job| chosen(job)).cloned().collect();
         running.iter().for_each(|job| job.interrupt(Interruption::Cancel));
         drop(state);

@@ -111,9 +111,7 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     outcome.warnings.extend(strays.take_all(&hsm));
     hsm.ledger.update(|tx| Ok(tx.put(&[], &LastRebuild(hsm.now()))))?;
     inherit(&hsm, backup.as_deref(), history)?;
-    if outcome.warnings.is_empty() {
-        drop_mere_bases(&hsm)?;
-    }
+    outcome.check_bases(&hsm)?;
     outcome.sum_up(&hsm, backup.is_some())?;
     hsm.ledger.store().back_up()?;
     hsm.ledger.store().close()?;
@@ -237,32 +235,6 @@ fn history(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Result<()
     })
 }
 
-/// With every medium read, a version that lacks a base of its own was deleted, and is there only
-/// because another builds on it. It is retained, and no longer listed.
-fn drop_mere_bases(hsm: &Hsm) -> Result<()> {
-    for row in hsm.ledger.scan::<BackupSet>(&[]).named() {
-        let (name, set) = row?;
-        if set.older == 0 {
-            continue;
-        }
-        let all = hsm.ledger.versions(&name, &set)?;
-        let (broken, whole): (Vec<_>, Vec<_>) =
-            all.iter().partition(|version| set.lacks_a_base(&all, &version.copy));
-        let is_mere_base = |version: &Version| {
-            broken.contains(&version)
-                && whole.iter().any(|other| other.copy.needs(version.copy.id()))
-        };
-        if all.iter().any(is_mere_base) {
-            hsm.ledger.update(|tx| {
-                tx.change_backups(&name, |_, versions| {
-                    versions.retain(|version| !is_mere_base(version));
-                })
-            })?;
-        }
-    }
-    Ok(())
-}
-
 /// Returns where the old ones went, if there were any.
 pub(crate) fn set_aside(root: &Path, disk: &dyn Disk) -> anyhow::Result<Option<PathBuf>> {
     let aside = root.join(format!("cds-replaced-{}", Id::generate()));
@@ -352,6 +324,36 @@ impl Rebuilt {
             hsm.ledger.update(|tx| Ok(tx.put(&image.id.0, &image)))?;
         }
         Ok(strays)
+    }
+
+    /// With every medium read, a version that lacks a base of its own and that another builds on had been
+    /// deleted. It is retained, and no longer listed. Any other that lacks one is lost.
+    fn check_bases(&mut self, hsm: &Hsm) -> Result<()> {
+        let has_read_all = self.warnings.is_empty();
+        for row in hsm.ledger.scan::<BackupSet>(&[]).named() {
+            let (name, set) = row?;
+            let all = hsm.ledger.versions(&name, &set)?;
+            let (broken, whole): (Vec<_>, Vec<_>) =
+                all.iter().partition(|version| set.lacks_a_base(&all, &version.copy));
+            let (mere, lost): (Vec<&Version>, Vec<_>) = broken.into_iter().partition(|version| {
+                has_read_all && whole.iter().any(|other| other.copy.needs(version.copy.id()))
+            });
+            if !mere.is_empty() {
+                hsm.ledger.update(|tx| {
+                    tx.change_backups(&name, |_, versions| {
+                        versions.retain(|version| !mere.contains(&version))
+                    })
+                })?;
+            }
+            self.warnings.extend(lost.iter().map(|version| {
+                format!(
+                    "version {} of {} has only what changed since a copy that was not found",
+                    version.number,
+                    arcd_parmlib::quote::quoted(&hsm.label(&name))
+                )
+            }));
+        }
+        Ok(())
     }
 
     fn sum_up(&mut self, hsm: &Hsm, had_backup: bool) -> Result<()> {

@@ -16,6 +16,7 @@ use crate::media;
 use crate::name::CopyId;
 use crate::primary::marker;
 use crate::primary::walk::Found;
+use arcd_storage::container::CHUNKED_BYTES;
 
 /// Records the copies of an unread container that have no record yet, and returns their number.
 /// Once nothing of it is unknown it is no longer kept for its own sake.
@@ -62,6 +63,18 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
                 .entry((recorded.container, recorded.locator.data, recorded.locator.index))
                 .or_insert_with(verify)
     });
+    // A copy that has been made whole since is not the same bytes, and the bases of the old may be gone.
+    let before = known.len();
+    if known.iter().any(|(recorded, _)| recorded.size >= *CHUNKED_BYTES.start()) {
+        let held = images::members(hsm, container)?;
+        known.retain(|(recorded, _)| {
+            held.iter().any(|packed| {
+                packed.copy.id() == recorded.id() && packed.copy.bases == recorded.bases
+            })
+        });
+    }
+    let is_in_doubt = known.len() < before;
+
     let count = new.len() as u64;
     hsm.ledger.update(|tx| {
         for (recorded, locator) in known {
@@ -70,8 +83,13 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
         for (packed, standing) in new {
             record(hsm, tx, purpose, packed, standing)?;
         }
-        tx.set_unread(container.id(), contents.tear.is_some())
+        tx.set_unread(container.id(), contents.tear.is_some() || is_in_doubt)
     })?;
+    if is_in_doubt {
+        return Err(Cause::Damaged.because(
+            "it has an earlier form of a version that cannot be read just now, and is kept",
+        ));
+    }
     contents.tear.map_or(Ok(count), |tear| {
         Err(Cause::Damaged.because(format!("{tear}; the {count} copies before that are recorded")))
     })

@@ -84,7 +84,9 @@ fn start(root: &Path, clock: &Arc<JumpingClock>, machine: &Arc<Machine>) -> Resu
         clock: clock.clone(),
         disk: machine.clone(),
     };
-    let (hsm, _) = run::open(Site::load(&site)?, options, None, &|| true)?;
+    let site = Site::load(&site)?;
+    let store = run::store_of(&site, &options, None, &|| true)?;
+    let (hsm, _) = run::open(site, store, options, None)?;
     hsm.queue.open(&hsm);
     Ok(hsm)
 }

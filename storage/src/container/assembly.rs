@@ -27,14 +27,9 @@ impl Lender {
         let holds = |at: &usize| {
             self.member.recipe.as_ref().is_none_or(|recipe| recipe.holders.get(*at) == Some(&0))
         };
-        let mut unwanted = (self.next..index).filter(holds).count() as u64 * CHUNK_BYTES;
+        let unwanted = (self.next..index).filter(holds).count();
         self.next = index + 1;
-        loop {
-            match self.cursor.next(&mut self.reader, unwanted)?.len() as u64 {
-                0 => return Ok(()),
-                passed => unwanted -= passed,
-            }
-        }
+        self.cursor.skip(&mut self.reader, unwanted)
     }
 }
 

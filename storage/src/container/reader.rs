@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::DATA_FRAME_BYTES;
 use super::assembly::{Assembly, Lender};
 use super::frame::{Frame, Kind};
 use super::{Locator, Member, Span, Stream};
@@ -187,6 +188,30 @@ impl Cursor {
         Ok(chunk)
     }
 
+    /// Passes over whole chunks. Where each is a frame, those are neither read nor checked.
+    pub fn skip(&mut self, reader: &mut Reader, chunks: usize) -> Result<()> {
+        let mut unwanted = (chunks * DATA_FRAME_BYTES) as u64;
+        while unwanted > 0 && self.left > 0 {
+            if self.stream.skip > 0 {
+                unwanted -= self.next(reader, unwanted)?.len() as u64;
+                continue;
+            }
+            if self.ahead.pop_front().is_none() {
+                let (frame, length) = Frame::read_head(&mut *reader.source, self.unread.offset)?;
+                self.consume(frame.offset + length as u64);
+                if frame.kind != Kind::Data {
+                    continue;
+                }
+            }
+            (self.position, self.hasher) = (Some(usize::MAX), None);
+            (unwanted, self.left) = (
+                unwanted - DATA_FRAME_BYTES as u64,
+                self.left.saturating_sub(DATA_FRAME_BYTES as u64),
+            );
+        }
+        Ok(())
+    }
+
     fn begin(&mut self, reader: &mut Reader) -> Result<()> {
         match &reader.frame {
             Some(held)
@@ -207,7 +232,11 @@ impl Cursor {
     /// Makes the next data frame the reader's, and keeps the pool busy with those after it.
     fn advance(&mut self, reader: &mut Reader) -> Result<()> {
         while self.unread.length > 0 && self.ahead.len() < pool::depth() {
-            let frame = Frame::read_checked(&mut *reader.source, self.unread.offset)?;
+            let frame = match Frame::read_checked(&mut *reader.source, self.unread.offset) {
+                // It may never be wanted, and is read again if it is.
+                Err(_) if !self.ahead.is_empty() => break,
+                frame => frame?,
+            };
             if frame.number != self.next_number {
                 let why = format!("the frame at byte {} is out of sequence", frame.offset);
                 return Err(Error::damaged(&reader.name, why));

@@ -236,10 +236,11 @@ impl Cartridge {
             .with_labels(&[])
             .with_labels(&labels)
             .with_labels(&[]);
+        // The write goes first, since `disk` refuses it for a host that has lost its lease.
+        self.write(disk, end.offset, &trailer.bytes)?;
         self.file
             .set_len(end.offset + TRAILER_BYTES as u64)
-            .doing(|| format!("write tape {}", self.volser))?;
-        self.write(disk, end.offset, &trailer.bytes)
+            .doing(|| format!("write tape {}", self.volser))
     }
 
     pub fn sync(&self, disk: &dyn Disk) -> Result<()> {

@@ -530,6 +530,7 @@ impl Library {
     /// If it stays in use, or cannot be written.
     pub fn release(&self, id: Id, keep: bool) -> Result<()> {
         let mut shelves = self.when_idle(id)?;
+        self.lease_cartridges(&mut shelves, id)?;
         let tape = shelves.slot(id)?.tape.clone();
         self.store.sync()?;
         let is_own = !tape.has(Mark::Foreign);
@@ -569,6 +570,7 @@ impl Library {
         let copied = self.copy_blocks(&tape, &serial);
         let mut shelves = self.shelves.lock();
         shelves.reserved.remove(&serial);
+        let copied = copied.and_then(|()| self.lease_cartridges(&mut shelves, id));
         let slot = shelves.slot(id)?;
         slot.writing = false;
         self.released.notify_all();
@@ -606,6 +608,7 @@ impl Library {
     /// If it has no alternate, or stays in use.
     pub fn replace(&self, id: Id) -> Result<()> {
         let mut shelves = self.when_idle(id)?;
+        self.lease_cartridges(&mut shelves, id)?;
         let slot = shelves.slot(id)?;
         let none = || Error::Unavailable("it has no alternate".into());
         let old =

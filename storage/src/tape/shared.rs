@@ -87,11 +87,22 @@ impl Library {
         let Some(plex) = self.store.plex().filter(|_| !shelves.leased.contains(&what)) else {
             return Ok(true);
         };
-        if !plex.try_lock(&what.key())? {
+        if !plex.try_lock(&what.key(), true)? {
             return Ok(false);
         }
         self.catch_up(shelves).inspect_err(|_| plex.unlock(what.key()))?;
         Ok(shelves.leased.insert(what))
+    }
+
+    /// Keeps other hosts from taking the cartridges of a tape, from before its record frees them until
+    /// the library is unlocked.
+    pub(super) fn lease_cartridges(&self, shelves: &mut Shelves, id: Id) -> Result<()> {
+        for volser in shelves.slot(id)?.tape.cartridges().cloned().collect::<Vec<_>>() {
+            if !self.lease(shelves, Leased::Serial(volser.clone()))? {
+                return Err(Error::Unavailable(format!("tape {volser} is in use; try again")));
+            }
+        }
+        Ok(())
     }
 
     /// Waits until a tape is leased and `is_ready`, and returns with the library locked.

@@ -16,7 +16,7 @@ use crate::commands::Call;
 use crate::failure::Result;
 use crate::functions::versions;
 use crate::hsm::Hsm;
-use crate::ledger::{BackupSet, Container, Version, View};
+use crate::ledger::{BackupSet, Container, View};
 use crate::name::Name;
 use crate::report::Row;
 use crate::rights::Caller;
@@ -168,8 +168,9 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
         let mut container: Option<Container> = None;
         for row in hsm.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
             let (name, set) = row?;
-            for Version { copy, .. } in hsm.ledger.versions(&name, &set)?.iter().filter(|version| {
-                scope.covers(&name) && !versions::is_tree_directory(&scope, &name, &version.copy)
+            let versions = hsm.ledger.versions(&name, &set)?;
+            for copy in set.copies(&versions).filter(|copy| {
+                scope.covers(&name) && !versions::is_tree_directory(&scope, &name, &copy)
             }) {
                 container = container
                     .filter(|last| last.id() == copy.container)

@@ -69,17 +69,14 @@ impl Auditor<'_> {
                         .ledger
                         .migration(name, copy.id())?
                         .is_some_and(|migration| pins.hold(name, &migration));
-                let others = match hsm.ledger.dependents(copy.id())?.len() {
-                    0 => String::new(),
-                    count => format!(", nor can {count} version(s) that build on it"),
-                };
-                let text = format!("{kind}, {}, cannot be read{others}: {fault}", copy.id());
+                let text = format!("{kind}, {}, cannot be read: {fault}", copy.id());
                 self.mendable(
                     if valid { Fault::Damaged } else { Fault::Weakened },
                     &hsm.label(name),
                     &text,
                     || mend(&relocation, container, name, copy, valid),
                 );
+                self.dependents(&relocation, copy)?;
             }
         }
         // What is left is damage to one cartridge of two, to the directory, or to dead data.
@@ -99,6 +96,27 @@ impl Auditor<'_> {
                     .into_iter()
                     .collect::<Result<()>>()
                     .map(|()| "they are written anew".into())
+            });
+        }
+        Ok(())
+    }
+
+    /// Deals with the versions that need the damaged part of a base.
+    fn dependents(&self, relocation: &Relocation<'_>, base: &StoredCopy) -> Result<()> {
+        let hsm = self.task.hsm;
+        for (name, copy) in hsm.ledger.dependents(base.id())? {
+            let Err(fault) = media::Shelf::new(hsm, Urgency::Recycle).verify(&copy) else {
+                continue;
+            };
+            let (container, text) = (
+                hsm.ledger.container(copy.container)?,
+                format!(
+                    "a backup version that builds on it, {}, cannot be read: {fault}",
+                    copy.id()
+                ),
+            );
+            self.mendable(Fault::Damaged, &hsm.label(&name), &text, || {
+                mend(relocation, &container, &name, &copy, true)
             });
         }
         Ok(())

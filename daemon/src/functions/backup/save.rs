@@ -246,6 +246,13 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
                     *outcome = Err(Cause::Changed
                         .because("the version that it was compared with has just gone; try again"));
                 }
+                Ok(Saved::New(version))
+                    if task.hsm.membership().is_some()
+                        && is_overtaken(tx, &candidate.found.name, version)? =>
+                {
+                    *outcome = Err(Cause::Changed
+                        .because("another host has just saved other data of it; try again"));
+                }
                 Ok(saved) => record_one(task, tx, candidate, saved)?,
                 Err(_) => {}
             }
@@ -301,6 +308,13 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
             ),
         }
     }
+}
+
+/// Whether a version with other data has been recorded since this one was begun. That may be the later.
+fn is_overtaken(tx: &Tx<'_>, name: &Name, version: &Version) -> Result<bool> {
+    Ok(tx.backup_set(name)?.newest.is_some_and(|newest| {
+        newest.number >= version.number && !newest.copy.is_same_as(&version.copy)
+    }))
 }
 
 /// Whether the bases of a new copy still belong to its name, and lie on no tape.

@@ -185,18 +185,17 @@ impl Membership {
         }
     }
 
-    /// Takes a lock that this run does not hold, unless another does.
-    pub fn try_lock(&self, key: &[u8]) -> Result<bool> {
+    /// Takes a lock that this run does not hold, unless another does. A crash of the server may lose one
+    /// that is not `durable`.
+    pub fn try_lock(&self, key: &[u8], durable: bool) -> Result<bool> {
         self.check()?;
         if self.unlocked.lock().remove(key) {
             return Ok(true);
         }
+        let sql = "INSERT INTO locks VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING set_config('synchronous_commit', $3, true)";
         Ok(!self
             .link
-            .query(
-                "INSERT INTO locks VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1",
-                &[&key, &&self.run.0[..]],
-            )?
+            .query(sql, &[&key, &&self.run.0[..], &if durable { "on" } else { "off" }])?
             .is_empty())
     }
 

@@ -229,7 +229,8 @@ impl Store for Postgres {
 
     fn transact(&self, work: &mut dyn FnMut() -> Changes) -> Result<()> {
         let writer = self.writer.lock();
-        let outcome = writer.batch("BEGIN; SELECT FROM head FOR UPDATE").and_then(|()| {
+        // The timeout is for a lost host whose session its peers have no right to end.
+        let outcome = writer.batch("BEGIN; SET LOCAL idle_in_transaction_session_timeout = '2min'; SELECT FROM head FOR UPDATE").and_then(|()| {
             let changes =
                 std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| reading_ahead(work)));
             let changes = changes.map_err(|_| {
