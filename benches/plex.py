@@ -23,10 +23,10 @@ from harness import (
 )
 
 
-def shared_site(work: Path, toml: str = "") -> None:
+def shared_site(work: Path) -> None:
     shell(work, f"{ARCD} init site --files DATA01=data --encrypt")
     with (work / "site/arcd.toml").open("a") as description:
-        description.write(f'[plex]\nurl = "{os.environ["ARCD_BENCH_POSTGRES"]}"\n{toml}')
+        description.write(f'[plex]\nurl = "{os.environ["ARCD_BENCH_POSTGRES"]}"\n')
     shell(work, f"{ARCD} move-cds site postgres")
 
 
@@ -60,7 +60,7 @@ def storm(scratch: Path, hosts: str) -> float:
     """The seconds for 360 shuffled recalls from 18 tapes, at a drive a host and 1.5 s a mount."""
     with tempfile.TemporaryDirectory(dir=scratch) as directory, ExitStack() as stack:
         work = Path(directory)
-        shared_site(work, "[tape]\ndrives = 1\n")
+        shared_site(work)
         first = f"{HSEND} --site site/hosts/1"
         paths = [work / f"data/{tape}/{number}" for tape in range(18) for number in range(20)]
         for path in paths:
@@ -72,7 +72,7 @@ def storm(scratch: Path, hosts: str) -> float:
                 f"{first} SETSYS 'PARTIALTAPE(MARKFULL)'; "
                 f"for tape in data/*/; do {first} HMIGRATE ./$tape RECURSE ML2; done",
             )
-        shell(work, "echo 'mount_delay_ms = 1500' >> site/arcd.toml")
+        shell(work, r"sed -i 's/^drives.*/drives = 1\nmount_delay_ms = 1500/' site/arcd.toml")
         shell(work, "echo 'SETSYS COMMONQUEUE(RECALL(CONNECT(STORM)))' >> site/parmlib/ARCCMD00")
         shell(work, "echo 'HOLD COMMONQUEUE(RECALL(SELECTION))' >> site/parmlib/ARCCMD00")
         for host in hosts:
