@@ -9,11 +9,14 @@ use arcd_storage::disk;
 use arcd_storage::tape::Urgency;
 
 use super::{Trial, VOLUME};
+use crate::functions::markers;
 use crate::hsm::Directories;
 use crate::ledger::{BackupSet, Container, Migration, State, StoredCopy, View};
 use crate::media::Shelf;
 use crate::name::Name;
 use crate::primary::marker;
+use crate::rights::Caller;
+use crate::scope::Scope;
 use crate::{images, janitor};
 
 fn name_of(leaf: &str) -> Result<Name> {
@@ -28,6 +31,11 @@ impl Trial {
             .into_iter()
             .map(|version| version.copy)
             .collect())
+    }
+
+    pub(super) fn follow_markers(&self) -> Result<()> {
+        let scope = Scope::whole(self.hsm.volumes().primary(&VOLUME.parse()?)?, false);
+        Ok(markers::follow(&self.hsm, &scope, &Caller::daemon()))
     }
 
     fn read(&self, copy: &StoredCopy) -> Result<Digest> {
@@ -87,11 +95,7 @@ impl Trial {
             );
         }
         // Markers that were renamed are worth a warning, which this settles.
-        crate::functions::markers::follow(
-            hsm,
-            &crate::scope::Scope::whole(hsm.volumes().primary(&VOLUME.parse()?)?, false),
-            &crate::rights::Caller::daemon(),
-        );
+        self.follow_markers()?;
         let (code, said) = self.execute("AUDIT ALL MEDIACONTROLS")?;
         ensure!(code == 0, "{said}");
         Ok(())

@@ -62,6 +62,10 @@ impl Trial {
     /// Takes one step, and returns whether the power is to be cut.
     pub(super) fn step(&mut self, story: &mut Vec<String>) -> Result<bool> {
         let (name, roll) = (self.pick(&NAMES), self.dice.u8(..20));
+        if matches!(roll, 7 | 8 | 12) {
+            // These steps go by the versions of a name, which a marker that has moved brings along.
+            self.follow_markers()?;
+        }
         let (is_marker, newest) =
             (self.path(name).is_symlink(), self.versions_of(name)?.first().map(|copy| copy.digest));
         let (text, effect) = match roll {
@@ -99,6 +103,10 @@ impl Trial {
             }
             _ => (self.pick(&MOVES).into(), Effect::None),
         };
+        if text.starts_with("HRECALL @") && self.holds(name).is_none() {
+            // It would bring back a data set whose marker has just left that name.
+            return Ok(false);
+        }
         let faults = [
             None,
             Some(Fault::PowerCut),

@@ -179,9 +179,17 @@ impl Library {
         shelves.written.insert(piece.tape.id);
         let slot = shelves.slot(piece.tape.id)?;
         let marks = slot.tape.marks.union(&piece.tape.marks).copied().collect();
+        let failed = slot.tape.alternate.clone().filter(|_| piece.tape.alternate.is_none());
         (slot.tape, slot.writing) = (Tape { marks, ..piece.tape.clone() }, false);
         slot.pins += usize::from(pinned);
         self.released.notify_all();
+        if let Some(alternate) = failed {
+            // Otherwise it would never be used again. If this fails, AUDIT names it.
+            let _ = self
+                .save(slot)
+                .and_then(|()| self.store.sync())
+                .and_then(|()| self.erase(&alternate));
+        }
         if pinned { Ok(()) } else { self.save(slot) }
     }
 
