@@ -155,7 +155,7 @@ impl<'a> Scratcher<'a> {
         }
         let (hsm, intent) = (self.task.hsm, Id::generate());
         hsm.ledger
-            .update(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+            .commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
         self.unsynced.push((Arc::clone(dir), intent));
         Ok(intent)
     }

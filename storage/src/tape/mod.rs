@@ -137,6 +137,9 @@ pub struct Tape {
     pub first_volser: String,
     #[n(13)]
     pub sequence: u32,
+    /// A cartridge that is no part of it, and is to be erased: a copy that is unfinished or replaced.
+    #[n(14)]
+    pub leftover: Option<String>,
 }
 
 /// The part of a container that is on one tape.
@@ -184,8 +187,7 @@ struct Shelves {
     slots: BTreeMap<Id, Slot>,
     /// The tapes that have been written since they were last asked for.
     written: BTreeSet<Id>,
-    /// Serials that are being made into alternates.
-    reserved: BTreeSet<String>,
+
     leased: BTreeSet<Leased>,
     /// The last commit to a tape's record that has been read.
     loaded: Option<u64>,
@@ -217,6 +219,7 @@ impl Tape {
             created: Moment::default(),
             first_volser: volser.into(),
             sequence: 1,
+            leftover: None,
         }
     }
 
@@ -229,7 +232,7 @@ impl Tape {
     }
 
     fn cartridges(&self) -> impl Iterator<Item = &String> {
-        std::iter::once(&self.volser).chain(&self.alternate)
+        std::iter::once(&self.volser).chain(&self.alternate).chain(&self.leftover)
     }
 }
 
@@ -241,7 +244,7 @@ impl Shelves {
     }
 
     fn serials(&self) -> BTreeSet<&String> {
-        self.slots.values().flat_map(|slot| slot.tape.cartridges()).chain(&self.reserved).collect()
+        self.slots.values().flat_map(|slot| slot.tape.cartridges()).collect()
     }
 }
 
@@ -282,8 +285,10 @@ impl Library {
         if self.store.plex().is_some() {
             return;
         }
+        // One that stays is erased with its tape.
+        self.shelves.lock().slots.values_mut().for_each(|slot| drop(self.erase_leftover(slot)));
         for tape in self.tapes().iter().filter(|tape| !tape.has(Mark::Full) && !tape.is_empty()) {
-            for volser in tape.cartridges() {
+            for volser in std::iter::once(&tape.volser).chain(&tape.alternate) {
                 // A fault is reported when the tape is next wanted.
                 let _ = self.open_at_end(tape, volser);
             }
@@ -523,6 +528,17 @@ impl Library {
         }
     }
 
+    /// Records a tape, and then returns its leftover to the scratch pool.
+    fn erase_leftover(&self, slot: &mut Slot) -> Result<()> {
+        let Some(volser) = slot.tape.leftover.clone() else { return Ok(()) };
+        self.save(slot).and_then(|()| self.store.sync())?;
+        if !slot.tape.has(Mark::Foreign) {
+            self.erase(&volser)?;
+        }
+        slot.tape.leftover = None;
+        self.save(slot)
+    }
+
     /// Empties a tape that is marked full, and its alternate. It keeps its usage if `keep`, and
     /// otherwise is a scratch tape again. Nothing durable may refer to its containers any more.
     ///
@@ -562,25 +578,27 @@ impl Library {
             Some(serial) => self.check_unused(&mut shelves, serial).map(|()| serial.to_owned())?,
             None => self.scratch_serial(&mut shelves)?,
         };
-        shelves.reserved.insert(serial.clone());
         let slot = shelves.slot(id)?;
+        self.erase_leftover(slot)?;
+        slot.tape.leftover = Some(serial.clone());
+        self.save(slot).and_then(|()| self.store.sync())?;
         slot.writing = true;
         let tape = slot.tape.clone();
         drop(shelves);
         let copied = self.copy_blocks(&tape, &serial);
         let mut shelves = self.shelves.lock();
-        shelves.reserved.remove(&serial);
+
         let copied = copied.and_then(|()| self.lease_cartridges(&mut shelves, id));
         let slot = shelves.slot(id)?;
         slot.writing = false;
         self.released.notify_all();
-        copied.inspect_err(|_| drop(self.erase(&serial)))?;
-        let old = slot.tape.alternate.replace(serial.clone());
+        copied.inspect_err(|_| drop(self.erase_leftover(slot)))?;
+        slot.tape.leftover = slot.tape.alternate.replace(serial.clone());
         slot.tape
             .marks
             .retain(|mark| !matches!(mark, Mark::FailedAlternate | Mark::DisasterAlternate));
         self.save(slot).and_then(|()| self.store.sync())?;
-        old.map_or(Ok(()), |old| self.erase(&old)).map(|()| serial)
+        self.erase_leftover(slot).map(|()| serial)
     }
 
     fn copy_blocks(&self, tape: &Tape, serial: &str) -> Result<()> {
@@ -610,12 +628,12 @@ impl Library {
         let mut shelves = self.when_idle(id)?;
         self.lease_cartridges(&mut shelves, id)?;
         let slot = shelves.slot(id)?;
+        self.erase_leftover(slot)?;
         let none = || Error::Unavailable("it has no alternate".into());
         let old =
             std::mem::replace(&mut slot.tape.volser, slot.tape.alternate.take().ok_or_else(none)?);
         slot.tape.marks.retain(|mark| matches!(mark, Mark::Full | Mark::Foreign));
-        let is_own = !slot.tape.has(Mark::Foreign);
-        self.save(slot).and_then(|()| self.store.sync())?;
-        if is_own { self.erase(&old) } else { Ok(()) }
+        slot.tape.leftover = Some(old);
+        self.erase_leftover(slot)
     }
 }

@@ -132,14 +132,15 @@ impl Library {
     /// Gives up the leases that no task is using. Every container that has been synced must have
     /// its record by now, so that the next host to lease a tape sees all that is on it.
     pub fn yield_idle(&self) {
-        let (Some(plex), Shelves { slots, leased, reserved, .. }) =
+        let (Some(plex), Shelves { slots, leased, .. }) =
             (self.store.plex(), &mut *self.shelves.lock())
         else {
             return;
         };
         let is_idle = |what: &Leased| match what {
             Leased::Tape(id) => slots.get(id).is_none_or(|slot| !slot.writing && slot.pins == 0),
-            Leased::Serial(volser) => !reserved.contains(volser),
+            // Its use is recorded by now.
+            Leased::Serial(_) => true,
         };
         leased.extract_if(.., is_idle).for_each(|what| plex.unlock(what.key()));
     }

@@ -179,17 +179,14 @@ impl Library {
         shelves.written.insert(piece.tape.id);
         let slot = shelves.slot(piece.tape.id)?;
         let marks = slot.tape.marks.union(&piece.tape.marks).copied().collect();
+        let leftover = slot.tape.leftover.clone();
         let failed = slot.tape.alternate.clone().filter(|_| piece.tape.alternate.is_none());
         (slot.tape, slot.writing) = (Tape { marks, ..piece.tape.clone() }, false);
         slot.pins += usize::from(pinned);
         self.released.notify_all();
-        if let Some(alternate) = failed {
-            // Otherwise it would never be used again. If this fails, AUDIT names it.
-            let _ = self
-                .save(slot)
-                .and_then(|()| self.store.sync())
-                .and_then(|()| self.erase(&alternate));
-        }
+        slot.tape.leftover = failed.or(leftover);
+        // If this fails it is tried again at the next start.
+        let _ = self.erase_leftover(slot);
         if pinned { Ok(()) } else { self.save(slot) }
     }
 
