@@ -162,7 +162,7 @@ impl Queue {
             } else {
                 let parsed =
                     serde_json::from_str::<(Caller, _)>(&stored.json).inspect_err(|error| {
-                        tracing::error!("request {number} cannot be read, and is left: {error}")
+                        tracing::error!("request {number} cannot be read, and is left: {error}");
                     });
                 let Ok((caller, work)) = parsed else { continue };
                 *state.per_user.entry(caller.uid).or_default() += 1;

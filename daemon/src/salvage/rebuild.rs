@@ -341,7 +341,7 @@ impl Rebuilt {
             if !mere.is_empty() {
                 hsm.ledger.update(|tx| {
                     tx.change_backups(&name, |_, versions| {
-                        versions.retain(|version| !mere.contains(&version))
+                        versions.retain(|version| !mere.contains(&version));
                     })
                 })?;
             }

@@ -100,6 +100,13 @@ pub(super) fn path_of(directory: &Path, volser: &str) -> PathBuf {
     directory.join(format!("{volser}.aws"))
 }
 
+/// Whether a cartridge is there and is too short for any data, whatever has become of its labels.
+pub(super) fn has_only_labels(directory: &Path, volser: &str) -> bool {
+    path_of(directory, volser)
+        .metadata()
+        .is_ok_and(|metadata| metadata.len() <= End::EMPTY.offset + TRAILER_BYTES as u64)
+}
+
 pub(super) fn draft_prefix(run: Id) -> String {
     format!(".arcd-{run}-")
 }

@@ -523,7 +523,11 @@ impl Library {
     fn erase(&self, volser: &str) -> Result<()> {
         self.drives.unload(volser);
         match Cartridge::open(&self.settings.directory, volser, false, false) {
-            Err(Error::Unavailable(_)) => Ok(()),
+            Err(Error::Unavailable(_))
+                if !cartridge::has_only_labels(&self.settings.directory, volser) =>
+            {
+                Ok(())
+            }
             _ => self.initialise(volser, None).map(drop),
         }
     }

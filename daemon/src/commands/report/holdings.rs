@@ -170,7 +170,7 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
             let (name, set) = row?;
             let versions = hsm.ledger.versions(&name, &set)?;
             for copy in set.copies(&versions).filter(|copy| {
-                scope.covers(&name) && !versions::is_tree_directory(&scope, &name, &copy)
+                scope.covers(&name) && !versions::is_tree_directory(&scope, &name, copy)
             }) {
                 container = container
                     .filter(|last| last.id() == copy.container)
