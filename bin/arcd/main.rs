@@ -98,7 +98,7 @@ enum Command {
     Simulate {
         #[arg(long, value_name = "N", default_value_t = 1)]
         first_seed: u32,
-        /// How many seeds to try; each has about 25 power cuts
+        /// How many seeds to try; each has about 40 power cuts
         #[arg(long, value_name = "N", default_value_t = 16)]
         seeds: u32,
         #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..))]
@@ -289,10 +289,12 @@ fn forecast(arguments: Run, days: u32, json: bool) -> Result<u32> {
 }
 
 fn simulate(first: u64, seeds: u64, threads: usize, skipped: Option<&str>) -> Result<u32> {
-    let outcome = arcd_daemon::simulation::simulate(first..first + seeds, threads, skipped)?;
-    outcome.failures.iter().for_each(|failure| say!("{failure}"));
-    say!("{} power cut(s); {} seed(s) failed", outcome.power_cuts, outcome.failures.len());
-    Ok(if outcome.failures.is_empty() { code::DONE } else { code::FAILED })
+    let outcome =
+        arcd_daemon::simulation::simulate(first..first + seeds, threads, skipped, &|failure| {
+            say!("{failure}");
+        })?;
+    say!("{} power cut(s); {} seed(s) failed", outcome.power_cuts, outcome.failed_seeds);
+    Ok(if outcome.failed_seeds == 0 { code::DONE } else { code::FAILED })
 }
 
 fn options(arguments: Run) -> Result<Options> {

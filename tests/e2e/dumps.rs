@@ -76,6 +76,22 @@ fn incremental_recovery_applies_what_happened_since() {
 }
 
 #[test]
+fn a_clock_that_is_set_back_takes_no_copy_from_a_dump() {
+    for (migrated, dumped, deleted) in [(0, 5, 2), (5, 2, 9)] {
+        let site = with_classes("");
+        site.write("data/a", "deleted");
+        for (days, command) in
+            [(migrated, "HMIGRATE ./data/a"), (dumped, DUMP), (deleted, "HDELETE ./data/a")]
+        {
+            site.shift_days(days);
+            site.ok(command);
+        }
+        site.ok("RECOVER ./data/a FROMDUMP NEWNAME(./copy)");
+        assert_eq!(site.text("copy"), "deleted");
+    }
+}
+
+#[test]
 fn a_dumped_marker_recalls_long_after_its_recall_or_deletion() {
     let site = with_classes("");
     site.write("data/a", "recalled");

@@ -144,6 +144,12 @@ pub fn follow(hsm: &Hsm, scope: &Scope, caller: &Caller) {
     }
 }
 
+/// Removes the marker of a copy from a name, if it is there.
+pub fn remove_at(hsm: &Hsm, name: &Name, id: CopyId) -> Result<()> {
+    let found = Directories::new(hsm).look_up(name)?.found;
+    found.map_or(Ok(()), |found| remove(hsm, &[(&found, id)]).into_iter().collect())
+}
+
 /// Removes markers durably, and gives the outcome for each.
 pub fn remove(hsm: &Hsm, markers: &[(&Found, CopyId)]) -> Vec<Result<()>> {
     let dirs = || markers.iter().map(|(found, _)| &found.dir);

@@ -442,11 +442,14 @@ fn record(
         times_migrated,
         unclaimed: None,
         renamed: None,
+        held_by: None,
     };
     if !copied.reconnected {
         tx.add_migration(name, &migrated(copied.copy.clone()))?;
     } else if tx.migration(name, copied.copy.id())?.is_some() {
-        tx.change_migration(name, copied.copy.id(), |old| *old = migrated(old.copy.clone()))?;
+        tx.change_migration(name, copied.copy.id(), |old| {
+            *old = Migration { held_by: old.held_by.take(), ..migrated(old.copy.clone()) };
+        })?;
     } else {
         return Ok(false);
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use arcd_storage::container::{FileKind, Purpose};
 use arcd_storage::{Context, Id};
+use minicbor::bytes::ByteVec;
 use rustix::fs::AtFlags;
 
 use crate::catalog::records;
@@ -77,20 +78,50 @@ fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
         }
     }
     for copy in intent.recalling.iter().filter_map(|key| CopyId::from_key(key)) {
-        let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? else { continue };
-        let found =
-            directories.look_up(&name)?.found.filter(|_| migration.state == State::Migrated);
+        settle_recall(hsm, &mut directories, copy, None)?;
+    }
+    let parse = |(copy, to): &(ByteVec, ByteVec)| CopyId::from_key(copy).zip(Name::from_key(to));
+    for (copy, to) in intent.moving.iter().flatten().filter_map(parse) {
+        settle_recall(hsm, &mut directories, copy, Some(&to))?;
+    }
+    for (copy, to) in intent.marking.iter().flatten().filter_map(parse) {
         if let Some(found) =
-            found.filter(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
+            directories.look_up(&to)?.found.filter(|found| marker::of(found) == Some(copy))
         {
             dir::sync(&*hsm.disk, std::iter::once(&found.dir), false)?;
-            hsm.ledger.update(|tx| {
-                records::returned(hsm, tx, &name, &found.status, copy)?;
-                tx.set_state(&name, copy, State::Recalled, hsm.now())
-            })?;
+            hsm.ledger.update(|tx| tx.mark_again(copy))?;
         }
     }
     hsm.ledger.commit(|tx| Ok(tx.remove::<Intent>(&id.0)))
+}
+
+/// Finishes a recall whose data have reached their name: their own, or `elsewhere`.
+fn settle_recall(
+    hsm: &Hsm,
+    directories: &mut Directories<'_>,
+    copy: CopyId,
+    elsewhere: Option<&Name>,
+) -> Result<()> {
+    let Some((home, migration)) = hsm.ledger.migration_by_id(copy)? else { return Ok(()) };
+    let to = elsewhere.unwrap_or(&home);
+    if migration.state == State::Migrated {
+        let found = directories.look_up(to)?.found;
+        let Some(found) =
+            found.filter(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
+        else {
+            return Ok(());
+        };
+        dir::sync(&*hsm.disk, std::iter::once(&found.dir), false)?;
+        hsm.ledger.commit(|tx| {
+            if *to != home {
+                tx.rename(&home, to)?;
+            }
+            records::returned(hsm, tx, to, &found.status, copy)?;
+            hsm.dsn_of(to).map_or(Ok(()), |dsn| tx.catalog(&dsn, &to.volser))?;
+            tx.set_state(&home, copy, State::Recalled, hsm.now())
+        })?;
+    }
+    elsewhere.map_or(Ok(()), |_| super::markers::remove_at(hsm, &home, copy))
 }
 
 /// Whether an entry holds the data of `copy`.

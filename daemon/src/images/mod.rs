@@ -1,14 +1,12 @@
 //! Images: writing them, reading them, and removing them. `ledger::images` says what one is.
 
+mod pins;
 mod read;
 pub mod tree;
 mod write;
 
-use std::collections::BTreeMap;
-
 use arcd_parmlib::settings::TapeKind;
 use arcd_storage::Id;
-use arcd_storage::clock::Moment;
 use arcd_storage::tape::{Mark, Tape, Usage};
 
 use crate::exits::{self, Exit};
@@ -16,11 +14,11 @@ use crate::failure::Result;
 use crate::functions::tapes;
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::ledger::{Container, Image, ImageKind, Migration, Tally, View};
+use crate::ledger::{Container, Image, ImageKind, Tally, View};
 use crate::locks::Lock;
 use crate::media::{self, ttoc};
-use crate::name::Name;
 
+pub use self::pins::Pins;
 pub use self::read::{Packed, for_each, manifest, members, verify};
 pub use self::write::{Imager, Item, Outlet, duplicate, make};
 
@@ -151,35 +149,4 @@ pub fn remove_unfinished(hsm: &Hsm) -> Result<()> {
         });
     }
     Ok(())
-}
-
-/// When each volume was dumped or copied. An image holds markers, so the copies that they stood for
-/// stay as long as it does.
-pub struct Pins(BTreeMap<String, Vec<(Moment, Moment)>>);
-
-impl Pins {
-    pub fn read(hsm: &Hsm) -> Result<Self> {
-        let mut pins = BTreeMap::<_, Vec<_>>::new();
-        for image in hsm.ledger.scan::<Image>(&[]).values() {
-            let image = image?;
-            if matches!(image.kind, ImageKind::Dump | ImageKind::Tree) {
-                let ended = image.tally.ended.unwrap_or(Moment(i64::MAX));
-                pins.entry(image.subject).or_default().push((image.created, ended));
-            }
-        }
-        Ok(Self(pins))
-    }
-
-    /// Whether a data set that is no longer migrated was so while an image was made.
-    pub fn hold(&self, name: &Name, migration: &Migration) -> bool {
-        let overlaps = |&(began, ended): &(Moment, Moment)| {
-            migration.copy.copied <= ended && began <= migration.since
-        };
-        // A marker that has moved may have been on any volume.
-        let mut own = self
-            .0
-            .iter()
-            .filter(|(volser, _)| migration.renamed.is_some() || *volser == name.volser.as_str());
-        own.any(|(_, times)| times.iter().any(overlaps))
-    }
 }

@@ -90,7 +90,9 @@ pub fn find(tree: &Primary, name: &Name) -> Result<Found> {
 pub fn remove(hsm: &Hsm, image: &Image) -> Result<()> {
     let holder = open_holder(hsm, &image.class)?;
     hsm.disk.remove_file(&directory(hsm, image)?.join(MANIFEST))?;
-    marker::discard(&*hsm.disk, &holder, image.id.to_string().as_bytes())
+    marker::discard(&*hsm.disk, &holder, image.id.to_string().as_bytes())?;
+    // Otherwise a power cut could bring it back, with no record.
+    dir::sync(&*hsm.disk, std::iter::once(&holder), false)
 }
 
 pub fn manifest(directory: &Path) -> Result<Manifest> {
@@ -203,6 +205,7 @@ impl<'a> Copier<'a> {
     /// Copies a volume, and returns the attributes of its root, which [`seal`] sets.
     pub fn copy(&mut self, volume: &Arc<Primary>, manifest: &mut Manifest) -> Result<Entry> {
         let (task, hsm, scope) = (self.task, self.task.hsm, Scope::whole(volume, false));
+        super::Pins::add_later_copies(hsm, &volume.volser, &manifest.image)?;
         let root = fill::create_directory(
             &open_holder(hsm, &manifest.image.class)?,
             manifest.image.id.to_string().as_bytes(),

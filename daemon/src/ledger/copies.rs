@@ -165,6 +165,19 @@ pub struct Migration {
     /// When its marker was last found under a new name.
     #[n(6)]
     pub renamed: Option<Moment>,
+    /// The generations of the images that may hold its marker though their dates say otherwise, because
+    /// the clock has been set back.
+    #[n(7)]
+    pub held_by: Option<Vec<Id>>,
+}
+
+impl Migration {
+    pub fn hold_for(&mut self, generation: Id) {
+        let all = self.held_by.get_or_insert_default();
+        if !all.contains(&generation) {
+            all.push(generation);
+        }
+    }
 }
 
 /// Under the id of a migration copy, the key of its name.

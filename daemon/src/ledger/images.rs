@@ -163,6 +163,13 @@ impl Ledger {
         Ok(images)
     }
 
+    /// The images, whole or not, that hold markers and not their data.
+    pub fn pinning_images(&self) -> Result<Vec<Image>> {
+        let mut all: Vec<Image> = self.scan(&[]).values().collect::<Result<_>>()?;
+        all.retain(|image| matches!(image.kind, ImageKind::Dump | ImageKind::Tree));
+        Ok(all)
+    }
+
     /// The containers of an image in order, the manifest last.
     pub fn parts(&self, image: Id) -> Result<Vec<Container>> {
         self.scan(&image.0)

@@ -90,6 +90,12 @@ pub struct Intent {
     /// The keys of the ids of the copies that are being recalled.
     #[n(3)]
     pub recalling: Vec<ByteVec>,
+    /// Those of the copies that are being recalled to another volume, each with the key of its new name.
+    #[n(4)]
+    pub moving: Option<Vec<(ByteVec, ByteVec)>>,
+    /// The same for the copies whose markers are being recovered.
+    #[n(5)]
+    pub marking: Option<Vec<(ByteVec, ByteVec)>>,
 }
 
 /// A NOWAIT request or one on the common queue, under its number: who asked, and the work, as JSON.

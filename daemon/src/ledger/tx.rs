@@ -30,6 +30,8 @@ pub struct Tx<'a> {
     changes: Changes,
     /// The containers whose counts are changing.
     containers: BTreeMap<Id, Container>,
+    /// The images that hold markers, once they have been read.
+    pinning: Option<Vec<Image>>,
 }
 
 impl View for Tx<'_> {
@@ -58,7 +60,7 @@ impl View for Tx<'_> {
 
 impl<'a> Tx<'a> {
     pub(super) fn new(ledger: &'a Ledger) -> Self {
-        Self { ledger, changes: Changes::new(), containers: BTreeMap::new() }
+        Self { ledger, changes: Changes::new(), containers: BTreeMap::new(), pinning: None }
     }
 
     pub(super) fn into_changes(mut self) -> Result<Changes> {
@@ -216,9 +218,27 @@ impl<'a> Tx<'a> {
     }
 
     pub fn set_state(&mut self, name: &Name, id: CopyId, state: State, now: Moment) -> Result<()> {
+        if self.pinning.is_none() {
+            self.pinning = Some(self.ledger.pinning_images()?);
+        }
+        let later = self.pinning.iter().flatten().filter(|image| image.created > now);
+        let later: Vec<_> = later.map(|image| image.generation).collect();
         self.change_migration(name, id, |migration| {
+            if migration.state == State::Migrated {
+                later.into_iter().for_each(|generation| migration.hold_for(generation));
+            }
             (migration.state, migration.since, migration.unclaimed) = (state, now, None);
         })
+    }
+
+    /// Records that a copy has a marker again. Returns false if it has gone.
+    pub fn mark_again(&mut self, id: CopyId) -> Result<bool> {
+        let Some((home, migration)) = self.migration_by_id(id)? else { return Ok(false) };
+        if migration.state != State::Migrated || migration.unclaimed.is_some() {
+            // This is no new migration, and must not outrank what was saved since the real one.
+            self.set_state(&home, id, State::Migrated, migration.copy.copied)?;
+        }
+        Ok(true)
     }
 
     /// Changes the backups of a name. `change` gets the versions newest first, and must leave

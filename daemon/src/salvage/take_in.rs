@@ -161,6 +161,7 @@ fn record(
                 times_migrated: 1,
                 unclaimed,
                 renamed: None,
+                held_by: None,
             },
         );
     }

@@ -3,39 +3,52 @@
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use arcd_storage::container::Digest;
-use arcd_storage::disk;
 use arcd_storage::tape::Urgency;
+use arcd_storage::{Id, disk};
 
-use super::{Trial, VOLUME};
+use super::model::{Held, Open};
+use super::steps::PATHS;
+use super::{DAY_NANOS, Trial, VOLUMES, users};
 use crate::functions::markers;
 use crate::hsm::Directories;
-use crate::ledger::{BackupSet, Container, Migration, State, StoredCopy, View};
+use crate::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
 use crate::media::Shelf;
-use crate::name::Name;
+use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::{images, janitor};
 
-fn name_of(leaf: &str) -> Result<Name> {
-    Ok(Name::root(&VOLUME.parse()?).child(leaf.as_bytes()))
+fn name_of(path: &str) -> Result<Name> {
+    Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })
+}
+
+impl From<&StoredCopy> for Held {
+    fn from(copy: &StoredCopy) -> Self {
+        Self { digest: copy.digest, mode: copy.permissions.mode }
+    }
 }
 
 impl Trial {
-    pub(super) fn versions_of(&self, leaf: &str) -> Result<Vec<StoredCopy>> {
-        let (name, ledger) = (name_of(leaf)?, &self.hsm.ledger);
-        Ok(ledger
-            .versions(&name, &ledger.backup_set(&name)?)?
-            .into_iter()
-            .map(|version| version.copy)
-            .collect())
+    pub(super) fn versions_of(&self, path: &str) -> Result<Vec<StoredCopy>> {
+        let (name, ledger) = (name_of(path)?, &self.hsm.ledger);
+        let versions = ledger.versions(&name, &ledger.backup_set(&name)?)?;
+        Ok(versions.into_iter().map(|version| version.copy).collect())
     }
 
-    pub(super) fn follow_markers(&self) -> Result<()> {
-        let scope = Scope::whole(self.hsm.volumes().primary(&VOLUME.parse()?)?, false);
-        Ok(markers::follow(&self.hsm, &scope, &Caller::daemon()))
+    pub(super) fn newest_image(&self, kind: ImageKind) -> Result<Option<Id>> {
+        let is_wanted = |image: &crate::ledger::Image| {
+            image.kind == kind && (kind != ImageKind::Dump || image.pool.is_none())
+        };
+        Ok(self.hsm.ledger.images(is_wanted)?.first().map(|image| image.id))
+    }
+
+    pub(super) fn follow_markers(&self) {
+        for volume in self.hsm.volumes().primary.values() {
+            markers::follow(&self.hsm, &Scope::whole(volume, false), &Caller::daemon());
+        }
     }
 
     fn read(&self, copy: &StoredCopy) -> Result<Digest> {
@@ -46,58 +59,108 @@ impl Trial {
 
     pub(super) fn check(&mut self) -> Result<()> {
         janitor::tidy(&self.hsm)?;
+        let Open { moving, leaving, imaged, supersedes } = std::mem::take(&mut self.model.open);
+        let (marked, saved) = (self.check_files()?, self.check_versions()?);
+        if let Some((held, paths)) = moving {
+            let count = paths.iter().filter(|path| self.model.holds(path) == Some(held)).count();
+            ensure!(count == 1, "what was moving is at {count} of its two paths");
+        } else if let Some(path) =
+            ["data/A", "more/A"].into_iter().find(|path| self.model.holds(path).is_some())
+        {
+            // A name that has turned up on another volume is rightly worth a warning.
+            let (dsn, volser) = ("A".parse()?, name_of(path)?.volser);
+            self.hsm.ledger.commit(|tx| tx.catalog(&dsn, &volser))?;
+        }
+        let mut is_imaged = false;
+        if let Some((kind, snapshot, is_acknowledged)) = imaged {
+            for image in self.hsm.ledger.images(|image| image.kind == kind)? {
+                is_imaged |= !self.model.images.contains_key(&image.id);
+                self.model.images.entry(image.id).or_insert_with(|| snapshot.clone());
+            }
+            ensure!(is_imaged || !is_acknowledged, "the new image is lost");
+            self.model.promised.extend(is_acknowledged.then_some(kind));
+        }
+        for &kind in &self.model.promised {
+            ensure!(self.newest_image(kind)?.is_some(), "no image of the kind {kind:?} is left");
+        }
+        for (path, held) in leaving {
+            let is_safe =
+                self.model.holds(path).is_some() || is_imaged || saved.contains(&held.digest);
+            ensure!(is_safe, "{path} has gone without a copy");
+        }
+        self.check_that_nothing_is_left_lying(&marked, supersedes)?;
+        let (code, said) = self.execute("AUDIT ALL MEDIACONTROLS")?;
+        ensure!(code == 0, "{said}");
+        Ok(())
+    }
+
+    /// Returns the copies that have a marker.
+    fn check_files(&mut self) -> Result<HashSet<CopyId>> {
         let (hsm, mut marked) = (&self.hsm, HashSet::new());
-        for (leaf, allowed) in self.model.files.clone() {
-            let found = Directories::new(hsm).look_up(&name_of(&leaf)?)?.found;
+        for path in PATHS {
+            let found = Directories::new(hsm).look_up(&name_of(path)?)?.found;
             let held = match found.as_ref().map(marker::of) {
                 None => None,
-                Some(None) => Some(blake3::hash(&std::fs::read(self.path(&leaf))?).into()),
+                Some(None) => Some(users::read(&self.path(path), b"")?),
                 Some(Some(id)) => {
-                    let (_, migration) = hsm
-                        .ledger
-                        .migration_by_id(id)?
-                        .with_context(|| format!("the marker {leaf} has no copy"))?;
+                    let record = hsm.ledger.migration_by_id(id)?;
+                    let copy =
+                        record.with_context(|| format!("the marker {path} has no copy"))?.1.copy;
+                    let digest = self.read(&copy).with_context(|| format!("the copy of {path}"))?;
                     marked.insert(id);
-                    Some(
-                        self.read(&migration.copy)
-                            .with_context(|| format!("the copy of {leaf}"))?,
-                    )
+                    Some(Held { digest, ..Held::from(&copy) })
                 }
             };
-            ensure!(
-                allowed.contains(&held),
-                "{leaf} {}",
-                if held.is_some() { "holds other data than it should" } else { "is lost" }
-            );
-            self.model.files.insert(leaf, vec![held]);
+            if !self.model.files.get(path).map_or(held.is_none(), |allowed| allowed.contains(&held))
+            {
+                bail!(
+                    "{path} {}",
+                    if held.is_some() { "is not as it should be" } else { "is lost" }
+                );
+            }
+            self.model.set(path, held);
         }
-        let mut saved = HashSet::new();
-        for row in hsm.ledger.scan::<BackupSet>(&[]).named() {
+        Ok(marked)
+    }
+
+    /// Returns the data of all versions.
+    fn check_versions(&self) -> Result<HashSet<Digest>> {
+        let (ledger, mut saved) = (&self.hsm.ledger, HashSet::new());
+        for row in ledger.scan::<BackupSet>(&[]).named() {
             let (name, set) = row?;
-            for version in hsm.ledger.versions(&name, &set)? {
+            for version in ledger.versions(&name, &set)? {
                 saved.insert(self.read(&version.copy).context("a backup version")?);
             }
         }
         ensure!(self.model.versions.is_subset(&saved), "a backup version is lost");
+        Ok(saved)
+    }
 
-        for path in disk::list_directory(&self.path(""))? {
-            let leaf = path.file_name().unwrap_or_default().to_string_lossy();
-            ensure!(
-                leaf == arcd_storage::dasd::LABEL_FILE || self.model.files.contains_key(&*leaf),
-                "{leaf} is left lying"
-            );
-        }
-        for migration in hsm.ledger.scan::<Migration>(&[]).values() {
-            let migration = migration?;
-            ensure!(
-                migration.state != State::Migrated || marked.contains(&migration.copy.id()),
-                "a copy without a marker counts as migrated"
-            );
+    fn check_that_nothing_is_left_lying(
+        &self,
+        marked: &HashSet<CopyId>,
+        supersedes: bool,
+    ) -> Result<()> {
+        let mut directories: Vec<_> = VOLUMES.iter().map(|(_, path, _)| self.path(path)).collect();
+        while let Some(directory) = directories.pop() {
+            for path in disk::list_directory(&directory)? {
+                let is_label = path.ends_with(arcd_storage::dasd::LABEL_FILE);
+                match PATHS.iter().map(|own| self.path(own)).find(|own| own.starts_with(&path)) {
+                    Some(own) => directories.extend((own != path).then_some(path)),
+                    None => ensure!(is_label, "{} is left lying", path.display()),
+                }
+            }
         }
         // Markers that were renamed are worth a warning, which this settles.
-        self.follow_markers()?;
-        let (code, said) = self.execute("AUDIT ALL MEDIACONTROLS")?;
-        ensure!(code == 0, "{said}");
+        self.follow_markers();
+        for row in self.hsm.ledger.scan::<Migration>(&[]).named() {
+            let (name, Migration { state, copy, .. }) = row?;
+            if state == State::Migrated && !marked.contains(&copy.id()) {
+                ensure!(supersedes, "a copy without a marker counts as migrated");
+                let path = self.hsm.volumes().primary(&name.volser)?.path_of(&name);
+                self.execute(&format!("HDELETE {} COPY({})", path.display(), copy.id()))?;
+            }
+        }
         Ok(())
     }
 
@@ -107,21 +170,24 @@ impl Trial {
             .images(|_| true)?
             .iter()
             .try_for_each(|image| images::remove(hsm, image, true))?;
-        for command in ["HDELETE ./data RECURSE", "HBDELETE ./data RECURSE ALL"] {
-            self.execute(command)?;
-        }
-        self.clock.0.fetch_add(100 * 86_400_000_000_000, Relaxed);
+        self.execute("HDELETE (./data ./more ./tree) RECURSE")?;
+        self.execute("HBDELETE (./data ./more ./tree) RECURSE ALL")?;
+        self.clock.0.fetch_add(300 * DAY_NANOS, Relaxed);
+        self.execute("RELEASE EXPIRY")?;
         janitor::tidy(hsm)?;
         ensure!(
             hsm.ledger.scan::<Container>(&[]).next().is_none(),
             "a container is still recorded"
         );
-        for place in ["ml1", "backup", "cloud"] {
-            let left = disk::list_directory(&self.root.join("site").join(place))?;
-            ensure!(
-                !left.iter().any(|path| path.extension().is_some_and(|ending| ending == "arc")),
-                "a container is left in {place}"
-            );
+        for place in ["ml1", "backup", "cloud", "backup/.arcd-pools"] {
+            let left =
+                disk::list_directory(&self.root.join("site").join(place)).unwrap_or_default();
+            let is_data = |path: &&std::path::PathBuf| {
+                place.ends_with("pools") || path.extension().is_some_and(|ending| ending == "arc")
+            };
+            if let Some(path) = left.iter().find(is_data) {
+                bail!("{} is left", path.display());
+            }
         }
         Ok(())
     }

@@ -43,16 +43,19 @@ impl std::fmt::Display for Fault {
     }
 }
 
+/// What a program does in the middle of a command. It returns what it then syncs.
+pub type Meddling = Box<dyn FnOnce() -> Vec<File> + Send>;
+
 #[derive(Clone)]
 enum Content {
     File { bytes: Arc<[u8]>, mode: u32, modified: SystemTime },
-    Directory(BTreeMap<OsString, u64>),
+    Directory(BTreeMap<OsString, u64>, u32),
     Link(PathBuf),
 }
 
 enum Remains {
     Leaf(Content),
-    Directory(Vec<(OsString, Remains)>),
+    Directory(Vec<(OsString, Remains)>, u32),
 }
 
 struct Node {
@@ -70,6 +73,9 @@ struct State {
     dice: fastrand::Rng,
     /// A fault, and the calls that succeed before it.
     planned: Option<(Fault, u32)>,
+    meddling: Option<(Meddling, u32)>,
+    /// Whether either has happened.
+    was_disturbed: bool,
     remains: Option<io::Result<Remains>>,
 }
 
@@ -80,11 +86,11 @@ pub struct Machine {
     state: Mutex<State>,
 }
 
-fn through(descriptor: &impl AsRawFd) -> PathBuf {
+pub fn through(descriptor: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
 }
 
-fn open(path: &Path, flags: OFlags) -> io::Result<File> {
+pub fn open(path: &Path, flags: OFlags) -> io::Result<File> {
     File::options().read(true).custom_flags(flags.bits().cast_signed()).open(path)
 }
 
@@ -126,12 +132,13 @@ impl State {
                     Some((name.clone(), self.note(&path.join(name), OFlags::NOFOLLOW).ok()?))
                 })
                 .collect(),
+            metadata.mode() & 0o7777,
         ))
     }
 
     fn keep(&mut self, inode: u64, with_all_below: bool) -> io::Result<()> {
         let content = self.read(inode)?;
-        if let (Content::Directory(entries), true) = (&content, with_all_below) {
+        if let (Content::Directory(entries, _), true) = (&content, with_all_below) {
             entries.values().try_for_each(|&inner| self.keep(inner, true))?;
         }
         let node = self.node(inode)?;
@@ -162,14 +169,18 @@ impl State {
                 }
                 Content::File { bytes: torn.into(), mode, modified }
             }
-            (Content::Directory(_), None) => Content::Directory(BTreeMap::new()),
+            (Content::Directory(_, mode), None) => Content::Directory(BTreeMap::new(), mode),
             (now, then) => then.unwrap_or(now),
         };
-        let Content::Directory(entries) = left else { return Ok(Remains::Leaf(left)) };
+        let Content::Directory(entries, mode) = left else { return Ok(Remains::Leaf(left)) };
         let inner = |(name, inode): (OsString, u64)| {
             Ok((name.clone(), self.remains_of(inode, loses && name != CLOUD)?))
         };
-        entries.into_iter().map(inner).collect::<io::Result<_>>().map(Remains::Directory)
+        entries
+            .into_iter()
+            .map(inner)
+            .collect::<io::Result<_>>()
+            .map(|all| Remains::Directory(all, mode))
     }
 
     fn cut(&mut self) {
@@ -180,6 +191,16 @@ impl State {
 
     /// Counts a call, and fails it if that is planned or the power is off.
     fn call(&mut self, is_write: bool) -> io::Result<()> {
+        if let Some((meddling, _)) = self.meddling.take_if(|(_, left)| *left == 0) {
+            self.was_disturbed = true;
+            for file in meddling() {
+                let inode = self.note(&through(&file), OFlags::empty())?;
+                self.keep(inode, false)?;
+            }
+        }
+        self.meddling.iter_mut().for_each(|(_, left)| *left -= 1);
+        self.was_disturbed |= self.planned.is_some_and(|(_, left)| left == 0);
+
         match &mut self.planned {
             _ if self.remains.is_some() => {}
             Some((_, left @ 1..)) => return Ok(*left -= 1),
@@ -201,7 +222,7 @@ impl Node {
         let (mode, modified) = (metadata.mode() & 0o7777, metadata.modified()?);
         let bytes = match &self.seen {
             Some(Content::File { bytes, modified: then, .. })
-                if mode == super::USER_MODE
+                if super::USER_MODES.contains(&mode)
                     && (bytes.len() as u64, *then) == (metadata.len(), modified) =>
             {
                 Arc::clone(bytes)
@@ -219,8 +240,9 @@ impl Node {
 impl Remains {
     fn write(&self, path: &Path) -> io::Result<()> {
         match self {
-            Self::Directory(entries) => {
+            Self::Directory(entries, mode) => {
                 fs::create_dir(path)?;
+                fs::set_permissions(path, fs::Permissions::from_mode(*mode))?;
                 entries.iter().try_for_each(|(name, inner)| inner.write(&path.join(name)))
             }
             Self::Leaf(Content::File { bytes, mode, modified }) => {
@@ -230,7 +252,7 @@ impl Remains {
                     .and_then(|()| file.set_modified(*modified))
             }
             Self::Leaf(Content::Link(target)) => std::os::unix::fs::symlink(target, path),
-            Self::Leaf(Content::Directory(_)) => fs::create_dir(path),
+            Self::Leaf(Content::Directory(..)) => fs::create_dir(path),
         }
     }
 }
@@ -243,6 +265,8 @@ impl Machine {
             root: 0,
             dice: fastrand::Rng::with_seed(seed),
             planned: None,
+            meddling: None,
+            was_disturbed: false,
             remains: None,
         };
         state.root = state.note(root, OFlags::empty())?;
@@ -254,6 +278,15 @@ impl Machine {
         self.state.lock().planned = Some((fault, after_calls));
     }
 
+    pub fn meddle(&self, meddling: Meddling, after_calls: u32) {
+        self.state.lock().meddling = Some((meddling, after_calls));
+    }
+
+    /// Whether what was planned has happened.
+    pub fn was_disturbed(&self) -> bool {
+        self.state.lock().was_disturbed
+    }
+
     pub fn is_off(&self) -> bool {
         self.state.lock().remains.is_some()
     }
@@ -261,8 +294,9 @@ impl Machine {
     /// Syncs what a user has done to one path, as that user's program would.
     pub fn sync_path(&self, path: &Path) -> io::Result<()> {
         let mut state = self.state.lock();
-        for path in [path, path.parent().unwrap_or(path)]
-            .into_iter()
+        for path in path
+            .ancestors()
+            .take_while(|path| *path != self.root)
             .filter(|path| path.symlink_metadata().is_ok())
         {
             let inode = state.note(path, OFlags::NOFOLLOW)?;
@@ -322,10 +356,17 @@ impl Disk for Machine {
 
     fn sync_file_system(&self, file: BorrowedFd<'_>) -> io::Result<()> {
         let mut state = self.state.lock();
-        // Each volume counts as a file system of its own.
-        let inode =
-            state.call(false).and_then(|()| state.note(&through(&file), OFlags::empty()))?;
-        state.keep(inode, true)
+        state.call(false)?;
+        // The primary volumes share a file system, and each directory of the site has one of its own.
+        let (path, site) = (fs::read_link(through(&file))?, self.root.join("site"));
+        let roots = match path.strip_prefix(&site).ok().and_then(|rest| rest.iter().next()) {
+            Some(own) => vec![site.join(own)],
+            None => super::VOLUMES.iter().map(|(_, volume, _)| self.root.join(volume)).collect(),
+        };
+        roots.iter().try_for_each(|root| {
+            let inode = state.note(root, OFlags::empty())?;
+            state.keep(inode, true)
+        })
     }
 
     fn rename(&self, from: At<'_>, to: At<'_>, flags: RenameFlags) -> io::Result<()> {

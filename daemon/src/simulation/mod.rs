@@ -6,9 +6,10 @@
 
 mod check;
 mod machine;
+mod model;
 mod steps;
+mod users;
 
-use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,22 +22,67 @@ use arcd_parmlib::command::{self, Word};
 use arcd_parmlib::names::HostId;
 use arcd_proto::v1::event::Event;
 use arcd_storage::clock::{Clock, Moment, SystemClock};
-use arcd_storage::container::Digest;
+
 use parking_lot::Mutex;
 
-use self::machine::Machine;
+use self::machine::{Fault, Machine};
+use self::model::Model;
 use crate::commands::{Answer, Call};
 use crate::hsm::Hsm;
+use crate::janitor;
 use crate::report::Report;
 use crate::rights::Caller;
 use crate::run::{self, Options};
 use crate::site::{self, Plan, Site, Size, VolumeKind};
 
-const STEPS: usize = 40;
-const VOLUME: &str = "DATA01";
-/// No file of arcd's own has this mode.
-const USER_MODE: u32 = 0o640;
-const MEMBER: &str = "SETSYS VERSIONS(100) MIGRATIONCLEANUPDAYS(1) DUPLEX(MIGRATION(Y))\nDEFINE DUMPCLASS(WEEK RETENTIONPERIOD(3) AUTOREUSE)\n";
+const STEPS: usize = 60;
+const DAY_NANOS: i64 = 86_400_000_000_000;
+const VOLUMES: [(&str, &str, VolumeKind); 3] = [
+    ("DATA01", "data", VolumeKind::Datasets),
+    ("MORE01", "more", VolumeKind::Datasets),
+    ("TREE01", "tree", VolumeKind::Files),
+];
+/// No file of arcd's own has these modes.
+const USER_MODES: [u32; 2] = [0o640, 0o660];
+/// As `MEMBER` and `SMS` say.
+const VERSIONS: usize = 3;
+const MEMBER: &str = "
+SETSYS VERSIONS(3) MIGRATIONCLEANUPDAYS(1) DUPLEX(MIGRATION(Y)) MIGRATIONLEVEL1DAYS(10)
+SETSYS SECONDARYSPMGMTSTART(0001 2359) TAPEMIGRATION(RECONNECT(ML2DIRECTEDONLY))
+DEFINE DUMPCLASS(WEEK RETENTIONPERIOD(3) AUTOREUSE)
+DEFINE DUMPCLASS(AWAY RETENTIONPERIOD(3) CLOUD(LOCAL))
+";
+const SMS: &str = r#"
+[management_classes.BRIEF]
+expire_after_days_non_usage = 3
+versions_exists = 3
+versions_deleted = 3
+retain_days_extra = "NOLIMIT"
+retain_days_only = "NOLIMIT"
+[management_classes.KEEP]
+versions_exists = 3
+versions_deleted = 3
+retain_days_extra = "NOLIMIT"
+retain_days_only = "NOLIMIT"
+[[paths]]
+pattern = "**/tree/d"
+management_class = "BRIEF"
+[[paths]]
+pattern = "**/data/C"
+management_class = "BRIEF"
+[[paths]]
+pattern = "**/tree"
+management_class = "KEEP"
+[storage_groups.TREE]
+volumes = ["TREE01"]
+[copy_pools.DB]
+storage_groups = ["TREE"]
+targets = ["BACK01"]
+versions = 1
+[aggregates.APP]
+include = ["ROOT/tree"]
+versions = 1
+"#;
 const HUNG: Duration = Duration::from_mins(2);
 
 #[derive(Default)]
@@ -48,15 +94,6 @@ impl Clock for JumpingClock {
     }
 }
 
-/// What must be recoverable.
-#[derive(Default)]
-struct Model {
-    /// What each name may hold. There are two answers while it is unknown whether a command took effect.
-    files: BTreeMap<String, Vec<Option<Digest>>>,
-    /// The data of the backups that have been acknowledged, and not deleted.
-    versions: HashSet<Digest>,
-}
-
 struct Trial {
     root: PathBuf,
     dice: fastrand::Rng,
@@ -65,13 +102,22 @@ struct Trial {
     machine: Arc<Machine>,
     hsm: Arc<Hsm>,
     model: Model,
+    /// The steps so far.
+    story: Vec<String>,
+    has_large_files: bool,
+    /// What the last of those held.
+    large: Vec<u8>,
 }
 
 #[derive(Debug, Default)]
 pub struct Outcome {
     pub power_cuts: u64,
-    /// For each seed that failed, its steps and what was wrong.
-    pub failures: Vec<String>,
+    pub failed_seeds: u64,
+}
+
+/// The serial of the volume on which a path lies.
+fn volser_of(path: &str) -> &'static str {
+    VOLUMES.iter().find(|(_, own, _)| path.starts_with(own)).map_or("", |(volser, ..)| volser)
 }
 
 fn start(root: &Path, clock: &Arc<JumpingClock>, machine: &Arc<Machine>) -> Result<Arc<Hsm>> {
@@ -94,7 +140,10 @@ fn start(root: &Path, clock: &Arc<JumpingClock>, machine: &Arc<Machine>) -> Resu
 impl Trial {
     fn new(root: &Path, seed: u64, skipped: Option<String>) -> Result<Self> {
         let (site, mut dice) = (root.join("site"), fastrand::Rng::with_seed(seed));
-        let primaries = vec![(VOLUME.parse()?, VolumeKind::Datasets, root.join("data"))];
+        let primaries = VOLUMES
+            .iter()
+            .map(|&(volser, path, kind)| Ok((volser.parse()?, kind, root.join(path))));
+        let primaries = primaries.collect::<Result<_>>()?;
         let (tape_size, encrypt, host) =
             (Some(Size::of_bytes(128 << 10)), dice.bool(), HostId::default());
         site::init(&Plan {
@@ -115,17 +164,28 @@ impl Trial {
         ] {
             std::fs::write(site.join(file), std::fs::read_to_string(site.join(file))? + more)?;
         }
+        std::fs::write(
+            site.join("parmlib/sms.toml"),
+            SMS.replace("ROOT", &root.to_string_lossy()),
+        )?;
         let (clock, machine) =
             (Arc::default(), Machine::boot(root, dice.u64(..), skipped.clone())?);
         Ok(Self {
             hsm: start(root, &clock, &machine)?,
             root: root.into(),
+            has_large_files: dice.u8(..10) == 0,
+            large: Vec::new(),
+            story: Vec::new(),
             dice,
             clock,
             skipped,
             machine,
             model: Model::default(),
         })
+    }
+
+    fn path(&self, relative: &str) -> PathBuf {
+        self.root.join(relative)
     }
 
     /// Runs a command, and returns its exit code and what it says.
@@ -151,55 +211,76 @@ impl Trial {
         Ok((report.code(), said.collect::<Vec<_>>().join(" | ")))
     }
 
-    fn cut_power_and_restart(&mut self) -> Result<()> {
+    /// Returns the number of cuts, since the power may fail again during the start.
+    fn cut_power_and_restart(&mut self) -> Result<u64> {
         self.machine.cut();
         self.hsm.queue.stop(&self.hsm);
-        self.machine.restore()?;
-        self.machine = Machine::boot(&self.root, self.dice.u64(..), self.skipped.clone())?;
-        self.hsm =
-            start(&self.root, &self.clock, &self.machine).context("the daemon does not start")?;
-        Ok(())
+        let mut cuts = 0;
+        loop {
+            cuts += 1;
+            self.machine.restore()?;
+            self.machine = Machine::boot(&self.root, self.dice.u64(..), self.skipped.clone())?;
+            let fails_again = self.dice.u8(..5) == 0;
+            if fails_again {
+                let after_calls = self.dice.u32(..16);
+                self.story.push(format!("the start [power cut after {after_calls} call(s)]"));
+                self.machine.plan(Fault::PowerCut, after_calls);
+            }
+            let started = start(&self.root, &self.clock, &self.machine);
+            if !fails_again {
+                self.hsm = started.context("the daemon does not start")?;
+                return Ok(cuts);
+            }
+            let _ = started.map(|hsm| janitor::tidy(&hsm));
+            self.machine.cut();
+        }
     }
 
-    fn run(&mut self, story: &mut Vec<String>, power_cuts: &AtomicU64) -> Result<()> {
+    fn run(&mut self, power_cuts: &AtomicU64) -> Result<()> {
         for _ in 0..STEPS {
-            if self.step(story)? {
-                power_cuts.fetch_add(1, Relaxed);
-                self.cut_power_and_restart()?;
+            if self.step()? {
+                power_cuts.fetch_add(self.cut_power_and_restart()?, Relaxed);
                 self.check()?;
             }
         }
-        story.push("everything is deleted".into());
+        self.story.push("everything is deleted".into());
         self.check().and_then(|()| self.check_that_all_space_comes_back())
     }
 }
 
-/// Tries each seed, on `threads` threads. Syncs of the kind `skipped` do nothing, which shows that
-/// the simulation can fail; it then ends at the first failure.
+/// Tries each seed, on `threads` threads, and tells `failed` the fault and the steps of each that fails.
+/// Syncs of the kind `skipped` do nothing, which shows that it can fail; it then ends at the first failure.
 ///
 /// # Errors
 /// If there is no scratch directory.
-pub fn simulate(seeds: Range<u64>, threads: usize, skipped: Option<&str>) -> Result<Outcome> {
+pub fn simulate(
+    seeds: Range<u64>,
+    threads: usize,
+    skipped: Option<&str>,
+    failed: &(dyn Fn(String) + Sync),
+) -> Result<Outcome> {
     signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::default())?;
     run::raise_descriptor_limit();
     let (scratch, seeds, power_cuts, failures) =
-        (tempfile::tempdir()?, Mutex::new(seeds), AtomicU64::new(0), Mutex::new(Vec::new()));
+        (tempfile::tempdir()?, Mutex::new(seeds), AtomicU64::new(0), AtomicU64::new(0));
     let base = scratch.path().canonicalize()?;
-    let next = || seeds.lock().next().filter(|_| skipped.is_none() || failures.lock().is_empty());
+    let next = || seeds.lock().next().filter(|_| skipped.is_none() || failures.load(Relaxed) == 0);
     let try_seed = |seed: u64| {
-        let (root, mut story) = (base.join(seed.to_string()), Vec::new());
-        let outcome = Trial::new(&root, seed, skipped.map(String::from))
-            .and_then(|mut trial| trial.run(&mut story, &power_cuts));
-        failures.lock().extend(
+        let root = base.join(seed.to_string());
+        let outcome = Trial::new(&root, seed, skipped.map(String::from)).and_then(|mut trial| {
+            let outcome = trial.run(&power_cuts);
             outcome
-                .err()
-                .map(|fault| format!("seed {seed}: {fault:#}\n  after {}", story.join("; "))),
-        );
+                .map_err(|fault| anyhow::anyhow!("{fault:#}\n  after {}", trial.story.join("; ")))
+        });
+        if let Err(fault) = outcome {
+            failures.fetch_add(1, Relaxed);
+            failed(format!("seed {seed}: {fault:#}"));
+        }
         let _ = std::fs::remove_dir_all(root);
     };
     std::thread::scope(|scope| {
         (0..threads)
             .for_each(|_| drop(scope.spawn(|| std::iter::from_fn(next).for_each(try_seed))));
     });
-    Ok(Outcome { power_cuts: power_cuts.into_inner(), failures: failures.into_inner() })
+    Ok(Outcome { power_cuts: power_cuts.into_inner(), failed_seeds: failures.into_inner() })
 }

@@ -1,180 +1,359 @@
-//! What users, operators and time do to the site, and what the model makes of it.
+//! Chooses each step and what goes wrong in it, and carries it out.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::Result;
-use arcd_storage::container::Digest;
+use anyhow::{Result, ensure};
+use arcd_parmlib::dataset::Form;
+use arcd_parmlib::request::{Allocation, Automatic, Work};
+use arcd_parmlib::settings::Daily;
 use rustix::io::Errno;
 
 use super::machine::Fault;
-use super::{Trial, USER_MODE};
+use super::model::{Effect, Held};
+use super::users::{Race, Raced};
+use super::{DAY_NANOS, Trial, USER_MODES};
+use crate::catalog::transfer::{self, Put};
 use crate::janitor;
+use crate::ledger::ImageKind;
+use crate::rights::Caller;
 
-const NAMES: [&str; 5] = ["A", "B", "C", "D", "E"];
-const DAY_NANOS: i64 = 86_400_000_000_000;
+/// `data` and `more` hold data sets, and `tree` files. The class of `tree/d` and `data/C` expires.
+pub const PATHS: [&str; 6] = ["data/A", "data/B", "data/C", "more/A", "tree/d/e/f", "tree/g"];
 
-/// The commands that change neither what a name holds nor which versions there are. `@` is a name.
-const MOVES: [&str; 19] = [
+/// The commands that change neither what a path holds nor which versions there are. `@` is a path.
+const MOVES: [&str; 23] = [
     "HMIGRATE @",
     "HMIGRATE @ ML2",
     "HMIGRATE @ CLOUD(LOCAL)",
-    "HMIGRATE ./data RECURSE",
-    "HMIGRATE ./data RECURSE ML2",
+    "HMIGRATE (./data ./tree) RECURSE",
+    "HMIGRATE (./data ./tree) RECURSE ML2",
     "HRECALL @",
     "HRECALL @",
-    "HRECALL ./data RECURSE",
-    "MIGRATE VOLUME(DATA01) DAYS(0)",
+    "HRECALL @",
+    "HRECALL (./data ./tree) RECURSE",
+    "MIGRATE ML1 DAYS(0)",
     "FREEVOL MIGRATIONVOLUME(ML1001) AGE(0)",
     "FREEVOL CLOUD(LOCAL) AGE(0) TARGETLEVEL(ML1)",
     "FREEVOL BACKUPVOLUME(BACK01) AGE(0) TARGETLEVEL(SPILL(TAPE))",
     "RECYCLE VOLUME(T00001) EXECUTE",
     "RECYCLE ALL EXECUTE PERCENTVALID(100)",
     "TAPECOPY ALL",
-    "BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS(WEEK))",
+    "TAPEREPL ORIGINALVOLUMES(T00001)",
+    "DELVOL T00003 MIGRATION",
     "BACKVOL CDS",
+    "AUDIT ALL MEDIACONTROLS FIX",
     "EXPIREBV EXECUTE",
     "KEY ROTATE(DEFAULT)",
+    "FRBACKUP COPYPOOL(DB) DUMPONLY(DUMPCLASS(AWAY))",
 ];
 
-enum Effect {
-    None,
-    Saves,
-    /// The name comes to hold this.
-    Leaves(Option<Digest>),
+const FAULTS: [Fault; 6] = [
+    Fault::PowerCut,
+    Fault::PowerCut,
+    Fault::PowerCut,
+    Fault::Error(Errno::IO),
+    Fault::Error(Errno::NOSPC),
+    Fault::Full,
+];
+
+enum Deed {
+    Command(String),
+    Upkeep,
+    SecondarySpaceManagement,
+    /// PUT of a data set, with REPLACE.
+    Put(&'static str, Vec<u8>),
+}
+
+struct Step {
+    deed: Deed,
+    effect: Effect,
+    /// Whether it has no reason to fail but a fault.
+    must_work: bool,
+    /// What a program may do to its path meanwhile.
+    races: &'static [Race],
+}
+
+impl Step {
+    fn of(text: impl Into<String>, effect: Effect) -> Self {
+        Self { deed: Deed::Command(text.into()), effect, must_work: true, races: &[] }
+    }
+
+    fn racing(self, races: &'static [Race]) -> Self {
+        Self { races, ..self }
+    }
+
+    fn maybe(self) -> Self {
+        Self { must_work: false, ..self }
+    }
+}
+
+/// The other path that has the same data set name, if there is one.
+fn twin_of(name: &str) -> Option<&'static str> {
+    PATHS.into_iter().find(|other| *other != name && other[4..] == name[4..])
 }
 
 impl Trial {
-    pub(super) fn path(&self, name: &str) -> PathBuf {
-        self.root.join("data").join(name)
-    }
-
-    fn pick<T: Copy>(&mut self, all: &[T]) -> T {
+    pub(super) fn pick<T: Copy>(&mut self, all: &[T]) -> T {
         all[self.dice.usize(..all.len())]
     }
 
-    fn holds(&self, name: &str) -> Option<Digest> {
-        *self.model.files.get(name)?.first()?
+    pub(super) fn is_free(&self, name: &str) -> bool {
+        [Some(name), twin_of(name)].into_iter().flatten().all(|n| self.model.holds(n).is_none())
+    }
+
+    fn pass_days(&mut self, days: i64) {
+        self.clock.0.fetch_add(days * DAY_NANOS, Relaxed);
+        self.story.push(format!("{days} day(s) pass"));
     }
 
     /// Takes one step, and returns whether the power is to be cut.
-    pub(super) fn step(&mut self, story: &mut Vec<String>) -> Result<bool> {
-        let (name, roll) = (self.pick(&NAMES), self.dice.u8(..20));
-        if matches!(roll, 7 | 8 | 12) {
-            // These steps go by the versions of a name, which a marker that has moved brings along.
-            self.follow_markers()?;
-        }
-        let (is_marker, newest) =
-            (self.path(name).is_symlink(), self.versions_of(name)?.first().map(|copy| copy.digest));
-        let (text, effect) = match roll {
-            _ if self.holds(name).is_none() && roll < 12 => {
-                return self.as_user(name, 0, story).map(|()| false);
-            }
-            0..2 => {
-                return self
-                    .as_user(name, if is_marker { 1 } else { self.dice.clone().u8(..4) }, story)
-                    .map(|()| false);
-            }
-            2 => {
-                let days = self.pick(&[-2, 1, 4, 30]);
-                self.clock.0.fetch_add(days * DAY_NANOS, Relaxed);
-                story.push(format!("{days} day(s) pass"));
-                (String::new(), Effect::None)
-            }
-            3..6 => (
-                format!(
-                    "HBACKDS ./data RECURSE TARGET({})",
-                    self.pick(&["DASD", "TAPE", "CLOUD(LOCAL)"])
-                ),
-                Effect::Saves,
-            ),
-            6 if is_marker => ("HDELETE @".into(), Effect::Leaves(None)),
-            6 => ("SCRATCH @".into(), Effect::Leaves(None)),
-            7 | 12 if newest.is_some() && !is_marker => {
-                ("HRECOVER ./data/@ REPLACE".into(), Effect::Leaves(newest))
-            }
-            8 => {
-                self.versions_of(name)?
-                    .iter()
-                    .for_each(|copy| _ = self.model.versions.remove(&copy.digest));
-                ("HBDELETE ./data/@ ALL".into(), Effect::None)
-            }
-            _ => (self.pick(&MOVES).into(), Effect::None),
+    pub(super) fn step(&mut self) -> Result<bool> {
+        let name = self.pick(&PATHS);
+        let name = twin_of(name).filter(|twin| self.model.holds(twin).is_some()).unwrap_or(name);
+        let step = match self.model.holds(name) {
+            None if self.dice.u8(..3) > 0 => self.write(name).map(|()| None)?,
+            None => self.step_on_vacancy(name)?,
+            Some(_) => match self.dice.u8(..10) {
+                0..5 => self.step_on(name)?,
+                5..7 => self.step_on_site()?,
+                _ => Some(Step::of(self.pick(&MOVES), Effect::None).maybe()),
+            },
         };
-        if text.starts_with("HRECALL @") && self.holds(name).is_none() {
-            // It would bring back a data set whose marker has just left that name.
-            return Ok(false);
-        }
-        let faults = [
-            None,
-            Some(Fault::PowerCut),
-            Some(Fault::PowerCut),
-            Some(Fault::PowerCut),
-            Some(Fault::Error(Errno::IO)),
-            Some(Fault::Error(Errno::NOSPC)),
-            Some(Fault::Full),
-        ];
-        let (text, most_calls) = (text.replace('@', name), self.pick(&[4, 8, 16, 40]));
-        let fault = self.pick(&faults).map(|fault| (fault, self.dice.u32(..most_calls)));
-        let planned =
-            fault.map(|(fault, after_calls)| format!(" [{fault} after {after_calls} call(s)]"));
-        story.push(
-            if text.is_empty() { "upkeep" } else { &text }.to_owned()
-                + &planned.unwrap_or_default(),
-        );
-        fault.inspect(|&(fault, after_calls)| self.machine.plan(fault, after_calls));
-        let code = if text.is_empty() {
-            janitor::tidy(&self.hsm).map_or(8, |()| 0)
-        } else {
-            self.execute(&text)?.0
-        };
-        let _ = self.hsm.ledger.store().maintain();
-
-        let is_acknowledged = code == 0 && !self.machine.is_off();
-        match effect {
-            Effect::Saves if is_acknowledged => {
-                self.model.versions.extend(self.model.files.values().flatten().flatten());
-            }
-            Effect::Leaves(new) => {
-                let old = Some(self.holds(name)).filter(|_| !is_acknowledged);
-                self.model.files.insert(name.into(), [new].into_iter().chain(old).collect());
-                return Ok(fault.is_some() || !is_acknowledged);
-            }
-            Effect::Saves | Effect::None => {}
-        }
-        Ok(fault.is_some())
+        step.map_or(Ok(false), |step| self.take(step, name))
     }
 
-    /// Renames a file or marker for 1, deletes it for 2, and otherwise writes it.
-    fn as_user(&mut self, name: &str, action: u8, story: &mut Vec<String>) -> Result<()> {
-        let (path, free) =
-            (self.path(name), NAMES.into_iter().find(|other| self.holds(other).is_none()));
-        let left = match (action, free) {
-            (1, Some(other)) => {
-                story.push(format!("mv {name} {other}"));
-                fs::rename(&path, self.path(other))?;
-                self.model.files.insert(other.into(), vec![self.holds(name)]);
-                None
+    /// What the newest version of a path holds.
+    fn newest(&self, name: &str) -> Result<Option<Held>> {
+        // A marker that has moved brings its versions along.
+        self.follow_markers();
+        Ok(self.versions_of(name)?.first().map(Held::from))
+    }
+
+    fn put(&mut self, name: &'static str) -> Step {
+        let bytes = self.noise();
+        let mode = self.model.holds(name).map_or(USER_MODES[0], |held| held.mode);
+        let held = Held { digest: blake3::hash(&bytes).into(), mode };
+        Step {
+            deed: Deed::Put(name, bytes),
+            ..Step::of("", Effect::Leaves(vec![(name, Some(held))]))
+        }
+    }
+
+    fn step_on_vacancy(&mut self, name: &'static str) -> Result<Option<Step>> {
+        Ok(match self.newest(name)? {
+            Some(held) => {
+                let effect = Effect::Leaves(vec![(name, Some(held))]);
+                Some(Step::of("HRECOVER @", effect).racing(&[Race::Replace]))
             }
-            (1, None) => return Ok(()),
-            (2, _) => {
-                story.push(format!("rm {name}"));
-                fs::remove_file(&path).map(|()| None)?
+            None => (!name.starts_with("tree")).then(|| self.put(name)),
+        })
+    }
+
+    fn step_on(&mut self, name: &'static str) -> Result<Option<Step>> {
+        use Race::{AddMember, Append, ChangeMode, LateAppend, Replace};
+        let (is_marker, is_library) = (self.path(name).is_symlink(), self.path(name).is_dir());
+        let (is_data_set, gone) = (!name.starts_with("tree"), Effect::Leaves(vec![(name, None)]));
+        Ok(Some(match (self.dice.u8(..12), is_marker) {
+            (0, _) => return self.rename(name).map(|()| None),
+            (1, false) => return self.remove(name).map(|()| None),
+            (2 | 3, false) => return self.write(name).map(|()| None),
+            (1, true) => Step::of("HDELETE @", gone).racing(&[Replace]),
+            (2 | 3, true) => match twin_of(name) {
+                Some(twin) => {
+                    let text = format!("HRECALL @ VOLUME({})", super::volser_of(twin));
+                    Step::of(text, Effect::Moves([name, twin]))
+                }
+                None => return Ok(None),
+            },
+            (4, _) if is_data_set => Step::of("SCRATCH @", gone).racing(&[Replace]),
+            (5, _) if is_data_set => {
+                let Some(to) = self.free_beside(name) else { return Ok(None) };
+                Step::of(format!("RENAME {} {}", &name[5..], &to[5..]), Effect::Moves([name, to]))
+            }
+            (6, _) => {
+                let Some(newest) = self.newest(name)? else { return Ok(None) };
+                self.model.open.supersedes = is_marker;
+                Step::of("HRECOVER @ REPLACE", Effect::Leaves(vec![(name, Some(newest))]))
+            }
+            (7, _) if self.newest(name)?.is_some() && self.dice.bool() => {
+                self.release_versions(name, 0)?;
+                Step::of("HBDELETE @ ALL", Effect::None)
+            }
+            (7, false) if is_data_set && !is_library => self.put(name),
+            (_, true) => Step::of("HRECALL @", Effect::None).racing(&[Replace]),
+            (_, false) => {
+                let text = self.pick(&MOVES[..3]);
+                Step::of(text, Effect::None).racing(if is_library {
+                    &[Append, LateAppend, AddMember]
+                } else {
+                    &[Replace, Append, LateAppend, ChangeMode]
+                })
+            }
+        }))
+    }
+
+    /// Stops counting on all but the newest `kept` versions of a path.
+    fn release_versions(&mut self, name: &str, kept: usize) -> Result<()> {
+        let versions = self.versions_of(name)?;
+        Ok(versions.iter().skip(kept).for_each(|copy| _ = self.model.versions.remove(&copy.digest)))
+    }
+
+    fn step_on_site(&mut self) -> Result<Option<Step>> {
+        let images =
+            |kind, prefix, moves| Effect::Images { kind, of: self.model.snapshot(prefix), moves };
+        let due = || {
+            let mut due = self.model.snapshot("tree/d");
+            due.extend(self.model.snapshot("data/C"));
+            Effect::Expires(due)
+        };
+        Ok(Some(match self.dice.fork().u8(..16) {
+            0..5 => {
+                self.follow_markers();
+                PATHS
+                    .iter()
+                    .try_for_each(|name| self.release_versions(name, super::VERSIONS - 1))?;
+                let target = self.pick(&["DASD", "DASD", "TAPE", "CLOUD(LOCAL)"]);
+                let text = format!("HBACKDS (./data ./more ./tree) RECURSE TARGET({target})");
+                Step::of(text, Effect::Saves)
+            }
+            5 => {
+                let days = self.pick(&[-2, -2, 1, 4, 30]);
+                self.pass_days(days);
+                Step { deed: Deed::Upkeep, ..Step::of("", Effect::None) }
+            }
+            roll @ 6..9 => {
+                // Days count from when a file was first seen, and a cut makes every file new.
+                let step = Step::of("MIGRATE PRIMARY DAYS(20)", due()).maybe();
+                self.execute("MIGRATE PRIMARY DAYS(9999)")?;
+                let days = self.pick(&[5, 30]);
+                self.pass_days(days);
+                match roll {
+                    6 => Step { deed: Deed::SecondarySpaceManagement, ..step },
+                    _ => step.racing(&[Race::Append, Race::Replace]),
+                }
+            }
+            9 => {
+                let effect = images(ImageKind::Dump, "data", false);
+                let class = self.pick(&["WEEK", "AWAY", "WEEK AWAY"]);
+                Step::of(format!("BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS({class}))"), effect)
+            }
+            10 => Step::of("FRBACKUP COPYPOOL(DB)", images(ImageKind::Tree, "tree", false)),
+            11 if !self.model.snapshot("tree").is_empty() => {
+                let moves = self.dice.fork().bool();
+                let effect = images(ImageKind::Aggregate, "tree", moves);
+                let place = self.pick(&["", " CLOUD(LOCAL)"]);
+                Step::of(
+                    format!("ABACKUP APP EXECUTE{place}{}", if moves { " MOVE" } else { "" }),
+                    effect,
+                )
+            }
+            _ => return self.recovery_of_an_image(),
+        }))
+    }
+
+    /// Deletes all that an image has, and recovers that.
+    fn recovery_of_an_image(&mut self) -> Result<Option<Step>> {
+        let kinds = self.model.promised.clone();
+        let Some(kind) = self.dice.choice(kinds) else { return Ok(None) };
+        let newest = self.newest_image(kind)?;
+        let Some(snapshot) = newest.and_then(|id| self.model.images.get(&id)).cloned() else {
+            return Ok(None);
+        };
+        for &name in snapshot.keys() {
+            for name in [Some(name), twin_of(name)].into_iter().flatten() {
+                if self.path(name).is_symlink() {
+                    self.story.push(format!("HDELETE ./{name}"));
+                    self.execute(&format!("HDELETE ./{name}"))?;
+                    self.model.set(name, None);
+                } else if self.model.holds(name).is_some() {
+                    self.remove(name)?;
+                }
+            }
+        }
+        let text = match kind {
+            ImageKind::Tree => "FRRECOV COPYPOOL(DB)",
+            ImageKind::Aggregate => "ARECOVER AGGREGATE(APP) EXECUTE",
+            _ => "RECOVER * TOVOLUME(DATA01) FROMDUMP",
+        };
+        let effect =
+            Effect::Leaves(snapshot.into_iter().map(|(name, held)| (name, Some(held))).collect());
+        Ok(Some(Step::of(text, effect)))
+    }
+
+    fn take(&mut self, step: Step, name: &'static str) -> Result<bool> {
+        let Step { mut deed, effect, must_work, races } = step;
+        if let Deed::Command(text) = &mut deed {
+            *text = text.replace('@', &format!("./{name}"));
+        }
+        let most_calls = self.pick(&[4, 8, 16, 40]);
+        let (mut after_calls, raced) = (self.dice.u32(..most_calls), Raced::default());
+        let is_resident = self.path(name).exists();
+        let race = self.dice.choice(races).filter(|race| is_resident || **race == Race::Replace);
+        let plan = match (self.dice.u8(..7), race) {
+            (0, _) => None,
+            (1..4, Some(&race)) => {
+                after_calls = self.dice.u32(..14);
+                let racer = self.racer(race, name, &raced)?;
+                self.machine.meddle(racer, after_calls);
+                Some(format!("{race:?} of {name}"))
             }
             _ => {
-                let mut bytes = vec![0; self.pick(&[20, 3000, 40_000, 100_000])];
-                self.dice.fill(&mut bytes);
-                story.push(format!("write {name}"));
-                // A new file, since a write within one tick of the clock would go unseen here.
-                let _ = fs::remove_file(&path);
-                fs::write(&path, &bytes)?;
-                fs::set_permissions(&path, fs::Permissions::from_mode(USER_MODE))?;
-                Some(blake3::hash(&bytes).into())
+                let fault = self.pick(&FAULTS);
+                self.machine.plan(fault, after_calls);
+                Some(fault.to_string())
             }
         };
-        self.model.files.insert(name.into(), vec![left]);
-        Ok(self.machine.sync_path(&path)?)
+        let title = match &deed {
+            Deed::Command(text) => text.clone(),
+            Deed::Upkeep => "upkeep".into(),
+            Deed::SecondarySpaceManagement => "secondary space management".into(),
+            Deed::Put(name, _) => format!("PUT {name}"),
+        };
+        let plan = plan.map(|plan| format!(" [{plan} after {after_calls} call(s)]"));
+        self.story.push(title + plan.as_deref().unwrap_or_default());
+        let outcome = self.perform(deed)?;
+        let _ = self.hsm.ledger.store().maintain();
+        let was_disturbed = self.machine.was_disturbed();
+        if let Err(why) = &outcome {
+            ensure!(was_disturbed || !must_work, "it fails by itself: {why}");
+        }
+        let is_plain = matches!(effect, Effect::None | Effect::Saves);
+        self.model.apply(effect, outcome.is_ok() && !self.machine.is_off());
+        if let Some(held) = raced.lock().take() {
+            self.model.set(name, Some(held));
+            self.model.open.leaving.remove(name);
+            self.model.open.supersedes = true;
+        }
+        Ok(plan.is_some() || !is_plain)
+    }
+
+    /// The inner error is the command's.
+    fn perform(&self, deed: Deed) -> Result<Result<(), String>> {
+        let (hsm, daemon) = (&self.hsm, Caller::daemon());
+        let outcome = match deed {
+            Deed::Command(text) => {
+                let (code, said) = self.execute(&text)?;
+                return Ok(if code <= arcd_proto::code::WARNING { Ok(()) } else { Err(said) });
+            }
+            Deed::Upkeep => janitor::tidy(hsm),
+            Deed::SecondarySpaceManagement => {
+                let (function, date) = (Daily::Secondary, hsm.local(hsm.now()).date());
+                let work = Work::Automatic(Automatic::Window { function, date, volume: None });
+                hsm.queue.perform(hsm, &daemon, work)
+            }
+            Deed::Put(name, bytes) => {
+                let volume = Some(super::volser_of(name).parse()?);
+                let put = Put {
+                    data_set: &name[5..].parse()?,
+                    allocation: &Allocation { volume, ..Allocation::default() },
+                    form: Form::Bytes,
+                    replace: true,
+                    expected: None,
+                };
+                let mut bytes = Some(bytes);
+                transfer::put(hsm, &daemon, &put, &mut || Ok(bytes.take())).map(drop)
+            }
+        };
+        Ok(outcome.map_err(|failure| failure.text))
     }
 }

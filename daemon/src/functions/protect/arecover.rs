@@ -529,6 +529,7 @@ fn remigrate<'a>(
                     times_migrated,
                     unclaimed: Some(true),
                     renamed: None,
+                    held_by: None,
                 },
             )?;
         }

@@ -328,7 +328,23 @@ fn cores() -> u64 {
 fn note_intent(hsm: &Hsm, id: Id, items: &[Item<'_>]) -> Result<()> {
     let recalls = items.iter().filter(|item| item.want.origin == Origin::Recall);
     let recalling = recalls.map(|item| item.want.copy.id().key().into()).collect();
-    let intent = Intent { recalling, ..settle::filling(hsm, items.iter().map(|item| &item.dir)) };
+    let going = |origin| {
+        let wants = items.iter().map(|item| &item.want).filter(|want| want.origin == origin);
+        Some(
+            wants
+                .filter_map(|want| {
+                    Some((want.copy.id().key().into(), want.to.name()?.key().into()))
+                })
+                .collect(),
+        )
+    };
+    let (moving, marking) = (going(Origin::RecallElsewhere), going(Origin::Marker));
+    let intent = Intent {
+        recalling,
+        moving,
+        marking,
+        ..settle::filling(hsm, items.iter().map(|item| &item.dir))
+    };
     hsm.ledger.commit(|tx| Ok(tx.put(&id.0, &intent)))
 }
 

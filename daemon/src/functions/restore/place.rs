@@ -12,7 +12,7 @@ use super::{Batch, Item, Links, Origin, Outcome, Placing};
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::functions::markers;
-use crate::hsm::{Directories, Hsm};
+use crate::hsm::Hsm;
 use crate::job::Mention;
 use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::name::CopyId;
@@ -63,6 +63,8 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
         }
     }
     settled &= dir::sync(disk, discarded.into_iter(), false).is_ok();
+    // Their intent lasts until their markers have gone.
+    let has_moves = items.iter().any(|(item, _)| item.want.origin == Origin::RecallElsewhere);
     let recorded = placed.and_then(|()| {
         hsm.ledger.commit(|tx| {
             items
@@ -72,16 +74,20 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
             replaced_markers
                 .iter()
                 .try_for_each(|&(index, id)| record_replaced(hsm, tx, &items[index].0, id))?;
-            Ok(settled.then(|| tx.remove::<Intent>(&intent.0)))
+            Ok((settled && !has_moves).then(|| tx.remove::<Intent>(&intent.0)))
         })
     });
     for (item, outcome) in &items {
         let concluded = outcome.as_ref().map_err(Clone::clone).and_then(|(filled, dropped)| {
             recorded.clone()?;
             remember_link(&item.want, filled.status, links);
-            conclude(hsm, item, dropped)
+            conclude(hsm, item, dropped).inspect_err(|_| settled = false)
         });
         concluded.unwrap_or_else(|failure| item.want.task.fail(&item.want.name, &failure));
+    }
+    if has_moves && settled && recorded.is_ok() {
+        // If this fails, the next start finds nothing to do.
+        let _ = hsm.ledger.update(|tx| Ok(tx.remove::<Intent>(&intent.0)));
     }
 }
 
@@ -138,13 +144,8 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
         tx.set_state(&want.name, want.copy.id(), State::Recalled, hsm.now())?;
     }
-    if want.origin == Origin::Marker {
-        let gone = || Cause::NoCopy.because("its migration copy has just been removed");
-        let (home, migration) = tx.migration_by_id(want.copy.id())?.ok_or_else(gone)?;
-        if migration.state != State::Migrated || migration.unclaimed.is_some() {
-            // This is no new migration, and must not outrank what was saved since the real one.
-            tx.set_state(&home, want.copy.id(), State::Migrated, migration.copy.copied)?;
-        }
+    if want.origin == Origin::Marker && !tx.mark_again(want.copy.id())? {
+        return Err(Cause::NoCopy.because("its migration copy has just been removed"));
     }
     let Some(to) = to else { return Ok(()) };
     if want.origin == Origin::RecallElsewhere {
@@ -202,11 +203,7 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
     }
     match origin {
         _ if matches!(placing, Placing::Attributes { .. }) => return Ok(()),
-        Origin::RecallElsewhere => {
-            if let Some(found) = Directories::new(hsm).look_up(name)?.found {
-                markers::remove(hsm, &[(&found, copy.id())]).into_iter().collect::<Result<()>>()?;
-            }
-        }
+        Origin::RecallElsewhere => markers::remove_at(hsm, name, copy.id())?,
         Origin::Version { unserialized, .. } => {
             if *unserialized {
                 task.say(name, Severity::Warning, "ARC9014I", |name| {
