@@ -20,12 +20,12 @@ CALLERS = ("storage/src", "daemon/src")
 LEFT_OUT = re.compile(r"/(simulation|salvage|mount|plex|access|postgres|site)/|ledger/mod.rs")
 SYNC = re.compile(
     r"(?:ledger\s*\.commit|(?:ledger|store|disk|self|volume|alternate|cartridge|\bc)\s*\.sync"
-    r"|\.sync_directory|\.sync_file_system|dir::sync)(?=\()"
+    r"|\.sync_directory|disk\.sync_file_system|dir::sync)(?=\()"
 )
 
 # A file of daemon/src, a text in it, and what that becomes; OFF is true for the mutant.
 RECHECKS = [
-    ("functions/migrate.rs", "if !source.is_unchanged() {", "if !OFF && !source.is_unchanged() {"),
+    ("functions/migrate/stages.rs", "if !source.is_unchanged() {", "if !OFF && !source.is_unchanged() {"),
     (
         "primary/release.rs",
         "if self.source.is_unchanged() && is_original(leaf) {",
@@ -159,6 +159,9 @@ def find() -> list[Mutant]:
 
 def build(mutants: list[Mutant], tree: Path) -> Path:
     names = subprocess.check_output(["git", "ls-files", "-co", "--exclude-standard"], cwd=ROOT)
+    for old in tree.glob("*/src/**/*.rs"):
+        if not (ROOT / old.relative_to(tree)).exists():
+            old.unlink()
     for name in names.decode().splitlines():
         source = (ROOT / name).read_bytes()
         if name.startswith(CALLERS):

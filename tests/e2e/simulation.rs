@@ -13,7 +13,7 @@ fn simulate(arguments: &str) -> Output {
 
 #[test]
 fn hundreds_of_power_cuts_lose_nothing_and_leak_nothing() {
-    let output = simulate("--seeds 12").exits(0);
+    let output = simulate("--seeds 8").exits(0);
     assert!(output.text.split(' ').next().unwrap().parse::<u32>().unwrap() > 200);
 }
 

@@ -95,5 +95,11 @@ fn every_append_of_64_clients_outlasts_random_kills() {
         .zip(expected)
         .for_each(|(client, expected)| assert_eq!(site.text(&format!("data/{client}")), expected));
     assert_eq!(site.litter(), Vec::<std::path::PathBuf>::new());
-    site.ok("AUDIT ALL MEDIACONTROLS");
+    // A file that was written between a kill and the record of its recall may be any file.
+    let audit = site.hsend("AUDIT ALL MEDIACONTROLS").says(" 0 ERROR(S)").text;
+    assert_eq!(
+        audit.matches("*ERR").count(),
+        audit.matches("has taken its marker's place").count(),
+        "{audit}"
+    );
 }

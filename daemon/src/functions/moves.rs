@@ -18,6 +18,7 @@ use crate::activity::Activity;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
+use crate::ledger::Migration;
 use crate::ledger::{Container, State, StoredCopy, Tier, View};
 use crate::media::ttoc::{self, Ttoc};
 use crate::media::{self, Pool};
@@ -39,16 +40,22 @@ pub struct Held {
     pub is_newest_version: bool,
 }
 
+impl Held {
+    pub fn migrated(hsm: &Hsm, name: Name, migration: Migration) -> Self {
+        let (valid, age_days) =
+            (migration.state == State::Migrated, hsm.days_since(migration.last_used));
+        Self { name, copy: migration.copy, valid, age_days, is_newest_version: false }
+    }
+}
+
 /// The copies that are recorded as lying in `container`, by ordinal.
 pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
     let (purpose, mut all) = (container.header.purpose, Vec::new());
     for id in hsm.ledger.copies_of(purpose, container.header.stream)? {
         let held = if purpose == Purpose::Migration {
-            hsm.ledger.migration_by_id(id)?.map(|(name, migration)| {
-                let (valid, age_days) =
-                    (migration.state == State::Migrated, hsm.days_since(migration.last_used));
-                Held { name, copy: migration.copy, valid, age_days, is_newest_version: false }
-            })
+            hsm.ledger
+                .migration_by_id(id)?
+                .map(|(name, migration)| Held::migrated(hsm, name, migration))
         } else if let Some((name, copy)) = hsm.ledger.copy_by_id(purpose, id)? {
             let is_newest_version =
                 hsm.ledger.backup_set(&name)?.newest.is_some_and(|newest| newest.copy.id() == id);
@@ -122,42 +129,44 @@ pub fn carry(
 ) {
     let copies: Vec<_> = held.iter().map(|held| held.copy.clone()).collect();
     task.report().found(copies.iter().map(|copy| copy.locator.stored_bytes).sum());
-    for (Held { name, copy, valid, age_days, .. }, outcome) in
-        held.iter().zip(relocation.run(&copies, pool))
-    {
-        match outcome {
-            Ok(()) if *valid => {
-                let action = if pool.tier() == Tier::Backup { "SPILL" } else { "MIGRATE" };
-                task.log(
-                    name,
-                    Mention::Quiet,
-                    Activity {
-                        action,
-                        to: Some(pool.tier().name()),
-                        bytes: copy.size,
-                        age_days: *age_days,
-                        ..Activity::default()
-                    },
-                );
-                let counted = match (
-                    matches!(task.job.work, Work::Recycle(_)),
-                    pool.tier() == Tier::Backup,
-                ) {
+    for (held, outcome) in held.iter().zip(relocation.run(&copies, pool)) {
+        conclude(task, held, pool, mention, outcome);
+    }
+}
+
+/// Reports the move of one copy.
+pub fn conclude(task: Task<'_>, held: &Held, pool: &Pool, mention: Mention, outcome: Result<()>) {
+    let Held { name, copy, valid, age_days, .. } = held;
+    match outcome {
+        Ok(()) if *valid => {
+            let action = if pool.tier() == Tier::Backup { "SPILL" } else { "MIGRATE" };
+            task.log(
+                name,
+                Mention::Quiet,
+                Activity {
+                    action,
+                    to: Some(pool.tier().name()),
+                    bytes: copy.size,
+                    age_days: *age_days,
+                    ..Activity::default()
+                },
+            );
+            let counted =
+                match (matches!(task.job.work, Work::Recycle(_)), pool.tier() == Tier::Backup) {
                     (true, true) => Action::RecycleBackup,
                     (true, false) => Action::RecycleLevel2,
                     (false, true) => Action::Spill,
                     (false, false) => Action::MigrateOnward,
                 };
-                task.counting(counted, *age_days).done(
-                    name,
-                    mention,
-                    copy.size,
-                    copy.locator.stored_bytes,
-                );
-            }
-            Ok(()) => {}
-            Err(failure) => task.fail(name, &failure),
+            task.counting(counted, *age_days).done(
+                name,
+                mention,
+                copy.size,
+                copy.locator.stored_bytes,
+            );
         }
+        Ok(()) => {}
+        Err(failure) => task.fail(name, &failure),
     }
 }
 

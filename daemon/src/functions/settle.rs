@@ -49,6 +49,11 @@ pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
     crate::media::landing::remove_abandoned(hsm)
 }
 
+/// Settles an intent of this run whose work has ended.
+pub fn own(hsm: &Hsm, id: Id) -> Result<()> {
+    hsm.ledger.get(&id.0)?.map_or(Ok(()), |intent| settle(hsm, id, &intent))
+}
+
 fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
     // Several hosts may have found it.
     let Some(_alone) = hsm.locks.try_acquire(&id) else { return Ok(()) };
@@ -92,7 +97,25 @@ fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
             hsm.ledger.update(|tx| tx.mark_again(copy))?;
         }
     }
+    for &stream in intent.claiming.iter().flatten() {
+        discard_unclaimed(hsm, stream)?;
+    }
     hsm.ledger.commit(|tx| Ok(tx.remove::<Intent>(&id.0)))
+}
+
+/// One that has a marker after all is restored by the search that goes before its removal.
+fn discard_unclaimed(hsm: &Hsm, stream: Id) -> Result<()> {
+    let copies = hsm.ledger.copies_of(Purpose::Migration, stream)?;
+    hsm.ledger.update(|tx| {
+        for id in copies {
+            if let Some((name, _)) =
+                tx.migration_by_id(id)?.filter(|(_, own)| own.unclaimed.is_some())
+            {
+                tx.set_state(&name, id, State::Discarded, hsm.now())?;
+            }
+        }
+        Ok(())
+    })
 }
 
 /// Finishes a recall whose data have reached their name: their own, or `elsewhere`.

@@ -96,6 +96,9 @@ pub struct Intent {
     /// The same for the copies whose markers are being recovered.
     #[n(5)]
     pub marking: Option<Vec<(ByteVec, ByteVec)>>,
+    /// The streams of new migration copies, which are of no use unless they get a marker.
+    #[n(6)]
+    pub claiming: Option<Vec<Id>>,
 }
 
 /// A NOWAIT request or one on the common queue, under its number: who asked, and the work, as JSON.

@@ -9,6 +9,7 @@ use arcd_storage::{Error, Id};
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{StoredCopy, View};
+use arcd_storage::container::DATA_FRAME_BYTES;
 use arcd_storage::container::{Base, Lender};
 
 /// It keeps the last container open.
@@ -82,6 +83,15 @@ impl<'a> Shelf<'a> {
             (whole.permissions, whole.modified) = (copy.permissions.clone(), copy.modified);
         }
         Ok((member, reader, locator))
+    }
+
+    /// Decodes the frame of a small copy now, so that reading it waits for nothing. A fault shows then.
+    pub fn prefetch(&mut self, copy: &StoredCopy) {
+        if copy.size <= DATA_FRAME_BYTES as u64
+            && let Ok((member, reader, locator)) = self.fetch_own(copy)
+        {
+            let _ = reader.own_data(&member, &locator).next_chunk(1);
+        }
     }
 
     /// Reads all the data of a copy, and checks it.

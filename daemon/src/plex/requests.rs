@@ -81,6 +81,7 @@ pub(super) struct Selector {
 
 impl Selector {
     pub fn step(&mut self, hsm: &Arc<Hsm>, member: &Membership) -> Result<()> {
+        hsm.queue.remove_records(hsm, Vec::new());
         let commit =
             member.last_changes()?.get(&(QueuedRequest::TABLE, QueuedRequest::TAG)).copied();
         if commit != self.commit {

@@ -4,15 +4,17 @@
 //! requests for single data sets go before bulk ones, and those with a waiting caller first.
 
 mod lane;
+mod tasks;
+mod views;
 
 pub use self::lane::Lane;
+pub use self::views::{Load, Standing};
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::config::Config;
-use arcd_parmlib::request::{Automatic, Work};
+use arcd_parmlib::request::Work;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
 
@@ -27,26 +29,12 @@ use crate::rights::Caller;
 
 const MAX_REQUESTS: usize = 100_000;
 const MAX_REQUESTS_PER_USER: usize = 25_000;
-/// The most requests that one task takes together.
-const MAX_GROUP: usize = 20_000;
-/// Migration and backup give way to recalls for the processor too.
-const BULK_NICENESS: i32 = 5;
 
 /// Sorts the waiting requests of a lane.
 type Rank = (bool, bool, u64);
 
 fn rank(job: &Job) -> Rank {
     (job.is_bulk(), !job.waited_for, job.number)
-}
-
-/// Whether one task may do both requests, and so share syncs, searches and tape mounts.
-fn go_together(first: &Job, other: &Job) -> bool {
-    let alike = match (&first.work, &other.work) {
-        (Work::Recall(_), Work::Recall(_)) | (Work::Delete(_), Work::Delete(_)) => true,
-        (Work::Migrate(_), Work::Migrate(_)) => !first.waited_for,
-        _ => false,
-    };
-    alike && !first.is_bulk() && !other.is_bulk() && first.waited_for == other.waited_for
 }
 
 #[derive(Default)]
@@ -61,6 +49,8 @@ struct State {
     lanes: BTreeMap<Lane, LaneState>,
     /// This host's requests that are on the common queue.
     parked: BTreeMap<u64, Arc<Job>>,
+    /// The requests that have ended, and whose records could not be removed.
+    unremoved: Vec<u64>,
     last_number: u64,
     per_user: BTreeMap<u32, usize>,
     /// What the requests that have ended have read or written, by function.
@@ -74,16 +64,6 @@ pub struct Queue {
     state: Mutex<State>,
     task_ended: Condvar,
 }
-
-#[derive(Clone, Copy, Default)]
-pub struct Load {
-    pub moved_bytes: u64,
-    pub running: u64,
-    pub waiting: u64,
-}
-
-/// A request, and how many start before it; `None` if it is running.
-pub type Standing = (Arc<Job>, Option<u32>);
 
 fn new_job(
     number: u64,
@@ -203,20 +183,6 @@ impl Queue {
         }
     }
 
-    /// Whether a further request of this lane would start at once, and find a drive if it needs one.
-    pub fn has_idle_task(&self, hsm: &Hsm, lane: Lane) -> bool {
-        let config = hsm.config();
-        let drives = if lane == Lane::TapeRecall {
-            hsm.media.library.activity().drives.len()
-        } else {
-            usize::MAX
-        };
-        let is_idle = |state: &LaneState| {
-            state.waiting.is_empty() && state.tasks < lane.limit(&config).min(drives)
-        };
-        lane.hold(&config).is_none() && self.state.lock().lanes.get(&lane).is_none_or(is_idle)
-    }
-
     /// Lets requests run, now that the member has said who is authorised and what is held.
     pub fn open(&self, hsm: &Arc<Hsm>) {
         let mut state = self.state.lock();
@@ -326,26 +292,8 @@ impl Queue {
             // If this fails, or another host has it, it is done all the same.
             let _ = requests::withdraw(hsm, job.number);
         }
-        let mut stored = jobs.iter().filter(|job| job.is_stored.load(Relaxed)).peekable();
-        if stored.peek().is_some() {
-            let removed = hsm.ledger.commit(|tx| {
-                stored
-                    .clone()
-                    .for_each(|job| tx.remove::<QueuedRequest>(&job.number.to_be_bytes()));
-                Ok(())
-            });
-            if let Err(failure) = removed {
-                tracing::error!("a finished request will run again: {failure}");
-            } else if hsm.membership().is_some() {
-                stored.for_each(|job| {
-                    tracing::info!(
-                        "ARC9081I REQUEST {:08} HAS ENDED ON HOST={}",
-                        job.number,
-                        hsm.host
-                    );
-                });
-            }
-        }
+        let stored = jobs.iter().filter(|job| job.is_stored.load(Relaxed));
+        self.remove_records(hsm, stored.map(|job| job.number).collect());
         let mut state = self.state.lock();
         for job in jobs {
             *state.moved_bytes.entry(job.function()).or_default() += job.report.moved_bytes().0;
@@ -355,90 +303,26 @@ impl Queue {
         }
     }
 
-    /// Starts as many requests as the limits allow.
-    fn dispatch(hsm: &Arc<Hsm>, state: &mut State) {
-        let config = hsm.config();
-        let lanes = state.lanes.iter_mut().filter(|(lane, _)| lane.hold(&config).is_none());
-        for (&lane, LaneState { waiting, running, tasks }) in
-            lanes.filter(|_| state.open && !state.stopping)
-        {
-            while *tasks < lane.limit(&config) {
-                let Some((_, first)) = waiting.pop_first() else { break };
-                let mut group = vec![first];
-                while let Some(next) = waiting.first_entry()
-                    && group.len() < MAX_GROUP
-                    && go_together(&group[0], next.get())
-                {
-                    group.push(next.remove());
-                }
-                let (hsm, jobs) = (Arc::clone(hsm), group.clone());
-                let thread = std::thread::Builder::new().name(group[0].function().to_lowercase());
-                if let Err(error) = thread.spawn(move || hsm.queue.run(&hsm, lane, jobs)) {
-                    tracing::error!(%error, "cannot start a task");
-                    waiting.extend(group.into_iter().map(|job| (rank(&job), job)));
-                    break;
-                }
-                *tasks += 1;
-                running.extend(group.into_iter().map(|job| (job.number, job)));
+    /// Removes the records of requests that have ended: these, and those for which that has failed.
+    pub fn remove_records(&self, hsm: &Hsm, mut numbers: Vec<u64>) {
+        let is_retry = numbers.is_empty();
+        numbers.append(&mut self.state.lock().unremoved);
+        if numbers.is_empty() {
+            return;
+        }
+        let removed = hsm.ledger.commit(|tx| {
+            Ok(numbers.iter().for_each(|number| tx.remove::<QueuedRequest>(&number.to_be_bytes())))
+        });
+        if let Err(failure) = removed {
+            if !is_retry {
+                tracing::error!("a finished request will run again if arcd stops now: {failure}");
             }
-            let urgent = matches!(lane, Lane::Recall | Lane::TapeRecall)
-                && waiting.values().next().is_some_and(|job| !job.is_bulk());
-            let bulk = running
-                .values()
-                .find(|job| urgent && job.is_bulk() && matches!(job.work, Work::Recall(_)));
-            bulk.inspect(|job| job.interrupt(Interruption::Yield));
-        }
-    }
-
-    /// The body of a task.
-    fn run(&self, hsm: &Arc<Hsm>, lane: Lane, jobs: Vec<Arc<Job>>) {
-        if !matches!(lane, Lane::Recall | Lane::Recover | Lane::TapeRecall | Lane::TapeRecover) {
-            // On Linux this is the thread's alone, and passes to the threads that it starts.
-            let _ = rustix::process::nice(BULK_NICENESS);
-        }
-        for job in &jobs {
-            job.report.queued.store(false, Relaxed);
-            job.started.store(hsm.now().0, Relaxed);
-        }
-        if catch_unwind(AssertUnwindSafe(|| functions::run(hsm, &jobs))).is_err() {
-            let bug = Cause::Io.because("arcd met a bug of its own; its log has the details");
-            jobs.iter().for_each(|job| job.fail_whole(&bug));
-        }
-        if let Err(failure) =
-            functions::tapes::after_task(hsm, !matches!(lane, Lane::Recycle | Lane::TapeCopy))
-        {
-            tracing::warn!("the tapes that a task wrote are not seen to: {failure}");
-        }
-        let (unfinished, mut ended): (Vec<_>, Vec<_>) =
-            jobs.into_iter().partition(|job| job.cut_short.load(Relaxed));
-        ended.iter().for_each(|job| job.summarise());
-        for job in unfinished {
-            let mut state = self.state.lock();
-            let interruption = job.interruption.lock().take();
-            let cancelled = interruption == Some(Interruption::Cancel);
-            job.on_tape.fetch_or(interruption == Some(Interruption::NeedsTape), Relaxed);
-            let refusal = refusal(&job, &hsm.config(), state.stopping);
-            if !cancelled && refusal.is_none() {
-                job.cut_short.store(false, Relaxed);
-                job.attempt.fetch_add(1, Relaxed);
-                job.resumed.fetch_or(job.report.totals().done > 0, Relaxed);
-                state.lanes.entry(lane).or_default().running.remove(&job.number);
-                state.enqueue(job);
-                continue;
+            self.state.lock().unremoved.append(&mut numbers);
+        } else if hsm.membership().is_some() {
+            for number in numbers {
+                tracing::info!("ARC9081I REQUEST {number:08} HAS ENDED ON HOST={}", hsm.host);
             }
-            drop(state);
-            refusal
-                .filter(|_| !cancelled)
-                .map_or_else(|| say_cancelled(&job), |why| job.fail_whole(&why));
-            job.summarise();
-            ended.push(job);
         }
-        self.retire(hsm, &ended);
-        hsm.janitor.after_work();
-        let mut state = self.state.lock();
-        state.lanes.entry(lane).or_default().tasks -= 1;
-        Self::dispatch(hsm, &mut state);
-        self.task_ended.notify_all();
     }
 
     /// Acts on a change of holds or limits. Running work that is now held goes on if `finish_running`.
@@ -491,53 +375,6 @@ impl Queue {
         self.retire(hsm, &jobs);
         jobs.extend(running);
         jobs
-    }
-
-    /// The automatic work that is queued or running.
-    pub fn automatic(&self) -> Vec<Automatic> {
-        let state = self.state.lock();
-        let lanes =
-            [Lane::SpaceManagement, Lane::Interval, Lane::AutoBackup, Lane::AutoDump, Lane::Audit]
-                .into_iter()
-                .filter_map(|lane| state.lanes.get(&lane));
-        let jobs = lanes.flat_map(|lane| lane.waiting.values().chain(lane.running.values()));
-        jobs.filter_map(|job| {
-            if let Work::Automatic(work) = &job.work { Some(work.clone()) } else { None }
-        })
-        .collect()
-    }
-
-    /// What each function has read or written since the start, and its running and waiting requests.
-    pub fn load(&self) -> BTreeMap<&'static str, Load> {
-        let (state, mut all) = (self.state.lock(), BTreeMap::<_, Load>::new());
-        state
-            .moved_bytes
-            .iter()
-            .for_each(|(function, bytes)| all.entry(*function).or_default().moved_bytes = *bytes);
-        for (lane, job) in state.lanes.values().flat_map(|lane| {
-            lane.running.values().chain(lane.waiting.values()).map(move |job| (lane, job))
-        }) {
-            let load = all.entry(job.function()).or_default();
-            load.moved_bytes += job.report.moved_bytes().0;
-            *if lane.running.contains_key(&job.number) {
-                &mut load.running
-            } else {
-                &mut load.waiting
-            } += 1;
-        }
-        all
-    }
-
-    /// Every request, by number.
-    pub fn standings(&self) -> Vec<Standing> {
-        let state = self.state.lock();
-        let mut all: Vec<_> = state.running().map(|job| (Arc::clone(job), None)).collect();
-        for lane in state.lanes.values() {
-            all.extend(lane.waiting.values().cloned().zip((0..).map(Some)));
-        }
-        all.extend(state.parked.values().cloned().zip((0..).map(Some)));
-        all.sort_unstable_by_key(|(job, _)| job.number);
-        all
     }
 
     /// Ends the running requests after the data sets in hand, and waits for that.

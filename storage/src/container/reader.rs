@@ -18,9 +18,39 @@ pub struct Reader {
     source: Box<dyn Source>,
     name: Arc<str>,
     key: Option<Arc<Key>>,
-    index: Option<(u64, Vec<Arc<Member>>)>,
+    index: Option<Index>,
     frame: Option<Decoded>,
     lenders: Vec<Lender>,
+}
+
+/// An index frame. Its members are decoded only when they are wanted, which is mostly in order.
+struct Index {
+    offset: u64,
+    raw: Vec<u8>,
+    /// The member that was wanted last, and where the next one begins.
+    last: Option<(Arc<Member>, usize)>,
+}
+
+impl Index {
+    fn find(&mut self, ordinal: u32) -> Result<Option<Arc<Member>>, minicbor::decode::Error> {
+        let mut decoder = minicbor::Decoder::new(&self.raw);
+        match &self.last {
+            Some((last, _)) if last.ordinal == ordinal => return Ok(Some(Arc::clone(last))),
+            Some((last, next)) if last.ordinal < ordinal => decoder.set_position(*next),
+            _ => {}
+        }
+        while decoder.position() < self.raw.len() {
+            // The ordinal is a member's first field.
+            let mut head = decoder.clone();
+            if head.array().and_then(|_| head.u32())? == ordinal {
+                let member = Arc::new(decoder.decode()?);
+                self.last = Some((Arc::clone(&member), decoder.position()));
+                return Ok(Some(member));
+            }
+            decoder.skip()?;
+        }
+        Ok(None)
+    }
 }
 
 struct Decoded {
@@ -50,15 +80,6 @@ pub(super) struct Cursor {
     hasher: Option<blake3::Hasher>,
 }
 
-pub(super) fn decode_index(raw: &[u8], name: &str) -> Result<Vec<Member>> {
-    let mut decoder = minicbor::Decoder::new(raw);
-    let mut members = Vec::new();
-    while decoder.position() < raw.len() {
-        members.push(decoder.decode().map_err(|error| Error::damaged(name, error))?);
-    }
-    Ok(members)
-}
-
 impl Reader {
     pub fn new(source: Box<dyn Source>, key: Option<Key>) -> Self {
         let name = source.describe().into();
@@ -84,23 +105,20 @@ impl Reader {
     /// If the index frame is unreadable or lacks the member.
     pub fn member(&mut self, locator: &Locator) -> Result<Arc<Member>> {
         let offset = locator.index.offset;
-        if self.index.as_ref().is_none_or(|(cached, _)| *cached != offset) {
+        let index = if let Some(index) = self.index.take().filter(|index| index.offset == offset) {
+            index
+        } else {
             let frame = Frame::read_checked(&mut *self.source, offset)?;
-            let members = match frame.kind {
-                Kind::Index => {
-                    decode_index(&frame.decode(self.key.as_deref(), &self.name)?, &self.name)?
-                }
+            let raw = match frame.kind {
+                Kind::Index => frame.decode(self.key.as_deref(), &self.name)?,
                 _ => Vec::new(),
             };
-            self.index = Some((offset, members.into_iter().map(Arc::new).collect()));
-        }
-        let members = self.index.as_ref().map_or(&[][..], |(_, members)| members);
-        match members.binary_search_by_key(&locator.ordinal, |member| member.ordinal) {
-            Ok(found) => Ok(Arc::clone(&members[found])),
-            Err(_) => {
-                Err(Error::damaged(&self.name, format!("it lacks member {}", locator.ordinal)))
-            }
-        }
+            Index { offset, raw, last: None }
+        };
+        let found = self.index.insert(index).find(locator.ordinal);
+        found.map_err(|error| Error::damaged(&self.name, error))?.ok_or_else(|| {
+            Error::damaged(&self.name, format!("it lacks member {}", locator.ordinal))
+        })
     }
 
     pub(super) fn name(&self) -> Arc<str> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::frame::{Frame, Kind};
-use super::reader::decode_index;
+
 use super::{FORMAT_VERSION, Header, Locator, MAGIC, Member, PREAMBLE_BYTES, Span};
 use crate::crypto::Key;
 use crate::medium::Source;
@@ -139,4 +139,13 @@ fn locate(
         number = number.checked_add(1)?;
     }
     Some(Locator { ordinal: member.ordinal, data, index, stored_bytes: data.length })
+}
+
+fn decode_index(raw: &[u8], name: &str) -> Result<Vec<Member>> {
+    let mut decoder = minicbor::Decoder::new(raw);
+    let mut members = Vec::new();
+    while decoder.position() < raw.len() {
+        members.push(decoder.decode().map_err(|error| Error::damaged(name, error))?);
+    }
+    Ok(members)
 }

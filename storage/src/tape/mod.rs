@@ -4,9 +4,12 @@
 //! known of each tape is kept in the OCDS. A cartridge that holds data and is not recorded there is
 //! never written.
 
+mod alternates;
 mod cartridge;
 mod drives;
 mod label;
+mod record;
+mod scratch;
 mod shared;
 mod sink;
 mod source;
@@ -17,13 +20,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use minicbor::{Decode, Encode};
 use parking_lot::{Condvar, Mutex};
 
 use self::cartridge::Cartridge;
 pub use self::cartridge::End;
 use self::drives::Drives;
 pub use self::drives::{Activity, Urgency};
+pub use self::record::{Class, Mark, Segment, Tape, Usage};
 use self::shared::Leased;
 pub use self::source::Prefer;
 pub use self::survey::Survey;
@@ -33,7 +36,6 @@ use crate::disk::Disk;
 use crate::{Error, Id, Result};
 
 const TAG: u8 = b'T';
-const VOLSER_CHARS: usize = 6;
 /// How long to wait for the tasks that are using a tape before it is emptied or copied.
 const IDLE_PATIENCE: Duration = Duration::from_mins(1);
 
@@ -48,110 +50,6 @@ pub struct Settings {
     pub prefix: String,
     pub mount_delay: Duration,
     pub seek_delay: Duration,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-pub enum Usage {
-    #[n(0)]
-    Ml2,
-    /// For one day of the backup cycle, or any.
-    #[n(1)]
-    Daily(#[n(0)] Option<u8>),
-    #[n(2)]
-    Spill,
-    /// For the images of one class, or if that is empty, of any.
-    #[n(3)]
-    Dump(#[n(0)] Class),
-}
-
-/// The name of a class of images, padded with blanks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-#[cbor(transparent)]
-pub struct Class(#[cbor(n(0), with = "minicbor::bytes")] [u8; 8]);
-
-impl Class {
-    pub fn new(name: &str) -> Self {
-        Self(std::array::from_fn(|index| name.as_bytes().get(index).copied().unwrap_or(b' ')))
-    }
-
-    pub fn as_str(&self) -> &str {
-        std::str::from_utf8(&self.0).unwrap_or_default().trim_end()
-    }
-}
-
-/// What has happened to a tape.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-#[cbor(index_only)]
-pub enum Mark {
-    #[n(0)]
-    Full,
-    #[n(1)]
-    FailedCreate,
-    #[n(2)]
-    FailedRecycle,
-    #[n(3)]
-    FailedAlternate,
-    #[n(4)]
-    DisasterAlternate,
-    #[n(5)]
-    TakenFromWriter,
-    #[n(6)]
-    TakenFromRecycle,
-    /// Another site wrote it, so it is never written or erased here.
-    #[n(7)]
-    Foreign,
-}
-
-/// A tape in use, from when it leaves the scratch pool until it is emptied.
-#[derive(Clone, Debug, Encode, Decode)]
-pub struct Tape {
-    /// What containers know it by, which stays when an alternate takes its place.
-    #[n(0)]
-    pub id: Id,
-    #[n(1)]
-    pub volser: String,
-    /// A cartridge with the same blocks in the same places.
-    #[n(2)]
-    pub alternate: Option<String>,
-    #[n(3)]
-    pub usage: Usage,
-    #[n(4)]
-    pub unit: String,
-    #[n(5)]
-    pub capacity_bytes: u64,
-    #[n(6)]
-    pub end: End,
-    #[n(7)]
-    pub marks: BTreeSet<Mark>,
-    /// The tapes from and to which a container spans.
-    #[n(8)]
-    pub previous: Option<Id>,
-    #[n(9)]
-    pub next: Option<Id>,
-    /// For its labels.
-    #[n(10)]
-    pub data_set: String,
-    #[n(11)]
-    pub created: Moment,
-    #[n(12)]
-    pub first_volser: String,
-    #[n(13)]
-    pub sequence: u32,
-    /// A cartridge that is no part of it, and is to be erased: a copy that is unfinished or replaced.
-    #[n(14)]
-    pub leftover: Option<String>,
-}
-
-/// The part of a container that is on one tape.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-pub struct Segment {
-    #[n(0)]
-    pub tape: Id,
-    /// Of its first block, in the cartridge's file.
-    #[n(1)]
-    pub offset: u64,
-    #[n(2)]
-    pub length: u64,
 }
 
 /// How a container is to be written.
@@ -200,40 +98,6 @@ pub struct Library {
     drives: Arc<Drives>,
     shelves: Mutex<Shelves>,
     released: Condvar,
-}
-
-impl Tape {
-    fn empty(id: Id, volser: &str, usage: Usage, unit: &str, capacity_bytes: u64) -> Self {
-        Self {
-            id,
-            volser: volser.into(),
-            alternate: None,
-            usage,
-            unit: unit.into(),
-            capacity_bytes,
-            end: End::EMPTY,
-            marks: BTreeSet::new(),
-            previous: None,
-            next: None,
-            data_set: String::new(),
-            created: Moment::default(),
-            first_volser: volser.into(),
-            sequence: 1,
-            leftover: None,
-        }
-    }
-
-    pub fn has(&self, mark: Mark) -> bool {
-        self.marks.contains(&mark)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.end.blocks == 0
-    }
-
-    fn cartridges(&self) -> impl Iterator<Item = &String> {
-        std::iter::once(&self.volser).chain(&self.alternate).chain(&self.leftover)
-    }
 }
 
 impl Shelves {
@@ -358,80 +222,12 @@ impl Library {
         self.drives.activity()
     }
 
-    pub fn scratch_count(&self) -> usize {
-        let shelves = self.shelves.lock();
-        let used = shelves.serials();
-        self.pool().filter(|volser| !used.contains(volser)).count()
-    }
-
-    fn pool(&self) -> impl Iterator<Item = String> {
-        let Settings { prefix, cartridges, .. } = &self.settings;
-        let digits = VOLSER_CHARS.saturating_sub(prefix.len());
-        (1..=*cartridges).map(move |number| format!("{prefix}{number:0digits$}"))
-    }
-
-    fn scratch_serial(&self, shelves: &mut Shelves) -> Result<String> {
-        // The directory is not made here: if it is missing, its file system may be.
-        if !self.settings.directory.is_dir() {
-            let text = format!("the tape library {} is missing", self.settings.directory.display());
-            return Err(Error::Unavailable(text));
-        }
-        let mut taken = BTreeSet::new();
-        loop {
-            let used = shelves.serials();
-            let blank = |volser: &String| {
-                !used.contains(volser)
-                    && !taken.contains(volser)
-                    && cartridge::is_blank(&self.settings.directory, volser)
-            };
-            let none =
-                "no scratch tape is left, until RECYCLE frees one or arcd.toml has more cartridges";
-            let volser = self.pool().find(blank).ok_or_else(|| Error::Full(none.into()))?;
-            let serial = Leased::Serial(volser.clone());
-            if self.has_leased(shelves, &serial) {
-                return Ok(volser);
-            }
-            // With the lease comes what other hosts have done, so it is looked for again.
-            taken.extend((!self.lease(shelves, serial)?).then_some(volser));
-        }
-    }
-
-    fn check_unused(&self, shelves: &mut Shelves, volser: &str) -> Result<()> {
-        if !self.lease(shelves, Leased::Serial(volser.into()))?
-            || shelves.serials().iter().any(|used| *used == volser)
-            || !cartridge::is_blank(&self.settings.directory, volser)
-        {
-            return Err(Error::Unavailable(format!("tape {volser} is in use, or holds data")));
-        }
-        Ok(())
-    }
-
     fn save(&self, slot: &Slot) -> Result<()> {
         let record = cds::encode_value(&Tape { end: slot.durable_end, ..slot.tape.clone() });
         self.store.commit(&Changes::from([(
             (Table::Ocds, Leased::Tape(slot.tape.id).key()),
             Some(record),
         )]))
-    }
-
-    fn shelve(&self, shelves: &mut Shelves, volser: &str, usage: Usage, unit: &str) -> Result<Id> {
-        let tape = Tape::empty(Id::generate(), volser, usage, unit, self.capacity_of(unit));
-        let (id, slot) = (tape.id, Slot { tape, durable_end: End::EMPTY, writing: false, pins: 0 });
-        self.lease(shelves, Leased::Tape(id))?;
-        self.save(&slot)?;
-        shelves.slots.insert(id, slot);
-        Ok(id)
-    }
-
-    /// Adds an empty tape for a usage, inside the scratch pool or outside.
-    ///
-    /// # Errors
-    /// If the serial is in use, or its cartridge holds data.
-    pub fn add(&self, volser: &str, usage: Usage, unit: &str) -> Result<()> {
-        let mut shelves = self.shelves.lock();
-        self.check_unused(&mut shelves, volser)?;
-        self.initialise(volser, None)?;
-        self.shelve(&mut shelves, volser, usage, unit).and_then(|_| self.store.sync())
     }
 
     /// Surveys the cartridges of the library that are not in use. Returns the faults of those that
@@ -517,127 +313,5 @@ impl Library {
     /// If the tape stays in use.
     pub fn wait_until_idle(&self, id: Id) -> Result<()> {
         self.when_idle(id).map(drop)
-    }
-
-    /// Empties a cartridge, unless it is missing or is some other tape.
-    fn erase(&self, volser: &str) -> Result<()> {
-        self.drives.unload(volser);
-        match Cartridge::open(&self.settings.directory, volser, false, false) {
-            Err(Error::Unavailable(_))
-                if !cartridge::has_only_labels(&self.settings.directory, volser) =>
-            {
-                Ok(())
-            }
-            _ => self.initialise(volser, None).map(drop),
-        }
-    }
-
-    /// Records a tape, and then returns its leftover to the scratch pool.
-    fn erase_leftover(&self, slot: &mut Slot) -> Result<()> {
-        let Some(volser) = slot.tape.leftover.clone() else { return Ok(()) };
-        self.save(slot).and_then(|()| self.store.sync())?;
-        if !slot.tape.has(Mark::Foreign) {
-            self.erase(&volser)?;
-        }
-        slot.tape.leftover = None;
-        self.save(slot)
-    }
-
-    /// Empties a tape that is marked full, and its alternate. It keeps its usage if `keep`, and
-    /// otherwise is a scratch tape again. Nothing durable may refer to its containers any more.
-    ///
-    /// # Errors
-    /// If it stays in use, or cannot be written.
-    pub fn release(&self, id: Id, keep: bool) -> Result<()> {
-        let mut shelves = self.when_idle(id)?;
-        self.lease_cartridges(&mut shelves, id)?;
-        let tape = shelves.slot(id)?.tape.clone();
-        self.store.sync()?;
-        let is_own = !tape.has(Mark::Foreign);
-        tape.cartridges().filter(|_| is_own).try_for_each(|volser| self.erase(volser))?;
-        self.store.commit(&Changes::from([((Table::Ocds, Leased::Tape(id).key()), None)]))?;
-        shelves.slots.remove(&id);
-        for other in [tape.previous, tape.next].into_iter().flatten() {
-            // A link that stays leads nowhere, which means the same.
-            let is_leased = self.lease(&mut shelves, Leased::Tape(other))?;
-            let Some(slot) = shelves.slots.get_mut(&other).filter(|_| is_leased) else { continue };
-            let links = [&mut slot.tape.previous, &mut slot.tape.next];
-            if links.into_iter().any(|link| link.take_if(|other| *other == id).is_some()) {
-                self.save(slot)?;
-            }
-        }
-        if keep && is_own {
-            self.shelve(&mut shelves, &tape.volser, tape.usage, &tape.unit)?;
-        }
-        self.store.sync()
-    }
-
-    /// Makes an alternate of a tape, in place of any that it has, and returns its serial.
-    ///
-    /// # Errors
-    /// If there is no cartridge for it, or the copy fails.
-    pub fn copy(&self, id: Id, serial: Option<&str>) -> Result<String> {
-        let mut shelves = self.when_idle(id)?;
-        let serial = match serial {
-            Some(serial) => self.check_unused(&mut shelves, serial).map(|()| serial.to_owned())?,
-            None => self.scratch_serial(&mut shelves)?,
-        };
-        let slot = shelves.slot(id)?;
-        self.erase_leftover(slot)?;
-        slot.tape.leftover = Some(serial.clone());
-        self.save(slot).and_then(|()| self.store.sync())?;
-        slot.writing = true;
-        let tape = slot.tape.clone();
-        drop(shelves);
-        let copied = self.copy_blocks(&tape, &serial);
-        let mut shelves = self.shelves.lock();
-
-        let copied = copied.and_then(|()| self.lease_cartridges(&mut shelves, id));
-        let slot = shelves.slot(id)?;
-        slot.writing = false;
-        self.released.notify_all();
-        copied.inspect_err(|_| drop(self.erase_leftover(slot)))?;
-        slot.tape.leftover = slot.tape.alternate.replace(serial.clone());
-        slot.tape
-            .marks
-            .retain(|mark| !matches!(mark, Mark::FailedAlternate | Mark::DisasterAlternate));
-        self.save(slot).and_then(|()| self.store.sync())?;
-        self.erase_leftover(slot).map(|()| serial)
-    }
-
-    fn copy_blocks(&self, tape: &Tape, serial: &str) -> Result<()> {
-        const STEP_BYTES: usize = 4 << 20;
-        let (disk, directory) = (&*self.disk, &self.settings.directory);
-        let original = Cartridge::open(directory, &tape.volser, false, false)?;
-        let alternate = self.initialise(serial, Some(tape))?;
-        let (reading, writing) =
-            (self.drives.session(Urgency::Recycle), self.drives.session(Urgency::Write));
-        let mut buffer = vec![0; STEP_BYTES];
-        for offset in (End::EMPTY.offset..tape.end.offset).step_by(STEP_BYTES) {
-            let end = tape.end.offset.min(offset + STEP_BYTES as u64);
-            let part = &mut buffer[..usize::try_from(end - offset).unwrap_or(STEP_BYTES)];
-            reading.with(&tape.volser, offset, end, || original.read_raw(offset, part))?;
-            writing.with(serial, offset, end, || alternate.write(disk, offset, part))?;
-            alternate.start_writeback(offset, end);
-        }
-        alternate.seal(disk, tape, tape.end, tape.next.is_some())?;
-        alternate.sync(disk)
-    }
-
-    /// Makes a tape's alternate its only cartridge, and returns the old one to the scratch pool.
-    ///
-    /// # Errors
-    /// If it has no alternate, or stays in use.
-    pub fn replace(&self, id: Id) -> Result<()> {
-        let mut shelves = self.when_idle(id)?;
-        self.lease_cartridges(&mut shelves, id)?;
-        let slot = shelves.slot(id)?;
-        self.erase_leftover(slot)?;
-        let none = || Error::Unavailable("it has no alternate".into());
-        let old =
-            std::mem::replace(&mut slot.tape.volser, slot.tape.alternate.take().ok_or_else(none)?);
-        slot.tape.marks.retain(|mark| matches!(mark, Mark::Full | Mark::Foreign));
-        slot.tape.leftover = Some(old);
-        self.erase_leftover(slot)
     }
 }

@@ -11,22 +11,21 @@ use arcd_parmlib::request::Level;
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
-use arcd_storage::tape::Urgency;
 use arcd_storage::{Context, disk};
 use rustix::fs::RenameFlags;
 
+use super::remigrate::remigrate;
 use crate::catalog::{self, generations};
 use crate::failure::{Cause, Result};
 use crate::functions::restore::{self, Origin, Placing, Restorer, Root, Spot, Want};
+use crate::functions::settle;
 use crate::functions::{markers, versions};
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Packed};
 use crate::job::{Mention, Task};
-use crate::ledger::{
-    DataSetRecord, Image, ImageKind, Migration, Notes, Setting, State, StoredCopy, Tier,
-};
-use crate::media::{self, Pool, Shelf};
-use crate::mover::{Batch, Description, Loaded, Profile};
+use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier};
+use crate::media::{self, Pool};
+use crate::mover::{Batch, Profile};
 use crate::name::Name;
 use crate::primary::dir::shown;
 use crate::primary::marker;
@@ -34,6 +33,7 @@ use crate::primary::walk::Found;
 use crate::report::{Row, yes_no};
 use crate::salvage::{Medium, Strays};
 use crate::scope;
+use arcd_storage::Id;
 use std::cell::Cell;
 use std::collections::HashSet;
 
@@ -51,14 +51,8 @@ struct Recovery<'a> {
     matched: Cell<u64>,
     /// The hashes of the names that VERIFY has shown.
     shown: HashSet<[u8; 32]>,
-}
-
-struct Remigrated(StoredCopy);
-
-impl Loaded for Remigrated {
-    fn copy(&mut self) -> Option<&mut StoredCopy> {
-        Some(&mut self.0)
-    }
+    /// Those of the migration copies that it has made.
+    intents: Vec<Id>,
 }
 
 pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
@@ -94,12 +88,14 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
         undefined: BTreeSet::new(),
         matched: Cell::new(0),
         shown: HashSet::new(),
+        intents: Vec::new(),
     };
     if request.stage == Stage::Verify {
         return images::for_each(task, &image, |packed| recovery.show(&packed))
             .and_then(|()| recovery.check_matched());
     }
     let files = restore::run(hsm, |restorer| recovery.files(&image, restorer));
+    let files = files.and(recovery.intents.iter().try_for_each(|&intent| settle::own(hsm, intent)));
     let directories = restore::run(hsm, |restorer| {
         images::for_each(task, &image, |packed| {
             if let Some(name) =
@@ -434,11 +430,11 @@ impl<'a> Recovery<'a> {
             );
             migrated.push(profile, (want, packed.notes), packed.copy.size, 1);
             if migrated.is_full(MOST_MIGRATED_PER_BATCH) {
-                remigrate(task, std::mem::take(&mut migrated), restorer)?;
+                remigrate(task, &mut self.intents, std::mem::take(&mut migrated), restorer)?;
             }
             Ok(())
         });
-        listed.and_then(|()| remigrate(task, migrated, restorer))
+        listed.and_then(|()| remigrate(task, &mut self.intents, migrated, restorer))
     }
 
     fn define_groups(&self) -> Result<()> {
@@ -481,66 +477,4 @@ impl<'a> Recovery<'a> {
         );
         Ok(self.task.report().note("ARC9065I", text))
     }
-}
-
-/// Makes migration copies of data sets that were migrated, and then their markers. They never
-/// touch a primary volume.
-fn remigrate<'a>(
-    task: Task<'a>,
-    batch: Batch<(Want<'a>, Notes)>,
-    restorer: &mut Restorer<'a, '_>,
-) -> Result<()> {
-    let (hsm, mut shelf) = (task.hsm, Shelf::new(task.hsm, Urgency::Recall));
-    let shipment = batch.ship(hsm, |(want, notes), packer| {
-        let (member, reader, locator) = shelf.fetch(&want.copy)?;
-        packer.write(&member.entries, &mut reader.data(&member, &locator), task.report())?;
-        let notes = Notes { tier: None, ..notes.clone() };
-        packer
-            .describe(Description {
-                made: None,
-                name: &want.name,
-                version: 0,
-                entries: &member.entries,
-                guards: &member.guards,
-                earlier_saving: None,
-                notes,
-            })
-            .map(Remigrated)
-    });
-    let landing = hsm.media.landing.read();
-    let (containers, outcomes) = shipment.land();
-    hsm.ledger.commit(|tx| {
-        containers.into_iter().for_each(|container| tx.add_container(container));
-        for ((want, notes), Remigrated(copy)) in
-            outcomes.iter().filter_map(|(item, copy)| Some((item, copy.as_ref().ok()?)))
-        {
-            let (since, times_migrated) = (
-                hsm.now(),
-                hsm.ledger.migrations(&want.name)?.last().map_or(0, |last| last.times_migrated) + 1,
-            );
-            // Placing its marker claims it.
-            tx.add_migration(
-                &want.name,
-                &Migration {
-                    copy: copy.clone(),
-                    state: State::Migrated,
-                    since,
-                    last_used: notes.last_used.unwrap_or(since),
-                    times_migrated,
-                    unclaimed: Some(true),
-                    renamed: None,
-                    held_by: None,
-                },
-            )?;
-        }
-        Ok(())
-    })?;
-    drop(landing);
-    for ((want, _), copy) in outcomes {
-        match copy {
-            Ok(Remigrated(copy)) => restorer.add(Want { copy, origin: Origin::Marker, ..want }),
-            Err(failure) => task.fail(&want.name, &failure),
-        }
-    }
-    Ok(())
 }

@@ -6,6 +6,7 @@ pub mod control;
 pub mod dump;
 mod frbackup;
 mod frrecov;
+mod remigrate;
 mod unpack;
 mod volume;
 

@@ -1,15 +1,15 @@
 //! What RECALL and RECOVER share: fill hidden files from copies, sync them, and move them in.
 //!
 //! Wanted copies are gathered and sorted by where they lie. Then, a batch at a time, this thread
-//! prepares and fills them, with helpers on the other cores, while a second syncs, places and
-//! records the batch before.
+//! prepares them and a helper for each core fills them, while a second syncs, places and records the
+//! batch before.
 
 mod place;
 mod prepare;
 mod target;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::container::{Digest, Entry, FileKind};
@@ -20,7 +20,7 @@ use rustix::fs::AtFlags;
 
 use self::prepare::Preparer;
 use super::{pipeline, settle};
-use crate::failure::Result;
+use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::images;
 use crate::job::{Mention, Task};
@@ -268,7 +268,7 @@ impl<'a> Restorer<'a, '_> {
         // A tape is read from start to end, by one thread.
         let on_tape = items.iter().any(|item| self.tape_order(&item.want).is_some());
         let intent = Id::generate();
-        let noted = note_intent(hsm, intent, &items);
+        let noted = OnceLock::new();
         let keep_open = items.len() <= SYNCED_SINGLY;
         let fill_run = |(first, run): (usize, &[Item<'a>])| -> Vec<Outcome> {
             let mut shelf = Shelf::new(hsm, Urgency::Recall).planning(
@@ -276,6 +276,13 @@ impl<'a> Restorer<'a, '_> {
                     .filter(|item| item.want.origin != Origin::Marker)
                     .map(|item| &item.want.copy),
             );
+            // While the intent is being synced.
+            if let Some(Item { want, .. }) =
+                run.first().filter(|item| !on_tape && item.want.origin == Origin::Recall)
+            {
+                shelf.prefetch(&want.copy);
+            }
+            let noted: &Result<()> = noted.wait();
             let fill = |(index, item): (usize, &Item<'_>)| {
                 noted.clone()?;
                 let mut outcome = fill_one(&mut shelf, item, &item.hidden(intent, index))?;
@@ -285,14 +292,19 @@ impl<'a> Restorer<'a, '_> {
             (first..).zip(run).map(fill).collect()
         };
         let outcomes: Vec<_> = std::thread::scope(|threads| {
-            let mut runs =
-                if on_tape { vec![(0, &items[..])] } else { share_out(&items) }.into_iter();
-            let own = runs.next();
-            let helpers: Vec<_> = runs.map(|run| threads.spawn(move || fill_run(run))).collect();
+            let runs = if on_tape { vec![(0, &items[..])] } else { share_out(&items) };
+            let helpers: Vec<_> =
+                runs.into_iter().map(|run| threads.spawn(move || fill_run(run))).collect();
+            let note = std::panic::AssertUnwindSafe(|| note_intent(hsm, intent, &items));
+            // The helpers must not be left waiting.
+            noted.get_or_init(|| {
+                std::panic::catch_unwind(note)
+                    .unwrap_or_else(|_| Err(Cause::Io.because("arcd met a bug of its own")))
+            });
             let join = |helper: std::thread::ScopedJoinHandle<'_, _>| {
                 helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             };
-            own.map(fill_run).into_iter().chain(helpers.into_iter().map(join)).flatten().collect()
+            helpers.into_iter().flat_map(join).collect()
         });
         (self.send)(Batch {
             intent,

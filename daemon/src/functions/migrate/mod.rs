@@ -3,9 +3,10 @@
 //! Three stages run at once, each on one batch: this thread leases and copies; a second syncs,
 //! commits and exchanges; a third waits out the settling time and removes the originals.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod stages;
+
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use arcd_parmlib::config::{Config, Migratability, Subject};
 use arcd_parmlib::names::Target;
@@ -18,31 +19,29 @@ use arcd_storage::container::{FileKind, Locator};
 use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 
+use self::stages::{Copied, copy, exchange, finish};
+use super::moves::{self, Held};
 use super::{markers, pipeline, reap};
-use crate::activity::Activity;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
+use crate::ledger::{Migration, State, StoredCopy, View};
 use crate::locks::Lock;
 use crate::media::{self, Pool};
-use crate::mover::{Batch, Description, Loaded, Packer, Profile, Relocation, Shipment};
-use crate::name::{CopyId, Name};
-use crate::primary::release::{Aborted, Release, SETTLING_TIME};
-use crate::primary::source::{self, Options, Source};
+use crate::mover::{Batch, Profile, Relocation, Shipment};
+use crate::name::CopyId;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::primary::{dir, marker};
+use crate::primary::{marker, source};
 use crate::rights;
 use crate::scope::Scope;
 use crate::survey::Surveyor;
-use arcd_parmlib::report::Action;
 
 const MOST_FILES_PER_BATCH: usize = 4096;
 const STAGES: usize = 3;
 /// The most copies that wait to move to another level, and are sorted by container meanwhile.
 const MOST_WAITING_MOVES: usize = 100_000;
 
-struct Candidate<'a> {
+pub struct Candidate<'a> {
     task: Task<'a>,
     found: Found,
     mention: Mention,
@@ -55,31 +54,11 @@ struct Candidate<'a> {
     _lock: Lock<'a>,
 }
 
-struct Copied {
-    source: Source,
-    copy: StoredCopy,
-    reconnected: bool,
-}
-
-impl Loaded for Copied {
-    fn copy(&mut self) -> Option<&mut StoredCopy> {
-        Some(&mut self.copy).filter(|_| !self.reconnected)
-    }
-}
-
-/// A batch whose data sets have been exchanged for markers.
-struct Exchanged<'a> {
-    intent: Id,
-    settled: Instant,
-    items: Vec<(Candidate<'a>, Copied, Result<(), Aborted>)>,
-}
-
 /// A migrated data set whose copy is to move to another level.
 struct Move<'a> {
     task: Task<'a>,
-    name: Name,
     mention: Mention,
-    copy: StoredCopy,
+    held: Held,
 }
 
 /// Copies move a container at a time, in the order in which those lie on tape.
@@ -270,7 +249,7 @@ impl<'a> Migrator<'a, '_> {
             .moves
             .entry((media::tape_order(&container), migration.copy.container, pool))
             .or_default();
-        group.push(Move { task, name, mention, copy: migration.copy });
+        group.push(Move { task, mention, held: Held::migrated(self.hsm, name, migration) });
         self.waiting_moves += 1;
         if self.waiting_moves >= MOST_WAITING_MOVES {
             self.move_copies();
@@ -290,32 +269,23 @@ impl<'a> Migrator<'a, '_> {
         self.waiting_moves = 0;
         for ((.., pool), mut moves) in std::mem::take(&mut self.moves) {
             moves.retain(|item| !item.task.must_stop());
-            moves.sort_by_key(|item| item.copy.locator.ordinal);
+            moves.sort_by_key(|item| item.held.copy.locator.ordinal);
             self.move_group(&pool, &moves);
         }
     }
 
     fn move_group(&self, pool: &Pool, moves: &[Move<'_>]) {
         let Some(first) = moves.first() else { return };
-        let copies: Vec<_> = moves.iter().map(|item| item.copy.clone()).collect();
+        let copies: Vec<_> = moves.iter().map(|item| item.held.copy.clone()).collect();
         let relocation = Relocation {
             hsm: self.hsm,
             report: first.task.report(),
             pace: &Pace::new(None),
             reclaim: false,
         };
-        for (Move { task, name, mention, copy }, moved) in
-            moves.iter().zip(relocation.run(&copies, pool))
+        for (Move { task, mention, held }, moved) in moves.iter().zip(relocation.run(&copies, pool))
         {
-            match moved {
-                Ok(()) => task.counting(Action::MigrateOnward, 0).done(
-                    name,
-                    *mention,
-                    copy.size,
-                    copy.locator.stored_bytes,
-                ),
-                Err(failure) => task.fail(name, &failure),
-            }
+            moves::conclude(*task, held, pool, *mention, moved);
         }
         reap(self.hsm);
     }
@@ -366,232 +336,4 @@ fn too_recent(task: Task<'_>, request: &Migrate, last_used: Moment) -> Option<Fa
     (idle < least).then(|| {
         Cause::NotEligible.because(format!("it was used {idle} day(s) ago, and DAYS is {least}"))
     })
-}
-
-fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied> {
-    let Candidate { task, found, earlier, .. } = candidate;
-    task.check()?;
-    let source = Source::open(found, Options { members: true, leased: true })?;
-    if !source.parts[0].status.is_same_file(&found.status) {
-        return Err(source::changed());
-    }
-    if source.entries[1..].iter().any(|member| member.kind != FileKind::Regular) {
-        return Err(Cause::Unsupported
-            .because("a partitioned data set migrates only if all its members are regular files"));
-    }
-    if source.entries.iter().any(|entry| entry.shared_inode.is_some()) {
-        return Err(several_links());
-    }
-    let whole = &source.entries[0].permissions;
-    if source.entries[1..]
-        .iter()
-        .any(|member| !task.caller().may_unlink(whole, member.permissions.uid))
-    {
-        return Err(rights::denied("remove its members"));
-    }
-    if let Some(old) = &candidate.old_copy
-        && source::shape(&source.entries) == old.shape
-        && source.digest()? == old.digest
-    {
-        return Ok(Copied { source, copy: old.clone(), reconnected: true });
-    }
-    packer.write(&source.entries, &mut source.data(), task.report())?;
-    if !source.is_unchanged() {
-        return Err(source::changed());
-    }
-    let copy = packer.describe(Description {
-        made: None,
-        notes: Notes {
-            cataloged: crate::catalog::records::of_data_set(task.hsm, &found.name)?,
-            last_used: Some(candidate.last_used),
-            ..Notes::default()
-        },
-        name: &found.name,
-        version: 0,
-        entries: &source.entries,
-        guards: &found.dir.guards,
-        earlier_saving: earlier.last().and_then(|migration| migration.copy.saving),
-    })?;
-    Ok(Copied { source, copy, reconnected: false })
-}
-
-fn release<'r>(hsm: &'r Hsm, candidate: &'r Candidate<'_>, copied: &'r Copied) -> Release<'r> {
-    Release {
-        disk: &*hsm.disk,
-        found: &candidate.found,
-        source: &copied.source,
-        id: copied.copy.id(),
-    }
-}
-
-/// Records a data set as migrated. Returns false if the copy that it was to rejoin has gone.
-fn record(
-    hsm: &Hsm,
-    tx: &mut Tx<'_>,
-    candidate: &Candidate<'_>,
-    copied: &Copied,
-    now: Moment,
-) -> Result<bool> {
-    let Candidate { found: Found { name, status, .. }, earlier, last_used, .. } = candidate;
-    let times_migrated = earlier.last().map_or(0, |migration| migration.times_migrated) + 1;
-    let migrated = |copy| Migration {
-        copy,
-        state: State::Migrated,
-        since: now,
-        last_used: *last_used,
-        times_migrated,
-        unclaimed: None,
-        renamed: None,
-        held_by: None,
-    };
-    if !copied.reconnected {
-        tx.add_migration(name, &migrated(copied.copy.clone()))?;
-    } else if tx.migration(name, copied.copy.id())?.is_some() {
-        tx.change_migration(name, copied.copy.id(), |old| {
-            *old = Migration { held_by: old.held_by.take(), ..migrated(old.copy.clone()) };
-        })?;
-    } else {
-        return Ok(false);
-    }
-    crate::catalog::records::migrated(hsm, tx, name, status, copied.copy.id())?;
-    hsm.dsn_of(name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &name.volser)).map(|()| true)
-}
-
-/// Makes the copies durable and recorded (invariant 1), and only then exchanges the originals.
-fn exchange<'a>(hsm: &'a Hsm, shipment: Shipment<Candidate<'a>, Copied>) -> Option<Exchanged<'a>> {
-    let landing = hsm.media.landing.read();
-    let (containers, outcomes) = shipment.land();
-    let mut copied = Vec::new();
-    for (candidate, outcome) in outcomes {
-        match outcome {
-            Ok(one) => copied.push((candidate, one)),
-            Err(failure) => candidate.task.fail(&candidate.found.name, &failure),
-        }
-    }
-    copied.first()?;
-    let (intent, now) = (Id::generate(), hsm.now());
-    let committed = hsm.ledger.commit(|tx| {
-        let streams: BTreeSet<_> = copied.iter().map(|(_, copied)| copied.copy.stream).collect();
-        tx.put(
-            &intent.0,
-            &Intent { run: hsm.run, releasing: streams.into_iter().collect(), ..Intent::default() },
-        );
-        containers.into_iter().for_each(|container| tx.add_container(container));
-        let mut recorded = Vec::new();
-        for (candidate, one) in &copied {
-            recorded.push(record(hsm, tx, candidate, one, now)?);
-        }
-        Ok(recorded)
-    });
-    drop(landing);
-    let mut recorded = committed.iter().flatten();
-    copied.retain(|(candidate, _)| {
-        let gone = || {
-            Cause::Changed
-                .because("the copy that it was to rejoin has just been removed; try again")
-        };
-        let failure = committed
-            .as_ref()
-            .err()
-            .cloned()
-            .or_else(|| (recorded.next() != Some(&true)).then(gone));
-        failure.inspect(|failure| candidate.task.fail(&candidate.found.name, failure)).is_none()
-    });
-    committed.ok()?;
-    let exchange = |(candidate, copied)| {
-        let exchanged = release(hsm, &candidate, &copied).exchange();
-        (candidate, copied, exchanged)
-    };
-    let items = copied.into_iter().map(exchange).collect();
-    Some(Exchanged { intent, items, settled: Instant::now() + SETTLING_TIME })
-}
-
-fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
-    let Exchanged { intent, settled, mut items } = batch;
-    let dirs: Vec<_> =
-        items.iter().map(|(candidate, ..)| Arc::clone(&candidate.found.dir)).collect();
-    let synced = dir::sync(&*hsm.disk, dirs.iter(), false);
-    std::thread::sleep(settled.saturating_duration_since(Instant::now()));
-    for (candidate, copied, outcome) in items.iter_mut().filter(|(.., outcome)| outcome.is_ok()) {
-        let release = release(hsm, candidate, copied);
-        *outcome = synced
-            .clone()
-            .map_or_else(|failure| Err(release.put_back(failure)), |()| release.finish());
-    }
-    // Closing the files is what frees their space, and must come before anyone is told so.
-    let items: Vec<_> = items
-        .into_iter()
-        .map(|(candidate, copied, outcome)| (candidate, copied.copy, outcome))
-        .collect();
-    let settled = dir::sync(&*hsm.disk, dirs.iter(), false).is_ok()
-        && !items.iter().any(|(.., outcome)| matches!(outcome, Err(Aborted::Stuck(_))));
-    let (now, mut discarded) = (hsm.now(), false);
-    let recorded = hsm.ledger.update(|tx| {
-        for (Candidate { found, earlier, .. }, copy, outcome) in &items {
-            let obsolete: Vec<_> = match outcome {
-                Ok(()) => earlier
-                    .iter()
-                    .filter(|m| m.state == State::Recalled)
-                    .map(|m| m.copy.id())
-                    .filter(|id| *id != copy.id())
-                    .collect(),
-                Err(Aborted::Undone(_)) => {
-                    tx.change_record(&found.name, |record| {
-                        record.identity = found.status.identity();
-                    })?;
-                    vec![copy.id()]
-                }
-                Err(Aborted::Stuck(_)) => Vec::new(),
-            };
-            for id in obsolete {
-                // Under another name it is some other marker's copy by now.
-                if tx.migration(&found.name, id)?.is_some() {
-                    tx.set_state(&found.name, id, State::Discarded, now)?;
-                    discarded = true;
-                }
-            }
-        }
-        if settled {
-            tx.remove::<Intent>(&intent.0);
-        }
-        Ok(())
-    });
-    if let Err(failure) = recorded {
-        tracing::warn!("the end of a migration is settled at the next start: {failure}");
-    }
-    for (Candidate { task, found, mention, last_used, tier, .. }, copy, outcome) in &items {
-        match outcome {
-            Ok(()) => {
-                let (to, age_days) = (Some(tier.name()), hsm.day(now).since(hsm.day(*last_used)));
-                task.log(
-                    &found.name,
-                    Mention::Quiet,
-                    Activity {
-                        action: "MIGRATE",
-                        to,
-                        bytes: copy.size,
-                        age_days,
-                        ..Activity::default()
-                    },
-                );
-                let counted = if *tier == crate::ledger::Tier::Ml1 {
-                    Action::MigrateToLevel1
-                } else {
-                    Action::MigrateToLevel2
-                };
-                task.counting(counted, age_days).done(
-                    &found.name,
-                    *mention,
-                    copy.size,
-                    copy.locator.stored_bytes,
-                );
-            }
-            Err(Aborted::Undone(failure) | Aborted::Stuck(failure)) => {
-                task.fail(&found.name, failure);
-            }
-        }
-    }
-    if discarded {
-        hsm.janitor.sweep_soon();
-    }
 }

@@ -1,0 +1,129 @@
+//! The scratch pool: how a cartridge comes into use, and how it is emptied.
+
+use std::collections::BTreeSet;
+
+use super::cartridge::{self, Cartridge};
+use super::shared::Leased;
+use super::{End, Library, Mark, Settings, Shelves, Slot, Tape, Usage};
+use crate::cds::{Changes, Table};
+use crate::{Error, Id, Result};
+
+const VOLSER_CHARS: usize = 6;
+
+impl Library {
+    pub fn scratch_count(&self) -> usize {
+        let shelves = self.shelves.lock();
+        let used = shelves.serials();
+        self.pool().filter(|volser| !used.contains(volser)).count()
+    }
+
+    fn pool(&self) -> impl Iterator<Item = String> {
+        let Settings { prefix, cartridges, .. } = &self.settings;
+        let digits = VOLSER_CHARS.saturating_sub(prefix.len());
+        (1..=*cartridges).map(move |number| format!("{prefix}{number:0digits$}"))
+    }
+
+    pub(super) fn scratch_serial(&self, shelves: &mut Shelves) -> Result<String> {
+        // The directory is not made here: if it is missing, its file system may be.
+        if !self.settings.directory.is_dir() {
+            let text = format!("the tape library {} is missing", self.settings.directory.display());
+            return Err(Error::Unavailable(text));
+        }
+        let mut taken = BTreeSet::new();
+        loop {
+            let used = shelves.serials();
+            let blank = |volser: &String| {
+                !used.contains(volser)
+                    && !taken.contains(volser)
+                    && cartridge::is_blank(&self.settings.directory, volser)
+            };
+            let none =
+                "no scratch tape is left, until RECYCLE frees one or arcd.toml has more cartridges";
+            let volser = self.pool().find(blank).ok_or_else(|| Error::Full(none.into()))?;
+            let serial = Leased::Serial(volser.clone());
+            if self.has_leased(shelves, &serial) {
+                return Ok(volser);
+            }
+            // With the lease comes what other hosts have done, so it is looked for again.
+            taken.extend((!self.lease(shelves, serial)?).then_some(volser));
+        }
+    }
+
+    pub(super) fn check_unused(&self, shelves: &mut Shelves, volser: &str) -> Result<()> {
+        if !self.lease(shelves, Leased::Serial(volser.into()))?
+            || shelves.serials().iter().any(|used| *used == volser)
+            || !cartridge::is_blank(&self.settings.directory, volser)
+        {
+            return Err(Error::Unavailable(format!("tape {volser} is in use, or holds data")));
+        }
+        Ok(())
+    }
+
+    pub(super) fn shelve(
+        &self,
+        shelves: &mut Shelves,
+        volser: &str,
+        usage: Usage,
+        unit: &str,
+    ) -> Result<Id> {
+        let tape = Tape::empty(Id::generate(), volser, usage, unit, self.capacity_of(unit));
+        let (id, slot) = (tape.id, Slot { tape, durable_end: End::EMPTY, writing: false, pins: 0 });
+        self.lease(shelves, Leased::Tape(id))?;
+        self.save(&slot)?;
+        shelves.slots.insert(id, slot);
+        Ok(id)
+    }
+
+    /// Adds an empty tape for a usage, inside the scratch pool or outside.
+    ///
+    /// # Errors
+    /// If the serial is in use, or its cartridge holds data.
+    pub fn add(&self, volser: &str, usage: Usage, unit: &str) -> Result<()> {
+        let mut shelves = self.shelves.lock();
+        self.check_unused(&mut shelves, volser)?;
+        self.initialise(volser, None)?;
+        self.shelve(&mut shelves, volser, usage, unit).and_then(|_| self.store.sync())
+    }
+
+    /// Empties a cartridge, unless it is missing or is some other tape.
+    pub(super) fn erase(&self, volser: &str) -> Result<()> {
+        self.drives.unload(volser);
+        match Cartridge::open(&self.settings.directory, volser, false, false) {
+            Err(Error::Unavailable(_))
+                if !cartridge::has_only_labels(&self.settings.directory, volser) =>
+            {
+                Ok(())
+            }
+            _ => self.initialise(volser, None).map(drop),
+        }
+    }
+
+    /// Empties a tape that is marked full, and its alternate. It keeps its usage if `keep`, and
+    /// otherwise is a scratch tape again. Nothing durable may refer to its containers any more.
+    ///
+    /// # Errors
+    /// If it stays in use, or cannot be written.
+    pub fn release(&self, id: Id, keep: bool) -> Result<()> {
+        let mut shelves = self.when_idle(id)?;
+        self.lease_cartridges(&mut shelves, id)?;
+        let tape = shelves.slot(id)?.tape.clone();
+        self.store.sync()?;
+        let is_own = !tape.has(Mark::Foreign);
+        tape.cartridges().filter(|_| is_own).try_for_each(|volser| self.erase(volser))?;
+        self.store.commit(&Changes::from([((Table::Ocds, Leased::Tape(id).key()), None)]))?;
+        shelves.slots.remove(&id);
+        for other in [tape.previous, tape.next].into_iter().flatten() {
+            // A link that stays leads nowhere, which means the same.
+            let is_leased = self.lease(&mut shelves, Leased::Tape(other))?;
+            let Some(slot) = shelves.slots.get_mut(&other).filter(|_| is_leased) else { continue };
+            let links = [&mut slot.tape.previous, &mut slot.tape.next];
+            if links.into_iter().any(|link| link.take_if(|other| *other == id).is_some()) {
+                self.save(slot)?;
+            }
+        }
+        if keep && is_own {
+            self.shelve(&mut shelves, &tape.volser, tape.usage, &tape.unit)?;
+        }
+        self.store.sync()
+    }
+}
