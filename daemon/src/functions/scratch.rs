@@ -24,6 +24,7 @@ use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::{media, rights, survey};
+use arcd_storage::container::FileKind;
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
 
@@ -136,12 +137,29 @@ impl<'a> Scratcher<'a> {
             return marker::keep(&*hsm.disk, dir, &hidden, found.leaf())
                 .and(Err(source::changed()));
         }
-        if let Err(failure) = marker::discard(&*hsm.disk, dir, &hidden) {
-            return marker::keep(&*hsm.disk, dir, &hidden, found.leaf()).and(Err(failure));
-        }
+        self.remove(found, intent, &hidden).inspect_err(|_| {
+            // Its intent stays, so that the next start settles whatever is hidden.
+            self.unsynced.retain(|(_, own)| *own != intent);
+        })?;
         hsm.ledger.update(|tx| {
             record_deletion(hsm, tx, &found.name, precondition == Precondition::Retired)
         })
+    }
+
+    /// Removes a data set that has been checked under the name `hidden`.
+    fn remove(&self, found: &Found, intent: Id, hidden: &[u8]) -> Result<()> {
+        let (disk, dir) = (&*self.task.hsm.disk, &found.dir);
+        let keep = |failure| marker::keep(disk, dir, hidden, found.leaf()).and(Err(failure));
+        if !found.status.is(FileKind::Directory) {
+            return marker::discard(disk, dir, hidden).or_else(keep);
+        }
+        // Its members go one by one, so first it gets a name from which nothing is put back.
+        let doomed = marker::hidden_fill(intent, self.count, None);
+        if let Err(error) = disk.rename(dir.at(hidden), dir.at(&doomed), RenameFlags::NOREPLACE) {
+            return keep(arcd_storage::Error::io("delete it", &error).into());
+        }
+        dir::sync(disk, std::iter::once(dir), false)
+            .and_then(|()| marker::discard(disk, dir, &doomed))
     }
 
     fn intent_for(&mut self, dir: &Arc<Dir>) -> Result<Id> {

@@ -165,7 +165,8 @@ fn settle_release(
     let (disk, id) = (&*hsm.disk, migration.copy.id());
     let (place, hidden) = (directories.look_up(name)?, marker::hidden_original(id));
     let dir = &place.dir;
-    let undone = match dir.look_up(&hidden)? {
+    let left = dir.look_up(&hidden)?;
+    let undone = match left {
         // Either it was never exchanged, or it was and then was put back.
         Some(_) if marker::read(dir, &hidden) == Some(id) => {
             marker::discard(disk, dir, &hidden).map(|()| true)?
@@ -192,8 +193,10 @@ fn settle_release(
             .filter(|_| migration.state == State::Migrated)
             .is_some_and(|found| equals(dir, found.leaf(), &found.status, &migration.copy)),
     };
-    if undone && migration.state == State::Migrated {
+    if undone || left.is_some() {
         dir::sync(disk, std::iter::once(dir), false)?;
+    }
+    if undone && migration.state == State::Migrated {
         hsm.ledger.update(|tx| tx.set_state(name, id, State::Discarded, hsm.now()))?;
     }
     Ok(())

@@ -119,6 +119,8 @@ impl Release<'_> {
         for &(dir, leaf, part, entry) in &files[..unlinked] {
             self.resurrect(dir, leaf, part, entry).map_err(Aborted::Stuck)?;
         }
+        let inner = self.source.parts[0].dir.iter();
+        dir::sync(self.disk, inner, false).map_err(Aborted::Stuck)?;
         Err(self.put_back(why))
     }
 

@@ -64,8 +64,11 @@ impl Trial {
         if let Some((held, paths)) = moving {
             let count = paths.iter().filter(|path| self.model.holds(path) == Some(held)).count();
             ensure!(count == 1, "what was moving is at {count} of its two paths");
-        } else if let Some(path) =
-            ["data/A", "more/A"].into_iter().find(|path| self.model.holds(path).is_some())
+        }
+        let changes_volume = moving.is_some_and(|(_, [from, to])| from[..4] != to[..4]);
+        if !changes_volume
+            && let Some(path) =
+                ["data/A", "more/A"].into_iter().find(|path| self.model.holds(path).is_some())
         {
             // A name that has turned up on another volume is rightly worth a warning.
             let (dsn, volser) = ("A".parse()?, name_of(path)?.volser);
