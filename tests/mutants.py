@@ -192,10 +192,9 @@ def simulate(arcd: Path, number: int | None, seeds: int) -> tuple[str, set[int]]
     ) as process:
         failure = ""
         for line in process.stdout or []:
-            if line.startswith("reached "):
-                reached.add(int(line.split()[1]))
-            elif line.startswith("seed "):
-                failure = line.strip()
+            reached.update(int(number) for number in re.findall(r"reached (\d+)", line))
+            if found := re.search(r"seed \d+: .*", line):
+                failure = found[0]
                 process.kill()
                 break
     shutil.rmtree(scratch, ignore_errors=True)

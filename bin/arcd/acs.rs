@@ -35,7 +35,7 @@ pub fn run(arguments: &Arguments) -> Result<u32> {
         match Routine::translate(&file, &read_text_file(path)?) {
             Ok(routine) => routines.add(routine).map_err(|why| anyhow!("{file}: {why}"))?,
             Err(fault) => {
-                eprintln!("{file}:{fault}");
+                complain!("{file}:{fault}");
                 return Ok(code::FAILED);
             }
         }
@@ -49,7 +49,7 @@ pub fn run(arguments: &Arguments) -> Result<u32> {
     for given in &arguments.set {
         let split = given.split_once('=').ok_or_else(|| "write VAR=VALUE".to_owned());
         if let Err(why) = split.and_then(|(name, value)| case.set(name, value)) {
-            eprintln!("arcd: --set: {why}");
+            complain!("arcd: --set: {why}");
             return Ok(code::NOT_UNDERSTOOD);
         }
     }
@@ -59,5 +59,5 @@ pub fn run(arguments: &Arguments) -> Result<u32> {
     for (stage, class) in Stage::ALL.into_iter().zip(&outcome.classes) {
         say!("{}={}", stage.name(), quote::printable(class.as_bytes()));
     }
-    Ok(outcome.refusal.inspect(|why| eprintln!("{why}")).map_or(code::DONE, |_| code::FAILED))
+    Ok(outcome.refusal.inspect(|why| complain!("{why}")).map_or(code::DONE, |_| code::FAILED))
 }

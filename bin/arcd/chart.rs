@@ -71,5 +71,5 @@ pub fn print(forecast: &Forecast) {
     }
     say!("\nAssumptions:");
     forecast.assumptions.iter().for_each(|assumption| say!("  {assumption}"));
-    forecast.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    forecast.warnings.iter().for_each(|warning| complain!("warning: {warning}"));
 }

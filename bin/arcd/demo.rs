@@ -61,7 +61,10 @@ pub fn demo(source: Option<&Path>) -> Result<()> {
     site::init(&Plan { site: site.clone(), primaries, encrypt: true, ..Plan::default() })?;
     let (daemon, session) = (
         start(&site)?,
-        Session::new(arcd_cli::link::Address::of_site(site.clone()), Printer::new(false)),
+        Session::new(
+            arcd_cli::link::Address::of_site(site.clone()),
+            Printer::new(false).enduring(),
+        ),
     );
     let mut demo = Demo { session, daemon, data, site, original };
     demo.cycle(before)?;

@@ -8,6 +8,14 @@ macro_rules! say {
     }};
 }
 
+/// The same for standard error.
+macro_rules! complain {
+    ($($argument:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stderr(), $($argument)*);
+    }};
+}
+
 mod access;
 mod acs;
 mod chart;
@@ -82,6 +90,8 @@ enum Command {
         #[arg(long)]
         from_media: bool,
     },
+    /// Label an empty directory as a volume of arcd.toml: a copy pool's target, or the replacement of a lost disk
+    Label { site: PathBuf, volser: arcd_parmlib::names::Volser },
     /// Move a stopped site's control data sets to the PostgreSQL of its [plex], or back, and compare them
     MoveCds {
         site: PathBuf,
@@ -197,6 +207,7 @@ fn main() -> ExitCode {
         Ok(Command::Rebuild { site, from_media }) => {
             options(site).and_then(|options| salvage::rebuild(options, from_media))
         }
+        Ok(Command::Label { site, volser }) => site::label(&site, &volser).map(|()| code::DONE),
         Ok(Command::MoveCds { site, to }) => {
             arcd_daemon::plex::transfer::move_control_data_sets(&site, to == "postgres").map(
                 |notes| {
@@ -217,7 +228,7 @@ fn main() -> ExitCode {
         Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
     };
     arcd_cli::exit_code(result.unwrap_or_else(|error| {
-        eprintln!("arcd: {error:#}");
+        complain!("arcd: {error:#}");
         code::FAILED
     }))
 }
@@ -251,9 +262,9 @@ fn init(arguments: Init) -> Result<u32> {
     let errors =
         created.diagnostics.iter().filter(|diagnostic| diagnostic.severity == Severity::Error);
     for diagnostic in errors {
-        eprintln!("{}:{diagnostic}", plan.member.as_deref().map(shown).unwrap_or_default());
+        complain!("{}:{diagnostic}", plan.member.as_deref().map(shown).unwrap_or_default());
     }
-    created.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    created.warnings.iter().for_each(|warning| complain!("warning: {warning}"));
     if site_id.is_some() {
         say!(
             "\nNext: put back its keys, its tapes and its clouds' entries in arcd.toml, and then\n  arcd rebuild {site}"

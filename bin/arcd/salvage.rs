@@ -35,7 +35,7 @@ pub fn rebuild(options: Options, from_media: bool) -> Result<u32> {
     rebuilt
         .warnings
         .iter()
-        .for_each(|warning| eprintln!("warning: {}", printable(warning.as_bytes())));
+        .for_each(|warning| complain!("warning: {}", printable(warning.as_bytes())));
     Ok(if rebuilt.warnings.is_empty() { code::DONE } else { code::WARNING })
 }
 
@@ -51,7 +51,7 @@ pub fn extract(arguments: &Extract) -> Result<u32> {
                 written.unwrap_or(name)
             ),
             Err(fault) => {
-                eprintln!("arcd: {fault}");
+                complain!("arcd: {fault}");
                 outcome = code::FAILED;
             }
         }

@@ -1,7 +1,7 @@
 //! The way to a daemon: the socket of its site, or TLS.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use arcd_proto::SocketPath;
@@ -12,6 +12,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const START_PATIENCE: Duration = Duration::from_millis(200);
 
 pub type Client = HsmClient<InterceptedService<Channel, Bearer>>;
 
@@ -56,6 +57,15 @@ fn read(path: &Path) -> Result<String> {
     std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// Whether a daemon has locked the site, or could just be about to.
+fn may_be_starting(site: &Path, waited: Duration) -> bool {
+    let is_locked = || {
+        std::fs::File::open(site.join("arcd.lock"))
+            .is_ok_and(|lock| lock.try_lock_shared().is_err())
+    };
+    waited < START_PATIENCE || (waited < CONNECT_PATIENCE && is_locked())
+}
+
 /// Connects to the daemon of a site.
 ///
 /// # Errors
@@ -64,7 +74,14 @@ pub async fn connect(site: &Path) -> Result<Channel> {
     let socket = SocketPath::of_site(site)
         .with_context(|| format!("cannot open the site {}", site.display()))?;
     // Tried directly first, for an error that says why.
-    std::os::unix::net::UnixStream::connect(socket.path()).map_err(|error| match error.kind() {
+    let (began, knock) =
+        (Instant::now(), || std::os::unix::net::UnixStream::connect(socket.path()));
+    let mut answer = knock();
+    while answer.is_err() && may_be_starting(site, began.elapsed()) {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        answer = knock();
+    }
+    answer.map_err(|error| match error.kind() {
         std::io::ErrorKind::PermissionDenied => {
             anyhow!("you may not enter the site {}", site.display())
         }
@@ -116,7 +133,15 @@ impl Address {
             .connect_timeout(CONNECT_PATIENCE)
             .tcp_keepalive(Some(Duration::from_mins(1)));
         let channel = endpoint.connect().await.map_err(|error| {
-            anyhow!("cannot reach {server}: {}", anyhow::Error::from(error).root_cause())
+            let cause = anyhow::Error::from(error).root_cause().to_string();
+            let cure = match () {
+                () if cause.contains("UnknownIssuer") => {
+                    "; set ARCD_CA to a copy of the site's tls/ca.pem"
+                }
+                () if cause.contains("NoApplicationProtocol") => "; that is not its [grpc] port",
+                () => "",
+            };
+            anyhow!("cannot reach {server}: {cause}{cure}")
         })?;
         Ok(HsmClient::with_interceptor(channel, Bearer(token.context("that is no token")?)))
     }

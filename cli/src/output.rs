@@ -11,12 +11,19 @@ const BAR: &str = "{bar:30} {binary_bytes}/{binary_total_bytes} {binary_bytes_pe
 
 pub struct Printer {
     json: bool,
+    needs_reader: bool,
     bar: Option<ProgressBar>,
 }
 
 impl Printer {
     pub fn new(json: bool) -> Self {
-        Self { json, bar: None }
+        Self { json, needs_reader: true, bar: None }
+    }
+
+    /// Goes on when nobody reads, for a program that has things to clear away.
+    #[must_use]
+    pub fn enduring(self) -> Self {
+        Self { needs_reader: false, ..self }
     }
 
     pub fn message(&mut self, severity: Severity, id: &str, text: String) {
@@ -39,7 +46,7 @@ impl Printer {
         };
         let print = || {
             // With nobody left to read, as after `| head`, end as SIGPIPE would.
-            if std::io::stdout().write_all(text.as_bytes()).is_err() {
+            if std::io::stdout().write_all(text.as_bytes()).is_err() && self.needs_reader {
                 std::process::exit(141);
             }
         };

@@ -52,6 +52,8 @@ pub struct Hsm {
     pub stop: tokio::sync::Notify,
     /// The STOP commands whose callers wait for the end.
     pub stoppers: parking_lot::Mutex<Vec<Arc<crate::report::Report>>>,
+    /// Why each mount that could not be made was not.
+    pub failed_mounts: parking_lot::Mutex<Vec<String>>,
     pub config: RwLock<Arc<Config>>,
     pub volumes: RwLock<Arc<Volumes>>,
 }

@@ -55,6 +55,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         gate: crate::access::Gate::default(),
         stop: tokio::sync::Notify::new(),
         stoppers: parking_lot::Mutex::default(),
+        failed_mounts: parking_lot::Mutex::default(),
         config: Arc::new(loaded.without_definitions()).into(),
         volumes: Arc::new(volumes).into(),
     };

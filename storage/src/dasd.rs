@@ -70,6 +70,7 @@ impl Label {
             Some(found) if found == *self => return Ok(()),
             Some(found) if found.site == self.site => format!("is labelled {}", found.volser),
             Some(_) => "belongs to another site".to_owned(),
+            None if !directory.exists() => "is missing".to_owned(),
             None => format!("has no {LABEL_FILE} label; is its file system mounted?"),
         };
         let (volser, directory) = (&self.volser, directory.display());

@@ -78,6 +78,12 @@ fn volumes() {
         site.ok("HMIGRATE ./data/report.txt");
         site.remove("site/ml1");
     });
+    after("A backup volume", |site| {
+        site.remove("site/backup");
+        site.hsend("REPORT UNPROTECTED").exits(4).says("a volume is offline");
+        site.hsend("ADDVOL BACK01 UNIT(3390) BACKUP").exits(4).says("`arcd label`");
+        site.arcd("label site ML1001").exits(8).says("is not empty");
+    });
 }
 
 #[test]
@@ -107,6 +113,19 @@ fn the_machine() {
         site.env.push(("SITE_ID".into(), id));
         ["site", "data"].iter().for_each(|path| site.remove(path));
     });
+}
+
+#[test]
+fn the_nightly_lines_dump_both_volumes() {
+    let (mut site, _) = prepared();
+    let lines = RUNBOOK.split("```\nADDVOL").nth(1).unwrap().split("```").next().unwrap();
+    site.append("site/parmlib/ARCCMD00", &format!("ADDVOL{lines}"));
+    site.arcd("check site/parmlib/ARCCMD00").exits(0);
+    let (now, day) = (jiff::Timestamp::now().as_second(), 86_400);
+    site.shift_seconds(2 * day - now % day + 5 * 3600 + 60);
+    site.restart();
+    eventually("both are dumped again", || site.rows("dump", "LIST ALLDUMPS").len() == 4);
+    site.ok("HBACKDS ./data RECURSE TARGET(CLOUD(OFFSITE))").says("add TOTAL");
 }
 
 #[test]

@@ -16,6 +16,7 @@ use crate::media::mounted;
 use crate::scope;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
+    let idle_exits = crate::exits::without_program(&call.hsm.site, &call.hsm.config());
     for diagnostic in call.hsm.change_config(|config| config.settings.apply(changes)) {
         match diagnostic.severity {
             Severity::Error => call.report.error("ARC0103I", diagnostic.text),
@@ -41,6 +42,7 @@ pub fn set(call: Call<'_>, changes: &Changes) {
     }
     call.hsm.queue.reconsider(call.hsm, false);
     crate::exits::without_program(&call.hsm.site, &call.hsm.config())
+        .filter(|text| Some(text) != idle_exits.as_ref())
         .inspect(|text| call.report.note("ARC9003I", text));
     super::plex::idle_settings(call.hsm, &call.hsm.config())
         .inspect(|text| call.report.note("ARC9003I", *text));
@@ -236,6 +238,11 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
                 "ARC0120I",
                 format!("{} VOLUME {volser} ADDED, RC=0000, REAS=0000", role.kind()),
             );
+            if let Some(Err(offline)) =
+                hsm.volumes().owned.get(volser).map(|own| own.check_online())
+            {
+                report.warning("ARC9021I", format!("{offline}; `arcd label` lets an empty directory take the place of a lost volume"));
+            }
             if !lasts {
                 report.note(
                     "ARC9003I",

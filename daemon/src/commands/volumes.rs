@@ -56,6 +56,9 @@ pub fn admit(
     if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
         let label = Label::new(volser.as_str(), hsm.site.id);
         match Label::read(path)? {
+            None if !path.is_dir() => {
+                return refuse(format!("make its directory, {}, first", path.display()));
+            }
             None => label.write(&*hsm.disk, path)?,
             Some(_) => label.expect_at(path)?,
         }

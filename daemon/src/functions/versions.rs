@@ -50,7 +50,7 @@ pub fn no_versions() -> Failure {
 }
 
 pub fn no_such_version() -> Failure {
-    Cause::NoCopy.because("it has no such version; LIST with BCDS shows those that it has")
+    Cause::NoCopy.because("it has no such version; LIST with BCDS shows those that it has, and TIME must be the second of one")
 }
 
 pub fn delete<'a>(task: Task<'a>, request: &'a DeleteVersions) {

@@ -46,7 +46,9 @@ fn holder(hsm: &Hsm, volser: &str) -> Result<PathBuf> {
         .paths
         .get(volser)
         .ok_or_else(|| Cause::Offline.because(format!("volume {volser} is not in arcd.toml")))?;
-    Label::new(volser, hsm.site.id).expect_at(path)?;
+    Label::new(volser, hsm.site.id).expect_at(path).map_err(|offline| {
+        Cause::Offline.because(format!("{offline} (`arcd label` labels a new target)"))
+    })?;
     let pools = path.join(POOLS);
     // Where anyone may create a name, someone may have taken this one.
     match pools.symlink_metadata() {

@@ -75,6 +75,7 @@ pub fn of_site(hsm: &Hsm, volumes: &[(v1::Volume, Option<(u8, u8)>)]) -> Result<
             volumes
                 .iter()
                 .filter_map(|(volume, thresholds)| of_volume(volume, *thresholds))
+                .chain(hsm.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
                 .collect(),
         ),
         ("CDS", control_data_sets(hsm)?),
@@ -251,6 +252,12 @@ fn windows(hsm: &Hsm) -> Result<Found> {
         else {
             continue;
         };
+        found.extend((function == Daily::Dump && parts == 1).then(|| {
+            (
+                Status::Warning,
+                "automatic dump has a window, and no volume has AUTODUMP or auto_dump".into(),
+            )
+        }));
         let overran = !left.is_empty() && left.len() < parts && !opening.may_continue;
         found.extend(overran.then(|| {
             (

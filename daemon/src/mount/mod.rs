@@ -63,6 +63,9 @@ pub fn mount_all(hsm: &Arc<Hsm>) -> Vec<Mounted> {
         }
         Err(error) => {
             let why = arcd_storage::describe(&error);
+            hsm.failed_mounts
+                .lock()
+                .push(format!("{view} is not mounted at {}: {why}", at.display()));
             let cure = "a mount needs an empty directory, a /dev/fuse that this user may open, and the package fuse3 (apt install fuse3)";
             tracing::error!(
                 "ARC9051I {view} IS NOT MOUNTED AT {}: {why}; {cure}. All else works without it",

@@ -19,6 +19,7 @@ use super::Strays;
 use crate::failure::{Cause, Failure, Result};
 use crate::functions::markers;
 use crate::hsm::Hsm;
+use crate::images::Packed;
 use crate::ledger::{
     ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
     GenerationGroup, Image, ImageKind, LastRebuild, Migration, State, StoredDefinition, Tx,
@@ -37,6 +38,8 @@ use crate::{images, startup};
 
 const DIRECTORIES: [&str; 3] = ["journal", "cds-backup", "cds"];
 const WORKSHOP: &str = "cds-rebuild";
+/// Where the `arcd.toml` and `parmlib/` of a backup on the media are left.
+const OLD_FILES: &str = "from-backup";
 
 /// What a rebuild has to say.
 #[derive(Debug, Default)]
@@ -91,7 +94,7 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     if let Some(path) = fetched.as_ref().filter(|_| !from_media && root.join("journal").is_dir())
         && replay_from(&root, &disk, path).is_ok()
     {
-        let _ = std::fs::remove_dir_all(&workshop);
+        let _ = [workshop, root.join(OLD_FILES)].map(std::fs::remove_dir_all);
         return Ok(Rebuilt::default().replayed("a backup that was found on the media"));
     }
     let mut backups = [LocalStore::backups(&root)?, fetched.into_iter().collect()].concat();
@@ -113,6 +116,7 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     inherit(&hsm, backup.as_deref(), history)?;
     outcome.check_bases(&hsm)?;
     outcome.sum_up(&hsm, backup.is_some())?;
+    outcome.advise(&hsm)?;
     hsm.ledger.store().back_up()?;
     hsm.ledger.store().close()?;
     outcome.notes.extend(
@@ -137,24 +141,27 @@ fn replay_from(root: &Path, disk: &Arc<dyn Disk>, backup: &Path) -> anyhow::Resu
 /// Writes the newest backup of the control data sets that the media have into `workshop`.
 fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Option<PathBuf>> {
     let fetch = |image: &Image| {
+        let (mut shelf, mut backup) = (Shelf::new(hsm, Urgency::Recall), None);
         for part in
             hsm.ledger.parts(image.id)?.iter().filter(|part| part.header.purpose == Purpose::Image)
         {
-            if let Some(packed) = images::members(hsm, part)?
-                .into_iter()
-                .find(|packed| packed.name.parent_path() == b"cds-backup")
-            {
-                let (mut shelf, path) =
-                    (Shelf::new(hsm, Urgency::Recall), workshop.join(os(packed.name.leaf())));
-                let (member, reader, locator) = shelf.fetch(&packed.copy)?;
+            for Packed { name, copy, .. } in images::members(hsm, part)? {
+                let directory = match name.parent_path() {
+                    b"cds-backup" => workshop.into(),
+                    b"parmlib" => hsm.site.root.join(OLD_FILES).join("parmlib"),
+                    _ => hsm.site.root.join(OLD_FILES),
+                };
+                let (path, (member, reader, locator)) =
+                    (directory.join(os(name.leaf())), shelf.fetch(&copy)?);
+                disk::create_private_directory(&directory)?;
                 std::io::copy(
                     &mut reader.data(&member, &locator),
                     &mut disk::create_private(&path)?,
                 )?;
-                return Ok(path);
+                backup = backup.or((directory == workshop).then_some(path));
             }
         }
-        Err(Cause::Damaged.because("a part of it is missing"))
+        backup.ok_or_else(|| Cause::Damaged.because("a part of it is missing"))
     };
     let all = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
     Ok(all.iter().find_map(|image| {
@@ -352,6 +359,28 @@ impl Rebuilt {
                     arcd_parmlib::quote::quoted(&hsm.label(&name))
                 )
             }));
+        }
+        Ok(())
+    }
+
+    fn advise(&mut self, hsm: &Hsm) -> Result<()> {
+        if !self.warnings.is_empty() {
+            self.notes.push(
+                "Once what the warnings name is put right, run this again with --from-media."
+                    .into(),
+            );
+        }
+        let old = hsm.site.root.join(OLD_FILES);
+        if old.exists() {
+            self.notes.push(format!(
+                "The arcd.toml and parmlib/ of the last backup are in {}.",
+                shown(&old)
+            ));
+        }
+        if hsm.site.description.keys.default.is_none()
+            && !crate::functions::keys::uses(hsm)?.is_empty()
+        {
+            self.notes.push("Some copies are encrypted, but arcd.toml has no default key: new ones will not be, until it has.".into());
         }
         Ok(())
     }

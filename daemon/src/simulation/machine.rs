@@ -26,6 +26,8 @@ const CLOUD: &str = "cloud";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     PowerCut,
+    /// The daemon dies, and what it has not synced stays in the cache for now.
+    Kill,
     /// One call fails. A write may have got halfway.
     Error(Errno),
     /// Every write fails from then on.
@@ -36,6 +38,7 @@ impl std::fmt::Display for Fault {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(match self {
             Self::PowerCut => "power cut",
+            Self::Kill => "kill",
             Self::Error(Errno::NOSPC) => "ENOSPC",
             Self::Error(_) => "EIO",
             Self::Full => "full disk",
@@ -76,6 +79,7 @@ struct State {
     meddling: Option<(Meddling, u32)>,
     /// Whether either has happened.
     was_disturbed: bool,
+    is_killed: bool,
     remains: Option<io::Result<Remains>>,
 }
 
@@ -95,6 +99,19 @@ pub fn open(path: &Path, flags: OFlags) -> io::Result<File> {
 }
 
 impl State {
+    fn new(nodes: HashMap<u64, Node>, root: u64, dice: fastrand::Rng) -> Self {
+        Self {
+            nodes,
+            root,
+            dice,
+            planned: None,
+            meddling: None,
+            was_disturbed: false,
+            is_killed: false,
+            remains: None,
+        }
+    }
+
     fn note(&mut self, path: &Path, flags: OFlags) -> io::Result<u64> {
         let handle = open(path, OFlags::PATH | flags)?;
         let inode = handle.metadata()?.ino();
@@ -202,9 +219,10 @@ impl State {
         self.was_disturbed |= self.planned.is_some_and(|(_, left)| left == 0);
 
         match &mut self.planned {
-            _ if self.remains.is_some() => {}
+            _ if self.remains.is_some() || self.is_killed => {}
             Some((_, left @ 1..)) => return Ok(*left -= 1),
             Some((Fault::PowerCut, _)) => self.cut(),
+            Some((Fault::Kill, _)) => self.is_killed = true,
             Some((Fault::Full, _)) if is_write => return Err(Errno::NOSPC.into()),
             &mut Some((Fault::Error(errno), _)) => {
                 self.planned = None;
@@ -260,15 +278,7 @@ impl Remains {
 impl Machine {
     /// A machine that has just started, with everything below `root` on its disk.
     pub fn boot(root: &Path, seed: u64, skipped: Option<String>) -> io::Result<Arc<Self>> {
-        let mut state = State {
-            nodes: HashMap::new(),
-            root: 0,
-            dice: fastrand::Rng::with_seed(seed),
-            planned: None,
-            meddling: None,
-            was_disturbed: false,
-            remains: None,
-        };
+        let mut state = State::new(HashMap::new(), 0, fastrand::Rng::with_seed(seed));
         state.root = state.note(root, OFlags::empty())?;
         state.keep(state.root, true)?;
         Ok(Arc::new(Self { root: root.into(), skipped, state: state.into() }))
@@ -287,8 +297,23 @@ impl Machine {
         self.state.lock().was_disturbed
     }
 
+    /// Whether the daemon has been killed or has lost its power.
     pub fn is_off(&self) -> bool {
-        self.state.lock().remains.is_some()
+        let state = self.state.lock();
+        state.remains.is_some() || state.is_killed
+    }
+
+    /// The same machine for the next daemon, if the last was killed.
+    pub fn after_kill(&self) -> Option<Arc<Self>> {
+        let mut old = self.state.lock();
+        let state = old
+            .is_killed
+            .then(|| State::new(std::mem::take(&mut old.nodes), old.root, old.dice.fork()))?;
+        Some(Arc::new(Self {
+            root: self.root.clone(),
+            skipped: self.skipped.clone(),
+            state: state.into(),
+        }))
     }
 
     /// Syncs what a user has done to one path, as that user's program would.
@@ -337,6 +362,9 @@ impl Disk for Machine {
         // A file that is written anew has nothing left of what was lost.
         state.nodes.entry(file.metadata()?.ino()).and_modify(|node| node.is_spoilt &= offset > 0);
         let outcome = state.call(true);
+        if state.is_killed {
+            return outcome;
+        }
         let length =
             if outcome.is_ok() { bytes.len() } else { state.dice.usize(..=bytes.len() / 2) };
         RealDisk.write_at(file, &bytes[..length], offset).and(outcome)
@@ -345,7 +373,8 @@ impl Disk for Machine {
     fn sync(&self, file: BorrowedFd<'_>) -> io::Result<()> {
         let mut state = self.state.lock();
         let (outcome, inode) = (state.call(false), state.note(&through(&file), OFlags::empty())?);
-        state.node(inode)?.is_spoilt |= outcome.is_err() && through(&file).is_file();
+        state.node(inode)?.is_spoilt |=
+            outcome.is_err() && !state.is_killed && through(&file).is_file();
         outcome?;
         if self.skipped == Some(self.kind_of(file)?) {
             state.read(inode).map(drop)

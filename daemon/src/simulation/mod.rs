@@ -213,27 +213,34 @@ impl Trial {
 
     /// Returns the number of cuts, since the power may fail again during the start.
     fn cut_power_and_restart(&mut self) -> Result<u64> {
-        self.machine.cut();
+        if !self.machine.is_off() {
+            self.machine.cut();
+        }
         self.hsm.queue.stop(&self.hsm);
+        if let Some(machine) = self.machine.after_kill() {
+            self.machine = machine;
+            self.start_until_a_cut();
+        }
         let mut cuts = 0;
         loop {
             cuts += 1;
             self.machine.restore()?;
             self.machine = Machine::boot(&self.root, self.dice.u64(..), self.skipped.clone())?;
-            let fails_again = self.dice.u8(..5) == 0;
-            if fails_again {
-                let after_calls = self.dice.u32(..16);
-                self.story.push(format!("the start [power cut after {after_calls} call(s)]"));
-                self.machine.plan(Fault::PowerCut, after_calls);
-            }
-            let started = start(&self.root, &self.clock, &self.machine);
-            if !fails_again {
-                self.hsm = started.context("the daemon does not start")?;
+            if self.dice.u8(..5) > 0 {
+                self.hsm = start(&self.root, &self.clock, &self.machine)
+                    .context("the daemon does not start")?;
                 return Ok(cuts);
             }
-            let _ = started.map(|hsm| janitor::tidy(&hsm));
-            self.machine.cut();
+            self.start_until_a_cut();
         }
+    }
+
+    fn start_until_a_cut(&mut self) {
+        let after_calls = self.dice.u32(..20);
+        self.story.push(format!("the start [power cut after {after_calls} call(s)]"));
+        self.machine.plan(Fault::PowerCut, after_calls);
+        let _ = start(&self.root, &self.clock, &self.machine).map(|hsm| janitor::tidy(&hsm));
+        self.machine.cut();
     }
 
     fn run(&mut self, power_cuts: &AtomicU64) -> Result<()> {

@@ -47,7 +47,9 @@ const MOVES: [&str; 23] = [
     "FRBACKUP COPYPOOL(DB) DUMPONLY(DUMPCLASS(AWAY))",
 ];
 
-const FAULTS: [Fault; 6] = [
+const FAULTS: [Fault; 8] = [
+    Fault::Kill,
+    Fault::Kill,
     Fault::PowerCut,
     Fault::PowerCut,
     Fault::PowerCut,
@@ -165,7 +167,11 @@ impl Trial {
                 }
                 None => return Ok(None),
             },
-            (4, _) if is_data_set => Step::of("SCRATCH @", gone).racing(&[Replace]),
+            (4, _) if is_data_set => Step::of("SCRATCH @", gone).racing(if is_library {
+                &[Append]
+            } else {
+                &[Replace, Append]
+            }),
             (5, _) if is_data_set => {
                 let Some(to) = self.free_beside(name) else { return Ok(None) };
                 Step::of(format!("RENAME {} {}", &name[5..], &to[5..]), Effect::Moves([name, to]))
@@ -292,7 +298,7 @@ impl Trial {
         let plan = match (self.dice.u8(..7), race) {
             (0, _) => None,
             (1..4, Some(&race)) => {
-                after_calls = self.dice.u32(..14);
+                after_calls = self.dice.u32(..most_calls.min(14));
                 let racer = self.racer(race, name, &raced)?;
                 self.machine.meddle(racer, after_calls);
                 Some(format!("{race:?} of {name}"))

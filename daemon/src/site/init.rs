@@ -105,9 +105,11 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
         };
         if let Some(label) = Label::read(&volume.path)?.filter(|label| !is_own(label)) {
             bail!(
-                "{} cannot be {volser}: it is already volume {} of a site, whose markers it may hold",
+                "{} cannot be {volser}: it is already volume {} of the site {}, whose markers it may hold; give that as --site-id to take its place, or else remove its {}",
                 volume.path.display(),
-                label.volser
+                label.volser,
+                label.site,
+                arcd_storage::dasd::LABEL_FILE
             );
         }
     }
@@ -317,4 +319,22 @@ impl Layout {
         };
         self.volumes.iter().filter_map(warning).collect()
     }
+}
+
+/// Labels the empty directory of an owned volume.
+///
+/// # Errors
+/// If there is no such volume, or its directory is missing or holds anything.
+pub fn label(site: &Path, volser: &Volser) -> Result<()> {
+    let site = super::Site::load(site)?;
+    let volume =
+        site.description.volumes.get(volser).filter(|volume| volume.kind == VolumeKind::Owned);
+    let volume =
+        volume.with_context(|| format!("arcd.toml has no [volumes.{volser}] of kind \"owned\""))?;
+    let path = site.root.join(&volume.path);
+    let is_empty = arcd_storage::disk::list_directory(&path)?
+        .iter()
+        .all(|entry| entry.ends_with("lost+found"));
+    anyhow::ensure!(is_empty, "{} is not empty", path.display());
+    Ok(Label::new(volser.as_str(), site.id).write(&RealDisk, &path)?)
 }

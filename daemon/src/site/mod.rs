@@ -21,7 +21,7 @@ use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use doors::Mountable;
-pub use init::{Initialised, Plan, init};
+pub use init::{Initialised, Plan, init, label};
 pub use size::Size;
 
 pub const DESCRIPTION_FILE: &str = "arcd.toml";

@@ -16,6 +16,7 @@ use crate::commands::Call;
 use crate::failure::Result;
 use crate::functions::versions;
 use crate::hsm::Hsm;
+use crate::ledger::LastAudit;
 use crate::ledger::{BackupSet, Container, View};
 use crate::name::Name;
 use crate::report::Row;
@@ -229,6 +230,10 @@ pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
             )
         }
     })?;
+    let offline = hsm.volumes().owned.values().any(|volume| volume.check_online().is_err());
+    if offline || hsm.ledger.get::<LastAudit>(&[])?.is_some_and(|last| last.errors > 0) {
+        call.report.warning("ARC9072I", "a volume is offline or the last audit left errors, and a version counts here even if it cannot be read; see QUERY HEALTH");
+    }
     Ok(call.report.info(
         "ARC9072I",
         format!("{count} DATA SET(S), {}, HAVE NO CURRENT BACKUP", size_text(bytes)),

@@ -32,7 +32,9 @@ use crate::rights;
 use crate::scope::{Reach, Scope};
 use crate::survey::Surveyor;
 use arcd_parmlib::sms::CommandBackup;
+use arcd_storage::Id;
 use arcd_storage::cds::postgres::reading_ahead;
+use arcd_storage::medium::Placement;
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 
@@ -46,6 +48,8 @@ struct Rule {
     /// The least days between versions, if the command gave them.
     frequency_days: Option<u32>,
     retain_days: Option<u32>,
+    /// Whether the command says where its versions go.
+    has_target: bool,
 }
 
 struct Scanner<'a, 's> {
@@ -60,6 +64,8 @@ struct Scanner<'a, 's> {
     directory_weight: usize,
     last_dir: Option<u64>,
     gone: Vec<Name>,
+    /// The last container that was found to be where the command wants versions.
+    last_on_target: Option<Id>,
     send: &'s dyn Fn(Shipment<Candidate<'a>, Saved>),
 }
 
@@ -94,6 +100,7 @@ pub fn data_sets<'a>(task: Task<'a>, request: &'a Backup) {
         paced: false,
         frequency_days: None,
         retain_days: request.retain_days,
+        has_target: request.target.is_some(),
     };
     run(task, rule, task.scopes(&request.selection).map(|scope| (scope, pool.clone())));
 }
@@ -128,7 +135,13 @@ pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
     let (paced, frequency_days) = (!request.total, request.frequency_days);
     run(
         task,
-        Rule { total: Some(request.total), paced, frequency_days, retain_days: None },
+        Rule {
+            total: Some(request.total),
+            paced,
+            frequency_days,
+            retain_days: None,
+            has_target: false,
+        },
         scopes,
     );
 }
@@ -150,6 +163,7 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) 
                 directory_weight,
                 last_dir: None,
                 gone,
+                last_on_target: None,
                 send,
             };
             for (scope, pool) in scopes {
@@ -277,6 +291,7 @@ impl Scanner<'_, '_> {
             forced,
             counted,
         ) {
+            set.newest.iter().for_each(|newest| self.note_other_target(newest.copy.container));
             return pass_over(why);
         }
         let rules = match &migrated {
@@ -338,6 +353,25 @@ impl Scanner<'_, '_> {
             self.flush();
         }
         Ok(())
+    }
+
+    /// Says, once, that TARGET does not make an unchanged data set's version go there.
+    fn note_other_target(&mut self, id: Id) {
+        if !self.rule.has_target || self.last_on_target.replace(id) == Some(id) {
+            return;
+        }
+        let is_elsewhere =
+            self.task.hsm.ledger.container(id).is_ok_and(|own| match own.placement {
+                Placement::Dasd { .. } => !self.pool.is_disk(),
+                Placement::Tape { .. } => !self.pool.is_tape(),
+                Placement::Cloud { .. } => {
+                    self.pool.is_disk() || self.pool.is_tape() || !self.pool.holds(&own)
+                }
+            });
+        if is_elsewhere {
+            self.rule.has_target = false;
+            self.task.report().note("ARC9003I", "some data sets are unchanged since a version that is not on this TARGET, and get none there; add TOTAL to copy them too");
+        }
     }
 
     /// Whether it gets a version even if it is unchanged.
