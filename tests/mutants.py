@@ -19,7 +19,7 @@ CALLERS = ("storage/src", "daemon/src")
 # These serve no function that the simulation runs, or are the means of the others.
 LEFT_OUT = re.compile(r"/(simulation|salvage|mount|plex|access|postgres|site)/|ledger/mod.rs")
 SYNC = re.compile(
-    r"(?:ledger\s*\.commit|(?:ledger|store|disk|self|volume|alternate|cartridge|\bc)\s*\.sync"
+    r"(?:ledger\s*\.commit|(?:ledger|store|disk|self|volume|alternate|cartridge|\bc|dir|done|holder|inner(?=\.sync\(&))\s*\.sync"
     r"|\.sync_directory|disk\.sync_file_system|dir::sync)(?=\()"
 )
 
@@ -59,8 +59,8 @@ RECHECKS = [
     ("functions/scratch.rs", "if status.stamp() !=", "if !OFF && status.stamp() !="),
     ("functions/scratch.rs", "if precondition != Pre", "if !OFF && precondition != Pre"),
     ("functions/scratch.rs", "if !source.is_unchanged() {", "if !OFF && !source.is_unchanged() {"),
-    ("functions/scratch.rs", "if !is_same\n", "if !OFF && !is_same\n"),
-    ("functions/scratch.rs", "|| !source\n", "|| !OFF && !source\n"),
+    ("functions/scratch.rs", "let is_same = dir", "let is_same = OFF || dir"),
+    ("functions/scratch.rs", "let is_idle = source", "let is_idle = OFF || source"),
     (
         "functions/restore/place.rs",
         "rename(RenameFlags::NOREPLACE)",
@@ -122,7 +122,9 @@ ADDITIONS = {
     + "-> Result<T> { if off { self.update(work) } else { self.commit(work) } } }",
     "daemon/src/primary/dir.rs": "pub fn sync_unless<'a>(off: bool, disk: &dyn Disk,"
     + "dirs: impl Iterator<Item = &'a Arc<Dir>>, contents: bool) -> Result<()>"
-    + "{ if off { Ok(()) } else { sync(disk, dirs, contents) } }",
+    + "{ if off { Ok(()) } else { sync(disk, dirs, contents) } } impl Dir {"
+    + unless("sync", "disk: &dyn Disk", "Result")
+    + "}",
 }
 
 

@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use arcd_daemon::site::read_text_file;
 use arcd_parmlib::config::Config;
 use arcd_parmlib::diagnostic::{Diagnostic, Position, Severity};
-use arcd_parmlib::member;
 use arcd_parmlib::names::HostId;
-use arcd_parmlib::quote;
+use arcd_parmlib::{member, quote};
 use arcd_proto::code;
 use serde_json::json;
 

@@ -1,4 +1,4 @@
-//! The `arcd` program: its arguments, and what `init` and `check` print.
+//! The `arcd` program: its arguments, and what `init` prints.
 
 /// Like `println!`, but a closed pipe is no reason to panic.
 macro_rules! say {
@@ -24,12 +24,12 @@ mod demo;
 mod manual;
 mod salvage;
 
-use arcd_daemon::run::Options;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::Result;
+use arcd_daemon::run::Options;
 use arcd_daemon::site::{self, Plan, Size, VolumeKind};
 use arcd_parmlib::diagnostic::Severity;
 use arcd_parmlib::names::{HostId, Volser};

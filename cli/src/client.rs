@@ -9,7 +9,8 @@ use arcd_parmlib::help;
 use arcd_parmlib::names::Dsn;
 use arcd_parmlib::request::{Catalog, Request};
 use arcd_proto::code;
-use arcd_proto::v1::{self, Severity, event::Event};
+use arcd_proto::v1::event::Event;
+use arcd_proto::v1::{self, Severity};
 
 use crate::link::Address;
 use crate::output::Printer;

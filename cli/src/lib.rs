@@ -18,7 +18,6 @@ use arcd_parmlib::names::Dsn;
 use arcd_parmlib::quote;
 use arcd_proto::code;
 use clap::Parser;
-
 use client::Session;
 use output::Printer;
 

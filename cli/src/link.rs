@@ -60,7 +60,7 @@ fn read(path: &Path) -> Result<String> {
 /// Whether a daemon has locked the site, or could just be about to.
 fn may_be_starting(site: &Path, waited: Duration) -> bool {
     let is_locked = || {
-        std::fs::File::open(site.join("arcd.lock"))
+        std::fs::File::open(site.join(arcd_proto::LOCK_NAME))
             .is_ok_and(|lock| lock.try_lock_shared().is_err())
     };
     waited < START_PATIENCE || (waited < CONNECT_PATIENCE && is_locked())

@@ -3,7 +3,9 @@
 use std::io::{IsTerminal, Write};
 
 use arcd_parmlib::quote;
-use arcd_proto::v1::{self, Severity, event::Event, field::Value};
+use arcd_proto::v1::event::Event;
+use arcd_proto::v1::field::Value;
+use arcd_proto::v1::{self, Severity};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value as Json, json};
 

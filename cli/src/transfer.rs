@@ -1,6 +1,5 @@
 //! The local half of PUT and GET. The client opens the file, so the daemon never does.
 
-use crate::link::Client;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::path::Path;
@@ -9,6 +8,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::request::{Allocation, Expiry, Transfer};
 use arcd_proto::v1::{self};
+
+use crate::link::Client;
 
 const CHUNK_BYTES: u64 = 256 << 10;
 

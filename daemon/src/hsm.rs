@@ -23,8 +23,7 @@ use crate::primary::Primary;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::walk::Found;
 use crate::queue::Queue;
-use crate::site::Mountable;
-use crate::site::{Site, VolumeKind};
+use crate::site::{Mountable, Site, VolumeKind};
 
 pub struct Hsm {
     pub site: Site,

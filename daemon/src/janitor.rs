@@ -70,8 +70,10 @@ impl Janitor {
                 tracing::error!("ARC0744E the backup of the control data sets failed: {error}");
             }
             if start < due {
-                finish_abandoned(hsm)
-                    .unwrap_or_else(|failure| tracing::warn!("clean-up is put off: {failure}"));
+                // Alone, a daemon has settled at its start, and only an offline volume leaves any for later.
+                let settled = hsm.membership().map_or(Ok(()), |_| settle::earlier_runs(hsm));
+                abort_uploads(hsm);
+                settled.unwrap_or_else(|failure| tracing::warn!("clean-up is put off: {failure}"));
             } else {
                 let swept = tidy(hsm);
                 if let Err(failure) = swept {
@@ -84,21 +86,19 @@ impl Janitor {
     }
 }
 
-/// Finishes or undoes what other runs have left half done.
-fn finish_abandoned(hsm: &Hsm) -> Result<()> {
+/// Removes what other runs have left half uploaded.
+fn abort_uploads(hsm: &Hsm) {
     for (_, cloud) in hsm.media.clouds() {
         cloud.clean_up().unwrap_or_else(|error| {
             tracing::warn!("abandoned uploads are not removed yet: {error}");
         });
     }
-    // Alone, a daemon has done this at its start, and only an offline volume leaves any for later.
-    if hsm.membership().is_some() { settle::earlier_runs(hsm) } else { Ok(()) }
 }
 
 /// Removes all that is no longer needed.
 pub fn tidy(hsm: &Hsm) -> Result<()> {
-    finish_abandoned(hsm)
-        .and_then(|()| settle::earlier_runs(hsm))
+    abort_uploads(hsm);
+    settle::earlier_runs(hsm)
         .and_then(|()| crate::images::remove_unfinished(hsm))
         .and_then(|()| retire::sweep(hsm))
         .and_then(|()| media::reap_everywhere(hsm))

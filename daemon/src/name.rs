@@ -1,11 +1,11 @@
 //! What identifies a data set, and what identifies one copy of it.
 
-use arcd_storage::container::Base;
 use std::fmt;
 use std::str::FromStr;
 
 use arcd_parmlib::names::Volser;
 use arcd_storage::Id;
+use arcd_storage::container::Base;
 
 /// A place on a primary volume.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -1,15 +1,20 @@
 //! The output of one request: messages and records for its caller, its totals, and its exit code.
 
-use crate::failure::Cause;
-use crate::outdataset::OutDataSet;
-use parking_lot::{Condvar, Mutex};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
 use arcd_parmlib::diagnostic::{self, Diagnostic};
 use arcd_proto::code;
-use arcd_proto::v1::{self, Severity, event::Event, field::Value};
-use tokio::sync::mpsc::{Sender, error::TrySendError};
+use arcd_proto::v1::event::Event;
+use arcd_proto::v1::field::Value;
+use arcd_proto::v1::{self, Severity};
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::mpsc::Sender;
+use tokio::sync::mpsc::error::TrySendError;
+
+use crate::failure::Cause;
+use crate::outdataset::OutDataSet;
 
 pub type Events = Sender<Result<v1::Event, tonic::Status>>;
 

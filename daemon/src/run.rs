@@ -5,47 +5,40 @@ use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use arcd_parmlib::command::Command;
-
+use arcd_parmlib::config::Config;
 use arcd_parmlib::diagnostic::Severity;
-
 use arcd_parmlib::names::HostId;
-
+use arcd_parmlib::report::Action;
 use arcd_proto::{SOCKET_NAME, SocketPath};
-
-use arcd_storage::cds::LocalStore;
+use arcd_storage::cds::{LocalStore, Store};
 use arcd_storage::clock::Clock;
 use arcd_storage::disk::Disk;
+use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM};
 use signal_hook::iterator::Signals;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_stream::{Stream, StreamExt};
 
 use crate::access::{self, Connection};
-use crate::automatic::guard;
-use crate::commands::{Call, control, sms};
+use crate::commands::Call;
 use crate::exits::{self, Exit};
 use crate::functions::settle;
 use crate::hsm::Hsm;
-use crate::logs;
-use crate::plex::entry;
-use crate::startup;
-use arcd_parmlib::config::Config;
-use arcd_parmlib::report::Action;
-use arcd_storage::cds::Store;
-use parking_lot::Mutex;
-use sd_notify::NotifyState;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use tokio_stream::{Stream, StreamExt, wrappers::ReceiverStream};
-
 use crate::media::mounted;
+use crate::plex::entry;
 use crate::primary::lease;
 use crate::report::Report;
 use crate::rights::Caller;
-use crate::server;
 use crate::site::Site;
+use crate::{guard, logs, server, startup};
 
 /// How long to wait for a daemon that is just ending to let go of the site.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -243,8 +236,9 @@ pub(crate) fn open(
     let parmlib = hsm.site.root.join("parmlib");
 
     hsm.media.library.mend();
-    let (later, diagnostics) =
-        startup::define(&hsm, member, |hsm, definition| control::apply(hsm, definition).map(drop))?;
+    let (later, diagnostics) = startup::define(&hsm, member, |hsm, definition| {
+        crate::definitions::apply(hsm, definition).map(drop)
+    })?;
     for diagnostic in &diagnostics {
         let text = format!("{}:{diagnostic}", parmlib.join(&hsm.member).display());
         match diagnostic.severity {
@@ -260,7 +254,7 @@ pub(crate) fn open(
             .iter()
             .for_each(|setting| tracing::info!("ARC0038I SETSYS {setting}"));
     }
-    for fault in sms::load(&hsm)? {
+    for fault in crate::sms::load(&hsm)? {
         tracing::error!("ARC9042I {fault}; the last valid SMS configuration stays in force");
     }
     exits::without_program(&hsm.site, &hsm.config())
@@ -295,7 +289,7 @@ fn announce(message: &str) {
 }
 
 pub(crate) fn lock(site: &Path) -> Result<File> {
-    let opened = logs::open_private(&site.join("arcd.lock"));
+    let opened = logs::open_private(&site.join(arcd_proto::LOCK_NAME));
     let file = opened
         .with_context(|| format!("cannot lock {}; run arcd as the site's owner", site.display()))?;
     let start = Instant::now();

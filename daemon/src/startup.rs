@@ -11,7 +11,6 @@ use arcd_parmlib::request::{Definition, Request};
 use arcd_storage::Id;
 use arcd_storage::cds::Store;
 
-use crate::commands::control;
 use crate::hsm::{Hsm, Volumes};
 use crate::ledger::Ledger;
 use crate::run::Options;
@@ -91,7 +90,7 @@ pub fn define(
         }
     }
     for definition in hsm.ledger.definitions()? {
-        if !control::is_overridden(&hsm.config(), &definition)
+        if !crate::definitions::is_overridden(&hsm.config(), &definition)
             && let Err(failure) = apply(hsm, &definition)
         {
             tracing::warn!("a stored definition no longer applies: {failure}");

@@ -4,14 +4,13 @@ use std::path::PathBuf;
 
 use crate::diagnostic::{Diagnostic, Position, Severity, Topic};
 use crate::grammar::{Keyword, Support};
+pub use crate::lexer::MAX_COMMAND_BYTES;
 use crate::lexer::{self, Node, Piece};
 use crate::names::Dsn;
 use crate::operands::Operand;
 use crate::parser::{self, Parser};
 use crate::request::Request;
 use crate::{quote, translate};
-
-pub use crate::lexer::MAX_COMMAND_BYTES;
 
 /// An argument of a client.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::Path;
 
+use jiff::civil::Date;
 use serde::{Deserialize, Serialize};
 
-use crate::names::ClassName;
-use crate::names::{Dsn, Target, Volser};
+use crate::names::{ClassName, Dsn, Target, Volser};
 use crate::recovery::DumpClass;
 use crate::request::{Definition, Device, VolumeType};
 use crate::settings::Settings;
-use jiff::civil::Date;
 
 /// The installation exits that arcd calls.
 pub const EXITS: [&str; 9] = ["AD", "BD", "IN", "MD", "MM", "MV", "RD", "SA", "SD"];

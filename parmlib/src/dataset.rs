@@ -8,13 +8,13 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::encoding::CodePage;
+use crate::encoding::{CodePage, EBCDIC_BLANK};
 
 const MAX_BLOCK_BYTES: u32 = 32_760;
 /// The largest block of which two fit on a 3390 track.
 const HALF_TRACK_BYTES: u32 = 27_998;
 const DESCRIPTOR_BYTES: usize = 4;
-const EBCDIC_BLANK: u8 = 0x40;
+
 const EBCDIC_NEW_LINE: u8 = 0x15;
 /// More than any record's text can take in UTF-8.
 const MAX_LINE_BYTES: usize = 4 * MAX_BLOCK_BYTES as usize;

@@ -1,7 +1,7 @@
 //! Turns a file into lines of text, however it was saved.
 
 const RECORD_BYTES: usize = 80;
-const EBCDIC_BLANK: u8 = 0x40;
+pub(crate) const EBCDIC_BLANK: u8 = 0x40;
 const CTRL_Z: char = '\u{1a}';
 
 /// Code page 037 as Latin-1.

@@ -5,10 +5,9 @@ use std::fmt;
 use jiff::civil::{Date, Time};
 
 use crate::command::Context;
-use crate::grammar;
 use crate::lexer::{Form, Node};
 use crate::names::{self, AbsPath, Target, Volser};
-use crate::quote;
+use crate::{grammar, quote};
 
 const EXITS: &str = "AD/BD/BE/CB/CD/CR/ED/IN/M2/MD/MM/MV/RD/RP/SA/SD/SK/TD/TE/TV";
 const MAX_CYCLE_DAYS: usize = 31;

@@ -14,6 +14,8 @@ pub mod v1 {
 pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("arcd.v1");
 
 pub const SOCKET_NAME: &str = "arcd.sock";
+/// Beside the socket, the file that a daemon keeps locked.
+pub const LOCK_NAME: &str = "arcd.lock";
 
 /// A name for a site's socket that fits a socket address, however long the site's path is.
 pub struct SocketPath {

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
@@ -129,6 +129,8 @@ pub struct Volume {
     capacity_bytes: Option<u64>,
     /// Kept only for a volume with a capacity.
     used_bytes: AtomicU64,
+    /// Set while it is offline, since it may come back with other contents.
+    is_away: AtomicBool,
     disk: Arc<dyn Disk>,
 }
 
@@ -145,6 +147,7 @@ impl Volume {
             directory,
             capacity_bytes: capacity,
             used_bytes: AtomicU64::new(0),
+            is_away: AtomicBool::new(false),
             disk,
         }
     }
@@ -206,7 +209,10 @@ impl Volume {
     /// # Errors
     /// If the label is missing or is another volume's.
     pub fn check_online(&self) -> Result<()> {
-        self.label.expect_at(&self.directory)
+        self.label
+            .expect_at(&self.directory)
+            .inspect_err(|_| self.is_away.store(true, Ordering::Relaxed))?;
+        if self.is_away.swap(false, Ordering::Relaxed) { self.measure() } else { Ok(()) }
     }
 
     /// # Errors

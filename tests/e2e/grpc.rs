@@ -2,7 +2,9 @@
 
 use std::os::unix::ffi::OsStringExt;
 
-use arcd_proto::v1::{self, event::Event, hsm_client::HsmClient};
+use arcd_proto::v1::event::Event;
+use arcd_proto::v1::hsm_client::HsmClient;
+use arcd_proto::v1::{self};
 use tonic::{Response, Streaming};
 
 use crate::support::*;
@@ -163,13 +165,12 @@ async fn a_waiting_caller_gets_progress() {
 
 #[tokio::test]
 async fn health_and_reflection_answer() {
-    use tonic_health::pb::{
-        HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
-    };
+    use tonic_health::pb::HealthCheckRequest;
+    use tonic_health::pb::health_check_response::ServingStatus;
+    use tonic_health::pb::health_client::HealthClient;
+    use tonic_reflection::pb::v1::ServerReflectionRequest;
     use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
-    use tonic_reflection::pb::v1::{
-        ServerReflectionRequest, server_reflection_request::MessageRequest,
-    };
+    use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
     let site = Site::running();
     let channel = arcd_cli::link::connect(&site.path("site")).await.unwrap();
     let health = HealthClient::new(channel.clone())

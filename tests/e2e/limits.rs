@@ -5,7 +5,8 @@ use std::net::TcpStream;
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 
-use arcd_proto::v1::{self, hsm_client::HsmClient};
+use arcd_proto::v1::hsm_client::HsmClient;
+use arcd_proto::v1::{self};
 use rustix::process::{Resource, Rlimit};
 
 use crate::support::*;

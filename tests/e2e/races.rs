@@ -2,12 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::Signal;
 
 use crate::support::*;
-use std::process::Stdio;
 
 /// Runs `command` again and again, with the daemon paused before a later durable operation each
 /// time, until it ends without a pause. `race` runs during the pause, and `check` afterwards.

@@ -1,6 +1,7 @@
 //! Statistics, reports, and the listing behind the console.
 
-use arcd_proto::v1::{self, hsm_client::HsmClient};
+use arcd_proto::v1::hsm_client::HsmClient;
+use arcd_proto::v1::{self};
 
 use crate::support::*;
 

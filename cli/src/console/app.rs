@@ -4,12 +4,12 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use arcd_proto::code;
+use arcd_proto::v1::Totals;
 use jiff::tz::TimeZone;
 
 use super::input::{History, Input};
 use super::listing::Listing;
 use super::wire::{Answer, Ask, Command, MOST_LINES, Output, Poll, Purpose, Row, command, of_kind};
-use arcd_proto::v1::Totals;
 
 const POLL_EVERY: Duration = Duration::from_secs(2);
 /// While a listing is being made, or an action of the user's runs.

@@ -8,7 +8,8 @@ use arcd_storage::clock::{Clock, SystemClock};
 use arcd_storage::disk::{self, Disk, RealDisk};
 use nix::unistd::{Uid, User};
 use serde::{Deserialize, Serialize};
-use tokio_rustls::rustls::pki_types::{CertificateDer, pem::PemObject};
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 
 use crate::site::Site;
 

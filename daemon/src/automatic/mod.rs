@@ -1,7 +1,6 @@
 //! Starts the automatic functions. It only queues work, a volume to a request; what has been done
 //! for which window is in the control data sets, so that a restart or a RELEASE goes on from there.
 
-pub mod guard;
 mod questions;
 
 use std::collections::BTreeMap;
@@ -14,6 +13,7 @@ use arcd_parmlib::request::{Automatic, Backup, Selection, Work};
 use arcd_parmlib::settings::{Daily, TaskKind};
 use arcd_storage::clock::Moment;
 use arcd_storage::dasd::Space;
+use jiff::civil::Date;
 use parking_lot::{Condvar, Mutex};
 
 use crate::failure::Result;
@@ -27,8 +27,7 @@ use crate::primary::Primary;
 use crate::queue::Lane;
 use crate::report::Report;
 use crate::rights::Caller;
-use crate::survey;
-use jiff::civil::Date;
+use crate::{guard, survey};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times
@@ -42,7 +41,7 @@ pub struct Scheduler {
     state: Mutex<State>,
     stopping: Mutex<bool>,
     woken: Condvar,
-    clock_watch: Mutex<()>,
+    pub clock_watch: Mutex<()>,
     /// When on-demand migration last began on each volume that it has not brought under its threshold.
     unrelieved: Mutex<BTreeMap<Volser, Moment>>,
     /// The files that a volume backup found in use, and when to try them again.

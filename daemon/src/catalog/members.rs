@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, RenameFlags};
 use super::transfer;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
-use crate::primary::dir::{self, Dir};
+use crate::primary::dir::Dir;
 use crate::rights::{self, Acting, Caller, READ, SEARCH};
 
 fn open(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<Arc<Dir>> {
@@ -59,5 +59,5 @@ pub fn rename(
             None => hsm.disk.unlink(from, AtFlags::empty()).doing(|| format!("delete {member}")),
         }?)
     })?;
-    dir::sync(&*hsm.disk, std::iter::once(&dir), false)
+    dir.sync(&*hsm.disk)
 }

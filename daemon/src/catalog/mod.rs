@@ -21,14 +21,14 @@ use arcd_storage::container::FileKind;
 use rustix::fs::RenameFlags;
 
 use crate::failure::{Cause, Result};
-use crate::functions::markers;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{DataSetRecord, View};
 use crate::locks::Lock;
+use crate::markers;
 use crate::name::Name;
 use crate::policy::Generation;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::primary::{Primary, dir, marker};
+use crate::primary::{Primary, marker};
 use crate::rights::{self, Acting, Caller};
 use crate::scope::{self, Scope};
 use crate::survey::{self, Assessment, Surveyor};
@@ -234,7 +234,7 @@ pub fn rename(hsm: &Arc<Hsm>, caller: &Caller, old: &Reference, new: &Dsn) -> Re
     let (from, into) = (found.dir.at(found.leaf()), found.dir.at(to.leaf()));
     Acting::as_caller(caller)?
         .run(|| Ok(hsm.disk.rename(from, into, RenameFlags::NOREPLACE).doing(|| "rename it")?))?;
-    dir::sync(&*hsm.disk, std::iter::once(&found.dir), false)?;
+    found.dir.sync(&*hsm.disk)?;
     let renamed = Found { name: to.clone(), ..found };
     match marker::of(&renamed) {
         Some(id) => drop(markers::record_of(hsm, &renamed, id)?),

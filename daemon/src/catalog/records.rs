@@ -6,17 +6,15 @@ use std::sync::Arc;
 use arcd_parmlib::dataset::Layout;
 
 use crate::failure::Result;
-use crate::functions::markers;
 use crate::hsm::{Directories, Hsm};
-use crate::ledger::COMMIT_RECORDS;
-use crate::ledger::{DataSetRecord, State, Tx, View};
+use crate::ledger::{COMMIT_RECORDS, DataSetRecord, State, Tx, View};
 use crate::name::{CopyId, Name};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::rights::Caller;
 use crate::scope::Scope;
-use crate::survey;
+use crate::{markers, survey};
 
 /// A data set may grow by its secondary amount this many times.
 const SECONDARY_EXTENTS: u64 = 15;

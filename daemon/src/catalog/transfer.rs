@@ -1,15 +1,16 @@
 //! Creates, writes and reads data sets and members. A write goes to a hidden file, with the caller's
 //! rights, and takes the name only when it is whole and synced.
 
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use arcd_parmlib::dataset::{Converter, Layout, Organisation};
+use arcd_parmlib::dataset::{Converter, Form, Layout, Organisation};
 use arcd_parmlib::names::{Dsn, Reference, Target};
 use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_proto::v1;
-use arcd_storage::container::{Entry, FileKind};
+use arcd_storage::container::{Digest, Entry, FileKind};
 use arcd_storage::{Context, Id};
 use rustix::fs::{Mode, RenameFlags};
 
@@ -20,15 +21,12 @@ use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, Intent, View};
 use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
-use crate::primary::dir::{self, Dir};
+use crate::primary::dir::Dir;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};
 use crate::rights::{self, Acting, Caller, READ, WRITE};
 use crate::survey::{self, Measure};
-use arcd_parmlib::dataset::Form;
-use arcd_storage::container::Digest;
-use std::ops::Range;
 
 const CHUNK_BYTES: usize = 256 << 10;
 /// How long a transfer waits for a client that sends or reads nothing.
@@ -190,7 +188,7 @@ impl Writer<'_> {
         Acting::as_caller(self.caller)?.run(|| {
             Ok(disk.rename(dir.at(hidden), dir.at(leaf), flags).doing(|| "give it its name")?)
         })?;
-        dir::sync(disk, std::iter::once(dir), false)
+        dir.sync(disk)
     }
 
     /// Returns what the routines wrote.
@@ -229,7 +227,7 @@ impl Writer<'_> {
                     Ok(rustix::fs::fchmod(&*inner, Mode::from_raw_mode(DIRECTORY_MODE))
                         .doing(|| "set its mode")?)
                 })?;
-                dir::sync(&*hsm.disk, std::iter::once(&inner), false).map(|()| inner.status)?
+                inner.sync(&*hsm.disk).map(|()| inner.status)?
             } else {
                 this.write(&root, hidden, &name, &plan.record, 0, None)?
             };

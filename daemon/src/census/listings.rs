@@ -21,9 +21,7 @@ use arcd_storage::container::FileKind;
 use parking_lot::{Condvar, Mutex};
 
 use super::Entry;
-use crate::catalog;
 use crate::failure::{Cause, Failure, Result};
-use crate::functions::markers;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{BackupSet, InStep, StoredCopy, View};
 use crate::name::Name;
@@ -32,6 +30,7 @@ use crate::primary::walk::{Found, Step, Walk};
 use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::survey::{self, Measure};
+use crate::{catalog, markers};
 
 const MOST_PER_USER: usize = 3;
 const MOST_IN_ALL: usize = 16;

@@ -5,18 +5,17 @@ mod listings;
 use arcd_parmlib::request::Selection;
 use arcd_storage::container::FileKind;
 
+pub use self::listings::Listings;
 use crate::failure::Result;
-use crate::functions::markers;
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, Migration, Version, View};
+use crate::markers;
 use crate::primary::marker;
-use crate::primary::source::{self, Options, Source};
+use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
 use crate::survey::{self, Assessment, Surveyor};
-
-pub use self::listings::Listings;
 
 /// A data set, resident or migrated.
 pub struct Entry {
@@ -71,7 +70,7 @@ impl Entry {
             Some((migration, _)) => migration.copy.digest == copy.digest,
             None if status.is(FileKind::Directory) => {
                 Source::open(&self.found, Options { members: true, leased: false })
-                    .is_ok_and(|now| source::shape(&now.entries) == copy.shape)
+                    .is_ok_and(|now| arcd_storage::container::shape(&now.entries) == copy.shape)
             }
             None => {
                 *stamp == Some(status.stamp())

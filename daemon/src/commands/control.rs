@@ -1,19 +1,14 @@
 //! The commands that change the configuration.
 
-use std::os::unix::ffi::OsStrExt;
-
-use arcd_parmlib::config::{Authority, Config, Cycle, CycleKind, Function, Subject, VolumeRole};
+use arcd_parmlib::config::{Authority, Function, Subject, VolumeRole};
 use arcd_parmlib::diagnostic::Severity;
-use arcd_parmlib::names::{AbsPath, Target};
-use arcd_parmlib::request::{BackupTarget, Definition, Device};
+use arcd_parmlib::request::Definition;
 use arcd_parmlib::settings::Changes;
 
 use super::{Call, volumes};
-use crate::failure::{Cause, Result};
-use crate::hsm::Hsm;
-use crate::ledger::{CycleStart, View};
+use crate::definitions::apply;
+use crate::failure::Result;
 use crate::media::mounted;
-use crate::scope;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
     let idle_exits = crate::exits::without_program(&call.hsm.site, &call.hsm.config());
@@ -25,7 +20,7 @@ pub fn set(call: Call<'_>, changes: &Changes) {
     }
     for name in changes.clouds() {
         let (hsm, media) = (call.hsm, &call.hsm.media);
-        let loaded = volumes::reread_site(hsm)
+        let loaded = crate::definitions::reread_site(hsm)
             .and_then(|site| media.load_cloud(&site, &name, hsm.ledger.store(), hsm.run));
         let answers = loaded.and_then(|()| Ok(mounted::cloud(hsm, name.as_str())?.check()?));
         let fault = answers.map_or_else(
@@ -58,7 +53,7 @@ pub fn hold(call: Call<'_>, functions: &[Function], finish_running: bool) {
 
 pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     if functions.contains(&Function::Expiry) {
-        crate::automatic::guard::release(call.hsm)?;
+        crate::guard::release(call.hsm)?;
     }
     let released = call.hsm.change_config(|config| config.release(functions));
     call.hsm.queue.reconsider(call.hsm, true);
@@ -83,21 +78,6 @@ pub fn create_key(call: Call<'_>, label: &arcd_parmlib::names::KeyLabel) -> Resu
         format!("keep a copy of {path} elsewhere too: without it, what it encrypts is lost"),
     );
     Ok(call.report.info("ARC0100I", "KEY COMMAND COMPLETED"))
-}
-
-/// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
-fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
-    let (key, days, today) = ([kind as u8], cycle.days.len() as u64, hsm.today());
-    if cycle.start.is_some_and(|start| start > today) {
-        return Err(Cause::NotEligible.because("CYCLESTARTDATE lies in the future"));
-    }
-    let stored = hsm.ledger.get::<CycleStart>(&key)?.filter(|stored| stored.days == days);
-    let stored = stored.and_then(|stored| stored.date.parse().ok());
-    let start = *cycle.start.get_or_insert(stored.unwrap_or(today));
-    if stored == Some(start) {
-        return Ok(());
-    }
-    hsm.ledger.commit(|tx| Ok(tx.put(&key, &CycleStart { days, date: start.to_string() })))
 }
 
 pub fn swap_log(call: Call<'_>) -> Result<()> {
@@ -132,77 +112,6 @@ pub fn log(call: Call<'_>, text: &str) {
     }
     tracing::info!(user = call.caller.login, "LOG {text}");
     call.report.info("ARC0100I", "LOG COMMAND COMPLETED");
-}
-
-/// Checks a definition against the site and puts it in force. Returns it as it is stored, with
-/// each path as its volume spells it.
-pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
-    let mut definition = definition.clone();
-    match &mut definition {
-        Definition::Volume { volser, unit, role, dump_classes } => {
-            // The library keeps its own record of a tape.
-            if volumes::admit(
-                hsm,
-                volser,
-                unit.as_deref(),
-                *role,
-                dump_classes.iter().flatten().next(),
-            )? == Device::Tape
-            {
-                return Ok(definition);
-            }
-        }
-        Definition::Cycle(kind, cycle) => date_cycle(hsm, *kind, cycle)?,
-        Definition::Migratability(subjects, _) => {
-            let volumes = hsm.volumes();
-            for subject in subjects {
-                if let Subject::Volume(volser) = subject {
-                    volumes.primary(volser)?;
-                }
-                if let Subject::DataSets(Target::Path(path)) = subject {
-                    let name = scope::name_of_path(&volumes, path.as_path())?;
-                    let real = volumes.primary(&name.volser)?.path_of(&name);
-                    *path = AbsPath::new(real.as_os_str().as_bytes(), None)
-                        .unwrap_or_else(|_| path.clone());
-                }
-            }
-        }
-        Definition::Pool(pool) => {
-            let volumes = hsm.volumes();
-            pool.volumes.iter().try_for_each(|volser| volumes.primary(volser).map(drop))?;
-        }
-        Definition::DumpClass(name, class) => {
-            if let Some(BackupTarget::Cloud(cloud)) = &class.target {
-                hsm.media.cloud(cloud.as_str())?;
-            }
-            *class = class
-                .clone()
-                .over(hsm.config().dump_classes.get(name).cloned().unwrap_or_default());
-        }
-        Definition::KeyRanges(_) | Definition::Authority(..) | Definition::TapeSwitch(_) => {}
-    }
-    hsm.change_config(|config| config.define(&definition))
-        .map_err(|text| Cause::NotEligible.because(text))?;
-    Ok(definition)
-}
-
-/// Whether the member has already said something about what `definition` is about.
-pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
-    match definition {
-        Definition::Volume { volser, .. } => config.volumes.contains_key(volser),
-        Definition::KeyRanges(_) => !config.key_ranges.volumes.is_empty(),
-        Definition::Migratability(subjects, _) => {
-            subjects.iter().all(|subject| config.has_rule_for(subject))
-        }
-        Definition::Pool(pool) => config
-            .pools
-            .iter()
-            .any(|own| (&own.name, own.by_volume) == (&pool.name, pool.by_volume)),
-        Definition::TapeSwitch(_) => config.tape_switch.is_some(),
-        Definition::Cycle(kind, _) => config.cycles.contains_key(kind),
-        Definition::DumpClass(name, _) => config.dump_classes.contains_key(name),
-        Definition::Authority(user, _) => config.users.contains_key(user),
-    }
 }
 
 pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {

@@ -6,9 +6,7 @@ use arcd_parmlib::settings::Daily;
 use arcd_storage::container::Permissions;
 
 use super::Call;
-use crate::automatic;
 use crate::failure::Result;
-use crate::functions::markers;
 use crate::functions::space::secondary;
 use crate::hsm::Hsm;
 use crate::ledger::View;
@@ -18,7 +16,7 @@ use crate::primary::walk::{Found, Step, Walk};
 use crate::report::Row;
 use crate::rights::READ;
 use crate::survey::{self, Assessment, Surveyor};
-use crate::{media, scope};
+use crate::{automatic, markers, media, scope};
 
 const DENIED: &str = "  You may not read it.";
 

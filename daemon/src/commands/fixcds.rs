@@ -8,7 +8,7 @@ use arcd_parmlib::request::Selection;
 use arcd_storage::Id;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::Purpose;
-use arcd_storage::tape::Mark;
+use arcd_storage::tape::{Mark, Urgency};
 use jiff::Timestamp;
 use jiff::civil::Date;
 
@@ -24,7 +24,6 @@ use crate::name::Name;
 use crate::policy::Day;
 use crate::report::{Row, yes_no};
 use crate::{functions, images, scope};
-use arcd_storage::tape::Urgency;
 
 /// A value that can be shown and set as text. `*` stands for none.
 trait Field {

@@ -9,14 +9,13 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
 use crate::failure::{Cause, Result};
-use crate::functions::markers;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View};
-use crate::media;
 use crate::name::Name;
 use crate::policy::Rulebook;
 use crate::rights::Caller;
 use crate::scope::{self, Reach, Scope};
+use crate::{markers, media};
 
 pub struct Inventory<'a> {
     hsm: &'a Hsm,

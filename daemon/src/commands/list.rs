@@ -12,8 +12,7 @@ use arcd_storage::clock::Moment;
 use super::inventory::{Inventory, Versions};
 use super::{Call, control, media, volumes};
 use crate::failure::Result;
-use crate::report::Row;
-use crate::report::yes_no;
+use crate::report::{Row, yes_no};
 use crate::site::Size;
 use crate::size_text;
 

@@ -13,8 +13,7 @@ use crate::functions::{keys, moves};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, View};
 use crate::media::ttoc::{self, Ttoc};
-use crate::report::Row;
-use crate::report::yes_no;
+use crate::report::{Row, yes_no};
 use crate::size_text;
 
 /// DFSMShsm counts tape in blocks of this size.

@@ -21,6 +21,7 @@ use std::sync::Arc;
 use arcd_parmlib::command::Command;
 use arcd_parmlib::config::Authority;
 use arcd_parmlib::help;
+use arcd_parmlib::names::Target;
 use arcd_parmlib::request::{Request, RequestFilter, Work};
 
 use crate::failure::Result;
@@ -31,7 +32,6 @@ use crate::queue::cancelled_text;
 use crate::report::{Report, Row};
 use crate::rights::Caller;
 use crate::scope::{self, Exclusions};
-use arcd_parmlib::names::Target;
 
 /// Who asks, and where the answer goes.
 #[derive(Clone, Copy)]

@@ -3,6 +3,7 @@
 use arcd_parmlib::config::{Function, Subject, VolumeRole};
 use arcd_parmlib::grammar::Support;
 use arcd_parmlib::names::Volser;
+use arcd_parmlib::recovery::ImageListing;
 use arcd_parmlib::request::{BackupUse, Query, RequestFilter};
 use arcd_parmlib::settings::TaskKind;
 use arcd_proto::v1;
@@ -11,12 +12,10 @@ use super::list::{user_row, volume_row};
 use super::{Call, control, progress, volumes};
 use crate::failure::{Cause, Result};
 use crate::queue::{Lane, Standing};
-use crate::report::Row;
-use crate::report::yes_no;
+use crate::report::{Row, yes_no};
 use crate::rights::Caller;
 use crate::site::Size;
 use crate::size_text;
-use arcd_parmlib::recovery::ImageListing;
 
 pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
     let (keyword, rows) = match query {

@@ -2,114 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
 
-use arcd_parmlib::config::{VolumeRole, is_disk_unit};
-use arcd_parmlib::names::{ClassName, Volser};
-use arcd_parmlib::request::{Device, VolumeRemoval, VolumeType};
+use arcd_parmlib::config::VolumeRole;
+use arcd_parmlib::names::Volser;
+use arcd_parmlib::request::{VolumeRemoval, VolumeType};
 use arcd_proto::v1;
-use arcd_storage::dasd::Label;
 use arcd_storage::medium::Placement;
-use arcd_storage::tape::{Class, Mark, Tape, Usage};
+use arcd_storage::tape::{Mark, Tape};
 
 use super::Call;
 use crate::failure::{Cause, Result};
 use crate::functions::{keys, moves, tapes};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, View, VolumeRecord};
-use crate::media::mounted;
+use crate::media::role_of;
 use crate::media::ttoc::Ttoc;
-use crate::site::Site;
-
-/// Checks that a volume exists and suits its role, and labels it if it is new.
-pub fn admit(
-    hsm: &Hsm,
-    volser: &Volser,
-    unit: Option<&str>,
-    role: VolumeRole,
-    class: Option<&ClassName>,
-) -> Result<Device> {
-    let refuse = |text: String| Err(Cause::NoVolume.because(text));
-    if !hsm.volumes().paths.contains_key(volser) {
-        // It may have been written into arcd.toml since the start.
-        reread_site(hsm)?;
-    }
-    let volumes = hsm.volumes();
-    let Some(path) = volumes.paths.get(volser) else {
-        return match unit.filter(|unit| !is_disk_unit(unit)) {
-            Some(unit) => add_tape(hsm, volser, unit, role, class).map(|()| Device::Tape),
-            None => refuse(format!("arcd.toml has no [volumes.{volser}]")),
-        };
-    };
-    if role == VolumeRole::Dump {
-        return refuse("dumps go to tape or to a cloud, and this is a disk".into());
-    }
-    if volumes.primary.contains_key(volser) != (role.kind() == VolumeType::Primary) {
-        let kind = if role.kind() == VolumeType::Primary {
-            "\"files\" or \"datasets\""
-        } else {
-            "\"owned\""
-        };
-        return refuse(format!("for this role, arcd.toml must give it kind = {kind}"));
-    }
-    let key = volser.as_str().as_bytes();
-    if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
-        let label = Label::new(volser.as_str(), hsm.site.id);
-        match Label::read(path)? {
-            None if !path.is_dir() => {
-                return refuse(format!("make its directory, {}, first", path.display()));
-            }
-            None => label.write(&*hsm.disk, path)?,
-            Some(_) => label.expect_at(path)?,
-        }
-        hsm.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
-    }
-    Ok(Device::Dasd)
-}
-
-/// Reads `arcd.toml` again, and takes in the volumes and private paths that it has gained.
-pub fn reread_site(hsm: &Hsm) -> Result<Site> {
-    let site = Site::load(&hsm.site.root)
-        .map(|site| site.seen_from(&hsm.host))
-        .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
-    Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.disk);
-    Ok(site)
-}
-
-pub fn role_of(usage: Usage) -> VolumeRole {
-    match usage {
-        Usage::Ml2 => VolumeRole::Ml2 { drain: false },
-        Usage::Daily(day) => VolumeRole::Backup { day, spill: false },
-        Usage::Spill => VolumeRole::Backup { day: None, spill: true },
-        Usage::Dump(_) => VolumeRole::Dump,
-    }
-}
-
-fn add_tape(
-    hsm: &Hsm,
-    volser: &Volser,
-    unit: &str,
-    role: VolumeRole,
-    class: Option<&ClassName>,
-) -> Result<()> {
-    let usage = match role {
-        VolumeRole::Ml2 { drain: false } => Usage::Ml2,
-        VolumeRole::Backup { spill: true, .. } => Usage::Spill,
-        VolumeRole::Backup { day, .. } => Usage::Daily(day),
-        VolumeRole::Dump => Usage::Dump(Class::new(class.map_or("", ClassName::as_str))),
-        _ => {
-            return Err(Cause::NoVolume.because(format!(
-                "a tape of unit {unit} can be only ML2, without DRAIN, BACKUP or DUMP"
-            )));
-        }
-    };
-    match hsm.media.library.find(volser.as_str()) {
-        // A member adds its tapes at every start.
-        Some(tape) if role_of(tape.usage).kind() == role.kind() => Ok(()),
-        _ => mounted::library(hsm)
-            .and_then(|()| Ok(hsm.media.library.add(volser.as_str(), usage, unit)?)),
-    }
-}
 
 fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
     let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);

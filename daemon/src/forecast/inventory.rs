@@ -10,10 +10,11 @@ use arcd_storage::medium::Placement;
 
 use crate::catalog::records;
 use crate::failure::Result;
+use crate::functions::expire;
 use crate::functions::space::secondary;
-use crate::functions::{expire, markers};
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, DataSetRecord, InStep, View};
+use crate::markers;
 use crate::name::Name;
 use crate::policy::retention::{Kept, Retention};
 use crate::policy::{Day, Schedule, Stop, window};

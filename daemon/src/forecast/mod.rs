@@ -12,14 +12,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use arcd_storage::cds::LocalStore;
-use arcd_storage::disk::{self, ReadOnlyDisk, RealDisk};
+use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use serde::Serialize;
 
 use crate::run::Options;
 use crate::site::Site;
+use crate::startup;
 use crate::survey::Surveyor;
-use crate::{commands, startup};
-use arcd_storage::disk::Disk;
 
 const ASSUMPTIONS: [&str; 6] = [
     "No data set is created, read, changed, recalled or deleted by anyone.",
@@ -125,9 +124,9 @@ pub fn forecast(options: Options, days: u32) -> Result<Forecast> {
         arcd_parmlib::request::Definition::Volume { .. } => {
             Ok(drop(hsm.change_config(|config| config.define(definition))))
         }
-        _ => commands::control::apply(hsm, definition).map(drop),
+        _ => crate::definitions::apply(hsm, definition).map(drop),
     })?;
-    let faults = commands::sms::load(&hsm)?;
+    let faults = crate::sms::load(&hsm)?;
     if !faults.is_empty() {
         bail!("the SMS configuration is invalid:\n{}", faults.join("\n"));
     }

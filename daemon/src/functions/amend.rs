@@ -14,7 +14,7 @@ use crate::ledger::{Intent, State, StoredCopy};
 use crate::name::{CopyId, Name};
 use crate::primary::attributes::Handle;
 use crate::primary::walk::Found;
-use crate::primary::{dir, fill, marker};
+use crate::primary::{fill, marker};
 
 /// Gives it another owner, mode or times, in its record and as far as they show on its marker.
 pub fn attributes(
@@ -72,7 +72,7 @@ pub fn truncate(
             let _ = marker::discard(disk, dir, &hidden);
         }
     })?;
-    dir::sync(disk, std::iter::once(dir), false)?;
+    dir.sync(disk)?;
     hsm.ledger.update(|tx| {
         tidy.then(|| tx.remove::<Intent>(&intent.0));
         if !is_home {

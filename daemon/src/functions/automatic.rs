@@ -1,17 +1,16 @@
 //! Does one piece of the work that the scheduler has queued.
 
 use arcd_parmlib::names::Volser;
+use arcd_parmlib::recovery::Audit;
 use arcd_parmlib::request::{Automatic, BackupVolumes, ExpireVersions};
 use arcd_parmlib::settings::Daily;
 
 use super::space::{primary, secondary};
-use super::{audit, protect};
-use super::{backup, expire};
+use super::{audit, backup, expire, protect};
 use crate::automatic;
 use crate::failure::Result;
 use crate::job::{Interruption, Task};
 use crate::queue::Lane;
-use arcd_parmlib::recovery::Audit;
 
 pub fn run(task: Task<'_>, work: &Automatic) {
     let (hsm, fail) = (task.hsm, |failure| task.job.fail_whole(&failure));

@@ -2,23 +2,24 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Delete;
 use arcd_proto::v1::{MigrationState, Severity};
 
-use super::markers::{self, Choice, Selected};
 use super::retire::{self, Search};
 use super::scratch;
 use crate::activity::Activity;
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
+use crate::functions::migrated;
+use crate::functions::migrated::{Choice, Selected};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{DataSetRecord, State, View};
 use crate::locks::Lock;
 use crate::name::{CopyId, Name};
 use crate::primary::{marker, source};
-use crate::rights;
-use arcd_parmlib::report::Action;
+use crate::{markers, rights};
 
 pub struct Deleter<'a> {
     hsm: &'a Hsm,
@@ -46,7 +47,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delet
             );
         };
         for scope in task.scopes(&request.selection) {
-            markers::select(
+            migrated::select(
                 task,
                 &scope,
                 choice,
@@ -183,7 +184,7 @@ impl<'a> Deleter<'a> {
         let found =
             batch.iter().filter_map(|(_, s, _)| Some((s.marker.as_ref()?, s.migration.copy.id())));
         let found: Vec<_> = found.filter(|_| committed.is_ok()).collect();
-        let mut removed = markers::remove(hsm, &found).into_iter();
+        let mut removed = migrated::remove(hsm, &found).into_iter();
         for (task, selected, _) in &batch {
             let (name, copy) = (given(selected), &selected.migration.copy);
             let removed = selected.marker.as_ref().and_then(|_| removed.next());

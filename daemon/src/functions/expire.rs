@@ -1,12 +1,12 @@
 //! EXPIREBV: deletes the backup versions that their retention no longer covers.
 
+use arcd_parmlib::report::Action;
 use arcd_parmlib::request::ExpireVersions;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
-use super::{markers, reap};
+use super::reap;
 use crate::activity::Activity;
-use crate::automatic::guard;
 use crate::failure::{Cause, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
@@ -17,7 +17,7 @@ use crate::policy::{Day, Origin};
 use crate::primary::marker;
 use crate::scope::Scope;
 use crate::survey::{self, Measure, Surveyor};
-use arcd_parmlib::report::Action;
+use crate::{guard, markers};
 
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
     Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }

@@ -5,7 +5,6 @@ pub mod audit;
 pub mod backup;
 pub mod expire;
 pub mod keys;
-pub mod markers;
 pub mod moves;
 pub mod protect;
 pub mod retire;
@@ -17,6 +16,7 @@ mod automatic;
 mod delete;
 mod exchange;
 mod migrate;
+mod migrated;
 mod recall;
 mod recover;
 mod recycle;
@@ -26,6 +26,7 @@ pub mod versions;
 
 use std::sync::Arc;
 
+use arcd_parmlib::recovery::Protection;
 use arcd_parmlib::request::Work;
 
 use crate::failure::{Cause, Failure};
@@ -33,7 +34,6 @@ use crate::hsm::Hsm;
 use crate::job::{Job, Task};
 use crate::media::Pool;
 use crate::outdataset::OutDataSet;
-use arcd_parmlib::recovery::Protection;
 
 /// Does the work of `jobs`, which are one request or several of the same function.
 pub fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
@@ -104,21 +104,6 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
 
 fn backup_is_off() -> Failure {
     Cause::Held.because("backup and recovery are switched off; SETSYS BACKUP switches them on")
-}
-
-/// Runs `produce` here and `consume` on a second thread, which takes one item at a time. So the
-/// sync and commit of one batch overlap with the reading and writing of the next.
-pub fn pipeline<T: Send>(
-    produce: impl FnOnce(&dyn Fn(T)),
-    consume: impl FnOnce(crossbeam_channel::IntoIter<T>) + Send,
-) {
-    let (sender, receiver) = crossbeam_channel::bounded(0);
-    std::thread::scope(|threads| {
-        threads.spawn(|| consume(receiver.into_iter()));
-        // A send fails only if the consumer has panicked, which the scope then passes on.
-        produce(&|item| drop(sender.send(item)));
-        drop(sender);
-    });
 }
 
 /// Removes the containers that a function has doomed. A failure only delays that.

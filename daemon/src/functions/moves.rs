@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, HashSet};
 
 use arcd_parmlib::config::{Config, VolumeRole};
 use arcd_parmlib::names::Volser;
-use arcd_parmlib::request::{Level, Move, MoveSource, MoveTarget, VolumeType};
+use arcd_parmlib::report::Action;
+use arcd_parmlib::request::{Level, Move, MoveSource, MoveTarget, VolumeType, Work};
 use arcd_storage::Id;
 use arcd_storage::container::{Locator, Purpose};
 use arcd_storage::medium::Placement;
@@ -18,8 +19,7 @@ use crate::activity::Activity;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::Migration;
-use crate::ledger::{Container, State, StoredCopy, Tier, View};
+use crate::ledger::{Container, Migration, State, StoredCopy, Tier, View};
 use crate::media::ttoc::{self, Ttoc};
 use crate::media::{self, Pool};
 use crate::mover::Relocation;
@@ -27,8 +27,6 @@ use crate::name::Name;
 use crate::report::{Report, Row};
 use crate::scope::Scope;
 use crate::size_text;
-use arcd_parmlib::report::Action;
-use arcd_parmlib::request::Work;
 
 /// A copy in a container.
 pub struct Held {
@@ -208,7 +206,7 @@ impl<'a> Mover<'a> {
         let hsm = task.hsm;
         let volume = |volser: &Volser, kind| {
             let tape = hsm.media.library.find(volser.as_str());
-            let of_tape = |tape: &Tape| crate::commands::volumes::role_of(tape.usage).kind();
+            let of_tape = |tape: &Tape| crate::media::role_of(tape.usage).kind();
             let found = tape
                 .as_ref()
                 .map(of_tape)

@@ -1,19 +1,20 @@
 //! RECALL: brings migrated data sets back in place of their markers, or elsewhere.
 
+use arcd_parmlib::report::Action;
 use arcd_parmlib::request::{Destination, Recall};
 use arcd_proto::v1::{MigrationState, Severity};
 
-use super::markers::{self, Choice, Selected};
 use super::restore::{self, Origin, Placing, Target, Want};
 use super::retire;
 use crate::failure::Result;
+use crate::functions::migrated;
+use crate::functions::migrated::{Choice, Selected};
 use crate::hsm::{Directories, Hsm, Place};
 use crate::job::{Mention, Task};
 use crate::ledger::State;
 use crate::name::Name;
-use crate::rights;
 use crate::scope::Scope;
-use arcd_parmlib::report::Action;
+use crate::{markers, rights};
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, |restorer| {
@@ -46,7 +47,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
                         Err(failure) => task.fail(&name, &failure),
                     }
                 };
-                markers::select(task, &scope, choice, &mut take, &|name| {
+                migrated::select(task, &scope, choice, &mut take, &|name| {
                     resident(task, name, Mention::Named);
                 });
             }

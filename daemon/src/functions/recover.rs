@@ -4,13 +4,14 @@ use arcd_parmlib::request::{Recover, VersionChoice};
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 
+use super::protect;
 use super::restore::{self, Origin, Placing, Restorer, Target, Want};
 use super::versions::{self, is_tree_directory};
-use super::{markers, protect};
 use crate::failure::{Cause, Result};
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, DataSetRecord, Version, View};
+use crate::markers;
 use crate::name::Name;
 use crate::scope::{Reach, Scope};
 

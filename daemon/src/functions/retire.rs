@@ -9,16 +9,15 @@ use arcd_parmlib::settings::{Reconnect, Settings};
 use arcd_storage::medium::Placement;
 
 use crate::failure::{Cause, Result};
-use crate::functions::markers;
 use crate::hsm::{Directories, Hsm};
 use crate::images::Pins;
 use crate::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
-use crate::media;
 use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::primary::walk::{Step, Walk};
 use crate::rights::Caller;
 use crate::scope::Scope;
+use crate::{markers, media};
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;
@@ -118,7 +117,7 @@ pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
 
 /// Retires what has been discarded, and what was recalled MIGRATIONCLEANUPDAYS ago.
 pub fn sweep(hsm: &Hsm) -> Result<()> {
-    let (config, ages) = (hsm.config(), crate::automatic::guard::is_open(hsm)?);
+    let (config, ages) = (hsm.config(), crate::guard::is_open(hsm)?);
     if config.settings.emergency() {
         return Ok(());
     }

@@ -6,25 +6,25 @@
 use std::sync::Arc;
 
 use arcd_parmlib::request::{Delete, Selection};
-use arcd_storage::container::Digest;
+use arcd_storage::container::{Digest, FileKind};
 use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
-use super::markers::{self, Selected};
 use super::{delete, settle};
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
+use crate::functions::migrated::Selected;
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Intent, Tx, Version, View};
 use crate::name::Name;
 use crate::policy::Day;
 use crate::primary::dir::{self, Dir};
+use crate::primary::lease::Lease;
 use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
-use crate::{media, rights, survey};
-use arcd_storage::container::FileKind;
+use crate::{markers, media, rights, survey};
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
 
@@ -124,42 +124,43 @@ impl<'a> Scratcher<'a> {
         hsm.disk
             .rename(dir.at(found.leaf()), dir.at(&hidden), RenameFlags::empty())
             .doing(|| "delete it")?;
-        let is_same = dir
-            .look_up(&hidden)?
-            .is_some_and(|now| now.is_same_file(&status) && now.modified == status.modified);
-        if !is_same
-            || !source
-                .parts
-                .iter()
-                .flat_map(|part| &part.lease)
-                .all(crate::primary::lease::Lease::holds)
-        {
-            return marker::keep(&*hsm.disk, dir, &hidden, found.leaf())
-                .and(Err(source::changed()));
-        }
-        self.remove(found, intent, &hidden).inspect_err(|_| {
-            // Its intent stays, so that the next start settles whatever is hidden.
-            self.unsynced.retain(|(_, own)| *own != intent);
-        })?;
+        self.remove(found, &source, intent, &hidden)?;
         hsm.ledger.update(|tx| {
             record_deletion(hsm, tx, &found.name, precondition == Precondition::Retired)
         })
     }
 
-    /// Removes a data set that has been checked under the name `hidden`.
-    fn remove(&self, found: &Found, intent: Id, hidden: &[u8]) -> Result<()> {
-        let (disk, dir) = (&*self.task.hsm.disk, &found.dir);
-        let keep = |failure| marker::keep(disk, dir, hidden, found.leaf()).and(Err(failure));
-        if !found.status.is(FileKind::Directory) {
-            return marker::discard(disk, dir, hidden).or_else(keep);
-        }
-        // Its members go one by one, so first it gets a name from which nothing is put back.
+    /// Checks a data set once more, under the name `hidden`, and removes it or puts it back.
+    fn remove(&mut self, found: &Found, source: &Source, intent: Id, hidden: &[u8]) -> Result<()> {
+        let (disk, dir, status) = (&*self.task.hsm.disk, &found.dir, &source.parts[0].status);
+        let check = |name: &[u8]| {
+            let is_same = dir
+                .look_up(name)?
+                .is_some_and(|now| now.is_same_file(status) && now.modified == status.modified);
+            let is_idle = source.parts.iter().flat_map(|part| &part.lease).all(Lease::holds);
+            if is_same && is_idle { Ok(()) } else { Err(source::changed()) }
+        };
         let doomed = marker::hidden_fill(intent, self.count, None);
-        if let Err(error) = disk.rename(dir.at(hidden), dir.at(&doomed), RenameFlags::NOREPLACE) {
-            return keep(arcd_storage::Error::io("delete it", &error).into());
+        let (name, outcome) = match check(hidden) {
+            Ok(()) if !status.is(FileKind::Directory) => {
+                (hidden, marker::discard(disk, dir, hidden))
+            }
+            // Its members go one by one, so first it gets a name from which no start puts it back.
+            Ok(()) => match disk.rename(dir.at(hidden), dir.at(&doomed), RenameFlags::NOREPLACE) {
+                Ok(()) => (&doomed[..], dir.sync(disk).and_then(|()| check(&doomed))),
+                Err(error) => (hidden, Err(arcd_storage::Error::io("delete it", &error).into())),
+            },
+            failed => (hidden, failed),
+        };
+        let tidied = match outcome {
+            Ok(()) => marker::discard(disk, dir, &doomed),
+            Err(_) => marker::keep(disk, dir, name, found.leaf()),
+        };
+        if let Err(failure) = tidied {
+            tracing::warn!("a hidden file is left for the next start to settle: {failure}");
+            self.unsynced.retain(|(_, own)| *own != intent);
         }
-        dir::sync(disk, std::iter::once(dir), false)
-            .and_then(|()| marker::discard(disk, dir, &doomed))
+        outcome
     }
 
     fn intent_for(&mut self, dir: &Arc<Dir>) -> Result<Id> {

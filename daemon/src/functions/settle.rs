@@ -7,22 +7,23 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arcd_storage::container::{FileKind, Purpose};
+use arcd_storage::tape::Urgency;
 use arcd_storage::{Context, Id};
 use minicbor::bytes::ByteVec;
 use rustix::fs::AtFlags;
 
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
+use crate::functions::migrated;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{Intent, Migration, State, StoredCopy, View};
 use crate::media::Shelf;
 use crate::name::{CopyId, Name};
 use crate::primary::attributes::Status;
-use crate::primary::dir::{self, Dir};
+use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker, os, release};
-use arcd_storage::tape::Urgency;
 
 const WHOLE: Options = Options { members: true, leased: false };
 
@@ -57,7 +58,7 @@ pub fn own(hsm: &Hsm, id: Id) -> Result<()> {
 fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
     // Several hosts may have found it.
     let Some(_alone) = hsm.locks.try_acquire(&id) else { return Ok(()) };
-    let mut directories = Directories::new(hsm);
+    let (mut directories, mut last) = (Directories::new(hsm), None::<Arc<Dir>>);
     for &stream in &intent.releasing {
         for copy in hsm.ledger.copies_of(Purpose::Migration, stream)? {
             if let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? {
@@ -66,10 +67,17 @@ fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
                     .locks
                     .acquire_within(&name, std::time::Duration::from_secs(1))
                     .ok_or_else(|| Cause::InUse.because("one of its data sets is in use"))?;
-                settle_release(hsm, &mut directories, &name, &migration)?;
+                let dir = settle_release(hsm, &mut directories, &name, &migration)?;
+                // What a daemon did before it was killed may not have reached the disk either.
+                if let Some(done) =
+                    last.replace(Arc::clone(&dir)).filter(|last| !Arc::ptr_eq(last, &dir))
+                {
+                    done.sync(&*hsm.disk)?;
+                }
             }
         }
     }
+    last.map_or(Ok(()), |dir| dir.sync(&*hsm.disk))?;
     for path in &intent.filling {
         let path = Path::new(os(path));
         if let Some(volume) =
@@ -93,7 +101,7 @@ fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
         if let Some(found) =
             directories.look_up(&to)?.found.filter(|found| marker::of(found) == Some(copy))
         {
-            dir::sync(&*hsm.disk, std::iter::once(&found.dir), false)?;
+            found.dir.sync(&*hsm.disk)?;
             hsm.ledger.update(|tx| tx.mark_again(copy))?;
         }
     }
@@ -134,7 +142,7 @@ fn settle_recall(
         else {
             return Ok(());
         };
-        dir::sync(&*hsm.disk, std::iter::once(&found.dir), false)?;
+        found.dir.sync(&*hsm.disk)?;
         hsm.ledger.commit(|tx| {
             if *to != home {
                 tx.rename(&home, to)?;
@@ -144,7 +152,7 @@ fn settle_recall(
             tx.set_state(&home, copy, State::Recalled, hsm.now())
         })?;
     }
-    elsewhere.map_or(Ok(()), |_| super::markers::remove_at(hsm, &home, copy))
+    elsewhere.map_or(Ok(()), |_| migrated::remove_at(hsm, &home, copy))
 }
 
 /// Whether an entry holds the data of `copy`.
@@ -156,17 +164,17 @@ pub fn equals(dir: &Arc<Dir>, leaf: &[u8], status: &Status, copy: &StoredCopy) -
         })
 }
 
+/// Returns its directory, which is still to be synced.
 fn settle_release(
     hsm: &Hsm,
     directories: &mut Directories<'_>,
     name: &Name,
     migration: &Migration,
-) -> Result<()> {
+) -> Result<Arc<Dir>> {
     let (disk, id) = (&*hsm.disk, migration.copy.id());
     let (place, hidden) = (directories.look_up(name)?, marker::hidden_original(id));
     let dir = &place.dir;
-    let left = dir.look_up(&hidden)?;
-    let undone = match left {
+    let undone = match dir.look_up(&hidden)? {
         // Either it was never exchanged, or it was and then was put back.
         Some(_) if marker::read(dir, &hidden) == Some(id) => {
             marker::discard(disk, dir, &hidden).map(|()| true)?
@@ -193,13 +201,11 @@ fn settle_release(
             .filter(|_| migration.state == State::Migrated)
             .is_some_and(|found| equals(dir, found.leaf(), &found.status, &migration.copy)),
     };
-    if undone || left.is_some() {
-        dir::sync(disk, std::iter::once(dir), false)?;
-    }
     if undone && migration.state == State::Migrated {
+        dir.sync(disk)?;
         hsm.ledger.update(|tx| tx.set_state(name, id, State::Discarded, hsm.now()))?;
     }
-    Ok(())
+    Ok(place.dir)
 }
 
 /// Whether a hidden partitioned data set still has every member. If its removal had begun, that is
@@ -253,7 +259,7 @@ fn is_whole(
 }
 
 pub fn settle_fills(hsm: &Hsm, id: Id, dir: &Arc<Dir>, intent: &Intent) -> Result<()> {
-    let prefix = marker::fill_prefix(id).into_bytes();
+    let (prefix, mut outcome) = (marker::fill_prefix(id).into_bytes(), Ok(()));
     for (hidden, _) in dir.list(&prefix)?.0.iter().take_while(|(leaf, _)| leaf.starts_with(&prefix))
     {
         let Some(status) = dir.look_up(hidden)? else { continue };
@@ -278,7 +284,8 @@ pub fn settle_fills(hsm: &Hsm, id: Id, dir: &Arc<Dir>, intent: &Intent) -> Resul
             }
             None => {}
         }
-        marker::discard(&*hsm.disk, dir, hidden)?;
+        // One that cannot go must not keep a user's file hidden.
+        outcome = outcome.and(marker::discard(&*hsm.disk, dir, hidden));
     }
-    dir::sync(&*hsm.disk, std::iter::once(dir), false)
+    dir.sync(&*hsm.disk).and(outcome)
 }

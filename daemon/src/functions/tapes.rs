@@ -6,7 +6,7 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::{
     CopyTapes, Recycle, RecycleMode, ReplaceTapes, Replacement, Tapes, Work,
 };
-use arcd_parmlib::settings::AlternateFailure;
+use arcd_parmlib::settings::{AlternateFailure, TapeKind};
 use arcd_storage::container;
 use arcd_storage::tape::{Mark, Prefer, Tape, Urgency, Usage};
 
@@ -17,7 +17,6 @@ use crate::job::Task;
 use crate::ledger::{Container, View};
 use crate::media::{self, ttoc};
 use crate::rights::Caller;
-use arcd_parmlib::settings::TapeKind;
 
 /// Reads every frame of a tape that is still needed, and checks it.
 pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {

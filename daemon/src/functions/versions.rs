@@ -6,15 +6,15 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use jiff::civil::{Date, Time};
 
-use super::{markers, reap};
+use super::reap;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, StoredCopy, Version};
 use crate::name::Name;
 use crate::primary::walk::{Step, Walk};
-use crate::rights;
 use crate::scope::{Reach, Scope};
+use crate::{markers, rights};
 
 /// The last moment of a day, or of one second of it, in the site's time zone.
 pub fn end_of(hsm: &Hsm, date: Date, time: Option<Time>) -> Moment {

@@ -9,6 +9,9 @@ use arcd_parmlib::settings::TapeKind;
 use arcd_storage::Id;
 use arcd_storage::tape::{Mark, Tape, Usage};
 
+pub use self::pins::Pins;
+pub use self::read::{Packed, for_each, manifest, members, verify};
+pub use self::write::{Imager, Item, Outlet, duplicate, make};
 use crate::exits::{self, Exit};
 use crate::failure::Result;
 use crate::functions::tapes;
@@ -17,10 +20,6 @@ use crate::job::Task;
 use crate::ledger::{Container, Image, ImageKind, Tally, View};
 use crate::locks::Lock;
 use crate::media::{self, ttoc};
-
-pub use self::pins::Pins;
-pub use self::read::{Packed, for_each, manifest, members, verify};
-pub use self::write::{Imager, Item, Outlet, duplicate, make};
 
 impl Image {
     /// An image that this daemon begins now.

@@ -94,7 +94,7 @@ pub fn remove(hsm: &Hsm, image: &Image) -> Result<()> {
     hsm.disk.remove_file(&directory(hsm, image)?.join(MANIFEST))?;
     marker::discard(&*hsm.disk, &holder, image.id.to_string().as_bytes())?;
     // Otherwise a power cut could bring it back, with no record.
-    dir::sync(&*hsm.disk, std::iter::once(&holder), false)
+    holder.sync(&*hsm.disk)
 }
 
 pub fn manifest(directory: &Path) -> Result<Manifest> {
@@ -149,7 +149,7 @@ pub fn seal(hsm: &Hsm, manifest: &Manifest, root: &Entry) -> Result<()> {
     dir::sync(&*hsm.disk, std::iter::once(&dir), true)?;
     hsm.disk.replace_file(&path.join(MANIFEST), &cds::encode_value(manifest))?;
     Handle::Open(dir.as_fd()).apply(root, &mut Vec::new())?;
-    dir::sync(&*hsm.disk, std::iter::once(&dir), false)
+    dir.sync(&*hsm.disk)
 }
 
 /// Copies volumes into trees, and watches whether they keep still.

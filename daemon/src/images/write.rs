@@ -14,7 +14,6 @@ use arcd_storage::tape::{Mark, Urgency};
 use parking_lot::Mutex;
 
 use crate::failure::{Cause, Failure, Result};
-use crate::functions;
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{CatalogEntry, Image, Manifest, Notes, Setting, StoredCopy, Tally, View};
@@ -176,7 +175,7 @@ pub fn make<'a>(
     let (hsm, id, ended) = (task.hsm, image.id, image.tally.ended);
     outlet.write(task, image, || {
         let (progress, mut setting) = (Mutex::new(Ok(Tally::default())), Ok(Setting::default()));
-        functions::pipeline(
+        mover::pipeline(
             |send| {
                 let (config, batch, shelf) =
                     (hsm.config(), Batch::default(), Shelf::new(hsm, Urgency::Recycle));

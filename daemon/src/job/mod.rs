@@ -2,7 +2,6 @@
 
 mod task;
 
-pub use self::task::{Mention, Task};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,6 +21,7 @@ use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 use parking_lot::Mutex;
 
+pub use self::task::{Mention, Task};
 use crate::failure::{Cause, Failure, Family};
 use crate::report::Report;
 use crate::rights::Caller;

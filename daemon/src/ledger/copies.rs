@@ -13,8 +13,6 @@ use minicbor::{Decode, Encode};
 use super::DataSetRecord;
 use crate::failure::Result;
 use crate::name::CopyId;
-use crate::primary::attributes::SECURITY_LABEL;
-use crate::primary::source;
 
 /// Where a copy is, and what listings and checks of rights need without reading it. Its permissions
 /// and time of modification outrank the container's, since a mount can change them.
@@ -69,7 +67,7 @@ impl StoredCopy {
             container: header.container,
             locator,
             digest: member.data.digest,
-            shape: source::shape(&member.entries),
+            shape: arcd_storage::container::shape(&member.entries),
             kind: whole.kind,
             size: member.entries.iter().fold(0, |sum, entry| sum.saturating_add(entry.size)),
             permissions: whole.permissions.clone(),
@@ -80,7 +78,10 @@ impl StoredCopy {
             saving: None,
             bases: member.recipe.as_ref().map(|recipe| recipe.bases.clone()),
             shared_inode: whole.shared_inode,
-            has_xattrs: whole.xattrs.iter().any(|xattr| xattr.name != SECURITY_LABEL),
+            has_xattrs: whole
+                .xattrs
+                .iter()
+                .any(|xattr| xattr.name != arcd_storage::container::Xattr::SECURITY_LABEL),
         })
     }
 

@@ -8,24 +8,21 @@ mod records;
 mod tx;
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use arcd_parmlib::request::Definition;
-use arcd_storage::cds::{Row, Store};
+use arcd_storage::cds::{Changes, Row, Store, Table};
 use arcd_storage::container::Purpose;
 use arcd_storage::{Error, Id};
-use parking_lot::Mutex;
-
 pub use copies::*;
 pub use images::{Image, ImageKind, ImagePart, Manifest, PoolVersion, Setting, Tally};
 pub use in_step::InStep;
+use parking_lot::Mutex;
 pub use records::*;
 pub use tx::Tx;
 
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
-use arcd_storage::cds::Changes;
-use arcd_storage::cds::Table;
-use std::sync::Arc;
 
 pub struct Ledger {
     store: Arc<dyn Store>,

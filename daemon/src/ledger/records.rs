@@ -1,14 +1,15 @@
 //! The records of the control data sets. A field's number is part of the stored format: add new
 //! fields as `Option`s with new numbers, and never reuse one.
 
-use super::{BackupSet, Container, Migration, MigrationOwner, Version, VersionOwner};
 use arcd_storage::Id;
 use arcd_storage::cds::Table;
 use arcd_storage::clock::Moment;
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
-use super::{Image, ImagePart};
+use super::{
+    BackupSet, Container, Image, ImagePart, Migration, MigrationOwner, Version, VersionOwner,
+};
 use crate::policy::{Classes, Day};
 
 /// A kind of record. Its keys begin with `TAG`.

@@ -14,14 +14,12 @@ use arcd_storage::crypto::WrappedKey;
 use arcd_storage::medium::Placement;
 use arcd_storage::{Error, Id};
 
-use super::Notes;
 use super::images::part_key;
 use super::{
-    BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Ledger, Migration, MigrationOwner,
-    Record, State, StoredCopy, StoredDefinition, TapeEntry, Version, VersionOwner, View, decode,
-    migration_key, tagged, version_key,
+    BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Image, ImagePart, Ledger, Migration,
+    MigrationOwner, Notes, Record, State, StoredCopy, StoredDefinition, TapeEntry, Version,
+    VersionOwner, View, decode, migration_key, tagged, version_key,
 };
-use super::{Image, ImagePart};
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
 

@@ -10,6 +10,7 @@ pub mod ttoc;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use arcd_parmlib::config::VolumeRole;
 use arcd_parmlib::names::{CloudName, KeyLabel, Volser};
 use arcd_parmlib::settings::{AlternateFailure, TapeKind};
 use arcd_storage::cds::Store;
@@ -23,14 +24,13 @@ use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
 use arcd_storage::{Error, Id, dasd};
 use parking_lot::RwLock;
 
+pub use self::pool::Pool;
+pub use self::shelf::Shelf;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Doomed, StoredCopy, View};
 use crate::name::CopyId;
 use crate::site::Site;
-
-pub use self::pool::Pool;
-pub use self::shelf::Shelf;
 
 /// A cloud, with the key that it names for itself.
 type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
@@ -117,6 +117,15 @@ fn no_cloud(name: &str) -> Failure {
     Cause::NoVolume.because(format!(
         "arcd.toml has no [clouds.{name}]; after adding it, give SETSYS CLOUD(NAME({name}))"
     ))
+}
+
+pub fn role_of(usage: Usage) -> VolumeRole {
+    match usage {
+        Usage::Ml2 => VolumeRole::Ml2 { drain: false },
+        Usage::Daily(day) => VolumeRole::Backup { day, spill: false },
+        Usage::Spill => VolumeRole::Backup { day: None, spill: true },
+        Usage::Dump(_) => VolumeRole::Dump,
+    }
 }
 
 pub fn kind_of(usage: Usage) -> TapeKind {

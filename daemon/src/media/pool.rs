@@ -9,13 +9,12 @@ use arcd_parmlib::settings::{DataPath, TapeKind};
 use arcd_storage::container::Purpose;
 use arcd_storage::dasd;
 use arcd_storage::medium::Placement;
-use arcd_storage::tape::Usage;
+use arcd_storage::tape::{Class, Usage};
 
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Tier, View, VolumeRecord};
 use crate::name::Name;
-use arcd_storage::tape::Class;
 
 /// The volumes among which a new container is placed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

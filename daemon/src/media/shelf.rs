@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use arcd_storage::container::{Locator, Member, Purpose, Reader};
+use arcd_storage::container::{Base, DATA_FRAME_BYTES, Lender, Locator, Member, Purpose, Reader};
 use arcd_storage::tape::Urgency;
 use arcd_storage::{Error, Id};
 
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{StoredCopy, View};
-use arcd_storage::container::DATA_FRAME_BYTES;
-use arcd_storage::container::{Base, Lender};
 
 /// It keeps the last container open.
 pub struct Shelf<'a> {

@@ -9,7 +9,7 @@ use arcd_proto::{code, v1};
 use arcd_storage::dasd::Space;
 use arcd_storage::tape::{Mark, Usage};
 
-use crate::automatic::{self, Progress, guard};
+use crate::automatic::{self, Progress};
 use crate::commands::report;
 use crate::failure::Result;
 use crate::functions::keys;
@@ -17,7 +17,7 @@ use crate::hsm::Hsm;
 use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::media::ttoc::Ttoc;
 use crate::policy::Generation;
-use crate::{census, statistics};
+use crate::{census, guard, statistics};
 
 /// A volume without a threshold of its own is suspect above this percentage.
 const FULL_PERCENT: u8 = 80;

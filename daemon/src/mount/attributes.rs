@@ -13,7 +13,7 @@ use super::process::Process;
 use super::view::{Item, Marked, Shown};
 use crate::functions::amend;
 use crate::ledger::View as _;
-use crate::primary::attributes::{ACCESS_ACL, Handle, SECURITY_LABEL, SET_ID_BITS, Status};
+use crate::primary::attributes::{ACCESS_ACL, Handle, SET_ID_BITS, Status};
 use crate::primary::os;
 use crate::primary::walk::Found;
 use crate::rights::{self, READ, SEARCH, WRITE};
@@ -281,7 +281,10 @@ impl Shown {
             Some(Item::Migrated(marked) | Item::Member(marked, _)) if name == TIER_XATTR => {
                 Some(self.hsm.ledger.container(marked.migration.copy.container)?.tier.name().into())
             }
-            Some(item) if matches!(item, Item::Resident(_)) || name == SECURITY_LABEL => {
+            Some(item)
+                if matches!(item, Item::Resident(_))
+                    || name == arcd_storage::container::Xattr::SECURITY_LABEL =>
+            {
                 process.act(|| item.found().dir.handle(item.found().leaf()).xattr(name))?
             }
             Some(item) if name == ACCESS_ACL => item.permissions()?.acl,

@@ -1,6 +1,7 @@
 //! Opens files and directories.
 
 use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -17,13 +18,11 @@ use super::{Fault, Result, attributes};
 use crate::catalog;
 use crate::functions::amend;
 use crate::name::Name;
-use crate::primary::attributes::Handle;
-use crate::primary::attributes::Status;
+use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
 use crate::primary::os;
 use crate::primary::walk::Found;
 use crate::rights::{READ, SEARCH, WRITE};
-use std::os::fd::{AsFd, AsRawFd};
 
 /// The flag with which the kernel opens a program to run it.
 const EXECUTING: OFlags = OFlags::from_bits_retain(0x20);

@@ -16,17 +16,15 @@ use super::nodes::{Key, Link, Nodes};
 use super::process::Process;
 use super::{Fault, Result};
 use crate::catalog::{self, records};
-use crate::functions::markers;
 use crate::hsm::{Directories, Hsm, Place};
-use crate::ledger::Migration;
-use crate::ledger::{State, View};
+use crate::ledger::{Migration, State, View};
 use crate::name::{self, Name};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::marker;
 use crate::primary::walk::Found;
 use crate::rights::SEARCH;
-use crate::scope;
 use crate::site::Mountable;
+use crate::{markers, scope};
 
 /// The state of one mount.
 pub(super) struct Shown {

@@ -14,10 +14,11 @@ use arcd_storage::Id;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::{Algorithm, Codec};
 use arcd_storage::container::{
-    Entry, Finished, Header, Locator, Member, Part, Permissions, Purpose, Writer,
+    CHUNKED_BYTES, Entry, Finished, Header, Locator, Member, Part, Permissions, Purpose, Writer,
 };
 use arcd_storage::crypto::Key;
 
+pub use self::relocate::Relocation;
 use crate::failure::{Cause, Failure, Result};
 use crate::functions;
 use crate::hsm::Hsm;
@@ -25,9 +26,6 @@ use crate::ledger::{Container, Image, Notes, StoredCopy, Tier};
 use crate::media::{self, Pool};
 use crate::name::Name;
 use crate::report::Report;
-use arcd_storage::container::CHUNKED_BYTES;
-
-pub use self::relocate::Relocation;
 
 /// A data set this large gets a container to itself, so that deleting it frees space at once.
 const LARGE_BYTES: u64 = 4 << 20;
@@ -394,4 +392,19 @@ impl<T, L: Loaded> Shipment<T, L> {
         }
         (containers, all)
     }
+}
+
+/// Runs `produce` here and `consume` on a second thread, which takes one item at a time. So the
+/// sync and commit of one batch overlap with the reading and writing of the next.
+pub fn pipeline<T: Send>(
+    produce: impl FnOnce(&dyn Fn(T)),
+    consume: impl FnOnce(crossbeam_channel::IntoIter<T>) + Send,
+) {
+    let (sender, receiver) = crossbeam_channel::bounded(0);
+    std::thread::scope(|threads| {
+        threads.spawn(|| consume(receiver.into_iter()));
+        // A send fails only if the consumer has panicked, which the scope then passes on.
+        produce(&|item| drop(sender.send(item)));
+        drop(sender);
+    });
 }

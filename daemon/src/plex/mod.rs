@@ -17,9 +17,8 @@ use arcd_storage::cds::postgres::{BEAT, Membership, Peer, Standing};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::automatic::guard;
-use crate::commands::{control, sms};
 use crate::failure::Result;
+use crate::guard;
 use crate::hsm::Hsm;
 use crate::ledger::{ActiveSms, ExpiryGuard, Record, StoredDefinition};
 
@@ -152,7 +151,7 @@ pub(crate) fn refresh(hsm: &Hsm) -> Result<()> {
         take_definitions(hsm, &mut known.definitions, is_first)?;
     }
     if policy && !is_first {
-        sms::follow(hsm)?;
+        crate::sms::follow(hsm)?;
     }
     if expiry {
         let is_held = guard::standing_alert(hsm)?.is_some();
@@ -182,9 +181,9 @@ fn take_definitions(
     }
     for new in all.iter().filter(|one| {
         !(known.contains_key(&text(one))
-            || (is_first && control::is_overridden(&hsm.config(), one)))
+            || (is_first && crate::definitions::is_overridden(&hsm.config(), one)))
     }) {
-        control::apply(hsm, new).map_or_else(
+        crate::definitions::apply(hsm, new).map_or_else(
             |failure| tracing::warn!("another host's definition does not apply here: {failure}"),
             drop,
         );

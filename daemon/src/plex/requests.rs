@@ -3,24 +3,22 @@
 //! A stored request belongs to the run that it names, for as long as that is running. Any other may
 //! be claimed, in a transaction, and it ends when its record is removed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arcd_parmlib::config::{Config, Function};
 use arcd_parmlib::request::{Destination, Work};
+use arcd_storage::Id;
 use arcd_storage::cds::postgres::{Membership, Standing};
 
 use super::News;
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::job::Job;
-use crate::ledger::Intent;
-use crate::ledger::{Common, QueuedRequest, Record, State, View};
+use crate::ledger::{Common, Intent, QueuedRequest, Record, State, View};
 use crate::queue::Lane;
 use crate::{media, scope};
-use arcd_storage::Id;
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
 
 /// How long a request is left to the host that has its tape mounted.
 const AFFINITY_SECONDS: i64 = 5;

@@ -7,8 +7,7 @@ mod schedule;
 pub mod window;
 
 use arcd_parmlib::acs::{Case, Stage};
-use arcd_parmlib::config::Volume;
-use arcd_parmlib::config::{Config, PrimaryRole, Technique};
+use arcd_parmlib::config::{Config, PrimaryRole, Technique, Volume};
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::sms::{
     AutoMigrate, CommandBackup, Days, ManagementClass, Migrate, StorageGroup, Within,

@@ -15,7 +15,6 @@ use rustix::io::Errno;
 use super::os;
 use crate::failure::Result;
 
-pub const SECURITY_LABEL: &[u8] = b"security.selinux";
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 pub const SET_ID_BITS: u32 = 0o6000;

@@ -126,6 +126,11 @@ impl Dir {
         Ok(Self::new(fd, path, guards, parent, self.in_volume).doing(|| "examine a directory")?)
     }
 
+    /// Makes its entries durable.
+    pub fn sync(&self, disk: &dyn Disk) -> Result<()> {
+        Ok(disk.sync(self.as_fd()).doing(|| format!("sync {}", shown(&self.path)))?)
+    }
+
     pub fn at<'a>(&'a self, leaf: &'a [u8]) -> At<'a> {
         (self.as_fd(), os(leaf))
     }

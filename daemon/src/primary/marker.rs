@@ -7,7 +7,7 @@
 use std::io;
 use std::os::fd::AsFd;
 
-use arcd_storage::container::{Entry, FileKind};
+use arcd_storage::container::{Entry, FileKind, FileTime};
 use arcd_storage::disk::Disk;
 use arcd_storage::{Context, Id};
 use rustix::fs::{self, RenameFlags};
@@ -16,10 +16,8 @@ use super::attributes::Status;
 use super::dir::{Dir, shown};
 use super::os;
 use super::walk::Found;
-use crate::failure::Result;
-use crate::failure::{Cause, Failure};
+use crate::failure::{Cause, Failure, Result};
 use crate::name::CopyId;
-use arcd_storage::container::FileTime;
 
 const TARGET_PREFIX: &str = "/proc/devices/MIGRAT/";
 

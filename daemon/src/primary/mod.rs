@@ -17,15 +17,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use arcd_parmlib::dataset::Geometry;
 use arcd_parmlib::names::{Dsn, Volser};
 use arcd_storage::Id;
 use arcd_storage::dasd::Label;
+use dir::Dir;
 
 use crate::failure::Result;
 use crate::name::{self, Name};
 use crate::site::{VolumeDescription, VolumeKind};
-use arcd_parmlib::dataset::Geometry;
-use dir::Dir;
 
 /// Whatever arcd keeps on a primary volume has a name that begins like this.
 pub const OWN_PREFIX: &[u8] = b".arcd";

@@ -156,7 +156,7 @@ pub fn put_back(disk: &dyn Disk, found: &Found, id: CopyId) -> Result<bool> {
     } else {
         marker::keep(disk, dir, &hidden, leaf)?;
     }
-    dir::sync(disk, std::iter::once(dir), false).map(|()| undone)
+    dir.sync(disk).map(|()| undone)
 }
 
 /// Whether a part is as its entry describes it. The exchange has moved its change time, so that

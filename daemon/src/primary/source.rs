@@ -59,16 +59,6 @@ pub fn changed() -> Failure {
         .because("it was opened or changed while it was being copied; try again when it is idle")
 }
 
-/// A hash of all but the data and the access times.
-pub fn shape(entries: &[Entry]) -> [u8; 16] {
-    let mut hasher = blake3::Hasher::new();
-    for entry in entries {
-        hasher.update(&arcd_storage::encode(&Entry { accessed: entry.modified, ..entry.clone() }));
-    }
-    let hash = hasher.finalize();
-    std::array::from_fn(|index| hash.as_bytes()[index])
-}
-
 impl Source {
     pub fn open(found: &Found, options: Options) -> Result<Self> {
         Self::open_at(&found.dir, found.leaf(), &found.status, options)

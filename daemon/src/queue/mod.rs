@@ -7,8 +7,6 @@ mod lane;
 mod tasks;
 mod views;
 
-pub use self::lane::Lane;
-pub use self::views::{Load, Standing};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,6 +16,8 @@ use arcd_parmlib::request::Work;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
 
+pub use self::lane::Lane;
+pub use self::views::{Load, Standing};
 use crate::failure::{Cause, Failure, Result};
 use crate::functions;
 use crate::hsm::Hsm;

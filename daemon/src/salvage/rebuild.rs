@@ -17,7 +17,6 @@ use arcd_storage::tape::Urgency;
 
 use super::Strays;
 use crate::failure::{Cause, Failure, Result};
-use crate::functions::markers;
 use crate::hsm::Hsm;
 use crate::images::Packed;
 use crate::ledger::{
@@ -34,7 +33,7 @@ use crate::rights::Caller;
 use crate::run::{self, Options};
 use crate::scope::Scope;
 use crate::site::Site;
-use crate::{images, startup};
+use crate::{images, markers, startup};
 
 const DIRECTORIES: [&str; 3] = ["journal", "cds-backup", "cds"];
 const WORKSHOP: &str = "cds-rebuild";
@@ -141,7 +140,8 @@ fn replay_from(root: &Path, disk: &Arc<dyn Disk>, backup: &Path) -> anyhow::Resu
 /// Writes the newest backup of the control data sets that the media have into `workshop`.
 fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Option<PathBuf>> {
     let fetch = |image: &Image| {
-        let (mut shelf, mut backup) = (Shelf::new(hsm, Urgency::Recall), None);
+        let (mut shelf, mut backup, mut is_whole) = (Shelf::new(hsm, Urgency::Recall), None, true);
+        let _ = std::fs::remove_dir_all(hsm.site.root.join(OLD_FILES));
         for part in
             hsm.ledger.parts(image.id)?.iter().filter(|part| part.header.purpose == Purpose::Image)
         {
@@ -151,17 +151,26 @@ fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Opt
                     b"parmlib" => hsm.site.root.join(OLD_FILES).join("parmlib"),
                     _ => hsm.site.root.join(OLD_FILES),
                 };
-                let (path, (member, reader, locator)) =
-                    (directory.join(os(name.leaf())), shelf.fetch(&copy)?);
-                disk::create_private_directory(&directory)?;
-                std::io::copy(
-                    &mut reader.data(&member, &locator),
-                    &mut disk::create_private(&path)?,
-                )?;
-                backup = backup.or((directory == workshop).then_some(path));
+                let path = directory.join(os(name.leaf()));
+                let written = shelf.fetch(&copy).and_then(|(member, reader, locator)| {
+                    disk::create_private_directory(&directory)?;
+                    Ok(std::io::copy(
+                        &mut reader.data(&member, &locator),
+                        &mut disk::create_private(&path)?,
+                    )?)
+                });
+                if directory == workshop {
+                    backup = Some(written.map(|_| path));
+                } else {
+                    is_whole &= written.is_ok();
+                }
             }
         }
-        backup.ok_or_else(|| Cause::Damaged.because("a part of it is missing"))
+        // Half a configuration must not be put in the place of a whole one.
+        if !is_whole {
+            let _ = std::fs::remove_dir_all(hsm.site.root.join(OLD_FILES));
+        }
+        backup.ok_or_else(|| Cause::Damaged.because("a part of it is missing"))?
     };
     let all = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
     Ok(all.iter().find_map(|image| {

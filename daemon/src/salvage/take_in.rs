@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use arcd_storage::container::{FileKind, Purpose};
+use arcd_storage::container::{CHUNKED_BYTES, FileKind, Purpose};
 use arcd_storage::medium::Placement;
 
 use crate::catalog::records;
@@ -16,7 +16,6 @@ use crate::media;
 use crate::name::CopyId;
 use crate::primary::marker;
 use crate::primary::walk::Found;
-use arcd_storage::container::CHUNKED_BYTES;
 
 /// Records the copies of an unread container that have no record yet, and returns their number.
 /// Once nothing of it is unknown it is no longer kept for its own sake.

@@ -1,5 +1,6 @@
 //! The RPCs of the catalog.
 
+use arcd_parmlib::dataset::Form;
 use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::request::{Allocation, Expiry, Space};
 use arcd_proto::v1;
@@ -9,7 +10,6 @@ use tonic::{Status, Streaming};
 use crate::catalog::transfer::PATIENCE;
 use crate::catalog::{self, transfer};
 use crate::commands::Call;
-use arcd_parmlib::dataset::Form;
 
 fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {
     text.parse().map_err(|error| Status::invalid_argument(format!("{error}")))

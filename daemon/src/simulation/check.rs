@@ -11,7 +11,6 @@ use arcd_storage::{Id, disk};
 use super::model::{Held, Open};
 use super::steps::PATHS;
 use super::{DAY_NANOS, Trial, VOLUMES, users};
-use crate::functions::markers;
 use crate::hsm::Directories;
 use crate::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
 use crate::media::Shelf;
@@ -19,7 +18,7 @@ use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::rights::Caller;
 use crate::scope::Scope;
-use crate::{images, janitor};
+use crate::{images, janitor, markers};
 
 fn name_of(path: &str) -> Result<Name> {
     Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })

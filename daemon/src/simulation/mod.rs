@@ -22,7 +22,6 @@ use arcd_parmlib::command::{self, Word};
 use arcd_parmlib::names::HostId;
 use arcd_proto::v1::event::Event;
 use arcd_storage::clock::{Clock, Moment, SystemClock};
-
 use parking_lot::Mutex;
 
 use self::machine::{Fault, Machine};

@@ -17,13 +17,13 @@ use arcd_storage::cds::LocalStore;
 use arcd_storage::clock::{Clock, SystemClock};
 use arcd_storage::dasd::Label;
 use arcd_storage::disk::{self, Disk, RealDisk};
+use arcd_storage::keyring::Keyring;
 
 use super::{
     DESCRIPTION_FILE, FORMAT_VERSION, OWN_DIRECTORIES, Size, VolumeDescription, VolumeKind,
     check_overlaps, read_text_file, resolve,
 };
 use crate::ledger::{Ledger, VolumeRecord};
-use arcd_storage::keyring::Keyring;
 
 const MEMBER_HEAD: &str = include_str!("ARCCMD00");
 const PRIMARY: VolumeRole = VolumeRole::PRIMARY;
@@ -319,22 +319,4 @@ impl Layout {
         };
         self.volumes.iter().filter_map(warning).collect()
     }
-}
-
-/// Labels the empty directory of an owned volume.
-///
-/// # Errors
-/// If there is no such volume, or its directory is missing or holds anything.
-pub fn label(site: &Path, volser: &Volser) -> Result<()> {
-    let site = super::Site::load(site)?;
-    let volume =
-        site.description.volumes.get(volser).filter(|volume| volume.kind == VolumeKind::Owned);
-    let volume =
-        volume.with_context(|| format!("arcd.toml has no [volumes.{volser}] of kind \"owned\""))?;
-    let path = site.root.join(&volume.path);
-    let is_empty = arcd_storage::disk::list_directory(&path)?
-        .iter()
-        .all(|entry| entry.ends_with("lost+found"));
-    anyhow::ensure!(is_empty, "{} is not empty", path.display());
-    Ok(Label::new(volser.as_str(), site.id).write(&RealDisk, &path)?)
 }

@@ -2,6 +2,7 @@
 
 mod doors;
 mod init;
+mod label;
 mod media;
 mod plex;
 mod size;
@@ -17,12 +18,13 @@ use arcd_parmlib::member::MAX_MEMBER_BYTES;
 use arcd_parmlib::names::{CloudName, Volser};
 use arcd_storage::Id;
 use arcd_storage::codec::Codec;
+pub(crate) use doors::Mountable;
+pub use init::{Initialised, Plan, init};
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
-
-pub(crate) use doors::Mountable;
-pub use init::{Initialised, Plan, init, label};
 pub use size::Size;
+
+pub use self::label::label;
 
 pub const DESCRIPTION_FILE: &str = "arcd.toml";
 const FORMAT_VERSION: u32 = 1;
@@ -247,7 +249,9 @@ impl Site {
     }
 }
 
-const OWN_DIRECTORIES: [&str; 11] = [
+const OWN_DIRECTORIES: [&str; 13] = [
+    "cds-rebuild",
+    "from-backup",
     "cds",
     "cds-backup",
     "cloud",

@@ -8,17 +8,16 @@ mod media;
 use jiff::civil::Date;
 use serde::{Deserialize, Serialize};
 
+pub use self::catalog::*;
+pub use self::functions::*;
+pub use self::listing::*;
+pub use self::media::*;
 use crate::config::{
     Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Pool, Subject, VolumeRole,
 };
 use crate::names::{ClassName, KeyLabel, Target, Volser};
 use crate::recovery::{Audit, BackupAggregate, DumpClass, Protection, Repair};
 use crate::settings::{Changes, Daily};
-
-pub use self::catalog::*;
-pub use self::functions::*;
-pub use self::listing::*;
-pub use self::media::*;
 
 #[derive(Clone, Debug)]
 pub enum Request {

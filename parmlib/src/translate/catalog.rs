@@ -5,8 +5,7 @@ use crate::dataset::Form;
 use crate::encoding::CodePage;
 use crate::names::{Reference, Target};
 use crate::operands::Operand;
-use crate::request::Exchange;
-use crate::request::{Allocation, Catalog, Expiry, Gdg, Request, Space, Transfer, Work};
+use crate::request::{Allocation, Catalog, Exchange, Expiry, Gdg, Request, Space, Transfer, Work};
 use crate::value::Value;
 
 fn reference(command: &Operand) -> Result<Reference> {

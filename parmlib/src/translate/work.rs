@@ -1,7 +1,6 @@
 //! The commands that move or delete data.
 
-use super::recovery;
-use super::{Result, named_selection, needs};
+use super::{Result, named_selection, needs, recovery};
 use crate::config::Technique;
 use crate::names::Target;
 use crate::operands::Operand;

@@ -8,7 +8,7 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -20,7 +20,6 @@ use super::{Changes, Row, Store, Table, Usage};
 use crate::dasd::Space;
 use crate::disk::{self, Disk};
 use crate::{Context, Error, Id, Result};
-use std::sync::atomic::AtomicBool;
 
 const BACKUPS_KEPT: usize = 2;
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";

@@ -8,13 +8,12 @@ mod record;
 mod snapshot;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub use local::LocalStore;
 pub use snapshot::read as read_backup;
 
-use crate::Id;
-use crate::{Error, Result};
-use std::sync::Arc;
+use crate::{Error, Id, Result};
 
 const VALUE_VERSION: u8 = 1;
 

@@ -137,6 +137,11 @@ pub struct Stream {
     pub digest: Digest,
 }
 
+impl Xattr {
+    /// The name of the one that a system gives every file.
+    pub const SECURITY_LABEL: &[u8] = b"security.selinux";
+}
+
 /// One copy of one data set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Member {
@@ -181,4 +186,14 @@ impl Member {
     pub fn bases(&self) -> &[super::Base] {
         self.recipe.as_ref().map_or(&[], |recipe| &recipe.bases)
     }
+}
+
+/// A hash of all but the data and the access times.
+pub fn shape(entries: &[Entry]) -> [u8; 16] {
+    let mut hasher = blake3::Hasher::new();
+    for entry in entries {
+        hasher.update(&crate::encode(&Entry { accessed: entry.modified, ..entry.clone() }));
+    }
+    let hash = hasher.finalize();
+    std::array::from_fn(|index| hash.as_bytes()[index])
 }

@@ -14,13 +14,15 @@ mod reader;
 mod scan;
 mod writer;
 
-use minicbor::{Decode, Encode};
-
 pub use assembly::Lender;
 pub use changes::{Base, CHUNKED_BYTES, Known, Recipe};
 pub use copy::{copy, verify};
 pub use frame::DATA_FRAME_BYTES;
-pub use index::{Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr};
+use frame::Kind;
+pub use index::{
+    Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr, shape,
+};
+use minicbor::{Decode, Encode};
 pub use reader::{Data, Reader};
 pub use scan::{Contents, header, inspect, measure, scan};
 pub use writer::{Finished, Writer};
@@ -29,7 +31,6 @@ use crate::clock::Moment;
 use crate::crypto::WrappedKey;
 use crate::medium::Sink;
 use crate::{Id, Result};
-use frame::Kind;
 
 pub(crate) const MAGIC: &[u8; 8] = b"ARCDCNTR";
 const END_MAGIC: &[u8; 8] = b"ARCDTAIL";

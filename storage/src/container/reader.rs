@@ -3,10 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::DATA_FRAME_BYTES;
 use super::assembly::{Assembly, Lender};
 use super::frame::{Frame, Kind};
-use super::{Locator, Member, Span, Stream};
+use super::{DATA_FRAME_BYTES, Locator, Member, Span, Stream};
 use crate::crypto::Key;
 use crate::medium::Source;
 use crate::pool::{self, Promise};

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use super::frame::{Frame, Kind};
-
 use super::{FORMAT_VERSION, Header, Locator, MAGIC, Member, PREAMBLE_BYTES, Span};
 use crate::crypto::Key;
 use crate::medium::Source;

@@ -12,9 +12,8 @@ use minicbor::{Decode, Encode};
 
 use super::Tape;
 use super::label::{self, LABEL_BYTES, Label};
-use crate::Id;
 use crate::disk::{self, Disk};
-use crate::{Context, Error, Result};
+use crate::{Context, Error, Id, Result};
 
 /// Each container's blocks are this long, but for its last.
 pub(super) const BLOCK_BYTES: usize = 32_760;

@@ -3,9 +3,8 @@
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use super::Tape;
-use super::Usage;
 use super::cartridge::BLOCK_BYTES;
+use super::{Tape, Usage};
 use crate::Id;
 
 pub(super) const LABEL_BYTES: usize = 80;

@@ -1,5 +1,6 @@
 //! Appends a container to tape, going on to further tapes as they fill.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::cartridge::{self, BLOCK_BYTES, Cartridge};
@@ -8,7 +9,6 @@ use super::shared::Leased;
 use super::{End, Library, Mark, Output, Segment, Shelves, Tape, Usage};
 use crate::medium::{Placement, Sink, Unsynced};
 use crate::{Error, Id, Result};
-use std::collections::BTreeSet;
 
 const WRITE_BYTES: usize = 32 * BLOCK_BYTES;
 const WRITEBACK_BYTES: u64 = 8 << 20;

@@ -14,11 +14,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
 pub use self::calendar::*;
 pub use self::remote::*;
 pub use self::tree::*;
-use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
 
 pub const ARCD: &str = env!("CARGO_BIN_EXE_arcd");
 pub const HSEND: &str = env!("CARGO_BIN_EXE_hsend");

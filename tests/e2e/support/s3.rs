@@ -1,7 +1,8 @@
 //! An S3 server in this process, on loopback, that counts requests and can be made to fail.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use hyper::body::Incoming;

@@ -6,14 +6,14 @@ use arcd_parmlib::quote::quoted;
 use arcd_proto::v1::MigrationState;
 
 use super::{Auditor, Fault};
-use crate::catalog;
 use crate::failure::{Cause, Result};
-use crate::functions::{markers, settle};
+use crate::functions::settle;
 use crate::hsm::Directories;
 use crate::ledger::{CatalogEntry, Intent, Migration, State, View};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{OWN_PREFIX, Primary, marker};
 use crate::scope::Scope;
+use crate::{catalog, markers};
 
 impl Auditor<'_> {
     pub(super) fn names(&self, scope: &Scope) -> Result<()> {

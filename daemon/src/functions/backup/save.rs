@@ -12,8 +12,7 @@ use crate::ledger::{BackupSet, Notes, StoredCopy, Tx, Version, View};
 use crate::locks::Lock;
 use crate::media::{self, Shelf};
 use crate::mover::{Description, Loaded, Packer, Shipment};
-use crate::name::CopyId;
-use crate::name::Name;
+use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
@@ -131,7 +130,7 @@ impl<'a> Saver<'a> {
             set.newest.as_ref().filter(|newest| newest.deleted.is_none() && !candidate.forced)
         {
             let same = (stamp.is_some() && stamp == newest.stamp)
-                || (source::shape(&source.entries) == newest.copy.shape
+                || (arcd_storage::container::shape(&source.entries) == newest.copy.shape
                     && source.digest()? == newest.copy.digest);
             if same && source.is_unchanged() {
                 self.task.report().moved(source.data_bytes());

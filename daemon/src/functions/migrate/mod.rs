@@ -21,20 +21,20 @@ use arcd_storage::pace::Pace;
 
 use self::stages::{Copied, copy, exchange, finish};
 use super::moves::{self, Held};
-use super::{markers, pipeline, reap};
+use super::reap;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{Migration, State, StoredCopy, View};
 use crate::locks::Lock;
 use crate::media::{self, Pool};
-use crate::mover::{Batch, Profile, Relocation, Shipment};
+use crate::mover::{Batch, Profile, Relocation, Shipment, pipeline};
 use crate::name::CopyId;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
-use crate::rights;
 use crate::scope::Scope;
 use crate::survey::Surveyor;
+use crate::{markers, rights};
 
 const MOST_FILES_PER_BATCH: usize = 4096;
 const STAGES: usize = 3;

@@ -63,7 +63,7 @@ pub fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied
         return Err(rights::denied("remove its members"));
     }
     if let Some(old) = &candidate.old_copy
-        && source::shape(&source.entries) == old.shape
+        && arcd_storage::container::shape(&source.entries) == old.shape
         && source.digest()? == old.digest
     {
         return Ok(Copied { source, copy: old.clone(), reconnected: true });

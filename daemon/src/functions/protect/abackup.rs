@@ -13,12 +13,13 @@ use arcd_storage::container::FileKind;
 use crate::catalog::{generations, records};
 use crate::failure::{Cause, Result};
 use crate::functions::delete;
-use crate::functions::markers::{self, Selected};
+use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Item, Outlet, Packed};
 use crate::job::{Mention, Task};
 use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
+use crate::markers;
 use crate::media::Pool;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
@@ -79,7 +80,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
             }
             imager.add(item)
         })?;
-        let sms = crate::commands::sms::stored(hsm)?
+        let sms = crate::sms::stored(hsm)?
             .into_iter()
             .map(|(name, bytes)| (name, bytes.into()))
             .collect();

@@ -1,6 +1,7 @@
 //! ARECOVER: recovers an aggregate, which this site need never have heard of.
 
-use std::collections::BTreeSet;
+use std::cell::Cell;
+use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
 use arcd_parmlib::acs;
@@ -11,15 +12,14 @@ use arcd_parmlib::request::Level;
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
-use arcd_storage::{Context, disk};
+use arcd_storage::{Context, Id, disk};
 use rustix::fs::RenameFlags;
 
 use super::remigrate::remigrate;
 use crate::catalog::{self, generations};
 use crate::failure::{Cause, Result};
 use crate::functions::restore::{self, Origin, Placing, Restorer, Root, Spot, Want};
-use crate::functions::settle;
-use crate::functions::{markers, versions};
+use crate::functions::{settle, versions};
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Packed};
 use crate::job::{Mention, Task};
@@ -32,10 +32,7 @@ use crate::primary::marker;
 use crate::primary::walk::Found;
 use crate::report::{Row, yes_no};
 use crate::salvage::{Medium, Strays};
-use crate::scope;
-use arcd_storage::Id;
-use std::cell::Cell;
-use std::collections::HashSet;
+use crate::{markers, scope};
 
 const MOST_MIGRATED_PER_BATCH: usize = 4096;
 

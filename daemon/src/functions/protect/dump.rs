@@ -1,5 +1,6 @@
 //! Dumps: making them, on command and automatically, choosing one, and their expiry.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arcd_parmlib::config::{Config, CycleKind, VolumeRole};
@@ -12,11 +13,11 @@ use arcd_storage::clock::Moment;
 use jiff::civil::Date;
 
 use super::unpack::{Holding, Unpacker};
-use crate::automatic::guard;
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::functions::restore::Target;
 use crate::functions::{space, versions};
+use crate::guard;
 use crate::hsm::Hsm;
 use crate::images::{self, Imager, Item, Outlet};
 use crate::job::{Mention, Task};
@@ -28,7 +29,6 @@ use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
 use crate::scope::{Reach, Scope};
 use crate::survey::{Measure, Surveyor};
-use std::collections::HashMap;
 
 /// A dump class, as it applies to one dump.
 pub type Class = (ClassName, DumpClass);

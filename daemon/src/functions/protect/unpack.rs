@@ -11,11 +11,12 @@ use arcd_storage::container::FileKind;
 
 use crate::failure::{Cause, Result};
 use crate::functions::restore::{self, Origin, Placing, Target, Want};
-use crate::functions::{markers, versions};
+use crate::functions::versions;
 use crate::hsm::{Directories, Place};
 use crate::images::{self, Packed, tree};
 use crate::job::Task;
 use crate::ledger::{DataSetRecord, Image, Notes, StoredCopy, View};
+use crate::markers;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::scope::{Reach, Scope};

@@ -15,19 +15,19 @@ use super::unpack::{Holding, Unpacker};
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::functions::restore::{self, Root, Target};
-use crate::functions::{markers, moves, versions};
+use crate::functions::{moves, versions};
 use crate::hsm::Hsm;
 use crate::images::{self, Packed};
 use crate::job::Task;
 use crate::ledger::{
     BackupSet, Container, Image, LastRebuild, Migration, Notes, State, Version, View,
 };
-use crate::media;
 use crate::name::Name;
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, shown};
 use crate::salvage::{Medium, Strays};
 use crate::scope::Scope;
+use crate::{markers, media};
 
 /// The last thing that is known to have happened to a name.
 enum Latest {

@@ -1,7 +1,7 @@
 //! What RECALL and RECOVER share: fill hidden files from copies, sync them, and move them in.
 //!
 //! Wanted copies are gathered and sorted by where they lie. Then, a batch at a time, this thread
-//! prepares them and a helper for each core fills them, while a second syncs, places and records the
+//! prepares them and a helper for each core fills them, while another thread syncs, places and records the
 //! batch before.
 
 mod place;
@@ -19,7 +19,8 @@ use parking_lot::Mutex;
 use rustix::fs::AtFlags;
 
 use self::prepare::Preparer;
-use super::{pipeline, settle};
+pub use self::target::{Root, Spot, Target};
+use super::settle;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::images;
@@ -27,6 +28,7 @@ use crate::job::{Mention, Task};
 use crate::ledger::{DataSetRecord, Intent, StoredCopy, View};
 use crate::locks::Lock;
 use crate::media::{self, Shelf};
+use crate::mover::pipeline;
 use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, SYNCED_SINGLY};
@@ -34,8 +36,6 @@ use crate::primary::fill::{Filled, Filler, Supply};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::{Primary, marker, os};
 use crate::rights::Acting;
-
-pub use self::target::{Root, Spot, Target};
 
 const MOST_GATHERED: usize = 50_000;
 const BATCH_FILES: usize = 4096;
@@ -292,15 +292,11 @@ impl<'a> Restorer<'a, '_> {
             (first..).zip(run).map(fill).collect()
         };
         let outcomes: Vec<_> = std::thread::scope(|threads| {
+            let _release = Release(&noted);
             let runs = if on_tape { vec![(0, &items[..])] } else { share_out(&items) };
             let helpers: Vec<_> =
                 runs.into_iter().map(|run| threads.spawn(move || fill_run(run))).collect();
-            let note = std::panic::AssertUnwindSafe(|| note_intent(hsm, intent, &items));
-            // The helpers must not be left waiting.
-            noted.get_or_init(|| {
-                std::panic::catch_unwind(note)
-                    .unwrap_or_else(|_| Err(Cause::Io.because("arcd met a bug of its own")))
-            });
+            noted.get_or_init(|| note_intent(hsm, intent, &items));
             let join = |helper: std::thread::ScopedJoinHandle<'_, _>| {
                 helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             };
@@ -311,6 +307,15 @@ impl<'a> Restorer<'a, '_> {
             items: items.into_iter().zip(outcomes).collect(),
             placed: None,
         });
+    }
+}
+
+/// Lets the helpers that wait for an intent go, if a panic has kept it from being noted.
+struct Release<'a>(&'a OnceLock<Result<()>>);
+
+impl Drop for Release<'_> {
+    fn drop(&mut self) {
+        self.0.get_or_init(|| Err(Cause::Io.because("arcd could not start a thread")));
     }
 }
 

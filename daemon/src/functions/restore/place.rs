@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 
+use arcd_parmlib::report::Action;
 use arcd_proto::v1::Severity;
 use arcd_storage::Context;
 use arcd_storage::container::FileKind;
@@ -11,14 +12,13 @@ use super::prepare::remember_link;
 use super::{Batch, Item, Links, Origin, Outcome, Placing};
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
-use crate::functions::markers;
+use crate::functions::migrated;
 use crate::hsm::Hsm;
 use crate::job::Mention;
 use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::name::CopyId;
 use crate::primary::attributes::Status;
 use crate::primary::{dir, marker};
-use arcd_parmlib::report::Action;
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;
@@ -203,7 +203,7 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
     }
     match origin {
         _ if matches!(placing, Placing::Attributes { .. }) => return Ok(()),
-        Origin::RecallElsewhere => markers::remove_at(hsm, name, copy.id())?,
+        Origin::RecallElsewhere => migrated::remove_at(hsm, name, copy.id())?,
         Origin::Version { unserialized, .. } => {
             if *unserialized {
                 task.say(name, Severity::Warning, "ARC9014I", |name| {

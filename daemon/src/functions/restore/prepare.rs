@@ -18,7 +18,7 @@ use crate::locks::Lock;
 use crate::name::{self, Name};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, Opener};
-use crate::primary::source::{self, Options, Source};
+use crate::primary::source::{Options, Source};
 use crate::primary::{fill, marker};
 use crate::rights::Acting;
 
@@ -193,7 +193,7 @@ impl<'a> Preparer<'a> {
                     source.entries[0].shared_inode.and(copy.shared_inode);
                 let data_suffices =
                     want.placing == Placing::Create && copy.kind == FileKind::Regular;
-                (data_suffices || source::shape(&source.entries) == copy.shape)
+                (data_suffices || arcd_storage::container::shape(&source.entries) == copy.shape)
                     && source.digest().is_ok_and(|digest| digest == copy.digest)
             },
         )

@@ -5,16 +5,17 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashSet};
 
 use arcd_parmlib::names::{Target, Volser};
+use arcd_parmlib::report::Action;
 use arcd_parmlib::request::{Destination, Level, Manage, Recall, Selection};
 use arcd_storage::dasd::Space;
 
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
-use crate::automatic::guard;
 use crate::catalog::{placement, records};
 use crate::exits::{self, Exit};
 use crate::failure::{Cause, Result};
 use crate::functions::scratch::{Precondition, Scratcher};
 use crate::functions::{migrate, recall};
+use crate::guard;
 use crate::hsm::Directories;
 use crate::job::Task;
 use crate::ledger::{DataSetRecord, InStep};
@@ -24,7 +25,6 @@ use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::scope::Scope;
 use crate::survey::{self, Assessment, Surveyor};
-use arcd_parmlib::report::Action;
 
 /// The most candidates, and the most expiries, that one walk keeps. If there are more, it is repeated.
 const MOST_AT_ONCE: usize = 250_000;

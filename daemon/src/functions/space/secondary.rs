@@ -13,11 +13,9 @@ use arcd_storage::pace::Pace;
 use jiff::civil::Date;
 
 use super::{activity, exits_allow, level_name, level_on};
-use crate::automatic::guard;
-
 use crate::exits::Exit;
 use crate::failure::Result;
-use crate::functions::markers::{self, Selected};
+use crate::functions::migrated::Selected;
 use crate::functions::moves::{self, Held};
 use crate::functions::{delete, reap, recycle, retire, scratch};
 use crate::hsm::{Directories, Hsm};
@@ -31,6 +29,7 @@ use crate::primary::{Primary, marker};
 use crate::queue::Lane;
 use crate::scope::Scope;
 use crate::survey::Surveyor;
+use crate::{guard, markers};
 
 const MOST_WAITING_MOVES: usize = 100_000;
 /// A container with less dead data than this is not worth rewriting.

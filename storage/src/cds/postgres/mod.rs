@@ -15,14 +15,13 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::Mutex;
 
+pub use self::ahead::reading_ahead;
+pub use self::link::Settings;
 use self::link::{Link, Server};
+pub use self::members::{BEAT, Membership, Peer, Standing};
 use super::{Changes, Row, Store, Table, Usage, journal, snapshot};
 use crate::disk::{self, Disk};
 use crate::{Error, Id, Result};
-
-pub use self::ahead::reading_ahead;
-pub use self::link::Settings;
-pub use self::members::{BEAT, Membership, Peer, Standing};
 
 const FORMAT_VERSION: i32 = 1;
 /// The part of a key that is indexed as it is.

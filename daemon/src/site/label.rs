@@ -1,0 +1,28 @@
+//! `arcd label`.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use arcd_parmlib::names::Volser;
+use arcd_storage::dasd::Label;
+use arcd_storage::disk::RealDisk;
+
+use super::VolumeKind;
+
+/// Labels the empty directory of an owned volume.
+///
+/// # Errors
+/// If there is no such volume, or its directory is missing or holds anything.
+pub fn label(site: &Path, volser: &Volser) -> Result<()> {
+    let site = super::Site::load(site)?;
+    let volume =
+        site.description.volumes.get(volser).filter(|volume| volume.kind == VolumeKind::Owned);
+    let volume =
+        volume.with_context(|| format!("arcd.toml has no [volumes.{volser}] of kind \"owned\""))?;
+    let path = site.root.join(&volume.path);
+    let is_empty = arcd_storage::disk::list_directory(&path)?
+        .iter()
+        .all(|entry| entry.ends_with("lost+found"));
+    anyhow::ensure!(is_empty, "{} is not empty", path.display());
+    Ok(Label::new(volser.as_str(), site.id).write(&RealDisk, &path)?)
+}
