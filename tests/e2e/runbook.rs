@@ -118,8 +118,8 @@ fn the_machine() {
 #[test]
 fn the_nightly_lines_dump_both_volumes() {
     let (mut site, _) = prepared();
-    let lines = RUNBOOK.split("```\nADDVOL").nth(1).unwrap().split("```").next().unwrap();
-    site.append("site/parmlib/ARCCMD00", &format!("ADDVOL{lines}"));
+    let lines = RUNBOOK.split("```\nDEFINE").nth(1).unwrap().split("```").next().unwrap();
+    site.append("site/parmlib/ARCCMD00", &format!("DEFINE{lines}"));
     site.arcd("check site/parmlib/ARCCMD00").exits(0);
     let (now, day) = (jiff::Timestamp::now().as_second(), 86_400);
     site.shift_seconds(2 * day - now % day + 5 * 3600 + 60);

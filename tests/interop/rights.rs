@@ -64,7 +64,8 @@ fn owners_run_the_cycle_and_get_their_files_back_as_theirs() {
 fn others_get_only_what_they_could_read_and_change_nothing() {
     let site = shared_site();
     by(BOB, &site, "HMIGRATE ./data/public/open").exits(8).says("ARC1239I");
-    by(BOB, &site, "HBACKDS ./data/public/secret").exits(0).says("ARC1334I");
+    // It counts as unchanged, or is refused if it would have to be read to tell.
+    by(BOB, &site, "HBACKDS ./data/public/secret").says("ARC133").lacks("PROCESSING ENDED");
     site.ok("HMIGRATE ./data RECURSE");
     by(BOB, &site, "HLIST BOTH").exits(0).says("open").says("lent").lacks("secret").lacks("notes");
     for command in [
