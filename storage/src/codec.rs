@@ -71,7 +71,28 @@ impl Algorithm {
         }
         if raw.len() == length { Ok(()) } else { Err(io::Error::other("its length is wrong")) }
     }
+
+    /// At least the first `wanted` of the `length` bytes that `stored` expands to.
+    pub(crate) fn expand_start(
+        self,
+        stored: &[u8],
+        length: usize,
+        wanted: usize,
+    ) -> io::Result<Vec<u8>> {
+        let mut raw = Vec::new();
+        // Near the end, the copying of a stream costs more than it saves.
+        if self != Self::Zstd || wanted > length / 8 * 7 {
+            return self.expand(stored, length, &mut raw).map(|()| raw);
+        }
+        let mut stream = zstd::Decoder::with_buffer(stored)?;
+        stream.window_log_max(WINDOW_LOG_MOST)?;
+        raw.resize(wanted, 0);
+        io::Read::read_exact(&mut stream, &mut raw).map(|()| raw)
+    }
 }
+
+/// No data frame needs a larger window, so a damaged one cannot ask for one.
+const WINDOW_LOG_MOST: u32 = 21;
 
 impl Codec {
     pub const NONE: Self = Self { algorithm: Algorithm::None, level: 0 };

@@ -166,7 +166,12 @@ impl Frame {
     }
 
     /// The contents of a checked frame of the container `name`.
-    pub fn decode(mut self, key: Option<&Key>, name: &str) -> Result<Vec<u8>> {
+    pub fn decode(self, key: Option<&Key>, name: &str) -> Result<Vec<u8>> {
+        self.decode_start(key, name, usize::MAX)
+    }
+
+    /// Like [`Self::decode`], but it may stop after `wanted` bytes.
+    pub fn decode_start(mut self, key: Option<&Key>, name: &str, wanted: usize) -> Result<Vec<u8>> {
         let offset = self.offset;
         let bad = |why: &str| Error::damaged(name, format!("the frame at byte {offset} {why}"));
         let (head, payload) = self.bytes.split_at_mut(PAYLOAD_START);
@@ -178,9 +183,7 @@ impl Frame {
             (true, None) => return Err(bad("is encrypted, and no key is recorded for it")),
             (false, Some(_)) => return Err(bad("should be encrypted, and is not")),
         };
-        let mut raw = Vec::new();
-        let expanded = self.algorithm.expand(stored, self.raw_length, &mut raw);
-        expanded.map_err(|error| bad(&format!("does not expand: {error}")))?;
-        Ok(raw)
+        let expanded = self.algorithm.expand_start(stored, self.raw_length, wanted);
+        expanded.map_err(|error| bad(&format!("does not expand: {error}")))
     }
 }

@@ -56,6 +56,7 @@ struct Decoded {
     span: Span,
     number: u32,
     raw: Vec<u8>,
+    is_whole: bool,
 }
 
 /// The data of one member, as it is read.
@@ -232,13 +233,19 @@ impl Cursor {
     fn begin(&mut self, reader: &mut Reader) -> Result<()> {
         match &reader.frame {
             Some(held)
-                if (held.span.offset, held.number) == (self.unread.offset, self.next_number) =>
+                if (held.span.offset, held.number) == (self.unread.offset, self.next_number)
+                    && (held.is_whole || self.end_in_first_frame() <= held.raw.len()) =>
             {
                 self.consume(held.span.end());
                 Ok(())
             }
             _ => self.advance(reader),
         }
+    }
+
+    /// Where the data end, counted from the start of their first frame, before any are read.
+    fn end_in_first_frame(&self) -> usize {
+        usize::try_from(self.left.saturating_add(self.stream.skip.into())).unwrap_or(usize::MAX)
     }
 
     fn consume(&mut self, up_to: u64) {
@@ -265,14 +272,20 @@ impl Cursor {
             let (key, name) = (reader.key.clone(), Arc::clone(&reader.name));
             let span = Span { offset: frame.offset, length: frame.bytes.len() as u64 };
             let number = frame.number;
-            let decode =
-                move || Ok(Decoded { span, number, raw: frame.decode(key.as_deref(), &name)? });
-            // A lone frame is decoded here, so that a small recall never queues behind bulk work.
+            let decode = move |wanted| {
+                let length = frame.raw_length;
+                let raw = frame.decode_start(key.as_deref(), &name, wanted)?;
+                Ok(Decoded { span, number, is_whole: raw.len() == length, raw })
+            };
+            // A lone frame is decoded here, so that a small recall never queues behind bulk work. Of a
+            // reader's first, only one member may ever be wanted.
             if self.unread.length == 0 && self.ahead.is_empty() {
-                reader.frame = Some(decode()?);
+                let is_first = reader.frame.is_none() && self.position.is_none();
+                reader.frame =
+                    Some(decode(if is_first { self.end_in_first_frame() } else { usize::MAX })?);
                 return Ok(());
             }
-            self.ahead.push_back(pool::submit(decode));
+            self.ahead.push_back(pool::submit(|| decode(usize::MAX)));
         }
         let next = self.ahead.pop_front();
         let next = next.ok_or_else(|| Error::damaged(&reader.name, "a member ends early"))?;
