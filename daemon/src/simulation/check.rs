@@ -57,6 +57,7 @@ impl Trial {
     }
 
     pub(super) fn check(&mut self) -> Result<()> {
+        self.wait_until_idle()?;
         janitor::tidy(&self.hsm)?;
         let Open { moving, leaving, imaged, supersedes } = std::mem::take(&mut self.model.open);
         let (marked, saved) = (self.check_files()?, self.check_versions()?);

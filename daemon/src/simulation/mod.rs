@@ -187,6 +187,17 @@ impl Trial {
         self.root.join(relative)
     }
 
+    /// Waits for the work that the daemon queues by itself, such as copying a tape whose alternate has
+    /// failed. Otherwise its calls would be counted among those of the next step.
+    fn wait_until_idle(&self) -> Result<()> {
+        let began = std::time::Instant::now();
+        while !self.hsm.queue.standings().is_empty() {
+            ensure!(began.elapsed() < HUNG, "a request hangs");
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
     /// Runs a command, and returns its exit code and what it says.
     fn execute(&self, text: &str) -> Result<(u32, String)> {
         let parsed = command::parse(
@@ -244,6 +255,7 @@ impl Trial {
 
     fn run(&mut self, power_cuts: &AtomicU64) -> Result<()> {
         for _ in 0..STEPS {
+            self.wait_until_idle()?;
             if self.step()? {
                 power_cuts.fetch_add(self.cut_power_and_restart()?, Relaxed);
                 self.check()?;
