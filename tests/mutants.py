@@ -25,7 +25,11 @@ SYNC = re.compile(
 
 # A file of daemon/src, a text in it, and what that becomes; OFF is true for the mutant.
 RECHECKS = [
-    ("functions/migrate/stages.rs", "if !source.is_unchanged() {", "if !OFF && !source.is_unchanged() {"),
+    (
+        "functions/migrate/stages.rs",
+        "if !source.is_unchanged() {",
+        "if !OFF && !source.is_unchanged() {",
+    ),
     (
         "primary/release.rs",
         "if self.source.is_unchanged() && is_original(leaf) {",
@@ -184,7 +188,7 @@ def build(mutants: list[Mutant], tree: Path) -> Path:
 
 def simulate(arcd: Path, number: int | None, seeds: int) -> tuple[str, set[int]]:
     """The first failure, if there is one, and the mutants whose lines were reached."""
-    scratch, reached = tempfile.mkdtemp(), set()
+    scratch, reached = tempfile.mkdtemp(), set[int]()
     with subprocess.Popen(
         [str(arcd), "simulate", f"--seeds={seeds}", "--threads=16"],
         env=os.environ | {"ARCD_MUTANT": str(number), "TMPDIR": scratch},
