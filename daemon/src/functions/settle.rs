@@ -135,14 +135,16 @@ fn settle_recall(
 ) -> Result<()> {
     let Some((home, migration)) = hsm.ledger.migration_by_id(copy)? else { return Ok(()) };
     let to = elsewhere.unwrap_or(&home);
-    if migration.state == State::Migrated {
-        let found = directories.look_up(to)?.found;
-        let Some(found) =
-            found.filter(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
-        else {
-            return Ok(());
-        };
-        found.dir.sync(&*hsm.disk)?;
+    let is_unrecorded = migration.state == State::Migrated;
+    // Whatever the record says, a marker goes only once its data are seen elsewhere.
+    let found = directories.look_up(to)?.found.filter(|_| is_unrecorded || elsewhere.is_some());
+    let Some(found) =
+        found.filter(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
+    else {
+        return Ok(());
+    };
+    found.dir.sync(&*hsm.disk)?;
+    if is_unrecorded {
         hsm.ledger.commit(|tx| {
             if *to != home {
                 tx.rename(&home, to)?;
