@@ -153,6 +153,7 @@ impl<'a> Scratcher<'a> {
             failed => (hidden, failed),
         };
         let tidied = match outcome {
+            Ok(()) if name == hidden => Ok(()),
             Ok(()) => marker::discard(disk, dir, &doomed),
             Err(_) => marker::keep(disk, dir, name, found.leaf()),
         };

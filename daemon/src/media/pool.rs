@@ -189,6 +189,17 @@ impl Pool {
         }
     }
 
+    /// Whether a placement is on its kind of medium, and for a cloud in that very one.
+    pub fn is_medium_of(&self, placement: &Placement) -> bool {
+        match placement {
+            Placement::Dasd { .. } => self.is_disk(),
+            Placement::Tape { .. } => self.is_tape(),
+            Placement::Cloud { name: own } => {
+                matches!(self, Self::Cloud { name, .. } if name.as_str() == own)
+            }
+        }
+    }
+
     /// The key that a cloud names for itself.
     pub fn own_key(&self, hsm: &Hsm) -> Option<KeyLabel> {
         if let Self::Cloud { name, .. } = self { hsm.media.cloud_key(name) } else { None }

@@ -2,13 +2,13 @@
 
 use arcd_parmlib::names::KeyLabel;
 use arcd_storage::container::{Base, Known};
-use arcd_storage::medium::Placement;
+
 use arcd_storage::tape::Urgency;
 
 use super::Profile;
 use crate::hsm::Hsm;
 use crate::ledger::{StoredCopy, View};
-use crate::media::{self, Pool, Shelf};
+use crate::media::{self, Shelf};
 use crate::name::Name;
 
 /// What a version written under `profile` can leave to `previous` and its bases.
@@ -18,10 +18,7 @@ use crate::name::Name;
 pub fn known(hsm: &Hsm, profile: &Profile, name: &Name, previous: &StoredCopy) -> Option<Known> {
     let suitable = |copy: &StoredCopy| {
         let container = hsm.ledger.container(copy.container).ok()?;
-        let is_beside = match (&profile.pool, &container.placement) {
-            (Pool::Cloud { name, .. }, Placement::Cloud { name: other }) => name.as_str() == other,
-            (pool, placement) => pool.is_disk() && matches!(placement, Placement::Dasd { .. }),
-        };
+        let is_beside = !profile.pool.is_tape() && profile.pool.is_medium_of(&container.placement);
         let label = container.header.key.as_ref().map(|key| key.label.as_str());
         (is_beside && label == profile.key.as_ref().map(KeyLabel::as_str)).then_some(container)
     };

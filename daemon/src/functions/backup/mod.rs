@@ -14,7 +14,6 @@ use arcd_storage::Id;
 use arcd_storage::cds::postgres::reading_ahead;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
-use arcd_storage::medium::Placement;
 
 use self::save::{Candidate, Saved};
 use super::reap;
@@ -358,14 +357,8 @@ impl Scanner<'_, '_> {
         if !self.rule.has_target || self.last_on_target.replace(id) == Some(id) {
             return;
         }
-        let is_elsewhere =
-            self.task.hsm.ledger.container(id).is_ok_and(|own| match own.placement {
-                Placement::Dasd { .. } => !self.pool.is_disk(),
-                Placement::Tape { .. } => !self.pool.is_tape(),
-                Placement::Cloud { .. } => {
-                    self.pool.is_disk() || self.pool.is_tape() || !self.pool.holds(&own)
-                }
-            });
+        let container = self.task.hsm.ledger.container(id);
+        let is_elsewhere = container.is_ok_and(|own| !self.pool.is_medium_of(&own.placement));
         if is_elsewhere {
             self.rule.has_target = false;
             self.task.report().note("ARC9003I", "some data sets are unchanged since a version that is not on this TARGET, and get none there; add TOTAL to copy them too");
