@@ -5,6 +5,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use arcd_storage::Id;
 use arcd_storage::cds::postgres::Membership;
 use parking_lot::{Condvar, Mutex};
 
@@ -97,10 +98,14 @@ impl Locks {
         Lock { locks: self, key, plex: None }
     }
 
+    /// The run that has the lock on `name` in the plex.
+    pub fn holder(&self, name: &impl Hash) -> arcd_storage::Result<Option<Id>> {
+        self.plex.as_ref().map_or(Ok(None), |plex| plex.holder(&key_of(name)))
+    }
+
     pub fn is_held_elsewhere(&self, name: &impl Hash) -> bool {
-        self.plex
-            .as_ref()
-            .is_some_and(|plex| plex.is_locked_elsewhere(&key_of(name)).unwrap_or(true))
+        let own = self.plex.as_ref().map(|plex| plex.run);
+        self.holder(name).map_or(true, |holder| holder.is_some() && holder != own)
     }
 }
 

@@ -26,6 +26,11 @@ pub trait Disk: Send + Sync {
     fn sync_file_system(&self, file: BorrowedFd<'_>) -> io::Result<()>;
     fn rename(&self, from: At<'_>, to: At<'_>, flags: RenameFlags) -> io::Result<()>;
     fn unlink(&self, name: At<'_>, flags: AtFlags) -> io::Result<()>;
+
+    /// Asked just before a name is made on a primary volume.
+    fn may_create(&self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 pub struct RealDisk;
@@ -60,6 +65,10 @@ fn read_only() -> io::Result<()> {
 }
 
 impl Disk for ReadOnlyDisk {
+    fn may_create(&self) -> io::Result<()> {
+        read_only()
+    }
+
     fn write_at(&self, _: &File, _: &[u8], _: u64) -> io::Result<()> {
         read_only()
     }

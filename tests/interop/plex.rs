@@ -172,6 +172,25 @@ fn a_host_that_wakes_in_the_middle_of_a_tape_write_damages_nothing() {
 }
 
 #[test]
+fn a_request_that_waits_for_a_lost_host_runs_after_its_work_is_settled() {
+    let database = Database::new();
+    let site = database.site("", "");
+    let b = Host::start(&site, 'B');
+    site.write("data/a", "text");
+    // The original is hidden by then, and the marker has its name.
+    let a = Host::start_with(&site, 'A', &["--fault", "stop@unlink:1"]);
+    a.hsend("NOWAIT HMIGRATE ./data/a");
+    eventually("A has stopped", || site.log().contains("injected fault"));
+    assert!(site.is_marker("data/a") && site.litter().len() == 1);
+    b.hsend("HRECALL ./data/a").exits(4).says("NOT MIGRATED");
+    drop(a);
+    eventually("its request has been run again", || b.log().contains("HAS ENDED ON HOST=B"));
+    assert!(b.hsend("HRECALL ./data/a").code <= 4);
+    assert_eq!((site.text("data/a"), site.litter()), ("text".into(), Vec::new()));
+    b.ok("AUDIT ALL");
+}
+
+#[test]
 fn under_load_no_loss_of_a_host_or_of_the_database_loses_a_request_or_a_byte() {
     let database = Database::new();
     let site = database.site("--tape-size 1MiB", QUEUE);

@@ -140,7 +140,7 @@ impl Writer<'_> {
         let volume = Arc::clone(hsm.volumes().primary(&name.volser)?);
         let (geometry, free_bytes) =
             (super::geometry(&hsm.config(), &volume), survey::space(&volume)?.free_bytes);
-        let file = acting.run(|| fill::create_file(dir, leaf))?;
+        let file = acting.run(|| fill::create_file(&*hsm.disk, dir, leaf))?;
         let mut converter = Converter::new(layout, self.form.writing());
         let mut length = 0;
         loop {
@@ -219,7 +219,7 @@ impl Writer<'_> {
             (plan.volume.open()?, Name::root(&plan.volume.volser).child(dsn.as_str().as_bytes()));
         self.with_hidden(&root, |this, hidden| {
             let status = if plan.partitioned {
-                let inner = acting.run(|| fill::create_directory(&root, hidden))?;
+                let inner = acting.run(|| fill::create_directory(&*hsm.disk, &root, hidden))?;
                 if let Some(member) = &reference.member {
                     this.write(&inner, member.as_str().as_bytes(), &name, &plan.record, 0, None)?;
                 }

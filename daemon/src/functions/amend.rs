@@ -54,7 +54,7 @@ pub fn truncate(
     hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
     let hidden = marker::hidden_fill(intent, 0, Some(id));
     let replace = || {
-        let file = fill::create_file(dir, &hidden)?;
+        let file = fill::create_file(&*hsm.disk, dir, &hidden)?;
         let now = Handle::Open(file.as_fd()).status().doing(|| "examine it")?.modified;
         let entry = Entry {
             permissions: copy.permissions.clone(),

@@ -5,6 +5,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arcd_storage::container::{FileKind, Purpose};
 use arcd_storage::tape::Urgency;
@@ -17,6 +18,7 @@ use crate::failure::{Cause, Result};
 use crate::functions::migrated;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{Intent, Migration, State, StoredCopy, View};
+use crate::locks::Lock;
 use crate::media::Shelf;
 use crate::name::{CopyId, Name};
 use crate::primary::attributes::Status;
@@ -37,36 +39,51 @@ pub fn filling<'a>(hsm: &Hsm, dirs: impl Iterator<Item = &'a Arc<Dir>>) -> Inten
 
 /// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.
 pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
+    runs(hsm, |run| hsm.has_ended(run))?;
+    crate::media::landing::remove_abandoned(hsm)
+}
+
+/// The same for a run that can commit nothing more, and still has its locks.
+pub fn lost_run(hsm: &Hsm, lost: Id) -> Result<()> {
+    runs(hsm, |run| Ok(run == lost))
+}
+
+fn runs(hsm: &Hsm, is_chosen: impl Fn(Id) -> Result<bool>) -> Result<()> {
     for row in hsm.ledger.scan::<Intent>(&[]) {
-        let (key, intent) = row?;
+        let (key, Intent { run, .. }) = row?;
         let id = key.as_array().copied().map(Id).unwrap_or_default();
-        if hsm.has_ended(intent.run)?
-            && hsm.ledger.get::<Intent>(&key)?.is_some()
-            && let Err(failure) = settle(hsm, id, &intent)
+        if is_chosen(run)?
+            && let Err(failure) = intent(hsm, id)
         {
             tracing::warn!("interrupted work cannot be settled yet: {failure}");
         }
     }
-    crate::media::landing::remove_abandoned(hsm)
+    Ok(())
 }
 
-/// Settles an intent of this run whose work has ended.
-pub fn own(hsm: &Hsm, id: Id) -> Result<()> {
+/// Settles an intent whose work has ended, if it is still there.
+pub fn intent(hsm: &Hsm, id: Id) -> Result<()> {
+    // Several hosts may have found it.
+    let Some(_alone) = hsm.locks.try_acquire(&id) else { return Ok(()) };
     hsm.ledger.get(&id.0)?.map_or(Ok(()), |intent| settle(hsm, id, &intent))
 }
 
+/// Keeps all others from a data set, unless the lock that a lost `run` still has does that.
+fn lock<'a>(hsm: &'a Hsm, run: Id, name: &Name) -> Result<Option<Lock<'a>>> {
+    if run != hsm.run && hsm.locks.holder(name)? == Some(run) {
+        return Ok(None);
+    }
+    // Another lost host may have it, and is not wound up while this one is starting.
+    let lock = hsm.locks.acquire_within(name, Duration::from_secs(1));
+    lock.map(Some).ok_or_else(|| Cause::InUse.because("one of its data sets is in use"))
+}
+
 fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
-    // Several hosts may have found it.
-    let Some(_alone) = hsm.locks.try_acquire(&id) else { return Ok(()) };
     let (mut directories, mut last) = (Directories::new(hsm), None::<Arc<Dir>>);
     for &stream in &intent.releasing {
         for copy in hsm.ledger.copies_of(Purpose::Migration, stream)? {
             if let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? {
-                // A lost host may have the lock, and is not buried while this one is starting.
-                let _lock = hsm
-                    .locks
-                    .acquire_within(&name, std::time::Duration::from_secs(1))
-                    .ok_or_else(|| Cause::InUse.because("one of its data sets is in use"))?;
+                let _lock = lock(hsm, intent.run, &name)?;
                 let dir = settle_release(hsm, &mut directories, &name, &migration)?;
                 // What a daemon did before it was killed may not have reached the disk either.
                 if let Some(done) =

@@ -209,6 +209,7 @@ impl<'a> Copier<'a> {
         let (task, hsm, scope) = (self.task, self.task.hsm, Scope::whole(volume, false));
         super::Pins::add_later_copies(hsm, &volume.volser, &manifest.image)?;
         let root = fill::create_directory(
+            &*hsm.disk,
             &open_holder(hsm, &manifest.image.class)?,
             manifest.image.id.to_string().as_bytes(),
         )?;
@@ -231,7 +232,7 @@ impl<'a> Copier<'a> {
             };
             if is_directory {
                 levels.push(Level {
-                    to: fill::create_directory(&parent, found.leaf())?,
+                    to: fill::create_directory(&*hsm.disk, &parent, found.leaf())?,
                     from: found,
                 });
                 continue;

@@ -96,6 +96,10 @@ impl Fenced {
 }
 
 impl Disk for Fenced {
+    fn may_create(&self) -> io::Result<()> {
+        self.disk()?.may_create()
+    }
+
     fn write_at(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
         self.disk()?.write_at(file, bytes, offset)
     }

@@ -1,6 +1,7 @@
 //! Several hosts on one PostgreSQL: what each does to keep in step with the others.
 
 pub(crate) mod entry;
+mod lost;
 pub(crate) mod requests;
 pub mod transfer;
 
@@ -200,24 +201,31 @@ impl Plex {
     /// Keeps in step until it is stopped, or this run is cut off and the next can begin.
     pub fn run(&self, hsm: &Arc<Hsm>) {
         let Some(member) = hsm.membership() else { return };
-        let (mut selector, mut last_second, mut last_failure) =
-            (requests::Selector::default(), None::<Instant>, None);
-        while !self.stopping.load(SeqCst) {
-            if let Err(fault) = member.check() {
-                tracing::error!("ARC9080E {fault}; this host does nothing until it can join again");
-                return self.sit_out(hsm);
+        let (mut selector, mut last_second) = (requests::Selector::default(), None::<Instant>);
+        std::thread::scope(|threads| {
+            // This may have to read large files, and the others wait for this host's news.
+            threads.spawn(|| self.repeat(member, || lost::wind_up_all(hsm, member)));
+            self.repeat(member, || {
+                let is_second = last_second.is_none_or(|then| then.elapsed() >= SECOND);
+                last_second = if is_second { Some(Instant::now()) } else { last_second };
+                self.step(hsm, member, is_second)?;
+                selector.step(hsm, member)
+            });
+        });
+        if let (Err(fault), false) = (member.check(), self.stopping.load(SeqCst)) {
+            tracing::error!("ARC9080E {fault}; this host does nothing until it can join again");
+            self.sit_out(hsm);
+        }
+    }
+
+    /// Takes a step at each beat, until this run is stopped or cut off.
+    fn repeat(&self, member: &Membership, mut step: impl FnMut() -> Result<()>) {
+        let mut last_failure = None;
+        while !self.stopping.load(SeqCst) && member.check().is_ok() {
+            let failure = step().err().map(|failure| failure.text);
+            if let Some(why) = failure.as_ref().filter(|_| failure != last_failure) {
+                tracing::warn!("this host is out of step with the plex: {why}");
             }
-            let is_second = last_second.is_none_or(|then| then.elapsed() >= SECOND);
-            last_second = if is_second { Some(Instant::now()) } else { last_second };
-            let failure = self
-                .step(hsm, member, is_second)
-                .and_then(|()| selector.step(hsm, member))
-                .err()
-                .map(|failure| failure.text);
-            failure
-                .iter()
-                .filter(|_| failure != last_failure)
-                .for_each(|why| tracing::warn!("this host is out of step with the plex: {why}"));
             last_failure = failure;
             std::thread::sleep(BEAT);
         }
@@ -236,15 +244,6 @@ impl Plex {
 
     fn step(&self, hsm: &Hsm, member: &Membership, is_second: bool) -> Result<()> {
         let (peers, mut news) = (member.peers(), self.news.lock().clone());
-        for lost in
-            peers.iter().filter(|peer| peer.standing == Standing::Lost && peer.run != hsm.run)
-        {
-            hsm.media.library.fence_off(lost.run, &member.locks_of(lost.run)?)?;
-            member.bury(lost.run)?;
-            tracing::warn!("ARC9080E HOST={} HAS LEFT THE PLEX; ITS WORK IS TAKEN UP", lost.host);
-            hsm.janitor.sweep_soon();
-            hsm.janitor.after_work();
-        }
         if let Some(_landed) =
             hsm.media.landing.try_write_for(if is_second { BEAT } else { Duration::ZERO })
         {

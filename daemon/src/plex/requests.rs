@@ -3,28 +3,25 @@
 //! A stored request belongs to the run that it names, for as long as that is running. Any other may
 //! be claimed, in a transaction, and it ends when its record is removed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use arcd_parmlib::config::{Config, Function};
 use arcd_parmlib::request::{Destination, Work};
-use arcd_storage::Id;
+
 use arcd_storage::cds::postgres::{Membership, Standing};
 
 use super::News;
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::job::Job;
-use crate::ledger::{Common, Intent, QueuedRequest, Record, State, View};
+use crate::ledger::{Common, QueuedRequest, Record, State, View};
 use crate::queue::Lane;
 use crate::{media, scope};
 
 /// How long a request is left to the host that has its tape mounted.
 const AFFINITY_SECONDS: i64 = 5;
 const MOST_AT_ONCE: usize = 1000;
-/// Work on a volume that is offline cannot be settled, and must not hold up all the rest.
-const SETTLING_PATIENCE: Duration = Duration::from_secs(10);
 
 pub fn selects(config: &Config) -> bool {
     config.settings.common_queue().is_some()
@@ -73,8 +70,6 @@ pub(super) struct Selector {
     /// The stored requests, and the commit as of which.
     all: Vec<(u64, QueuedRequest)>,
     commit: Option<u64>,
-    /// Since when each run that has ended has been seen to have work that is not settled.
-    unsettled: BTreeMap<Id, Instant>,
 }
 
 impl Selector {
@@ -95,17 +90,7 @@ impl Selector {
         if self.all.is_empty() {
             return Ok(());
         }
-        let (config, mut running) = (hsm.config(), member.running()?);
-        // What a lost run has left half done is settled before its requests run again.
-        for intent in hsm.ledger.scan::<Intent>(&[]).values() {
-            let run = intent?.run;
-            if !running.contains(&run)
-                && self.unsettled.entry(run).or_insert_with(Instant::now).elapsed()
-                    < SETTLING_PATIENCE
-            {
-                running.insert(run);
-            }
-        }
+        let (config, running) = (hsm.config(), member.running()?);
         let peers: Vec<_> = member
             .peers()
             .iter()

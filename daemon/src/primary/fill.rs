@@ -50,13 +50,15 @@ pub struct Filled {
     pub file: Option<File>,
 }
 
-pub fn create_file(dir: &Dir, leaf: &[u8]) -> Result<File> {
+pub fn create_file(disk: &dyn Disk, dir: &Dir, leaf: &[u8]) -> Result<File> {
+    disk.may_create().doing(|| "create a file in its directory")?;
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     let created = fs::openat(dir, os(leaf), flags, Mode::from_raw_mode(UNFINISHED_FILE));
     Ok(created.doing(|| "create a file in its directory")?.into())
 }
 
-pub fn create_directory(parent: &Arc<Dir>, leaf: &[u8]) -> Result<Arc<Dir>> {
+pub fn create_directory(disk: &dyn Disk, parent: &Arc<Dir>, leaf: &[u8]) -> Result<Arc<Dir>> {
+    disk.may_create().doing(|| "create a directory")?;
     match fs::mkdirat(&**parent, os(leaf), Mode::from_raw_mode(UNFINISHED_DIRECTORY)) {
         Err(rustix::io::Errno::EXIST) => {}
         other => other.doing(|| "create a directory")?,
@@ -93,7 +95,7 @@ impl<'a> Filler<'a> {
         if whole.kind != FileKind::Directory {
             return self.entry(dir, hidden, (0, whole), data);
         }
-        let root = self.acting.run(|| create_directory(dir, hidden))?;
+        let root = self.acting.run(|| create_directory(self.disk, dir, hidden))?;
         let mut opener = Opener::new(Arc::clone(&root));
         let mut inodes: HashMap<u64, &[u8]> = HashMap::new();
         for (index, member) in (1..).zip(members) {
@@ -103,7 +105,7 @@ impl<'a> Filler<'a> {
             }
             let parent = self.acting.run(|| opener.open(parent))?;
             if member.kind == FileKind::Directory {
-                self.acting.run(|| create_directory(&parent, leaf))?;
+                self.acting.run(|| create_directory(self.disk, &parent, leaf))?;
                 continue;
             }
             self.entry(&parent, leaf, (index, member), data)?;
@@ -150,7 +152,7 @@ impl<'a> Filler<'a> {
             self.acting.run(|| Ok(create_special().doing(|| "create it")?))?;
             return Ok(Filled { status: self.finish(dir.handle(leaf), entry)?, file: None });
         }
-        let file = self.acting.run(|| create_file(dir, leaf))?;
+        let file = self.acting.run(|| create_file(self.disk, dir, leaf))?;
         match data {
             Supply::Copy(data) => self.write(&file, entry, data)?,
             Supply::Files(source, reflinks) => self.copy(

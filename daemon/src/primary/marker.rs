@@ -39,7 +39,14 @@ pub fn of(found: &Found) -> Option<CopyId> {
 }
 
 /// Creates a marker with the owner and times of the file that it stands for.
-pub fn create(dir: &Dir, leaf: &[u8], id: CopyId, original: &Entry) -> io::Result<()> {
+pub fn create(
+    disk: &dyn Disk,
+    dir: &Dir,
+    leaf: &[u8],
+    id: CopyId,
+    original: &Entry,
+) -> io::Result<()> {
+    disk.may_create()?;
     fs::symlinkat(format!("{TARGET_PREFIX}{id}"), dir.as_fd(), os(leaf))?;
     let marker = dir.handle(leaf);
     // Both are for show, and an unprivileged daemon may not be in the file's group.

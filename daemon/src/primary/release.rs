@@ -53,7 +53,7 @@ impl Release<'_> {
         let is_original = |leaf: &[u8]| {
             Status::at(dir, leaf).is_ok_and(|now| now.is_same_file(&self.source.parts[0].status))
         };
-        marker::create(dir, &hidden, self.id, &self.source.entries[0])
+        marker::create(self.disk, dir, &hidden, self.id, &self.source.entries[0])
             .doing(|| "create its marker")
             .map_err(|error| Aborted::Undone(error.into()))?;
         let exchanged = if self.source.is_unchanged() && is_original(leaf) {
@@ -127,7 +127,7 @@ impl Release<'_> {
     /// Writes an unlinked file out again from its descriptor.
     fn resurrect(&self, dir: &Dir, leaf: &[u8], part: &Part, entry: &Entry) -> Result<()> {
         let Some(old) = &part.file else { return Ok(()) };
-        let new = fill::create_file(dir, leaf)?;
+        let new = fill::create_file(self.disk, dir, leaf)?;
         let (mut buffer, mut offset) = (vec![0; 1 << 20], 0);
         let mut copy = || {
             while let length @ 1.. = old.read_at(&mut buffer, offset)? {

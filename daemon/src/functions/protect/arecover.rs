@@ -92,7 +92,8 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
             .and_then(|()| recovery.check_matched());
     }
     let files = restore::run(hsm, |restorer| recovery.files(&image, restorer));
-    let files = files.and(recovery.intents.iter().try_for_each(|&intent| settle::own(hsm, intent)));
+    let files =
+        files.and(recovery.intents.iter().try_for_each(|&intent| settle::intent(hsm, intent)));
     let directories = restore::run(hsm, |restorer| {
         images::for_each(task, &image, |packed| {
             if let Some(name) =

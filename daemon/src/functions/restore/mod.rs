@@ -397,7 +397,7 @@ fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
     if want.origin == Origin::Marker {
         let StoredCopy { permissions, modified, .. } = want.copy.clone();
         let original = Entry { permissions, modified, accessed: modified, ..Entry::default() };
-        marker::create(dir, hidden, want.copy.id(), &original).doing(|| "make its marker")?;
+        marker::create(disk, dir, hidden, want.copy.id(), &original).doing(|| "make its marker")?;
         return Ok((Filled { status: Status::at(&**dir, hidden)?, file: None }, Vec::new()));
     }
     if let Some((tree, reflinks)) = &want.tree {

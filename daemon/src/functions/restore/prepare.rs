@@ -60,7 +60,7 @@ impl<'a> Preparer<'a> {
                     "a file or link stands where one of its directories should be; move that away";
                 return Err(Cause::Exists.because(text));
             }
-            let created = acting.run(|| fill::create_directory(parent, leaf))?;
+            let created = acting.run(|| fill::create_directory(&*hsm.disk, parent, leaf))?;
             // A directory of the tree stays private until it gets its own attributes.
             if !(want.placing == Placing::Directory && missing == want.to.path) {
                 stand_in(hsm, want, acting, &created, missing)?;

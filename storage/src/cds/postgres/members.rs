@@ -199,11 +199,10 @@ impl Membership {
             .is_empty())
     }
 
-    pub fn is_locked_elsewhere(&self, key: &[u8]) -> Result<bool> {
-        Ok(!self
-            .link
-            .query("SELECT 1 FROM locks WHERE key = $1 AND run <> $2", &[&key, &&self.run.0[..]])?
-            .is_empty())
+    /// The run that has a lock.
+    pub fn holder(&self, key: &[u8]) -> Result<Option<Id>> {
+        let rows = self.link.query("SELECT run FROM locks WHERE key = $1", &[&key])?;
+        Ok(rows.first().and_then(|row| row.get::<_, &[u8]>(0).as_array().copied().map(Id)))
     }
 
     pub fn locks_of(&self, run: Id) -> Result<Vec<Vec<u8>>> {
