@@ -51,7 +51,17 @@ impl Session {
         let understood =
             parsed.diagnostics.iter().all(|d| d.severity != diagnostic::Severity::Error);
         let done = if self.check_only || is_help || (parsed.command.is_none() && !understood) {
-            v1::Done { code: self.answer_locally(&parsed), ..v1::Done::default() }
+            let code = self.answer_locally(&parsed);
+            if !understood
+                && words.iter().any(|w| matches!(w, Word::Text(t) if t.starts_with(b"--")))
+            {
+                self.printer.message(
+                    Severity::Note,
+                    "ARC9003I",
+                    "options go before the command, as in hsend --json LIST".into(),
+                );
+            }
+            v1::Done { code, ..v1::Done::default() }
         } else {
             let sent = match parsed.command.as_ref().map(|command| &command.request) {
                 Some(Request::Catalog(request @ (Catalog::Put(..) | Catalog::Get(_)))) => {

@@ -27,7 +27,7 @@ Examples:
   hsend HMIGRATE /srv/data RECURSE
   hsend HRECALL /srv/data/report.pdf
   hsend HRECOVER /srv/data RECURSE 'NEWDIR(/tmp/out)' 'DATE(2026/12/01)'
-    hsend console
+  hsend console
   hsend HELP
 
 Exit codes: 0 done, 4 done with warnings, 8 some or all failed, 12 not understood, 16 no daemon.";

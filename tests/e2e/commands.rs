@@ -16,6 +16,7 @@ fn bad_commands_are_not_understood_and_say_why() {
         ("HMIGRATE ./data RECURSE EXCLUDE(cache/*)", "never closed"),
         ("HMIGRATE ./data RECURSE EXCLUDE([)", "EXCLUDE"),
         ("--nonsense", "Usage"),
+        ("LIST --json", "options go before the command"),
     ] {
         site.hsend(command).exits(12).says(why);
     }
