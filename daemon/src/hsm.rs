@@ -15,7 +15,7 @@ use parking_lot::RwLock;
 
 use crate::failure::{Cause, Result};
 use crate::janitor::Janitor;
-use crate::ledger::Ledger;
+use crate::ledger::{Intent, Ledger};
 use crate::locks::Locks;
 use crate::name::Name;
 use crate::policy::Day;
@@ -155,6 +155,14 @@ impl Hsm {
     /// Whether a run is another than this, and will do nothing more. Read its records again after this.
     pub fn has_ended(&self, run: Id) -> Result<bool> {
         Ok(run != self.run && !self.ledger.store().is_running(run)?)
+    }
+
+    /// The intent to put hidden files in these directories. It is committed before the first is made.
+    pub fn filling<'a>(&self, dirs: impl Iterator<Item = &'a Arc<Dir>>) -> Intent {
+        let mut paths: Vec<_> = dirs.map(|dir| dir.path.as_os_str().as_encoded_bytes()).collect();
+        paths.dedup();
+        let filling = paths.into_iter().map(|path| path.to_vec().into()).collect();
+        Intent { run: self.run, filling, ..Intent::default() }
     }
 
     pub fn now(&self) -> Moment {

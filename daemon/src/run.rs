@@ -109,7 +109,7 @@ pub fn run(options: &Options) -> Result<()> {
         announce(&format!(
             "ARC0041I MEMBER {} USED IN {}",
             hsm.member,
-            hsm.site.root.join("parmlib").display()
+            hsm.site.parmlib().display()
         ));
         if !goes_on() {
             hsm.stop.notify_one();
@@ -233,7 +233,7 @@ pub(crate) fn open(
         });
     });
     entry::check_name(&hsm)?;
-    let parmlib = hsm.site.root.join("parmlib");
+    let parmlib = hsm.site.parmlib();
 
     hsm.media.library.mend();
     let (later, diagnostics) = startup::define(&hsm, member, |hsm, definition| {

@@ -17,7 +17,7 @@ pub type Files = Vec<(String, Vec<u8>)>;
 /// `sms.toml`, and the files whose names begin with ACS, apart from those that editors leave.
 pub fn read(site: &Site) -> Result<Files> {
     let mut files = Files::new();
-    for path in disk::list_directory(&site.root.join("parmlib"))? {
+    for path in disk::list_directory(&site.parmlib())? {
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let is_leftover = ["~", ".bak", ".orig", ".swp"].iter().any(|end| name.ends_with(end));
         if (name == FILE_NAME || name.starts_with("ACS")) && !is_leftover && !path.is_dir() {

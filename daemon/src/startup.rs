@@ -28,8 +28,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
     let disk = store.plex().map_or(Arc::clone(&disk), |member| {
         Arc::new(crate::plex::entry::Fenced(disk, Arc::clone(member)))
     });
-    let member =
-        member::load(&read_text_file(&site.root.join("parmlib").join(&name))?, &host, &mut loaded);
+    let member = member::load(&read_text_file(&site.parmlib().join(&name))?, &host, &mut loaded);
     volumes.extend(&site, &disk);
     let hsm = Hsm {
         media: crate::media::Media::open(&site, &store, &disk, run)?,

@@ -1,7 +1,7 @@
 //! A record of each action, in files that are kept with the logs, and their sums by day and volume,
 //! in the control data sets. Both are written about once a second, so a crash loses the last of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
 use std::ops::RangeInclusive;
@@ -318,4 +318,27 @@ pub fn events(
         }
     }
     Ok(())
+}
+
+/// A data set's volume and path, as its records have them.
+pub type Place = (String, String);
+
+/// The data sets that have been recalled more than so often in the last days, most often first.
+pub fn thrashing(hsm: &Hsm, times: u32, days: u32) -> Result<Vec<(Place, u32)>> {
+    /// Past this many names, those that have been recalled only once so far are forgotten.
+    const MOST_NAMES: usize = 1_000_000;
+    let (today, mut counts) = (hsm.day(hsm.now()), HashMap::<Place, u32>::new());
+    events(hsm, &(today.before(days.saturating_sub(1))..=today), "recall_from", |event| {
+        if counts.len() >= MOST_NAMES {
+            let least = counts.values().copied().min();
+            counts.retain(|_, count| Some(*count) > least);
+        }
+        if event.action.is_recall() && event.error.is_none() {
+            *counts.entry((event.volume, event.path)).or_default() += 1;
+        }
+        true
+    })?;
+    let mut often: Vec<_> = counts.into_iter().filter(|(_, count)| *count > times).collect();
+    often.sort_by(|a, b| (b.1, &a.0).cmp(&(a.1, &b.0)));
+    Ok(often)
 }

@@ -16,7 +16,6 @@ use rustix::fs::{Mode, RenameFlags};
 
 use super::{allocate, generations, records};
 use crate::failure::{Cause, Result};
-use crate::functions::settle;
 use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, Intent, View};
 use crate::name::Name;
@@ -112,8 +111,7 @@ impl Writer<'_> {
         if !self.caller.may_pass(&dir.guards) {
             return Err(rights::denied("enter its directory"));
         }
-        hsm.ledger
-            .commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+        hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(std::iter::once(dir)))))?;
         let hidden = marker::hidden_fill(intent, 0, None);
         let outcome = work(self, &hidden);
         if Acting::as_caller(self.caller)

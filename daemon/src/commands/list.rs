@@ -10,8 +10,9 @@ use arcd_proto::v1::{self, MigrationState};
 use arcd_storage::clock::Moment;
 
 use super::inventory::{Inventory, Versions};
-use super::{Call, control, media, volumes};
+use super::{Call, control, media};
 use crate::failure::Result;
+use crate::monitor::volumes;
 use crate::report::{Row, yes_no};
 use crate::site::Size;
 use crate::size_text;

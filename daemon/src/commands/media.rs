@@ -260,7 +260,7 @@ pub fn network(hsm: &Hsm) -> Vec<Row> {
 }
 
 pub fn key_labels(hsm: &Hsm, send: Rows<'_>) -> Result<()> {
-    let mut uses = keys::uses(hsm)?;
+    let mut uses = hsm.ledger.key_uses()?;
     let named = hsm.media.clouds().into_iter().filter_map(|(name, _)| hsm.media.cloud_key(&name));
     let named =
         named.chain(hsm.site.description.keys.default.clone()).map(|label| label.to_string());

@@ -9,8 +9,9 @@ use arcd_parmlib::settings::TaskKind;
 use arcd_proto::v1;
 
 use super::list::{user_row, volume_row};
-use super::{Call, control, progress, volumes};
+use super::{Call, control, progress};
 use crate::failure::{Cause, Result};
+use crate::monitor::volumes;
 use crate::queue::{Lane, Standing};
 use crate::report::{Row, yes_no};
 use crate::rights::Caller;

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use arcd_storage::cds::LocalStore;
+use arcd_storage::cds::{BACKUP_DIRECTORY, JOURNAL_DIRECTORY, LocalStore};
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use serde::Serialize;
 
@@ -92,7 +92,7 @@ fn copy_store(site: &Site, scratch: &Path) -> Result<LocalStore> {
         crate::plex::entry::connect(site, arcd_storage::Id::generate(), &disk)?.export(scratch)?;
         return Ok(LocalStore::open(scratch, disk, u64::MAX)?);
     }
-    for directory in ["cds-backup", "journal"] {
+    for directory in [BACKUP_DIRECTORY, JOURNAL_DIRECTORY] {
         disk::create_private_directory(&scratch.join(directory))?;
         for path in disk::list_directory(&site.root.join(directory))? {
             let copy = scratch.join(directory).join(path.file_name().unwrap_or_default());

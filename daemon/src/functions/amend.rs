@@ -6,7 +6,6 @@ use std::os::fd::AsFd;
 use arcd_storage::container::{Entry, FileTime, Permissions, Xattr};
 use arcd_storage::{Context, Id};
 
-use super::settle;
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
@@ -51,7 +50,7 @@ pub fn truncate(
     is_home: bool,
 ) -> Result<()> {
     let (disk, dir, id, intent) = (&*hsm.disk, &found.dir, copy.id(), Id::generate());
-    hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+    hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(std::iter::once(dir)))))?;
     let hidden = marker::hidden_fill(intent, 0, Some(id));
     let replace = || {
         let file = fill::create_file(&*hsm.disk, dir, &hidden)?;

@@ -23,15 +23,6 @@ const KEYS_PER_RECORD: usize = 5000;
 /// A container, its stream, and its key.
 pub type Rewrapped = (Id, Id, WrappedKey);
 
-/// The number of containers under each label.
-pub fn uses(hsm: &Hsm) -> Result<BTreeMap<String, u64>> {
-    let mut uses = BTreeMap::new();
-    for container in hsm.ledger.scan::<Container>(&[]).values() {
-        container?.header.key.into_iter().for_each(|key| *uses.entry(key.label).or_default() += 1);
-    }
-    Ok(uses)
-}
-
 /// Where arcd.toml names a key for new copies.
 pub fn named_by(hsm: &Hsm, label: &str) -> Vec<String> {
     let is_it = |key: Option<KeyLabel>| key.is_some_and(|key| key.as_str() == label);
@@ -53,7 +44,7 @@ fn check_known(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
     match hsm.media.keys.generations(label.as_str()) {
         Err(_)
             if !hsm.media.keys.path_of(label.as_str()).exists()
-                && !uses(hsm)?.contains_key(label.as_str()) =>
+                && !hsm.ledger.key_uses()?.contains_key(label.as_str()) =>
         {
             Err(Cause::Offline.because(format!("there is no key {label}; see LIST KEYS")))
         }
@@ -81,7 +72,7 @@ pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
     if hsm.queue.standings().iter().any(|(_, ahead)| ahead.is_none()) {
         return in_use("requests are running; try again when QUERY ACTIVE shows none".into());
     }
-    if let Some(count) = uses(hsm)?.get(label.as_str()) {
+    if let Some(count) = hsm.ledger.key_uses()?.get(label.as_str()) {
         return in_use(format!(
             "key {label} is in use by {count} container(s); KEY ROTATE({label}) TO(another) frees it"
         ));

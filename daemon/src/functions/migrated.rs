@@ -3,7 +3,6 @@
 use arcd_proto::v1::{MigrationState, Severity};
 use arcd_storage::Id;
 
-use super::settle;
 use crate::failure::{Cause, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
@@ -34,7 +33,7 @@ pub fn remove_at(hsm: &Hsm, name: &Name, id: CopyId) -> Result<()> {
 pub fn remove(hsm: &Hsm, markers: &[(&Found, CopyId)]) -> Vec<Result<()>> {
     let dirs = || markers.iter().map(|(found, _)| &found.dir);
     let intent = Id::generate();
-    let noted = hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, dirs()))));
+    let noted = hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(dirs()))));
     let remove = |(index, &(found, id)): (usize, &(&Found, CopyId))| {
         noted.clone()?;
         let hidden = marker::hidden_fill(intent, index, Some(id));

@@ -10,7 +10,7 @@ use arcd_storage::container::{Digest, FileKind};
 use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
-use super::{delete, settle};
+use super::delete;
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::functions::migrated::Selected;
@@ -174,8 +174,7 @@ impl<'a> Scratcher<'a> {
             self.finish()?;
         }
         let (hsm, intent) = (self.task.hsm, Id::generate());
-        hsm.ledger
-            .commit(|tx| Ok(tx.put(&intent.0, &settle::filling(hsm, std::iter::once(dir)))))?;
+        hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(std::iter::once(dir)))))?;
         self.unsynced.push((Arc::clone(dir), intent));
         Ok(intent)
     }

@@ -29,14 +29,6 @@ use crate::primary::{fill, marker, os, release};
 
 const WHOLE: Options = Options { members: true, leased: false };
 
-/// The intent to put hidden files in these directories. It is committed before the first is made.
-pub fn filling<'a>(hsm: &Hsm, dirs: impl Iterator<Item = &'a Arc<Dir>>) -> Intent {
-    let mut paths: Vec<_> = dirs.map(|dir| dir.path.as_os_str().as_encoded_bytes()).collect();
-    paths.dedup();
-    let filling = paths.into_iter().map(|path| path.to_vec().into()).collect();
-    Intent { run: hsm.run, filling, ..Intent::default() }
-}
-
 /// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.
 pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
     runs(hsm, |run| hsm.has_ended(run))?;

@@ -33,24 +33,10 @@ pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
     Ok(())
 }
 
-/// Empties a tape that is marked full, unless a record still refers to it.
-pub fn erase(hsm: &Hsm, tape: &Tape, keep: bool) -> Result<()> {
-    if !tape.has(Mark::Foreign) {
-        media::mounted::library(hsm)?;
-    }
-    // A container may have been written to it and not be recorded yet (invariant 1).
-    hsm.media.library.wait_until_idle(tape.id)?;
-    drop(hsm.media.landing.write());
-    if !ttoc::containers_on(hsm, tape.id)?.is_empty() {
-        return Err(Cause::NotEligible.because("copies are left on it, so it stays; see LIST TTOC"));
-    }
-    Ok(hsm.media.library.release(tape.id, keep)?)
-}
-
 /// Frees an emptied tape as TAPEDELETION says.
 pub fn release(task: Task<'_>, tape: &Tape) -> Result<()> {
     let keep = task.hsm.config().settings.tape_policy(media::kind_of(tape.usage)).keep_emptied;
-    erase(task.hsm, tape, keep)?;
+    ttoc::erase(task.hsm, tape, keep)?;
     let fate = if keep { "KEPT AS AN EMPTY TAPE" } else { "RETURNED TO THE SCRATCH POOL" };
     Ok(task.report().info("ARC0832I", format!("VOLUME {} IS EMPTY AND {fate}", tape.volser)))
 }

@@ -14,7 +14,6 @@ pub use self::read::{Packed, for_each, manifest, members, verify};
 pub use self::write::{Imager, Item, Outlet, duplicate, make};
 use crate::exits::{self, Exit};
 use crate::failure::Result;
-use crate::functions::tapes;
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Container, Image, ImageKind, Tally, View};
@@ -103,7 +102,7 @@ pub fn remove(hsm: &Hsm, image: &Image, frees_tapes: bool) -> Result<()> {
     for tape in used.iter().filter(|tape| frees_tapes && matches!(tape.usage, Usage::Dump(_))) {
         if ttoc::containers_on(hsm, tape.id)?.is_empty() {
             hsm.media.library.mark(tape.id, Mark::Full, true)?;
-            tapes::erase(hsm, tape, hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied)
+            ttoc::erase(hsm, tape, hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied)
                 .unwrap_or_else(|failure| {
                     tracing::warn!("tape {} is not freed: {failure}", tape.volser);
                 });

@@ -18,7 +18,9 @@ use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{CatalogEntry, Image, Manifest, Notes, Setting, StoredCopy, Tally, View};
 use crate::media::{Pool, Shelf};
-use crate::mover::{self, Batch, Description, Loaded, Packer, Profile, Relocation, Shipment};
+use crate::mover::{
+    self, Batch, Description, Loaded, MakeRoom, Packer, Profile, Relocation, Shipment,
+};
 use crate::name::Name;
 use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
@@ -35,6 +37,7 @@ pub struct Outlet {
     pub codec: Option<Codec>,
     /// The most images on one tape.
     pub stack: u32,
+    pub make_room: MakeRoom,
 }
 
 /// A data set, or the attributes of a directory, that is to go into an image.
@@ -265,7 +268,7 @@ impl Imager<'_, '_> {
         let load = |item: &Item, packer: &mut Packer<'_>| {
             Ok(take(task, item, &mut self.shelf, packer).unwrap_or_else(Taken::Omitted))
         };
-        (self.send)(batch.ship(task.hsm, load));
+        (self.send)(batch.ship(task.hsm, self.outlet.make_room, load));
     }
 }
 

@@ -7,6 +7,7 @@ mod in_step;
 mod records;
 mod tx;
 
+use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -210,6 +211,19 @@ impl Ledger {
             Purpose::Keys | Purpose::Image | Purpose::Manifest => Ok(Vec::new()),
             Purpose::Backup => ids(self.scan::<VersionOwner>(&stream.0)),
         }
+    }
+
+    /// The number of containers under each key label.
+    pub fn key_uses(&self) -> Result<BTreeMap<String, u64>> {
+        let mut uses = BTreeMap::new();
+        for container in self.scan::<Container>(&[]).values() {
+            container?
+                .header
+                .key
+                .into_iter()
+                .for_each(|key| *uses.entry(key.label).or_default() += 1);
+        }
+        Ok(uses)
     }
 
     /// The stored definitions, in the order in which they were given.

@@ -10,9 +10,7 @@ use arcd_storage::dasd::Space;
 use arcd_storage::tape::{Mark, Usage};
 
 use crate::automatic::{self, Progress};
-use crate::commands::report;
 use crate::failure::Result;
-use crate::functions::keys;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::media::ttoc::Ttoc;
@@ -175,7 +173,8 @@ fn media(hsm: &Hsm) -> Result<Found> {
         |(name, _)| (Status::Warning, format!("cloud {name} has just failed; see QUERY NETWORK")),
     ));
     found.extend(
-        keys::uses(hsm)?
+        hsm.ledger
+            .key_uses()?
             .keys()
             .filter_map(|label| hsm.media.keys.generations(label).err())
             .map(|fault| (Status::Error, fault.to_string())),
@@ -307,7 +306,7 @@ pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
         .filter(|(count, _)| **count > 0)
         .map(|(count, (status, text))| (status, format!("{count} data set(s) {text}")))
         .collect();
-    let thrashing = report::thrashing(hsm, 3, 7)?.len();
+    let thrashing = statistics::thrashing(hsm, 3, 7)?.len();
     found.extend((thrashing > 0).then(|| {
         (
             Status::Warning,

@@ -3,6 +3,7 @@
 pub mod health;
 pub mod metrics;
 pub mod rules;
+pub mod volumes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +16,6 @@ use arcd_proto::v1;
 use arcd_storage::dasd::Space;
 use parking_lot::{Condvar, Mutex};
 
-use crate::commands::volumes;
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Tier};

@@ -20,7 +20,6 @@ use arcd_storage::crypto::Key;
 
 pub use self::relocate::Relocation;
 use crate::failure::{Cause, Failure, Result};
-use crate::functions;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Image, Notes, StoredCopy, Tier};
 use crate::media::{self, Pool};
@@ -264,6 +263,9 @@ pub fn pack_record(hsm: &Hsm, profile: &Profile, data: &[u8]) -> Result<Sealed> 
     Ok(Sealed { header, tier: profile.tier(), finished: writer.finish()? })
 }
 
+/// Tries to free space in a pool that is full, and returns whether it did.
+pub type MakeRoom = fn(&Hsm, &Pool) -> bool;
+
 /// What a function made of one data set.
 pub trait Loaded {
     /// The copy that it wrote, if any.
@@ -309,6 +311,7 @@ impl<T> Batch<T> {
     pub fn ship<L: Loaded>(
         self,
         hsm: &Hsm,
+        make_room: MakeRoom,
         mut load: impl FnMut(&T, &mut Packer<'_>) -> Result<L>,
     ) -> Shipment<T, L> {
         let large = self.large.into_iter().map(|(profile, item)| (profile, vec![item]));
@@ -337,10 +340,7 @@ impl<T> Batch<T> {
             };
             drop(loaded);
             let full = fault.cause == Cause::NoRoom;
-            if full
-                && !std::mem::replace(&mut made_room, true)
-                && functions::make_room(hsm, &profile.pool)
-            {
+            if full && !std::mem::replace(&mut made_room, true) && make_room(hsm, &profile.pool) {
                 groups.push((profile, items));
             } else if full && items.len() > 1 && has_room(hsm, &profile.pool) {
                 groups.push((profile.clone(), items.split_off(items.len() / 2)));

@@ -11,8 +11,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Client, Refused, Reply, invalid};
-use crate::commands::volumes;
 use crate::hsm::Hsm;
+use crate::monitor::volumes;
 use crate::rights::{self, Caller};
 
 #[derive(Deserialize)]

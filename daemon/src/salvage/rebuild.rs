@@ -10,7 +10,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arcd_storage::Id;
-use arcd_storage::cds::{self, Changes, LocalStore, Store, Table};
+use arcd_storage::cds::{
+    self, BACKUP_DIRECTORY, Changes, DATABASE_DIRECTORY, JOURNAL_DIRECTORY, LocalStore, Store,
+    Table,
+};
 use arcd_storage::container::Purpose;
 use arcd_storage::disk::{self, Disk};
 use arcd_storage::tape::Urgency;
@@ -32,10 +35,10 @@ use crate::primary::os;
 use crate::rights::Caller;
 use crate::run::{self, Options};
 use crate::scope::Scope;
-use crate::site::Site;
+use crate::site::{PARMLIB, Site};
 use crate::{images, markers, startup};
 
-const DIRECTORIES: [&str; 3] = ["journal", "cds-backup", "cds"];
+const DIRECTORIES: [&str; 3] = [JOURNAL_DIRECTORY, BACKUP_DIRECTORY, DATABASE_DIRECTORY];
 const WORKSHOP: &str = "cds-rebuild";
 /// Where the `arcd.toml` and `parmlib/` of a backup on the media are left.
 const OLD_FILES: &str = "from-backup";
@@ -131,8 +134,8 @@ fn replay(root: &Path, disk: &Arc<dyn Disk>) -> arcd_storage::Result<()> {
 }
 
 fn replay_from(root: &Path, disk: &Arc<dyn Disk>, backup: &Path) -> anyhow::Result<()> {
-    let place = root.join("cds-backup").join(backup.file_name().unwrap_or_default());
-    disk::create_private_directory(&root.join("cds-backup"))?;
+    let place = root.join(BACKUP_DIRECTORY).join(backup.file_name().unwrap_or_default());
+    disk::create_private_directory(&root.join(BACKUP_DIRECTORY))?;
     std::fs::copy(backup, &place)?;
     Ok(replay(root, disk)?)
 }
@@ -146,9 +149,9 @@ fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Opt
             hsm.ledger.parts(image.id)?.iter().filter(|part| part.header.purpose == Purpose::Image)
         {
             for Packed { name, copy, .. } in images::members(hsm, part)? {
-                let directory = match name.parent_path() {
-                    b"cds-backup" => workshop.into(),
-                    b"parmlib" => hsm.site.root.join(OLD_FILES).join("parmlib"),
+                let directory = match str::from_utf8(name.parent_path()) {
+                    Ok(BACKUP_DIRECTORY) => workshop.into(),
+                    Ok(PARMLIB) => hsm.site.root.join(OLD_FILES).join(PARMLIB),
                     _ => hsm.site.root.join(OLD_FILES),
                 };
                 let path = directory.join(os(name.leaf()));
@@ -386,9 +389,7 @@ impl Rebuilt {
                 shown(&old)
             ));
         }
-        if hsm.site.description.keys.default.is_none()
-            && !crate::functions::keys::uses(hsm)?.is_empty()
-        {
+        if hsm.site.description.keys.default.is_none() && !hsm.ledger.key_uses()?.is_empty() {
             self.notes.push("Some copies are encrypted, but arcd.toml has no default key: new ones will not be, until it has.".into());
         }
         Ok(())

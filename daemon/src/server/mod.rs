@@ -24,9 +24,10 @@ use tonic::{Request, Response, Status};
 use self::convert::IntoWork;
 use crate::access::{Connection, Gate, Identity, Peer, Refusal};
 use crate::commands::inventory::Inventory;
-use crate::commands::{Answer, Call, query, volumes};
+use crate::commands::{Answer, Call, query};
 use crate::failure::{Cause, Failure};
 use crate::hsm::Hsm;
+use crate::monitor::volumes;
 use crate::report::{Events, Report};
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;

@@ -17,6 +17,7 @@ use anyhow::{Context, Result, bail};
 use arcd_parmlib::member::MAX_MEMBER_BYTES;
 use arcd_parmlib::names::{CloudName, Volser};
 use arcd_storage::Id;
+use arcd_storage::cds;
 use arcd_storage::codec::Codec;
 pub(crate) use doors::Mountable;
 pub use init::{Initialised, Plan, init};
@@ -26,6 +27,7 @@ pub use size::Size;
 
 pub use self::label::label;
 
+pub const PARMLIB: &str = "parmlib";
 pub const DESCRIPTION_FILE: &str = "arcd.toml";
 const FORMAT_VERSION: u32 = 1;
 
@@ -244,6 +246,10 @@ impl Site {
         self.description.tape.settings(&self.root)
     }
 
+    pub fn parmlib(&self) -> PathBuf {
+        self.root.join(PARMLIB)
+    }
+
     pub fn key_directory(&self) -> PathBuf {
         resolve(&self.root.join(&self.description.keys.path))
     }
@@ -252,14 +258,14 @@ impl Site {
 const OWN_DIRECTORIES: [&str; 13] = [
     "cds-rebuild",
     "from-backup",
-    "cds",
-    "cds-backup",
+    cds::DATABASE_DIRECTORY,
+    cds::BACKUP_DIRECTORY,
     "cloud",
     "hosts",
-    "journal",
+    cds::JOURNAL_DIRECTORY,
     "keys",
     "log",
-    "parmlib",
+    PARMLIB,
     "tape",
     "tls",
     "tokens",

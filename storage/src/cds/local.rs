@@ -16,7 +16,9 @@ use super::database::Database;
 use super::journal::{self, Journal, Replayed};
 use super::record::Payload;
 use super::snapshot::{self, ROWS_PER_RECORD};
-use super::{Changes, Row, Store, Table, Usage};
+use super::{
+    BACKUP_DIRECTORY, Changes, DATABASE_DIRECTORY, JOURNAL_DIRECTORY, Row, Store, Table, Usage,
+};
 use crate::dasd::Space;
 use crate::disk::{self, Disk};
 use crate::{Context, Error, Id, Result};
@@ -55,8 +57,8 @@ pub struct LocalStore {
 
 impl Layout {
     fn new(site: &Path, disk: Arc<dyn Disk>) -> Self {
-        let (cds, journal) = (site.join("cds"), site.join("journal"));
-        Self { cds, journal, backups: site.join("cds-backup"), disk }
+        let (cds, journal) = (site.join(DATABASE_DIRECTORY), site.join(JOURNAL_DIRECTORY));
+        Self { cds, journal, backups: site.join(BACKUP_DIRECTORY), disk }
     }
 
     /// Records which database is current, and either `CLOSED` or the boot in which it is open.
@@ -161,7 +163,7 @@ impl LocalStore {
     /// # Errors
     /// If their directory is there and cannot be read.
     pub fn backups(site: &Path) -> Result<Vec<PathBuf>> {
-        let directory = site.join("cds-backup");
+        let directory = site.join(BACKUP_DIRECTORY);
         Ok(snapshot::list(&directory)?
             .into_iter()
             .map(|number| snapshot::path_of(&directory, number))

@@ -15,6 +15,11 @@ pub use snapshot::read as read_backup;
 
 use crate::{Error, Id, Result};
 
+/// The directories of a site that the local store uses.
+pub const DATABASE_DIRECTORY: &str = "cds";
+pub const JOURNAL_DIRECTORY: &str = "journal";
+pub const BACKUP_DIRECTORY: &str = "cds-backup";
+
 const VALUE_VERSION: u8 = 1;
 
 /// A record as it is stored: a format version, and CBOR.

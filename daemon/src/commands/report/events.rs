@@ -1,7 +1,7 @@
 //! The reports that are made from the records of single actions.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::report::Reporting;
@@ -15,12 +15,6 @@ use crate::policy::Day;
 use crate::report::Row;
 use crate::statistics::{self, Event};
 use crate::{census, size_text};
-
-/// Past this many names, those that have been recalled only once so far are forgotten.
-const MOST_NAMES: usize = 1_000_000;
-
-/// A data set's volume and path, as its records have them.
-type Place = (String, String);
 
 fn name_of((volume, path): (&str, &str)) -> Option<Name> {
     Some(Name { volser: volume.parse().ok()?, path: path.into() })
@@ -139,31 +133,9 @@ pub fn errors(call: Call<'_>, request: &Reporting) -> Result<()> {
     Ok(())
 }
 
-/// The data sets that have been recalled more than so often in the last days, most often first.
-pub fn thrashing(hsm: &Hsm, times: u32, days: u32) -> Result<Vec<(Place, u32)>> {
-    let (today, mut counts) = (hsm.day(hsm.now()), HashMap::<Place, u32>::new());
-    statistics::events(
-        hsm,
-        &(today.before(days.saturating_sub(1))..=today),
-        "recall_from",
-        |event| {
-            if counts.len() >= MOST_NAMES {
-                let least = counts.values().copied().min();
-                counts.retain(|_, count| Some(*count) > least);
-            }
-            if event.action.is_recall() && event.error.is_none() {
-                *counts.entry((event.volume, event.path)).or_default() += 1;
-            }
-            true
-        },
-    )?;
-    let mut often: Vec<_> = counts.into_iter().filter(|(_, count)| *count > times).collect();
-    often.sort_by(|a, b| (b.1, &a.0).cmp(&(a.1, &b.0)));
-    Ok(often)
-}
-
-pub fn report_thrashing(call: Call<'_>, request: &Reporting, times: u32, days: u32) -> Result<()> {
-    let (is_meant, all) = (meant(call.hsm, request)?, thrashing(call.hsm, times, days)?);
+pub fn thrashing(call: Call<'_>, request: &Reporting, times: u32, days: u32) -> Result<()> {
+    let (is_meant, all) =
+        (meant(call.hsm, request)?, statistics::thrashing(call.hsm, times, days)?);
     let rows = all.iter().filter(|((volume, path), _)| is_meant((volume, path))).map(
         |((volume, path), count)| {
             let name = label(call.hsm, (volume, path));

@@ -9,7 +9,6 @@ use std::ops::RangeInclusive;
 use arcd_parmlib::config::Function;
 use arcd_parmlib::report::{Action, Reporting, Topic};
 
-pub use self::events::thrashing;
 pub use self::sums::today;
 use super::Call;
 use crate::failure::{Cause, Result};
@@ -27,7 +26,7 @@ pub fn answer(call: Call<'_>, request: &Reporting) -> Result<()> {
         }
         Topic::History => events::history(call, request),
         Topic::Errors => events::errors(call, request),
-        Topic::Thrashing { times, days } => events::report_thrashing(call, request, *times, *days),
+        Topic::Thrashing { times, days } => events::thrashing(call, request, *times, *days),
         Topic::Age => holdings::age(call, &request.selection),
         Topic::Space(grouping) => holdings::space(call, &request.selection, *grouping),
         Topic::Unprotected => holdings::unprotected(call, &request.selection),

@@ -9,6 +9,7 @@ use arcd_storage::tape::{Mark, Urgency};
 use super::{Auditor, Fault};
 use crate::failure::{Cause, Failure, Result};
 use crate::functions::keys;
+use crate::functions::make_room;
 use crate::functions::moves::{self, Held};
 use crate::hsm::Hsm;
 use crate::images::{self, Outlet};
@@ -140,8 +141,12 @@ impl Auditor<'_> {
         let is_readable = listed.is_some() && lost.is_empty();
         let mend = || {
             if part.number == Image::MANIFEST && image.kind != ImageKind::Aggregate {
-                let outlet =
-                    Outlet { pool: fresh_pool(hsm, container)?, codec: None, stack: u32::MAX };
+                let outlet = Outlet {
+                    pool: fresh_pool(hsm, container)?,
+                    codec: None,
+                    stack: u32::MAX,
+                    make_room,
+                };
                 return outlet
                     .finish(hsm, Manifest { image: image.clone(), setting: Setting::default() })
                     .map(|_| "its manifest is written anew".into());

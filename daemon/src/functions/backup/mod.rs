@@ -477,7 +477,9 @@ impl Scanner<'_, '_> {
                 task,
                 self.config.settings.backs_up_in_use() && save::retry_minutes(task).is_none(),
             );
-            (self.send)(batch.ship(task.hsm, |candidate, packer| saver.save(candidate, packer)));
+            (self.send)(batch.ship(task.hsm, super::make_room, |candidate, packer| {
+                saver.save(candidate, packer)
+            }));
         }
     }
 }

@@ -8,6 +8,7 @@ use jiff::civil::DateTime;
 
 use crate::catalog::{self, records};
 use crate::failure::{Cause, Result};
+use crate::functions::make_room;
 use crate::functions::versions;
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
@@ -89,7 +90,7 @@ pub fn run(
         ..Notes::default()
     };
     let number = hsm.ledger.backup_set(&name)?.last_number.saturating_add(1);
-    let shipment = batch.ship(hsm, |(), packer| {
+    let shipment = batch.ship(hsm, make_room, |(), packer| {
         let source = Source::open(&found, Options { members: true, leased: false })?;
         packer.write(&source.entries, &mut source.data(), task.report())?;
         if source.is_being_written() || !source.is_unchanged() {

@@ -261,7 +261,7 @@ impl<'a> Migrator<'a, '_> {
         let batch = std::mem::take(&mut self.batch);
         self.last_dir = None;
         if batch.weight > 0 {
-            (self.send)(batch.ship(self.hsm, copy));
+            (self.send)(batch.ship(self.hsm, super::make_room, copy));
         }
     }
 

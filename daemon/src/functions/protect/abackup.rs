@@ -13,6 +13,7 @@ use arcd_storage::container::FileKind;
 use crate::catalog::{generations, records};
 use crate::failure::{Cause, Result};
 use crate::functions::delete;
+use crate::functions::make_room;
 use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
 use crate::hsm::{Directories, Hsm};
@@ -68,6 +69,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         pool: Pool::for_images(&config, target.as_ref(), &format!("*{name}"), Some(unit)),
         codec: None,
         stack: 1,
+        make_room,
     };
     let image = Image {
         number: images::next_number(&earlier),

@@ -458,7 +458,7 @@ impl<'a> Recovery<'a> {
             self.task.hsm,
             self.undefined.iter().map(String::as_str).collect::<Vec<_>>().join(", "),
         );
-        let directory = hsm.site.root.join(format!("parmlib/aggregate-{}", self.request.name));
+        let directory = hsm.site.parmlib().join(format!("aggregate-{}", self.request.name));
         disk::create_private_directory(&directory)?;
         for (leaf, contents) in self
             .setting

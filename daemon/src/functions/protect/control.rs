@@ -7,6 +7,7 @@ use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
 
 use crate::failure::{Cause, Result};
+use crate::functions::make_room;
 use crate::hsm::Hsm;
 use crate::images::{self, Item, Outlet};
 use crate::job::{Mention, Task};
@@ -32,13 +33,12 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         pool: Pool::for_images(&config, Some(target.unwrap_or(&usual)), "*CDS", unit),
         codec: None,
         stack: 1,
+        make_room,
     };
     let earlier = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
     let mut paths = vec![hsm.ledger.store().back_up()?, hsm.site.root.join(DESCRIPTION_FILE)];
     paths.extend(
-        disk::list_directory(&hsm.site.root.join("parmlib"))?
-            .into_iter()
-            .filter(|path| path.is_file()),
+        disk::list_directory(&hsm.site.parmlib())?.into_iter().filter(|path| path.is_file()),
     );
     let image = Image {
         number: images::next_number(&earlier),

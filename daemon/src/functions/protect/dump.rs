@@ -15,6 +15,7 @@ use jiff::civil::Date;
 use super::unpack::{Holding, Unpacker};
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
+use crate::functions::make_room;
 use crate::functions::restore::Target;
 use crate::functions::{space, versions};
 use crate::guard;
@@ -165,6 +166,7 @@ pub fn dump(
             codec: (class.zcompress == Some(true))
                 .then_some(hsm.site.description.compression.zcompress),
             stack: class.stack.unwrap_or(1),
+            make_room,
         };
         let made = match &first {
             Some((original, codec)) if *codec == outlet.codec => {

@@ -4,6 +4,7 @@ use arcd_storage::Id;
 use arcd_storage::tape::Urgency;
 
 use crate::failure::Result;
+use crate::functions::make_room;
 use crate::functions::restore::{Origin, Restorer, Want};
 use crate::job::Task;
 use crate::ledger::{Intent, Migration, Notes, State, StoredCopy};
@@ -26,7 +27,7 @@ pub fn remigrate<'a>(
     restorer: &mut Restorer<'a, '_>,
 ) -> Result<()> {
     let (hsm, mut shelf) = (task.hsm, Shelf::new(task.hsm, Urgency::Recall));
-    let shipment = batch.ship(hsm, |(want, notes), packer| {
+    let shipment = batch.ship(hsm, make_room, |(want, notes), packer| {
         let (member, reader, locator) = shelf.fetch(&want.copy)?;
         packer.write(&member.entries, &mut reader.data(&member, &locator), task.report())?;
         let notes = Notes { tier: None, ..notes.clone() };

@@ -20,7 +20,6 @@ use rustix::fs::AtFlags;
 
 use self::prepare::Preparer;
 pub use self::target::{Root, Spot, Target};
-use super::settle;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::images;
@@ -356,12 +355,8 @@ fn note_intent(hsm: &Hsm, id: Id, items: &[Item<'_>]) -> Result<()> {
         )
     };
     let (moving, marking) = (going(Origin::RecallElsewhere), going(Origin::Marker));
-    let intent = Intent {
-        recalling,
-        moving,
-        marking,
-        ..settle::filling(hsm, items.iter().map(|item| &item.dir))
-    };
+    let intent =
+        Intent { recalling, moving, marking, ..hsm.filling(items.iter().map(|item| &item.dir)) };
     hsm.ledger.commit(|tx| Ok(tx.put(&id.0, &intent)))
 }
 
