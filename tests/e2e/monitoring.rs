@@ -1,7 +1,7 @@
 //! Health, rules, metrics, logs, questions to the operator, and readiness.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::os::unix::net::UnixDatagram;
 
 use crate::support::*;
@@ -43,15 +43,14 @@ fn a_rule_runs_its_program_no_more_often_than_it_may() {
 
 #[test]
 fn metrics_are_served_and_the_example_alerts_name_real_ones() {
-    let (mut site, address) =
-        (Site::stopped(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
-    site.append("site/arcd.toml", &format!("[metrics]\nlisten = \"{address}\"\n"));
+    let mut site = Site::stopped();
+    site.append("site/arcd.toml", "[metrics]\nlisten = \"127.0.0.1:0\"\n");
     site.write("data/secret", "text");
     site.start();
     site.ok("HMIGRATE ./data/secret");
     let mut text = String::new();
     eventually("the copy is counted", || {
-        let mut stream = TcpStream::connect(address).unwrap();
+        let mut stream = TcpStream::connect(site.address("metrics")).unwrap();
         stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: arcd\r\n\r\n").unwrap();
         stream.read_to_string(&mut text).unwrap();
         text.contains("arcd_tier_copies{tier=\"ML1\"} 1\n")

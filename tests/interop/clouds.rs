@@ -1,6 +1,6 @@
 //! Other people's object stores, on loopback: moto for S3, and Azurite.
 
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Stdio};
 
 use crate::support::*;
@@ -10,7 +10,7 @@ struct Server(Child);
 impl Server {
     /// Starts a program whose last argument is a port, and returns its address.
     fn start(site: &Site, command: &str) -> (Self, String) {
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
         let (program, arguments) = command.split_once(' ').unwrap();
         let mut command = site.command(program);
         command

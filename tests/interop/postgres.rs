@@ -17,7 +17,7 @@ pub struct Database {
 
 impl Database {
     pub fn new() -> Self {
-        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = free_port();
         let database = Self { scratch: Site::empty(), port };
         Output::of(database.scratch.command("chown").args(["postgres", "."])).exits(0);
         database.run("initdb --no-sync --auth=trust --username=arcd db").exits(0);

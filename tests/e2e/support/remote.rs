@@ -1,8 +1,10 @@
 //! A site's remote listeners, and a plain HTTPS client for them.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use base64::Engine;
 use tokio_rustls::rustls::pki_types::CertificateDer;
@@ -12,6 +14,16 @@ use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, Stream
 use super::{HSEND, Output, Site};
 
 pub const LISTENERS: &str = "[grpc]\nlisten = \"127.0.0.1:0\"\n[rest]\nlisten = \"127.0.0.1:0\"\n";
+
+/// A port for a server that must be told one. It lies below those that the kernel hands out, so that no
+/// other test's connection takes it before the server starts, or while it is down.
+pub fn free_port() -> u16 {
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    let next = || (std::process::id().wrapping_mul(101) + TRIED.fetch_add(1, Relaxed)) % 10_000;
+    std::iter::repeat_with(|| 20_000 + u16::try_from(next()).unwrap())
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
+}
 
 /// A user and their token.
 pub struct Login(pub String, pub String);
