@@ -113,6 +113,28 @@ fn fault_at_every_operation(fault: &str, prepare: &[&str], command: &str) {
     }
 }
 
+#[test]
+fn a_marker_outlasts_an_interrupted_recall_to_a_volume_from_which_the_data_then_vanish() {
+    let mut removals = 0;
+    for count in 7.. {
+        let mut site = Site::running_with("--datasets SETS02=more");
+        site.write("sets/PAY.A", "text");
+        site.ok("HMIGRATE PAY.A");
+        assert!(site.restart_with_fault(&format!("kill@{count}")));
+        if site.hsend("RECALL PAY.A VOLUME(SETS02) UNIT(3390)").code == 0 {
+            return assert!(removals > 0);
+        }
+        site.kill();
+        if site.is_marker("sets/PAY.A") && site.exists("more/PAY.A") {
+            site.remove("more/PAY.A");
+            removals += 1;
+            site.start();
+            site.ok("HRECALL ./sets/PAY.A");
+            assert_eq!(site.text("sets/PAY.A"), "text", "kill@{count}");
+        }
+    }
+}
+
 macro_rules! at_every_operation {
     ($($name:ident: $fault:literal $prepare:tt $command:expr,)*) => {
         $(#[test]

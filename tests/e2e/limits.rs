@@ -1,15 +1,37 @@
 //! Goes past the limits of docs/limits.md that no other test reaches. The ignored ones take minutes.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
-use std::os::unix::fs::FileExt;
+use std::io::{ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 
 use arcd_proto::v1::hsm_client::HsmClient;
 use arcd_proto::v1::{self};
+use rustix::net::{AddressFamily, SocketType};
 use rustix::process::{Resource, Rlimit};
 
 use crate::support::*;
+
+fn raise_descriptor_limit() {
+    let most = rustix::process::getrlimit(Resource::Nofile).maximum;
+    rustix::process::setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
+}
+
+/// How many of them the daemon has neither answered nor closed.
+fn open_among(streams: &[TcpStream]) -> usize {
+    let is_open = |stream: &&TcpStream| {
+        stream.set_nonblocking(true).unwrap();
+        stream.peek(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    };
+    streams.iter().filter(is_open).count()
+}
+
+/// What the daemon says before it closes the connection.
+fn last_words(mut stream: impl Read) -> String {
+    let mut text = Vec::new();
+    let _ = stream.read_to_end(&mut text);
+    String::from_utf8_lossy(&text).into()
+}
 
 #[test]
 fn a_file_of_the_site_that_is_too_large_or_asks_too_much_is_refused() {
@@ -114,18 +136,95 @@ fn a_connection_too_many_from_one_address_is_closed() {
     let site = Site::listening();
     let address = site.address("rest");
     let streams: Vec<_> = (0..257).map(|_| TcpStream::connect(&address).unwrap()).collect();
-    streams.iter().for_each(|stream| stream.set_nonblocking(true).unwrap());
-    let is_open = |stream: &&TcpStream| {
-        stream.peek(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+    eventually("one is closed", || open_among(&streams) == 256);
+}
+
+#[test]
+fn a_call_too_many_of_one_user_waits_for_its_turn() {
+    let site = Site::listening();
+    let (login, stranger) = (site.own_login(), site.login(60_002));
+    let upload = |number| {
+        site.write(format!("sets/A.N{number}"), "");
+        let mut stream = site.connect_rest();
+        stream.write_all(login.head(&format!("PUT ds/A.N{number}"), 1).as_bytes()).unwrap();
+        stream
     };
-    eventually("one is closed", || streams.iter().filter(is_open).count() == 256);
+    let mut running: Vec<_> = (0..64).map(upload).collect();
+    eventually("all have begun", || site.litter().len() == 64);
+    let mut waiting = upload(64);
+    waiting.write_all(b"x").unwrap();
+    site.rest(&stranger, "GET ds?dslevel=A", "").exits(200);
+    assert_eq!((site.litter().len(), site.read("sets/A.N64").len()), (64, 0));
+    running.pop();
+    assert!(last_words(waiting).contains(" 204 "));
+}
+
+#[test]
+fn a_scrape_too_many_waits_for_its_turn() {
+    let mut site = Site::stopped();
+    site.append("site/arcd.toml", "[metrics]\nlisten = \"127.0.0.1:0\"\n");
+    site.start();
+    let connect = |_| TcpStream::connect(site.address("metrics")).unwrap();
+    let (mut silent, mut waiting): (Vec<_>, _) = ((0..32).map(connect).collect(), [connect(32)]);
+    waiting[0].write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    site.ok("QUERY ACTIVE");
+    assert_eq!(open_among(&waiting), 1);
+    silent.pop();
+    eventually("it is answered", || open_among(&waiting) == 0);
+}
+
+#[test]
+#[ignore = "waits out the limits on time, of which the longest is 10 minutes"]
+fn a_client_that_falls_silent_is_dropped() {
+    let mut site = Site::stopped();
+    site.append("site/arcd.toml", &format!("{LISTENERS}[metrics]\nlisten = \"127.0.0.1:0\"\n"));
+    site.start();
+    site.write("sets/A.B", "kept");
+    let login = site.own_login();
+    let begin = |text: &str| {
+        let mut stream = site.connect_rest();
+        stream.write_all(text.as_bytes()).unwrap();
+        stream
+    };
+    let known = login.head("GET /zosmf/info", 0).replace("HTTP/1.0", "HTTP/1.1");
+    let [stranger, headers, json, upload] = [
+        "GET /".into(),
+        known + "GET /",
+        login.head("POST ds/A.C", 9),
+        login.head("PUT ds/A.B", 9),
+    ]
+    .map(|text| begin(&text));
+    for mute in ["grpc", "rest", "metrics"].map(|door| TcpStream::connect(site.address(door))) {
+        assert_eq!(last_words(mute.unwrap()), "");
+    }
+    assert_eq!(last_words(stranger), "");
+    assert!(last_words(headers).contains("zosmf_version"));
+    assert!(last_words(json).contains(" 408 "));
+    assert!(!last_words(upload).contains(" 204 "));
+    assert_eq!((site.text("sets/A.B"), site.litter().len()), ("kept".into(), 0));
+}
+
+#[test]
+#[ignore = "needs a hard limit of 10,000 descriptors"]
+fn a_remote_connection_too_many_is_closed() {
+    raise_descriptor_limit();
+    let site = Site::listening();
+    let server: SocketAddr = site.address("rest").parse().unwrap();
+    let connect = |number: u32| {
+        let socket = rustix::net::socket(AddressFamily::INET, SocketType::STREAM, None).unwrap();
+        let from = [127, 0, 0, 1 + u8::try_from(number % 20).unwrap()];
+        rustix::net::bind(&socket, &SocketAddr::from((from, 0))).unwrap();
+        rustix::net::connect(&socket, &server).unwrap();
+        TcpStream::from(socket)
+    };
+    let streams: Vec<_> = (0..4100).map(connect).collect();
+    eventually("four are closed", || open_among(&streams) == 4096);
 }
 
 #[test]
 #[ignore = "needs a hard limit of 10,000 descriptors"]
 fn a_connection_too_many_of_one_user_is_closed() {
-    let most = rustix::process::getrlimit(Resource::Nofile).maximum;
-    rustix::process::setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
+    raise_descriptor_limit();
     let site = Site::running();
     let connect = || {
         let mut stream = UnixStream::connect(site.path("site/arcd.sock")).unwrap();
@@ -137,7 +236,7 @@ fn a_connection_too_many_of_one_user_is_closed() {
 
 #[test]
 #[ignore = "slow"]
-fn a_user_cannot_fill_the_queue() {
+fn a_user_cannot_fill_the_queue_and_an_administrator_can() {
     let site = Site::listening();
     site.ok("HOLD RECALL");
     site.write("script", "HRECALL A.B NOWAIT\n".repeat(25_001));
@@ -149,7 +248,11 @@ fn a_user_cannot_fill_the_queue() {
         ["ARC1007I", "the queue is full"].map(|text| output.text.matches(text).count()),
         [25_000, 1]
     );
-    site.ok("HRECALL A.B NOWAIT");
+    let output = site.script(&"HRECALL A.B NOWAIT\n".repeat(75_001));
+    assert_eq!(
+        ["ARC1007I", "the queue is full"].map(|text| output.text.matches(text).count()),
+        [75_000, 1]
+    );
 }
 
 #[test]
@@ -184,4 +287,36 @@ fn a_file_with_too_many_holes_comes_back_exact() {
     site.ok("HMIGRATE ./data/sieve");
     site.ok("HRECALL ./data/sieve");
     assert_eq!(digest(), before);
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_long_rest_list_says_that_it_has_more() {
+    let site = Site::listening();
+    (0..100_001).for_each(|number| site.write(format!("sets/A.N{number}"), ""));
+    let list = site.rest(&site.own_login(), "GET ds?dslevel=A\nX-IBM-Max-Items: 0", "").json();
+    assert_eq!((&list["returnedRows"], &list["moreRows"]), (&100_000.into(), &true.into()));
+}
+
+#[test]
+#[ignore = "slow"]
+fn more_candidates_than_one_walk_keeps_all_migrate() {
+    let site = Site::running();
+    (0..250_100).for_each(|number| site.write(format!("data/{}/{number}", number % 251), "x"));
+    site.ok("MIGRATE VOLUME(DATA01 MIGRATE(0))").says("250100 DONE");
+}
+
+#[test]
+#[ignore = "slow"]
+fn hard_links_past_the_limit_come_back_as_separate_files() {
+    let site = Site::running();
+    let path = |root: &str, number: u32| site.path(format!("{root}/{}/{number}", number / 1000));
+    for number in 0..1_000_010 {
+        site.write(path("data", number), "");
+        std::fs::hard_link(path("data", number), path("data", number).with_extension("2")).unwrap();
+    }
+    site.ok("HBACKDS ./data RECURSE");
+    site.ok("HRECOVER ./data RECURSE NEWDIR(./out)").says("2000020 DONE");
+    let is_single = |number: &u32| path("out", *number).metadata().unwrap().nlink() == 1;
+    assert_eq!((0..1_000_010).filter(is_single).count(), 10);
 }

@@ -72,18 +72,34 @@ fn a_file_created_during_a_recovery_wins() {
     at_every_pause("HRECOVER ./data/a", lost, replace, assert_users_file_is_there);
 }
 
+fn library(site: &Site) {
+    site.write("sets/A.LIB/OLD", "old");
+}
+
+/// Under whatever name the library has, as a program whose working directory it is would.
+fn add_member(site: &Site) -> bool {
+    let mut entries = fs::read_dir(site.path("sets")).unwrap().map(|entry| entry.unwrap().path());
+    entries
+        .find(|path| path.is_dir())
+        .is_some_and(|library| fs::write(library.join("NEW"), "new").is_ok())
+}
+
+#[test]
+fn a_member_added_to_a_library_that_is_being_scratched_keeps_it() {
+    let mut site = Site::running();
+    library(&site);
+    assert!(site.restart_with_fault("stop@rename:2"));
+    let client = site.spawn("SCRATCH A.LIB");
+    eventually("it pauses", || site.is_paused());
+    assert!(add_member(&site));
+    site.signal(Signal::CONT);
+    Output::wait(client).exits(8);
+    assert_eq!(site.text("sets/A.LIB/OLD") + &site.text("sets/A.LIB/NEW"), "oldnew");
+}
+
 #[test]
 fn a_member_added_to_a_migrating_library_is_kept() {
-    let library = |site: &Site| site.write("sets/A.LIB/OLD", "old");
-    // Through a descriptor, as a program whose working directory it is would.
-    let add = |site: &Site| {
-        let mut entries =
-            fs::read_dir(site.path("sets")).unwrap().map(|entry| entry.unwrap().path());
-        entries
-            .find(|path| path.is_dir())
-            .is_some_and(|library| fs::write(library.join("NEW"), "new").is_ok())
-    };
-    at_every_pause("HMIGRATE A.LIB", library, add, |site, added| {
+    at_every_pause("HMIGRATE A.LIB", library, add_member, |site, added| {
         site.ok("HRECALL ./sets RECURSE");
         assert_eq!(site.text("sets/A.LIB/OLD"), "old");
         assert_eq!(site.exists("sets/A.LIB/NEW"), added);

@@ -101,6 +101,20 @@ fn a_backup_on_a_medium_serves_with_the_journal_or_without() {
 }
 
 #[test]
+fn a_backup_serves_though_a_file_of_the_site_in_it_is_damaged() {
+    let mut site = Site::running();
+    site.ok("GDG PAY.RUN LIMIT(3)");
+    site.write("site/parmlib/NOTES", noise(1, 3 << 20));
+    site.ok("BACKVOL CDS(BACKUPDEVICECATEGORY(TAPE))");
+    lose(&mut site, ALL);
+    damage(&site.tape("T00001"), 3 << 19);
+    assert!(site.arcd("rebuild site").code <= 4);
+    assert!(!site.exists("site/from-backup"), "half a configuration is not offered");
+    site.start();
+    site.ok("ALLOCATE PAY.RUN(+1)");
+}
+
+#[test]
 fn what_cannot_be_read_yet_is_kept_for_the_audit() {
     let mut site = Site::running_with("--encrypt");
     ["tape", "disk"].iter().for_each(|name| site.write(format!("data/{name}"), name));

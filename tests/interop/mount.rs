@@ -159,6 +159,25 @@ fn openers_share_a_recall_and_can_be_interrupted() {
 }
 
 #[test]
+#[ignore = "slow"]
+fn an_opener_too_many_is_refused_at_once() {
+    let mut site = mounted();
+    site.write("data/slow", "from tape");
+    site.ok("HMIGRATE ./data/slow ML2");
+    site.edit("site/arcd.toml", "drives = 4", "drives = 4\nmount_delay_ms = 30000");
+    site.restart();
+    let open = |_| {
+        let path = site.path("view/slow");
+        std::thread::spawn(|| File::open(path).err()?.raw_os_error())
+    };
+    let openers: Vec<_> = (0..4100).map(open).collect();
+    eventually("four have ended", || openers.iter().filter(|one| one.is_finished()).count() >= 4);
+    assert!(site.is_marker("data/slow"));
+    let errors: Vec<_> = openers.into_iter().filter_map(|one| one.join().unwrap()).collect();
+    assert_eq!(errors, [5; 4]);
+}
+
+#[test]
 fn a_failed_recall_is_an_error_and_an_open_file_stays() {
     let mut site = mounted();
     site.write("data/bad", noise(1, 5000));

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use arcd_proto::v1::event::Event;
 use arcd_proto::v1::field::Value;
 use arcd_proto::v1::{self, BrowseResponse, BrowsedDataSet};
 use ratatui::Terminal;
@@ -176,4 +177,20 @@ fn only_y_deletes_and_paths_go_as_they_are() {
     assert_eq!(app.asks, [Ask::Run(Purpose::Action, vec![about("HDELETE", paths, "")])]);
     press(&mut app, "q");
     assert!(!app.has_ended, "leaving would cancel it");
+}
+
+#[test]
+fn marks_output_and_the_log_are_bounded() {
+    let mut app = busy();
+    press(&mut app, &format!("2{}", " ".repeat(501)));
+    assert_eq!(app.listing.marked.len(), 500);
+    assert!(app.notice.as_ref().unwrap().1.starts_with("At most 500"));
+
+    let lines = (3..10_010).map(|number| json!({"type": "log", "number": number, "text": "x"}));
+    answer(&mut app, Purpose::Poll(Poll::Log), 8, &lines.collect());
+    assert_eq!((app.log.len(), app.log[9999].number("number")), (10_000, 10_009));
+
+    let mut output = Output::default();
+    (0..20_010).for_each(|_| _ = output.add(Some(Event::Message(v1::Message::default()))));
+    assert_eq!(output.lines.len(), 20_000);
 }

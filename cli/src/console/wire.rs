@@ -203,7 +203,7 @@ impl Link {
 
 impl Output {
     /// Returns whether the command has ended.
-    fn add(&mut self, event: Option<Event>) -> bool {
+    pub(super) fn add(&mut self, event: Option<Event>) -> bool {
         match event {
             Some(Event::Done(done)) => {
                 (self.code, self.totals) =

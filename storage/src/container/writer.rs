@@ -307,3 +307,51 @@ impl Writer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Id;
+    use crate::container::Purpose;
+
+    struct Void;
+
+    impl Sink for Void {
+        fn write(&mut self, _: &[u8]) -> Result<()> {
+            Ok(())
+        }
+
+        fn close(self: Box<Self>) -> Result<Box<dyn Unsynced>> {
+            Err(Error::Unavailable("it keeps nothing".into()))
+        }
+    }
+
+    fn writer() -> Writer {
+        let (id, written) = (Id::generate(), crate::clock::Moment(0));
+        let header = Header {
+            container: id,
+            stream: id,
+            site: id,
+            purpose: Purpose::Backup,
+            written,
+            key: None,
+            part: None,
+        };
+        Writer::new(Box::new(Void), &header, Codec::NONE, None).unwrap()
+    }
+
+    #[test]
+    fn the_number_of_a_frame_never_comes_round_again() {
+        let mut writer = Writer { next_frame: u32::MAX - 1, ..writer() };
+        let refusal = writer.write(&mut io::repeat(0), 3 << 20).unwrap_err();
+        assert!(refusal.to_string().contains("4 PiB"));
+    }
+
+    #[test]
+    fn a_member_with_too_long_a_description_fails_alone() {
+        let mut writer = writer();
+        let mut long = Member { notes: Some(vec![0; 32 << 20]), ..Member::default() };
+        assert!(writer.name(&mut long).unwrap().unwrap_err().to_string().contains("32 MiB"));
+        assert_eq!(writer.name(&mut Member::default()).unwrap().unwrap(), 0);
+    }
+}
