@@ -69,6 +69,7 @@ def main() -> None:
             "A recall storm",
             {f"{len(hosts)} host(s)": plex.storm(scratch, hosts) for hosts in ("1", "123")},
         )
+        show("A host is killed", {"its requests are done after": plex.takeover(scratch)})
 
 
 if __name__ == "__main__":

@@ -88,3 +88,21 @@ def storm(scratch: Path, hosts: str) -> float:
         while any(path.is_symlink() for path in paths):
             time.sleep(0.05)
         return time.perf_counter() - start
+
+
+def takeover(scratch: Path) -> float:
+    """The seconds from the kill of a host until another has done its 100 requests."""
+    with tempfile.TemporaryDirectory(dir=scratch) as directory:
+        work, first = Path(directory), f"{HSEND} --site site/hosts/1"
+        shared_site(work)
+        paths = [work / f"data/{number}" for number in range(100)]
+        for path in paths:
+            path.write_bytes(os.urandom(10_000))
+        (work / "requests").write_text("".join(f"NOWAIT HMIGRATE {path}\n" for path in paths))
+        with running(work) as victim, running(work, "--host", "2"):
+            shell(work, f"{first} HOLD MIGRATION; {first} - < requests")
+            start = time.perf_counter()
+            os.kill(victim.pid, 9)
+            while not all(path.is_symlink() for path in paths):
+                time.sleep(0.05)
+            return time.perf_counter() - start

@@ -31,6 +31,11 @@ pub trait Disk: Send + Sync {
     fn may_create(&self) -> io::Result<()> {
         Ok(())
     }
+
+    /// The disk behind it, if this one may refuse a call because its host has lost the right to it.
+    fn unfenced(&self) -> Option<&dyn Disk> {
+        None
+    }
 }
 
 pub struct RealDisk;

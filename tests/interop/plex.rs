@@ -98,6 +98,18 @@ fn hosts_share_definitions_and_a_recall_queue_that_prefers_the_mounted_tape() {
     a.ok("RELEASE COMMONQUEUE");
     eventually("A has selected it", || !site.is_marker("data/1"));
     assert!(site.is_marker("data/2"));
+    a.ok("REPORT ./data/0 HISTORY").says("RECALL");
+    a.ok("LIST HOST(B) ODS(./host.txt)");
+    assert!(site.text("host.txt").contains("HOST=B"));
+
+    // Either of these keeps a recall on its host, now that no host selects.
+    a.ok("HOLD COMMONQUEUE(RECALL(SELECTION))");
+    a.ok("HOLD COMMONQUEUE(RECALL(PLACEMENT))");
+    a.ok("HRECALL ./data/2");
+    a.ok("HMIGRATE ./data/2");
+    a.ok("RELEASE COMMONQUEUE(RECALL(PLACEMENT))");
+    a.ok("SETSYS COMMONQUEUE(RECALL(DISCONNECT))");
+    a.ok("HRECALL ./data/2");
 
     site.write("site/parmlib/ARCCMD01", "SETSYS PLEXNAME(OTHER)\n");
     site.arcd("run site --host D --cmd 01").exits(8).says("ARC1006E");
@@ -188,6 +200,84 @@ fn a_request_that_waits_for_a_lost_host_runs_after_its_work_is_settled() {
     assert!(b.hsend("HRECALL ./data/a").code <= 4);
     assert_eq!((site.text("data/a"), site.litter()), ("text".into(), Vec::new()));
     b.ok("AUDIT ALL");
+}
+
+/// Has host A pause at `fault` in `command`, and wake once B has wound it up and `meanwhile` has run.
+fn wake_late(site: &Site, b: &Host<'_>, fault: &str, command: &str, meanwhile: impl FnOnce()) {
+    let a = Host::start_with(site, 'A', &["--fault", fault]);
+    let client = site.spawn(&a.to(command));
+    eventually("B has wound it up", || b.log().contains("HOST=A HAS LEFT"));
+    assert!(site.log().contains("injected fault"));
+    meanwhile();
+    a.signal(Signal::CONT);
+    Output::wait(client);
+    eventually("A is back", || a.log().matches("ARC0008I").count() == 2);
+    a.stop("STOP");
+}
+
+#[test]
+fn a_host_that_wakes_as_it_releases_a_library_takes_no_member_from_it() {
+    let database = Database::new();
+    let site = database.site("", "");
+    let b = Host::start(&site, 'B');
+    ["ONE", "TWO"].iter().for_each(|name| site.write(format!("sets/A.LIB/{name}"), name));
+    wake_late(&site, &b, "stop@unlink:1", "HMIGRATE A.LIB", || ());
+    assert!(b.hsend("HRECALL A.LIB").code <= 4);
+    assert_eq!(site.text("sets/A.LIB/ONE") + &site.text("sets/A.LIB/TWO"), "ONETWO");
+    eventually("the rest is settled", || site.litter().is_empty());
+    b.ok("AUDIT ALL");
+}
+
+#[test]
+fn a_host_that_wakes_as_it_deletes_leaves_a_new_file_of_that_name_in_view() {
+    for (command, is_migrated) in [("SCRATCH A.B", false), ("HDELETE A.B", true)] {
+        let database = Database::new();
+        let site = database.site("", "");
+        let b = Host::start(&site, 'B');
+        site.write("sets/A.B", "old");
+        if is_migrated {
+            b.ok("HMIGRATE A.B");
+        }
+        wake_late(&site, &b, "stop@rename:1", command, || {
+            site.write("draft", "new");
+            site.rename("draft", "sets/A.B");
+        });
+        assert_eq!((site.text("sets/A.B"), site.litter()), ("new".into(), Vec::new()));
+    }
+}
+
+#[test]
+fn files_that_a_paused_host_had_not_exchanged_do_not_stay_recorded_as_migrated() {
+    let database = Database::new();
+    let site = database.site("", "");
+    let b = Host::start(&site, 'B');
+    ["a", "b", "c"].iter().for_each(|name| site.write(format!("data/{name}"), name));
+    // The first gives the container its name.
+    wake_late(&site, &b, "stop@rename:2", "HMIGRATE ./data RECURSE", || {
+        assert_eq!(b.column("migrated", "name", "LIST").len(), 2);
+    });
+    eventually("they are settled", || {
+        b.ok("HBACKDS ./data RECURSE");
+        b.column("migrated", "name", "LIST").is_empty()
+    });
+    b.ok("AUDIT ALL");
+}
+
+#[test]
+fn a_lost_hosts_request_waits_neither_for_slow_settling_nor_for_a_host_that_holds_it() {
+    let database = Database::new();
+    let site = database.site("", "");
+    ["sets/A.LIB/ONE", "data/a"].iter().for_each(|path| site.write(path, "text"));
+    let a = Host::start_with(&site, 'A', &["--fault", "stop@unlink:1"]);
+    site.edit("site/arcd.toml", "drives = 4", "drives = 4\nmount_delay_ms = 600000");
+    let [b, c] = ['B', 'C'].map(|id| Host::start(&site, id));
+    [&a, &c].iter().for_each(|host| drop(host.ok("HOLD BACKUP")));
+    a.ok("NOWAIT HBACKDS ./data/a");
+    a.hsend("NOWAIT HMIGRATE A.LIB ML2");
+    eventually("A has stopped", || site.log().contains("injected fault"));
+    drop(a);
+    eventually("B has done the backup", || b.column("version", "name", "LIST BCDS").len() == 1);
+    assert!(!site.log().contains("HAS LEFT"));
 }
 
 #[test]

@@ -155,6 +155,7 @@ impl<'a> Scratcher<'a> {
         let tidied = match outcome {
             Ok(()) if name == hidden => Ok(()),
             Ok(()) => marker::discard(disk, dir, &doomed),
+            Err(_) if name == hidden => marker::unhide(disk, dir, name, found.leaf()),
             Err(_) => marker::keep(disk, dir, name, found.leaf()),
         };
         if let Err(failure) = tidied {

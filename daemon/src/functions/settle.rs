@@ -27,8 +27,6 @@ use crate::primary::source::{Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker, os, release};
 
-const WHOLE: Options = Options { members: true, leased: false };
-
 /// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.
 pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
     runs(hsm, |run| hsm.has_ended(run))?;
@@ -61,44 +59,51 @@ pub fn intent(hsm: &Hsm, id: Id) -> Result<()> {
 }
 
 /// Keeps all others from a data set, unless the lock that a lost `run` still has does that.
-fn lock<'a>(hsm: &'a Hsm, run: Id, name: &Name) -> Result<Option<Lock<'a>>> {
+fn lock<'a>(hsm: &'a Hsm, run: Id, name: &Name, patience: Duration) -> Result<Option<Lock<'a>>> {
     if run != hsm.run && hsm.locks.holder(name)? == Some(run) {
         return Ok(None);
     }
     // Another lost host may have it, and is not wound up while this one is starting.
-    let lock = hsm.locks.acquire_within(name, Duration::from_secs(1));
+    let lock = hsm.locks.acquire_within(name, patience);
     lock.map(Some).ok_or_else(|| Cause::InUse.because("one of its data sets is in use"))
 }
 
-fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
-    let (mut directories, mut last) = (Directories::new(hsm), None::<Arc<Dir>>);
+/// One data set that cannot be settled yet keeps the intent, and holds up no other.
+fn settle_releases(hsm: &Hsm, directories: &mut Directories<'_>, intent: &Intent) -> Result<()> {
+    let (mut last, mut outcome) = (None::<Arc<Dir>>, Ok(()));
     for &stream in &intent.releasing {
         for copy in hsm.ledger.copies_of(Purpose::Migration, stream)? {
-            if let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? {
-                let _lock = lock(hsm, intent.run, &name)?;
-                let dir = settle_release(hsm, &mut directories, &name, &migration)?;
+            let Some((name, migration)) = hsm.ledger.migration_by_id(copy)? else { continue };
+            let patience = Duration::from_secs(outcome.is_ok().into());
+            let settled = lock(hsm, intent.run, &name, patience).and_then(|_lock| {
+                let dir = settle_release(hsm, directories, &name, &migration)?;
                 // What a daemon did before it was killed may not have reached the disk either.
-                if let Some(done) =
-                    last.replace(Arc::clone(&dir)).filter(|last| !Arc::ptr_eq(last, &dir))
-                {
-                    done.sync(&*hsm.disk)?;
-                }
-            }
+                let done = last.replace(Arc::clone(&dir)).filter(|last| !Arc::ptr_eq(last, &dir));
+                done.map_or(Ok(()), |done| done.sync(&*hsm.disk))
+            });
+            outcome = outcome.and(settled);
         }
     }
-    last.map_or(Ok(()), |dir| dir.sync(&*hsm.disk))?;
-    for path in &intent.filling {
-        let path = Path::new(os(path));
-        if let Some(volume) =
-            hsm.volumes().primary.values().find(|volume| path.starts_with(&volume.root))
-        {
-            volume.open()?;
-        }
-        match Dir::open_root(path, false) {
-            Err(gone) if gone.cause == Cause::NotFound => {}
-            dir => settle_fills(hsm, id, &dir?, intent)?,
-        }
+    outcome.and(last.map_or(Ok(()), |dir| dir.sync(&*hsm.disk)))
+}
+
+fn settle_directory(hsm: &Hsm, id: Id, path: &Path, intent: &Intent) -> Result<()> {
+    if let Some(volume) =
+        hsm.volumes().primary.values().find(|volume| path.starts_with(&volume.root))
+    {
+        volume.open()?;
     }
+    match Dir::open_root(path, false) {
+        Err(gone) if gone.cause == Cause::NotFound => Ok(()),
+        dir => settle_fills(hsm, id, &dir?, intent),
+    }
+}
+
+fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
+    let mut directories = Directories::new(hsm);
+    let released = settle_releases(hsm, &mut directories, intent);
+    let filled = |path: &ByteVec| settle_directory(hsm, id, Path::new(os(path)), intent);
+    intent.filling.iter().map(filled).fold(released, Result::and)?;
     for copy in intent.recalling.iter().filter_map(|key| CopyId::from_key(key)) {
         settle_recall(hsm, &mut directories, copy, None)?;
     }
@@ -147,11 +152,10 @@ fn settle_recall(
     let is_unrecorded = migration.state == State::Migrated;
     // Whatever the record says, a marker goes only once its data are seen elsewhere.
     let found = directories.look_up(to)?.found.filter(|_| is_unrecorded || elsewhere.is_some());
-    let Some(found) =
-        found.filter(|found| equals(&found.dir, found.leaf(), &found.status, &migration.copy))
-    else {
+    let Some(found) = found else { return Ok(()) };
+    if !equals(&found.dir, found.leaf(), &found.status, &migration.copy)? {
         return Ok(());
-    };
+    }
     found.dir.sync(&*hsm.disk)?;
     if is_unrecorded {
         hsm.ledger.commit(|tx| {
@@ -166,13 +170,21 @@ fn settle_recall(
     elsewhere.map_or(Ok(()), |_| migrated::remove_at(hsm, &home, copy))
 }
 
+/// Opens an entry, if it can be. One that is in use is an error, since a later attempt can tell more.
+fn open(dir: &Arc<Dir>, leaf: &[u8], status: &Status, leased: bool) -> Result<Option<Source>> {
+    match Source::open_at(dir, leaf, status, Options { members: true, leased }) {
+        Err(failure) if failure.cause == Cause::InUse => Err(failure),
+        opened => Ok(opened.ok()),
+    }
+}
+
 /// Whether an entry holds the data of `copy`.
-pub fn equals(dir: &Arc<Dir>, leaf: &[u8], status: &Status, copy: &StoredCopy) -> bool {
-    status.is(copy.kind)
-        && Source::open_at(dir, leaf, status, WHOLE).is_ok_and(|source| {
+fn equals(dir: &Arc<Dir>, leaf: &[u8], status: &Status, copy: &StoredCopy) -> Result<bool> {
+    Ok(status.is(copy.kind)
+        && open(dir, leaf, status, false)?.is_some_and(|source| {
             source.entries.iter().map(|entry| entry.size).sum::<u64>() == copy.size
                 && source.digest().is_ok_and(|digest| digest == copy.digest)
-        })
+        }))
 }
 
 /// Returns its directory, which is still to be synced.
@@ -203,6 +215,11 @@ fn settle_release(
             false
         }
         Some(status) => {
+            // A paused host may be about to unlink a member, which it would find under any name of the
+            // directory. For as long as it may, it has them all open.
+            if status.is(FileKind::Directory) && hsm.membership().is_some() {
+                open(dir, &hidden, &status, true)?;
+            }
             let found = Found { dir: Arc::clone(dir), name: name.clone(), status };
             release::put_back(disk, &found, id)?
         }
@@ -210,7 +227,7 @@ fn settle_release(
         None => place
             .found
             .filter(|_| migration.state == State::Migrated)
-            .is_some_and(|found| equals(dir, found.leaf(), &found.status, &migration.copy)),
+            .map_or(Ok(false), |found| equals(dir, found.leaf(), &found.status, &migration.copy))?,
     };
     if undone && migration.state == State::Migrated {
         dir.sync(disk)?;
@@ -256,9 +273,9 @@ fn is_whole(
             digest: hasher.finalize().into(),
             ..migration.copy.clone()
         };
-        same.extend(
-            status.filter(|status| equals(&inner, &entry.path, status, &copy)).map(|_| &entry.path),
-        );
+        if status.map_or(Ok(false), |status| equals(&inner, &entry.path, &status, &copy))? {
+            same.push(&entry.path);
+        }
     }
     same.into_iter().try_for_each(|leaf| marker::discard(disk, &inner, leaf))?;
     if inner.list_all()?.is_empty() {
@@ -287,7 +304,7 @@ pub fn settle_fills(hsm: &Hsm, id: Id, dir: &Arc<Dir>, intent: &Intent) -> Resul
             // With the marker in place nothing was exchanged, however a power cut has left the file.
             Some(Some((name, migration)))
                 if (is_recall && marker::read(dir, name.leaf()) == Some(migration.copy.id()))
-                    || equals(dir, hidden, &status, &migration.copy) => {}
+                    || equals(dir, hidden, &status, &migration.copy).unwrap_or(false) => {}
             Some(record) => {
                 let leaf = record.as_ref().map_or(&b"recalled"[..], |(name, _)| name.leaf());
                 marker::keep_beside(&*hsm.disk, dir, hidden, leaf)?;

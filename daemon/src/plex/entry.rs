@@ -96,6 +96,10 @@ impl Fenced {
 }
 
 impl Disk for Fenced {
+    fn unfenced(&self) -> Option<&dyn Disk> {
+        Some(&*self.0)
+    }
+
     fn may_create(&self) -> io::Result<()> {
         self.disk()?.may_create()
     }

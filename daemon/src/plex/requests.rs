@@ -3,12 +3,13 @@
 //! A stored request belongs to the run that it names, for as long as that is running. Any other may
 //! be claimed, in a transaction, and it ends when its record is removed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arcd_parmlib::config::{Config, Function};
 use arcd_parmlib::request::{Destination, Work};
-
+use arcd_storage::Id;
 use arcd_storage::cds::postgres::{Membership, Standing};
 
 use super::News;
@@ -17,11 +18,17 @@ use crate::hsm::Hsm;
 use crate::job::Job;
 use crate::ledger::{Common, QueuedRequest, Record, State, View};
 use crate::queue::Lane;
+use crate::rights::Caller;
 use crate::{media, scope};
 
 /// How long a request is left to the host that has its tape mounted.
 const AFFINITY_SECONDS: i64 = 5;
 const MOST_AT_ONCE: usize = 1000;
+/// How long a lost host's requests wait for its work to be settled, which may read large files or a tape.
+/// After that they wait only for the locks that it still has.
+const SETTLING_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a host that would only hold a request leaves it to the others.
+const HOLDERS_DELAY: Duration = Duration::from_secs(2);
 
 pub fn selects(config: &Config) -> bool {
     config.settings.common_queue().is_some()
@@ -65,11 +72,31 @@ pub fn stored(hsm: &Hsm) -> Result<Vec<(u64, QueuedRequest)>> {
         .collect()
 }
 
+/// Since when each of some things has been seen.
+#[derive(Default)]
+struct Sightings<T>(BTreeMap<T, Instant>);
+
+impl<T: Ord + Copy> Sightings<T> {
+    /// Those of `present` that have been so at every call for `time`.
+    fn lasting(&mut self, present: impl Iterator<Item = T>, time: Duration) -> Vec<T> {
+        let since = |one| (one, self.0.get(&one).copied().unwrap_or_else(Instant::now));
+        self.0 = present.map(since).collect();
+        self.0.iter().filter(|(_, since)| since.elapsed() >= time).map(|(one, _)| *one).collect()
+    }
+}
+
+fn is_held(config: &Config, request: &QueuedRequest) -> bool {
+    serde_json::from_str::<(Caller, Work)>(&request.json)
+        .is_ok_and(|(_, work)| Lane::doing(&work, false).hold(config).is_some())
+}
+
 #[derive(Default)]
 pub(super) struct Selector {
     /// The stored requests, and the commit as of which.
     all: Vec<(u64, QueuedRequest)>,
     commit: Option<u64>,
+    lost: Sightings<Id>,
+    held: Sightings<u64>,
 }
 
 impl Selector {
@@ -90,7 +117,11 @@ impl Selector {
         if self.all.is_empty() {
             return Ok(());
         }
-        let (config, running) = (hsm.config(), member.running()?);
+        let (config, mut running) = (hsm.config(), member.running()?);
+        let lost = member.peers().into_iter().filter(|peer| peer.standing == Standing::Lost);
+        for run in self.lost.lasting(lost.map(|peer| peer.run), SETTLING_PATIENCE) {
+            running.remove(&run);
+        }
         let peers: Vec<_> = member
             .peers()
             .iter()
@@ -108,7 +139,12 @@ impl Selector {
         };
         let left =
             free.iter().filter(|(_, request)| !request.common.as_ref().is_some_and(is_served));
-        claim(hsm, left.map(|(number, _)| *number).take(MOST_AT_ONCE).collect(), &self.all)?;
+        let (held, ready): (Vec<&&(_, _)>, Vec<_>) = left
+            .take(MOST_AT_ONCE)
+            .partition(|(_, request)| !peers.is_empty() && is_held(&config, request));
+        let mut due = self.held.lasting(held.iter().map(|(number, _)| *number), HOLDERS_DELAY);
+        due.extend(ready.iter().map(|(number, _)| *number));
+        claim(hsm, due, &self.all)?;
         if !selects(&config) {
             return Ok(());
         }

@@ -160,9 +160,10 @@ pub fn remove(disk: &dyn Disk, dir: &Dir, leaf: &[u8], id: CopyId, hidden: &[u8]
     disk.rename(dir.at(leaf), dir.at(hidden), RenameFlags::empty())
         .doing(|| "remove its marker")?;
     if read(dir, hidden) != Some(id) {
-        return keep(disk, dir, hidden, leaf);
+        return unhide(disk, dir, hidden, leaf);
     }
-    Ok(disk.unlink(dir.at(hidden), fs::AtFlags::empty()).doing(|| "remove its marker")?)
+    let removed = disk.unlink(dir.at(hidden), fs::AtFlags::empty()).doing(|| "remove its marker");
+    Ok(removed.inspect_err(|_| drop(unhide(disk, dir, hidden, leaf)))?)
 }
 
 fn conflict_name(leaf: &[u8]) -> Vec<u8> {
@@ -175,6 +176,12 @@ fn conflict_name(leaf: &[u8]) -> Vec<u8> {
 pub fn keep(disk: &dyn Disk, dir: &Dir, hidden: &[u8], leaf: &[u8]) -> Result<()> {
     disk.rename(dir.at(hidden), dir.at(leaf), RenameFlags::NOREPLACE)
         .or_else(|_| keep_beside(disk, dir, hidden, leaf))
+}
+
+/// Like [`keep`], for what this task has just hidden. A host that was paused before it did so must undo
+/// that even without its lease, since its intent may have been settled meanwhile.
+pub fn unhide(disk: &dyn Disk, dir: &Dir, hidden: &[u8], leaf: &[u8]) -> Result<()> {
+    keep(disk.unfenced().unwrap_or(disk), dir, hidden, leaf)
 }
 
 pub fn keep_beside(disk: &dyn Disk, dir: &Dir, hidden: &[u8], leaf: &[u8]) -> Result<()> {

@@ -80,8 +80,11 @@ impl Lane {
     }
 
     pub fn of(job: &Job) -> Self {
-        let on_tape = job.on_tape.load(Relaxed);
-        match job.work {
+        Self::doing(&job.work, job.on_tape.load(Relaxed))
+    }
+
+    pub fn doing(work: &Work, on_tape: bool) -> Self {
+        match *work {
             Work::Recall(_) if on_tape => Self::TapeRecall,
             Work::Recover(_) if on_tape => Self::TapeRecover,
             Work::Backup(_) if on_tape => Self::TapeBackup,
