@@ -103,11 +103,10 @@ fn usual_action(work: &Work) -> Action {
             Work::Move(_) | Work::Automatic(Automatic::Window { function: Daily::Secondary, .. }),
         ) => Action::MigrateOnward,
         (_, Work::Protect(Protection::RecoverVolume(_))) => Action::Restore,
-        (
-            _,
-            Work::Protect(Protection::BackupControl(_))
-            | Work::Automatic(Automatic::Window { function: Daily::Backup, volume: None, .. }),
-        ) => Action::Other,
+        (_, Work::Protect(Protection::BackupControl(_))) => Action::ControlBackup,
+        (_, Work::Automatic(Automatic::Window { function: Daily::Backup, volume: None, .. })) => {
+            Action::Other
+        }
         ("MIGRATE", _) => Action::MigrateToLevel1,
         ("RECALL", _) => Action::RecallFromLevel1,
         ("DELETE", _) => Action::DeleteMigrated,
@@ -122,6 +121,11 @@ fn usual_action(work: &Work) -> Action {
         ("ARECOVER", _) => Action::AggregateRecover,
         ("FRBACKUP", _) => Action::PoolBackup,
         ("FRRECOV", _) => Action::PoolRecover,
+        ("FRDELETE", _) => Action::PoolDelete,
+        ("TAPECOPY", _) => Action::CopyTape,
+        ("TAPEREPL", _) => Action::ReplaceTape,
+        ("UPLOAD", _) => Action::Upload,
+        ("DOWNLOAD", _) => Action::Download,
         _ => Action::Other,
     }
 }
@@ -284,7 +288,7 @@ pub fn forget(hsm: &Hsm, roll_ups: &[RollUp]) -> Result<()> {
     })
 }
 
-/// Gives `each` the events of these days, oldest first, for as long as it returns true. Only lines
+/// Gives `each` the events of these days on every host, by day and run, for as long as it returns true. Only lines
 /// that hold `hint` are parsed.
 pub fn events(
     hsm: &Hsm,
@@ -303,9 +307,12 @@ pub fn events(
                 .ok()?,
         ))
     };
-    let mut paths = disk::list_directory(&hsm.site.home().join("log"))?;
+    let mut paths = Vec::new();
+    for directory in hsm.site.log_directories()? {
+        paths.extend(disk::list_directory(&directory)?);
+    }
     paths.retain(|path| day_of(path).is_some_and(|day| days.contains(&day)));
-    paths.sort();
+    paths.sort_by(|a, b| a.file_name().cmp(&b.file_name()));
     for decoder in
         paths.iter().filter_map(|path| File::open(path).and_then(zstd::Decoder::new).ok())
     {

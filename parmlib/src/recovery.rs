@@ -171,7 +171,7 @@ pub struct RecoverAggregate {
     pub only: Option<Target>,
     /// Old and new first qualifiers; an empty old one stands for any.
     pub renames: Vec<(String, String)>,
-    pub rolled_off: Option<bool>,
+    pub generations: Option<Generations>,
     pub shows_instructions: bool,
 }
 
@@ -313,4 +313,23 @@ pub struct DumpTapes {
     /// Whether to list the data sets, of all volumes or of one.
     pub contents: bool,
     pub source: Option<Volser>,
+}
+
+/// What recovered generations of a group become.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Generations {
+    AsTheyWere,
+    Active,
+    RolledOff,
+}
+
+impl Generations {
+    /// From a test of the value of TGTGDS.
+    pub(crate) fn of(is: impl Fn(&str) -> bool) -> Self {
+        match (is("SOURCE"), is("ACTIVE")) {
+            (true, _) => Self::AsTheyWere,
+            (_, true) => Self::Active,
+            _ => Self::RolledOff,
+        }
+    }
 }

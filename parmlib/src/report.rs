@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::names::Volser;
 use crate::request::Selection;
 
-/// What a function did to a data set. The numbers are those of DFSMShsm's statistics records.
+/// What a function did to a data set. Numbers below 90 are those of DFSMShsm's statistics records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
@@ -31,6 +31,12 @@ pub enum Action {
     DeleteVersion = 20,
     PoolBackup = 21,
     PoolRecover = 22,
+    PoolDelete = 23,
+    ControlBackup = 90,
+    CopyTape = 91,
+    ReplaceTape = 92,
+    Upload = 93,
+    Download = 94,
     /// Any other function, of which only failures are recorded.
     Other = 100,
     /// Of the daemon.
@@ -40,7 +46,7 @@ pub enum Action {
 
 impl Action {
     /// Each with its function, and its row in a report.
-    pub const ALL: [(Self, &str, &str); 24] = [
+    pub const ALL: [(Self, &str, &str); 30] = [
         (Self::MigrateToLevel1, "MIGRATION", "PRIMARY - LEVEL 1"),
         (Self::MigrateOnward, "MIGRATION", "SUBSEQUENT MIGS"),
         (Self::MigrateToLevel2, "MIGRATION", "PRIMARY - LEVEL 2"),
@@ -62,6 +68,12 @@ impl Action {
         (Self::AggregateRecover, "ARECOVER", "AGGREGATE RECOVERY"),
         (Self::PoolBackup, "FRBACKUP", "COPY POOL BACKUP"),
         (Self::PoolRecover, "FRRECOV", "COPY POOL RECOVERY"),
+        (Self::PoolDelete, "FRDELETE", "COPY POOL DELETION"),
+        (Self::ControlBackup, "BACKVOL", "CONTROL DATA SETS"),
+        (Self::CopyTape, "TAPECOPY", "TAPE - ALTERNATE"),
+        (Self::ReplaceTape, "TAPEREPL", "ALTERNATE - TAPE"),
+        (Self::Upload, "UPLOAD", "PRIMARY - OBJECT"),
+        (Self::Download, "DOWNLOAD", "OBJECT - PRIMARY"),
         (Self::Other, "OTHER", "OTHER FUNCTIONS"),
         (Self::Start, "DAEMON", "STARTUPS"),
         (Self::Stop, "DAEMON", "SHUTDOWNS"),

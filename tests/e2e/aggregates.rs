@@ -60,6 +60,19 @@ fn an_application_comes_back_at_an_empty_site_from_its_cloud() {
 }
 
 #[test]
+fn processonly_picks_the_levels_and_tgtgds_overrules_the_setting() {
+    let site = payroll();
+    site.ok("ABACKUP PAY EXECUTE PROCESSONLY(LEVEL0)");
+    site.ok("SETSYS ARECOVERTGTGDS(ROLLEDOFF)");
+    for (operand, code) in [("", 8), ("TGTGDS(SOURCE)", 0)] {
+        site.ok("SCRATCH PAY.**");
+        site.ok(&format!("ARECOVER AGGREGATE(PAY) EXECUTE {operand}"));
+        site.hsend("GET PAY.RUN(0) TEXT").exits(code);
+        assert!(site.exists("sets/PAY.CARDS") && !site.exists("sets/PAY.COLD"));
+    }
+}
+
+#[test]
 fn each_conflict_option_does_as_it_says() {
     let site = payroll();
     site.ok("ABACKUP PAY EXECUTE");

@@ -17,6 +17,21 @@ fn lose_volume(site: &Site, volume: &str) {
 }
 
 #[test]
+fn a_volume_comes_back_onto_another_with_its_own_later_backups() {
+    let site = with_classes("--files DATA02=more");
+    site.write("data/a", "dumped");
+    site.ok(DUMP);
+    site.write("data/b", "saved later");
+    site.ok("HBACKDS ./data/b");
+    site.hsend("RECOVER * TOVOLUME(DATA02) FROMDUMP(SOURCEVOLUME(DATA01))")
+        .exits(12)
+        .says("TARGETVOLUME");
+    site.ok("RECOVER * TOVOLUME(DATA01) TARGETVOLUME(DATA02) FROMDUMP(APPLYINCREMENTAL)");
+    assert_eq!([site.text("more/a"), site.text("more/b")], ["dumped", "saved later"]);
+    site.hsend("AUDIT MEDIACONTROLS VOLUMES(DATA01 ML1001)").exits(8).says("each kind by itself");
+}
+
+#[test]
 fn a_volume_comes_back_exactly_from_each_class() {
     let site = with_classes("--encrypt --tape-size 1MiB");
     site.write("data/big", noise(1, 5 << 20));

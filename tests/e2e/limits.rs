@@ -217,7 +217,15 @@ fn a_remote_connection_too_many_is_closed() {
         rustix::net::connect(&socket, &server).unwrap();
         TcpStream::from(socket)
     };
-    let streams: Vec<_> = (0..4100).map(connect).collect();
+    let descriptors = format!("/proc/{}/fd", site.pid().as_raw_nonzero());
+    let mut streams = Vec::new();
+    for hundred in 0..41 {
+        // A connection that the kernel has no room to queue would wait for a second.
+        eventually("it has accepted them", || {
+            std::fs::read_dir(&descriptors).unwrap().count() > streams.len()
+        });
+        streams.extend((hundred * 100..).take(100).map(connect));
+    }
     eventually("four are closed", || open_among(&streams) == 4096);
 }
 

@@ -62,6 +62,46 @@ fn reports_tell_age_cost_and_what_is_unprotected() {
 }
 
 #[test]
+fn a_report_says_which_volume_it_leaves_out() {
+    let site = Site::running();
+    site.write("data/a", "text");
+    site.rename("data", "away");
+    for topic in ["UNPROTECTED", "AGE", "SPACE", "INVENTORY"] {
+        site.hsend(&format!("REPORT {topic}")).exits(4).says("is left out").says("DATA01");
+    }
+    site.hsend("REPORT INVENTORY ODS(./all.jsonl)").exits(4).says("is left out");
+    assert_eq!(site.text("all.jsonl"), "");
+}
+
+#[test]
+fn work_on_tapes_objects_and_control_data_sets_is_recorded_too() {
+    let site = Site::running();
+    site.write("sets/A.B", "text");
+    for command in [
+        "UPLOAD A.B CLOUD(LOCAL)",
+        "DOWNLOAD A.B CLOUD(LOCAL) REPLACE",
+        "HMIGRATE A.B ML2",
+        "TAPECOPY ORIGINALVOLUMES(T00001)",
+        "TAPEREPL ORIGINALVOLUMES(T00001)",
+        "BACKVOL CDS",
+    ] {
+        site.ok(command);
+    }
+    let mut functions = site.column("action", "function", "REPORT HISTORY");
+    functions.retain(|function| function != "DAEMON");
+    assert_eq!(functions, ["UPLOAD", "DOWNLOAD", "MIGRATION", "TAPECOPY", "TAPEREPL", "BACKVOL"]);
+}
+
+#[test]
+fn a_failed_nightly_backup_of_the_control_data_sets_shows_in_the_health_check() {
+    let (site, calendar) = Site::with_policy("", "SETSYS AUTOBACKUPSTART(0100 0200)\n", "");
+    std::os::unix::fs::symlink("../arcd.toml", site.path("site/parmlib/LINK")).unwrap();
+    calendar.set(&site, 1, 1);
+    eventually("it has failed", || site.hsend("QUERY HEALTH").text.contains("1 backup(s) failed"));
+    site.ok("REPORT ERRORS").says("BACKVOL").says("LINK");
+}
+
+#[test]
 fn a_backup_can_be_filed_under_another_name_and_date() {
     let site = Site::running();
     site.write("sets/SNAP", "as it was");

@@ -6,10 +6,11 @@ use arcd_parmlib::request::Selection;
 use arcd_storage::container::FileKind;
 
 pub use self::listings::Listings;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, Migration, Version, View};
 use crate::markers;
+use crate::name::Name;
 use crate::primary::marker;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
@@ -97,18 +98,27 @@ pub fn scopes(hsm: &Hsm, selection: &Selection) -> Result<Vec<Scope>> {
 }
 
 /// Gives `each` every data set with what the policy makes of it, for as long as it returns true.
+/// `left_out` is told of each volume and directory that cannot be read.
 pub fn assess_each(
     hsm: &Hsm,
     selection: &Selection,
+    left_out: impl Fn(&Name, &Failure),
     mut each: impl FnMut(&Entry, &Assessment<'_>) -> bool,
 ) -> Result<()> {
     let (config, daemon) = (hsm.config(), Caller::daemon());
+    for volume in hsm.volumes().primary.values().filter(|_| selection.targets.is_empty()) {
+        volume.open().err().inspect(|why| left_out(&Scope::whole(volume, false).name, why));
+    }
     for scope in scopes(hsm, selection)? {
         let surveyor = Surveyor::complete(hsm, &config, &scope.volume, None)?;
         for step in Walk::new(&scope, &daemon) {
             let entry = match step {
                 Step::DataSet(found) => Entry::of(hsm, found)?,
                 Step::Failed(name, why) if name == scope.name => return Err(why),
+                Step::Failed(name, why) => {
+                    left_out(&name, &why);
+                    None
+                }
                 _ => None,
             };
             let Some(entry) = entry else { continue };

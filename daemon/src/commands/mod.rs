@@ -65,7 +65,9 @@ impl Call<'_> {
         let answered = match command.request {
             Request::Work(work) => return self.submit(work, wait),
             Request::Stop { promote } => return self.stop(wait, promote),
-            Request::Host { host, reset } => plex::list_host(self, &host, reset),
+            Request::Host { host, reset, output } => {
+                self.listing_to(output.as_ref(), || plex::list_host(self, &host, reset))
+            }
             Request::Define(definitions) => {
                 definitions.iter().try_for_each(|one| control::define(self, one))
             }

@@ -79,7 +79,7 @@ fn part(
             {
                 super::tapes::switch(task.hsm)?;
             }
-            task.check().and_then(|()| protect::control::back_up(task, None)).and(expired)
+            task.check().and_then(|()| protect::control::automatic(task)).and(expired)
         }
         (Daily::Dump, Some(volser)) => protect::dump::automatic(task, volser, date),
         (Daily::Dump, None) => protect::dump::expire(task, |_| true),

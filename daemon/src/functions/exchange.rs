@@ -57,6 +57,12 @@ impl Exchanger<'_> {
             None => self.upload(&reference, &object),
         }?;
         self.task.report().count_done(bytes, 0);
+        let volume = catalog::describe(self.hsm, &reference.name).map(|set| set.volume);
+        self.task.record(
+            &volume.unwrap_or_default(),
+            reference.name.as_str().as_bytes(),
+            Ok((bytes, 0)),
+        );
         let (function, object) = (self.task.job.function(), quoted(object.as_bytes()));
         Ok(self.task.report().info(
             "ARC1000I",

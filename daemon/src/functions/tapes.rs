@@ -61,6 +61,7 @@ fn for_each(
         match each(tape, alternates.get(index).map(Volser::as_str)) {
             Ok(text) => {
                 task.report().count_done(tape.end.data_bytes(), 0);
+                task.record(&tape.volser, b"", Ok((tape.end.data_bytes(), 0)));
                 task.report().info("ARC0439I", format!("VOLUME {} {text}", tape.volser));
             }
             Err(failure) => task.job.fail(&[], &tape.volser, &failure),

@@ -231,7 +231,11 @@ fn requests(hsm: &Hsm) -> Result<Found> {
         .filter(|sums| {
             matches!(
                 sums.action,
-                Action::Backup | Action::Dump | Action::AggregateBackup | Action::PoolBackup
+                Action::Backup
+                    | Action::ControlBackup
+                    | Action::Dump
+                    | Action::AggregateBackup
+                    | Action::PoolBackup
             )
         })
         .map(|sums| sums.sums.failed)
@@ -286,20 +290,28 @@ pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
         (Status::Note, "have been empty for more than a day"),
     ];
     let mut counts = [0u64; CHECKS.len()];
-    census::assess_each(hsm, &Selection::default(), |entry, assessed| {
-        let (idle, is_resident) = (hsm.days_since(assessed.last_used), entry.migrated.is_none());
-        let holds = [
-            !is_resident && !entry.has_current_backup(),
-            is_resident && idle > 180,
-            entry.migrated.as_ref().is_some_and(|(migration, container)| {
-                container.tier == Tier::Ml1 && hsm.days_since(migration.since) > 365
-            }),
-            is_resident && idle > 60 && assessed.facts.generation == Some(Generation::RolledOff),
-            assessed.measure.size == 0 && idle > 1 && hsm.dsn_of(&entry.found.name).is_some(),
-        ];
-        counts.iter_mut().zip(holds).for_each(|(count, holds)| *count += u64::from(holds));
-        true
-    })?;
+    census::assess_each(
+        hsm,
+        &Selection::default(),
+        |_, _| (),
+        |entry, assessed| {
+            let (idle, is_resident) =
+                (hsm.days_since(assessed.last_used), entry.migrated.is_none());
+            let holds = [
+                !is_resident && !entry.has_current_backup(),
+                is_resident && idle > 180,
+                entry.migrated.as_ref().is_some_and(|(migration, container)| {
+                    container.tier == Tier::Ml1 && hsm.days_since(migration.since) > 365
+                }),
+                is_resident
+                    && idle > 60
+                    && assessed.facts.generation == Some(Generation::RolledOff),
+                assessed.measure.size == 0 && idle > 1 && hsm.dsn_of(&entry.found.name).is_some(),
+            ];
+            counts.iter_mut().zip(holds).for_each(|(count, holds)| *count += u64::from(holds));
+            true
+        },
+    )?;
     let mut found: Found = counts
         .iter()
         .zip(CHECKS)

@@ -41,6 +41,15 @@ impl Site {
         Self { host: self.description.plex.as_ref().map(|_| host.clone()), ..self }
     }
 
+    /// Where each daemon that has run, in a plex or without, keeps its logs.
+    pub(crate) fn log_directories(&self) -> arcd_storage::Result<Vec<PathBuf>> {
+        let (mut homes, hosts) = (vec![self.root.clone()], self.root.join("hosts"));
+        if hosts.exists() {
+            homes.extend(arcd_storage::disk::list_directory(&hosts)?);
+        }
+        Ok(homes.into_iter().map(|home| home.join("log")).filter(|log| log.is_dir()).collect())
+    }
+
     /// The directory of this daemon's socket, lock and logs.
     pub fn home(&self) -> PathBuf {
         self.host

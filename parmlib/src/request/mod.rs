@@ -58,6 +58,7 @@ pub enum Request {
     Host {
         host: crate::names::HostId,
         reset: bool,
+        output: Option<Target>,
     },
 }
 

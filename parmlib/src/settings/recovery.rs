@@ -1,7 +1,7 @@
 //! The settings of dumps, aggregates, copy pools, audit, and backups of the control data sets.
 
 use super::Settings;
-use crate::recovery::Reflinks;
+use crate::recovery::{Generations, Reflinks};
 use crate::request::BackupTarget;
 
 impl Settings {
@@ -51,8 +51,7 @@ impl Settings {
         self.is_set(&["ARECOVERREPLACE"])
     }
 
-    /// Whether recovered generations are rolled off; by default as they were.
-    pub fn recovered_generations_roll_off(&self) -> Option<bool> {
-        (!self.is(&["ARECOVERTGTGDS"], "SOURCE")).then(|| !self.is(&["ARECOVERTGTGDS"], "ACTIVE"))
+    pub fn recovered_generations(&self) -> Generations {
+        Generations::of(|word| self.is(&["ARECOVERTGTGDS"], word))
     }
 }

@@ -192,5 +192,6 @@ pub fn host(command: &Operand) -> Result<crate::request::Request> {
     Ok(crate::request::Request::Host {
         host: host.ok_or_else(|| super::needs(command, "a host's id in HOST"))?,
         reset: command.has("RESET"),
+        output: super::output(command)?,
     })
 }

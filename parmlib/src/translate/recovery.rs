@@ -3,6 +3,7 @@
 use super::{Result, needs, output, selection, work};
 use crate::names::{ClassName, Target};
 use crate::operands::Operand;
+use crate::recovery::Generations;
 use crate::recovery::{
     Audit, BackupAggregate, BackupPool, Conflict, DeletePool, Dump, DumpChoice, DumpClass,
     DumpTapes, ImageListing, PoolAction, PoolCopies, PoolVersions, Protection, RecoverAggregate,
@@ -78,6 +79,12 @@ pub(super) fn dump_choice(dump: &Operand) -> DumpChoice {
 
 pub(super) fn recover_volume(command: &Operand) -> Result<Protection> {
     let dump = command.get("FROMDUMP");
+    if dump.is_some_and(|dump| dump.has("SOURCEVOLUME")) {
+        return Err(needs(
+            command,
+            "TOVOLUME(source) TARGETVOLUME(target) in place of SOURCEVOLUME, to recover a whole volume onto another",
+        ));
+    }
     Ok(Protection::RecoverVolume(RecoverVolume {
         volume: command
             .value("TOVOLUME")
@@ -144,10 +151,7 @@ pub(super) fn recover_aggregate(command: &Operand) -> Result<Protection> {
             .map_or(Some(false), |level| (!level.is("SOURCELEVEL")).then(|| level.is("ML2"))),
         only: command.get("ONLYDATASET").and_then(|only| only.get("NAME")?.targets().pop()),
         renames,
-        rolled_off: command
-            .get("TGTGDS")
-            .filter(|how| !how.is("SOURCE"))
-            .map(|how| !how.is("ACTIVE")),
+        generations: command.get("TGTGDS").map(|how| Generations::of(|word| how.is(word))),
         shows_instructions: command.has("INSTRUCTION"),
     }))
 }

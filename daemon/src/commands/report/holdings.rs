@@ -13,7 +13,7 @@ use super::heading;
 use crate::catalog::records;
 use crate::census::{self, Entry};
 use crate::commands::Call;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::functions::versions;
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, LastAudit, View};
@@ -47,9 +47,22 @@ fn sizes(row: Row, bytes: &[u64]) -> (Row, String) {
     )
 }
 
+/// Walks the volumes, and warns of what the report therefore lacks.
+fn each(
+    call: Call<'_>,
+    selection: &Selection,
+    take: impl FnMut(&Entry, &Assessment<'_>) -> bool,
+) -> Result<()> {
+    let left_out = |name: &Name, why: &Failure| {
+        let path = quoted(&call.hsm.path_of(name));
+        call.report.warning("ARC9072I", format!("{path} is left out of this report: {why}"));
+    };
+    census::assess_each(call.hsm, selection, left_out, take)
+}
+
 pub fn age(call: Call<'_>, selection: &Selection) -> Result<()> {
     let mut ranges = [(0u64, [0u64; 4]); AGES.len() + 1];
-    census::assess_each(call.hsm, selection, |entry, assessed| {
+    each(call, selection, |entry, assessed| {
         let idle = call.hsm.days_since(assessed.last_used);
         let (count, bytes) = &mut ranges[AGES.partition_point(|&last| last < idle)];
         *count += 1;
@@ -146,7 +159,7 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
         group.bytes[column(tier)] += bytes;
         group.cost += cost(hsm, container, bytes);
     };
-    census::assess_each(hsm, selection, |entry, assessed| {
+    each(call, selection, |entry, assessed| {
         let (container, bytes) = entry
             .migrated
             .as_ref()
@@ -206,7 +219,7 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
 pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
     let (hsm, mut count, mut bytes) = (call.hsm, 0u64, 0);
     call.report.row(heading("LEVEL         SIZE LAST BACKUP NAME"));
-    census::assess_each(hsm, selection, |entry, assessed| {
+    each(call, selection, |entry, assessed| {
         entry.has_current_backup() || {
             let (label, size, last) = (
                 hsm.label(&entry.found.name),
@@ -307,7 +320,7 @@ fn csv_line(cells: impl Iterator<Item = String>) -> String {
 /// Its lines are the whole output, so that they can go to a file as they are.
 pub fn inventory(call: Call<'_>, selection: &Selection, csv: bool) -> Result<()> {
     call.report.rows(csv.then(|| heading(csv_line(COLUMNS.into_iter().map(Into::into)))));
-    census::assess_each(call.hsm, selection, |entry, assessed| {
+    each(call, selection, |entry, assessed| {
         let values = inventory_of(call.hsm, entry, assessed);
         let text = |value: &Value| {
             value.as_str().map_or_else(

@@ -51,7 +51,7 @@ pub fn report(
     let mut rows = vec![heading(format!(
         "DFSMSHSM STATISTICS REPORT {} FOR HOST={}",
         hsm.local(hsm.now()).strftime("AT %H:%M:%S ON %Y/%m/%d"),
-        hsm.host
+        if hsm.membership().is_some() { "*ALL*" } else { hsm.host.as_str() }
     ))];
     for ((volume, day), sums) in &groups {
         let when = day.map_or_else(

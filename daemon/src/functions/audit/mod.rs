@@ -92,6 +92,11 @@ pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
             Cause::NoVolume.because(format!("{unknown} is no volume, tape or cloud of this site"))
         );
     }
+    if let (Some(primary), Some(medium)) = (primaries.first(), media.first()) {
+        return Err(Cause::Unsupported.because(format!(
+            "{primary} is a primary volume, and {medium} holds copies; audit each kind by itself"
+        )));
+    }
     let is_meant =
         |volume: &Primary| primaries.is_empty() || primaries.contains(&volume.volser.as_str());
     let mut scopes: Vec<_> = match request.selection.targets[..] {

@@ -7,6 +7,7 @@ use std::path::Path;
 use arcd_parmlib::acs;
 use arcd_parmlib::names::{Dsn, Target, Volser};
 use arcd_parmlib::quote::{printable, quoted};
+use arcd_parmlib::recovery::Generations;
 use arcd_parmlib::recovery::{Conflict, RecoverAggregate, Stage};
 use arcd_parmlib::request::Level;
 use arcd_proto::v1::Severity;
@@ -347,12 +348,11 @@ impl<'a> Recovery<'a> {
     }
 
     fn want(&self, packed: &Packed, name: Name, placing: Placing) -> Want<'a> {
-        let rolled_off = self.request.rolled_off.or(self
-            .task
-            .hsm
-            .config()
-            .settings
-            .recovered_generations_roll_off());
+        let usual = self.task.hsm.config().settings.recovered_generations();
+        let rolled_off = match self.request.generations.unwrap_or(usual) {
+            Generations::AsTheyWere => None,
+            other => Some(other == Generations::RolledOff),
+        };
         let is_generation =
             self.task.hsm.dsn_of(&name).is_some_and(|dsn| dsn.generation().is_some());
         let cataloged = packed.notes.cataloged.clone().map(|record| {

@@ -3,6 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use arcd_parmlib::report::Action;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
 
@@ -20,6 +21,16 @@ use crate::site::DESCRIPTION_FILE;
 
 /// The volume under which the site's own files are listed.
 const SITE: &str = "SITE";
+
+/// Backs them up in a window that does other work too, so that a failure counts as this one's.
+pub fn automatic(task: Task<'_>) -> Result<()> {
+    let task = task.counting(Action::ControlBackup, 0);
+    let name = Name {
+        volser: SITE.parse().map_err(|why| Cause::Io.because(format!("{why}")))?,
+        path: b"cds".into(),
+    };
+    Ok(back_up(task, None).unwrap_or_else(|failure| task.fail(&name, &failure)))
+}
 
 pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
     let (hsm, config) = (task.hsm, task.hsm.config());
@@ -44,7 +55,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         number: images::next_number(&earlier),
         ..Image::begin(hsm, ImageKind::Control, SITE)
     };
-    let image = images::make(task, &image, &outlet, |imager| {
+    let image = images::make(task.counting(Action::Other, 0), &image, &outlet, |imager| {
         paths
             .iter()
             .try_for_each(|path| imager.add(Item::new(find(hsm, path)?, Mention::Quiet, true)))
@@ -59,6 +70,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         return images::remove(hsm, &image, true).and(Err(failure));
     }
     super::announce(task, &image)?;
+    task.record(SITE, b"cds", Ok((image.tally.bytes, 0)));
     let surplus = earlier.iter().skip(config.settings.control_backups_kept().saturating_sub(1));
     surplus.into_iter().try_for_each(|old| images::retire(task, old, true))?;
     Ok(task.report().info("ARC0741I", "CDS BACKUP ENDING, STATUS=SUCCESSFUL"))

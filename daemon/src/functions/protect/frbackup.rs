@@ -281,7 +281,9 @@ pub fn delete(task: Task<'_>, request: &DeletePool) -> Result<()> {
     // A request that is run again after a restart must not take versions made since.
     chosen.retain(|image| is_among(image, &request.copies) && !super::is_own_work(task, image));
     chosen.first().ok_or_else(|| Cause::NoCopy.because("those versions have no such copy"))?;
-    chosen
-        .iter()
-        .try_for_each(|image| images::retire(task, image, dump::frees_tapes(&config, image)))
+    chosen.iter().try_for_each(|image| {
+        images::retire(task, image, dump::frees_tapes(&config, image))?;
+        let done = (!task.is_debugging()).then_some(Ok((image.tally.bytes, 0)));
+        Ok(done.into_iter().for_each(|done| task.record(&image.subject, b"", done)))
+    })
 }
