@@ -277,3 +277,27 @@ fn conditions_mean_what_sites_mean_by_them() {
     site.write("A", "PROC STORCLAS\nIF &DSN = PAY.MAS** THEN EXIT\nEND\n");
     site.arcd("acs A --dsn PAY.A").exits(8).says("stands alone");
 }
+
+#[test]
+fn put_replaces_no_file_that_is_open_for_writing() {
+    let site = Site::running();
+    site.write("new", "text");
+    let writer = std::fs::File::create(site.path("sets/A.OUT")).unwrap();
+    site.hsend("PUT A.OUT FILE(./new) REPLACE").exits(8).says("open for writing");
+    drop(writer);
+    // A child that another test is starting may still have the descriptor.
+    eventually("it is closed", || site.hsend("PUT A.OUT FILE(./new)").code == 0);
+    site.rename("sets", "away");
+    site.hsend("LISTCAT").exits(4).says("SETS01");
+}
+
+#[test]
+fn a_superseded_version_of_a_generation_rolls_off_with_it() {
+    let site = Site::running();
+    site.ok("GDG A.G LIMIT(2) SCRATCH EMPTY");
+    for name in ["A.G.G0001V00", "A.G.G0001V01", "A.G(+1)", "A.G(+1)"] {
+        site.ok(&format!("ALLOCATE {name}"));
+    }
+    site.wait_until_idle();
+    assert_eq!(site.column("data_set", "name", "LISTCAT"), ["A.G.G0003V00"]);
+}

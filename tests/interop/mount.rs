@@ -306,3 +306,19 @@ fn a_listing_goes_to_what_a_path_in_a_mount_stands_for() {
     assert_eq!(site.ok("GET MY.CARDS TEXT").text.matches("VOLSER=DATA01").count(), 2);
     assert!(site.text("data/log").starts_with("first\nVOLSER=DATA01"));
 }
+
+#[test]
+fn an_append_that_passes_through_the_daemon_overwrites_no_other_writers() {
+    // The kernel gives no direct access to a file system that is stacked two deep.
+    let mut site = Site::empty();
+    sh(
+        &site,
+        "mkdir one two lower upper work data; mount -t overlay -o lowerdir=one:two none lower
+        mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work none data",
+    );
+    site.arcd("init site --files DATA01=data --datasets SETS01=sets").exits(0);
+    site.append("site/arcd.toml", MOUNTS);
+    site.start();
+    sh(&site, "exec 3>>view/log; echo one >&3; echo two >>data/log; echo six >&3");
+    assert_eq!([site.text("data/log"), site.text("view/log")], ["one\ntwo\nsix\n"; 2]);
+}

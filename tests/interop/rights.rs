@@ -233,3 +233,14 @@ fn the_catalog_gives_nobody_more_than_the_files_would() {
     by(ALICE, &site, "ALLOCATE ALICE.GENS(+1)").exits(0).says("G0001V00");
     assert_eq!(by(ALICE, &site, "GET ALICE.DATA").exits(0).text, "public/secret");
 }
+
+#[test]
+fn a_put_that_cannot_keep_the_owner_says_so() {
+    let site = shared_site();
+    set_mode(&site.path("sets"), 0o777);
+    by(ALICE, &site, "PUT ALICE.DATA FILE(./data/public/open)").exits(0);
+    set_mode(&site.path("sets/ALICE.DATA"), 0o666);
+    by(BOB, &site, "PUT ALICE.DATA FILE(./data/bob/own) REPLACE")
+        .exits(0)
+        .says("without the owner");
+}

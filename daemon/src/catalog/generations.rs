@@ -22,6 +22,8 @@ struct Member {
     dsn: Dsn,
     name: Name,
     rolled_off: bool,
+    /// The lower versions of its generation, which share its fate.
+    superseded: Vec<(Dsn, Name)>,
 }
 
 pub fn group(hsm: &Hsm, base: &Dsn) -> Result<Option<GenerationGroup>> {
@@ -61,14 +63,24 @@ fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> 
                     .ledger
                     .get::<DataSetRecord>(&name.key())?
                     .is_some_and(|record| record.rolled_off);
-                groups.entry(base).or_default().push(Member { number, dsn, name, rolled_off });
+                groups.entry(base).or_default().push(Member {
+                    number,
+                    dsn,
+                    name,
+                    rolled_off,
+                    superseded: Vec::new(),
+                });
             }
         }
     }
     for all in groups.values_mut() {
         // Of several versions of a generation, the highest counts.
         all.sort_by(|a, b| b.dsn.cmp(&a.dsn));
-        all.dedup_by_key(|member| member.number);
+        all.dedup_by(|lower, highest| {
+            let is_same = lower.number == highest.number;
+            highest.superseded.extend(is_same.then(|| (lower.dsn.clone(), lower.name.clone())));
+            is_same
+        });
     }
     Ok(groups)
 }
@@ -142,12 +154,13 @@ pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
         return Ok(Vec::new());
     }
     let surplus = active.split_off(if group.empty { 1 } else { group.limit.into() });
-    let names: Vec<_> = surplus.iter().map(|member| member.name.clone()).collect();
+    let versions =
+        |member: Member| std::iter::once((member.dsn, member.name)).chain(member.superseded);
+    let (surplus, names): (Vec<_>, Vec<_>) = surplus.into_iter().flat_map(versions).unzip();
     records::refresh(hsm, &names)?;
     hsm.ledger.commit(|tx| {
         names.iter().try_for_each(|name| tx.change_record(name, |record| record.rolled_off = true))
     })?;
-    let surplus: Vec<_> = surplus.into_iter().map(|member| member.dsn).collect();
     if group.scratch {
         let selection = Selection {
             targets: surplus.iter().cloned().map(Target::Name).collect(),

@@ -51,6 +51,8 @@ struct Writer<'a> {
     caller: &'a Caller,
     form: Form,
     input: Input<'a>,
+    /// What the new file could not take over from the old one.
+    dropped: Vec<String>,
 }
 
 pub fn stalled() -> crate::failure::Failure {
@@ -166,7 +168,7 @@ impl Writer<'_> {
             Some(old) => {
                 let entry =
                     Entry { accessed: written.modified, modified: written.modified, ..old.clone() };
-                Handle::Open(file.as_fd()).apply(&entry, &mut Vec::new()).map(drop)
+                Handle::Open(file.as_fd()).apply(&entry, &mut self.dropped).map(drop)
             }
             None => Ok(rustix::fs::fchmod(&file, Mode::from_raw_mode(FILE_MODE))
                 .doing(|| "set its mode")?),
@@ -269,8 +271,8 @@ impl Writer<'_> {
         {
             return Err(Cause::Changed.because("it has been changed since it was read"));
         }
-        let old = old.map(|mut source| source.entries.remove(0));
-        if let Some(old) = &old {
+        let (source, old) = (old.as_ref(), old.as_ref().map(|source| &source.entries[0]));
+        if let Some(old) = old {
             if old.kind != FileKind::Regular || !self.caller.may(WRITE, &old.permissions) {
                 return Err(rights::denied("write it"));
             }
@@ -289,7 +291,7 @@ impl Writer<'_> {
         let besides =
             Measure::of(found)?.size.saturating_sub(before.map_or(0, |status| status.size));
         self.with_hidden(&dir, |this, hidden| {
-            let status = this.write(&dir, hidden, &found.name, record, besides, old.as_ref())?;
+            let status = this.write(&dir, hidden, &found.name, record, besides, old)?;
             let _lock = hsm.locks.acquire(&found.name, || {});
             let is_there =
                 found.dir.look_up(found.leaf())?.is_some_and(|now| now.is_same_file(&found.status));
@@ -297,6 +299,11 @@ impl Writer<'_> {
                 || dir.look_up(&leaf)?.map(|now| now.stamp()) != before.map(|status| status.stamp())
             {
                 return Err(source::changed());
+            }
+            // What it wrote from now on would go to a file without a name (invariant 3).
+            if source.is_some_and(Source::is_being_written) {
+                return Err(Cause::InUse
+                    .because("a program has it open for writing; try again when it is closed"));
             }
             this.give_name(
                 &dir,
@@ -337,8 +344,9 @@ pub fn allocate(
     allocation: &Allocation,
 ) -> Result<v1::DataSet> {
     let dsn = super::full_name(hsm, reference)?;
-    let messages = Writer { hsm, caller, form: Form::Bytes, input: &mut || Ok(None) }
-        .create(&dsn, reference, allocation, false)?;
+    let messages =
+        Writer { hsm, caller, form: Form::Bytes, input: &mut || Ok(None), dropped: Vec::new() }
+            .create(&dsn, reference, allocation, false)?;
     conclude(hsm, caller, &dsn, messages)
 }
 
@@ -350,7 +358,7 @@ pub fn put(
 ) -> Result<v1::DataSet> {
     let (dsn, mut writer) = (
         super::full_name(hsm, request.data_set)?,
-        Writer { hsm, caller, form: request.form, input },
+        Writer { hsm, caller, form: request.form, input, dropped: Vec::new() },
     );
     if super::find(hsm, &dsn)?.is_none() {
         let messages = writer.create(&dsn, request.data_set, request.allocation, true)?;
@@ -363,9 +371,16 @@ pub fn put(
         || space.is_some()
         || volume.is_some()
         || expiry.is_some();
-    let messages = ignored
-        .then(|| "it exists, and so keeps its classes, space, volume and expiry date".into());
-    Ok(v1::DataSet { messages: messages.into_iter().collect(), ..super::describe(hsm, &dsn)? })
+    let mut messages = Vec::from_iter(
+        ignored
+            .then(|| "it exists, and so keeps its classes, space, volume and expiry date".into()),
+    );
+    if !writer.dropped.is_empty() {
+        let text = format!("{} is written without {}", request.data_set, writer.dropped.join(", "));
+        tracing::warn!(user = caller.login, "ARC9016I {text}");
+        messages.push(text);
+    }
+    Ok(v1::DataSet { messages, ..super::describe(hsm, &dsn)? })
 }
 
 /// A data set or member that is open for reading.

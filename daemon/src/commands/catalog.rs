@@ -23,6 +23,9 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
             }
         }
         Catalog::List(masks) => {
+            for why in catalog::volumes(hsm).iter().filter_map(|volume| volume.open().err()) {
+                report.warning("ARC9072I", format!("a volume is left out of this list: {why}"));
+            }
             for row in hsm.ledger.scan::<GenerationGroup>(&[]) {
                 let (key, GenerationGroup { limit, scratch, empty, .. }) = row?;
                 let base = String::from_utf8_lossy(&key).into_owned();

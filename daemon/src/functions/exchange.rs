@@ -8,6 +8,7 @@ use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::names::Reference;
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{Allocation, Exchange};
+use arcd_storage::clock::Moment;
 use arcd_storage::cloud::{Cloud, Tags};
 
 use crate::catalog::{self, transfer};
@@ -52,6 +53,13 @@ impl Exchanger<'_> {
             start if start.is_empty() || start.ends_with('/') => format!("{start}{reference}"),
             whole => whole.clone(),
         };
+        if self.request.retrieve.is_some() && self.is_written_since(&reference)? {
+            self.task.report().count_skipped();
+            let text = format!(
+                "{reference} has been written since this request was made, perhaps by it, and is left alone"
+            );
+            return Ok(self.task.report().warning("ARC9041I", text));
+        }
         let bytes = match &self.request.retrieve {
             Some(given) => self.download(&reference, &object, given),
             None => self.upload(&reference, &object),
@@ -68,6 +76,17 @@ impl Exchanger<'_> {
             "ARC1000I",
             format!("{reference} {function} PROCESSING ENDED: OBJECT {object}, {bytes} BYTE(S)"),
         ))
+    }
+
+    /// Whether a request that is run again after a restart would replace something newer than itself.
+    fn is_written_since(&self, reference: &Reference) -> Result<bool> {
+        let found = catalog::find(self.hsm, &reference.name)?.filter(|_| self.task.is_resumed());
+        let Some(found) = found else { return Ok(false) };
+        let status = match transfer::file_of(&found, reference) {
+            Ok((dir, leaf)) => dir.look_up(&leaf)?,
+            Err(_) => Some(found.status),
+        };
+        Ok(status.is_some_and(|status| Moment::from(status.changed) > self.task.job.submitted))
     }
 
     fn upload(&self, reference: &Reference, object: &str) -> Result<u64> {

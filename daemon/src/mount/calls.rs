@@ -338,7 +338,7 @@ impl fuser::Filesystem for Calls {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        opened: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -347,7 +347,13 @@ impl fuser::Filesystem for Calls {
                 .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
                 .then(|| super::attributes::drop_set_id(&Process::of(request), &file))
                 .transpose()?;
-            Ok(file.write_all_at(data, offset)?)
+            let appends =
+                opened.0 & libc::O_APPEND != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+            Ok(if appends {
+                super::files::append(&file, data)
+            } else {
+                file.write_all_at(data, offset)
+            }?)
         });
         answer!(reply, written, () => reply.written(data.len().try_into().unwrap_or(u32::MAX)));
     }

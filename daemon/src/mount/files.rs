@@ -1,6 +1,7 @@
 //! Opens files and directories.
 
 use std::fs::File;
+use std::io::IoSlice;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,7 +11,7 @@ use arcd_storage::container::FileKind;
 use fuser::{BackingId, FileType};
 use parking_lot::Mutex;
 use rustix::fs::{self, Mode, OFlags, ResolveFlags};
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags};
 
 use super::process::Process;
 use super::view::{Item, Shown, key_of};
@@ -39,12 +40,23 @@ pub(super) struct Listing {
     resume: Option<Vec<u8>>,
 }
 
-/// The flags that are passed on. The kernel gives every write its offset, even with `O_APPEND`.
+/// The flags that are passed on. `O_APPEND` is not: a write through a mapping has its offset.
 pub(super) fn passed_on(flags: OFlags) -> OFlags {
     flags & (OFlags::ACCMODE | OFlags::TRUNC | OFlags::SYNC | OFlags::DSYNC | OFlags::NOATIME)
         | OFlags::NOFOLLOW
         | OFlags::NOCTTY
         | OFlags::CLOEXEC
+}
+
+/// Writes at the end, which another writer may have moved since the kernel last asked for it.
+pub(super) fn append(file: &File, mut data: &[u8]) -> std::io::Result<()> {
+    while !data.is_empty() {
+        match rustix::io::pwritev2(file, &[IoSlice::new(data)], 0, ReadWriteFlags::APPEND)? {
+            0 => return Err(std::io::ErrorKind::WriteZero.into()),
+            written => data = &data[written..],
+        }
+    }
+    Ok(())
 }
 
 impl Shown {

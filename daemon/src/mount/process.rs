@@ -4,7 +4,7 @@ use arcd_parmlib::config::Authority;
 use nix::sched::{CloneFlags, unshare};
 use rustix::fs::Mode;
 use rustix::io::Errno;
-use rustix::process::{geteuid, umask};
+use rustix::process::umask;
 
 use super::Result;
 use crate::rights::{Acting, Caller};
@@ -30,14 +30,14 @@ fn field<'s>(status: &'s str, name: &str) -> &'s str {
 }
 
 impl Process {
-    /// AUTH gives no rights here: a program has those that it would have on the volume.
+    /// Neither AUTH nor being the daemon's user gives rights here: a program has those that it would have on the volume.
     pub fn of(request: &fuser::Request) -> Self {
         let (uid, gid, thread) = (
             request.uid().unwrap_or(u32::MAX - 1),
             request.gid().unwrap_or(u32::MAX - 1),
             request.pid(),
         );
-        let is_privileged = uid == 0 || uid == geteuid().as_raw();
+        let is_privileged = uid == 0;
         let groups = if is_privileged {
             Vec::new()
         } else {
