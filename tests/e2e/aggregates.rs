@@ -136,3 +136,47 @@ fn operands_that_cannot_apply_overwrite_nothing() {
     site.ok(&format!("{recover} RECOVERNEWNAMEALL(TEST)"));
     assert_eq!([site.text("data/file"), site.text("data/file.TEST")], ["edited", "old"]);
 }
+
+/// Copies the tapes of one site to another.
+fn carry(from: &Site, to: &Site, volsers: &[&str]) {
+    volsers
+        .iter()
+        .for_each(|volser| _ = std::fs::copy(from.tape(volser), to.tape(volser)).unwrap());
+}
+
+#[test]
+fn another_sites_version_rolls_off_none_of_this_ones() {
+    let (own, other) = (payroll(), payroll());
+    own.ok("ABACKUP PAY EXECUTE CLOUD(LOCAL)");
+    other.ok("ABACKUP PAY EXECUTE");
+    carry(&other, &own, &["T00002"]);
+    own.ok("ARECOVER AGGREGATE(PAY) VERIFY");
+    own.ok("EXPIREBV ABARSVERSIONS RETAINVERSIONS(1) EXECUTE").lacks("IS DELETED");
+    own.ok("ABACKUP PAY EXECUTE CLOUD(LOCAL)").lacks("IS DELETED");
+}
+
+#[test]
+fn a_tape_that_arrives_late_completes_its_version() {
+    let (old, new) = (Site::running_with("--tape-size 64KiB"), Site::running());
+    old.write("site/parmlib/sms.toml", "[aggregates.PAY]\ninclude = [\"PAY.**\"]\n");
+    old.ok("SETSMS");
+    old.write("sets/PAY.BIG", noise(1, 90_000));
+    old.ok("ABACKUP PAY EXECUTE").says("T00001,T00002,T00003:");
+    carry(&old, &new, &["T00002", "T00003"]);
+    new.hsend("ARECOVER AGGREGATE(PAY) VERIFY").says("LACKS");
+    carry(&old, &new, &["T00001"]);
+    new.ok("ARECOVER AGGREGATE(PAY) EXECUTE");
+    assert!(new.read("sets/PAY.BIG") == noise(1, 90_000));
+}
+
+#[test]
+fn a_move_that_is_cut_short_is_finished_after_the_restart() {
+    let mut site = payroll();
+    assert!(site.restart_with_fault("kill@unlink:1"));
+    site.hsend("NOWAIT ABACKUP PAY EXECUTE MOVE");
+    site.wait_for_exit();
+    site.start();
+    site.wait_until_idle();
+    assert_eq!(site.column("aggregate", "version", "LIST AGGREGATE(*)"), ["1"]);
+    assert_eq!(site.column("data_set", "name", "LISTCAT"), ["OTHER", "PAY.TEMP", "PAY.WORK"]);
+}

@@ -168,3 +168,11 @@ fn random_histories_give_back_every_version() {
         assert!(site.containers("backup").is_empty(), "seed {seed}");
     }
 }
+
+#[test]
+fn an_audit_by_name_reads_a_base_that_is_no_version_any_more() {
+    let (site, _) = two_versions("");
+    site.ok("HBDELETE ./data/f VERSIONS(1)");
+    damage(&site.containers("backup")[0], 5000);
+    site.hsend("AUDIT MEDIACONTROLS VOLUMES(DATA01)").exits(8).says("DAMAGED");
+}

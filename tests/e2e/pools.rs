@@ -141,3 +141,22 @@ fn extract_gives_a_name_to_the_latest_data() {
         ["later", "cold"]
     );
 }
+
+#[test]
+fn a_recovery_from_a_dump_that_lacks_a_part_says_so() {
+    let mut site = pooled("", "");
+    site.ok("FRBACKUP COPYPOOL(DB) DUMP");
+    site.kill();
+    ["cds", "cds-backup", "journal"].iter().for_each(|part| site.remove(&format!("site/{part}")));
+    let objects = walkdir::WalkDir::new(site.path("site/cloud")).sort_by_file_name().into_iter();
+    let mut paths = objects.map(|entry| entry.unwrap().into_path());
+    site.remove(
+        paths.find(|path| path.extension().is_some_and(|e| e == "arc")).unwrap().to_str().unwrap(),
+    );
+    site.arcd("rebuild site").exits(4);
+    site.start();
+    site.hsend("FRRECOV COPYPOOL(DB) FROMDUMP REPLACE").says("LACKS");
+    site.ok("DEFINE DUMPCLASS(AWAY CLOUD(LOCAL))");
+    site.ok("FRBACKUP COPYPOOL(DB) DUMPONLY").says("IS ON LOCAL");
+    site.hsend("FRRECOV COPYPOOL(DB) FROMDUMP REPLACE").lacks("LACKS");
+}

@@ -189,3 +189,16 @@ fn a_held_dump_stays_held_and_a_doubtful_copy_is_named() {
     site.ok(&format!("FIXCDS G {id}")).says("NEVER");
     site.hsend("RECOVER * TOVOLUME(DATA01)").exits(4).says("may be out of date");
 }
+
+#[test]
+fn a_disk_that_keeps_an_unread_container_is_not_called_empty() {
+    let mut site = Site::running_with("--encrypt");
+    site.write("data/a", "text");
+    site.ok("HMIGRATE ./data/a");
+    lose(&mut site, ALL);
+    site.rename("site/keys", "keys");
+    site.arcd("rebuild site").exits(4);
+    site.rename("keys", "site/keys");
+    site.start();
+    site.hsend("FREEVOL MVOL(ML1001) AGE(0)").exits(4).says("1 container(s) stay");
+}

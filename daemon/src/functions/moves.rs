@@ -343,12 +343,13 @@ impl<'a> Mover<'a> {
         let relocation =
             Relocation { hsm, report: task.report(), pace: &pace, reclaim: self.empties() };
         let mention = if request.selection.verbose { Mention::Listed } else { Mention::Quiet };
-        let (mut shown, mut unsuited) = ((0, 0), 0u32);
+        let (mut shown, mut unsuited, mut unread) = ((0, 0), 0u32, 0u32);
         for id in ids {
             let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
             if task.must_stop() {
                 return Ok(());
             }
+            unread += u32::from(container.unread.is_some());
             if container.tier == Tier::Dump && self.empties() && self.scopes.is_empty() && !display
             {
                 match self.pool_of_backups() {
@@ -378,6 +379,9 @@ impl<'a> Mover<'a> {
             reap(hsm);
         }
         let totals = task.report().totals();
+        if unread > 0 && self.empties() {
+            task.report().warning("ARC9011I", format!("{unread} container(s) stay, since not all that they hold is recorded; see AUDIT ALL FIX"));
+        }
         if unsuited > 0 {
             task.report().warning("ARC9011I", format!("{unsuited} copies stay: backup versions and dumps go only to SPILL or a cloud, and migration copies not to SPILL"));
         } else if !display && !self.scopes.is_empty() && totals.done + totals.failed == 0 {

@@ -16,7 +16,9 @@ use parking_lot::Mutex;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{CatalogEntry, Image, Manifest, Notes, Setting, StoredCopy, Tally, View};
+use crate::ledger::{
+    CatalogEntry, Image, ImageKind, Manifest, Notes, Setting, StoredCopy, Tally, View,
+};
 use crate::media::{Pool, Shelf};
 use crate::mover::{
     self, Batch, Description, Loaded, MakeRoom, Packer, Profile, Relocation, Shipment,
@@ -204,7 +206,13 @@ pub fn make<'a>(
         );
         let (tally, setting) = (progress.into_inner()?, setting?);
         // An interruption has left out the data sets that were in hand.
-        task.check().map(|()| (Tally { ended: ended.or(Some(hsm.now())), ..tally }, setting))
+        task.check()?;
+        let flaw = match (image.kind, task.report().totals().failed, tally.data_sets) {
+            (ImageKind::Aggregate, 1.., _) => "not all of it could be read, so no version is kept",
+            (ImageKind::Aggregate, _, 0) => "it includes no data set",
+            _ => return Ok((Tally { ended: ended.or(Some(hsm.now())), ..tally }, setting)),
+        };
+        Err(Cause::NotEligible.because(flaw))
     })
 }
 

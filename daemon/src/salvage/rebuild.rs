@@ -308,7 +308,7 @@ impl Rebuilt {
     fn search(&mut self, hsm: &Hsm) -> anyhow::Result<Strays> {
         let (mut strays, faults) = Strays::find(hsm, &|_, _| true);
         self.warnings.extend(faults.iter().map(|fault| {
-            format!("not read: {fault}; once it can be, AUDIT ALL FIX records what it holds")
+            format!("not read: {fault}; once it can be, repeat this with --from-media")
         }));
         let others: BTreeSet<_> = strays
             .all

@@ -23,7 +23,7 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
     let purpose = container.header.purpose;
     if !matches!(purpose, Purpose::Migration | Purpose::Backup) {
         return Err(Cause::Damaged
-            .because("it belongs to an image that has no manifest; `arcd extract` reads it"));
+            .because("it is a part of a dump or aggregate that was not found with it; `arcd rebuild --from-media` joins them if all their media are here, and `arcd extract` reads it"));
     }
     let (contents, _) = media::inspect(hsm, container)?;
     let (mut directories, mut new, mut known) = (Directories::new(hsm), Vec::new(), Vec::new());

@@ -57,7 +57,10 @@ impl Auditor<'_> {
                 Fault::Unrecorded,
                 image.id.to_string().as_bytes(),
                 &format!("{} has no record", images::dated(hsm, &image)),
-                || strays.adopt_image(hsm, &image).map(|_| "it is recorded".into()),
+                || Ok(match strays.adopt_image(hsm, &image)? {
+                    0 => "it is recorded".into(),
+                    missing => format!("it is recorded without {missing} of its parts; once all its media are here, `arcd rebuild --from-media` makes it whole"),
+                }),
             );
         }
         let (keys, others): (Vec<_>, Vec<_>) =
@@ -176,13 +179,11 @@ impl Auditor<'_> {
             }
             for row in ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
                 let (name, set) = row?;
-                ids.extend(
-                    ledger
-                        .versions(&name, &set)?
-                        .iter()
-                        .filter(|_| scope.covers(&name))
-                        .map(|version| version.copy.container),
-                );
+                if scope.covers(&name) {
+                    ids.extend(
+                        set.copies(&ledger.versions(&name, &set)?).map(|copy| copy.container),
+                    );
+                }
             }
         }
         Ok(ids)
@@ -216,10 +217,15 @@ impl Auditor<'_> {
             }
             Err(why) => self.damaged(container, &why)?,
             Ok(()) if container.unread.is_some() => {
+                let cure = match container.header.part {
+                    Some(part) if hsm.ledger.get::<Image>(&part.image.0)?.is_some() => {
+                        "`arcd rebuild --from-media` adds it to its dump or aggregate".into()
+                    }
+                    _ => format!("FIXCDS O {} DELETE gives it up", container.id()),
+                };
                 let text = format!(
-                    "it lies on {}, and not all that it holds is recorded; FIXCDS O {} DELETE gives it up",
-                    place(),
-                    container.id()
+                    "it lies on {}, and not all that it holds is recorded; {cure}",
+                    place()
                 );
                 self.mendable(Fault::Unrecorded, subject.as_bytes(), &text, || {
                     take_in(hsm, container)

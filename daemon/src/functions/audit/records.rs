@@ -98,15 +98,14 @@ impl Auditor<'_> {
         if look()? == (true, true) {
             return Ok(());
         }
-        let is_current = || match purpose {
-            Purpose::Migration => Ok::<_, Failure>(
-                hsm.ledger.migration(name, id)?.is_some_and(|now| now.copy == *copy),
-            ),
-            _ => Ok(hsm
-                .ledger
-                .versions(name, &hsm.ledger.backup_set(name)?)?
-                .iter()
-                .any(|now| now.copy == *copy)),
+        let is_current = || {
+            if purpose == Purpose::Migration {
+                return Ok::<_, Failure>(
+                    hsm.ledger.migration(name, id)?.is_some_and(|now| now.copy == *copy),
+                );
+            }
+            let set = hsm.ledger.backup_set(name)?;
+            Ok(set.copies(&hsm.ledger.versions(name, &set)?).any(|now| now == copy))
         };
         // No other transaction runs meanwhile.
         let (indexed, contained) =

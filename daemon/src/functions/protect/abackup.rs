@@ -57,25 +57,39 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
     if !request.execute {
         return gatherer.gather(aggregate, &mut |item| Ok(list(task, &item)));
     }
-    let (_series, earlier) =
+    let (_series, mut earlier) =
         (images::lock(hsm, &format!("aggregate {name}")), of_aggregate(hsm, name)?);
-    if earlier.iter().any(|image| super::is_own_work(task, image)) {
-        return Ok(());
+    let number = images::next_number(&earlier);
+    // The versions that ARECOVER has found of another site's are no reason to give up any of this one's.
+    earlier.retain(|image| image.site == hsm.site.id);
+    let made = earlier.iter().rposition(|image| super::is_own_work(task, image));
+    let image = made
+        .and_then(|made| earlier.drain(..=made).next_back())
+        .map_or_else(|| write(gatherer, aggregate, number), Ok)?;
+    super::announce(task, &image)?;
+    task.report().info("ARC9065I", format!("ITS CONTROL FILE IS {name}.C.C01V{:04}", image.number));
+    if request.deletes {
+        images::verify(hsm, &image).and_then(|()| delete_originals(task, &image, aggregate))?;
     }
+    let kept = aggregate.versions.map_or(usize::MAX, |versions| versions.0 as usize - 1);
+    earlier.iter().skip(kept).try_for_each(|old| images::retire(task, old, true))
+}
+
+/// Writes a version. An application is recovered whole or not at all.
+fn write(mut gatherer: Gatherer<'_>, aggregate: &Aggregate, number: u32) -> Result<Image> {
+    let Gatherer { task, request, config, .. } = gatherer;
+    let (hsm, name) = (task.hsm, request.name.as_str());
     let target =
         request.target.clone().or_else(|| aggregate.cloud.clone().map(BackupTarget::Cloud));
     let unit = request.unit.clone().unwrap_or_else(|| config.settings.aggregate_unit());
     let outlet = Outlet {
-        pool: Pool::for_images(&config, target.as_ref(), &format!("*{name}"), Some(unit)),
+        pool: Pool::for_images(config, target.as_ref(), &format!("*{name}"), Some(unit)),
         codec: None,
         stack: 1,
         make_room,
     };
-    let image = Image {
-        number: images::next_number(&earlier),
-        ..Image::begin(hsm, ImageKind::Aggregate, name)
-    };
-    let image = images::make(task, &image, &outlet, |imager| {
+    let image = Image { number, ..Image::begin(hsm, ImageKind::Aggregate, name) };
+    images::make(task, &image, &outlet, |imager| {
         gatherer.gather(aggregate, &mut |item| {
             if request.output.is_some() {
                 list(task, &item);
@@ -87,23 +101,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
             .map(|(name, bytes)| (name, bytes.into()))
             .collect();
         Ok(Setting { sms, instructions: aggregate.instructions.clone(), ..gatherer.setting })
-    })?;
-    // An application is recovered whole or not at all.
-    if task.report().totals().failed > 0 || image.tally.data_sets == 0 {
-        let why = if task.report().totals().failed > 0 {
-            "not all of it could be read, so no version is kept"
-        } else {
-            "it includes no data set"
-        };
-        return images::remove(hsm, &image, true).and(Err(Cause::NotEligible.because(why)));
-    }
-    super::announce(task, &image)?;
-    task.report().info("ARC9065I", format!("ITS CONTROL FILE IS {name}.C.C01V{:04}", image.number));
-    if request.deletes {
-        images::verify(hsm, &image).and_then(|()| delete_originals(task, &image, aggregate))?;
-    }
-    let kept = aggregate.versions.map_or(usize::MAX, |versions| versions.0 as usize - 1);
-    earlier.iter().skip(kept).try_for_each(|old| images::retire(task, old, true))
+    })
 }
 
 fn list(task: Task<'_>, item: &Item) {
@@ -286,13 +284,13 @@ pub fn expire(
     keep: Option<u32>,
     execute: bool,
 ) -> Result<()> {
-    let (hsm, config, mut newer) = (task.hsm, task.hsm.config(), BTreeMap::<String, u32>::new());
+    let (hsm, config, mut newer) = (task.hsm, task.hsm.config(), BTreeMap::<_, u32>::new());
     for image in hsm.ledger.images(|image| {
         image.kind == ImageKind::Aggregate && only.is_none_or(|only| only.as_str() == image.subject)
     })? {
         let (kept, count) = (
             keep.or_else(|| Some(config.sms.aggregate(&image.subject)?.versions?.0)),
-            newer.entry(image.subject.clone()).or_default(),
+            newer.entry((image.site, image.subject.clone())).or_default(),
         );
         *count += 1;
         match kept.is_some_and(|kept| *count > kept) && !super::is_own_work(task, &image) {

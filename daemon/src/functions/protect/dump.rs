@@ -311,14 +311,16 @@ pub fn choose(
             && as_of.is_none_or(|then| image.created <= then)
             && choice.tape.as_ref().is_none_or(|tape| lies_on(image, tape))
     });
-    // Of the copies of one dump, one that is within reach goes first.
+    // Of the copies of one dump, one that is within reach goes first, and then one that is whole.
     for copies in
         all.chunk_by_mut(|a, b| a.generation == b.generation).filter(|copies| copies.len() > 1)
     {
         copies.sort_by_cached_key(|image| {
-            !hsm.ledger
-                .parts(image.id)
-                .is_ok_and(|parts| parts.iter().all(|part| media::probe(hsm, part).is_ok()))
+            let parts = hsm.ledger.parts(image.id);
+            (
+                !parts.is_ok_and(|parts| parts.iter().all(|part| media::probe(hsm, part).is_ok())),
+                image.tally.omitted,
+            )
         });
     }
     all.dedup_by_key(|image| image.generation);
@@ -372,6 +374,9 @@ pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Resul
     {
         if unpacker.unpack(&Holding::Image(image), &|_| Ok(true))? > 0 {
             task.report().info("ARC9063I", format!("{} HAS BEEN READ", images::dated(hsm, image)));
+            if !matches!(scope.reach, Reach::One) {
+                super::warn_of_gaps(task, image);
+            }
             return Ok(true);
         }
     }

@@ -234,6 +234,7 @@ fn dump_version(task: Task<'_>, version: &[Image], classes: &[dump::Class]) -> R
                 made.kind == ImageKind::Dump
                     && made.subject == image.subject
                     && made.class == name.as_str()
+                    && made.tally.omitted == 0
             })
         });
         if classes.is_empty() {

@@ -185,14 +185,21 @@ fn holding<'i>(
             }
         }
     }
-    for image in own().filter(|image| {
-        image.kind == ImageKind::Dump && request.reflinks != Some(Reflinks::Required)
-    }) {
+    let mut dumps: Vec<_> = own()
+        .filter(|image| {
+            image.kind == ImageKind::Dump && request.reflinks != Some(Reflinks::Required)
+        })
+        .collect();
+    dumps.sort_by_key(|image| image.tally.omitted);
+    for image in dumps {
         let held = Lane::PoolTapeRecover.hold(&hsm.config()).map_or(Ok(()), Err);
         match held.and_then(|()| {
             hsm.ledger.parts(image.id)?.iter().try_for_each(|part| media::probe(hsm, part))
         }) {
-            Ok(()) => return Ok(Holding::Image(image)),
+            Ok(()) => {
+                super::warn_of_gaps(task, image);
+                return Ok(Holding::Image(image));
+            }
             Err(failure) => fault = failure,
         }
     }

@@ -53,6 +53,13 @@ fn announce(task: Task<'_>, image: &Image) -> Result<()> {
     Ok(())
 }
 
+/// Warns if a dump that a tree or a volume comes from is not whole.
+fn warn_of_gaps(task: Task<'_>, image: &Image) {
+    if image.tally.omitted > 0 {
+        task.report().warning("ARC9061I", format!("{image} LACKS {} DATA SET(S); RECOVER with the volume's path and RECURSE adds those that have a backup", image.tally.omitted));
+    }
+}
+
 /// Whether a request that is run again has made this image already.
 fn is_own_work(task: Task<'_>, image: &Image) -> bool {
     task.is_resumed() && image.created >= task.job.submitted

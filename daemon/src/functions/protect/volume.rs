@@ -77,9 +77,7 @@ pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
     bring_online(task, &target, request.replace)?;
     if let Some(image) = &image {
         task.report().info("ARC9063I", format!("{} IS BEING READ", images::dated(hsm, image)));
-        if image.tally.omitted > 0 {
-            task.report().warning("ARC9061I", format!("{image} LACKS {} DATA SET(S); RECOVER with the volume's path and RECURSE adds those that have a backup", image.tally.omitted));
-        }
+        super::warn_of_gaps(task, image);
     }
     if let Some(image) = image.as_ref().filter(|_| !is_primary(&source)) {
         return level1(task, &scope, image, request.replace);
