@@ -84,7 +84,7 @@ pub fn main() -> ExitCode {
         Err(code) => return code,
     };
     if matches!(&command[..], [only] if only.eq_ignore_ascii_case("console")) && !check {
-        return exit_code(console::run(address).map_or_else(
+        return exit_code(console::run(address, prefix).map_or_else(
             |error| {
                 eprintln!("hsend: {error:#}");
                 code::FAILED

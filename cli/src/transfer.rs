@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -119,7 +120,11 @@ pub async fn get(mut client: Client, transfer: &Transfer) -> Result<()> {
     }
     output.flush().context("cannot write the data")?;
     let Some((draft, path)) = draft.zip(target) else { return Ok(()) };
-    existing.map_or(Ok(()), |old| draft.as_file().set_permissions(old.permissions()))?;
+    if let Some(old) = existing {
+        let is_same_owner = fchown(&draft, Some(old.uid()), Some(old.gid())).is_ok();
+        let mode = old.mode() & if is_same_owner { 0o7777 } else { 0o777 };
+        draft.as_file().set_permissions(std::fs::Permissions::from_mode(mode))?;
+    }
     draft.as_file().sync_all()?;
     if transfer.replace { draft.persist(path) } else { draft.persist_noclobber(path) }
         .map(drop)

@@ -214,6 +214,9 @@ fn wait(
         }
         std::thread::sleep(Duration::from_millis(1));
     }
-    let _ = kill_process_group(Pid::from_child(child), Signal::KILL);
-    child.wait().map(|_| None)
+    // One that has become another user may be beyond the daemon's reach, and is then left running.
+    if kill_process_group(Pid::from_child(child), Signal::KILL).is_ok() {
+        child.wait()?;
+    }
+    Ok(None)
 }

@@ -165,7 +165,10 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
         // Without a service manager these do nothing.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         runtime.block_on(hsm.stop.notified());
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        // One that has heard this kills the daemon in the end, even if it has joined its plex again.
+        if !hsm.plex.rejoins.load(std::sync::atomic::Ordering::SeqCst) {
+            let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        }
         drop(mounts);
         hsm.scheduler.stop();
         hsm.queue.stop(hsm);

@@ -90,7 +90,7 @@ impl Keyring {
     /// If it exists and should not, or the reverse, or its file cannot be written.
     pub fn generate(&self, label: &str, again: bool) -> Result<()> {
         let _changing = self.changing.lock();
-        if !again && self.path_of(label).exists() {
+        if !again && self.path_of(label).symlink_metadata().is_ok() {
             return Err(Error::Unavailable(format!("key {label} exists already")));
         }
         let keys = if again { self.generations(label)? } else { Vec::new() };

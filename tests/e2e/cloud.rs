@@ -196,3 +196,15 @@ fn a_cloud_that_never_answers_holds_up_neither_other_work_nor_a_stop() {
     eventually("the daemon stops", || stop.try_wait().unwrap().is_some());
     [backup, stop].into_iter().for_each(|command| drop(Output::wait(command).exits(0)));
 }
+
+#[test]
+fn objects_under_a_prefix_of_any_characters_are_found_again() {
+    let server = S3::start();
+    let mut site = server.site(&[], "");
+    site.edit("site/arcd.toml", "s3://bucket/", "s3://bucket/données~");
+    site.restart();
+    site.write("data/a", "text");
+    site.ok("HMIGRATE ./data/a CLOUD(S3)");
+    site.stop();
+    site.arcd("rebuild site --from-media").exits(0).says("1 migrated");
+}

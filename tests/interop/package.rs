@@ -46,6 +46,7 @@ fn the_units_capabilities_suffice_for_another_users_program() {
     let allowed: Vec<_> = allowed.map(|name| name.to_lowercase().replace("cap_", "+")).collect();
     let site = Site::stopped();
     site.write("data/private/program", "text");
+    Output::of(site.command("mknod").args(["data/private/null", "c", "1", "3"])).exits(0);
     for (path, mode) in [("data/private/program", 0o6700), ("data/private", 0o700)] {
         std::os::unix::fs::chown(site.path(path), Some(4242), Some(4242)).unwrap();
         set_mode(&site.path(path), mode);

@@ -235,7 +235,7 @@ fn the_catalog_gives_nobody_more_than_the_files_would() {
 }
 
 #[test]
-fn a_put_that_cannot_keep_the_owner_says_so() {
+fn a_put_that_cannot_keep_the_owner_says_so_and_a_get_keeps_it() {
     let site = shared_site();
     set_mode(&site.path("sets"), 0o777);
     by(ALICE, &site, "PUT ALICE.DATA FILE(./data/public/open)").exits(0);
@@ -243,4 +243,6 @@ fn a_put_that_cannot_keep_the_owner_says_so() {
     by(BOB, &site, "PUT ALICE.DATA FILE(./data/bob/own) REPLACE")
         .exits(0)
         .says("without the owner");
+    site.ok("GET ALICE.DATA FILE(./data/public/secret) REPLACE");
+    assert_eq!(site.path("data/public/secret").metadata().unwrap().uid(), ALICE);
 }

@@ -51,6 +51,16 @@ fn the_prompt_completes_keywords_and_paths_and_remembers() {
 }
 
 #[test]
+fn a_command_in_the_console_gets_the_prefix() {
+    let mut site = Site::running();
+    ["sets/TEST.PAY", "sets/PAY"].iter().for_each(|path| site.write(path, "text"));
+    let terminal = Terminal::open(&mut site, &format!("{HSEND} --prefix TEST console"));
+    terminal.press(&[], "DATA01");
+    terminal.press(&[":", "HMIGRATE PAY", "Enter"], "TEST.PAY MIGRATE PROCESSING ENDED");
+    assert!(!site.is_marker("sets/PAY"));
+}
+
+#[test]
 fn the_console_carries_out_line_commands() {
     const ODD: &str = "data/a\x1b[2J;";
     let mut site = Site::running();

@@ -14,6 +14,8 @@ use super::wire::{Answer, Ask, Command, MOST_LINES, Output, Poll, Purpose, Row, 
 const POLL_EVERY: Duration = Duration::from_secs(2);
 /// While a listing is being made, or an action of the user's runs.
 const BUSY_POLL_EVERY: Duration = Duration::from_millis(500);
+/// The daemon closes a listing that is not read.
+const KEEP_LISTING_EVERY: Duration = Duration::from_mins(1);
 const MOST_SAMPLES: usize = 300;
 const MOST_LOG_LINES: usize = 10_000;
 
@@ -97,6 +99,7 @@ pub struct App {
     pagers: u64,
     polling: BTreeSet<Poll>,
     polled: Option<Duration>,
+    refreshed: Duration,
 }
 
 impl App {
@@ -112,7 +115,8 @@ impl App {
         if self.polled.is_none_or(|then| now >= then + every) {
             self.polled = Some(now);
             self.poll_view();
-            if is_growing {
+            if is_growing || now >= self.refreshed + KEEP_LISTING_EVERY {
+                self.refreshed = now;
                 self.listing.refresh();
             }
         }
@@ -173,7 +177,15 @@ impl App {
 
     pub fn take(&mut self, answer: Answer, now: Duration) {
         let (purpose, output) = match answer {
-            Answer::Page(number, offset, page) => return self.listing.take(number, offset, page),
+            Answer::Page(number, offset, page) => {
+                if self.listing.take(number, offset, page) {
+                    self.notice = Some((
+                        code::WARNING,
+                        "The list has been made anew, and the cursor is at its top.".into(),
+                    ));
+                }
+                return;
+            }
             Answer::Output(purpose, output) => (purpose, output),
         };
         if let Purpose::Poll(poll) = purpose {

@@ -97,9 +97,15 @@ impl Listing {
         Some(Ask::Browse(self.number, request))
     }
 
-    pub fn take(&mut self, number: u64, offset: u64, page: Result<BrowseResponse, tonic::Status>) {
+    /// Returns whether the listing had lapsed, and has begun again with the same marks.
+    pub fn take(
+        &mut self,
+        number: u64,
+        offset: u64,
+        page: Result<BrowseResponse, tonic::Status>,
+    ) -> bool {
         if number != self.number {
-            return;
+            return false;
         }
         self.is_asked = false;
         match page {
@@ -109,8 +115,14 @@ impl Listing {
                 self.go_to(self.cursor);
             }
             // It has lapsed, or the daemon is another.
-            Err(status) if self.id != 0 && status.code() == tonic::Code::NotFound => self.restart(),
+            Err(status) if self.id != 0 && status.code() == tonic::Code::NotFound => {
+                let marked = std::mem::take(&mut self.marked);
+                self.restart();
+                self.marked = marked;
+                return true;
+            }
             Err(status) => self.refusal = Some(printable(status.message().as_bytes())),
         }
+        false
     }
 }

@@ -27,6 +27,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use self::app::App;
 use self::wire::{Answer, Wire};
 use crate::link::Address;
+use arcd_parmlib::names::Dsn;
 
 enum Happening {
     Terminal(Event),
@@ -38,7 +39,7 @@ enum Happening {
 ///
 /// # Errors
 /// If there is no terminal, or no daemon is named.
-pub fn run(address: Address) -> Result<()> {
+pub fn run(address: Address, prefix: Option<Dsn>) -> Result<()> {
     ensure!(
         std::io::stdin().is_terminal() && std::io::stdout().is_terminal(),
         "the console needs a terminal; QUERY STATUS prints the same facts"
@@ -50,7 +51,8 @@ pub fn run(address: Address) -> Result<()> {
     })?;
     let (sender, happenings) = mpsc::channel();
     let answers = sender.clone();
-    let wire = Wire::new(address, move |answer| drop(answers.send(Happening::Answer(answer))))?;
+    let wire =
+        Wire::new(address, prefix, move |answer| drop(answers.send(Happening::Answer(answer))))?;
     let mut app = App::new(place, jiff::tz::TimeZone::system());
     app.history = input::History::load();
     let is_plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());

@@ -194,3 +194,14 @@ fn marks_output_and_the_log_are_bounded() {
     (0..20_010).for_each(|_| _ = output.add(Some(Event::Message(v1::Message::default()))));
     assert_eq!(output.lines.len(), 20_000);
 }
+
+#[test]
+fn a_listing_is_kept_alive_and_one_that_lapses_keeps_its_marks() {
+    let mut app = busy();
+    press(&mut app, "2  ");
+    app.tick(Duration::from_secs(70));
+    let Some(&Ask::Browse(number, _)) = app.asks.last() else { panic!("{:?}", app.asks) };
+    app.take(Answer::Page(number, 0, Err(tonic::Status::not_found(""))), Duration::from_secs(70));
+    assert_eq!((app.listing.cursor, app.listing.marked.len()), (0, 2));
+    assert!(app.notice.unwrap().1.contains("made anew"));
+}

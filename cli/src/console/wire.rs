@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use arcd_parmlib::names::Dsn;
 use arcd_parmlib::quote::{printable, quoted};
 use arcd_proto::v1;
 use arcd_proto::v1::event::Event;
@@ -115,6 +116,7 @@ pub fn about(verb: &str, paths: impl IntoIterator<Item = Vec<u8>>, operands: &st
 
 struct Link {
     address: Address,
+    prefix: Option<Dsn>,
     client: Mutex<Option<Client>>,
     deliver: Box<dyn Fn(Answer) + Send + Sync>,
 }
@@ -125,12 +127,21 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(address: Address, deliver: impl Fn(Answer) + Send + Sync + 'static) -> Result<Self> {
+    pub fn new(
+        address: Address,
+        prefix: Option<Dsn>,
+        deliver: impl Fn(Answer) + Send + Sync + 'static,
+    ) -> Result<Self> {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         Ok(Self {
             runtime,
-            link: Arc::new(Link { address, client: Mutex::default(), deliver: Box::new(deliver) }),
+            link: Arc::new(Link {
+                address,
+                prefix,
+                client: Mutex::default(),
+                deliver: Box::new(deliver),
+            }),
         })
     }
 
@@ -185,7 +196,7 @@ impl Link {
                     .unwrap_or_default()
                     .into_os_string()
                     .into_vec(),
-                prefix: String::new(),
+                prefix: self.prefix.as_ref().map(Dsn::to_string).unwrap_or_default(),
             };
             let refusal = |status: tonic::Status| match status.code() {
                 tonic::Code::Unknown | tonic::Code::Unavailable => anyhow::anyhow!(GONE),

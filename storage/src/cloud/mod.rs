@@ -171,7 +171,9 @@ impl Cloud {
 
     fn prefix(&self) -> Path {
         match &self.settings.location {
-            Location::Bucket { prefix, .. } => Path::from(prefix.as_str()),
+            Location::Bucket { prefix, .. } => {
+                Path::parse(prefix).unwrap_or_else(|_| prefix.as_str().into())
+            }
             Location::Directory(_) => Path::default(),
         }
     }

@@ -63,7 +63,12 @@ impl Cloud {
     /// returns false.
     fn list(&self, start: &str, mut each: impl FnMut(&str, u64) -> bool) -> Result<()> {
         let (root, connection) = (self.prefix(), self.connection()?);
-        let below = &Path::from(format!("{root}/{}", start.rsplit_once('/').unwrap_or_default().0));
+        // No object's name can begin so.
+        let Ok(below) =
+            &Path::parse(format!("{root}/{}", start.rsplit_once('/').unwrap_or_default().0))
+        else {
+            return Ok(());
+        };
         let (first, mut rest) = runtime()?.block_on(self.request(|client| async move {
             let mut objects = client.store.list(Some(below));
             Ok((objects.next().await.transpose()?, objects))
