@@ -77,18 +77,3 @@ fn a_mount_that_cannot_be_made_stops_nothing_else() {
     site.edit("site/arcd.toml", "../taken", "..");
     site.arcd("run site").exits(8).says("would hide a volume");
 }
-
-#[test]
-fn a_download_that_is_resumed_replaces_nothing_newer_than_itself() {
-    let mut site = Site::running();
-    site.write("sets/A.B", "old");
-    site.ok("UPLOAD A.B CLOUD(LOCAL)");
-    site.ok("SETSYS EMERGENCY");
-    site.ok("NOWAIT DOWNLOAD A.B CLOUD(LOCAL) REPLACE");
-    site.stop();
-    site.write("sets/A.B", "edited");
-    site.start();
-    site.wait_until_idle();
-    assert_eq!(site.text("sets/A.B"), "edited");
-    assert!(site.log().contains("is left alone"));
-}

@@ -128,3 +128,66 @@ fn a_move_says_what_it_leaves() {
     assert_eq!(site.column("volume", "closed", "LIST MVOL(T00001)"), ["false"]);
     site.hsend("TAPECOPY OVOL(T00001) AVOL(DATA01)").exits(8).says("is a disk");
 }
+
+#[test]
+fn a_key_that_is_away_is_not_made_anew() {
+    let site = Site::running_with("--encrypt");
+    site.write("data/a", "alpha");
+    site.ok("HMIGRATE ./data/a");
+    site.rename("site/keys/DEFAULT.key", "away");
+    site.hsend("KEY CREATE(DEFAULT)").exits(8).says("put that back");
+    symlink("/nowhere/OTHER.key", site.path("site/keys/OTHER.key")).unwrap();
+    site.hsend("KEY CREATE(OTHER)").exits(8).says("exists already");
+}
+
+#[test]
+fn a_tree_that_expiry_has_found_deleted_comes_back_with_its_files() {
+    let site = Site::running();
+    site.write("data/project/sub/a", "alpha");
+    site.ok("HBACKDS ./data RECURSE");
+    site.remove("data/project");
+    site.ok("EXPIREBV EXECUTE");
+    site.ok("HBACKDS ./data RECURSE");
+    site.ok("HRECOVER ./data/project RECURSE");
+    assert_eq!(site.text("data/project/sub/a"), "alpha");
+}
+
+#[test]
+fn retaindays_do_not_cut_short_the_last_version_of_a_deleted_file() {
+    let site = Site::running();
+    site.write("data/a", "alpha");
+    site.ok("HBACKDS ./data/a RETAINDAYS(5)");
+    site.remove("data/a");
+    for (day, versions) in [(30, 1), (41, 0)] {
+        site.shift_days(day);
+        site.ok("EXPIREBV EXECUTE NONSMSVERSIONS(UNCATALOGEDDATA(10))");
+        assert_eq!(site.rows("version", "LIST BCDS").len(), versions);
+    }
+}
+
+#[test]
+fn an_expired_copy_stays_while_a_volume_cannot_be_searched_for_its_markers() {
+    let sms = "[management_classes.BRIEF]\nexpire_after_days_non_usage = 5\nauto_backup = false\n[[paths]]\npattern = \"**/data\"\nmanagement_class = \"BRIEF\"\n";
+    let (site, calendar) =
+        Site::with_policy("--files DATA02=more", "SETSYS SECONDARYSPMGMTSTART(0100 0200)\n", sms);
+    site.write("data/a", "alpha");
+    site.ok("HMIGRATE ./data/a");
+    site.copy_marker("data/a", "more/a");
+    site.rename("more", "away");
+    calendar.set(&site, 9, 1);
+    site.run_windows();
+    assert!(!site.exists("data/a"));
+    site.rename("away", "more");
+    site.ok("HRECALL ./more/a");
+    assert_eq!(site.text("more/a"), "alpha");
+}
+
+#[test]
+fn a_rename_says_when_the_backups_stay_behind() {
+    let site = Site::running();
+    ["sets/PAY.NOW", "sets/PAY.OLD"].iter().for_each(|path| site.write(path, path));
+    site.ok("HBACKDS PAY.*");
+    site.ok("SCRATCH PAY.OLD");
+    site.ok("RENAME PAY.NOW PAY.OLD").says("stay under PAY.NOW");
+    site.ok("RENAME PAY.OLD PAY.NEW").lacks("stay under");
+}

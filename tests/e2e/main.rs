@@ -33,6 +33,7 @@ mod rebuild;
 mod recycle;
 mod remote;
 mod reports;
+mod resumed;
 mod runbook;
 mod setup;
 mod simulation;

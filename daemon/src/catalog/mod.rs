@@ -253,5 +253,8 @@ pub fn rename(hsm: &Arc<Hsm>, caller: &Caller, old: &Reference, new: &Dsn) -> Re
         })
     })?;
     drop((lock, reserved));
-    transfer::conclude(hsm, caller, new, Vec::new())
+    let stay = hsm.ledger.backup_set(&name)?.newest.map(|_| {
+        format!("its backups stay under {old}, since {new} has versions of an earlier data set; back it up again")
+    });
+    transfer::conclude(hsm, caller, new, stay.into_iter().collect())
 }

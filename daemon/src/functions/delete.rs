@@ -31,6 +31,7 @@ pub struct Deleter<'a> {
     strays: Option<BTreeSet<(CopyId, u32)>>,
     /// What to log of the copies that expire, and whether their newest versions are retired.
     expiring: HashMap<CopyId, (Activity<'static>, bool)>,
+    search: Search,
 }
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delete)>) {
@@ -89,7 +90,7 @@ fn check_rights(task: Task<'_>, selected: &Selected) -> Result<()> {
 impl<'a> Deleter<'a> {
     pub fn new(hsm: &'a Hsm) -> Self {
         let (batch, discarded, watched, strays, expiring) = Default::default();
-        Self { hsm, batch, discarded, watched, strays, expiring }
+        Self { hsm, batch, discarded, watched, strays, expiring, search: Search::BestEffort }
     }
 
     pub fn finish(mut self) {
@@ -105,6 +106,8 @@ impl<'a> Deleter<'a> {
         activity: Activity<'static>,
         retired: bool,
     ) {
+        // Nobody has asked for this, so a volume that cannot be searched keeps the copy (invariant 4).
+        self.search = Search::Complete;
         self.expiring.insert(selected.migration.copy.id(), (activity, retired));
         self.take(task, &Delete { purge: true, ..Delete::default() }, selected);
     }
@@ -123,7 +126,7 @@ impl<'a> Deleter<'a> {
     }
 
     /// Refuses a copy without a marker that the caller may not know of, unless COPY names it.
-    fn check_meant(&mut self, request: &Delete, selected: &Selected) -> Result<()> {
+    fn check_meant(&mut self, task: Task<'_>, request: &Delete, selected: &Selected) -> Result<()> {
         if selected.marker.is_some() || request.copy.is_some() {
             return Ok(());
         }
@@ -135,6 +138,11 @@ impl<'a> Deleter<'a> {
         if !request.missing && Directories::new(self.hsm).look_up(&selected.name)?.found.is_some() {
             return refuse("another file has taken its marker's place");
         }
+        if !request.missing && task.is_resumed() {
+            return refuse(
+                "it has no marker, and before a restart this request may have deleted the copy that had",
+            );
+        }
         let strays = self.strays.get_or_insert_with(|| markers::strays(self.hsm));
         if strays.range((id, 0)..=(id, u32::MAX)).any(|(_, uid)| *uid != owner) {
             return refuse("it has a marker elsewhere, with another owner");
@@ -144,7 +152,7 @@ impl<'a> Deleter<'a> {
 
     pub fn take(&mut self, task: Task<'a>, request: &Delete, selected: Selected) {
         if let Err(failure) = check_rights(task, &selected)
-            .and_then(|()| self.check_meant(request, &selected))
+            .and_then(|()| self.check_meant(task, request, &selected))
             .and_then(|()| self.check_expired(request, &selected))
         {
             return task.fail(given(&selected), &failure);
@@ -220,7 +228,7 @@ impl<'a> Deleter<'a> {
     }
 
     fn retire(&mut self) {
-        match retire::copies(self.hsm, std::mem::take(&mut self.discarded), Search::BestEffort) {
+        match retire::copies(self.hsm, std::mem::take(&mut self.discarded), self.search) {
             Ok(kept) => {
                 let kept = self.watched.drain(..).filter(|(.., id)| kept.contains(id));
                 kept.for_each(|(task, name, _)| say_kept(task, &name));

@@ -97,6 +97,18 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
     outcome
 }
 
+/// A directory's versions do not expire. But it is noted as gone along with its files, so that a recovery of
+/// it goes back to before that.
+fn judge_directory(
+    directories: &mut Directories<'_>,
+    name: &Name,
+    newest: &Version,
+) -> Result<Verdict> {
+    let is_gone = directories.look_up(name)?.found.is_none();
+    let now_gone = (is_gone != newest.deleted.is_some()).then_some(is_gone);
+    Ok(Verdict { due: Vec::new(), all: 0, now_gone })
+}
+
 impl Expirer<'_> {
     fn is_within_keys(&self, name: &Name) -> bool {
         let ExpireVersions { first, last, .. } = self.request;
@@ -129,14 +141,18 @@ impl Expirer<'_> {
                     .filter(|above| above.contains(&name))
                     .or(set.mount_point.then(|| name.clone()));
                 let is_data_set = |newest: &Version| {
-                    newest.copy.kind != FileKind::Directory
-                        || (volume.holds_data_sets && !name.path.is_empty())
+                    newest.copy.kind != FileKind::Directory || volume.holds_data_sets
                 };
-                if mount_point.is_none()
-                    && set.newest.as_ref().is_some_and(is_data_set)
+                if let Some(newest) =
+                    set.newest.as_ref().filter(|_| mount_point.is_none() && !name.path.is_empty())
                     && self.is_within_keys(&name)
                 {
-                    match self.judge(&surveyor, &mut directories, &name, &set) {
+                    let verdict = if is_data_set(newest) {
+                        self.judge(&surveyor, &mut directories, &name, &set)
+                    } else {
+                        judge_directory(&mut directories, &name, newest)
+                    };
+                    match verdict {
                         Ok(verdict) => each(&name, verdict)?,
                         Err(failure) if failure.cause == Cause::Offline || !warns => {}
                         Err(failure) => task.fail(&name, &failure),

@@ -4,9 +4,11 @@
 //! record*: a small container on the same medium, which lives as long as any that it describes.
 
 use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 
 use arcd_parmlib::names::KeyLabel;
 use arcd_storage::Id;
+use arcd_storage::clock::Moment;
 use arcd_storage::container::Purpose;
 use arcd_storage::crypto::WrappedKey;
 
@@ -81,11 +83,24 @@ pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
     Ok(hsm.media.keys.delete(label.as_str())?)
 }
 
+/// Whether a request that is run again has added its value already, which may have been copied away since.
+fn has_new_value(task: Task<'_>, label: &KeyLabel) -> bool {
+    /// File times come from a coarser clock.
+    const SLACK_NANOS: i64 = 20_000_000;
+    let written = task.hsm.media.keys.path_of(label.as_str()).metadata();
+    task.is_resumed()
+        && written.is_ok_and(|file| {
+            Moment::from_unix(file.mtime(), file.mtime_nsec().try_into().unwrap_or(0)).0
+                + SLACK_NANOS
+                > task.job.submitted.0
+        })
+}
+
 pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
     let (hsm, keys, label) = (task.hsm, &task.hsm.media.keys, to.unwrap_or(from).as_str());
     let rotate = || {
         check_known(hsm, from)?;
-        if to.is_none() {
+        if to.is_none() && !has_new_value(task, from) {
             generate(hsm, from, true)?;
             let path = keys.path_of(label);
             task.report().note(
@@ -171,5 +186,9 @@ fn record(hsm: &Hsm, pool: &Pool, keys: Vec<Rewrapped>) -> Result<()> {
 /// Makes a key, or with `again` a new value of one. Two hosts must not rewrite its file at once.
 pub fn generate(hsm: &Hsm, label: &KeyLabel, again: bool) -> Result<()> {
     let _alone = hsm.locks.acquire(&("key", label.as_str()), || {});
+    let is_away = !again && !hsm.media.keys.path_of(label.as_str()).exists();
+    if is_away && hsm.ledger.key_uses()?.contains_key(label.as_str()) {
+        return Err(Cause::InUse.because(format!("copies are encrypted under {label}, whose file is missing; put that back, or give a new key another label")));
+    }
     Ok(hsm.media.keys.generate(label.as_str(), again)?)
 }

@@ -56,14 +56,17 @@ impl Retention {
         if newer == 0 && self.deleted.is_none() {
             return Day::NEVER;
         }
-        version.retained_until().unwrap_or_else(|| {
-            let as_extra = match newer {
-                _ if newer >= self.most => Day::LONG_AGO,
-                0 => Day::NEVER,
-                1 => newest.after(self.extra_days),
-                _ => version.made.after(self.extra_days),
-            };
-            as_extra.min(self.deleted.map_or(Day::NEVER, |deleted| deleted.after(self.only_days)))
-        })
+        let as_extra = match newer {
+            _ if newer >= self.most => Day::LONG_AGO,
+            0 => Day::NEVER,
+            1 => newest.after(self.extra_days),
+            _ => version.made.after(self.extra_days),
+        };
+        let usual =
+            as_extra.min(self.deleted.map_or(Day::NEVER, |deleted| deleted.after(self.only_days)));
+        // The data set may have been deleted on the strength of its newest version.
+        version
+            .retained_until()
+            .map_or(usual, |until| if newer == 0 { until.max(usual) } else { until })
     }
 }

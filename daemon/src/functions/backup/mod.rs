@@ -377,8 +377,13 @@ impl Scanner<'_, '_> {
         let (task, hsm) = (self.task, self.task.hsm);
         // Only an owner can force new versions, which would push the old ones out.
         let owner = migrated.map_or(found.status.uid, |migration| migration.copy.permissions.uid);
-        let again = task.is_resumed()
-            && set.newest.as_ref().is_some_and(|v| v.copy.copied >= task.job.submitted);
+        let is_as_asked = |version: &crate::ledger::Version| {
+            let container = || hsm.ledger.container(version.copy.container);
+            version.copy.copied >= task.job.submitted
+                && version.retain_days == self.rule.retain_days
+                && container().is_ok_and(|own| self.pool.is_medium_of(&own.placement))
+        };
+        let again = task.is_resumed() && set.newest.as_ref().is_some_and(is_as_asked);
         let is_overdue = |days| {
             set.newest
                 .as_ref()

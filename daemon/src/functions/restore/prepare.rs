@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
+use arcd_storage::clock::Moment;
 use arcd_storage::container::{FileKind, Permissions};
 use arcd_storage::{Context, Id};
 
@@ -177,7 +178,8 @@ impl<'a> Preparer<'a> {
             return false;
         }
         if want.tree.is_some() {
-            return want.placing == Placing::Create && status.modified == copy.modified;
+            return (want.placing == Placing::Create || is_newer_than_request(want, status))
+                && status.modified == copy.modified;
         }
         // With REPLACE the data is compared whatever the stamp says: it may have rotted.
         if want.placing == Placing::Create
@@ -200,6 +202,9 @@ impl<'a> Preparer<'a> {
     }
 
     fn check_replaceable(&self, want: &Want<'_>, existing: &Status) -> Result<()> {
+        if want.placing == Placing::Replace && is_newer_than_request(want, existing) {
+            return Err(Cause::Changed.because("it has been written since this interrupted request was made; to replace it, ask again"));
+        }
         let on_catalog = want.to.name().is_some_and(|name| {
             self.hsm.volumes().primary(&name.volser).is_ok_and(|v| v.holds_data_sets)
         });
@@ -220,6 +225,11 @@ impl<'a> Preparer<'a> {
         };
         Err(Cause::Exists.because(text))
     }
+}
+
+/// Whether a request that is run again meets a file that its caller cannot have meant to replace.
+fn is_newer_than_request(want: &Want<'_>, status: &Status) -> bool {
+    want.task.is_resumed() && Moment::from(status.changed) > want.task.job.submitted
 }
 
 /// The daemon has opened the directory with its own rights, so the caller's are checked here.
