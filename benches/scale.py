@@ -129,7 +129,7 @@ def million(scratch: Path) -> None:
 
 def growth(scratch: Path) -> None:
     """From 100,000 files to a million, and by five versions of each to 10 million records."""
-    for thousands, rounds in ((100, 1), (1000, 7)):
+    for thousands, rounds in ((100, 30), (1000, 7)):
         with tempfile.TemporaryDirectory(dir=scratch) as directory:
             work = Path(directory)
             small_files(work, thousands)

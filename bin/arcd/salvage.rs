@@ -40,13 +40,14 @@ pub fn rebuild(options: Options, from_media: bool) -> Result<u32> {
 }
 
 pub fn extract(arguments: &Extract) -> Result<u32> {
-    let mut outcome = code::DONE;
+    let (mut outcome, mut markers) = (code::DONE, 0u64);
     salvage::extract(&arguments.files, arguments.to.as_deref(), &arguments.keys, &mut |found| {
+        markers += u64::from(found.as_ref().is_ok_and(|found| found.marker));
         match found {
             Ok(found) if arguments.json => {
                 say!("{}", serde_json::to_string(&found).unwrap_or_default());
             }
-            Ok(Extracted { name, copy, purpose, size_bytes, copied, written }) => say!(
+            Ok(Extracted { name, copy, purpose, size_bytes, copied, written, .. }) => say!(
                 "{copied}  {purpose:9}  {copy:30}  {size_bytes:12}  {}",
                 written.unwrap_or(name)
             ),
@@ -56,5 +57,10 @@ pub fn extract(arguments: &Extract) -> Result<u32> {
             }
         }
     })?;
+    if markers > 0 && !arguments.json {
+        complain!(
+            "note: {markers} of these are markers; their data are in the containers of migration copies, which a dump of a level 1 volume holds as *.arc. Extract those too."
+        );
+    }
     Ok(outcome)
 }

@@ -159,7 +159,9 @@ impl Session {
                 self.printer.message(
                     Severity::Info,
                     "ARC1000I",
-                    format!("{name} PUT PROCESSING ENDED: {size_bytes} BYTE(S) ON {volume}"),
+                    format!(
+                        "{name} PUT PROCESSING ENDED: IT HOLDS {size_bytes} BYTE(S) ON {volume}"
+                    ),
                 );
             }
             Err(error) => {

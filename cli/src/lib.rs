@@ -18,6 +18,7 @@ use arcd_parmlib::names::Dsn;
 use arcd_parmlib::quote;
 use arcd_proto::code;
 use clap::Parser;
+use clap::parser::ValueSource;
 use client::Session;
 use output::Printer;
 
@@ -79,10 +80,18 @@ pub fn exit_code(code: u32) -> ExitCode {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { address, json, check, prefix, command } = match parse_arguments() {
+    let Arguments { mut address, json, check, prefix, command } = match parse_arguments() {
         Ok(arguments) => arguments,
         Err(code) => return code,
     };
+    // What is said on the command line outranks the environment.
+    let source = |name| arguments().try_get_matches().ok()?.value_source(name);
+    if address.server.is_some()
+        && [source("site"), source("server")]
+            == [Some(ValueSource::CommandLine), Some(ValueSource::EnvVariable)]
+    {
+        address.server = None;
+    }
     if matches!(&command[..], [only] if only.eq_ignore_ascii_case("console")) && !check {
         return exit_code(console::run(address, prefix).map_or_else(
             |error| {

@@ -71,7 +71,9 @@ impl Label {
             Some(found) if found.site == self.site => format!("is labelled {}", found.volser),
             Some(_) => "belongs to another site".to_owned(),
             None if !directory.exists() => "is missing".to_owned(),
-            None => format!("has no {LABEL_FILE} label; is its file system mounted?"),
+            None => format!(
+                "has no {LABEL_FILE} label; is its file system mounted? If it is lost, see recovery.md in the manual"
+            ),
         };
         let (volser, directory) = (&self.volser, directory.display());
         Err(Error::Unavailable(format!("volume {volser} is offline: {directory} {why}")))

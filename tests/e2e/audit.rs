@@ -156,3 +156,19 @@ fn fixcds_changes_a_field_only_as_verified_and_the_journal_keeps_it() {
     site.hsend("SCRATCH PAY.DATA").exits(8).says("2099-01-01");
     assert!(site.log().contains("EXPDT was * and is 2099-01-01"));
 }
+
+#[test]
+fn a_lost_version_of_a_directory_is_mended_and_an_audit_of_a_part_counts_for_health() {
+    let site = Site::running();
+    site.write("data/dir/a", "text");
+    site.ok("HBACKDS ./data RECURSE");
+    site.containers("backup").iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    site.hsend("AUDIT MEDIACONTROLS VOLUMES(BACK01)").exits(8);
+    site.hsend("QUERY HEALTH").exits(8).says("error(s)");
+    site.write("data/dir/b", "later");
+    set_mode(&site.path("data/dir"), 0o700);
+    site.ok("HBACKDS ./data RECURSE TOTAL");
+    site.hsend("AUDIT MEDIACONTROLS VOLUMES(BACK01) FIX").exits(4);
+    site.ok("AUDIT MEDIACONTROLS");
+    site.hsend("QUERY HEALTH").lacks("error(s)");
+}

@@ -42,7 +42,7 @@ fn what_means_nothing_here_gets_a_note() {
 #[test]
 fn a_refused_setting_keeps_its_value_and_the_others_apply() {
     let site = Site::running();
-    site.hsend("SETSYS VERSIONS(500) FREQUENCY(7)").exits(12);
+    site.hsend("SETSYS VERSIONS(500) FREQUENCY(7)").exits(12).says("other operands take effect");
     site.ok("Q SETSYS").says("VERSIONS=30").says("FREQUENCY=7");
 }
 
@@ -111,4 +111,19 @@ fn queries_and_listings_show_the_state() {
     site.ok("Q CDS STARTUP SECURITY BACKUP ML2")
         .says("JOURNAL TOTAL SPACE")
         .says("PARMLIB MEMBER=ARCCMD00");
+}
+
+#[test]
+fn a_site_on_the_command_line_outranks_a_server_in_the_environment() {
+    let mut site = Site::running();
+    site.env.push(("ARCD_SERVER".into(), format!("127.0.0.1:{}", free_port())));
+    site.hsend("QUERY STARTUP").exits(16);
+    site.ok("--site site QUERY STARTUP");
+}
+
+#[test]
+fn a_name_that_means_nothing_gets_a_note() {
+    let site = Site::running();
+    site.ok("SETMIG ./data/typo NOMIGRATION").says("nothing has the name");
+    site.ok("LISTCAT PAY").says("no data set matches");
 }

@@ -42,7 +42,8 @@ fn no_medium_shows_data_or_names_and_moves_need_no_key() {
     site.write("data/other", "other");
     site.hsend("HMIGRATE ./data/other").exits(8).says("key DEFAULT is missing");
     site.ok("LIST KEYS").says("STATUS=MISSING");
-    site.ok("KEY CREATE(DEFAULT)");
+    site.write("site/keys/DEFAULT.key", "1".repeat(64));
+    set_mode(&site.path("site/keys/DEFAULT.key"), 0o600);
     site.hsend("HRECALL ./data/payroll").exits(8).says("key DEFAULT is not the one");
     site.rename("aside", "site/keys/DEFAULT.key");
     site.ok("HRECALL ./data/payroll");
@@ -98,4 +99,16 @@ fn a_rotation_rewrites_no_data_and_frees_the_old_key() {
     eventually("the key records go too", || {
         site.containers("ml1").is_empty() && site.containers("cloud").is_empty()
     });
+}
+
+#[test]
+fn a_default_key_that_waits_for_a_restart_is_named_and_kept() {
+    let mut site = Site::running();
+    site.ok("KEY CREATE(NEXT)");
+    site.append("site/arcd.toml", "[keys]\ndefault = \"NEXT\"\n");
+    site.hsend("QUERY HEALTH").says("restart arcd");
+    site.hsend("KEY DELETE(NEXT)").exits(8).says("in use");
+    site.remove("site/keys/NEXT.key");
+    site.restart();
+    site.hsend("QUERY HEALTH").exits(8).says("key NEXT is missing");
 }

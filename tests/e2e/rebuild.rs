@@ -202,3 +202,18 @@ fn a_disk_that_keeps_an_unread_container_is_not_called_empty() {
     site.start();
     site.hsend("FREEVOL MVOL(ML1001) AGE(0)").exits(4).says("1 container(s) stay");
 }
+
+#[test]
+fn a_rebuild_that_lacks_a_tape_says_what_is_missing() {
+    let mut site = Site::running();
+    site.write("data/a", "text");
+    site.ok("HMIGRATE ./data/a ML2");
+    site.ok("DEFINE DUMPCLASS(AWAY CLOUD(LOCAL))");
+    site.ok("BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS(AWAY))");
+    site.ok("BACKVOL CDS");
+    lose(&mut site, &["cds", "journal", "tape/T00001.aws"]);
+    site.arcd("rebuild site").exits(4).says("1 data set(s), such as").says("data/a");
+    let objects: Vec<_> =
+        site.containers("cloud").iter().map(|path| path.display().to_string()).collect();
+    site.arcd(&format!("extract {}", objects.join(" "))).exits(0).says("1 of these are markers");
+}

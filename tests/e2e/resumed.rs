@@ -61,3 +61,35 @@ fn a_rotation_adds_no_second_value() {
     resume(&mut site, &["KEY ROTATE(DEFAULT)"], |site| site.write("site/keys/DEFAULT.key", &key));
     assert_eq!(site.text("site/keys/DEFAULT.key"), key);
 }
+
+#[test]
+fn a_library_whose_member_has_been_edited_is_neither_replaced_nor_scratched() {
+    for command in ["HRECOVER A.LIB REPLACE", "SCRATCH A.LIB"] {
+        let mut site = Site::running();
+        site.write("sets/A.LIB/ONE", "saved");
+        site.ok("HBACKDS A.LIB");
+        resume(&mut site, &[command], |site| site.append("sets/A.LIB/ONE", " and edited"));
+        assert_eq!(site.text("sets/A.LIB/ONE"), "saved and edited");
+    }
+}
+
+#[test]
+fn a_recovery_replaces_every_name_of_a_file() {
+    let mut site = Site::running();
+    site.write("data/a", "saved");
+    std::fs::hard_link(site.path("data/a"), site.path("data/b")).unwrap();
+    site.ok("HBACKDS ./data RECURSE");
+    site.write("data/a", "spoilt");
+    resume(&mut site, &["HRECOVER ./data RECURSE REPLACE"], |_| ());
+    assert_eq!([site.text("data/a"), site.text("data/b")], ["saved"; 2]);
+}
+
+#[test]
+fn a_backup_of_an_aggregate_takes_no_other_requests_version_for_its_own() {
+    let mut site = Site::running();
+    site.write("site/parmlib/sms.toml", "[aggregates.PAY]\ninclude = [\"PAY.**\"]\n");
+    site.ok("SETSMS");
+    site.write("sets/PAY.A", "text");
+    resume(&mut site, &["ABACKUP PAY EXECUTE", "ABACKUP PAY EXECUTE CLOUD(LOCAL)"], |_| ());
+    assert_eq!(site.column("aggregate", "version", "LIST AGGREGATE(*)"), ["2", "1"]);
+}

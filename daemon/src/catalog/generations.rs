@@ -26,6 +26,12 @@ struct Member {
     superseded: Vec<(Dsn, Name)>,
 }
 
+impl Member {
+    fn versions(self) -> impl Iterator<Item = (Dsn, Name)> {
+        std::iter::once((self.dsn, self.name)).chain(self.superseded)
+    }
+}
+
 pub fn group(hsm: &Hsm, base: &Dsn) -> Result<Option<GenerationGroup>> {
     hsm.ledger.get(base.as_str().as_bytes())
 }
@@ -93,7 +99,11 @@ pub fn standings(hsm: &Hsm) -> Result<HashMap<Name, Generation>> {
     let mut standings = HashMap::new();
     for all in members(hsm, None)?.into_values() {
         let (off, active): (Vec<_>, Vec<_>) = all.into_iter().partition(|member| member.rolled_off);
-        standings.extend(off.into_iter().map(|member| (member.name, Generation::RolledOff)));
+        standings.extend(
+            off.into_iter()
+                .flat_map(Member::versions)
+                .map(|(_, name)| (name, Generation::RolledOff)),
+        );
         standings.extend(
             active
                 .into_iter()
@@ -154,9 +164,8 @@ pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
         return Ok(Vec::new());
     }
     let surplus = active.split_off(if group.empty { 1 } else { group.limit.into() });
-    let versions =
-        |member: Member| std::iter::once((member.dsn, member.name)).chain(member.superseded);
-    let (surplus, names): (Vec<_>, Vec<_>) = surplus.into_iter().flat_map(versions).unzip();
+
+    let (surplus, names): (Vec<_>, Vec<_>) = surplus.into_iter().flat_map(Member::versions).unzip();
     records::refresh(hsm, &names)?;
     hsm.ledger.commit(|tx| {
         names.iter().try_for_each(|name| tx.change_record(name, |record| record.rolled_off = true))

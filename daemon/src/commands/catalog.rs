@@ -46,9 +46,14 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
                     );
                 }
             }
-            catalog::list(hsm, caller, masks, "", usize::MAX)?
-                .into_iter()
-                .for_each(|data_set| show(call, data_set));
+            let all = catalog::list(hsm, caller, masks, "", usize::MAX)?;
+            if all.is_empty() && !masks.is_empty() {
+                report.note(
+                    "ARC9003I",
+                    "no data set matches; NAME.** matches all that begin with NAME",
+                );
+            }
+            all.into_iter().for_each(|data_set| show(call, data_set));
         }
         Catalog::Put(..) | Catalog::Get(_) => {
             return Err(

@@ -2,6 +2,7 @@
 
 use arcd_parmlib::config::{Authority, Function, Subject, VolumeRole};
 use arcd_parmlib::diagnostic::Severity;
+use arcd_parmlib::names::Target;
 use arcd_parmlib::request::Definition;
 use arcd_parmlib::settings::Changes;
 
@@ -174,6 +175,11 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
                     Subject::DataSets(_) => "DATASETNAME",
                 };
                 report.info("ARC0171I", format!("SETMIG {kind} {subject} PROCESSED"));
+                if let Subject::DataSets(Target::Path(path)) = subject
+                    && path.as_path().symlink_metadata().is_err()
+                {
+                    report.note("ARC9003I", format!("nothing has the name {subject} yet"));
+                }
             }
         }
         Definition::Authority(user, authority) => {

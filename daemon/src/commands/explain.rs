@@ -211,7 +211,7 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
         row = row.line(match day.text() {
             Some(day) => format!("  {action} on {day}, by {rule}."),
             None => format!(
-                "  {action} is due from {due}, by {rule}; but {} has no window in SETSYS, or leaves this volume out.",
+                "  {action} is due from {due}, by {rule}; but {} has no window in the SETSYS that is in force, or leaves this volume out.",
                 function.name()
             ),
         });

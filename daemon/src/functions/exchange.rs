@@ -8,7 +8,6 @@ use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::names::Reference;
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{Allocation, Exchange};
-use arcd_storage::clock::Moment;
 use arcd_storage::cloud::{Cloud, Tags};
 
 use crate::catalog::{self, transfer};
@@ -82,11 +81,9 @@ impl Exchanger<'_> {
     fn is_written_since(&self, reference: &Reference) -> Result<bool> {
         let found = catalog::find(self.hsm, &reference.name)?.filter(|_| self.task.is_resumed());
         let Some(found) = found else { return Ok(false) };
-        let status = match transfer::file_of(&found, reference) {
-            Ok((dir, leaf)) => dir.look_up(&leaf)?,
-            Err(_) => Some(found.status),
-        };
-        Ok(status.is_some_and(|status| Moment::from(status.changed) > self.task.job.submitted))
+        let (dir, leaf) = transfer::file_of(&found, reference)
+            .unwrap_or_else(|_| (Arc::clone(&found.dir), found.leaf().into()));
+        Ok(dir.look_up(&leaf)?.is_some_and(|status| self.task.predates(&dir, &leaf, &status)))
     }
 
     fn upload(&self, reference: &Reference, object: &str) -> Result<u64> {

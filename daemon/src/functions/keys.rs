@@ -30,7 +30,9 @@ pub fn named_by(hsm: &Hsm, label: &str) -> Vec<String> {
     let is_it = |key: Option<KeyLabel>| key.is_some_and(|key| key.as_str() == label);
     let clouds =
         hsm.media.clouds().into_iter().filter(|(name, _)| is_it(hsm.media.cloud_key(name)));
-    let default = is_it(hsm.site.description.keys.default.clone()).then(|| "the site".to_owned());
+    let default = (is_it(hsm.site.description.keys.default.clone())
+        || is_it(hsm.site.next_default_key()))
+    .then(|| "the site".to_owned());
     let sms = &hsm.config().sms;
     let classes = sms.names(arcd_parmlib::acs::Stage::Data).into_iter().filter(|name| {
         is_it(sms.data_class(name.as_str()).and_then(|class| class.key_label.clone()))

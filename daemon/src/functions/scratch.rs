@@ -225,8 +225,7 @@ pub fn run<'a>(task: Task<'a>, selection: &'a Selection, purge: bool) -> Result<
                     }));
                 }
                 // A request that is run again after a restart must not take what has been written since.
-                let is_newer = task.is_resumed()
-                    && arcd_storage::clock::Moment::from(found.status.changed) > task.job.submitted;
+                let is_newer = task.predates(&found.dir, found.leaf(), &found.status);
                 if is_newer || !survey::holds_data(&found) {
                     return Ok(task.pass_over(
                         &found.name,

@@ -21,9 +21,9 @@ use crate::locks::Lock;
 use crate::media::{self, ttoc};
 
 impl Image {
-    /// An image that this daemon begins now.
-    pub fn begin(hsm: &Hsm, kind: ImageKind, subject: &str) -> Self {
-        let id = Id::generate();
+    /// An image that a task begins now.
+    pub fn begin(task: Task<'_>, kind: ImageKind, subject: &str) -> Self {
+        let (hsm, id) = (task.hsm, Id::generate());
         Self {
             id,
             kind,
@@ -37,6 +37,7 @@ impl Image {
             pool: None,
             tally: Tally::default(),
             unfinished: Some(hsm.run),
+            request: Some(task.job.number),
         }
     }
 

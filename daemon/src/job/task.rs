@@ -1,5 +1,6 @@
 //! How a function reports on the request that it is doing.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::quote;
@@ -11,9 +12,14 @@ use super::{INTERRUPTED, Interruption, Job, function_of};
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::name::Name;
+use crate::primary::attributes::Status;
+use crate::primary::dir::Dir;
+use crate::primary::source::{Options, Source};
 use crate::report::Report;
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
+use arcd_storage::clock::Moment;
+use arcd_storage::container::FileKind;
 
 /// A job as a function sees it.
 #[derive(Clone, Copy)]
@@ -61,6 +67,18 @@ impl<'a> Task<'a> {
 
     pub fn is_resumed(self) -> bool {
         self.job.resumed.load(Relaxed)
+    }
+
+    /// Whether this request is run again, and a file or any member of it has changed since it was made. Its
+    /// caller cannot have meant to replace or delete that.
+    pub fn predates(self, dir: &Arc<Dir>, leaf: &[u8], status: &Status) -> bool {
+        let is_later = |status: &Status| Moment::from(status.changed) > self.job.submitted;
+        let has_later_member = || {
+            Source::open_at(dir, leaf, status, Options { members: true, leased: false })
+                .is_ok_and(|source| source.parts.iter().any(|part| is_later(&part.status)))
+        };
+        self.is_resumed()
+            && (is_later(status) || (status.is(FileKind::Directory) && has_later_member()))
     }
 
     /// What the selection covers. A name that leads nowhere is reported and left out.

@@ -62,6 +62,9 @@ pub struct Image {
     /// The run of the daemon that is making it, until it is whole.
     #[n(11)]
     pub unfinished: Option<Id>,
+    /// The number of the request that made it.
+    #[n(12)]
+    pub request: Option<u64>,
 }
 
 #[derive(Clone, Debug, Encode, Decode)]

@@ -115,7 +115,7 @@ impl Media {
 
 fn no_cloud(name: &str) -> Failure {
     Cause::NoVolume.because(format!(
-        "arcd.toml has no [clouds.{name}]; after adding it, give SETSYS CLOUD(NAME({name}))"
+        "arcd.toml had no [clouds.{name}] when it was read; after adding it, give SETSYS CLOUD(NAME({name}))"
     ))
 }
 

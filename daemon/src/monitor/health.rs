@@ -16,6 +16,7 @@ use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::media::ttoc::Ttoc;
 use crate::policy::Generation;
 use crate::{census, guard, statistics};
+use std::collections::BTreeSet;
 
 /// A volume without a threshold of its own is suspect above this percentage.
 const FULL_PERCENT: u8 = 80;
@@ -172,17 +173,25 @@ fn media(hsm: &Hsm) -> Result<Found> {
     found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.is_ailing()).map(
         |(name, _)| (Status::Warning, format!("cloud {name} has just failed; see QUERY NETWORK")),
     ));
+    let default = &hsm.site.description.keys.default;
+    let mut labels: BTreeSet<_> = hsm.ledger.key_uses()?.into_keys().collect();
+    labels.extend(default.iter().map(ToString::to_string));
+    found.extend((hsm.site.next_default_key() != *default).then(|| {
+        (
+            Status::Warning,
+            "arcd.toml names another default key than is in force; restart arcd".into(),
+        )
+    }));
     found.extend(
-        hsm.ledger
-            .key_uses()?
-            .keys()
+        labels
+            .iter()
             .filter_map(|label| hsm.media.keys.generations(label).err())
             .map(|fault| (Status::Error, fault.to_string())),
     );
     found.extend(hsm.ledger.get::<LastAudit>(&[])?.filter(|last| last.errors > 0).map(|last| {
         (
             Status::Error,
-            format!("the audit of {} left {} error(s)", hsm.day(last.ended), last.errors),
+            format!("the audit of {} left {} error(s); an audit of everything that finds none clears this", hsm.day(last.ended), last.errors),
         )
     }));
     Ok(found)
@@ -211,6 +220,12 @@ fn holds(hsm: &Hsm) -> Result<Found> {
         .map(|alert| (Status::Error, alert))
         .into_iter()
         .chain(held)
+        .chain(hsm.config().settings.debug().then(|| {
+            (
+                Status::Warning,
+                "SETSYS DEBUG is in force, so automatic functions change nothing".into(),
+            )
+        }))
         .chain(questions)
         .collect())
 }

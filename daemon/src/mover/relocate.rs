@@ -2,6 +2,7 @@
 
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
+use arcd_storage::container::FileKind;
 use arcd_storage::container::{
     self, CHUNKED_BYTES, Finished, Header, Locator, Member, Part, Purpose, Reader, Span, Writer,
 };
@@ -137,8 +138,13 @@ impl Relocation<'_> {
         let (other, reader, locator) = shelf.fetch(twin)?;
         let (volser, path, guards) =
             (name.volser.to_string(), name.path.clone(), copy.guards.clone());
+        let is_bare_directory = copy.kind == FileKind::Directory
+            && twin.kind == copy.kind
+            && other.entries.len() == 1
+            && (copy.size, copy.has_xattrs) == (twin.size, twin.has_xattrs);
         let mut member = match own {
-            Err(_) if twin.shape == copy.shape => Member {
+            // All that a directory of a tree can lose by that is a change of its extended attributes.
+            Err(_) if twin.shape == copy.shape || is_bare_directory => Member {
                 ordinal: copy.locator.ordinal,
                 copied: copy.copied,
                 volser,
@@ -148,6 +154,9 @@ impl Relocation<'_> {
             },
             own => own?,
         };
+        for whole in member.entries.iter_mut().filter(|_| is_bare_directory) {
+            (whole.permissions, whole.modified) = (copy.permissions.clone(), copy.modified);
+        }
         let mut header =
             Header { container: Id::generate(), written: hsm.now(), ..old.header.clone() };
         let key = self.new_key(&mut header, label_in(hsm, pool, &old))?;

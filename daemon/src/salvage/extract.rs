@@ -39,6 +39,8 @@ pub struct Extracted {
     pub purpose: &'static str,
     pub size_bytes: u64,
     pub copied: String,
+    /// Whether it is only a marker, whose data lie in another container.
+    pub marker: bool,
     /// Where it has been put, if anywhere.
     pub written: Option<String>,
 }
@@ -288,6 +290,11 @@ impl Extractor<'_> {
             purpose,
             size_bytes: copy.size,
             copied,
+            marker: member
+                .entries
+                .first()
+                .and_then(|whole| marker::parse(whole.link_target.as_ref()?))
+                .is_some(),
             written,
         }))
     }

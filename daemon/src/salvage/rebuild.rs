@@ -3,7 +3,7 @@
 //! From the media they are built beside the old ones, which are moved aside only at the end and
 //! never removed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -16,6 +16,7 @@ use arcd_storage::cds::{
 };
 use arcd_storage::container::Purpose;
 use arcd_storage::disk::{self, Disk};
+use arcd_storage::medium::Placement;
 use arcd_storage::tape::Urgency;
 
 use super::Strays;
@@ -117,6 +118,7 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     hsm.ledger.update(|tx| Ok(tx.put(&[], &LastRebuild(hsm.now()))))?;
     inherit(&hsm, backup.as_deref(), history)?;
     outcome.check_bases(&hsm)?;
+    backup.iter().try_for_each(|backup| outcome.check_against(&hsm, backup))?;
     outcome.sum_up(&hsm, backup.is_some())?;
     outcome.advise(&hsm)?;
     hsm.ledger.store().back_up()?;
@@ -373,6 +375,39 @@ impl Rebuilt {
             }));
         }
         Ok(())
+    }
+
+    /// Says what an old backup has as migrated and the media lack, since a missing tape leaves no other trace.
+    fn check_against(&mut self, hsm: &Hsm, backup: &Path) -> Result<()> {
+        let (mut by_container, mut on_disk) = (BTreeMap::new(), BTreeSet::new());
+        cds::read_backup(backup, &mut |changes| {
+            for ((table, key), value) in changes {
+                let Some(value) = value else { continue };
+                if let Some((key, old)) = record_in::<Migration>(*table, key, value)
+                    && old.state == State::Migrated
+                    && matches!(hsm.ledger.migration_by_id(old.copy.id()), Ok(None))
+                {
+                    by_container
+                        .entry(old.copy.container)
+                        .or_insert((0u64, Name::from_key(key)))
+                        .0 += 1;
+                }
+                let container = record_in::<Container>(*table, key, value).map(|(_, old)| old);
+                on_disk.extend(
+                    container
+                        .filter(|old| matches!(old.placement, Placement::Dasd { .. }))
+                        .map(|old| old.id()),
+                );
+            }
+            Ok(())
+        })?;
+        // A lost disk is recovered from its dump afterwards.
+        by_container.retain(|id, _| !on_disk.contains(id));
+        let lacking: u64 = by_container.values().map(|(count, _)| count).sum();
+        Ok(self.warnings.extend(by_container.into_values().find_map(|(_, name)| name).map(|name| {
+let name = arcd_parmlib::quote::quoted(&hsm.label(&name));
+            format!("{lacking} data set(s), such as {name}, were migrated at the last backup of the control data sets, and have no copy on these media; unless they have been recalled or deleted since, a tape or cloud is missing")
+        })))
     }
 
     fn advise(&mut self, hsm: &Hsm) -> Result<()> {

@@ -234,6 +234,13 @@ fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
         tracing::info!(user = call.caller.login, "{}", quote::printable(text.trim_ascii_end()));
     }
     parsed.diagnostics.iter().for_each(|diagnostic| call.report.diagnostic(diagnostic));
+    let is_faulty = parsed
+        .diagnostics
+        .iter()
+        .any(|one| one.severity == arcd_parmlib::diagnostic::Severity::Error);
+    if is_faulty && parsed.command.is_some() {
+        call.report.note("ARC9003I", "the other operands take effect");
+    }
     parsed.command.map_or(Answer::Complete, |command| call.execute(command))
 }
 

@@ -250,6 +250,14 @@ impl Site {
         self.root.join(PARMLIB)
     }
 
+    /// The default key that `arcd.toml` names now, which is in force from the next start.
+    pub(crate) fn next_default_key(&self) -> Option<arcd_parmlib::names::KeyLabel> {
+        Self::load(&self.root).map_or_else(
+            |_| self.description.keys.default.clone(),
+            |now| now.description.keys.default,
+        )
+    }
+
     pub fn key_directory(&self) -> PathBuf {
         resolve(&self.root.join(&self.description.keys.path))
     }

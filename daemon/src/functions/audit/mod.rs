@@ -176,7 +176,8 @@ impl Auditor<'_> {
         let (hsm, report) = (self.task.hsm, self.task.report());
         let [errors, warnings, mended, containers] =
             [&self.errors, &self.warnings, &self.mended, &self.containers].map(Cell::get);
-        if is_of_all && self.request.migration && self.request.backup {
+        // An audit of a part can show errors, but not that there are none.
+        if errors > 0 || (is_of_all && self.request.migration && self.request.backup) {
             // Only an audit that has read the frames can say that damage is gone.
             let earlier = hsm.ledger.get::<LastAudit>(&[])?.filter(|earlier| {
                 earlier.read_frames && earlier.errors > 0 && !self.request.frames

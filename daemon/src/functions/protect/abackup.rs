@@ -88,7 +88,7 @@ fn write(mut gatherer: Gatherer<'_>, aggregate: &Aggregate, number: u32) -> Resu
         stack: 1,
         make_room,
     };
-    let image = Image { number, ..Image::begin(hsm, ImageKind::Aggregate, name) };
+    let image = Image { number, ..Image::begin(task, ImageKind::Aggregate, name) };
     images::make(task, &image, &outlet, |imager| {
         gatherer.gather(aggregate, &mut |item| {
             if request.output.is_some() {
@@ -293,7 +293,7 @@ pub fn expire(
             newer.entry((image.site, image.subject.clone())).or_default(),
         );
         *count += 1;
-        match kept.is_some_and(|kept| *count > kept) && !super::is_own_work(task, &image) {
+        match kept.is_some_and(|kept| *count > kept) && !super::is_newer(task, &image) {
             true if execute => images::retire(task, &image, true)?,
             true => task
                 .report()

@@ -11,7 +11,6 @@ use arcd_parmlib::recovery::Generations;
 use arcd_parmlib::recovery::{Conflict, RecoverAggregate, Stage};
 use arcd_parmlib::request::Level;
 use arcd_proto::v1::Severity;
-use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use arcd_storage::{Context, Id, disk};
 use rustix::fs::RenameFlags;
@@ -311,7 +310,7 @@ impl<'a> Recovery<'a> {
         }
         let Some(old) = self.occupant(&name)? else { return Ok(Some((name, Placing::Create))) };
         // An earlier attempt may have put it there.
-        if task.is_resumed() && Moment::from(old.status.changed) >= task.job.submitted {
+        if task.predates(&old.dir, old.leaf(), &old.status) {
             return Ok(None);
         }
         let conflict = self.conflict.clone();

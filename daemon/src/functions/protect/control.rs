@@ -53,7 +53,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
     );
     let image = Image {
         number: images::next_number(&earlier),
-        ..Image::begin(hsm, ImageKind::Control, SITE)
+        ..Image::begin(task, ImageKind::Control, SITE)
     };
     let image = images::make(task.counting(Action::Other, 0), &image, &outlet, |imager| {
         paths

@@ -136,7 +136,7 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
         return Ok(());
     }
     volume.open()?;
-    let pattern = Image::begin(hsm, ImageKind::Dump, volser.as_str());
+    let pattern = Image::begin(task, ImageKind::Dump, volser.as_str());
     images::Pins::add_later_copies(hsm, volser, &pattern)?;
     dump(task, &Scope::whole(&volume, verbose), &pattern, classes, &|name| {
         records::of_data_set(hsm, name)

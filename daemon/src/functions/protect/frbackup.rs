@@ -175,7 +175,7 @@ fn copy(
             number,
             class: target.to_string(),
             pool: Some(tag.clone()),
-            ..Image::begin(hsm, ImageKind::Tree, volume.volser.as_str())
+            ..Image::begin(task, ImageKind::Tree, volume.volser.as_str())
         };
         Manifest { image, setting: Setting::default() }
     };
@@ -280,7 +280,7 @@ pub fn delete(task: Task<'_>, request: &DeletePool) -> Result<()> {
     let _series = images::lock(hsm, &format!("pool {}", request.pool));
     let mut chosen = select(hsm, request.pool.as_str(), &request.versions)?;
     // A request that is run again after a restart must not take versions made since.
-    chosen.retain(|image| is_among(image, &request.copies) && !super::is_own_work(task, image));
+    chosen.retain(|image| is_among(image, &request.copies) && !super::is_newer(task, image));
     chosen.first().ok_or_else(|| Cause::NoCopy.because("those versions have no such copy"))?;
     chosen.iter().try_for_each(|image| {
         images::retire(task, image, dump::frees_tapes(&config, image))?;

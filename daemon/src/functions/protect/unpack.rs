@@ -15,6 +15,7 @@ use crate::functions::versions;
 use crate::hsm::{Directories, Place};
 use crate::images::{self, Packed, tree};
 use crate::job::Task;
+use crate::ledger::LastRebuild;
 use crate::ledger::{DataSetRecord, Image, Notes, StoredCopy, View};
 use crate::markers;
 use crate::primary::walk::{Found, Step, Walk};
@@ -211,7 +212,10 @@ impl<'a, 's> Unpacker<'a, 's> {
         };
         let Some(id) = marker else { return Ok(want) };
         let deleted = || {
-            Cause::NoCopy.because("it was migrated at that time, and its copy has been deleted; recover a backup version")
+            Cause::NoCopy.because(match task.hsm.ledger.get::<LastRebuild>(&[]) {
+ Ok(Some(_)) => "it was migrated at that time, and its copy has been deleted, or lies on a medium that the last rebuild lacked; put that back and run `arcd rebuild --from-media`, or recover a backup version",
+ _ => "it was migrated at that time, and its copy has been deleted; recover a backup version",
+})
         };
         let copy = task.hsm.ledger.migration_by_id(id)?.ok_or_else(deleted)?.1.copy;
         // Anyone can make a link that looks like a marker, and it must not become a real one.

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use arcd_storage::clock::Moment;
 use arcd_storage::container::{FileKind, Permissions};
 use arcd_storage::{Context, Id};
 
@@ -120,7 +119,7 @@ impl<'a> Preparer<'a> {
                     }
                     return Ok(None);
                 }
-                existing.map_or(Ok(()), |status| self.check_replaceable(&want, &status))?;
+                existing.map_or(Ok(()), |status| self.check_replaceable(&want, &dir, &status))?;
                 (dir, existing)
             }
         };
@@ -178,7 +177,7 @@ impl<'a> Preparer<'a> {
             return false;
         }
         if want.tree.is_some() {
-            return (want.placing == Placing::Create || is_newer_than_request(want, status))
+            return (want.placing == Placing::Create || want.task.predates(dir, leaf, status))
                 && status.modified == copy.modified;
         }
         // With REPLACE the data is compared whatever the stamp says: it may have rotted.
@@ -201,8 +200,13 @@ impl<'a> Preparer<'a> {
         )
     }
 
-    fn check_replaceable(&self, want: &Want<'_>, existing: &Status) -> Result<()> {
-        if want.placing == Placing::Replace && is_newer_than_request(want, existing) {
+    fn check_replaceable(&self, want: &Want<'_>, dir: &Arc<Dir>, existing: &Status) -> Result<()> {
+        // Replacing one name of a file moves the change time of its others.
+        let mut seen = *existing;
+        seen.changed = if want.link_key().is_some() { seen.modified } else { seen.changed };
+        if want.placing == Placing::Replace
+            && want.task.predates(dir, name::split(&want.to.path).1, &seen)
+        {
             return Err(Cause::Changed.because("it has been written since this interrupted request was made; to replace it, ask again"));
         }
         let on_catalog = want.to.name().is_some_and(|name| {
@@ -225,11 +229,6 @@ impl<'a> Preparer<'a> {
         };
         Err(Cause::Exists.because(text))
     }
-}
-
-/// Whether a request that is run again meets a file that its caller cannot have meant to replace.
-fn is_newer_than_request(want: &Want<'_>, status: &Status) -> bool {
-    want.task.is_resumed() && Moment::from(status.changed) > want.task.job.submitted
 }
 
 /// The daemon has opened the directory with its own rights, so the caller's are checked here.
