@@ -2,9 +2,9 @@
 
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
-use arcd_storage::container::FileKind;
 use arcd_storage::container::{
-    self, CHUNKED_BYTES, Finished, Header, Locator, Member, Part, Purpose, Reader, Span, Writer,
+    self, CHUNKED_BYTES, FileKind, Finished, Header, Locator, Member, Part, Purpose, Reader, Span,
+    Writer,
 };
 use arcd_storage::crypto::Key;
 use arcd_storage::medium::{Placement, Sink};

@@ -3,11 +3,10 @@
 use super::{Result, needs, output, selection, work};
 use crate::names::{ClassName, Target};
 use crate::operands::Operand;
-use crate::recovery::Generations;
 use crate::recovery::{
     Audit, BackupAggregate, BackupPool, Conflict, DeletePool, Dump, DumpChoice, DumpClass,
-    DumpTapes, ImageListing, PoolAction, PoolCopies, PoolVersions, Protection, RecoverAggregate,
-    RecoverPool, RecoverVolume, Reflinks, Repair, Retention, Stage,
+    DumpTapes, Generations, ImageListing, PoolAction, PoolCopies, PoolVersions, Protection,
+    RecoverAggregate, RecoverPool, RecoverVolume, Reflinks, Repair, Retention, Stage,
 };
 use crate::request::{BackupTarget, Definition, Request, Selection};
 

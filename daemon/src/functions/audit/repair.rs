@@ -8,9 +8,8 @@ use arcd_storage::tape::{Mark, Urgency};
 
 use super::{Auditor, Fault};
 use crate::failure::{Cause, Failure, Result};
-use crate::functions::keys;
-use crate::functions::make_room;
 use crate::functions::moves::{self, Held};
+use crate::functions::{keys, make_room};
 use crate::hsm::Hsm;
 use crate::images::{self, Outlet};
 use crate::ledger::{Container, Image, ImageKind, Manifest, Setting, StoredCopy, View};

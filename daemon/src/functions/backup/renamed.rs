@@ -8,8 +8,7 @@ use jiff::civil::DateTime;
 
 use crate::catalog::{self, records};
 use crate::failure::{Cause, Result};
-use crate::functions::make_room;
-use crate::functions::versions;
+use crate::functions::{make_room, versions};
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
 use crate::ledger::{Notes, StoredCopy, View};

@@ -12,10 +12,9 @@ use arcd_storage::container::FileKind;
 
 use crate::catalog::{generations, records};
 use crate::failure::{Cause, Result};
-use crate::functions::delete;
-use crate::functions::make_room;
 use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
+use crate::functions::{delete, make_room};
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Item, Outlet, Packed};
 use crate::job::{Mention, Task};
