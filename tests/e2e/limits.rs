@@ -315,7 +315,7 @@ fn more_candidates_than_one_walk_keeps_all_migrate() {
 }
 
 #[test]
-#[ignore = "slow"]
+#[ignore = "slow, and needs room for four million names"]
 fn hard_links_past_the_limit_come_back_as_separate_files() {
     let site = Site::running();
     let path = |root: &str, number: u32| site.path(format!("{root}/{}/{number}", number / 1000));
