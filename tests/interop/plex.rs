@@ -98,7 +98,9 @@ fn hosts_share_definitions_and_a_recall_queue_that_prefers_the_mounted_tape() {
     a.ok("RELEASE COMMONQUEUE");
     eventually("A has selected it", || !site.is_marker("data/1"));
     assert!(site.is_marker("data/2"));
-    a.ok("REPORT ./data/0 HISTORY").says("RECALL");
+    eventually("B has written its record", || {
+        a.ok("REPORT ./data/0 HISTORY").text.contains("RECALL")
+    });
     a.ok("LIST HOST(B) ODS(./host.txt)");
     assert!(site.text("host.txt").contains("HOST=B"));
 
