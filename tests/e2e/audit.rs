@@ -172,3 +172,14 @@ fn a_lost_version_of_a_directory_is_mended_and_an_audit_of_a_part_counts_for_hea
     site.ok("AUDIT MEDIACONTROLS");
     site.hsend("QUERY HEALTH").lacks("error(s)");
 }
+
+#[test]
+fn a_lost_version_of_a_library_is_not_mended_from_one_without_its_empty_members() {
+    let site = Site::running();
+    site.write("sets/A.LIB/EMPTY", "");
+    site.ok("HBACKDS A.LIB");
+    site.containers("backup").iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    site.remove("sets/A.LIB/EMPTY");
+    site.ok("HBACKDS A.LIB");
+    site.hsend("AUDIT MEDIACONTROLS FIX").exits(8).says("not mended");
+}

@@ -138,10 +138,13 @@ impl Relocation<'_> {
         let (other, reader, locator) = shelf.fetch(twin)?;
         let (volser, path, guards) =
             (name.volser.to_string(), name.path.clone(), copy.guards.clone());
-        let is_bare_directory = copy.kind == FileKind::Directory
-            && twin.kind == copy.kind
-            && other.entries.len() == 1
-            && (copy.size, copy.has_xattrs) == (twin.size, twin.has_xattrs);
+        let is_of_tree = hsm
+            .volumes()
+            .primary(&name.volser)
+            .is_ok_and(|volume| !volume.holds_data_sets || name.path.is_empty());
+        let is_bare_directory = is_of_tree
+            && [copy.kind, twin.kind] == [FileKind::Directory; 2]
+            && copy.has_xattrs == twin.has_xattrs;
         let mut member = match own {
             // All that a directory of a tree can lose by that is a change of its extended attributes.
             Err(_) if twin.shape == copy.shape || is_bare_directory => Member {
