@@ -17,6 +17,7 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use arcd_parmlib::names::Dsn;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{
     self, DisableBracketedPaste, EnableBracketedPaste, Event, KeyEventKind,
@@ -27,7 +28,6 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use self::app::App;
 use self::wire::{Answer, Wire};
 use crate::link::Address;
-use arcd_parmlib::names::Dsn;
 
 enum Happening {
     Terminal(Event),

@@ -164,7 +164,6 @@ pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
         return Ok(Vec::new());
     }
     let surplus = active.split_off(if group.empty { 1 } else { group.limit.into() });
-
     let (surplus, names): (Vec<_>, Vec<_>) = surplus.into_iter().flat_map(Member::versions).unzip();
     records::refresh(hsm, &names)?;
     hsm.ledger.commit(|tx| {

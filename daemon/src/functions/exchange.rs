@@ -52,24 +52,22 @@ impl Exchanger<'_> {
             start if start.is_empty() || start.ends_with('/') => format!("{start}{reference}"),
             whole => whole.clone(),
         };
-        if self.request.retrieve.is_some() && self.is_written_since(&reference)? {
+        if self.request.retrieve.is_some()
+            && self.task.is_resumed()
+            && self.is_written_since(&reference)?
+        {
             self.task.report().count_skipped();
             let text = format!(
                 "{reference} has been written since this request was made, perhaps by it, and is left alone"
             );
             return Ok(self.task.report().warning("ARC9041I", text));
         }
-        let bytes = match &self.request.retrieve {
+        let (volume, bytes) = match &self.request.retrieve {
             Some(given) => self.download(&reference, &object, given),
             None => self.upload(&reference, &object),
         }?;
         self.task.report().count_done(bytes, 0);
-        let volume = catalog::describe(self.hsm, &reference.name).map(|set| set.volume);
-        self.task.record(
-            &volume.unwrap_or_default(),
-            reference.name.as_str().as_bytes(),
-            Ok((bytes, 0)),
-        );
+        self.task.record(&volume, reference.name.as_str().as_bytes(), Ok((bytes, 0)));
         let (function, object) = (self.task.job.function(), quoted(object.as_bytes()));
         Ok(self.task.report().info(
             "ARC1000I",
@@ -79,14 +77,14 @@ impl Exchanger<'_> {
 
     /// Whether a request that is run again after a restart would replace something newer than itself.
     fn is_written_since(&self, reference: &Reference) -> Result<bool> {
-        let found = catalog::find(self.hsm, &reference.name)?.filter(|_| self.task.is_resumed());
-        let Some(found) = found else { return Ok(false) };
+        let Some(found) = catalog::find(self.hsm, &reference.name)? else { return Ok(false) };
         let (dir, leaf) = transfer::file_of(&found, reference)
             .unwrap_or_else(|_| (Arc::clone(&found.dir), found.leaf().into()));
         Ok(dir.look_up(&leaf)?.is_some_and(|status| self.task.predates(&dir, &leaf, &status)))
     }
 
-    fn upload(&self, reference: &Reference, object: &str) -> Result<u64> {
+    /// Returns the data set's volume and the bytes of the object, as [`Self::download`] does.
+    fn upload(&self, reference: &Reference, object: &str) -> Result<(String, u64)> {
         let opened = transfer::open(self.hsm, self.task.caller(), reference)?;
         let (set, form) =
             (catalog::describe(self.hsm, &reference.name)?, self.request.form.unwrap_or_default());
@@ -104,7 +102,7 @@ impl Exchanger<'_> {
             ("zos-recfm", set.recfm),
             ("zos-lrecl", set.lrecl.to_string()),
             ("zos-blksize", set.blksize.to_string()),
-            ("zos-volumes", set.volume),
+            ("zos-volumes", set.volume.clone()),
         ];
         let classes =
             CLASS_TAGS.into_iter().zip([set.data_class, set.storage_class, set.management_class]);
@@ -126,10 +124,15 @@ impl Exchanger<'_> {
         if !opened.source.is_unchanged() {
             return Err(crate::primary::source::changed());
         }
-        Ok(writer.finish().map(|()| sent)?)
+        Ok(writer.finish().map(|()| (set.volume, sent))?)
     }
 
-    fn download(&self, reference: &Reference, name: &str, given: &Allocation) -> Result<u64> {
+    fn download(
+        &self,
+        reference: &Reference,
+        name: &str,
+        given: &Allocation,
+    ) -> Result<(String, u64)> {
         let (mut object, mut received) = (self.cloud.read_object(name)?, 0);
         let has_records =
             object.tags.get(FORM_TAG).is_some_and(|form| form.eq_ignore_ascii_case("record"));
@@ -166,7 +169,7 @@ impl Exchanger<'_> {
             Ok(object.next_chunk()?.inspect(|bytes| received += bytes.len() as u64))
         })?;
         written.messages.iter().for_each(|text| self.task.report().info("ARC9041I", text));
-        Ok(received)
+        Ok((written.volume, received))
     }
 
     /// What the command gave, filled in from the tags.

@@ -97,6 +97,11 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
     outcome
 }
 
+/// Whether a name is gone, if its newest version says otherwise.
+fn now_gone(newest: &Version, is_gone: bool) -> Option<bool> {
+    (is_gone != newest.deleted.is_some()).then_some(is_gone)
+}
+
 /// A directory's versions do not expire. But it is noted as gone along with its files, so that a recovery of
 /// it goes back to before that.
 fn judge_directory(
@@ -104,8 +109,7 @@ fn judge_directory(
     name: &Name,
     newest: &Version,
 ) -> Result<Verdict> {
-    let is_gone = directories.look_up(name)?.found.is_none();
-    let now_gone = (is_gone != newest.deleted.is_some()).then_some(is_gone);
+    let now_gone = now_gone(newest, directories.look_up(name)?.found.is_none());
     Ok(Verdict { due: Vec::new(), all: 0, now_gone })
 }
 
@@ -208,10 +212,7 @@ impl Expirer<'_> {
                 hsm.day(newest.deleted.unwrap_or(self.began)),
             )
         };
-        let (made, now_gone) = (
-            hsm.day(newest.copy.copied),
-            Some(found.is_none()).filter(|&gone| gone != newest.deleted.is_some()),
-        );
+        let (made, now_gone) = (hsm.day(newest.copy.copied), now_gone(newest, found.is_none()));
         let is_due = |(newer, version): &(usize, &Version)| {
             retention.last_day(kept(hsm, version), *newer, made) <= surveyor.today
         };

@@ -7,6 +7,8 @@ use arcd_parmlib::quote;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Selection;
 use arcd_proto::v1::Severity;
+use arcd_storage::clock::Moment;
+use arcd_storage::container::FileKind;
 
 use super::{INTERRUPTED, Interruption, Job, function_of};
 use crate::failure::{Cause, Failure, Result};
@@ -18,8 +20,6 @@ use crate::primary::source::{Options, Source};
 use crate::report::Report;
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
-use arcd_storage::clock::Moment;
-use arcd_storage::container::FileKind;
 
 /// A job as a function sees it.
 #[derive(Clone, Copy)]

@@ -1,5 +1,7 @@
 //! The health checks.
 
+use std::collections::BTreeSet;
+
 use arcd_parmlib::config::{Config, Function};
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::report::Action;
@@ -16,7 +18,6 @@ use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::media::ttoc::Ttoc;
 use crate::policy::Generation;
 use crate::{census, guard, statistics};
-use std::collections::BTreeSet;
 
 /// A volume without a threshold of its own is suspect above this percentage.
 const FULL_PERCENT: u8 = 80;

@@ -405,7 +405,7 @@ impl Rebuilt {
         by_container.retain(|id, _| !on_disk.contains(id));
         let lacking: u64 = by_container.values().map(|(count, _)| count).sum();
         Ok(self.warnings.extend(by_container.into_values().find_map(|(_, name)| name).map(|name| {
-let name = arcd_parmlib::quote::quoted(&hsm.label(&name));
+            let name = arcd_parmlib::quote::quoted(&hsm.label(&name));
             format!("{lacking} data set(s), such as {name}, were migrated at the last backup of the control data sets, and have no copy on these media; unless they have been recalled or deleted since, a tape or cloud is missing")
         })))
     }

@@ -284,7 +284,6 @@ pub fn delete(task: Task<'_>, request: &DeletePool) -> Result<()> {
     chosen.first().ok_or_else(|| Cause::NoCopy.because("those versions have no such copy"))?;
     chosen.iter().try_for_each(|image| {
         images::retire(task, image, dump::frees_tapes(&config, image))?;
-        let done = (!task.is_debugging()).then_some(Ok((image.tally.bytes, 0)));
-        Ok(done.into_iter().for_each(|done| task.record(&image.subject, b"", done)))
+        Ok(task.record(&image.subject, b"", Ok((image.tally.bytes, 0))))
     })
 }

@@ -211,10 +211,13 @@ impl<'a, 's> Unpacker<'a, 's> {
         };
         let Some(id) = marker else { return Ok(want) };
         let deleted = || {
-            Cause::NoCopy.because(match task.hsm.ledger.get::<LastRebuild>(&[]) {
- Ok(Some(_)) => "it was migrated at that time, and its copy has been deleted, or lies on a medium that the last rebuild lacked; put that back and run `arcd rebuild --from-media`, or recover a backup version",
- _ => "it was migrated at that time, and its copy has been deleted; recover a backup version",
-})
+            let or_rebuild = match task.hsm.ledger.get::<LastRebuild>(&[]) {
+                Ok(Some(_)) => {
+                    ", or lies on a medium that the last rebuild lacked; put that back and run `arcd rebuild --from-media`, or"
+                }
+                _ => ";",
+            };
+            Cause::NoCopy.because(format!("it was migrated at that time, and its copy has been deleted{or_rebuild} recover a backup version"))
         };
         let copy = task.hsm.ledger.migration_by_id(id)?.ok_or_else(deleted)?.1.copy;
         // Anyone can make a link that looks like a marker, and it must not become a real one.
