@@ -128,6 +128,11 @@ impl CloudDescription {
             self.endpoints.iter().all(plain),
             "an endpoint is http[s]://HOST[:PORT][/PATH], with no user or query"
         );
+        let mut region = self.region.iter().flat_map(|region| region.chars());
+        ensure!(
+            region.all(|c| c.is_ascii_alphanumeric() || "-._:".contains(c)),
+            "a region has only letters, digits and hyphens, as us-east-1 has"
+        );
         ensure!(
             self.endpoints.len() <= MOST_ENDPOINTS,
             "a cloud has at most {MOST_ENDPOINTS} endpoints"

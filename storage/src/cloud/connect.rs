@@ -18,6 +18,7 @@ use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 use crate::{Context, Error, Result};
 
 const MAX_CREDENTIALS_BYTES: u64 = 64 << 10;
+const GOOGLE_KEY: &str = "GOOGLE_SERVICE_ACCOUNT_KEY";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,7 +73,8 @@ impl Location {
             _ => return Err(invalid),
         };
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-        if bucket.is_empty() || bucket.contains(['@', ':']) || rest.contains(['?', '#']) {
+        let is_name = bucket.chars().all(|c| c.is_ascii_alphanumeric() || "-._$".contains(c));
+        if bucket.is_empty() || !is_name || rest.contains(['?', '#']) {
             return Err(invalid);
         }
         Ok(Self::Bucket {
@@ -116,14 +118,31 @@ impl Secrets {
         Ok(Self { values, source, used: Vec::new() })
     }
 
-    fn get(&mut self, name: &str) -> Option<String> {
-        let value = self.values.get(name).filter(|value| !value.is_empty()).cloned();
-        self.used.extend(value.clone());
-        value
+    fn any_text(&mut self, name: &str) -> Option<String> {
+        let value = self.values.get(name).map(|value| value.trim()).filter(|value| !value.is_empty());
+        self.used.extend(value.map(str::to_owned));
+        value.map(str::to_owned)
+    }
+
+    /// A value that goes into a request's headers, where the client panics at any other character.
+    fn get(&mut self, name: &str) -> Result<Option<String>> {
+        let value = self.any_text(name);
+        match value.iter().flat_map(|value| value.chars()).position(|c| !c.is_ascii_graphic()) {
+            Some(index) => Err(Error::Unavailable(format!(
+                "character {} of {name} in {} is a blank or is not plain ASCII; type that line again",
+                index + 1,
+                self.source
+            ))),
+            None => Ok(value),
+        }
+    }
+
+    fn lacks(&self, name: &str) -> Error {
+        Error::Unavailable(format!("{} has no {name}", self.source))
     }
 
     fn need(&mut self, name: &str) -> Result<String> {
-        self.get(name).ok_or_else(|| Error::Unavailable(format!("{} has no {name}", self.source)))
+        self.get(name)?.ok_or_else(|| self.lacks(name))
     }
 }
 
@@ -139,16 +158,26 @@ fn read_small(path: &Path) -> Result<String> {
 fn parse_file(text: &str) -> BTreeMap<String, String> {
     let text = text.trim_start_matches('\u{feff}').trim();
     if text.starts_with('{') {
-        return BTreeMap::from([("GOOGLE_SERVICE_ACCOUNT_KEY".into(), text.into())]);
+        return BTreeMap::from([(GOOGLE_KEY.into(), text.into())]);
     }
-    let profile = text.split_once("[default]").map_or(text, |(_, rest)| rest);
-    let lines = profile.lines().map(str::trim).skip_while(|line| !line.contains('='));
+    let lines = || text.lines().map(str::trim).filter(|line| !line.starts_with(['#', ';']));
+    let start = lines().position(|line| line.starts_with("[default]")).unwrap_or(0);
+    let lines = lines().skip(start).skip_while(|line| line.starts_with('[') || !line.contains('='));
     let pair = |line: &str| {
         let (name, value) = line.trim_start_matches("export ").split_once('=')?;
-        Some((name.trim().to_ascii_uppercase(), value.trim().trim_matches(['"', '\'']).to_owned()))
+        Some((name.trim().to_ascii_uppercase(), bare_value(value).to_owned()))
     };
     let pairs: Vec<_> = lines.take_while(|line| !line.starts_with('[')).filter_map(pair).collect();
     pairs.into_iter().rev().collect()
+}
+
+/// A value without its quotes, or without the comment that follows it after a blank.
+fn bare_value(text: &str) -> &str {
+    let quoted = |quote| Some(text.trim_start().strip_prefix(quote)?.split_once(quote)?.0);
+    quoted('"').or_else(|| quoted('\'')).unwrap_or_else(|| {
+        let comment = [" #", "\t#", " ;", "\t;"].iter().filter_map(|mark| text.find(mark)).min();
+        text[..comment.unwrap_or(text.len())].trim()
+    })
 }
 
 pub(super) fn connect(
@@ -194,7 +223,7 @@ pub(super) fn connect(
                 s3 = s3.with_access_key_id(secrets.need("AWS_ACCESS_KEY_ID")?);
                 s3 = s3.with_secret_access_key(secrets.need("AWS_SECRET_ACCESS_KEY")?);
                 s3 = secrets
-                    .get("AWS_SESSION_TOKEN")
+                    .get("AWS_SESSION_TOKEN")?
                     .into_iter()
                     .fold(s3, AmazonS3Builder::with_token);
             }
@@ -213,7 +242,7 @@ pub(super) fn connect(
             // The account is part of every address, and no secret.
             secrets.used.retain(|used| *used != account);
             azure = azure.with_account(account).with_retry(retry);
-            azure = match secrets.get("AZURE_STORAGE_SAS_TOKEN") {
+            azure = match secrets.get("AZURE_STORAGE_SAS_TOKEN")? {
                 Some(token) => azure.with_config(AzureConfigKey::SasKey, token),
                 None if explicit => {
                     azure.with_access_key(secrets.need("AZURE_STORAGE_ACCOUNT_KEY")?)
@@ -236,7 +265,7 @@ pub(super) fn connect(
                 google = google.with_service_account_key(
                     match secrets.values.get("GOOGLE_APPLICATION_CREDENTIALS") {
                         Some(path) => read_small(Path::new(path))?,
-                        None => secrets.need("GOOGLE_SERVICE_ACCOUNT_KEY")?,
+                        None => secrets.any_text(GOOGLE_KEY).ok_or_else(|| secrets.lacks(GOOGLE_KEY))?,
                     },
                 );
             }
