@@ -63,6 +63,9 @@ impl Exclusions {
                 format!("EXCLUDE({}): {why}", arcd_parmlib::quote::printable(pattern.as_bytes()))
             };
             let (set, pattern) = match pattern.split('/').next() {
+                _ if pattern.trim().is_empty() => {
+                    return Err(refuse("a pattern cannot be empty; is a variable not set?"));
+                }
                 Some("") => (
                     &mut absolute,
                     anchor(volumes, pattern)

@@ -54,6 +54,8 @@ struct Lexer<'a> {
     units: Vec<(Unit, Position)>,
     next: usize,
     in_member: bool,
+    /// Whether the values in hand are those of EXCLUDE, where `/*` is part of a pattern.
+    in_patterns: bool,
     diagnostics: &'a mut Vec<Diagnostic>,
 }
 
@@ -82,7 +84,7 @@ pub(crate) fn lex(
             }
         }
     }
-    Lexer { pieces, units, next: 0, in_member, diagnostics }.list(&mut Vec::new())
+    Lexer { pieces, units, next: 0, in_member, in_patterns: false, diagnostics }.list(&mut Vec::new())
 }
 
 fn ends_word(byte: u8) -> bool {
@@ -101,6 +103,12 @@ impl Lexer<'_> {
         [self.byte(0), self.byte(1)] == text.map(Some)
     }
 
+    /// Among patterns, a comment has a blank after its `/*`.
+    fn at_comment(&self) -> bool {
+        self.looking_at(*b"/*")
+            && (!self.in_patterns || self.byte(2).is_some_and(|byte| byte.is_ascii_whitespace()))
+    }
+
     /// The nodes up to the parenthesis that closes the last of `open`.
     fn list(&mut self, open: &mut Vec<Position>) -> Result<Vec<Node>, Diagnostic> {
         let mut nodes: Vec<Node> = Vec::new();
@@ -112,7 +120,7 @@ impl Lexer<'_> {
                     let (Piece::Path(path, _) | Piece::Text(path, _)) = &self.pieces[index];
                     nodes.push(node(Form::Quoted, path.clone()));
                 }
-                Unit::Byte(b'/') if self.looking_at(*b"/*") => self.comment(at)?,
+                Unit::Byte(b'/') if self.at_comment() => self.comment(at)?,
                 Unit::Byte(b';') => self.semicolon(at)?,
                 Unit::Byte(b')') => {
                     self.next += 1;
@@ -128,7 +136,12 @@ impl Lexer<'_> {
                         let text = format!("parentheses nest more than {MAX_NESTING} deep");
                         return Err(Diagnostic::error(at, text));
                     }
+                    let takes_patterns = nodes.last().is_some_and(|word| {
+                        word.text.len() > 1 && "EXCLUDE".starts_with(&word.upper())
+                    });
+                    let outer = std::mem::replace(&mut self.in_patterns, takes_patterns);
                     let args = Some(self.list(open)?);
+                    self.in_patterns = outer;
                     match nodes.last_mut() {
                         Some(word) if word.form == Form::Word && word.args.is_none() => {
                             word.args = args;
@@ -160,6 +173,12 @@ impl Lexer<'_> {
     }
 
     fn comment(&mut self, at: Position) -> Result<(), Diagnostic> {
+        let is_wildcard = (self.byte(2), self.byte(3)) == (Some(b'*'), Some(b'/'))
+            && self.byte(4).is_some_and(|byte| !ends_word(byte));
+        if is_wildcard && !self.in_member {
+            let text = "/**/ is a comment here, and would split this word in two; quote the word";
+            return Err(Diagnostic::error(at, text));
+        }
         self.next += 2;
         while self.next < self.units.len() {
             if self.looking_at(*b"*/") {
@@ -200,7 +219,7 @@ impl Lexer<'_> {
         // Within a path, /* is no comment: cutting /srv/* down to /srv would widen a command.
         while let Some(byte) = self.byte(0).filter(|&byte| !ends_word(byte)) {
             let in_path = quote::is_path(&text) || text == b"." || text == b"..";
-            if self.looking_at(*b"/*") && !in_path {
+            if self.looking_at(*b"/*") && !in_path && !self.in_patterns {
                 break;
             }
             text.push(byte);
