@@ -106,7 +106,7 @@ pub async fn get(mut client: Client, transfer: &Transfer) -> Result<()> {
     }
     let draft = target.map(|path| {
         tempfile::Builder::new()
-            .prefix(".arcd-get-")
+            .prefix(".hsend-get-")
             .tempfile_in(path.parent().unwrap_or(Path::new("/")))
     });
     let mut draft = draft.transpose().context("cannot create the file")?;

@@ -43,11 +43,13 @@ pub struct Failure {
     pub cause: Cause,
     /// The cause and the cure, in plain words.
     pub text: String,
+    /// What the operating system said, if the failure is one of its errors.
+    pub kind: Option<ErrorKind>,
 }
 
 impl Cause {
     pub fn because(self, text: impl Into<String>) -> Failure {
-        Failure { cause: self, text: text.into() }
+        Failure { cause: self, text: text.into(), kind: None }
     }
 
     /// Whether the next data set would fail as well.
@@ -111,7 +113,8 @@ impl From<Error> for Failure {
             Error::Limit(_) | Error::NewerFormat { .. } => (Cause::Unsupported, ""),
             Error::Full(_) | Error::Unavailable(_) => (Cause::Offline, ""),
         };
-        cause.because(format!("{error}{cure}"))
+        let kind = if let Error::Io { kind, .. } = error { Some(kind) } else { None };
+        Self { kind, ..cause.because(format!("{error}{cure}")) }
     }
 }
 

@@ -116,6 +116,21 @@ impl From<std::io::Error> for Fault {
 impl From<crate::failure::Failure> for Fault {
     fn from(failure: crate::failure::Failure) -> Self {
         use crate::failure::Cause;
+        let of_volume = match failure.kind {
+            Some(ErrorKind::InvalidFilename) => Some(Errno::NAMETOOLONG),
+            Some(ErrorKind::ReadOnlyFilesystem) => Some(Errno::ROFS),
+            Some(ErrorKind::QuotaExceeded) => Some(Errno::DQUOT),
+            Some(ErrorKind::FileTooLarge) => Some(Errno::FBIG),
+            Some(ErrorKind::TooManyLinks) => Some(Errno::MLINK),
+            Some(ErrorKind::DirectoryNotEmpty) => Some(Errno::NOTEMPTY),
+            Some(ErrorKind::IsADirectory) => Some(Errno::ISDIR),
+            Some(ErrorKind::NotADirectory) => Some(Errno::NOTDIR),
+            Some(ErrorKind::StaleNetworkFileHandle) => Some(Errno::STALE),
+            _ => None,
+        };
+        if let Some(errno) = of_volume {
+            return Self(errno);
+        }
         Self(match failure.cause {
             Cause::NotFound => Errno::NOENT,
             Cause::Denied => Errno::ACCESS,

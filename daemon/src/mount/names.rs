@@ -171,20 +171,20 @@ impl Shown {
 
     /// Refuses to give up a data set that has members, or whose expiry date has not come.
     fn check_removable(&self, item: &Item) -> Result<()> {
-        let identity = match item {
+        let (hsm, Found { name, status, .. }) = (&*self.hsm, item.found());
+        let record = match item {
             Item::Migrated(marked)
                 if item.key().is_directory && self.index(marked)?.entries.len() > 1 =>
             {
                 return Err(Errno::NOTEMPTY.into());
             }
-            Item::Migrated(marked) => records::identity_of(marked.id()),
-            _ => item.found().status.identity(),
+            Item::Migrated(marked) => hsm
+                .ledger
+                .get::<DataSetRecord>(&name.key())?
+                .filter(|record| record.identity == records::identity_of(marked.id())),
+            _ => Some(records::of_file(hsm, &hsm.ledger, name, status)?),
         };
-        let record = self.hsm.ledger.get::<DataSetRecord>(&item.found().name.key())?;
-        Ok(scratch::check_expired(
-            &self.hsm,
-            record.filter(|record| record.identity == identity).and_then(|record| record.expiry),
-        )?)
+        Ok(scratch::check_expired(hsm, record.and_then(|record| record.expiry))?)
     }
 
     fn removed(&self, process: &Process, item: &Item) -> Result<()> {

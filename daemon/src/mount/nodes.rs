@@ -69,6 +69,11 @@ impl Nodes {
         self.all.get(self.by_link.get(link)?)
     }
 
+    /// The directory in which a node was last found.
+    pub fn parent(&self, node: u64) -> Option<u64> {
+        Some(self.all.get(&node)?.link.0)
+    }
+
     /// The node that a directory has under a name, or with no name the node itself.
     pub fn named(&mut self, node: u64, leaf: &[u8]) -> Option<&mut Node> {
         let id = if leaf.is_empty() { node } else { *self.by_link.get(&(node, leaf.to_vec()))? };

@@ -225,7 +225,14 @@ impl Shown {
         let path = self.nodes.lock().path(node).ok_or(Errno::STALE)?;
         let (found, member) = self.look_up(process, name::join(&path, leaf))?;
         let item = self.item_of(found);
-        drop(naming);
+        // A path may lead into another directory by now than the one that the caller is in.
+        let holder = if member.is_some() { item.key() } else { key_of(&item.found().dir.status) };
+        let mut nodes = self.nodes.lock();
+        let directory = if leaf.is_empty() { nodes.parent(node) } else { Some(node) };
+        if directory.is_some_and(|directory| !nodes.confirm(directory, holder)) {
+            return Err(Errno::STALE.into());
+        }
+        drop((nodes, naming));
         match (item, member) {
             (item, None) => Ok(item),
             (Item::Migrated(marked), Some(member))
