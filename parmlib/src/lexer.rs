@@ -84,7 +84,8 @@ pub(crate) fn lex(
             }
         }
     }
-    Lexer { pieces, units, next: 0, in_member, in_patterns: false, diagnostics }.list(&mut Vec::new())
+    Lexer { pieces, units, next: 0, in_member, in_patterns: false, diagnostics }
+        .list(&mut Vec::new())
 }
 
 fn ends_word(byte: u8) -> bool {

@@ -119,7 +119,8 @@ impl Secrets {
     }
 
     fn any_text(&mut self, name: &str) -> Option<String> {
-        let value = self.values.get(name).map(|value| value.trim()).filter(|value| !value.is_empty());
+        let value =
+            self.values.get(name).map(|value| value.trim()).filter(|value| !value.is_empty());
         self.used.extend(value.map(str::to_owned));
         value.map(str::to_owned)
     }
@@ -265,7 +266,9 @@ pub(super) fn connect(
                 google = google.with_service_account_key(
                     match secrets.values.get("GOOGLE_APPLICATION_CREDENTIALS") {
                         Some(path) => read_small(Path::new(path))?,
-                        None => secrets.any_text(GOOGLE_KEY).ok_or_else(|| secrets.lacks(GOOGLE_KEY))?,
+                        None => {
+                            secrets.any_text(GOOGLE_KEY).ok_or_else(|| secrets.lacks(GOOGLE_KEY))?
+                        }
                     },
                 );
             }
