@@ -133,3 +133,25 @@ fn a_mapping_keeps_a_file_from_migrating_and_its_writes_are_backed_up() {
     site.ok("HRECALL ./data/a");
     assert_eq!(site.text("data/a"), "Original");
 }
+
+#[test]
+fn a_site_whose_disk_is_kept_full_starts_again_and_recalls() {
+    let mut site = Site::empty();
+    let _disk = Tmpfs::mount(site.path("site"), "64m");
+    site.arcd("init site --files DATA01=data").exits(0);
+    site.start();
+    let fill = |site: &Site| drop(site.sh("cat /dev/zero >>site/filler || true"));
+    ["data/first", "data/second"].iter().for_each(|name| site.write(name, prose(1, 20_000)));
+    site.ok("HMIGRATE ./data RECURSE");
+    fill(&site);
+    site.ok("HRECALL ./data/first");
+    fill(&site);
+    site.stop();
+    fill(&site);
+    site.start();
+    site.ok("HRECALL ./data/second");
+    assert_eq!(site.read("data/second"), prose(1, 20_000));
+    site.remove("site/filler");
+    site.restart();
+    site.ok("AUDIT ALL");
+}

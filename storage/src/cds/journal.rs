@@ -15,6 +15,9 @@ const EXTENSION: &str = "jnl";
 /// A segment is read whole at start-up, so they are kept small.
 const SEGMENT_BYTES: u64 = 16 << 20;
 
+/// Blocks that are held beyond the journal's end, so that commits go on when the disk is full.
+const ROOM_BYTES: u64 = 1 << 20;
+
 pub(super) struct Journal {
     directory: PathBuf,
     disk: Arc<dyn Disk>,
@@ -103,7 +106,10 @@ impl Journal {
         let (file, length) = if let Some((first, length)) = replayed.end {
             let path = path_of(directory, first);
             let file = OpenOptions::new().write(true).open(&path).and_then(|file| {
-                file.set_len(length)?;
+                // Even to the same length, this gives up the blocks that are held.
+                if file.metadata()?.len() != length {
+                    file.set_len(length)?;
+                }
                 disk.sync(file.as_fd()).map(|()| file)
             });
             (file.doing(|| format!("write {}", path.display()))?, length)
@@ -115,6 +121,12 @@ impl Journal {
         Ok(Self { directory, disk, file, length, last, synced: last, fault: None })
     }
 
+    /// Holds room for further commits, if the disk has any.
+    pub fn hold_room(&self) {
+        let flags = rustix::fs::FallocateFlags::KEEP_SIZE;
+        let _ = rustix::fs::fallocate(&*self.file, flags, self.length, ROOM_BYTES);
+    }
+
     pub fn check(&self) -> Result<()> {
         self.fault.clone().map_or(Ok(()), Err)
     }
@@ -123,7 +135,9 @@ impl Journal {
     pub fn append(&mut self, payload: &Payload) -> Result<u64> {
         self.check()?;
         if self.length >= SEGMENT_BYTES {
-            self.rotate()?;
+            // On a full disk this segment may still have room.
+            self.rotate()
+                .or_else(|error| if error.is_full() { self.check() } else { Err(error) })?;
         }
         let record = payload.record(self.last + 1, self.synced);
         if let Err(error) = self.disk.write_at(&self.file, &record, self.length) {
@@ -150,7 +164,12 @@ impl Journal {
     pub fn rotate(&mut self) -> Result<()> {
         self.note_sync(self.last, self.disk.sync(self.file.as_fd()))?;
         match new_segment(&self.directory, &*self.disk, self.last + 1) {
-            Ok(file) => (self.file, self.length) = (Arc::new(file), PREAMBLE_BYTES as u64),
+            Ok(file) => {
+                // The old segment needs its room no longer.
+                let _ = self.file.set_len(self.length);
+                (self.file, self.length) = (Arc::new(file), PREAMBLE_BYTES as u64);
+                self.hold_room();
+            }
             // The new segment may exist, and would hide commits added to the old one.
             Err(error) if path_of(&self.directory, self.last + 1).exists() => {
                 self.fault = Some(error);

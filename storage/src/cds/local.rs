@@ -8,26 +8,27 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
 use super::database::Database;
 use super::journal::{self, Journal, Replayed};
 use super::record::Payload;
+use super::reserve::Reserve;
 use super::snapshot::{self, ROWS_PER_RECORD};
 use super::{
     BACKUP_DIRECTORY, Changes, DATABASE_DIRECTORY, JOURNAL_DIRECTORY, Row, Store, Table, Usage,
 };
-use crate::dasd::Space;
+
 use crate::disk::{self, Disk};
 use crate::{Context, Error, Id, Result};
 
 const BACKUPS_KEPT: usize = 2;
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 const CLOSED: &str = "closed";
-/// Space that is held in `cds/`, so that on a full disk there is still room to record a deletion.
-const RESERVE_BYTES: u64 = 16 << 20;
+/// Where the database goes when its own disk has no room for it, after the temporary directory.
+const SHARED_MEMORY: &str = "/dev/shm";
 
 struct Layout {
     cds: PathBuf,
@@ -40,6 +41,8 @@ struct Layout {
 struct Index {
     database: Database,
     name: Id,
+    /// The directory that stands in for `cds/` while that is full. It goes with the database.
+    refuge: Option<tempfile::TempDir>,
 }
 
 pub struct LocalStore {
@@ -52,7 +55,7 @@ pub struct LocalStore {
     journal_bytes: AtomicU64,
     backup_bytes: AtomicU64,
     least_journal_limit_bytes: u64,
-    has_reserve: AtomicBool,
+    reserve: Reserve,
 }
 
 impl Layout {
@@ -83,17 +86,42 @@ impl Layout {
         if state == CLOSED && replayed.last > applied {
             return Err(doubt("has lost commits since it was closed"));
         }
-        Ok((Index { database, name }, replayed))
+        Ok((Index { database, name, refuge: None }, replayed))
+    }
+
+    /// Builds a new database in `cds/`, or outside the site if the disk has no room for one.
+    fn rebuild(&self, least: u64, reserve: &Reserve) -> Result<(Index, Replayed)> {
+        let fault = match self.rebuild_in(None, least) {
+            Err(fault) if fault.is_full() || reserve.is_disk_full() => fault,
+            outcome => return outcome,
+        };
+        // The old database falls behind from here on, and must not be believed again.
+        self.disk.remove_file(&self.cds.join("state"))?;
+        let elsewhere = |place: PathBuf| {
+            let refuge = tempfile::Builder::new().prefix(".arcd-cds-").tempdir_in(&place).ok()?;
+            let built = self.rebuild_in(Some(refuge), least).ok()?;
+            tracing::error!(
+                "ARC0909E the disk of the control data sets is full, so their database lies in {} until the next start; free some space",
+                place.display()
+            );
+            Some(built)
+        };
+        [std::env::temp_dir(), SHARED_MEMORY.into()].into_iter().find_map(elsewhere).ok_or(fault)
     }
 
     /// Builds a new database from the newest backup that can be read, and the journal, which must
     /// reach to commit `least`.
-    fn rebuild(&self, least: u64) -> Result<(Index, Replayed)> {
+    fn rebuild_in(
+        &self,
+        refuge: Option<tempfile::TempDir>,
+        least: u64,
+    ) -> Result<(Index, Replayed)> {
         let mut first_fault = None;
         disk::create_private_directory(&self.cds)?;
         for number in snapshot::list(&self.backups)?.into_iter().rev() {
             let name = Id::generate();
-            let path = self.cds.join(name.to_string());
+            let path =
+                refuge.as_ref().map_or(&*self.cds, |refuge| refuge.path()).join(name.to_string());
             let reaches = |restored: (Database, Replayed)| {
                 if restored.1.last < least {
                     Err(Error::damaged("the journal", "its end is missing"))
@@ -101,15 +129,18 @@ impl Layout {
                     Ok(restored)
                 }
             };
-            match self.restore(number, &path).and_then(reaches) {
+            let noted = |restored| match refuge {
+                Some(_) => Ok(restored),
+                None => self.write_state(name, &boot_id()).map(|()| restored),
+            };
+            match self.restore(number, &path).and_then(reaches).and_then(noted) {
                 Ok((database, replayed)) => {
-                    self.write_state(name, &boot_id())?;
                     let others = disk::list_directory(&self.cds)?.into_iter();
                     for old in others.filter(|old| old.is_dir() && *old != path) {
                         std::fs::remove_dir_all(&old)
                             .doing(|| format!("remove {}", old.display()))?;
                     }
-                    return Ok((Index { database, name }, replayed));
+                    return Ok((Index { database, name, refuge }, replayed));
                 }
                 Err(fault) => {
                     let _ = std::fs::remove_dir_all(&path);
@@ -177,8 +208,8 @@ impl LocalStore {
     /// If neither the database nor a backup with the journal gives every commit.
     pub fn open(site: &Path, disk: Arc<dyn Disk>, journal_limit_bytes: u64) -> Result<Self> {
         let layout = Layout::new(site, disk);
-        // The start itself may need the room.
-        let _ = std::fs::remove_file(layout.cds.join("reserve"));
+        let reserve = Reserve::of(&layout.cds, journal_limit_bytes / 4);
+        reserve.yield_if_full();
         let (index, replayed) = match layout.reopen() {
             Err(newer @ Error::NewerFormat { .. }) => return Err(newer),
             Err(fault) => {
@@ -186,7 +217,7 @@ impl LocalStore {
                     tracing::warn!("{fault}; restoring it from its backup and the journal");
                 }
                 layout
-                    .rebuild(0)
+                    .rebuild(0, &reserve)
                     .map_err(|cause| Error::Unavailable(format!("{fault}, and {cause}")))?
             }
             Ok(opened) => opened,
@@ -201,13 +232,22 @@ impl LocalStore {
             journal_bytes: AtomicU64::new(0),
             backup_bytes: AtomicU64::new(0),
             least_journal_limit_bytes: journal_limit_bytes,
-            has_reserve: AtomicBool::new(false),
+            reserve,
         };
         match snapshot::list(&store.layout.backups)?.last() {
             Some(&newest) if !replayed.has_gaps => store.measure(newest)?,
             _ => {
                 tracing::warn!("the journal or its backup is incomplete; taking a new backup");
-                store.take_backup()?;
+                match store.take_backup() {
+                    Err(full) if full.is_full() => {
+                        tracing::error!("ARC0744E {full}");
+                        // The backup stays due.
+                        store
+                            .journal_bytes
+                            .store(journal_limit_bytes.min(u64::MAX / 2), Ordering::Relaxed);
+                    }
+                    outcome => drop(outcome?),
+                }
             }
         }
         Ok(store)
@@ -219,26 +259,6 @@ impl LocalStore {
         self.backup_bytes.store(size, Ordering::Relaxed);
         self.journal_bytes.store(self.journal.lock().bytes_after(backup)?, Ordering::Relaxed);
         Ok(())
-    }
-
-    /// Gives up the reserve when the disk is nearly full, and with `renew` takes it when there is room.
-    fn mind_reserve(&self, renew: bool) {
-        let (path, has_reserve) =
-            (self.layout.cds.join("reserve"), self.has_reserve.load(Ordering::Relaxed));
-        let (bytes, free) = (RESERVE_BYTES.min(self.least_journal_limit_bytes / 4), || {
-            Space::of_file_system(&self.layout.cds).map_or(0, |space| space.free_bytes)
-        });
-        if has_reserve && free() < bytes / 8 {
-            tracing::error!(
-                "ARC0909E the disk of the control data sets is full, and their reserve is being used; free some space"
-            );
-            self.has_reserve.store(std::fs::remove_file(path).is_err(), Ordering::Relaxed);
-        } else if renew && !has_reserve && free() > 2 * bytes {
-            let taken = disk::create_private(&path).is_ok_and(|file| {
-                rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, bytes).is_ok()
-            });
-            self.has_reserve.store(taken, Ordering::Relaxed);
-        }
     }
 
     fn journal_limit_bytes(&self) -> u64 {
@@ -276,7 +296,7 @@ impl LocalStore {
         if index.name == name {
             journal.check()?;
             tracing::warn!("{fault}; restoring it from its backup and the journal");
-            match self.layout.rebuild(journal.last) {
+            match self.layout.rebuild(journal.last, &self.reserve) {
                 Ok((rebuilt, _)) => *index = rebuilt,
                 Err(cause) => {
                     journal.fault = Some(Error::Unavailable(format!("{fault}, and {cause}")));
@@ -311,7 +331,7 @@ impl Store for LocalStore {
             return Ok(());
         }
         let payload = Payload::new(changes)?;
-        self.mind_reserve(false);
+        self.reserve.yield_if_full();
         let mut journal = self.journal.lock();
         self.journal_bytes.fetch_add(journal.append(&payload)?, Ordering::Relaxed);
         let index = self.index.read();
@@ -338,7 +358,8 @@ impl Store for LocalStore {
     }
 
     fn maintain(&self) -> Result<()> {
-        self.mind_reserve(true);
+        self.journal.lock().hold_room();
+        self.reserve.renew();
         if self.journal_bytes.load(Ordering::Relaxed) < self.journal_limit_bytes() {
             return Ok(());
         }
@@ -352,7 +373,7 @@ impl Store for LocalStore {
     fn restore(&self) -> Result<()> {
         let (_no_backup, journal) = (self.backing_up.lock(), self.journal.lock());
         let mut index = self.index.write();
-        *index = self.layout.rebuild(journal.last)?.0;
+        *index = self.layout.rebuild(journal.last, &self.reserve)?.0;
         Ok(())
     }
 
@@ -374,11 +395,24 @@ impl Store for LocalStore {
         journal.note_sync(last, synced)?;
         journal.fault = Some(Error::Unavailable("arcd is stopping".into()));
         let index = self.index.read();
-        index.database.flush()?;
-        // sled syncs neither its large pages nor its directories.
-        File::open(&self.layout.cds)
-            .and_then(|directory| self.layout.disk.sync_file_system(directory.as_fd()))
-            .doing(|| "sync the control database")?;
-        self.layout.write_state(index.name, CLOSED)
+        if let Some(refuge) = &index.refuge {
+            // The process may end without dropping the store.
+            let _ = std::fs::remove_dir_all(refuge.path());
+            return Ok(());
+        }
+        let closed = index.database.flush().and_then(|()| {
+            // sled syncs neither its large pages nor its directories.
+            File::open(&self.layout.cds)
+                .and_then(|directory| self.layout.disk.sync_file_system(directory.as_fd()))
+                .doing(|| "sync the control database")?;
+            self.layout.write_state(index.name, CLOSED)
+        });
+        match closed {
+            // The journal has every commit, and the next start builds the database from it.
+            Err(_) if self.reserve.is_disk_full() => {
+                self.layout.disk.remove_file(&self.layout.cds.join("state"))
+            }
+            closed => closed,
+        }
     }
 }

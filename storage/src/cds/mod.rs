@@ -5,6 +5,7 @@ mod journal;
 mod local;
 pub mod postgres;
 mod record;
+mod reserve;
 mod snapshot;
 
 use std::collections::BTreeMap;

@@ -172,6 +172,15 @@ impl Site {
         Output::of(self.command(ARCD).args(arguments.split_whitespace()))
     }
 
+    /// Runs a shell script that stops at the first failure, with `arcd` and `hsend` on its path.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> Output {
+        let programs = Path::new(ARCD).parent().unwrap().display();
+        let path = format!("{programs}:{}", std::env::var("PATH").unwrap());
+        let mut shell = self.command("bash");
+        Output::of(shell.args(["-euo", "pipefail", "-c", script]).env("PATH", path)).exits(0)
+    }
+
     pub fn start(&mut self) {
         assert!(self.try_start(&[]), "the daemon did not start:\n{}", self.log());
     }
