@@ -54,12 +54,39 @@ impl Disk for RealDisk {
     }
 
     fn rename(&self, from: At<'_>, to: At<'_>, flags: RenameFlags) -> io::Result<()> {
-        Ok(rustix::fs::renameat_with(from.0, from.1, to.0, to.1, flags)?)
+        match rustix::fs::renameat_with(from.0, from.1, to.0, to.1, flags) {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) if flags == RenameFlags::NOREPLACE => {
+                Ok(rename_to_vacant(from, to)?)
+            }
+            other => Ok(other?),
+        }
     }
 
     fn unlink(&self, name: At<'_>, flags: AtFlags) -> io::Result<()> {
         Ok(rustix::fs::unlinkat(name.0, name.1, flags)?)
     }
+}
+
+/// Renames without replacing, on a file system whose rename takes no flags, such as NFS.
+fn rename_to_vacant(from: At<'_>, to: At<'_>) -> rustix::io::Result<()> {
+    use rustix::fs::{self, FileType, Mode, OFlags};
+    let mode = fs::statat(from.0, from.1, AtFlags::SYMLINK_NOFOLLOW)?.st_mode;
+    // Each way takes the new name with a call that fails if the name is in use.
+    let placeholder = if FileType::from_raw_mode(mode).is_dir() {
+        fs::mkdirat(to.0, to.1, Mode::RWXU)?;
+        AtFlags::REMOVEDIR
+    } else {
+        match fs::linkat(from.0, from.1, to.0, to.1, AtFlags::empty()) {
+            Ok(()) => return fs::unlinkat(from.0, from.1, AtFlags::empty()),
+            Err(Errno::PERM | Errno::NOSYS | Errno::NOTSUP) => {}
+            Err(error) => return Err(error),
+        }
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        fs::openat(to.0, to.1, flags, Mode::empty())?;
+        AtFlags::empty()
+    };
+    fs::renameat(from.0, from.1, to.0, to.1)
+        .inspect_err(|_| _ = fs::unlinkat(to.0, to.1, placeholder))
 }
 
 /// A disk on which every call fails, for work that must change nothing.

@@ -112,6 +112,25 @@ pub fn exchange(disk: &dyn Disk, dir: &Dir, one: &[u8], other: &[u8]) -> io::Res
     disk.rename(dir.at(one), dir.at(other), RenameFlags::EXCHANGE)
 }
 
+/// Exchanges a [`hidden_fill`] with a name. A file system that cannot do that in one step gets three
+/// renames, and after a crash between them what had the name is put back.
+pub fn exchange_fill(disk: &dyn Disk, dir: &Dir, hidden: &[u8], leaf: &[u8]) -> io::Result<()> {
+    const MOST_NAME_BYTES: usize = 255;
+    match exchange(disk, dir, hidden, leaf) {
+        Err(error)
+            if matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported) => {
+        }
+        other => return other,
+    }
+    let mut aside = [hidden, b"=", leaf].concat();
+    aside.truncate(MOST_NAME_BYTES);
+    let rename =
+        |from: &[u8], to: &[u8]| disk.rename(dir.at(from), dir.at(to), RenameFlags::NOREPLACE);
+    rename(leaf, &aside)?;
+    rename(hidden, leaf).inspect_err(|_| drop(keep(disk, dir, &aside, leaf)))?;
+    rename(&aside, hidden)
+}
+
 pub fn taken() -> Failure {
     Cause::Exists.because("another file has just taken its name, and is left alone")
 }
@@ -131,7 +150,7 @@ pub fn replace(
     if read(dir, leaf) != Some(id) {
         return Err(taken());
     }
-    exchange(disk, dir, hidden, leaf).map_err(|error| match error.kind() {
+    exchange_fill(disk, dir, hidden, leaf).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => {
             Cause::NotFound.because("its marker has just been moved or removed")
         }
@@ -142,7 +161,7 @@ pub fn replace(
     }
     // A user's file replaced the marker in that instant, and must have its name back.
     let undo = || {
-        exchange(disk, dir, hidden, leaf).doing(|| "put back a file that took its name")?;
+        exchange_fill(disk, dir, hidden, leaf).doing(|| "put back a file that took its name")?;
         let ours = dir
             .look_up(hidden)?
             .is_some_and(|now| now.is_same_file(filled) && now.modified == modified);
