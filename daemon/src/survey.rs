@@ -17,9 +17,9 @@ use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, Migration, StoredCopy, View};
 use crate::name::Name;
 use crate::policy::{Classes, Day, Facts, Generation, Rulebook, Rules, Schedule};
-use crate::primary::Primary;
 use crate::primary::attributes::Status;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::primary::{Primary, companions};
 use crate::rights::Caller;
 use crate::scope::Scope;
 
@@ -75,6 +75,9 @@ pub fn can_migrate(found: &Found, measure: &Measure) -> bool {
     measure.size > 0
         && measure.allocated > 0
         && (found.status.links == 1 || found.status.is(FileKind::Directory))
+        && !found.status.is_locked
+        && !found.dir.status.is_locked
+        && companions::check_alone(found).is_ok()
 }
 
 /// The space of a primary volume whose data sets take `allocated` bytes, which counts only if it

@@ -113,6 +113,7 @@ impl Writer<'_> {
         if !self.caller.may_pass(&dir.guards) {
             return Err(rights::denied("enter its directory"));
         }
+        fill::check_may_hide(dir)?;
         hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(std::iter::once(dir)))))?;
         let hidden = marker::hidden_fill(intent, 0, None);
         let outcome = work(self, &hidden);

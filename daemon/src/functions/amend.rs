@@ -50,6 +50,7 @@ pub fn truncate(
     is_home: bool,
 ) -> Result<()> {
     let (disk, dir, id, intent) = (&*hsm.disk, &found.dir, copy.id(), Id::generate());
+    fill::check_may_hide(dir)?;
     hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(std::iter::once(dir)))))?;
     let hidden = marker::hidden_fill(intent, 0, Some(id));
     let replace = || {

@@ -13,6 +13,7 @@ use crate::hsm::{Directories, Hsm, Place};
 use crate::job::{Mention, Task};
 use crate::ledger::State;
 use crate::name::Name;
+use crate::primary::{companions, marker};
 use crate::scope::Scope;
 use crate::{markers, rights};
 
@@ -47,6 +48,9 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
                         Err(failure) => task.fail(&name, &failure),
                     }
                 };
+                if request.destination == Destination::InPlace && request.copy.is_none() {
+                    migrated_journals(hsm, &scope).into_iter().for_each(&mut take);
+                }
                 migrated::select(task, &scope, choice, &mut take, &|name| {
                     resident(task, name, Mention::Named);
                 });
@@ -58,6 +62,19 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
     {
         tracing::warn!("recalled copies are not removed yet: {failure}");
     }
+}
+
+/// The migrated journals of a database that is named by itself, which is wrong without them.
+fn migrated_journals(hsm: &Hsm, scope: &Scope) -> Vec<Selected> {
+    let mut directories = Directories::new(hsm);
+    let mut journal = |ending: &[u8]| {
+        let name = Name { path: [&scope.name.path, ending].concat(), ..scope.name.clone() };
+        let found = directories.look_up(&name).ok()?.found?;
+        let (name, migration) = markers::record_of(hsm, &found, marker::of(&found)?).ok()?;
+        Some(Selected { name, migration, marker: Some(found), mention: Mention::Listed })
+    };
+    let is_file = !scope.volume.holds_data_sets && !scope.name.path.is_empty();
+    companions::JOURNALS.into_iter().filter(|_| is_file).filter_map(&mut journal).collect()
 }
 
 /// Reports a data set that has no marker any more. If it came back while this request was under

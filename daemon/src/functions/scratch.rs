@@ -21,9 +21,9 @@ use crate::name::Name;
 use crate::policy::Day;
 use crate::primary::dir::{self, Dir};
 use crate::primary::lease::Lease;
-use crate::primary::marker;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
+use crate::primary::{companions, marker};
 use crate::{markers, media, rights, survey};
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
@@ -99,6 +99,9 @@ impl<'a> Scratcher<'a> {
             return Err(
                 Cause::Unsupported.because("it has subdirectories, whose use is not followed")
             );
+        }
+        if self.task.job.is_volume_level() {
+            companions::check_alone(found)?;
         }
         if status.stamp() != found.status.stamp() {
             return Err(source::changed());
@@ -224,7 +227,7 @@ pub fn run<'a>(task: Task<'a>, selection: &'a Selection, purge: bool) -> Result<
                         mention,
                     }));
                 }
-                // A request that is run again after a restart must not take what has been written since.
+
                 let is_newer = task.predates(&found.dir, found.leaf(), &found.status);
                 if is_newer || !survey::holds_data(&found) {
                     return Ok(task.pass_over(

@@ -35,6 +35,8 @@ pub struct Status {
     pub accessed: FileTime,
     pub modified: FileTime,
     pub changed: FileTime,
+    /// Whether `chattr` has made it append-only or immutable.
+    pub is_locked: bool,
     /// Zero if the file system does not say.
     born: FileTime,
 }
@@ -74,12 +76,24 @@ impl Status {
             accessed: time(stat.stx_atime),
             modified: time(stat.stx_mtime),
             changed: time(stat.stx_ctime),
+            is_locked: stat
+                .stx_attributes
+                .intersects(fs::StatxAttributes::APPEND | fs::StatxAttributes::IMMUTABLE),
             born: time(stat.stx_btime),
         })
     }
 
     pub fn is(&self, kind: FileKind) -> bool {
         self.kind == Some(kind)
+    }
+
+    /// Fails if it cannot be renamed or removed, or for a directory, if its entries cannot.
+    pub fn check_unlocked(&self, what: &str) -> Result<()> {
+        if self.is_locked {
+            let text = format!("{what} is append-only or immutable; see lsattr and chattr");
+            return Err(crate::failure::Cause::NotEligible.because(text));
+        }
+        Ok(())
     }
 
     pub fn is_same_file(&self, other: &Self) -> bool {
@@ -236,22 +250,20 @@ impl Handle<'_> {
     }
 
     /// Gives the file the owner, attributes, mode and times of `entry`, in that order, since a
-    /// change of owner clears set-id bits and capabilities. What the user or the file system does
-    /// not allow is added to `dropped`. Returns the status from before.
+    /// change of owner clears set-id bits and capabilities. What cannot be set, for whatever
+    /// reason, is added to `dropped`: it must not cost the data. Returns the status from before.
     pub fn apply(self, entry: &Entry, dropped: &mut Vec<String>) -> Result<Status> {
         let Permissions { uid, gid, mut mode, ref acl } = entry.permissions;
         let mut tolerate = |result: io::Result<()>, what: &dyn Fn() -> String| match result {
-            Err(error) if is_refusal(&error) => {
+            Err(error) => {
                 dropped.push(format!("{} ({})", what(), describe(&error)));
-                Ok(false)
+                false
             }
-            other => other.map(|()| true).doing(|| format!("set {}", what())),
+            Ok(()) => true,
         };
         let status = self.status().doing(|| "examine the new file")?;
         if (status.uid, status.gid) != (uid, gid)
-            && !tolerate(self.set_owner(Some(uid), Some(gid)), &|| {
-                format!("the owner {uid}:{gid}")
-            })?
+            && !tolerate(self.set_owner(Some(uid), Some(gid)), &|| format!("the owner {uid}:{gid}"))
         {
             // The group alone may still be allowed. If it is not, its rights must not pass to ours.
             if self.set_owner(None, Some(gid)).is_err() {
@@ -262,25 +274,31 @@ impl Handle<'_> {
         for Xattr { name, value } in &entry.xattrs {
             tolerate(self.set_xattr(name, Some(value)), &|| {
                 format!("xattr {}", quote::quoted(name))
-            })?;
+            });
+        }
+        // A directory that is recovered in place may have gained some since.
+        let present =
+            (entry.kind == FileKind::Directory).then(|| self.xattr_names().ok()).flatten();
+        for name in present.iter().flat_map(|names| names.split(|&byte| byte == 0)) {
+            let is_users = name.starts_with(b"user.") || name.starts_with(b"trusted.");
+            if is_users && entry.xattrs.iter().all(|saved| saved.name != name) {
+                tolerate(self.set_xattr(name, None), &|| {
+                    format!("the removal of xattr {}", quote::quoted(name))
+                });
+            }
         }
         // A new file inherits ACLs from its directory, which the original may not have had.
         if entry.kind == FileKind::Directory && !entry.xattrs.iter().any(|x| x.name == DEFAULT_ACL)
         {
-            tolerate(self.set_xattr(DEFAULT_ACL, None), &|| "the default ACL".into())?;
+            tolerate(self.set_xattr(DEFAULT_ACL, None), &|| "the default ACL".into());
         }
         if entry.kind != FileKind::Symlink {
-            if !tolerate(self.set_xattr(ACCESS_ACL, acl.as_deref()), &|| "the ACL".into())? {
+            if !tolerate(self.set_xattr(ACCESS_ACL, acl.as_deref()), &|| "the ACL".into()) {
                 mode &= !0o070;
             }
-            tolerate(self.set_mode(mode), &|| "the mode".into())?;
+            tolerate(self.set_mode(mode), &|| "the mode".into());
         }
-        tolerate(self.set_times(entry.accessed, entry.modified), &|| "the times".into())?;
+        tolerate(self.set_times(entry.accessed, entry.modified), &|| "the times".into());
         Ok(status)
     }
-}
-
-fn is_refusal(error: &io::Error) -> bool {
-    let errno = Errno::from_io_error(error);
-    matches!(errno, Some(Errno::PERM | Errno::ACCESS | Errno::NOTSUP | Errno::INVAL))
 }

@@ -6,6 +6,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::quote;
 use arcd_storage::Context;
@@ -35,6 +37,8 @@ pub struct Dir {
     parent: Option<Arc<Dir>>,
     depth: usize,
     in_volume: bool,
+    /// Set once a whole listing has shown no name like that of a database's journal.
+    lacks_journals: AtomicBool,
 }
 
 impl AsFd for Dir {
@@ -98,7 +102,17 @@ impl Dir {
         let permissions = status.permissions(Handle::Open(fd.as_fd()).acl()?);
         add_guard(&mut guards, &permissions);
         let depth = parent.as_ref().map_or(0, |parent| parent.depth + 1);
-        Ok(Arc::new(Self { fd, path, status, permissions, guards, parent, depth, in_volume }))
+        Ok(Arc::new(Self {
+            fd,
+            path,
+            status,
+            permissions,
+            guards,
+            parent,
+            depth,
+            in_volume,
+            lacks_journals: false.into(),
+        }))
     }
 
     /// Opens a subdirectory. A mount point fails with [`Cause::Offline`].
@@ -172,7 +186,22 @@ impl Dir {
             Ok::<_, Errno>(())
         };
         read().doing(|| format!("read {}", shown(&self.path)))?;
+        if after.is_empty() && !more {
+            let is_plain =
+                |(leaf, _): &(Vec<u8>, _)| super::companions::database_of(leaf).is_none();
+            self.lacks_journals.store(names.iter().all(is_plain), Relaxed);
+        }
         Ok((names, more))
+    }
+
+    /// False if its listing has shown that looking for a database's journal is not worth a call.
+    pub fn may_have_journals(&self) -> bool {
+        !self.lacks_journals.load(Relaxed)
+    }
+
+    /// This directory, and then each one above it up to the root that it was opened beneath.
+    pub fn ancestors(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |dir| dir.parent.as_deref())
     }
 
     /// Every name, for a directory that is handled as a whole.

@@ -77,6 +77,11 @@ pub fn no_reflinks(error: rustix::io::Errno) -> Failure {
     Cause::Unsupported.because(format!("fast replication is REQUIRED, and no reflink can be made here ({why}); use XFS or btrfs, with source and target on one file system"))
 }
 
+/// Fails if a hidden name could be made in `dir`, and then neither be renamed nor removed.
+pub fn check_may_hide(dir: &Dir) -> Result<()> {
+    dir.status.check_unlocked("its directory")
+}
+
 impl<'a> Filler<'a> {
     pub fn new(disk: &'a dyn Disk, acting: Acting<'a>, report: &'a Report) -> Self {
         Self { disk, acting, report, dropped: Vec::new(), copied: false }

@@ -4,6 +4,7 @@
 //! no mount, and all further work goes through the descriptors so opened.
 
 pub mod attributes;
+pub mod companions;
 pub mod dir;
 pub mod fill;
 pub mod lease;

@@ -31,7 +31,7 @@ use crate::media::{self, Pool};
 use crate::mover::{Batch, Profile, Relocation, Shipment, pipeline};
 use crate::name::CopyId;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::primary::{marker, source};
+use crate::primary::{companions, fill, marker, source};
 use crate::scope::Scope;
 use crate::survey::Surveyor;
 use crate::{markers, rights};
@@ -172,6 +172,12 @@ impl<'a> Migrator<'a, '_> {
         }
         if status.is(FileKind::Regular) && status.links > 1 && mention != Mention::Named {
             return Ok(task.skip_with(name, Severity::Warning, &several_links()));
+        }
+        let obstacle = status.check_unlocked("it").and_then(|()| fill::check_may_hide(&found.dir));
+        match obstacle.and_then(|()| companions::check_alone(&found)) {
+            Err(why) if mention == Mention::Named => return Err(why),
+            Err(why) => return Ok(task.skip_with(name, Severity::Warning, &why)),
+            Ok(()) => {}
         }
         let lock = hsm.locks.acquire(name, || self.flush());
         let earlier = hsm.ledger.migrations(name)?;
