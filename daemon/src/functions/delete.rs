@@ -157,8 +157,8 @@ impl<'a> Deleter<'a> {
         {
             return task.fail(given(&selected), &failure);
         }
-        // A request that is run again after a restart must not take what has migrated since.
-        if task.is_resumed() && selected.migration.copy.copied > task.job.submitted {
+        // A request that has waited must not take what has migrated since.
+        if task.precedes(selected.migration.copy.copied) {
             return task.report().count_skipped();
         }
         let lock = self.hsm.locks.acquire(given(&selected), || self.flush());

@@ -107,10 +107,10 @@ fn delete_of(
             if mention == Mention::Named && picked.contains(&None) {
                 return Ok(None);
             }
-            // A request that is run again after a restart must not take versions made since.
+            // A request that has waited must not take versions made since.
             let chosen = |version: &Version| {
                 (picked.is_empty() || picked.contains(&Some(version.number)))
-                    && !(task.is_resumed() && version.copy.copied > task.job.submitted)
+                    && !task.precedes(version.copy.copied)
             };
             if versions
                 .iter()

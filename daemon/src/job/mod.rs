@@ -1,5 +1,6 @@
 //! A request that has been accepted for the queue.
 
+mod memory;
 mod task;
 
 use std::collections::HashMap;
@@ -21,6 +22,7 @@ use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 use parking_lot::Mutex;
 
+pub use self::memory::Memory;
 pub use self::task::{Mention, Task};
 use crate::failure::{Cause, Failure, Family};
 use crate::report::Report;
@@ -67,6 +69,7 @@ pub struct Job {
     pub started: AtomicI64,
     /// The failures that are of no one data set, until they have their statistics records.
     pub unrecorded: Mutex<Vec<(String, Failure)>>,
+    pub memory: Memory,
 }
 
 /// The name of a function in messages, and the family of those that explain its failures.

@@ -7,7 +7,7 @@ use arcd_parmlib::quote;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Selection;
 use arcd_proto::v1::Severity;
-use arcd_storage::clock::Moment;
+use arcd_storage::clock::{Clock, Moment, SystemClock};
 use arcd_storage::container::FileKind;
 
 use super::{INTERRUPTED, Interruption, Job, function_of};
@@ -69,16 +69,25 @@ impl<'a> Task<'a> {
         self.job.resumed.load(Relaxed)
     }
 
-    /// Whether this request is run again, and a file or any member of it has changed since it was made. Its
-    /// caller cannot have meant to replace or delete that.
+    /// Whether a copy with this date was made after the request. One that is dated in the future was
+    /// made under a wrong clock, and is not taken for later unless the request has been interrupted.
+    pub fn precedes(self, made: Moment) -> bool {
+        made > self.job.submitted && (self.is_resumed() || made <= self.hsm.now())
+    }
+
+    /// Whether a file or any member of it has changed since the request was made. Its caller cannot
+    /// have meant to replace or delete that.
     pub fn predates(self, dir: &Arc<Dir>, leaf: &[u8], status: &Status) -> bool {
-        let is_later = |status: &Status| Moment::from(status.changed) > self.job.submitted;
+        let is_later = |status: &Status| {
+            let changed = Moment::from(status.changed);
+            (changed > self.job.memory.received && changed <= SystemClock.now())
+                || (self.is_resumed() && changed > self.job.submitted)
+        };
         let has_later_member = || {
             Source::open_at(dir, leaf, status, Options { members: true, leased: false })
                 .is_ok_and(|source| source.parts.iter().any(|part| is_later(&part.status)))
         };
-        self.is_resumed()
-            && (is_later(status) || (status.is(FileKind::Directory) && has_later_member()))
+        is_later(status) || (status.is(FileKind::Directory) && has_later_member())
     }
 
     /// What the selection covers. A name that leads nowhere is reported and left out.

@@ -96,6 +96,7 @@ fn new_job(
         attempt,
         started,
         unrecorded,
+        memory: crate::job::Memory::default(),
     }
 }
 

@@ -62,10 +62,10 @@ fn warn_of_gaps(task: Task<'_>, image: &Image) {
 
 /// Whether a request that is run again has made this image already.
 fn is_own_work(task: Task<'_>, image: &Image) -> bool {
-    is_newer(task, image) && image.request == Some(task.job.number)
+    task.is_resumed() && is_newer(task, image) && image.request == Some(task.job.number)
 }
 
-/// Whether an image has been made since a request that is run again.
+/// Whether an image has been made since the request.
 fn is_newer(task: Task<'_>, image: &Image) -> bool {
-    task.is_resumed() && image.created >= task.job.submitted
+    task.precedes(image.created)
 }

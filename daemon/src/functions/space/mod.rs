@@ -41,6 +41,8 @@ pub fn chosen_volumes<'c>(
                 .cloned(),
         );
     }
+    let mut seen = std::collections::BTreeSet::new();
+    chosen.retain(|volser| seen.insert(volser.clone()));
     chosen.sort_by_key(|volser| std::cmp::Reverse(Rulebook::new(config, volser, None).priority()));
     let none =
         || Cause::NoVolume.because("no primary volume has this function automatically; see ADDVOL");

@@ -1,0 +1,30 @@
+//! What a request remembers from one data set to the next, and from one attempt to the next.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::PathBuf;
+use std::sync::OnceLock;
+
+use arcd_parmlib::names::Volser;
+use arcd_storage::Id;
+use arcd_storage::clock::{Clock, Moment, SystemClock};
+use parking_lot::Mutex;
+
+pub struct Memory {
+    /// When this daemon got it, by the clock that stamps files.
+    pub received: Moment,
+    /// The streams in which it has made backup versions.
+    pub streams: Mutex<HashSet<Id>>,
+    /// The number of files on each volume whose data its backup has found replaced.
+    pub rewritten: Mutex<BTreeMap<Volser, usize>>,
+    /// The directories that it has made on a file system that drops the mode of unfinished ones.
+    pub unfinished: Mutex<HashSet<PathBuf>>,
+    /// The directory above all its paths, if their last names alone do not tell them apart.
+    pub common_root: OnceLock<Option<PathBuf>>,
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        let (streams, rewritten, unfinished, common_root) = Default::default();
+        Self { received: SystemClock.now(), streams, rewritten, unfinished, common_root }
+    }
+}
