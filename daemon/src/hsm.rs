@@ -185,6 +185,17 @@ impl Hsm {
         self.day(self.now()).since(self.day(then))
     }
 
+    /// Whether something that was last done `then` has waited `days`. A date in the future comes
+    /// from a wrong clock, and must not put it off.
+    pub fn is_due_again(&self, then: Moment, days: u32) -> bool {
+        self.days_since(then) >= days || self.day(then) > self.day(self.now())
+    }
+
+    /// Whether `made` lies between `began` and now, and so is not from a wrong clock.
+    pub fn is_since(&self, began: Moment, made: Moment) -> bool {
+        made > began && made <= self.now()
+    }
+
     pub fn today(&self) -> jiff::civil::Date {
         self.local(self.now()).date()
     }

@@ -95,12 +95,16 @@ fn abort_uploads(hsm: &Hsm) {
     }
 }
 
-/// Removes all that is no longer needed.
+/// Removes all that is no longer needed. A step that fails holds up no other.
 pub fn tidy(hsm: &Hsm) -> Result<()> {
+    const STEPS: [fn(&Hsm) -> Result<()>; 6] = [
+        settle::earlier_runs,
+        crate::images::remove_unfinished,
+        retire::sweep,
+        media::reap_everywhere,
+        crate::catalog::parents::prune,
+        crate::logs::prune,
+    ];
     abort_uploads(hsm);
-    settle::earlier_runs(hsm)
-        .and_then(|()| crate::images::remove_unfinished(hsm))
-        .and_then(|()| retire::sweep(hsm))
-        .and_then(|()| media::reap_everywhere(hsm))
-        .and(crate::logs::prune(hsm))
+    STEPS.map(|step| step(hsm)).into_iter().collect()
 }

@@ -6,6 +6,7 @@
 pub mod allocate;
 pub mod generations;
 pub mod members;
+pub mod parents;
 pub mod placement;
 pub mod records;
 pub mod transfer;

@@ -258,7 +258,7 @@ impl Expirer<'_> {
         let applied = hsm.ledger.update(|tx| {
             tx.change_backups(name, |_, versions| {
                 let Some(newest) =
-                    versions.first().filter(|newest| newest.copy.copied <= self.began)
+                    versions.first().filter(|newest| !hsm.is_since(self.began, newest.copy.copied))
                 else {
                     return false;
                 };

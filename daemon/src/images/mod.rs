@@ -23,12 +23,13 @@ use crate::media::{self, ttoc};
 impl Image {
     /// An image that a task begins now.
     pub fn begin(task: Task<'_>, kind: ImageKind, subject: &str) -> Self {
-        let (hsm, id) = (task.hsm, Id::generate());
+        let (hsm, id, created) = (task.hsm, Id::generate(), task.hsm.now());
         Self {
             id,
             kind,
             subject: subject.into(),
-            created: hsm.now(),
+            created,
+            order: Some(hsm.ledger.sequence.next(created)),
             site: hsm.site.id,
             generation: id,
             class: String::new(),

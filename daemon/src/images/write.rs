@@ -140,7 +140,7 @@ impl Outlet {
             None
         };
         self.close_tapes(hsm, Some(&image.subject))?;
-        hsm.ledger.commit(|tx| Ok(tx.put(&image.id.0, image)))?;
+        hsm.ledger.commit(|tx| Ok(tx.put_image(image)))?;
         let whole = fill().and_then(|(tally, setting)| {
             self.finish(
                 hsm,

@@ -55,6 +55,9 @@ pub struct StoredCopy {
     /// The versions that hold the rest of its data, if it has only what changed.
     #[n(15)]
     pub bases: Option<Vec<Base>>,
+    /// Its place in the sequence of all copies, if the clock was behind an earlier one's.
+    #[n(16)]
+    pub order: Option<Moment>,
 }
 
 impl StoredCopy {
@@ -62,6 +65,7 @@ impl StoredCopy {
     pub fn of(member: &Member, header: &Header, locator: Locator) -> Result<Self> {
         let whole =
             member.entries.first().ok_or_else(|| Error::damaged("a copy", "it is empty"))?;
+        let notes = Notes::of(member)?;
         Ok(Self {
             stream: header.stream,
             container: header.container,
@@ -74,7 +78,8 @@ impl StoredCopy {
             guards: member.guards.clone(),
             modified: whole.modified,
             copied: member.copied,
-            algorithm: Notes::of(member)?.algorithm.unwrap_or(Algorithm::None),
+            algorithm: notes.algorithm.unwrap_or(Algorithm::None),
+            order: notes.order,
             saving: None,
             bases: member.recipe.as_ref().map(|recipe| recipe.bases.clone()),
             shared_inode: whole.shared_inode,
@@ -87,6 +92,11 @@ impl StoredCopy {
 
     pub fn id(&self) -> CopyId {
         CopyId { stream: self.stream, ordinal: self.locator.ordinal }
+    }
+
+    /// What tells which of two copies came first, whatever the clock did between them.
+    pub fn order(&self) -> Moment {
+        self.order.unwrap_or(self.copied)
     }
 
     pub fn base_ids(&self) -> impl Iterator<Item = CopyId> {
@@ -122,6 +132,8 @@ pub struct Notes {
     /// In an aggregate, where a data set that was migrated lay.
     #[n(6)]
     pub tier: Option<Tier>,
+    #[n(7)]
+    pub order: Option<Moment>,
 }
 
 impl Notes {
@@ -170,9 +182,17 @@ pub struct Migration {
     /// the clock has been set back.
     #[n(7)]
     pub held_by: Option<Vec<Id>>,
+    /// When it expired and lost its marker. It can be recalled for GRACEDAYS from then.
+    #[n(8)]
+    pub expired: Option<Moment>,
 }
 
 impl Migration {
+    /// Whether it is the data of its name, as far as the records know.
+    pub fn is_current(&self) -> bool {
+        self.state == State::Migrated && self.unclaimed.is_none() && self.expired.is_none()
+    }
+
     pub fn hold_for(&mut self, generation: Id) {
         let all = self.held_by.get_or_insert_default();
         if !all.contains(&generation) {
@@ -217,6 +237,13 @@ pub struct Version {
     /// When the file was last found to equal it again, after it had been replaced or deleted.
     #[n(8)]
     pub confirmed: Option<Moment>,
+}
+
+impl Version {
+    /// The last point in the sequence at which the file is known to have had this data.
+    pub fn last_order(&self) -> Moment {
+        self.confirmed.map_or(self.copy.order(), |confirmed| confirmed.max(self.copy.order()))
+    }
 }
 
 /// What is known of the backups of one name. It holds the newest version, so that finding a file

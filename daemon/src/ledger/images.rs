@@ -65,6 +65,9 @@ pub struct Image {
     /// The number of the request that made it.
     #[n(12)]
     pub request: Option<u64>,
+    /// Its place in the sequence of all copies.
+    #[n(13)]
+    pub order: Option<Moment>,
 }
 
 #[derive(Clone, Debug, Encode, Decode)]
@@ -131,6 +134,11 @@ impl Image {
     /// The number of the part that holds the manifest.
     pub const MANIFEST: u64 = u64::MAX;
 
+    /// What tells which of two came first, whatever the clock did between them.
+    pub fn order(&self) -> Moment {
+        self.order.unwrap_or(self.created)
+    }
+
     pub fn is_of_pool(&self, name: &str) -> bool {
         self.pool.as_ref().is_some_and(|pool| pool.name == name)
     }
@@ -162,7 +170,7 @@ impl Ledger {
             image.as_ref().map_or(true, |image| image.unfinished.is_none() && wanted(image))
         });
         let mut images: Vec<_> = wanted.collect::<Result<_>>()?;
-        images.sort_by_key(|image| Reverse((image.created, image.id)));
+        images.sort_by_key(|image| Reverse((image.order(), image.id)));
         Ok(images)
     }
 

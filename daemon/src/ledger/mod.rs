@@ -5,6 +5,7 @@ mod copies;
 mod images;
 mod in_step;
 mod records;
+mod sequence;
 mod tx;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 use arcd_parmlib::request::Definition;
 use arcd_storage::cds::{Changes, Row, Store, Table};
+use arcd_storage::clock::Moment;
 use arcd_storage::container::Purpose;
 use arcd_storage::{Error, Id};
 pub use copies::*;
@@ -29,6 +31,7 @@ pub struct Ledger {
     store: Arc<dyn Store>,
     /// Transactions take turns. They are short: none does I/O on a volume or waits for a sync.
     turn: Mutex<()>,
+    pub sequence: sequence::Sequence,
 }
 
 /// The most records that bulk work changes in one commit.
@@ -143,7 +146,12 @@ impl View for Ledger {
 
 impl Ledger {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, turn: Mutex::new(()) }
+        let ledger = Self { store, turn: Mutex::new(()), sequence: sequence::Sequence::default() };
+        // If the record cannot be read now, the first transaction that needs it says so.
+        ledger
+            .sequence
+            .witness(ledger.get(&[]).ok().flatten().map_or(Moment(0), |LastOrder(last)| last));
+        ledger
     }
 
     pub fn store(&self) -> &Arc<dyn Store> {
@@ -195,7 +203,7 @@ impl Ledger {
     /// The migration records of a name, oldest first.
     pub fn migrations(&self, name: &Name) -> Result<Vec<Migration>> {
         let mut all: Vec<Migration> = self.scan(&name.key()).values().collect::<Result<_>>()?;
-        all.sort_by_key(|migration| migration.times_migrated);
+        all.sort_by_key(|migration| (migration.times_migrated, migration.copy.order()));
         Ok(all)
     }
 

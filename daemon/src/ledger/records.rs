@@ -4,6 +4,7 @@
 use arcd_storage::Id;
 use arcd_storage::cds::Table;
 use arcd_storage::clock::Moment;
+use arcd_storage::container::Permissions;
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
@@ -55,6 +56,8 @@ ImagePart: Bcds b'P',
 LastAudit: Mcds b'U',
 LastRebuild: Mcds b'R',
 Sums: Mcds b'Z',
+    LastOrder: Mcds b'O',
+    Parent: Catalog b'P',
 }
 
 /// Under a tape's id and an offset on it, the container that lies there.
@@ -234,7 +237,11 @@ pub struct LastAudit {
     pub read_frames: bool,
 }
 
-/// When the control data sets were last built from the media.
+/// The latest order that any record has.
+#[derive(Encode, Decode)]
+pub struct LastOrder(#[n(0)] pub Moment);
+
+/// The order of the last building of the control data sets from the media.
 #[derive(Encode, Decode)]
 pub struct LastRebuild(#[n(0)] pub Moment);
 
@@ -267,4 +274,14 @@ pub struct Landing {
     pub run: Id,
     #[n(1)]
     pub volser: String,
+}
+
+/// Under its name, a directory above something that has a copy, so that it can be made again.
+#[derive(Encode, Decode)]
+pub struct Parent {
+    #[n(0)]
+    pub permissions: Permissions,
+    /// When it was first seen with these.
+    #[n(1)]
+    pub since: Moment,
 }

@@ -16,9 +16,9 @@ use arcd_storage::{Error, Id};
 
 use super::images::part_key;
 use super::{
-    BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Image, ImagePart, Ledger, Migration,
-    MigrationOwner, Notes, Record, State, StoredCopy, StoredDefinition, TapeEntry, Version,
-    VersionOwner, View, decode, migration_key, tagged, version_key,
+    BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Image, ImagePart, LastOrder, Ledger,
+    Migration, MigrationOwner, Notes, Record, State, StoredCopy, StoredDefinition, TapeEntry,
+    Version, VersionOwner, View, decode, migration_key, tagged, version_key,
 };
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
@@ -30,6 +30,8 @@ pub struct Tx<'a> {
     containers: BTreeMap<Id, Container>,
     /// The images that hold markers, once they have been read.
     pinning: Option<Vec<Image>>,
+    /// Whether it records events that later ones must follow.
+    has_orders: bool,
 }
 
 impl View for Tx<'_> {
@@ -58,10 +60,21 @@ impl View for Tx<'_> {
 
 impl<'a> Tx<'a> {
     pub(super) fn new(ledger: &'a Ledger) -> Self {
-        Self { ledger, changes: Changes::new(), containers: BTreeMap::new(), pinning: None }
+        Self {
+            ledger,
+            changes: Changes::new(),
+            containers: BTreeMap::new(),
+            pinning: None,
+            has_orders: false,
+        }
     }
 
     pub(super) fn into_changes(mut self) -> Result<Changes> {
+        if self.has_orders {
+            let (sequence, stored) = (&self.ledger.sequence, self.get(&[])?);
+            sequence.witness(stored.map_or(Moment(0), |LastOrder(last)| last));
+            self.put(&[], &LastOrder(sequence.last()));
+        }
         let doomed = self.containers.values().filter(|container| container.references == 0);
         for record in doomed.filter_map(|container| container.key_record).collect::<Vec<_>>() {
             self.refer_to_keys(record, -1)?;
@@ -76,6 +89,17 @@ impl<'a> Tx<'a> {
             }
         }
         Ok(self.changes)
+    }
+
+    /// Makes all further events later than this one, also after a restart.
+    pub fn witness(&mut self, order: Moment) {
+        self.ledger.sequence.witness(order);
+        self.has_orders = true;
+    }
+
+    pub fn put_image(&mut self, image: &Image) {
+        self.witness(image.order());
+        self.put(&image.id.0, image);
     }
 
     fn refer_to_keys(&mut self, record: Id, change: i32) -> Result<()> {
@@ -169,6 +193,9 @@ impl<'a> Tx<'a> {
     }
 
     fn count(&mut self, copy: &StoredCopy, valid: bool, change: i32) -> Result<()> {
+        if change > 0 {
+            self.witness(copy.order());
+        }
         let container = self.container_mut(copy.container)?;
         let miscounted = || Error::damaged("a container's record", "it counts too few copies");
         container.references =
@@ -225,14 +252,15 @@ impl<'a> Tx<'a> {
             if migration.state == State::Migrated {
                 later.into_iter().for_each(|generation| migration.hold_for(generation));
             }
-            (migration.state, migration.since, migration.unclaimed) = (state, now, None);
+            (migration.state, migration.since) = (state, now);
+            (migration.unclaimed, migration.expired) = (None, None);
         })
     }
 
     /// Records that a copy has a marker again. Returns false if it has gone.
     pub fn mark_again(&mut self, id: CopyId) -> Result<bool> {
         let Some((home, migration)) = self.migration_by_id(id)? else { return Ok(false) };
-        if migration.state != State::Migrated || migration.unclaimed.is_some() {
+        if !migration.is_current() {
             // This is no new migration, and must not outrank what was saved since the real one.
             self.set_state(&home, id, State::Migrated, migration.copy.copied)?;
         }
@@ -298,7 +326,7 @@ impl<'a> Tx<'a> {
         Ok(result)
     }
 
-    /// Adds a version where its time puts it among the others. None rolls off.
+    /// Adds a version where its order puts it among the others. None rolls off.
     pub fn insert_version(
         &mut self,
         name: &Name,
@@ -307,7 +335,7 @@ impl<'a> Tx<'a> {
         notes: Notes,
     ) -> Result<()> {
         self.change_backups(name, |set, versions| {
-            let at = versions.partition_point(|other| other.copy.copied > copy.copied);
+            let at = versions.partition_point(|other| other.copy.order() > copy.order());
             set.first_copied =
                 Some(set.first_copied.map_or(copy.copied, |first| first.min(copy.copied)));
             if at == 0 {
@@ -446,7 +474,10 @@ impl<'a> Tx<'a> {
         };
         let json =
             serde_json::to_string(definition).map_err(|e| Error::damaged("a definition", e))?;
-        let given = self.get::<StoredDefinition>(key.as_bytes())?.map_or(now, |old| old.given);
+        let given = self
+            .get::<StoredDefinition>(key.as_bytes())?
+            .map_or_else(|| self.ledger.sequence.next(now), |old| old.given);
+        self.witness(given);
         self.put(key.as_bytes(), &StoredDefinition { json, given });
         Ok(())
     }

@@ -222,11 +222,16 @@ impl Packer<'_> {
     pub fn describe(&mut self, description: Description<'_>) -> Result<StoredCopy> {
         let Description { name, version, made, entries, guards, earlier_saving, notes } =
             description;
-        let notes = Notes { algorithm: Some(self.profile.codec.algorithm), ..notes };
+        let copied = made.unwrap_or_else(|| self.hsm.now());
+        let order = made
+            .is_none()
+            .then(|| self.hsm.ledger.sequence.next(copied))
+            .filter(|&order| order != copied);
+        let notes = Notes { algorithm: Some(self.profile.codec.algorithm), order, ..notes };
         let mut member = Member {
             volser: name.volser.to_string(),
             path: name.path.clone(),
-            copied: made.unwrap_or_else(|| self.hsm.now()),
+            copied,
             version,
             entries: entries.to_vec(),
             guards: guards.to_vec(),

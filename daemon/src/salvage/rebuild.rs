@@ -25,7 +25,7 @@ use crate::hsm::Hsm;
 use crate::images::Packed;
 use crate::ledger::{
     ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
-    GenerationGroup, Image, ImageKind, LastRebuild, Migration, State, StoredDefinition, Tx,
+    GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, State, StoredDefinition, Tx,
     Version, View, VolumeRecord, record_in,
 };
 use crate::media::Shelf;
@@ -115,7 +115,11 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
         Ok(drop(hsm.change_config(|config| config.define(definition))))
     })?;
     outcome.warnings.extend(strays.take_all(&hsm));
-    hsm.ledger.update(|tx| Ok(tx.put(&[], &LastRebuild(hsm.now()))))?;
+    let order = hsm.ledger.sequence.next(hsm.now());
+    hsm.ledger.update(|tx| {
+        tx.witness(order);
+        Ok(tx.put(&[], &LastRebuild(order)))
+    })?;
     inherit(&hsm, backup.as_deref(), history)?;
     outcome.check_bases(&hsm)?;
     backup.iter().try_for_each(|backup| outcome.check_against(&hsm, backup))?;
@@ -220,7 +224,8 @@ fn definitions(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Resul
         ExpiryGuard,
         GenerationGroup,
         CatalogEntry,
-        DataSetRecord
+        DataSetRecord,
+        Parent
     );
     Ok(())
 }
@@ -342,7 +347,7 @@ impl Rebuilt {
         for image in
             hsm.volumes().paths.keys().flat_map(|volser| images::tree::discover(hsm, volser))
         {
-            hsm.ledger.update(|tx| Ok(tx.put(&image.id.0, &image)))?;
+            hsm.ledger.update(|tx| Ok(tx.put_image(&image)))?;
         }
         Ok(strays)
     }

@@ -229,13 +229,10 @@ impl Strays {
             if tx.get::<Image>(&image.id.0)?.is_some() {
                 return Ok(());
             }
-            tx.put(
-                &image.id.0,
-                &Image {
-                    tally: Tally { omitted: image.tally.omitted + missing, ..image.tally },
-                    ..image.clone()
-                },
-            );
+            tx.put_image(&Image {
+                tally: Tally { omitted: image.tally.omitted + missing, ..image.tally },
+                ..image.clone()
+            });
             parts.into_iter().try_for_each(|part| tx.add_part(part))
         })?;
         self.all.retain(|stray| !is_part(stray) || !is_recorded(hsm, stray.header.container));

@@ -161,6 +161,7 @@ fn record(
                 unclaimed,
                 renamed: None,
                 held_by: None,
+                expired: None,
             },
         );
     }

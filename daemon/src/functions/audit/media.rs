@@ -97,7 +97,7 @@ impl Auditor<'_> {
                     &format!("{image} has no record"),
                     || {
                         hsm.ledger
-                            .update(|tx| Ok(tx.put(&image.id.0, &image)))
+                            .update(|tx| Ok(tx.put_image(&image)))
                             .map(|()| "it is recorded".into())
                     },
                 );

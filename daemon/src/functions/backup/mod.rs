@@ -244,8 +244,9 @@ impl Scanner<'_, '_> {
         hsm.ledger.commit(|tx| {
             gone.iter().try_for_each(|name| {
                 tx.change_backups(name, |_, versions| {
-                    let newest =
-                        versions.first_mut().filter(|newest| newest.copy.copied <= self.began);
+                    let newest = versions
+                        .first_mut()
+                        .filter(|newest| !hsm.is_since(self.began, newest.copy.copied));
                     newest.map(|newest| newest.deleted.get_or_insert(self.began));
                 })
             })
@@ -329,7 +330,8 @@ impl Scanner<'_, '_> {
         );
         // It changes no file, and its commit checks what it built on, so other hosts need not wait.
         let lock = hsm.locks.acquire_here(name, || self.flush());
-        let directories = found.newly_open_directories(&mut self.last_dir, *name == scope.name);
+        let starts_scope = *name == scope.name;
+        let directories = found.newly_open_directories(&mut self.last_dir, starts_scope);
         task.report().found(bytes);
         let (keep, class, retain_days) =
             (rules.class.versions_exists.0, rules.class_name(), self.rule.retain_days);
@@ -338,6 +340,7 @@ impl Scanner<'_, '_> {
             mention,
             counted,
             forced,
+            starts_scope,
             standalone: self.rule.total == Some(true),
             migrated,
             keep,
@@ -385,9 +388,7 @@ impl Scanner<'_, '_> {
         };
         let again = task.is_resumed() && set.newest.as_ref().is_some_and(is_as_asked);
         let is_overdue = |days| {
-            set.newest
-                .as_ref()
-                .is_some_and(|newest| surveyor.today.since(hsm.day(newest.copy.copied)) >= days)
+            set.newest.as_ref().is_some_and(|newest| hsm.is_due_again(newest.copy.copied, days))
         };
         let guaranteed = self.rule.paced
             && migrated.is_none()
@@ -469,7 +470,7 @@ impl Scanner<'_, '_> {
             .filter(|newest| newest.deleted.is_none() && !forced && self.rule.paced)?;
         let least =
             self.rule.frequency_days.or(set.frequency_days).unwrap_or(class.backup_frequency.0);
-        (task.hsm.day(self.began).since(task.hsm.day(newest.copy.copied)) < least).then(|| {
+        (!task.hsm.is_due_again(newest.copy.copied, least)).then(|| {
             Cause::Unchanged.because(format!("its last version is less than {least} day(s) old"))
         })
     }

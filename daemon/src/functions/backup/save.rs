@@ -5,7 +5,7 @@ use arcd_storage::container::{Entry, FileKind, Purpose};
 use arcd_storage::tape::Urgency;
 
 use crate::activity::Activity;
-use crate::catalog::records;
+use crate::catalog::{parents, records};
 use crate::failure::{Cause, Failure, Result};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, Notes, StoredCopy, Tx, Version, View};
@@ -26,6 +26,8 @@ pub struct Candidate<'a> {
     /// False for a directory of a tree, of which only the attributes are saved.
     pub counted: bool,
     pub forced: bool,
+    /// Whether it is what the request names, so that the directories above it are not saved.
+    pub starts_scope: bool,
     /// Whether it is to need no earlier version.
     pub standalone: bool,
     /// The copy to take the data from, if the file is a marker.
@@ -84,6 +86,13 @@ impl<'a> Saver<'a> {
         self.task.check()?;
         // Read again under the lock, since the scan's record may be out of date.
         let set = self.task.hsm.ledger.backup_set(&candidate.found.name)?;
+        // A request that names a file twice must not push out an earlier version for that.
+        let streams = &self.task.job.memory.streams;
+        if let Some(own) =
+            set.newest.as_ref().filter(|newest| streams.lock().contains(&newest.copy.stream))
+        {
+            return Ok(Saved::Same(own.copy.id(), own.stamp));
+        }
         let mut found = candidate.found.clone();
         for attempt in 1..=ATTEMPTS {
             let saved = match marker::of(&found) {
@@ -235,8 +244,15 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
     let _landing = task.hsm.media.landing.read();
     let (containers, mut outcomes) = shipment.land();
 
+    task.job
+        .memory
+        .streams
+        .lock()
+        .extend(containers.iter().map(|container| container.header.stream));
     let committed = task.hsm.ledger.commit(|tx| {
         containers.into_iter().for_each(|container| tx.add_container(container));
+        let first_of_scope = outcomes.iter().filter(|(candidate, _)| candidate.starts_scope);
+        parents::record(task.hsm, tx, first_of_scope.map(|(candidate, _)| &candidate.found))?;
         for (candidate, outcome) in &mut outcomes {
             match outcome {
                 Ok(Saved::New(version))

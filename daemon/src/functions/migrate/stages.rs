@@ -116,6 +116,7 @@ fn record(
         unclaimed: None,
         renamed: None,
         held_by: None,
+        expired: None,
     };
     if !copied.reconnected {
         tx.add_migration(name, &migrated(copied.copy.clone()))?;
@@ -153,6 +154,11 @@ pub fn exchange<'a>(
             &Intent { run: hsm.run, releasing: streams.into_iter().collect(), ..Intent::default() },
         );
         containers.into_iter().for_each(|container| tx.add_container(container));
+        crate::catalog::parents::record(
+            hsm,
+            tx,
+            copied.iter().map(|(candidate, _)| &candidate.found),
+        )?;
         let mut recorded = Vec::new();
         for (candidate, one) in &copied {
             recorded.push(record(hsm, tx, candidate, one, now)?);

@@ -107,7 +107,7 @@ pub fn automatic(task: Task<'_>, volser: &Volser, date: Date) -> Result<()> {
         !class.disabled
             && (own.is_empty() || own.contains(name))
             && class.day.is_none_or(|only| only == day)
-            && last.is_none_or(|last| hsm.days_since(last.created) >= least)
+            && last.is_none_or(|last| hsm.is_due_again(last.created, least))
     };
     dump_volume(
         task,
@@ -345,7 +345,8 @@ pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Resul
             return Ok(false);
         }
         None => {
-            let saved = hsm.ledger.backup_set(&scope.name)?.newest.map(|newest| newest.copy.copied);
+            let saved =
+                hsm.ledger.backup_set(&scope.name)?.newest.map(|newest| newest.copy.order());
             let serves = |image: &Image| {
                 config
                     .dump_classes
@@ -354,7 +355,7 @@ pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Resul
             };
             of_volume(hsm, scope.name.volser.as_str())?
                 .into_iter()
-                .filter(|image| serves(image) && Some(image.created) > saved)
+                .filter(|image| serves(image) && Some(image.order()) > saved)
                 .collect()
         }
     };

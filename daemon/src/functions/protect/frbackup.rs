@@ -169,9 +169,11 @@ fn copy(
     let input = serde_json::json!({"pool": name, "version": number, "token": token, "paths": pairs.iter().map(|(volume, _)| volume.root.to_string_lossy()).collect::<Vec<_>>()});
     let (tag, created) =
         (PoolVersion { name: name.to_string(), token, consistent: false }, hsm.now());
+    let order = Some(hsm.ledger.sequence.next(created));
     let begin = |(volume, target): &(Arc<Primary>, Volser)| {
         let image = Image {
             created,
+            order,
             number,
             class: target.to_string(),
             pool: Some(tag.clone()),
@@ -182,7 +184,7 @@ fn copy(
     let mut manifests: Vec<_> = pairs.iter().map(begin).collect();
     let record = |manifests: &[Manifest]| {
         hsm.ledger.commit(|tx| {
-            Ok(manifests.iter().for_each(|Manifest { image, .. }| tx.put(&image.id.0, image)))
+            Ok(manifests.iter().for_each(|Manifest { image, .. }| tx.put_image(image)))
         })
     };
     record(&manifests)?;
@@ -279,7 +281,7 @@ pub fn delete(task: Task<'_>, request: &DeletePool) -> Result<()> {
     let (hsm, config) = (task.hsm, task.hsm.config());
     let _series = images::lock(hsm, &format!("pool {}", request.pool));
     let mut chosen = select(hsm, request.pool.as_str(), &request.versions)?;
-    // A request that is run again after a restart must not take versions made since.
+    // A request that has waited must not take versions made since.
     chosen.retain(|image| is_among(image, &request.copies) && !super::is_newer(task, image));
     chosen.first().ok_or_else(|| Cause::NoCopy.because("those versions have no such copy"))?;
     chosen.iter().try_for_each(|image| {

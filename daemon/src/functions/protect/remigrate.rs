@@ -70,6 +70,7 @@ pub fn remigrate<'a>(
                     unclaimed: Some(true),
                     renamed: None,
                     held_by: None,
+                    expired: None,
                 },
             )?;
         }

@@ -252,6 +252,7 @@ fn outline(found: &Found, copied: Moment) -> StoredCopy {
         algorithm: Algorithm::None,
         saving: None,
         bases: None,
+        order: None,
         shared_inode: (status.links > 1 && !status.is(FileKind::Directory)).then_some(status.inode),
         has_xattrs: false,
     }

@@ -20,7 +20,7 @@ use crate::hsm::Hsm;
 use crate::images::{self, Packed};
 use crate::job::Task;
 use crate::ledger::{
-    BackupSet, Container, Image, LastRebuild, Migration, Notes, State, Version, View,
+    BackupSet, Container, Image, LastRebuild, Migration, Notes, State, StoredCopy, Version, View,
 };
 use crate::name::Name;
 use crate::primary::Primary;
@@ -39,8 +39,11 @@ enum Latest {
 /// What the control data sets know of the time between a dump and some moment.
 struct History<'a> {
     hsm: &'a Hsm,
+    /// The order of the dump.
     after: Option<Moment>,
     as_of: Moment,
+    /// Whether a copy that is dated in the future counts. It was made under a wrong clock, at some earlier time.
+    takes_misdated: bool,
 }
 
 pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
@@ -91,7 +94,8 @@ pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
     // A backup that meets the volume half recovered must not make the rest count as deleted.
     let history = History {
         hsm,
-        after: image.as_ref().map(|image| image.created),
+        after: image.as_ref().map(Image::order),
+        takes_misdated: dated.is_none(),
         as_of: dated.unwrap_or(Moment(i64::MAX)).min(task.job.submitted),
     };
     let is_current = |packed: &Packed| Ok(!request.incremental || history.leaves(packed)?);
@@ -136,7 +140,7 @@ fn level1(task: Task<'_>, scope: &Scope, image: &Image, replace: bool) -> Result
         Unpacker::new(task, scope, Target::beneath(Root::Directory(scope.volume.open()?)), replace);
     let is_here = |container: &Container| matches!(&container.placement, Placement::Dasd { volser: own } if own == volser.as_str());
     // Records that were rebuilt without this volume cannot tell what is no longer needed.
-    let takes_all = hsm.ledger.get(&[])?.is_some_and(|LastRebuild(when)| when > image.created);
+    let takes_all = hsm.ledger.get(&[])?.is_some_and(|LastRebuild(when)| when > image.order());
     let restore = |wanted: &dyn Fn(Id, Option<Container>) -> bool| {
         unpacker.files(&Holding::Image(image), &|packed| {
             let id = std::str::from_utf8(&packed.name.path)
@@ -183,19 +187,25 @@ impl History<'_> {
         later.iter().flatten().copied().filter(|&when| when <= self.as_of).fold(first, Moment::max)
     }
 
+    fn has(&self, copy: &StoredCopy) -> bool {
+        copy.copied <= self.as_of || (self.takes_misdated && copy.copied > self.hsm.now())
+    }
+
     fn latest(&self, name: &Name) -> Result<Option<Latest>> {
         let ledger = &self.hsm.ledger;
         let version = ledger
             .versions(name, &ledger.backup_set(name)?)?
             .into_iter()
-            .find(|version| version.copy.copied <= self.as_of);
+            .find(|version| self.has(&version.copy));
         let mut migrations = ledger.migrations(name)?;
         migrations.retain(|migration| {
-            migration.state != State::Discarded && migration.copy.copied <= self.as_of
+            migration.state != State::Discarded
+                && migration.expired.is_none()
+                && self.has(&migration.copy)
         });
         let migrated_at = |migration: &Migration| {
             let since = (migration.state == State::Migrated).then_some(migration.since);
-            self.last_of(migration.copy.copied, &[since, migration.renamed])
+            self.last_of(migration.copy.order(), &[since, migration.renamed])
         };
         let migration = migrations.into_iter().max_by_key(migrated_at);
         let deleted = version
@@ -203,7 +213,9 @@ impl History<'_> {
             .and_then(|version| version.deleted)
             .filter(|&deleted| deleted <= self.as_of);
         let (mut saved, mut moved) = (
-            version.as_ref().map(|version| self.last_of(version.copy.copied, &[version.confirmed])),
+            version
+                .as_ref()
+                .map(|version| self.last_of(version.copy.order(), &[version.confirmed])),
             migration.as_ref().map(migrated_at),
         );
         // With the same data in both, it comes back as it last was.
@@ -235,7 +247,9 @@ impl History<'_> {
                 let has_moved = home.path != packed.name.path
                     && migration.renamed > self.after
                     && migration.renamed <= Some(self.as_of);
-                has_moved || (migration.state == State::Discarded && migration.since <= self.as_of)
+                has_moved
+                    || migration.expired.is_some_and(|expired| expired <= self.as_of)
+                    || (migration.state == State::Discarded && migration.since <= self.as_of)
             }),
             Some(Latest::Deleted(when)) => when < packed.copy.copied,
             Some(_) => false,
