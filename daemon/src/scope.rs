@@ -35,6 +35,8 @@ pub struct Scope {
     pub reach: Reach,
     /// Whether a data set name or a mask chose it, and no path.
     pub by_name: bool,
+    /// The path that the request named, if it named one. That of a nested volume's scope lies above it.
+    pub named: Option<PathBuf>,
     exclude: Arc<Exclusions>,
     verbose: bool,
 }
@@ -106,6 +108,7 @@ impl Scope {
             name,
             reach: Reach::Tree,
             by_name: false,
+            named: None,
             exclude: Arc::default(),
             verbose,
         }
@@ -175,6 +178,10 @@ pub fn resolve<'a>(
     selection.targets.iter().flat_map(move |target| {
         let scopes = || {
             let exclude = exclude.clone().map_err(|text| Cause::Unsupported.because(text))?;
+            let named = match target {
+                Target::Path(path) => Some(follow_links(&volumes, path.as_path())),
+                _ => None,
+            };
             let scopes =
                 places(hsm, &volumes, selection, target)?.into_iter().map(|(name, reach)| {
                     let volume = Arc::clone(volumes.primary(&name.volser)?);
@@ -182,7 +189,8 @@ pub fn resolve<'a>(
                         volume,
                         name,
                         reach,
-                        by_name: !matches!(target, Target::Path(_)),
+                        by_name: named.is_none(),
+                        named: named.clone(),
                         exclude: Arc::clone(&exclude),
                         verbose: selection.verbose,
                     })

@@ -10,9 +10,10 @@ use super::versions::{self, is_tree_directory};
 use crate::failure::{Cause, Result};
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, DataSetRecord, Version, View};
+use crate::ledger::{BackupSet, DataSetRecord, Migration, Version, View};
 use crate::markers;
 use crate::name::Name;
+use crate::primary::marker;
 use crate::scope::{Reach, Scope};
 
 struct Recovery<'a, 'r> {
@@ -22,6 +23,8 @@ struct Recovery<'a, 'r> {
     target: Target,
     /// The time at which the tree is taken, if not the last scan.
     as_of: Option<Moment>,
+    /// Whether anything in the scope has a migration copy, which may be newer than its backups.
+    has_migrations: bool,
     directories: Directories<'a>,
     seen: u64,
     deleted: u64,
@@ -49,7 +52,8 @@ impl<'a, 'r> Recovery<'a, 'r> {
     fn new(task: Task<'a>, request: &'a Recover, scope: &'r Scope) -> Result<Self> {
         let hsm = task.hsm;
         let root = hsm.ledger.backup_set(&scope.name)?.newest;
-        if root.is_none() && matches!(scope.reach, Reach::One) {
+        let has_migrations = hsm.ledger.scan::<Migration>(&scope.key_prefix()).next().is_some();
+        if root.is_none() && !has_migrations && matches!(scope.reach, Reach::One) {
             return Err(versions::no_versions());
         }
         let as_of = match request.version {
@@ -64,6 +68,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
             scope,
             target,
             as_of,
+            has_migrations,
             directories: Directories::new(hsm),
             seen: 0,
             deleted: 0,
@@ -88,11 +93,95 @@ impl<'a, 'r> Recovery<'a, 'r> {
         self.scan(|this, name, set| {
             this.task.check()?;
             let added = this.choose(&name, set).and_then(|chosen| match chosen {
-                Some(version) => this.want(name.clone(), version).map(|want| restorer.add(want)),
+                Some(version) => match this.newer_migration(&name, Some(&version))? {
+                    Some(want) => Ok(want),
+                    None => this.want(name.clone(), version),
+                }
+                .map(|want| restorer.add(want)),
                 None => Ok(()),
             });
             Ok(added.unwrap_or_else(|failure| this.task.fail(&name, &failure)))
-        })
+        })?;
+        self.unsaved(restorer)
+    }
+
+    /// Adds what has migrated without ever being backed up.
+    fn unsaved(&mut self, restorer: &mut Restorer<'a, '_>) -> Result<()> {
+        let (ledger, mut last) = (&self.task.hsm.ledger, None);
+        for row in ledger.scan::<Migration>(&self.scope.key_prefix()).named() {
+            let (name, _) = self.task.check().and(row)?;
+            if last.as_ref() != Some(&name)
+                && self.scope.covers(&name)
+                && ledger.backup_set(&name)?.newest.is_none()
+            {
+                match self.newer_migration(&name, None) {
+                    Ok(want) => {
+                        self.seen += u64::from(want.is_some());
+                        want.into_iter().for_each(|want| restorer.add(want));
+                    }
+                    Err(failure) => self.task.fail(&name, &failure),
+                }
+            }
+            last = Some(name);
+        }
+        Ok(())
+    }
+
+    /// The migration copy of a name, if it has newer data than `version` and no version is asked for.
+    fn newer_migration(
+        &mut self,
+        name: &Name,
+        version: Option<&Version>,
+    ) -> Result<Option<Want<'a>>> {
+        let (task, mention) = (self.task, self.scope.mention(name));
+        let wants_newest = match self.request.version {
+            None => true,
+            Some(VersionChoice::Date(..)) => mention != Mention::Named,
+            Some(_) => false,
+        };
+        if !self.has_migrations || !wants_newest {
+            return Ok(None);
+        }
+        let is_newer = |migration: &Migration| {
+            let copy = &migration.copy;
+            migration.is_current()
+                && self.as_of.is_none_or(|then| copy.copied <= then)
+                && version.is_none_or(|version| {
+                    version.copy.digest != copy.digest && version.last_order() < copy.order()
+                })
+        };
+        let Some(Migration { copy, .. }) =
+            task.hsm.ledger.migrations(name)?.into_iter().rfind(is_newer)
+        else {
+            return Ok(None);
+        };
+        let (place, to) = (self.directories.look_up(name)?, self.target.place_of(name)?);
+        let in_place = to.name().as_ref() == Some(name);
+        // What has the name now is either its marker, which REPLACE is meant to undo, or is newer still.
+        let is_meant = place
+            .found
+            .as_ref()
+            .is_none_or(|found| !in_place && marker::of(found) == Some(copy.id()));
+        if !is_meant || !markers::may_read(task.caller(), &copy, &place) {
+            return Ok(None);
+        }
+        if mention > Mention::Quiet {
+            task.say(name, Severity::Note, "ARC9015I", |name| {
+                format!("{name} comes from its migration copy, which is newer than any backup")
+            });
+        }
+        Ok(Some(Want {
+            task,
+            name: name.clone(),
+            mention,
+            copy,
+            to,
+            placing: if self.request.replace { Placing::Replace } else { Placing::Create },
+            as_caller: self.target.is_callers_choice() || !task.caller().is_admin(),
+            origin: if in_place { Origin::Recall } else { Origin::Fetch },
+            cataloged: None,
+            tree: None,
+        }))
     }
 
     fn attributes(&mut self, restorer: &mut Restorer<'a, '_>) -> Result<()> {
@@ -138,7 +227,11 @@ impl<'a, 'r> Recovery<'a, 'r> {
         };
         let (Some(newest), Some(oldest)) = (all.first(), all.last()) else { return Ok(None) };
         let is_directory = is_tree_directory(self.scope, name, &newest.copy);
-        let named = self.scope.mention(name) == Mention::Named && !is_directory;
+        // A link or a file may since have taken the name of the tree that is asked for.
+        let was_tree = matches!(self.scope.reach, Reach::Tree)
+            && (all.iter().find(|version| Some(version.copy.copied) <= self.as_of))
+                .is_some_and(|then| is_tree_directory(self.scope, name, &then.copy));
+        let named = self.scope.mention(name) == Mention::Named && !is_directory && !was_tree;
         // What the caller may not read is not even mentioned.
         if !newest_is_readable && !all.iter().any(|version| self.may_read(name, version)) {
             return Ok(None);
@@ -153,7 +246,12 @@ impl<'a, 'r> Recovery<'a, 'r> {
             || versions::pick(hsm, &all, choice.unwrap_or(VersionChoice::Generation(0)));
         let current = match self.as_of {
             _ if named => Some(newest),
-            Some(then) => all.iter().find(|version| version.copy.copied <= then),
+            Some(then) => {
+                // One that is dated in the future was made under a wrong clock, before the tree went.
+                let is_misdated =
+                    |version: &Version| choice.is_none() && version.copy.copied > hsm.now();
+                all.iter().find(|version| version.copy.copied <= then || is_misdated(version))
+            }
             None => Some(newest),
         };
         let chosen = match current {

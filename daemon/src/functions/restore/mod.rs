@@ -4,6 +4,7 @@
 //! prepares them and a helper for each core fills them, while another thread syncs, places and records the
 //! batch before.
 
+mod parents;
 mod place;
 mod prepare;
 mod target;
@@ -171,12 +172,15 @@ pub fn run<'a, T>(hsm: &'a Hsm, gather: impl FnOnce(&mut Restorer<'a, '_>) -> T)
                 links: &links,
                 send,
             };
-            result = Some(gather(&mut restorer));
+            let gathered = gather(&mut restorer);
             restorer.drain();
+            result = Some((gathered, restorer.preparer.unlocked));
         },
         |batches| batches.for_each(|batch| place::finish(hsm, batch, &links)),
     );
-    result.expect("the pipeline runs its producer")
+    let (gathered, unlocked) = result.expect("the pipeline runs its producer");
+    unlocked.lock_again(hsm);
+    gathered
 }
 
 impl<'a> Restorer<'a, '_> {
@@ -212,6 +216,7 @@ impl<'a> Restorer<'a, '_> {
     }
 
     fn drain(&mut self) {
+        self.later_names.iter().for_each(|want| self.preparer.note_if_in_place(want, self.links));
         let gathered = std::mem::take(&mut self.gathered);
         self.restore(gathered);
         if !self.later_names.is_empty() {

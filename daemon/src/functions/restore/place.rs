@@ -6,7 +6,7 @@ use arcd_parmlib::report::Action;
 use arcd_proto::v1::Severity;
 use arcd_storage::Context;
 use arcd_storage::container::FileKind;
-use rustix::fs::{AtFlags, RenameFlags};
+use rustix::fs::RenameFlags;
 
 use super::prepare::remember_link;
 use super::{Batch, Item, Links, Origin, Outcome, Placing};
@@ -18,7 +18,8 @@ use crate::job::Mention;
 use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::name::CopyId;
 use crate::primary::attributes::Status;
-use crate::primary::{dir, marker};
+use crate::primary::source::{Options, Source};
+use crate::primary::{companions, dir, marker};
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;
@@ -35,9 +36,10 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
             .existing
             .filter(|old| old.is(FileKind::Symlink))
             .and_then(|_| marker::read(&item.dir, item.leaf()));
-        match synced.clone().and_then(|()| {
+        let placed = synced.clone().and_then(|()| check_displaced(item)).and_then(|_leased| {
             item.acting.run(|| place(hsm, item, &item.hidden(intent, index), &filled.status))
-        }) {
+        });
+        match placed {
             Ok(tidy) => {
                 settled &= tidy;
                 replaced_markers.extend(old_marker.map(|id| (index, id)));
@@ -101,6 +103,28 @@ fn sync_data(hsm: &Hsm, items: &[(Item<'_>, Outcome)]) -> Result<()> {
     Ok(files.try_for_each(|file| hsm.disk.sync(file.as_fd())).doing(|| "sync it")?)
 }
 
+/// Fails if what REPLACE is about to displace is open, or has changed since it was looked at: a
+/// program would go on writing to a file without a name (invariant 3). Returns its leases.
+fn check_displaced(item: &Item<'_>) -> Result<Option<Source>> {
+    let Some(seen) = item.existing.filter(|_| item.want.placing == Placing::Replace) else {
+        return Ok(None);
+    };
+    let Some(now) = item.dir.look_up(item.leaf())? else { return Ok(None) };
+    // Replacing one name of a file moves the change time of its others.
+    let is_same = now.is_same_file(&seen)
+        && (now.size, now.modified) == (seen.size, seen.modified)
+        && (seen.links > 1 || now.changed == seen.changed);
+    if !is_same {
+        return Err(Cause::Changed
+            .because("it has been written since this request was made; to replace it, ask again"));
+    }
+    match Source::open_at(&item.dir, item.leaf(), &now, Options { members: true, leased: true }) {
+        Err(open) if open.cause == Cause::InUse => Err(open),
+        // Where no lease is to be had, nothing tells whether it is open.
+        opened => Ok(opened.ok()),
+    }
+}
+
 /// Returns false if the file is in place but its marker is still there, hidden.
 fn place(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<bool> {
     let (disk, dir, leaf) = (&*hsm.disk, &*item.dir, item.leaf());
@@ -121,17 +145,10 @@ fn place(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<b
         (Placing::Replace, Some(old))
             if old.is(FileKind::Directory) || filled.is(FileKind::Directory) =>
         {
-            rename(RenameFlags::EXCHANGE)
+            marker::exchange_fill(disk, dir, hidden, leaf)
         }
-        (Placing::Replace, _) => rename(RenameFlags::empty()),
-        (Placing::Create, _) => rename(RenameFlags::NOREPLACE).or_else(|error| {
-            // NFS has no such flag, but a new link never replaces anything either.
-            if error.kind() != std::io::ErrorKind::InvalidInput {
-                return Err(error);
-            }
-            rustix::fs::linkat(dir, dir.at(hidden).1, dir, dir.at(leaf).1, AtFlags::empty())?;
-            disk.unlink(dir.at(hidden), AtFlags::empty())
-        }),
+        (Placing::Replace, Some(_)) => rename(RenameFlags::empty()),
+        (Placing::Create | Placing::Replace, _) => rename(RenameFlags::NOREPLACE),
     };
     match renamed {
         Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Err(marker::taken()),
@@ -210,6 +227,14 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
                     format!(
                         "{name} was in use when this version was made, so it may be inconsistent"
                     )
+                });
+            }
+            if *mention == Mention::Named
+                && let Some(journal) = companions::journal_of(&item.dir, item.leaf())
+            {
+                let journal = arcd_parmlib::quote::quoted(&journal);
+                task.say(name, Severity::Warning, "ARC9014I", |name| {
+                    format!("{name} has the journal {journal} beside it, which may not fit this version; recover or remove that too")
                 });
             }
             if *mention > Mention::Quiet {

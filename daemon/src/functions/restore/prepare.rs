@@ -1,12 +1,13 @@
 //! Opens or creates the directory of a wanted file, and decides whether to restore it at all.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use arcd_storage::container::{FileKind, Permissions};
+use arcd_storage::container::FileKind;
 use arcd_storage::{Context, Id};
 
+use super::parents::{self, Unlocked};
 use super::target::{Root, Spot};
 use super::{Item, Links, Origin, Placing, Want};
 use crate::failure::{Cause, Result};
@@ -15,8 +16,8 @@ use crate::hsm::{Directories, Hsm};
 use crate::job::Mention;
 use crate::ledger::View;
 use crate::locks::Lock;
-use crate::name::{self, Name};
-use crate::primary::attributes::{Handle, Status};
+use crate::name;
+use crate::primary::attributes::Status;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::source::{Options, Source};
 use crate::primary::{fill, marker};
@@ -29,11 +30,15 @@ pub struct Preparer<'a> {
     outside: Option<(Arc<Dir>, Opener)>,
     /// Whether each container that a marker stands for was there.
     probed: HashMap<Id, bool>,
+    /// The files with several names of which one is being replaced.
+    displaced: HashSet<(u64, u64)>,
+    pub unlocked: Unlocked,
 }
 
 impl<'a> Preparer<'a> {
     pub fn new(hsm: &'a Hsm) -> Self {
-        Self { hsm, volumes: Directories::new(hsm), outside: None, probed: HashMap::new() }
+        let (probed, displaced, unlocked) = Default::default();
+        Self { hsm, volumes: Directories::new(hsm), outside: None, probed, displaced, unlocked }
     }
 
     fn opener(&mut self, root: &Root) -> Result<&mut Opener> {
@@ -52,7 +57,8 @@ impl<'a> Preparer<'a> {
     /// Opens the directory `path` of a want, creating what is missing.
     fn open(&mut self, want: &Want<'_>, path: &[u8]) -> Result<Arc<Dir>> {
         let (hsm, acting) = (self.hsm, want.acting()?);
-        let dir = self.opener(&want.to.root)?.open_or(path, |parent, missing, _| {
+        let (root, mut unlocked) = (&want.to.root, std::mem::take(&mut self.unlocked));
+        let create = |parent: &Arc<Dir>, missing: &[u8], _| {
             check_entry(want, parent)?;
             let leaf = name::split(missing).1;
             if parent.look_up(leaf)?.is_some_and(|status| !status.is(FileKind::Directory)) {
@@ -60,16 +66,22 @@ impl<'a> Preparer<'a> {
                     "a file or link stands where one of its directories should be; move that away";
                 return Err(Cause::Exists.because(text));
             }
+            unlocked.add(acting, parent, root, name::split(missing).0);
             let created = acting.run(|| fill::create_directory(&*hsm.disk, parent, leaf))?;
             // A directory of the tree stays private until it gets its own attributes.
             if !(want.placing == Placing::Directory && missing == want.to.path) {
-                stand_in(hsm, want, acting, &created, missing)?;
+                parents::stand_in(hsm, want, acting, &created, missing)?;
                 hsm.disk.sync(parent.as_fd()).doing(|| "sync a new directory")?;
                 return parent.child(leaf);
             }
+            if !fill::is_unfinished(&created.status) {
+                want.task.job.memory.unfinished.lock().insert(created.path.clone());
+            }
             Ok(created)
-        })?;
-        check_entry(want, &dir).map(|()| dir)
+        };
+        let dir = self.opener(root).and_then(|opener| opener.open_or(path, create));
+        self.unlocked = unlocked;
+        dir.and_then(|dir| check_entry(want, &dir).map(|()| dir))
     }
 
     pub fn directory(&mut self, want: &Want<'_>) -> Result<()> {
@@ -87,11 +99,12 @@ impl<'a> Preparer<'a> {
         let (parent, leaf) = name::split(&want.to.path);
         let (dir, existing) = match want.placing {
             Placing::Attributes { replace } => {
+                let is_new = |dir: &Dir| {
+                    fill::is_unfinished(&dir.status)
+                        || task.job.memory.unfinished.lock().remove(&dir.path)
+                };
                 match self.opener(&want.to.root)?.open(&want.to.path) {
-                    Ok(dir)
-                        if (replace || fill::is_unfinished(&dir.status))
-                            && check_entry(&want, &dir).is_ok() =>
-                    {
+                    Ok(dir) if (is_new(&dir) || replace) && check_entry(&want, &dir).is_ok() => {
                         (dir, None)
                     }
                     // If it could not be created, that has been reported.
@@ -123,12 +136,29 @@ impl<'a> Preparer<'a> {
                 (dir, existing)
             }
         };
+        if !matches!(want.placing, Placing::Attributes { .. }) {
+            fill::check_may_hide(&dir)?;
+            self.unlocked.add(acting, &dir, &want.to.root, parent);
+        }
         let first = want.link_key().and_then(|key| links.lock().get(&key).cloned().flatten());
         let link = first.and_then(|(Spot { root, path }, status)| {
             let (parent, leaf) = name::split(&path);
             Some((self.opener(&root).ok()?.open(parent).ok()?, leaf.to_vec(), status))
         });
         Ok(Some(Item { want, acting, dir, existing, link, _lock: lock }))
+    }
+
+    /// Notes a further name of a file that is still in place, so that lost names are linked to it.
+    pub fn note_if_in_place(&mut self, want: &Want<'_>, links: &Links) {
+        let (parent, leaf) = name::split(&want.to.path);
+        if want.link_key().is_some_and(|key| matches!(links.lock().get(&key), Some(None)))
+            && let Ok(dir) = self.opener(&want.to.root).and_then(|opener| opener.open(parent))
+            && let Ok(Some(status)) = dir.look_up(leaf)
+            && check_entry(want, &dir).is_ok()
+            && self.is_in_place(want, &dir, &status)
+        {
+            remember_link(want, status, links);
+        }
     }
 
     /// Whether what has the name is already what would be restored.
@@ -146,12 +176,15 @@ impl<'a> Preparer<'a> {
                 });
             }
             Origin::Version { stamp, .. }
-                if want.mention != Mention::Named || want.task.is_resumed() =>
+                if want.mention != Mention::Named
+                    || want.task.is_resumed()
+                    || want.task.predates(dir, leaf, status) =>
             {
                 stamp
             }
             Origin::Marker if marker::read(dir, leaf) == Some(copy.id()) => return true,
             Origin::Marker => None,
+            Origin::Fetch if want.mention != Mention::Named => None,
             _ if want.task.is_resumed() => None,
             _ => return false,
         };
@@ -200,14 +233,30 @@ impl<'a> Preparer<'a> {
         )
     }
 
-    fn check_replaceable(&self, want: &Want<'_>, dir: &Arc<Dir>, existing: &Status) -> Result<()> {
+    fn check_replaceable(
+        &mut self,
+        want: &Want<'_>,
+        dir: &Arc<Dir>,
+        existing: &Status,
+    ) -> Result<()> {
         // Replacing one name of a file moves the change time of its others.
         let mut seen = *existing;
-        seen.changed = if want.link_key().is_some() { seen.modified } else { seen.changed };
+        let file = (seen.device, seen.inode);
+        if want.link_key().is_some() || self.displaced.contains(&file) {
+            seen.changed = seen.modified;
+        }
+        if seen.links > 1
+            && !seen.is(FileKind::Directory)
+            && self.displaced.len() < super::MOST_LINKED_FILES
+        {
+            self.displaced.insert(file);
+        }
         if want.placing == Placing::Replace
             && want.task.predates(dir, name::split(&want.to.path).1, &seen)
         {
-            return Err(Cause::Changed.because("it has been written since this interrupted request was made; to replace it, ask again"));
+            return Err(Cause::Changed.because(
+                "it has been written since this request was made; to replace it, ask again",
+            ));
         }
         let on_catalog = want.to.name().is_some_and(|name| {
             self.hsm.volumes().primary(&name.volser).is_ok_and(|v| v.holds_data_sets)
@@ -243,46 +292,10 @@ fn check_entry(want: &Want<'_>, dir: &Dir) -> Result<()> {
 }
 
 pub fn remember_link(want: &Want<'_>, status: Status, links: &Links) {
-    if let Some(key) = want.link_key() {
+    // A marker may have the name, and stand for the same data.
+    if let Some(key) = want.link_key().filter(|_| status.is(want.copy.kind)) {
         links.lock().entry(key).and_modify(|first| {
             first.get_or_insert((want.to.clone(), status));
         });
     }
-}
-
-/// Gives a directory that is created only to hold a file the owner and mode of its own backup, or
-/// else the file's owner and a mode no more open than the directories above the file were.
-fn stand_in(hsm: &Hsm, want: &Want<'_>, acting: Acting<'_>, dir: &Dir, path: &[u8]) -> Result<()> {
-    let own = match &want.to.root {
-        Root::Volume(_) => {
-            hsm.ledger
-                .backup_set(&Name { volser: want.name.volser.clone(), path: path.into() })?
-                .newest
-        }
-        Root::Directory(_) => None,
-    };
-    let permissions = own
-        .map(|version| version.copy)
-        .filter(|copy| copy.kind == FileKind::Directory)
-        .map_or_else(
-            || {
-                let hidden = want.copy.guards.iter().any(|guard| !dir.guards.contains(guard));
-                let owner = if want.as_caller {
-                    dir.permissions.clone()
-                } else {
-                    want.copy.permissions.clone()
-                };
-                Permissions { mode: if hidden { 0o700 } else { 0o755 }, acl: None, ..owner }
-            },
-            |copy| copy.permissions,
-        );
-    let (accessed, modified) = (dir.status.accessed, dir.status.modified);
-    let entry = arcd_storage::container::Entry {
-        kind: FileKind::Directory,
-        permissions,
-        accessed,
-        modified,
-        ..Default::default()
-    };
-    acting.run(|| Handle::Open(dir.as_fd()).apply(&entry, &mut Vec::new())).map(drop)
 }

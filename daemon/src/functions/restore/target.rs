@@ -1,5 +1,6 @@
 //! Where restored data goes: in place, on another volume, or where NEWNAME or NEWDIR says.
 
+use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -45,6 +46,8 @@ pub struct Target {
     to: Spot,
     /// The part of a name that `to` stands for.
     from: Vec<u8>,
+    /// The name below NEWDIR that keeps this scope apart from the request's others, if it needs one.
+    own: Vec<u8>,
     kind: Kind,
 }
 
@@ -125,12 +128,19 @@ impl Target {
             ));
         }
         let from = if kind == Kind::Volume { Vec::new() } else { scope.name.path.clone() };
-        Ok(Self { to, from, kind })
+        let own =
+            if kind == Kind::NewDirectory { name_among_others(task, scope) } else { Vec::new() };
+        Ok(Self { to, from, own, kind })
     }
 
     /// Each name goes to its own path beneath `root`.
     pub fn beneath(root: Root) -> Self {
-        Self { to: Spot { root, path: Vec::new() }, from: Vec::new(), kind: Kind::Volume }
+        Self {
+            to: Spot { root, path: Vec::new() },
+            from: Vec::new(),
+            own: Vec::new(),
+            kind: Kind::Volume,
+        }
     }
 
     /// Whether the caller chose the place, which is then written with the caller's rights.
@@ -149,15 +159,45 @@ impl Target {
     /// Where a data set goes.
     pub fn place_of(&self, name: &Name) -> Result<Spot> {
         match (self.kind, name::below(&name.path, &self.from).unwrap_or_default()) {
-            (Kind::NewDirectory, []) => Ok(self.joined(name.leaf())),
+            (Kind::NewDirectory, []) if self.own.is_empty() => Ok(self.joined(name.leaf())),
             (Kind::NewName, [_, ..]) => Err(one_name_only()),
             (_, below) => Ok(self.joined(below)),
         }
     }
 
     fn joined(&self, below: &[u8]) -> Spot {
-        Spot { root: self.to.root.clone(), path: name::join(&self.to.path, below) }
+        Spot {
+            root: self.to.root.clone(),
+            path: name::join(&self.to.path, &name::join(&self.own, below)),
+        }
     }
+}
+
+/// Where a scope goes below NEWDIR. One tree goes straight into it. Several keep their last names,
+/// or if two of those are the same, their paths below the directory that holds them all.
+fn name_among_others(task: Task<'_>, scope: &Scope) -> Vec<u8> {
+    let Some(named) = &scope.named else { return Vec::new() };
+    let common_root = || {
+        let volumes = task.hsm.volumes();
+        let paths: BTreeSet<_> = (task.job.targets().iter())
+            .filter_map(|target| match target {
+                names::Target::Path(path) => Some(scope::follow_links(&volumes, path.as_path())),
+                _ => None,
+            })
+            .collect();
+        let leaves: BTreeSet<_> = paths.iter().map(|path| path.file_name()).collect();
+        let holds_all =
+            |root: &&Path| paths.iter().all(|path| path.starts_with(root) && path != root);
+        let root = named.ancestors().find(holds_all).filter(|_| leaves.len() < paths.len());
+        root.map(Path::to_owned)
+    };
+    let base = match task.job.memory.common_root.get_or_init(common_root) {
+        Some(root) => root,
+        None if task.job.targets().len() > 1 => named.parent().unwrap_or(named),
+        None => named,
+    };
+    let own = scope.volume.path_of(&scope.name);
+    own.strip_prefix(base).map(|own| own.as_os_str().as_bytes().into()).unwrap_or_default()
 }
 
 fn one_name_only() -> crate::failure::Failure {
