@@ -9,7 +9,7 @@ use arcd_parmlib::request::Selection;
 use arcd_parmlib::settings::Daily;
 use arcd_proto::{code, v1};
 use arcd_storage::dasd::Space;
-use arcd_storage::tape::{Mark, Usage};
+use arcd_storage::tape::{Mark, Tape, Usage};
 
 use crate::automatic::{self, Progress};
 use crate::failure::Result;
@@ -160,7 +160,14 @@ fn media(hsm: &Hsm) -> Result<Found> {
                 .then_some(tape.volser.as_str()),
         );
     }
+    // A tape that has been written since the list was read is looked at again.
+    let goes_on = |tape: &&Tape| {
+        library.has_unrecorded_data(tape)
+            && library.tape(tape.id).is_some_and(|now| now.end == tape.end)
+    };
+    let longer = tapes.iter().filter(goes_on).map(|tape| tape.volser.as_str()).collect();
     for (status, tapes, what) in [
+        (Status::Error, longer, "hold data that have no record; AUDIT ALL FIX takes those in"),
         (Status::Error, absent, "are not in the library"),
         (Status::Warning, failed, "have had a failure"),
         (Status::Note, dead, "are under 10% valid; RECYCLE frees them"),

@@ -48,19 +48,21 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
         new.push((packed, standing));
     }
     // It may be removed next, so the copies that take its place must be sound (invariant 1).
+    // On tape it stays until a recycle, and is used only if they are not where they are recorded.
     let is_spare = !matches!(container.placement, Placement::Tape { .. });
     let mut sound = HashMap::new();
     known.retain(|(recorded, _)| {
-        let verify = || {
-            hsm.ledger
-                .container(recorded.container)
-                .and_then(|other| media::verify(hsm, &other, recorded.locator))
-                .is_ok()
+        let check = |other| {
+            if is_spare {
+                media::verify(hsm, &other, recorded.locator)
+            } else {
+                media::probe(hsm, &other)
+            }
         };
-        is_spare
-            && !*sound
-                .entry((recorded.container, recorded.locator.data, recorded.locator.index))
-                .or_insert_with(verify)
+        let verify = || hsm.ledger.container(recorded.container).and_then(check).is_ok();
+        !*sound
+            .entry((recorded.container, recorded.locator.data, recorded.locator.index))
+            .or_insert_with(verify)
     });
     // A copy that has been made whole since is not the same bytes, and the bases of the old may be gone.
     let before = known.len();

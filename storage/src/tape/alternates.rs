@@ -1,6 +1,5 @@
 //! Makes the alternate of a tape, and puts it in the place of the original.
 
-use super::cartridge::Cartridge;
 use super::{End, Library, Mark, Slot, Tape, Urgency};
 use crate::{Error, Id, Result};
 
@@ -16,6 +15,7 @@ impl Library {
             None => self.scratch_serial(&mut shelves)?,
         };
         let slot = shelves.slot(id)?;
+        self.check_recorded(&slot.tape)?;
         self.erase_leftover(slot)?;
         slot.tape.leftover = Some(serial.clone());
         self.save(slot).and_then(|()| self.store.sync())?;
@@ -40,8 +40,7 @@ impl Library {
 
     fn copy_blocks(&self, tape: &Tape, serial: &str) -> Result<()> {
         const STEP_BYTES: usize = 4 << 20;
-        let (disk, directory) = (&*self.disk, &self.settings.directory);
-        let original = Cartridge::open(directory, &tape.volser, false, false)?;
+        let (disk, original) = (&*self.disk, self.open_cartridge(tape, &tape.volser, false)?);
         let alternate = self.initialise(serial, Some(tape))?;
         let (reading, writing) =
             (self.drives.session(Urgency::Recycle), self.drives.session(Urgency::Write));
@@ -65,6 +64,7 @@ impl Library {
         let mut shelves = self.when_idle(id)?;
         self.lease_cartridges(&mut shelves, id)?;
         let slot = shelves.slot(id)?;
+        self.check_recorded(&slot.tape)?;
         self.erase_leftover(slot)?;
         let none = || Error::Unavailable("it has no alternate".into());
         let old =
@@ -79,7 +79,7 @@ impl Library {
         let Some(volser) = slot.tape.leftover.clone() else { return Ok(()) };
         self.save(slot).and_then(|()| self.store.sync())?;
         if !slot.tape.has(Mark::Foreign) {
-            self.erase(&volser)?;
+            self.erase(&slot.tape, &volser)?;
         }
         slot.tape.leftover = None;
         self.save(slot)

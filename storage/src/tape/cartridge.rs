@@ -120,6 +120,8 @@ pub(super) fn is_blank(directory: &Path, volser: &str) -> bool {
 
 pub(super) struct Cartridge {
     pub volser: String,
+    /// The tape that its label names, if it names one.
+    pub tape: Option<Id>,
     file: File,
     is_alternate: bool,
 }
@@ -136,8 +138,10 @@ impl Cartridge {
             }
             other => other.doing(|| format!("open tape {volser}"))?,
         };
-        let (cartridge, mut block) =
-            (Self { volser: volser.into(), file, is_alternate }, [0; LABEL_BLOCK_BYTES]);
+        let (mut cartridge, mut block) = (
+            Self { volser: volser.into(), tape: None, file, is_alternate },
+            [0; LABEL_BLOCK_BYTES],
+        );
         cartridge.read_raw(0, &mut block)?;
         let (kind, found) =
             (label::field(&block[HEAD_BYTES..], 1..=4), label::field(&block[HEAD_BYTES..], 5..=10));
@@ -149,6 +153,7 @@ impl Cartridge {
                 path.display()
             )));
         }
+        cartridge.tape = label::field(&block[HEAD_BYTES..], 52..=75).parse().ok();
         Ok(cartridge)
     }
 
@@ -156,7 +161,7 @@ impl Cartridge {
     pub fn identify(path: &Path) -> Result<Option<(Self, Tape, bool)>> {
         let file = File::open(path).doing(|| format!("open {}", path.display()))?;
         let (mut cartridge, mut blocks) = (
-            Self { volser: path.display().to_string(), file, is_alternate: false },
+            Self { volser: path.display().to_string(), tape: None, file, is_alternate: false },
             [0; 3 * LABEL_BLOCK_BYTES],
         );
         if cartridge.check_length(0)? <= SCRATCH_BYTES {
@@ -211,7 +216,8 @@ impl Cartridge {
             .open(draft.as_ref().unwrap_or(&path))
             .doing(|| format!("create tape {volser}"))?;
         let is_alternate = tape.is_some_and(|tape| tape.volser != volser);
-        let cartridge = Self { volser: volser.into(), file, is_alternate };
+        let cartridge =
+            Self { volser: volser.into(), tape: tape.map(|tape| tape.id), file, is_alternate };
         let mut labels = vec![label::volume(volser, tape)];
         match tape {
             Some(tape) => labels.extend(label::file("HDR", tape, is_alternate, 0)),
@@ -273,6 +279,14 @@ impl Cartridge {
             blocks,
             last_block_bytes,
         }))
+    }
+
+    /// Whether further blocks follow `end`, in place of the closing labels.
+    pub fn goes_on_after(&self, end: End) -> bool {
+        let mut head = [0; HEAD_BYTES];
+        self.check_length(end.offset + TRAILER_BYTES as u64 + 1).is_ok()
+            && !(self.read_raw(end.offset, &mut head).is_ok()
+                && matches!(head, [0, 0, _, _, TAPE_MARK, _]))
     }
 
     fn cut_short(&self) -> Error {

@@ -8,6 +8,7 @@ mod alternates;
 mod cartridge;
 mod drives;
 mod label;
+mod proof;
 mod record;
 mod scratch;
 mod shared;
@@ -152,18 +153,21 @@ impl Library {
         // One that stays is erased with its tape.
         self.shelves.lock().slots.values_mut().for_each(|slot| drop(self.erase_leftover(slot)));
         for tape in self.tapes().iter().filter(|tape| !tape.has(Mark::Full) && !tape.is_empty()) {
-            for volser in std::iter::once(&tape.volser).chain(&tape.alternate) {
-                // A fault is reported when the tape is next wanted.
-                let _ = self.open_at_end(tape, volser);
+            // A fault is reported when the tape is next wanted.
+            if self.check_recorded(tape).is_ok() {
+                std::iter::once(&tape.volser)
+                    .chain(&tape.alternate)
+                    .for_each(|volser| drop(self.open_at_end(tape, volser)));
             }
         }
+        let shelves = self.shelves.lock();
+        shelves.slots.keys().for_each(|&id| self.settle(&shelves, id));
     }
 
     /// Opens a cartridge for appending, and returns where its data end. That is after the recorded
     /// end if whole containers follow it, which are never written over.
     fn open_at_end(&self, tape: &Tape, volser: &str) -> Result<(Cartridge, End)> {
-        let cartridge =
-            Cartridge::open(&self.settings.directory, volser, volser != tape.volser, true)?;
+        let cartridge = self.open_cartridge(tape, volser, true)?;
         cartridge.check_length(tape.end.offset)?;
         if let Some(end) = cartridge.find_end()?.filter(|end| end.offset >= tape.end.offset) {
             return Ok((cartridge, end));
@@ -230,8 +234,8 @@ impl Library {
         )]))
     }
 
-    /// Surveys the cartridges of the library that are not in use. Returns the faults of those that
-    /// it leaves out.
+    /// Surveys what the library holds and no record describes: cartridges that are not in use, and data
+    /// past the recorded end of those that are. Returns the faults of the cartridges that it leaves out.
     ///
     /// # Errors
     /// If the library cannot be listed.
@@ -240,11 +244,17 @@ impl Library {
             (Survey::default(), crate::disk::list_directory(&self.settings.directory)?);
         let mut shelves = self.shelves.lock();
         self.catch_up(&mut shelves)?;
-        let known: BTreeSet<_> = shelves
-            .serials()
-            .iter()
-            .map(|volser| cartridge::path_of(&self.settings.directory, volser))
-            .collect();
+        let mut known = BTreeSet::new();
+        for Slot { tape, .. } in shelves.slots.values() {
+            if self.has_unrecorded_data(tape) {
+                survey.skip_to(tape.id, tape.end);
+            } else {
+                known.extend(
+                    tape.cartridges()
+                        .map(|volser| cartridge::path_of(&self.settings.directory, volser)),
+                );
+            }
+        }
         drop(shelves);
         paths.retain(|path| {
             path.extension().is_some_and(|ending| ending == "aws") && !known.contains(path)
@@ -253,14 +263,22 @@ impl Library {
         Ok((survey, faults))
     }
 
-    /// Takes a tape that a survey has found into use, unless it is so already.
+    /// Takes a tape that a survey has found into use, or if it is in use, the end that was found.
     ///
     /// # Errors
     /// If its serial is in use, or its file does not have that name.
     pub fn adopt(&self, mut tape: Tape) -> Result<()> {
         let mut shelves = self.shelves.lock();
-        if shelves.slots.contains_key(&tape.id) {
-            return Ok(());
+        if let Some(slot) = shelves.slots.get_mut(&tape.id) {
+            if tape.end <= slot.tape.end {
+                return Ok(());
+            }
+            let own = &mut slot.tape;
+            (own.volser, own.alternate, own.end, own.next) =
+                (tape.volser, tape.alternate, tape.end, tape.next);
+            own.marks.insert(Mark::Full);
+            slot.durable_end = tape.end;
+            return self.save(slot);
         }
         if tape.cartridges().any(|volser| shelves.serials().contains(volser)) {
             return Err(Error::Unavailable(format!("another tape {} is in use here", tape.volser)));
@@ -297,7 +315,9 @@ impl Library {
             // The mark is only for listings.
             let _ = self.find(&volser).map(|tape| self.mark(tape.id, mark, true));
         }
-        let Shelves { slots, written, .. } = &mut *self.shelves.lock();
+        let mut shelves = self.shelves.lock();
+        shelves.written.iter().for_each(|&id| self.settle(&shelves, id));
+        let Shelves { slots, written, .. } = &mut *shelves;
         let idle = written.extract_if(.., |id| slots.get(id).is_none_or(|slot| !slot.writing));
         idle.filter_map(|id| Some(slots.get(&id)?.tape.clone())).collect()
     }

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::cartridge::{self, Cartridge};
+use super::cartridge;
 use super::shared::Leased;
 use super::{End, Library, Mark, Settings, Shelves, Slot, Tape, Usage};
-use crate::cds::{Changes, Table};
+use crate::cds::Table;
 use crate::{Error, Id, Result};
 
 const VOLSER_CHARS: usize = 6;
@@ -85,32 +85,35 @@ impl Library {
         self.shelve(&mut shelves, volser, usage, unit).and_then(|_| self.store.sync())
     }
 
-    /// Empties a cartridge, unless it is missing or is some other tape.
-    pub(super) fn erase(&self, volser: &str) -> Result<()> {
+    /// Empties a cartridge of `tape`, unless it is missing or is some other tape.
+    pub(super) fn erase(&self, tape: &Tape, volser: &str) -> Result<()> {
         self.drives.unload(volser);
-        match Cartridge::open(&self.settings.directory, volser, false, false) {
-            Err(Error::Unavailable(_))
-                if !cartridge::has_only_labels(&self.settings.directory, volser) =>
-            {
-                Ok(())
-            }
-            _ => self.initialise(volser, None).map(drop),
+        match self.open_cartridge(tape, volser, true) {
+            _ if cartridge::has_only_labels(&self.settings.directory, volser) => {}
+            Err(Error::Unavailable(_)) => return Ok(()),
+            opened => drop(opened?),
         }
+        self.initialise(volser, None).map(drop)
     }
 
     /// Empties a tape that is marked full, and its alternate. It keeps its usage if `keep`, and
     /// otherwise is a scratch tape again. Nothing durable may refer to its containers any more.
     ///
     /// # Errors
-    /// If it stays in use, or cannot be written.
+    /// If it stays in use, holds data that have no record, or cannot be written.
     pub fn release(&self, id: Id, keep: bool) -> Result<()> {
         let mut shelves = self.when_idle(id)?;
         self.lease_cartridges(&mut shelves, id)?;
         let tape = shelves.slot(id)?.tape.clone();
         self.store.sync()?;
         let is_own = !tape.has(Mark::Foreign);
-        tape.cartridges().filter(|_| is_own).try_for_each(|volser| self.erase(volser))?;
-        self.store.commit(&Changes::from([((Table::Ocds, Leased::Tape(id).key()), None)]))?;
+        if is_own {
+            self.check_recorded(&tape)?;
+            tape.cartridges().try_for_each(|volser| self.erase(&tape, volser))?;
+        }
+        let mut gone = super::proof::settled(id);
+        gone.insert((Table::Ocds, Leased::Tape(id).key()), None);
+        self.store.commit(&gone)?;
         shelves.slots.remove(&id);
         for other in [tape.previous, tape.next].into_iter().flatten() {
             // A link that stays leads nowhere, which means the same.

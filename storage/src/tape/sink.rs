@@ -84,14 +84,15 @@ impl Library {
             }
             slot.writing = true;
             drop(shelves);
-            let was_empty = tape.is_empty();
-            let fault = match self.open_piece(tape, output) {
+            let proof = self.check_writable(&tape);
+            let was_blank = tape.is_empty() && proof.is_ok();
+            let fault = match proof.and_then(|()| self.open_piece(tape, output)) {
                 Ok(piece) => return Ok(piece),
                 Err(fault) => fault,
             };
             self.shelves.lock().slot(id)?.writing = false;
             self.released.notify_all();
-            if was_empty {
+            if was_blank {
                 return Err(fault);
             }
             tracing::warn!("ARC0421I {fault}; it is marked full");
@@ -146,11 +147,11 @@ impl Library {
     }
 
     fn open_piece(&self, mut tape: Tape, output: &Output) -> Result<Piece> {
+        self.unsettle(tape.id)?;
         let open = |tape: &Tape, volser: &str| {
             if !tape.is_empty() {
                 return self.open_at_end(tape, volser);
             }
-            self.store.sync()?;
             Ok((self.initialise(volser, Some(tape))?, End::EMPTY))
         };
         let (original, end) = open(&tape, &tape.volser)?;

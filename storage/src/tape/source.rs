@@ -67,13 +67,9 @@ impl Library {
     /// If one is not.
     pub fn probe(&self, segments: &[Segment]) -> Result<()> {
         for segment in segments {
-            let volser = self
-                .shelves_with(std::iter::once(segment.tape))
-                .slot(segment.tape)?
-                .tape
-                .volser
-                .clone();
-            let cartridge = Cartridge::open(&self.settings.directory, &volser, false, false)?;
+            let tape =
+                self.shelves_with(std::iter::once(segment.tape)).slot(segment.tape)?.tape.clone();
+            let cartridge = self.open_cartridge(&tape, &tape.volser, false)?;
             cartridge.check_length(cartridge::locate(segment.offset, segment.length))?;
         }
         Ok(())
@@ -130,9 +126,7 @@ impl Source for TapeSource {
                 let volser = self.cartridge_of(tape);
                 let cartridge = match open.take().filter(|open| open.volser == volser) {
                     Some(open) => open,
-                    None => {
-                        Cartridge::open(&self.library.settings.directory, volser, false, false)?
-                    }
+                    None => self.library.open_cartridge(tape, volser, false)?,
                 };
                 let [from, to] = [position, position + part.len() as u64]
                     .map(|at| cartridge::locate(segment.offset, at));

@@ -19,6 +19,8 @@ struct Reel {
 #[derive(Default)]
 pub struct Survey {
     reels: BTreeMap<Id, Reel>,
+    /// How far each tape that is in use has records.
+    recorded: BTreeMap<Id, u64>,
 }
 
 struct ReelSource(Vec<(Arc<Cartridge>, Segment)>);
@@ -43,6 +45,11 @@ impl Survey {
         }
         self.reels.insert(reel.tape.id, reel);
         Ok(())
+    }
+
+    /// Leaves out the containers that begin before `end` on a tape.
+    pub(super) fn skip_to(&mut self, tape: Id, end: End) {
+        self.recorded.insert(tape, end.offset);
     }
 
     fn next(&self, id: Id) -> Option<&Reel> {
@@ -78,7 +85,9 @@ impl Survey {
         reels.sort_by_key(|reel| reel.tape.sequence);
         for reel in reels {
             for (index, start) in reel.starts.iter().enumerate() {
-                if inside.contains(&(reel.tape.id, start.offset)) {
+                let is_recorded =
+                    self.recorded.get(&reel.tape.id).is_some_and(|&end| start.offset < end);
+                if is_recorded || inside.contains(&(reel.tape.id, start.offset)) {
                     continue;
                 }
                 let measured =
