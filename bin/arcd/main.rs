@@ -92,6 +92,10 @@ enum Command {
     },
     /// Label an empty directory as a volume of arcd.toml: a copy pool's target, or the replacement of a lost disk
     Label { site: PathBuf, volser: arcd_parmlib::names::Volser },
+    /// Make a site that has been moved or restored the owner of its media, in its original's place
+    Claim(Run),
+    /// Make a copy of a site a site of its own, with a new id
+    Fork(Run),
     /// Move a stopped site's control data sets to the PostgreSQL of its [plex], or back, and compare them
     MoveCds {
         site: PathBuf,
@@ -209,12 +213,12 @@ fn main() -> ExitCode {
         }
         Ok(Command::Label { site, volser }) => site::label(&site, &volser).map(|()| code::DONE),
         Ok(Command::MoveCds { site, to }) => {
-            arcd_daemon::plex::transfer::move_control_data_sets(&site, to == "postgres").map(
-                |notes| {
-                    notes.iter().for_each(|note| say!("{note}"));
-                    code::DONE
-                },
-            )
+            arcd_daemon::plex::transfer::move_control_data_sets(&site, to == "postgres")
+                .map(|notes| tell(&notes))
+        }
+        Ok(Command::Claim(site)) => options(site).and_then(site::claim).map(|notes| tell(&notes)),
+        Ok(Command::Fork(site)) => {
+            options(site).and_then(|options| site::fork(&options)).map(|notes| tell(&notes))
         }
         Ok(Command::Extract(arguments)) => salvage::extract(&arguments),
         Ok(Command::Token(arguments)) => access::token(arguments).map(|()| code::DONE),
@@ -231,6 +235,11 @@ fn main() -> ExitCode {
         complain!("arcd: {error:#}");
         code::FAILED
     }))
+}
+
+fn tell(notes: &[String]) -> u32 {
+    notes.iter().for_each(|note| say!("{note}"));
+    code::DONE
 }
 
 fn init(arguments: Init) -> Result<u32> {

@@ -148,7 +148,7 @@ pub fn reread_site(hsm: &Hsm) -> Result<Site> {
     let site = Site::load(&hsm.site.root)
         .map(|site| site.seen_from(&hsm.host))
         .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
-    Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.disk);
+    Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.ownership, &hsm.disk);
     Ok(site)
 }
 
@@ -173,7 +173,7 @@ fn add_tape(
     match hsm.media.library.find(volser.as_str()) {
         // A member adds its tapes at every start.
         Some(tape) if role_of(tape.usage).kind() == role.kind() => Ok(()),
-        _ => mounted::library(hsm)
+        _ => mounted::own_library(hsm)
             .and_then(|()| Ok(hsm.media.library.add(volser.as_str(), usage, unit)?)),
     }
 }

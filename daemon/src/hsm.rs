@@ -18,6 +18,7 @@ use crate::janitor::Janitor;
 use crate::ledger::{Intent, Ledger};
 use crate::locks::Locks;
 use crate::name::Name;
+use crate::ownership::{Holder, Ownership};
 use crate::policy::Day;
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, Opener};
@@ -37,6 +38,7 @@ pub struct Hsm {
     pub disk: Arc<dyn Disk>,
     pub ledger: Ledger,
     pub media: crate::media::Media,
+    pub ownership: Ownership,
     pub locks: Locks,
     pub queue: Queue,
     pub plex: crate::plex::Plex,
@@ -69,7 +71,7 @@ pub struct Volumes {
 
 impl Volumes {
     /// Adds the volumes of `site` that are not here yet, and protects its own files.
-    pub fn extend(&mut self, site: &Site, disk: &Arc<dyn Disk>) {
+    pub fn extend(&mut self, site: &Site, ownership: &Ownership, disk: &Arc<dyn Disk>) {
         for (volser, volume) in &site.description.volumes {
             if self.paths.contains_key(volser) {
                 continue;
@@ -84,8 +86,10 @@ impl Volumes {
             let label = Label::new(volser.as_str(), site.id);
             let owned = dasd::Volume::new(label, volume.path.clone(), capacity, Arc::clone(disk))
                 .shared_as(site.host.as_ref().map(HostId::as_str));
-            // An offline volume is reported when it is added or used.
-            let _ = owned.prepare();
+            // An offline volume is reported when it is added or used. What is unfinished on a shared one
+            // may be the other site's work.
+            let is_shared = ownership.standing.shared.contains(&Holder::Volume(volser.to_string()));
+            let _ = if is_shared { owned.measure() } else { owned.prepare() };
             self.owned.insert(volser.clone(), Arc::new(owned));
         }
         self.protect(&site.private_paths());

@@ -69,6 +69,7 @@ impl Janitor {
             if let Err(error) = hsm.ledger.store().maintain() {
                 tracing::error!("ARC0744E the backup of the control data sets failed: {error}");
             }
+            crate::ownership::claims::renew(hsm, false);
             if start < due {
                 // Alone, a daemon has settled at its start, and only an offline volume leaves any for later.
                 let settled = hsm.membership().map_or(Ok(()), |_| settle::earlier_runs(hsm));

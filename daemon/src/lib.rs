@@ -37,6 +37,7 @@ mod mount;
 mod mover;
 mod name;
 mod outdataset;
+mod ownership;
 pub mod plex;
 mod policy;
 mod primary;

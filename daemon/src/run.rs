@@ -33,6 +33,7 @@ use crate::exits::{self, Exit};
 use crate::functions::settle;
 use crate::hsm::Hsm;
 use crate::media::mounted;
+use crate::ownership::{self, Holder, claims};
 use crate::plex::entry;
 use crate::primary::lease;
 use crate::report::Report;
@@ -44,6 +45,8 @@ use crate::{guard, logs, server, startup};
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 /// How long clients get to read their last messages.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a stop waits for the clouds to take the site's last claims.
+const CLAIM_PATIENCE: Duration = Duration::from_secs(2);
 const MOST_DESCRIPTORS: u64 = 1 << 20;
 const MOST_CALL_THREADS: usize = 4096;
 
@@ -136,7 +139,8 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
     let (drain, drained) = tokio::sync::oneshot::channel();
     let server =
         runtime.spawn(server::serve(Arc::clone(hsm), connections, async { drop(drained.await) }));
-    for (_, cloud) in hsm.media.clouds() {
+    for (name, cloud) in hsm.media.clouds() {
+        let hsm = Arc::clone(hsm);
         // Not waited for: a cloud that is out of reach must not hold up the start.
         std::thread::spawn(move || {
             let faults = cloud.check().map_or_else(
@@ -144,6 +148,11 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
                 |all| all.into_iter().filter_map(|e| e.fault).collect(),
             );
             faults.iter().for_each(|fault| tracing::warn!("ARC1592I {fault}"));
+            let holder = Holder::Cloud(name.to_string());
+            if faults.is_empty() && claims::is_bucket(&cloud) {
+                claims::check_bucket(&hsm, &holder)
+                    .unwrap_or_else(|failure| tracing::error!("ARC9022E {failure}"));
+            }
         });
     }
     hsm.queue.open(hsm);
@@ -175,6 +184,12 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
         hsm.plex.stop();
         exits::call(hsm, Exit::Stop, about_host);
         hsm.janitor.stop();
+        let (claiming, claimed) = crossbeam_channel::bounded::<()>(0);
+        threads.spawn(move || {
+            claims::renew(hsm, true);
+            drop(claiming);
+        });
+        let _ = claimed.recv_timeout(CLAIM_PATIENCE);
         hsm.media.clouds().iter().for_each(|(_, cloud)| cloud.close());
     });
 
@@ -238,7 +253,10 @@ pub(crate) fn open(
     entry::check_name(&hsm)?;
     let parmlib = hsm.site.parmlib();
 
-    hsm.media.library.mend();
+    ownership::begin_run(&hsm)?;
+    if ownership::check_removable(&hsm, &Holder::Tapes).is_ok() {
+        hsm.media.library.mend();
+    }
     let (later, diagnostics) = startup::define(&hsm, member, |hsm, definition| {
         crate::definitions::apply(hsm, definition).map(drop)
     })?;

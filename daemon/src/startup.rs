@@ -29,9 +29,12 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         Arc::new(crate::plex::entry::Fenced(disk, Arc::clone(member)))
     });
     let member = member::load(&read_text_file(&site.parmlib().join(&name))?, &host, &mut loaded);
-    volumes.extend(&site, &disk);
+    let ledger = Ledger::new(store);
+    let store = ledger.store();
+    let ownership = crate::ownership::Ownership::of(&site, &ledger)?;
+    volumes.extend(&site, &ownership, &disk);
     let hsm = Hsm {
-        media: crate::media::Media::open(&site, &store, &disk, run)?,
+        media: crate::media::Media::open(&site, store, &disk, run)?,
         site,
         host,
         member: name,
@@ -40,7 +43,8 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         clock,
         disk,
         locks: crate::locks::Locks::new(store.plex().cloned()),
-        ledger: Ledger::new(store),
+        ledger,
+        ownership,
         plex: crate::plex::Plex::default(),
         queue: crate::queue::Queue::default(),
         janitor: crate::janitor::Janitor::default(),

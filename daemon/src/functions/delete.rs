@@ -152,6 +152,7 @@ impl<'a> Deleter<'a> {
 
     pub fn take(&mut self, task: Task<'a>, request: &Delete, selected: Selected) {
         if let Err(failure) = check_rights(task, &selected)
+            .and_then(|()| crate::ownership::check_own_volume(self.hsm, &given(&selected).volser))
             .and_then(|()| self.check_meant(task, request, &selected))
             .and_then(|()| self.check_expired(request, &selected))
         {

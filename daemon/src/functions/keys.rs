@@ -121,7 +121,7 @@ pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
             task.check()?;
             task.report().count_done(0, 0);
             let stream = container.header.stream;
-            Ok(Some(keys.wrap(label, stream, &keys.unwrap(stream, old)?)?))
+            Ok(Some(crate::media::wrap(hsm, label, stream, &keys.unwrap(stream, old)?)?))
         })
     };
     rotate().unwrap_or_else(|failure| task.job.fail_whole(&failure));

@@ -82,6 +82,7 @@ impl<'a> Scratcher<'a> {
     /// Deletes a data set, unless it has been used since it was found. Under DEBUG it only checks.
     pub fn scratch(&mut self, found: &Found, precondition: Precondition) -> Result<()> {
         let (hsm, dir, caller) = (self.task.hsm, &found.dir, self.task.caller());
+        crate::ownership::check_own_volume(hsm, &found.name.volser)?;
         let _lock = hsm.locks.acquire(&found.name, || {});
         let source = Source::open(found, Options { members: true, leased: true })?;
         let (status, whole) = (source.parts[0].status, &source.entries[0].permissions);

@@ -100,6 +100,11 @@ fn settle_directory(hsm: &Hsm, id: Id, path: &Path, intent: &Intent) -> Result<(
 }
 
 fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
+    // The original of a copied site may be in the middle of this very work.
+    hsm.volumes()
+        .primary
+        .keys()
+        .try_for_each(|volser| crate::ownership::check_own_volume(hsm, volser))?;
     let mut directories = Directories::new(hsm);
     let released = settle_releases(hsm, &mut directories, intent);
     let filled = |path: &ByteVec| settle_directory(hsm, id, Path::new(os(path)), intent);

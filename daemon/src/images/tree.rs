@@ -23,6 +23,7 @@ use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{Image, Manifest, Tally};
 use crate::name::Name;
+use crate::ownership::{self, Holder};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{self, Filler, Supply};
@@ -32,7 +33,7 @@ use crate::primary::{Primary, marker, os};
 use crate::rights::{Acting, Caller};
 use crate::scope::Scope;
 
-const POOLS: &str = ".arcd-pools";
+pub const POOLS: &str = ".arcd-pools";
 const MANIFEST: &str = ".arcd-image";
 /// A change is dated by a clock that may lag by this much.
 pub const TICK: Duration = Duration::from_millis(20);
@@ -72,6 +73,7 @@ pub fn directory(hsm: &Hsm, image: &Image) -> Result<PathBuf> {
 
 /// Opens the directory of the trees of a volume, creating it if need be.
 pub fn open_holder(hsm: &Hsm, volser: &str) -> Result<Arc<Dir>> {
+    ownership::check_own(hsm, &Holder::Volume(volser.into()))?;
     disk::create_private_directory(&holder(hsm, volser)?)?;
     Dir::open_root(&holder(hsm, volser)?, false)
 }

@@ -56,6 +56,9 @@ ImagePart: Bcds b'P',
 LastAudit: Mcds b'U',
 LastRebuild: Mcds b'R',
 Sums: Mcds b'Z',
+    SiteId: Mcds b'H',
+    Behind: Mcds b'B',
+    Claim: Ocds b'K',
     LastOrder: Mcds b'O',
     Parent: Catalog b'P',
 }
@@ -284,4 +287,21 @@ pub struct Parent {
     /// When it was first seen with these.
     #[n(1)]
     pub since: Moment,
+}
+
+/// The site whose control data sets these are.
+#[derive(Encode, Decode)]
+pub struct SiteId(#[n(0)] pub Id);
+
+/// The medium that has shown that the control data sets are out of date.
+#[derive(Encode, Decode)]
+pub struct Behind(#[n(0)] pub String);
+
+/// Under a medium, how many containers it has been given, and the last of them.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Claim {
+    #[n(0)]
+    pub count: u64,
+    #[n(1)]
+    pub last: Id,
 }

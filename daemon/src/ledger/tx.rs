@@ -16,12 +16,13 @@ use arcd_storage::{Error, Id};
 
 use super::images::part_key;
 use super::{
-    BackupSet, CatalogEntry, Container, DataSetRecord, Doomed, Image, ImagePart, LastOrder, Ledger,
-    Migration, MigrationOwner, Notes, Record, State, StoredCopy, StoredDefinition, TapeEntry,
-    Version, VersionOwner, View, decode, migration_key, tagged, version_key,
+    BackupSet, CatalogEntry, Claim, Container, DataSetRecord, Doomed, Image, ImagePart, LastOrder,
+    Ledger, Migration, MigrationOwner, Notes, Record, State, StoredCopy, StoredDefinition,
+    TapeEntry, Version, VersionOwner, View, decode, migration_key, tagged, version_key,
 };
 use crate::failure::Result;
 use crate::name::{CopyId, Name};
+use crate::ownership::Holder;
 
 pub struct Tx<'a> {
     ledger: &'a Ledger,
@@ -32,6 +33,8 @@ pub struct Tx<'a> {
     pinning: Option<Vec<Image>>,
     /// Whether it records events that later ones must follow.
     has_orders: bool,
+    /// The containers that it records for the first time.
+    added: Vec<(Holder, Id)>,
 }
 
 impl View for Tx<'_> {
@@ -66,6 +69,7 @@ impl<'a> Tx<'a> {
             containers: BTreeMap::new(),
             pinning: None,
             has_orders: false,
+            added: Vec::new(),
         }
     }
 
@@ -78,6 +82,11 @@ impl<'a> Tx<'a> {
         let doomed = self.containers.values().filter(|container| container.references == 0);
         for record in doomed.filter_map(|container| container.key_record).collect::<Vec<_>>() {
             self.refer_to_keys(record, -1)?;
+        }
+        for (holder, last) in std::mem::take(&mut self.added) {
+            let count =
+                self.get::<Claim>(&holder.key())?.unwrap_or_default().count.saturating_add(1);
+            self.put(&holder.key(), &Claim { count, last });
         }
         for (id, container) in std::mem::take(&mut self.containers) {
             if container.references > 0 {
@@ -139,6 +148,7 @@ impl<'a> Tx<'a> {
             Placement::Dasd { .. } => self.remove::<super::Landing>(&id.0),
             Placement::Tape { .. } => {}
         }
+        self.added.push((Holder::of(&container.placement), id));
         self.containers.insert(id, container);
     }
 

@@ -11,6 +11,7 @@ use arcd_storage::medium::{Placement, Sink, Unsynced};
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{Landing, View, change_of};
+use crate::ownership::{self, Holder};
 
 struct Noted<T: ?Sized> {
     store: Arc<dyn Store>,
@@ -19,6 +20,7 @@ struct Noted<T: ?Sized> {
 }
 
 pub fn create(hsm: &Hsm, volume: &Arc<Volume>, container: Id) -> Result<Box<dyn Sink>> {
+    ownership::check_writable(hsm, &Holder::Volume(volume.volser().into()))?;
     let note = change_of(&container.0, &Landing { run: hsm.run, volser: volume.volser().into() });
     Ok(Box::new(Noted {
         store: Arc::clone(hsm.ledger.store()),

@@ -16,13 +16,13 @@ use arcd_parmlib::settings::{AlternateFailure, TapeKind};
 use arcd_storage::cds::Store;
 use arcd_storage::cloud::Cloud;
 use arcd_storage::container::{self, Contents, Locator, Purpose};
-use arcd_storage::crypto::Key;
+use arcd_storage::crypto::{Key, WrappedKey};
 use arcd_storage::disk::Disk;
 use arcd_storage::keyring::Keyring;
 use arcd_storage::medium::{Placement, Sink, Source};
 use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
 use arcd_storage::{Error, Id, dasd};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 pub use self::pool::Pool;
 pub use self::shelf::Shelf;
@@ -30,6 +30,7 @@ use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Doomed, StoredCopy, View};
 use crate::name::CopyId;
+use crate::ownership::claims;
 use crate::site::Site;
 
 /// A cloud, with the key that it names for itself.
@@ -39,6 +40,8 @@ type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
 pub struct Media {
     pub library: Arc<Library>,
     pub keys: Keyring,
+    /// For each label, a key that was wrapped by a value that has proved to be the right one.
+    proved_keys: Mutex<BTreeMap<String, WrappedKey>>,
 
     clouds: RwLock<BTreeMap<CloudName, KeyedCloud>>,
     /// Held shared from the sync of a container to the commit that records it. Taking it alone
@@ -56,6 +59,7 @@ impl Media {
         let media = Self {
             library: Library::open(site.tape_settings(), Arc::clone(store), Arc::clone(disk))?,
             keys: Keyring::new(site.key_directory(), Arc::clone(disk)),
+            proved_keys: Mutex::default(),
             clouds: RwLock::default(),
             landing: RwLock::default(),
         };
@@ -145,9 +149,11 @@ pub fn create(
     avoid: Option<&str>,
 ) -> Result<Box<dyn Sink>> {
     Ok(match pool {
-        Pool::Cloud { name, .. } => mounted::cloud(hsm, name.as_str())?.create(container, bytes)?,
+        Pool::Cloud { name, .. } => {
+            mounted::own_cloud(hsm, name.as_str())?.create(container, bytes)?
+        }
         Pool::Tape { usage, unit } => {
-            mounted::library(hsm)?;
+            mounted::own_library(hsm)?;
             let (settings, kind) = (&hsm.config().settings, kind_of(*usage));
             let policy = settings.tape_policy(kind);
             hsm.media.library.create(Output {
@@ -204,7 +210,38 @@ pub fn read_failure(error: Error) -> Failure {
 
 /// Whether another site wrote it. Its medium may carry that site's label, and it is never removed.
 pub fn is_foreign(hsm: &Hsm, container: &Container) -> bool {
-    container.header.site != hsm.site.id
+    is_foreign_at(hsm, container.header.site, &container.placement)
+}
+
+/// Like [`is_foreign`]. A forked site has copies of its original's directories, but not of its buckets.
+pub fn is_foreign_at(hsm: &Hsm, writer: Id, placement: &Placement) -> bool {
+    let is_in_bucket = || matches!(placement, Placement::Cloud { name } if hsm.media.cloud(name).is_ok_and(|cloud| claims::is_bucket(&cloud)));
+    writer != hsm.site.id && (!hsm.site.is_own(writer) || is_in_bucket())
+}
+
+/// Wraps the key of a new stream, once the key file has proved to be the one that earlier copies need.
+/// Otherwise no one file would open them all, and whichever is then put back loses some.
+pub fn wrap(hsm: &Hsm, label: &str, stream: Id, key: &Key) -> Result<WrappedKey> {
+    let (keys, mut proved) = (&hsm.media.keys, hsm.media.proved_keys.lock());
+    let wrapped = keys.wrap(label, stream, key)?;
+    if proved.get(label).is_some_and(|last| last.fingerprint == wrapped.fingerprint) {
+        return Ok(wrapped);
+    }
+    let is_under_label = |container: &Container| {
+        container.header.key.as_ref().is_some_and(|key| key.label == label)
+            && !is_foreign(hsm, container)
+    };
+    if let Some(last) =
+        hsm.ledger.scan::<Container>(&[]).values().flatten().filter(is_under_label).last()
+    {
+        hsm.media.key_of(&last).map_err(|failure| {
+            failure.cause.because(format!(
+                "an earlier copy cannot be opened: {failure}, or give new copies another key label"
+            ))
+        })?;
+    }
+    proved.insert(label.into(), wrapped.clone());
+    Ok(wrapped)
 }
 
 pub fn open(hsm: &Hsm, container: &Container, urgency: Urgency) -> Result<Box<dyn Source>> {

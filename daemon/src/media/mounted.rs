@@ -11,6 +11,7 @@ use arcd_storage::dasd::Label;
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{View, VolumeRecord};
+use crate::ownership::{self, Holder};
 
 /// Checks the label of a directory, or writes it if the directory has never had one.
 fn check(hsm: &Hsm, name: &str, directory: &Path) -> Result<()> {
@@ -26,6 +27,17 @@ fn check(hsm: &Hsm, name: &str, directory: &Path) -> Result<()> {
         hsm.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
     }
     Ok(label.expect_at(directory)?)
+}
+
+/// Like [`library`], before a cartridge is written.
+pub fn own_library(hsm: &Hsm) -> Result<()> {
+    library(hsm).and_then(|()| ownership::check_writable(hsm, &Holder::Tapes))
+}
+
+/// Like [`cloud`], before an object is written.
+pub fn own_cloud(hsm: &Hsm, name: &str) -> Result<Arc<Cloud>> {
+    let cloud = cloud(hsm, name)?;
+    ownership::check_writable(hsm, &Holder::Cloud(name.into())).map(|()| cloud)
 }
 
 pub fn library(hsm: &Hsm) -> Result<()> {

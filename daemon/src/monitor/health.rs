@@ -115,6 +115,11 @@ fn control_data_sets(hsm: &Hsm) -> Result<Found> {
         (usage.journal_bytes / 3 > usage.journal_limit_bytes)
             .then(|| (Status::Error, "the journal is not being cut; the log says why".into())),
     );
+    found.extend(
+        crate::ownership::doubts(hsm)?
+            .into_iter()
+            .map(|doubt| (Status::Error, format!("ARC9022E {doubt}"))),
+    );
     let backups = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
     let holds_data = hsm.ledger.scan::<Container>(&[]).next().is_some();
     found.extend(match backups.first().map(|newest| hsm.days_since(newest.created)) {

@@ -149,7 +149,7 @@ impl Packer<'_> {
         let wrapped = label
             .as_ref()
             .zip(key.as_ref())
-            .map(|(label, key)| hsm.media.keys.wrap(label.as_str(), id, key));
+            .map(|(label, key)| media::wrap(hsm, label.as_str(), id, key));
         let (site, written, purpose) = (hsm.site.id, hsm.now(), *purpose);
         let part = image.map(|image| Part {
             image,

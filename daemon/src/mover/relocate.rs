@@ -160,8 +160,12 @@ impl Relocation<'_> {
         for whole in member.entries.iter_mut().filter(|_| is_bare_directory) {
             (whole.permissions, whole.modified) = (copy.permissions.clone(), copy.modified);
         }
-        let mut header =
-            Header { container: Id::generate(), written: hsm.now(), ..old.header.clone() };
+        let mut header = Header {
+            container: Id::generate(),
+            written: hsm.now(),
+            site: hsm.site.id,
+            ..old.header.clone()
+        };
         let key = self.new_key(&mut header, label_in(hsm, pool, &old))?;
         let bytes = if twin.bases.is_some() { other.length() } else { twin.locator.stored_bytes };
         let sink = media::create(hsm, pool, header.container, bytes, None)?;
@@ -182,7 +186,7 @@ impl Relocation<'_> {
         let key = label.as_ref().map(|_| Key::generate());
         header.key = label
             .zip(key.as_ref())
-            .map(|(label, key)| self.hsm.media.keys.wrap(&label, header.stream, key))
+            .map(|(label, key)| media::wrap(self.hsm, &label, header.stream, key))
             .transpose()?;
         Ok(key)
     }
@@ -201,7 +205,7 @@ impl Relocation<'_> {
         algorithm: Algorithm,
         pool: &Pool,
     ) -> Result<Sealed> {
-        let (hsm, keys) = (self.hsm, &self.hsm.media.keys);
+        let hsm = self.hsm;
         let mut header = Header {
             container: Id::generate(),
             written: hsm.now(),
@@ -234,7 +238,7 @@ impl Relocation<'_> {
                 header.key = hsm
                     .media
                     .key_of(old)?
-                    .map(|key| keys.wrap(&label, header.stream, &key))
+                    .map(|key| media::wrap(hsm, &label, header.stream, &key))
                     .transpose()?;
             }
             self.copy_frames(

@@ -125,6 +125,9 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     backup.iter().try_for_each(|backup| outcome.check_against(&hsm, backup))?;
     outcome.sum_up(&hsm, backup.is_some())?;
     outcome.advise(&hsm)?;
+    if let Err(failure) = crate::ownership::claims::overtake(&hsm, false) {
+        outcome.notes.push(format!("Give AUDIT ALL FIX once this is put right: {failure}."));
+    }
     hsm.ledger.store().back_up()?;
     hsm.ledger.store().close()?;
     outcome.notes.extend(
@@ -319,7 +322,9 @@ impl Rebuilt {
         }));
         let others: BTreeSet<_> = strays
             .all
-            .extract_if(.., |stray| stray.header.site != hsm.site.id)
+            .extract_if(.., |stray| {
+                crate::media::is_foreign_at(hsm, stray.header.site, &stray.placement)
+            })
             .map(|stray| stray.header.site)
             .collect();
         for other in others {

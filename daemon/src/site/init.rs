@@ -23,7 +23,8 @@ use super::{
     DESCRIPTION_FILE, FORMAT_VERSION, OWN_DIRECTORIES, Size, VolumeDescription, VolumeKind,
     check_overlaps, read_text_file, resolve,
 };
-use crate::ledger::{Ledger, VolumeRecord};
+use crate::ledger::{Ledger, SiteId, VolumeRecord};
+use crate::ownership::Home;
 
 const MEMBER_HEAD: &str = include_str!("ARCCMD00");
 const PRIMARY: VolumeRole = VolumeRole::PRIMARY;
@@ -261,15 +262,22 @@ impl Layout {
             disk::create_private_directory(&self.root.join(directory))?;
         }
         if self.lost_site.is_none() {
-            self.create_state(&disk, stored)?;
+            self.create_state(id, &disk, stored)?;
         }
         disk.replace_file(&self.root.join("parmlib/ARCCMD00"), member)?;
         disk.replace_file(&self.root.join("parmlib/sms.toml"), include_bytes!("sms.toml"))?;
-        Ok(disk.replace_file(&self.root.join(DESCRIPTION_FILE), description.as_bytes())?)
+        disk.replace_file(&self.root.join(DESCRIPTION_FILE), description.as_bytes())?;
+        // A site that cannot be loaded says why when it is started.
+        Ok(super::Site::load(&self.root).map_or(Ok(()), |site| Home::of(&site).write(&site))?)
     }
 
     /// Makes the key and the control data sets.
-    fn create_state(&self, disk: &Arc<dyn Disk>, stored: &[(Volser, VolumeRole)]) -> Result<()> {
+    fn create_state(
+        &self,
+        id: Id,
+        disk: &Arc<dyn Disk>,
+        stored: &[(Volser, VolumeRole)],
+    ) -> Result<()> {
         if self.encrypt {
             self.keyring().generate(DEFAULT_KEY, false)?;
         }
@@ -277,6 +285,7 @@ impl Layout {
         let ledger =
             Ledger::new(Arc::new(LocalStore::open(&self.root, Arc::clone(disk), u64::MAX)?));
         ledger.update(|tx| {
+            tx.put(&[], &SiteId(id));
             for volser in self.volumes.keys() {
                 tx.put(volser.as_str().as_bytes(), &VolumeRecord::default());
             }

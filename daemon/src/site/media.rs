@@ -84,7 +84,7 @@ impl TapeDescription {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct CloudDescription {
-    url: String,
+    pub url: String,
     #[serde(default)]
     endpoints: Vec<String>,
     region: Option<String>,

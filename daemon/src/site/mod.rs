@@ -25,6 +25,7 @@ use serde::{Deserialize, Serialize};
 pub use size::Size;
 
 pub use self::label::label;
+pub use crate::ownership::{claim, fork};
 
 pub const PARMLIB: &str = "parmlib";
 pub const DESCRIPTION_FILE: &str = "arcd.toml";
@@ -37,6 +38,8 @@ pub(crate) struct Description {
     #[serde(rename = "format")]
     _format: u32,
     site: String,
+    #[serde(default)]
+    copied_from: Vec<String>,
     time_zone: Option<String>,
     #[serde(default)]
     pub volumes: BTreeMap<Volser, VolumeDescription>,
@@ -121,6 +124,8 @@ pub(crate) struct Site {
     /// The host of a plex that it is seen from.
     pub host: Option<arcd_parmlib::names::HostId>,
     pub id: Id,
+    /// The ids that it had before `arcd fork`.
+    pub copied_from: Vec<Id>,
     pub zone: TimeZone,
     pub description: Description,
 }
@@ -192,7 +197,10 @@ impl Site {
             None => TimeZone::system(),
         };
         let id = description.site.parse().context("`site` is not the id that `arcd init` wrote")?;
-        let site = Self { root, host: None, id, zone, description };
+        let copied_from =
+            description.copied_from.iter().map(|id| id.parse()).collect::<Result<_, _>>();
+        let copied_from = copied_from.context("`copied_from` is not what `arcd fork` wrote")?;
+        let site = Self { root, host: None, id, copied_from, zone, description };
         site.check_plex()?;
         let is_primary = |volume: &&VolumeDescription| volume.kind != VolumeKind::Owned;
         let private = site.private_paths();
@@ -205,6 +213,11 @@ impl Site {
             );
         }
         Ok(site)
+    }
+
+    /// Whether this site has or had that id.
+    pub fn is_own(&self, id: Id) -> bool {
+        id == self.id || self.copied_from.contains(&id)
     }
 
     /// What is never migrated or backed up, wherever it lies.

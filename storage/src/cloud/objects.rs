@@ -143,6 +143,33 @@ impl Cloud {
         })
     }
 
+    /// Reads a small object of arcd's own, whose name begins with `.arcd`.
+    ///
+    /// # Errors
+    /// If the cloud does not answer.
+    pub fn read_note(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let path = &self.prefix().join(name);
+        match runtime()?.block_on(
+            self.request(|client| async move { client.store.get(path).await?.bytes().await }),
+        ) {
+            Err(error) if error.is_not_found() => Ok(None),
+            read => Ok(Some(read?.into())),
+        }
+    }
+
+    /// Writes what [`Self::read_note`] reads.
+    ///
+    /// # Errors
+    /// If the cloud does not take it.
+    pub fn write_note(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
+        let (path, payload) = (&self.prefix().join(name), &PutPayload::from(bytes));
+        runtime()?
+            .block_on(
+                self.request(|client| async move { client.store.put(path, payload.clone()).await }),
+            )
+            .map(drop)
+    }
+
     /// Begins an object of about `bytes`.
     ///
     /// # Errors

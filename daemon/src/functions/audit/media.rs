@@ -46,7 +46,7 @@ impl Auditor<'_> {
         });
         // A tape is recorded whole or not at all, since it is recycled by its records.
         let is_own = |stray: &Stray| {
-            stray.header.site == hsm.site.id
+            !media::is_foreign_at(hsm, stray.header.site, &stray.placement)
                 && (is_meant(&strays.place_of(stray))
                     && (self.is_audited(stray.header.purpose)
                         || matches!(stray.placement, Placement::Tape { .. })))

@@ -19,6 +19,7 @@ use crate::failure::{Cause, Result};
 use crate::functions;
 use crate::job::Task;
 use crate::ledger::{LastAudit, View};
+use crate::ownership::{self, claims};
 use crate::primary::Primary;
 use crate::report::Row;
 use crate::scope::Scope;
@@ -110,6 +111,9 @@ pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
     // The media go before the names, since they may have the copies of markers that have no record.
     if by_names.is_none() && request.group.is_none() {
         auditor.strays(&media)?;
+        if media.is_empty() && request.migration && request.backup {
+            auditor.catch_up();
+        }
     }
     if by_names.is_none() && media.is_empty() && (request.names || !request.frames) {
         auditor.records()?;
@@ -125,6 +129,22 @@ pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
 impl Auditor<'_> {
     fn fixes(&self) -> bool {
         self.request.fix && !self.task.is_debugging()
+    }
+
+    /// Reports control data sets that are older than the media. It comes just after the search for
+    /// containers that have no record, and they are current again if that has left nothing amiss.
+    fn catch_up(&self) {
+        let hsm = self.task.hsm;
+        // A medium that does not answer has been reported by that search.
+        claims::holders(hsm, true).iter().for_each(|holder| drop(claims::verify(hsm, holder)));
+        let Err(behind) = ownership::check_current(hsm, &hsm.ledger) else { return };
+        let is_taken_in = self.errors.get() + self.warnings.get() == 0;
+        self.mendable(Fault::Unrecorded, b"MEDIA", &behind.text, || {
+            if !is_taken_in {
+                return Err(Cause::Damaged.because("not all that the media hold could be recorded"));
+            }
+            ownership::caught_up(hsm).map(|_| "they are current again".into())
+        });
     }
 
     /// Reports a fault that `mend` can mend, and under FIX has it do so. It says what it did.

@@ -164,6 +164,7 @@ impl<'a> Migrator<'a, '_> {
         if let Some(id) = marker::of(&found) {
             return self.consider_move(task, request, &found, id, mention);
         }
+        crate::ownership::check_own_volume(hsm, &name.volser)?;
         if let Err(why) = self.eligibility(scope, &found) {
             return Ok(task.pass_over(name, mention, &why));
         }

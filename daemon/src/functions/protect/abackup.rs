@@ -60,7 +60,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         (images::lock(hsm, &format!("aggregate {name}")), of_aggregate(hsm, name)?);
     let number = images::next_number(&earlier);
     // The versions that ARECOVER has found of another site's are no reason to give up any of this one's.
-    earlier.retain(|image| image.site == hsm.site.id);
+    earlier.retain(|image| hsm.site.is_own(image.site));
     let made = earlier.iter().rposition(|image| super::is_own_work(task, image));
     let image = made
         .and_then(|made| earlier.drain(..=made).next_back())

@@ -239,6 +239,9 @@ impl<'a> Preparer<'a> {
         dir: &Arc<Dir>,
         existing: &Status,
     ) -> Result<()> {
+        if let (Placing::Replace, Root::Volume(volser)) = (want.placing, &want.to.root) {
+            crate::ownership::check_own_volume(self.hsm, volser)?;
+        }
         // Replacing one name of a file moves the change time of its others.
         let mut seen = *existing;
         let file = (seen.device, seen.inode);
