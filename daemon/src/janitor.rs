@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::destroy::media;
 use crate::failure::Result;
 use crate::functions::{retire, settle};
 use crate::hsm::Hsm;
-use crate::media;
 
 const SWEEP_INTERVAL: Duration = Duration::from_hours(1);
 /// A sweep reads the whole MCDS, so it rests this many times as long as it worked.
@@ -18,6 +18,8 @@ struct Wanted {
     upkeep: bool,
     sweep: bool,
     stop: bool,
+    /// Until when a search for markers is left to the janitor.
+    searches_until: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -40,6 +42,15 @@ impl Janitor {
     /// Says that some copy has been discarded.
     pub fn sweep_soon(&self) {
         self.want(|wanted| wanted.sweep = true);
+    }
+
+    /// Says that a search of large volumes took this long. Those that soon follow it are made as one.
+    pub fn after_long_search(&self, took: Duration) {
+        self.wanted.lock().searches_until = Some(Instant::now() + took * REST_FACTOR);
+    }
+
+    pub fn takes_searches(&self) -> bool {
+        self.wanted.lock().searches_until.is_some_and(|until| Instant::now() < until)
     }
 
     pub fn stop(&self) {
@@ -73,7 +84,7 @@ impl Janitor {
             if start < due {
                 // Alone, a daemon has settled at its start, and only an offline volume leaves any for later.
                 let settled = hsm.membership().map_or(Ok(()), |_| settle::earlier_runs(hsm));
-                abort_uploads(hsm);
+                media::abandoned_uploads(hsm);
                 settled.unwrap_or_else(|failure| tracing::warn!("clean-up is put off: {failure}"));
             } else {
                 let swept = tidy(hsm);
@@ -87,15 +98,6 @@ impl Janitor {
     }
 }
 
-/// Removes what other runs have left half uploaded.
-fn abort_uploads(hsm: &Hsm) {
-    for (_, cloud) in hsm.media.clouds() {
-        cloud.clean_up().unwrap_or_else(|error| {
-            tracing::warn!("abandoned uploads are not removed yet: {error}");
-        });
-    }
-}
-
 /// Removes all that is no longer needed. A step that fails holds up no other.
 pub fn tidy(hsm: &Hsm) -> Result<()> {
     const STEPS: [fn(&Hsm) -> Result<()>; 6] = [
@@ -106,6 +108,6 @@ pub fn tidy(hsm: &Hsm) -> Result<()> {
         crate::catalog::parents::prune,
         crate::logs::prune,
     ];
-    abort_uploads(hsm);
+    media::abandoned_uploads(hsm);
     STEPS.map(|step| step(hsm)).into_iter().collect()
 }

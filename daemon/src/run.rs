@@ -254,9 +254,7 @@ pub(crate) fn open(
     let parmlib = hsm.site.parmlib();
 
     ownership::begin_run(&hsm)?;
-    if ownership::check_removable(&hsm, &Holder::Tapes).is_ok() {
-        hsm.media.library.mend();
-    }
+    crate::destroy::media::torn_ends(&hsm);
     let (later, diagnostics) = startup::define(&hsm, member, |hsm, definition| {
         crate::definitions::apply(hsm, definition).map(drop)
     })?;

@@ -15,6 +15,7 @@ use arcd_storage::{Context, Id};
 use rustix::fs::{Mode, RenameFlags};
 
 use super::{allocate, generations, records};
+use crate::destroy::files::Displaced;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, Intent, View};
@@ -178,16 +179,12 @@ impl Writer<'_> {
         Ok(written)
     }
 
-    fn give_name(
-        &self,
-        dir: &Arc<Dir>,
-        hidden: &[u8],
-        leaf: &[u8],
-        flags: RenameFlags,
-    ) -> Result<()> {
+    fn give_name(&self, dir: &Arc<Dir>, hidden: &[u8], leaf: &[u8]) -> Result<()> {
         let disk = &*self.hsm.disk;
         Acting::as_caller(self.caller)?.run(|| {
-            Ok(disk.rename(dir.at(hidden), dir.at(leaf), flags).doing(|| "give it its name")?)
+            Ok(disk
+                .rename(dir.at(hidden), dir.at(leaf), RenameFlags::NOREPLACE)
+                .doing(|| "give it its name")?)
         })?;
         dir.sync(disk)
     }
@@ -233,7 +230,7 @@ impl Writer<'_> {
                 this.write(&root, hidden, &name, &plan.record, 0, None)?
             };
             let _locks = (super::reserve(hsm, dsn)?, hsm.locks.acquire(&name, || {}));
-            this.give_name(&root, hidden, name.leaf(), RenameFlags::NOREPLACE)?;
+            this.give_name(&root, hidden, name.leaf())?;
             hsm.ledger.commit(|tx| {
                 tx.put(
                     &name.key(),
@@ -296,22 +293,14 @@ impl Writer<'_> {
             let _lock = hsm.locks.acquire(&found.name, || {});
             let is_there =
                 found.dir.look_up(found.leaf())?.is_some_and(|now| now.is_same_file(&found.status));
-            if !is_there
-                || dir.look_up(&leaf)?.map(|now| now.stamp()) != before.map(|status| status.stamp())
-            {
+            if !is_there {
                 return Err(source::changed());
             }
-            // What it wrote from now on would go to a file without a name (invariant 3).
-            if source.is_some_and(Source::is_being_written) {
-                return Err(Cause::InUse
-                    .because("a program has it open for writing; try again when it is closed"));
-            }
-            this.give_name(
-                &dir,
-                hidden,
-                &leaf,
-                if before.is_some() { RenameFlags::empty() } else { RenameFlags::NOREPLACE },
-            )?;
+            let (disk, old) = (&*hsm.disk, Displaced::if_unwritten(&dir, &leaf, source)?);
+            Acting::as_caller(this.caller)?.run(|| {
+                Ok(old.replace(disk, &dir, hidden, &leaf, &status).doing(|| "give it its name")?)
+            })?;
+            dir.sync(disk)?;
             let identity =
                 if request.data_set.member.is_some() { found.status } else { status }.identity();
             hsm.ledger.commit(|tx| {

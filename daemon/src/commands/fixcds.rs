@@ -23,7 +23,7 @@ use crate::media::{self, ttoc};
 use crate::name::Name;
 use crate::policy::Day;
 use crate::report::{Row, yes_no};
-use crate::{functions, images, scope};
+use crate::{functions, scope};
 
 /// A value that can be shown and set as text. `*` stands for none.
 trait Field {
@@ -382,7 +382,7 @@ impl Editor<'_> {
             tx.put(&id.0, &image);
             Ok(image)
         })?;
-        if self.request.delete { images::remove(hsm, &image, true) } else { Ok(()) }
+        if self.request.delete { crate::destroy::image(hsm, &image, true) } else { Ok(()) }
     }
 
     fn container(&mut self) -> Result<()> {

@@ -264,7 +264,7 @@ pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Resul
         }
     }
     for image in &held {
-        images::remove(hsm, image, false)?;
+        crate::destroy::image(hsm, image, false)?;
         call.report.info("ARC9062I", format!("{} IS DELETED", images::dated(hsm, image)));
     }
     Ok(())

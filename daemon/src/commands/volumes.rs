@@ -10,7 +10,7 @@ use crate::functions::{keys, moves};
 use crate::hsm::Hsm;
 use crate::ledger::VolumeRecord;
 use crate::media::role_of;
-use crate::media::ttoc::{self, Ttoc};
+use crate::media::ttoc::Ttoc;
 use crate::monitor::volumes::holdings;
 
 fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
@@ -34,7 +34,7 @@ fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<(
     }
     moves::retire_invalid(hsm, &ttoc.containers)?;
     keys::leave_tape(hsm, tape.id)?;
-    ttoc::erase(hsm, tape, removal.keep)?;
+    crate::destroy::media::tape(hsm, tape, removal.keep)?;
     Ok(call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED")))
 }
 

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use arcd_parmlib::quote::quoted;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Delete;
 use arcd_proto::v1::{MigrationState, Severity};
 
-use super::retire::{self, Search};
+use super::retire;
 use super::scratch;
 use crate::activity::Activity;
 use crate::catalog::records;
@@ -31,7 +32,6 @@ pub struct Deleter<'a> {
     strays: Option<BTreeSet<(CopyId, u32)>>,
     /// What to log of the copies that expire, and whether their newest versions are retired.
     expiring: HashMap<CopyId, (Activity<'static>, bool)>,
-    search: Search,
 }
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delete)>) {
@@ -90,7 +90,7 @@ fn check_rights(task: Task<'_>, selected: &Selected) -> Result<()> {
 impl<'a> Deleter<'a> {
     pub fn new(hsm: &'a Hsm) -> Self {
         let (batch, discarded, watched, strays, expiring) = Default::default();
-        Self { hsm, batch, discarded, watched, strays, expiring, search: Search::BestEffort }
+        Self { hsm, batch, discarded, watched, strays, expiring }
     }
 
     pub fn finish(mut self) {
@@ -106,8 +106,6 @@ impl<'a> Deleter<'a> {
         activity: Activity<'static>,
         retired: bool,
     ) {
-        // Nobody has asked for this, so a volume that cannot be searched keeps the copy (invariant 4).
-        self.search = Search::Complete;
         self.expiring.insert(selected.migration.copy.id(), (activity, retired));
         self.take(task, &Delete { purge: true, ..Delete::default() }, selected);
     }
@@ -229,12 +227,28 @@ impl<'a> Deleter<'a> {
     }
 
     fn retire(&mut self) {
-        match retire::copies(self.hsm, std::mem::take(&mut self.discarded), self.search) {
-            Ok(kept) => {
-                let kept = self.watched.drain(..).filter(|(.., id)| kept.contains(id));
-                kept.for_each(|(task, name, _)| say_kept(task, &name));
-            }
-            Err(failure) => tracing::warn!("deleted copies are not removed yet: {failure}"),
+        let (hsm, discarded) = (self.hsm, std::mem::take(&mut self.discarded));
+        if discarded.len() <= self.watched.len() && hsm.janitor.takes_searches() {
+            return hsm.janitor.sweep_soon();
+        }
+        let searched = retire::copies(hsm, &discarded);
+        if let Err(failure) = &searched {
+            tracing::warn!("deleted copies are not removed yet: {failure}");
+            hsm.janitor.sweep_soon();
+        }
+        for (task, name, id) in self.watched.drain(..) {
+            match searched.as_ref().map(|marked| marked.get(&id)) {
+        Ok(None) => {}
+        Ok(Some(None)) => say_kept(task, &name),
+        // Only an administrator may learn of another user's directories.
+        Ok(Some(Some(other))) => task.say(&name, Severity::Note, "ARC9013I", |name| {
+            let place = if task.caller().is_admin() { quoted(&hsm.path_of(other)) } else { "elsewhere".into() };
+            format!("the copy of {name} stays, since it has a further marker ({place}) that has another owner or is in a partitioned data set or a very deep directory")
+        }),
+        Err(failure) => task.say(&name, Severity::Note, "ARC9013I", |name| {
+            format!("the copy of {name} stays until the volumes can be searched for other markers: {failure}")
+        }),
+    }
         }
     }
 }

@@ -7,6 +7,7 @@ use arcd_storage::container::FileKind;
 
 use super::reap;
 use crate::activity::Activity;
+use crate::destroy::{self, Ground};
 use crate::failure::{Cause, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
@@ -215,6 +216,7 @@ impl Expirer<'_> {
         let (made, now_gone) = (hsm.day(newest.copy.copied), now_gone(newest, found.is_none()));
         let is_due = |(newer, version): &(usize, &Version)| {
             retention.last_day(kept(hsm, version), *newer, made) <= surveyor.today
+                && !(found.is_some() && destroy::is_indispensable(&versions, version))
         };
         let due = versions
             .iter()
@@ -255,23 +257,25 @@ impl Expirer<'_> {
             .then(|| hsm.locks.try_acquire(name))
             .flatten();
         let Some(_lock) = lock else { return Ok(()) };
-        let applied = hsm.ledger.update(|tx| {
-            tx.change_backups(name, |_, versions| {
-                let Some(newest) =
-                    versions.first().filter(|newest| !hsm.is_since(self.began, newest.copy.copied))
-                else {
-                    return false;
-                };
-                let deleted =
-                    verdict.now_gone.map_or(newest.deleted, |gone| gone.then_some(self.began));
-                versions.retain(|version| {
-                    verdict.due.iter().all(|due| due.copy.id() != version.copy.id())
-                });
-                versions.iter_mut().take(1).for_each(|newest| newest.deleted = deleted);
-                true
-            })
+        let gone = hsm.ledger.update(|tx| {
+            let is_as_judged = tx.change_backups(name, |_, versions| {
+                let newest = versions
+                    .first_mut()
+                    .filter(|newest| !hsm.is_since(self.began, newest.copy.copied));
+                newest.map(|newest| {
+                    newest.deleted =
+                        verdict.now_gone.map_or(newest.deleted, |gone| gone.then_some(self.began))
+                })
+            })?;
+            if is_as_judged.is_none() || verdict.due.is_empty() {
+                return Ok(Vec::new());
+            }
+            let is_due = |version: &Version| {
+                verdict.due.iter().any(|due| due.copy.id() == version.copy.id())
+            };
+            destroy::versions(hsm, tx, name, Ground::Rule, is_due)
         })?;
-        for version in verdict.due.iter().filter(|_| applied) {
+        for version in &gone {
             task.log(
                 name,
                 if self.request.verbose { Mention::Listed } else { Mention::Quiet },

@@ -76,13 +76,7 @@ pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
     if hsm.queue.standings().iter().any(|(_, ahead)| ahead.is_none()) {
         return in_use("requests are running; try again when QUERY ACTIVE shows none".into());
     }
-    if let Some(count) = hsm.ledger.key_uses()?.get(label.as_str()) {
-        return in_use(format!(
-            "key {label} is in use by {count} container(s); KEY ROTATE({label}) TO(another) frees it"
-        ));
-    }
-    hsm.ledger.sync()?;
-    Ok(hsm.media.keys.delete(label.as_str())?)
+    crate::destroy::key(hsm, label)
 }
 
 /// Whether a request that is run again has added its value already, which may have been copied away since.

@@ -108,7 +108,7 @@ fn backup_is_off() -> Failure {
 
 /// Removes the containers that a function has doomed. A failure only delays that.
 pub fn reap(hsm: &Hsm) {
-    if let Err(failure) = crate::media::reap(hsm) {
+    if let Err(failure) = crate::destroy::media::reap(hsm) {
         tracing::warn!("unused containers are not removed yet: {failure}");
     }
 }

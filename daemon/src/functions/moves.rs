@@ -13,7 +13,7 @@ use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Tape};
 
-use super::retire::{self, Search};
+use super::retire;
 use super::{keys, reap, tapes};
 use crate::activity::Activity;
 use crate::failure::{Cause, Result};
@@ -108,8 +108,7 @@ pub fn retire_invalid(hsm: &Hsm, containers: &[Id]) -> Result<()> {
             );
         }
         if (invalid.len() >= retire::MOST_AT_ONCE || index + 1 == containers.len())
-            && let Err(failure) =
-                retire::copies(hsm, std::mem::take(&mut invalid), Search::Complete)
+            && let Err(failure) = retire::copies(hsm, &std::mem::take(&mut invalid))
         {
             tracing::warn!("recalled copies are moved and not dropped: {failure}");
         }
@@ -459,7 +458,7 @@ pub fn spill(hsm: &Hsm) -> Result<bool> {
         {
             relocation.run(&newest, &pool).into_iter().collect::<Result<()>>()?;
         }
-        media::reap(hsm)?;
+        crate::destroy::media::reap(hsm)?;
     }
     tracing::info!("ARC0734I ACTION=SPILL: {moved} older version(s) moved off the daily disks");
     Ok(moved > 0)

@@ -57,9 +57,12 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
             }
         }
     });
-    if hsm.config().settings.recalled_days() == 0
-        && let Err(failure) = retire::sweep(hsm)
-    {
+    if hsm.config().settings.recalled_days() > 0 {
+        return;
+    }
+    if hsm.janitor.takes_searches() {
+        hsm.janitor.sweep_soon();
+    } else if let Err(failure) = retire::sweep(hsm) {
         tracing::warn!("recalled copies are not removed yet: {failure}");
     }
 }

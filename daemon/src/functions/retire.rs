@@ -8,83 +8,26 @@ use std::collections::HashSet;
 use arcd_parmlib::settings::{Reconnect, Settings};
 use arcd_storage::medium::Placement;
 
-use crate::failure::{Cause, Result};
+use crate::failure::Result;
 use crate::hsm::{Directories, Hsm};
 use crate::images::Pins;
-use crate::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
+use crate::ledger::{Container, Migration, State, Tier, View};
+use crate::marker_search::{self, Marked};
 use crate::name::{CopyId, Name};
 use crate::primary::marker;
-use crate::primary::walk::{Step, Walk};
-use crate::rights::Caller;
-use crate::scope::Scope;
-use crate::{markers, media};
+use crate::{destroy, ownership};
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;
 
-/// How sure the search must be.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Search {
-    /// Someone asked for the deletion, so a volume that cannot be searched does not stop it.
-    BestEffort,
-    Complete,
-}
-
-/// Removes those of `copies` that are not migrated and have no marker. A copy with a genuine marker
-/// is migrated again, under that name. Returns the copies that stay.
-pub fn copies(hsm: &Hsm, mut copies: HashSet<CopyId>, search: Search) -> Result<HashSet<CopyId>> {
-    let (daemon, mut kept) = (Caller::daemon(), HashSet::new());
+/// Removes those of `copies` that are not migrated and have no marker. Returns those that have one.
+pub fn copies(hsm: &Hsm, copies: &HashSet<CopyId>) -> Result<Marked> {
     if copies.is_empty() {
-        return Ok(kept);
+        return Ok(Marked::new());
     }
-    for volume in hsm.volumes().primary.values() {
-        for step in Walk::new(&Scope::whole(volume, false), &daemon).links_only() {
-            let found = match step {
-                _ if search == Search::Complete && hsm.janitor.is_stopping() => {
-                    return Err(Cause::Held.because("arcd is stopping"));
-                }
-                Step::DataSet(found) => found,
-                Step::Failed(_, why)
-                    if search == Search::Complete && why.cause != Cause::Denied =>
-                {
-                    return Err(why);
-                }
-                _ => continue,
-            };
-            let Some(id) = marker::of(&found).filter(|id| copies.contains(id)) else { continue };
-            let Some((home, migration)) = hsm.ledger.migration_by_id(id)? else { continue };
-            if markers::is_entitled(hsm, &found, &home, &migration.copy) {
-                kept.insert(id);
-            }
-            // A marker that is being recalled or deleted just now is left to the next search.
-            let lock = hsm.locks.try_acquire(&found.name);
-            if lock.is_some()
-                && markers::is_genuine(&found, &migration.copy)
-                && marker::of(&found) == Some(id)
-            {
-                markers::move_record(hsm, id, &found, false)?;
-                copies.remove(&id);
-            }
-        }
-    }
-    let pins = Pins::read(hsm)?;
-    let mut doomed: Vec<_> = copies.difference(&kept).copied().collect();
-    doomed.sort_unstable();
-    for ids in doomed.chunks(COMMIT_RECORDS) {
-        hsm.ledger.update(|tx| {
-            for &id in ids {
-                if let Some((name, old)) = tx
-                    .migration_by_id(id)?
-                    .filter(|(name, m)| m.state != State::Migrated && !pins.hold(name, m))
-                {
-                    tx.remove_migration(&name, &old)?;
-                }
-            }
-            Ok(())
-        })?;
-    }
-    hsm.ledger.sync()?;
-    media::reap(hsm).map(|()| kept)
+    ownership::check_current(hsm, &hsm.ledger)?;
+    let (unmarked, marked) = marker_search::search(hsm, copies)?;
+    destroy::migration_copies(hsm, &unmarked).map(|()| marked)
 }
 
 /// Retires the copies for which `due` holds, and returns whether there were any.
@@ -111,7 +54,7 @@ pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
         if batch.is_empty() {
             return Ok(any);
         }
-        any |= batch.len() > copies(hsm, batch, Search::Complete)?.len();
+        any |= batch.len() > copies(hsm, &batch)?.len();
     }
 }
 

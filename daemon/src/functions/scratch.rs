@@ -6,12 +6,13 @@
 use std::sync::Arc;
 
 use arcd_parmlib::request::{Delete, Selection};
-use arcd_storage::container::{Digest, FileKind};
+use arcd_storage::container::Digest;
 use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
 use super::delete;
 use crate::catalog::records;
+use crate::destroy::files::{self, Scratched};
 use crate::failure::{Cause, Result};
 use crate::functions::migrated::Selected;
 use crate::hsm::Hsm;
@@ -20,7 +21,7 @@ use crate::ledger::{Intent, Tx, Version, View};
 use crate::name::Name;
 use crate::policy::Day;
 use crate::primary::dir::{self, Dir};
-use crate::primary::lease::Lease;
+
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{companions, marker};
@@ -128,45 +129,17 @@ impl<'a> Scratcher<'a> {
         hsm.disk
             .rename(dir.at(found.leaf()), dir.at(&hidden), RenameFlags::empty())
             .doing(|| "delete it")?;
-        self.remove(found, &source, intent, &hidden)?;
-        hsm.ledger.update(|tx| {
-            record_deletion(hsm, tx, &found.name, precondition == Precondition::Retired)
-        })
-    }
-
-    /// Checks a data set once more, under the name `hidden`, and removes it or puts it back.
-    fn remove(&mut self, found: &Found, source: &Source, intent: Id, hidden: &[u8]) -> Result<()> {
-        let (disk, dir, status) = (&*self.task.hsm.disk, &found.dir, &source.parts[0].status);
-        let check = |name: &[u8]| {
-            let is_same = dir
-                .look_up(name)?
-                .is_some_and(|now| now.is_same_file(status) && now.modified == status.modified);
-            let is_idle = source.parts.iter().flat_map(|part| &part.lease).all(Lease::holds);
-            if is_same && is_idle { Ok(()) } else { Err(source::changed()) }
-        };
         let doomed = marker::hidden_fill(intent, self.count, None);
-        let (name, outcome) = match check(hidden) {
-            Ok(()) if !status.is(FileKind::Directory) => {
-                (hidden, marker::discard(disk, dir, hidden))
-            }
-            // Its members go one by one, so first it gets a name from which no start puts it back.
-            Ok(()) => match disk.rename(dir.at(hidden), dir.at(&doomed), RenameFlags::NOREPLACE) {
-                Ok(()) => (&doomed[..], dir.sync(disk).and_then(|()| check(&doomed))),
-                Err(error) => (hidden, Err(arcd_storage::Error::io("delete it", &error).into())),
-            },
-            failed => (hidden, failed),
-        };
-        let tidied = match outcome {
-            Ok(()) if name == hidden => Ok(()),
-            Ok(()) => marker::discard(disk, dir, &doomed),
-            Err(_) if name == hidden => marker::unhide(disk, dir, name, found.leaf()),
-            Err(_) => marker::keep(disk, dir, name, found.leaf()),
-        };
+        let Scratched { outcome, tidied } =
+            files::data_set(&*hsm.disk, found, &source, &hidden, &doomed);
         if let Err(failure) = tidied {
             tracing::warn!("a hidden file is left for the next start to settle: {failure}");
             self.unsynced.retain(|(_, own)| *own != intent);
         }
-        outcome
+        outcome?;
+        hsm.ledger.update(|tx| {
+            record_deletion(hsm, tx, &found.name, precondition == Precondition::Retired)
+        })
     }
 
     fn intent_for(&mut self, dir: &Arc<Dir>) -> Result<Id> {

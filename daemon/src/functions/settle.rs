@@ -30,7 +30,7 @@ use crate::primary::{fill, marker, os, release};
 /// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.
 pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
     runs(hsm, |run| hsm.has_ended(run))?;
-    crate::media::landing::remove_abandoned(hsm)
+    crate::destroy::media::abandoned(hsm)
 }
 
 /// The same for a run that can commit nothing more, and still has its locks.

@@ -11,6 +11,7 @@ use arcd_storage::container;
 use arcd_storage::tape::{Mark, Prefer, Tape, Urgency, Usage};
 
 use super::moves;
+use crate::destroy;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
@@ -36,7 +37,7 @@ pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
 /// Frees an emptied tape as TAPEDELETION says.
 pub fn release(task: Task<'_>, tape: &Tape) -> Result<()> {
     let keep = task.hsm.config().settings.tape_policy(media::kind_of(tape.usage)).keep_emptied;
-    ttoc::erase(task.hsm, tape, keep)?;
+    destroy::media::tape(task.hsm, tape, keep)?;
     let fate = if keep { "KEPT AS AN EMPTY TAPE" } else { "RETURNED TO THE SCRATCH POOL" };
     Ok(task.report().info("ARC0832I", format!("VOLUME {} IS EMPTY AND {fate}", tape.volser)))
 }
@@ -80,17 +81,10 @@ pub fn copy(task: Task<'_>, request: &CopyTapes) {
         {
             return Err(Cause::NoVolume.because(format!("{disk} is a disk")));
         }
-        media::mounted::library(task.hsm)?;
-        // A copy of a damaged tape would only look like protection, and might replace a good one.
-        verify(task.hsm, tape, Prefer::OnlyOriginal(tape.id)).map_err(|failure| {
-            match &tape.alternate {
-                Some(alternate) => failure
-                    .cause
-                    .because(format!("{failure}; or TAPEREPL puts {alternate} in its place")),
-                None => failure,
-            }
-        })?;
-        Ok(format!("HAS BEEN COPIED TO {}", task.hsm.media.library.copy(tape.id, serial)?))
+        Ok(format!(
+            "HAS BEEN COPIED TO {}",
+            destroy::media::earlier_alternate(task.hsm, tape, serial)?
+        ))
     });
 }
 
@@ -118,9 +112,7 @@ pub fn replace(task: Task<'_>, request: &ReplaceTapes) {
                 if marked { "MARKED" } else { "NO LONGER MARKED" }
             ));
         }
-        // Invariant 1: the original is erased.
-        verify(hsm, tape, Prefer::OnlyAlternate(tape.id))?;
-        library.replace(tape.id)?;
+        destroy::media::original_tape(hsm, tape)?;
         Ok(format!("HAS BEEN REPLACED BY {alternate}"))
     });
 }

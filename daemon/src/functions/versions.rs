@@ -7,10 +7,11 @@ use arcd_storage::container::FileKind;
 use jiff::civil::{Date, Time};
 
 use super::reap;
+use crate::destroy::{self, Ground};
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, StoredCopy, Version};
+use crate::ledger::{BackupSet, StoredCopy, Version, View};
 use crate::name::Name;
 use crate::primary::walk::{Step, Walk};
 use crate::scope::{Reach, Scope};
@@ -98,38 +99,25 @@ fn delete_of(
     let (hsm, caller) = (task.hsm, task.caller());
     let _lock = hsm.locks.acquire(name, || {});
     hsm.ledger.update(|tx| {
-        tx.change_backups(name, |_, versions| {
-            let picked: Vec<_> = request
-                .versions
-                .iter()
-                .map(|&c| pick(hsm, versions, c).map(|v| v.number))
-                .collect();
-            if mention == Mention::Named && picked.contains(&None) {
-                return Ok(None);
-            }
-            // A request that has waited must not take versions made since.
-            let chosen = |version: &Version| {
-                (picked.is_empty() || picked.contains(&Some(version.number)))
-                    && !task.precedes(version.copy.copied)
-            };
-            if versions
-                .iter()
-                .any(|v| chosen(v) && !caller.is_admin() && v.copy.permissions.uid != caller.uid)
-            {
-                return Err(rights::denied("delete versions of another user's file"));
-            }
-            let deleted = versions.first().and_then(|newest| newest.deleted);
-            let bytes = versions
-                .extract_if(.., |version| chosen(version))
-                .map(|v| v.copy.size)
-                .reduce(|a, b| a + b);
-            // That the file is gone is a fact about its name, which outlives any one version.
-            versions
-                .iter_mut()
-                .take(1)
-                .for_each(|newest| newest.deleted = newest.deleted.or(deleted));
-            Ok(bytes)
-        })?
+        let versions = tx.versions(name, &tx.backup_set(name)?)?;
+        let picked: Vec<_> =
+            request.versions.iter().map(|&c| pick(hsm, &versions, c).map(|v| v.number)).collect();
+        if mention == Mention::Named && picked.contains(&None) {
+            return Ok(None);
+        }
+        // A request that has waited must not take versions made since.
+        let chosen = |version: &Version| {
+            (picked.is_empty() || picked.contains(&Some(version.number)))
+                && !task.precedes(version.copy.copied)
+        };
+        if versions
+            .iter()
+            .any(|v| chosen(v) && !caller.is_admin() && v.copy.permissions.uid != caller.uid)
+        {
+            return Err(rights::denied("delete versions of another user's file"));
+        }
+        let gone = destroy::versions(hsm, tx, name, Ground::Command, chosen)?;
+        Ok(gone.iter().map(|version| version.copy.size).reduce(|a, b| a + b))
     })
 }
 

@@ -5,9 +5,9 @@ mod read;
 pub mod tree;
 mod write;
 
-use arcd_parmlib::settings::TapeKind;
+use crate::destroy;
 use arcd_storage::Id;
-use arcd_storage::tape::{Mark, Tape, Usage};
+use arcd_storage::tape::Tape;
 
 pub use self::pins::Pins;
 pub use self::read::{Packed, for_each, manifest, members, verify};
@@ -90,32 +90,9 @@ pub fn on_tape(hsm: &Hsm, tape: Id) -> Result<Vec<Image>> {
     hsm.ledger.images(|image| ids.contains(&image.id))
 }
 
-/// Removes an image. With `frees_tapes`, the dump tapes that it leaves empty are freed.
-pub fn remove(hsm: &Hsm, image: &Image, frees_tapes: bool) -> Result<()> {
-    if image.kind == ImageKind::Tree {
-        // Its record goes last, so that a removal that is cut short is finished at the next start.
-        let hidden = Image { unfinished: Some(Id::default()), pool: None, ..image.clone() };
-        tree::directory(hsm, image)?;
-        hsm.ledger.commit(|tx| Ok(tx.put(&image.id.0, &hidden)))?;
-        tree::remove(hsm, image)?;
-    }
-    let used = tapes_of(hsm, image.id)?;
-    hsm.ledger.commit(|tx| tx.remove_image(image.id))?;
-    for tape in used.iter().filter(|tape| frees_tapes && matches!(tape.usage, Usage::Dump(_))) {
-        if ttoc::containers_on(hsm, tape.id)?.is_empty() {
-            hsm.media.library.mark(tape.id, Mark::Full, true)?;
-            ttoc::erase(hsm, tape, hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied)
-                .unwrap_or_else(|failure| {
-                    tracing::warn!("tape {} is not freed: {failure}", tape.volser);
-                });
-        }
-    }
-    media::reap(hsm)
-}
-
 /// Removes an image for its age or its number, and says so.
 pub fn retire(task: Task<'_>, image: &Image, frees_tapes: bool) -> Result<()> {
-    remove(task.hsm, image, frees_tapes)?;
+    destroy::image(task.hsm, image, frees_tapes)?;
     Ok(task.report().info("ARC9062I", format!("{} IS DELETED", dated(task.hsm, image))))
 }
 
@@ -144,7 +121,7 @@ pub fn remove_unfinished(hsm: &Hsm) -> Result<()> {
             let called = exits::require(hsm, Exit::Resume, serde_json::json!({"pool": pool.name}));
             called.map_or_else(|failure| tracing::error!("ARC0535I {failure}"), drop);
         }
-        remove(hsm, &image, true).unwrap_or_else(|failure| {
+        destroy::image(hsm, &image, true).unwrap_or_else(|failure| {
             tracing::warn!("an unfinished image is not removed yet: {failure}");
         });
     }

@@ -148,7 +148,7 @@ impl Outlet {
             )
         });
         if whole.is_err()
-            && let Err(failure) = super::remove(hsm, image, true)
+            && let Err(failure) = crate::destroy::image(hsm, image, true)
         {
             tracing::warn!("an unfinished image is not removed yet: {failure}");
         }

@@ -216,6 +216,9 @@ pub struct ExpiryGuard {
     pub held: Option<String>,
     #[n(2)]
     pub approved_until: Option<Day>,
+    /// Set if that hold also keeps surplus backup versions from rolling off.
+    #[n(3)]
+    pub keeps_versions: Option<bool>,
 }
 
 /// The names and contents of the SMS files that were last activated.

@@ -10,7 +10,7 @@ use arcd_storage::medium::{Placement, Sink, Unsynced};
 
 use crate::failure::Result;
 use crate::hsm::Hsm;
-use crate::ledger::{Landing, View, change_of};
+use crate::ledger::{Landing, change_of};
 use crate::ownership::{self, Holder};
 
 struct Noted<T: ?Sized> {
@@ -44,21 +44,4 @@ impl Unsynced for Noted<dyn Unsynced> {
         self.store.commit(&self.note).and_then(|()| self.store.sync())?;
         self.inner.sync()
     }
-}
-
-/// Removes the containers that runs which have ended did not record.
-pub fn remove_abandoned(hsm: &Hsm) -> Result<()> {
-    for row in hsm.ledger.scan::<Landing>(&[]) {
-        let (key, Landing { run, volser }) = row?;
-        let Some(&id) = key.as_array() else { continue };
-        // One on a volume that is offline waits.
-        if hsm.has_ended(run)?
-            && hsm.ledger.get::<Landing>(&key)?.is_some()
-            && super::disk_volume(hsm, &volser)
-                .is_ok_and(|volume| volume.remove(Id(id)).and_then(|()| volume.sync()).is_ok())
-        {
-            hsm.ledger.update(|tx| Ok(tx.remove::<Landing>(&key)))?;
-        }
-    }
-    Ok(())
 }

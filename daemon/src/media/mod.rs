@@ -1,5 +1,4 @@
-//! The site's media behind one face: creates containers, opens the recorded ones, and removes the
-//! doomed ones.
+//! The site's media behind one face: creates containers, and opens the recorded ones.
 
 pub mod landing;
 pub mod mounted;
@@ -7,7 +6,7 @@ mod pool;
 mod shelf;
 pub mod ttoc;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arcd_parmlib::config::VolumeRole;
@@ -28,7 +27,7 @@ pub use self::pool::Pool;
 pub use self::shelf::Shelf;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
-use crate::ledger::{Container, Doomed, StoredCopy, View};
+use crate::ledger::{Container, StoredCopy, View};
 use crate::name::CopyId;
 use crate::ownership::claims;
 use crate::site::Site;
@@ -320,63 +319,4 @@ pub fn verify_whole(hsm: &Hsm, copy: &StoredCopy) -> Result<()> {
         hsm.media.key_of(&container)?;
         verify(hsm, &container, copy.locator)
     })
-}
-
-fn remove(hsm: &Hsm, container: &Container) -> Result<()> {
-    Ok(match &container.placement {
-        _ if is_foreign(hsm, container) => Ok(()),
-        Placement::Dasd { volser } => disk_volume(hsm, volser)?.remove(container.header.container),
-        Placement::Cloud { name } => mounted::cloud(hsm, name)?.remove(container.header.container),
-        // Its blocks stay until the tape is recycled.
-        Placement::Tape { .. } => Ok(()),
-    }?)
-}
-
-/// Removes the containers that nothing refers to. Those on a medium that is out of reach wait for
-/// a later call, and those in a cloud that has just failed for [`reap_everywhere`].
-pub fn reap(hsm: &Hsm) -> Result<()> {
-    reap_where(hsm, |placement| match placement {
-        Placement::Cloud { name } => hsm.media.cloud(name).is_ok_and(|cloud| !cloud.is_ailing()),
-        _ => true,
-    })
-}
-
-pub fn reap_everywhere(hsm: &Hsm) -> Result<()> {
-    reap_where(hsm, |_| true)
-}
-
-fn reap_where(hsm: &Hsm, worth_trying: impl Fn(&Placement) -> bool) -> Result<()> {
-    const AT_ONCE: usize = 1000;
-    let (mut doomed, mut out_of_reach) = (hsm.ledger.scan::<Doomed>(&[]), BTreeSet::new());
-    loop {
-        let mut batch: Vec<_> = doomed.by_ref().take(AT_ONCE).collect::<Result<_>>()?;
-        if batch.is_empty() {
-            return Ok(());
-        }
-        // Invariant 1: the commit that doomed them must outlast a power cut.
-        hsm.ledger.sync()?;
-        batch.retain(|(_, Doomed(container))| {
-            let removed = !out_of_reach.contains(&container.placement)
-                && worth_trying(&container.placement)
-                && remove(hsm, container).is_ok();
-            out_of_reach.extend((!removed).then(|| container.placement.clone()));
-            removed
-        });
-        // Otherwise a power cut could bring one back, with no record.
-        let disks: BTreeSet<_> = batch
-            .iter()
-            .filter_map(|(_, Doomed(container))| {
-                if let Placement::Dasd { volser } = &container.placement {
-                    Some(volser)
-                } else {
-                    None
-                }
-            })
-            .collect();
-        disks
-            .into_iter()
-            .filter_map(|volser| disk_volume(hsm, volser).ok())
-            .try_for_each(|volume| volume.sync())?;
-        hsm.ledger.update(|tx| Ok(batch.iter().for_each(|(key, _)| tx.remove::<Doomed>(key))))?;
-    }
 }

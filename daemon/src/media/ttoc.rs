@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use arcd_parmlib::request::{BackupUse, Tapes};
 use arcd_storage::Id;
 use arcd_storage::medium::Placement;
-use arcd_storage::tape::{Mark, Segment, Tape, Usage};
+use arcd_storage::tape::{Segment, Tape, Usage};
 
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
@@ -90,20 +90,6 @@ pub fn connected_set(hsm: &Hsm, tape: Tape) -> Result<Vec<Ttoc>> {
         set.push(Ttoc::read(hsm, next)?);
     }
     Ok(set)
-}
-
-/// Empties a tape that is marked full, unless a record still refers to it.
-pub fn erase(hsm: &Hsm, tape: &Tape, keep: bool) -> Result<()> {
-    if !tape.has(Mark::Foreign) {
-        super::mounted::library(hsm)?;
-    }
-    // A container may have been written to it and not be recorded yet (invariant 1).
-    hsm.media.library.wait_until_idle(tape.id)?;
-    drop(hsm.media.landing.write());
-    if !containers_on(hsm, tape.id)?.is_empty() {
-        return Err(Cause::NotEligible.because("copies are left on it, so it stays; see LIST TTOC"));
-    }
-    Ok(hsm.media.library.release(tape.id, keep)?)
 }
 
 pub fn usage_name(usage: Usage) -> String {

@@ -97,11 +97,7 @@ impl Release<'_> {
         let mut unlinked = 0;
         let mut remove_all = || {
             for &(dir, leaf, part, entry) in &files {
-                let same = Status::at(dir, leaf).is_ok_and(|now| now.is_same_file(&part.status));
-                if !same || !part.lease.as_ref().is_some_and(Lease::holds) {
-                    return Err(changed());
-                }
-                self.disk.unlink(dir.at(leaf), AtFlags::empty()).doing(|| "remove it")?;
+                crate::destroy::files::original(self.disk, dir, leaf, part)?;
                 unlinked += 1;
                 if !part.lease.as_ref().is_some_and(Lease::holds) && !was_only_read(part, entry) {
                     return Err(changed());

@@ -68,6 +68,7 @@ pub struct Walk<'a> {
     started: bool,
     links_only: bool,
     levels: Vec<Level>,
+    entries: usize,
 }
 
 impl Level {
@@ -80,13 +81,18 @@ impl Level {
 
 impl<'a> Walk<'a> {
     pub fn new(scope: &'a Scope, caller: &'a Caller) -> Self {
-        Self { scope, caller, started: false, links_only: false, levels: Vec::new() }
+        Self { scope, caller, started: false, links_only: false, levels: Vec::new(), entries: 0 }
     }
 
     /// Passes over the regular files below the start without examining them.
     #[must_use]
     pub fn links_only(self) -> Self {
         Self { links_only: true, ..self }
+    }
+
+    /// How many names it has read so far.
+    pub fn entries(&self) -> usize {
+        self.entries
     }
 
     fn start(&mut self) -> Result<Step> {
@@ -150,6 +156,7 @@ impl Iterator for Walk<'_> {
                 }
                 continue;
             };
+            self.entries += 1;
             if self.links_only && kind == FileType::RegularFile {
                 continue;
             }

@@ -172,7 +172,7 @@ impl Trial {
         hsm.ledger
             .images(|_| true)?
             .iter()
-            .try_for_each(|image| images::remove(hsm, image, true))?;
+            .try_for_each(|image| crate::destroy::image(hsm, image, true))?;
         self.execute("HDELETE (./data ./more ./tree) RECURSE")?;
         self.execute("HBDELETE (./data ./more ./tree) RECURSE ALL")?;
         self.clock.0.fetch_add(300 * DAY_NANOS, Relaxed);

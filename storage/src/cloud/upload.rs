@@ -141,6 +141,17 @@ impl Cloud {
         }
         Ok(())
     }
+
+    /// Whether [`Self::clean_up`] may have anything to remove.
+    pub fn has_abandoned_uploads(&self) -> bool {
+        let is_abandoned = |(_, value): &cds::Row| {
+            cds::decode_value(value)
+                .map_or(true, |own: Pending| own.cloud == self.name && own.run != Some(self.run))
+        };
+        self.store
+            .scan(Table::Ocds, &[TAG], &[], usize::MAX)
+            .map_or(true, |all| all.iter().any(is_abandoned))
+    }
 }
 
 impl Upload {

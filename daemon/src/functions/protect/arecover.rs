@@ -132,7 +132,10 @@ fn find(task: Task<'_>, request: &RecoverAggregate) -> Result<Image> {
     // Forgetting it destroys nothing, and the tapes that it lacked may have arrived.
     let is_partial =
         |image: &Image| fits(image) && !hsm.site.is_own(image.site) && image.tally.omitted > 0;
-    hsm.ledger.images(is_partial)?.iter().try_for_each(|image| images::remove(hsm, image, true))?;
+    hsm.ledger
+        .images(is_partial)?
+        .iter()
+        .try_for_each(|image| crate::destroy::image(hsm, image, true))?;
     let (mut strays, faults) = Strays::find(hsm, &|medium, name| {
         medium != Medium::Disk
             && (named.is_empty() || medium == Medium::Tape || named.iter().any(|own| own == name))

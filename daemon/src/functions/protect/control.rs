@@ -67,7 +67,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         _ => Err(Cause::Io.because("a file of the site could not be read")),
     });
     if let Err(failure) = checked {
-        return images::remove(hsm, &image, true).and(Err(failure));
+        return crate::destroy::image(hsm, &image, true).and(Err(failure));
     }
     super::announce(task, &image)?;
     task.record(SITE, b"cds", Ok((image.tally.bytes, 0)));

@@ -211,8 +211,9 @@ fn copy(
     };
     let made = make();
     let trees: Vec<_> = manifests.into_iter().map(|manifest| manifest.image).collect();
-    let (copied, unsteady) =
-        made.inspect_err(|_| trees.iter().for_each(|tree| drop(images::remove(hsm, tree, false))))?;
+    let (copied, unsteady) = made.inspect_err(|_| {
+        trees.iter().for_each(|tree| drop(crate::destroy::image(hsm, tree, false)))
+    })?;
     trees.iter().try_for_each(|tree| super::announce(task, tree))?;
     let version = format!(
         "VERSION {number} OF COPY POOL {name}, MADE BY {},",

@@ -6,11 +6,11 @@ use arcd_parmlib::report::Action;
 use arcd_proto::v1::Severity;
 use arcd_storage::Context;
 use arcd_storage::container::FileKind;
-use rustix::fs::RenameFlags;
 
 use super::prepare::remember_link;
 use super::{Batch, Item, Links, Origin, Outcome, Placing};
 use crate::catalog::records;
+use crate::destroy::files::Displaced;
 use crate::failure::{Cause, Result};
 use crate::functions::migrated;
 use crate::hsm::Hsm;
@@ -18,7 +18,6 @@ use crate::job::Mention;
 use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::name::CopyId;
 use crate::primary::attributes::Status;
-use crate::primary::source::{Options, Source};
 use crate::primary::{companions, dir, marker};
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
@@ -36,9 +35,14 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
             .existing
             .filter(|old| old.is(FileKind::Symlink))
             .and_then(|_| marker::read(&item.dir, item.leaf()));
-        let placed = synced.clone().and_then(|()| check_displaced(item)).and_then(|_leased| {
-            item.acting.run(|| place(hsm, item, &item.hidden(intent, index), &filled.status))
-        });
+        let replaced = item.existing.filter(|_| item.want.placing == Placing::Replace);
+        let placed = synced
+            .clone()
+            .and_then(|()| Displaced::if_closed(&item.dir, item.leaf(), replaced))
+            .and_then(|old| {
+                item.acting
+                    .run(|| place(hsm, item, &item.hidden(intent, index), &filled.status, &old))
+            });
         match placed {
             Ok(tidy) => {
                 settled &= tidy;
@@ -103,35 +107,18 @@ fn sync_data(hsm: &Hsm, items: &[(Item<'_>, Outcome)]) -> Result<()> {
     Ok(files.try_for_each(|file| hsm.disk.sync(file.as_fd())).doing(|| "sync it")?)
 }
 
-/// Fails if what REPLACE is about to displace is open, or has changed since it was looked at: a
-/// program would go on writing to a file without a name (invariant 3). Returns its leases.
-fn check_displaced(item: &Item<'_>) -> Result<Option<Source>> {
-    let Some(seen) = item.existing.filter(|_| item.want.placing == Placing::Replace) else {
-        return Ok(None);
-    };
-    let Some(now) = item.dir.look_up(item.leaf())? else { return Ok(None) };
-    // Replacing one name of a file moves the change time of its others.
-    let is_same = now.is_same_file(&seen)
-        && (now.size, now.modified) == (seen.size, seen.modified)
-        && (seen.links > 1 || now.changed == seen.changed);
-    if !is_same {
-        return Err(Cause::Changed
-            .because("it has been written since this request was made; to replace it, ask again"));
-    }
-    match Source::open_at(&item.dir, item.leaf(), &now, Options { members: true, leased: true }) {
-        Err(open) if open.cause == Cause::InUse => Err(open),
-        // Where no lease is to be had, nothing tells whether it is open.
-        opened => Ok(opened.ok()),
-    }
-}
-
 /// Returns false if the file is in place but its marker is still there, hidden.
-fn place(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<bool> {
+fn place(
+    hsm: &Hsm,
+    item: &Item<'_>,
+    hidden: &[u8],
+    filled: &Status,
+    old: &Displaced,
+) -> Result<bool> {
     let (disk, dir, leaf) = (&*hsm.disk, &*item.dir, item.leaf());
-    let rename = |flags| disk.rename(dir.at(hidden), dir.at(leaf), flags);
-    let renamed = match (item.want.placing, item.existing) {
-        (Placing::Directory | Placing::Attributes { .. }, _) => return Ok(true),
-        (Placing::OverMarker, _) => {
+    let renamed = match item.want.placing {
+        Placing::Directory | Placing::Attributes { .. } => return Ok(true),
+        Placing::OverMarker => {
             return marker::replace(
                 disk,
                 dir,
@@ -142,13 +129,7 @@ fn place(hsm: &Hsm, item: &Item<'_>, hidden: &[u8], filled: &Status) -> Result<b
                 item.want.copy.modified,
             );
         }
-        (Placing::Replace, Some(old))
-            if old.is(FileKind::Directory) || filled.is(FileKind::Directory) =>
-        {
-            marker::exchange_fill(disk, dir, hidden, leaf)
-        }
-        (Placing::Replace, Some(_)) => rename(RenameFlags::empty()),
-        (Placing::Create | Placing::Replace, _) => rename(RenameFlags::NOREPLACE),
+        Placing::Create | Placing::Replace => old.replace(disk, dir, hidden, leaf, filled),
     };
     match renamed {
         Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Err(marker::taken()),
