@@ -12,10 +12,23 @@ const MOST_DAYS_AT_ONCE: u32 = 366;
 /// Fewer expiries than this are plausible, whatever their share.
 const LEAST_SUSPECT: usize = 50;
 
+/// Further reasons for one hold are only logged.
+const MOST_REASON_BYTES: usize = 2000;
+
 fn hold(hsm: &Hsm, why: &str) -> Result<String> {
     hsm.change_config(|config| config.hold(&[Function::Expiry]));
-    change(hsm, |guard| guard.held = Some(why.into()))?;
+    change(hsm, |guard| match &mut guard.held {
+        Some(earlier) if earlier.contains(why) || earlier.len() > MOST_REASON_BYTES => {}
+        Some(earlier) => *earlier = format!("{earlier}; also, {why}"),
+        None => guard.held = Some(why.into()),
+    })?;
     Ok(alert(why))
+}
+
+/// Holds expiry, and also the roll-off of surplus backup versions. Returns the alert.
+pub fn hold_with_versions(hsm: &Hsm, why: &str) -> Result<String> {
+    let alert = hold(hsm, why)?;
+    change(hsm, |guard| guard.keeps_versions = Some(true)).map(|()| alert)
 }
 
 fn alert(why: &str) -> String {
@@ -44,10 +57,14 @@ pub fn resume(hsm: &Hsm) -> Result<()> {
     watch_clock(hsm)
 }
 
-/// Lifts a hold of arcd's, and lets today's and tomorrow's runs expire any share.
+/// Lifts a hold of arcd's, and lets today's and tomorrow's runs expire any share. Someone who
+/// accepts rewritten files or a changed rule has not approved of that, and is asked again.
 pub fn release(hsm: &Hsm) -> Result<()> {
     let tomorrow = hsm.day(hsm.now()) + 1;
-    change(hsm, |guard| (guard.held, guard.approved_until) = (None, Some(tomorrow)))
+    change(hsm, |guard| {
+        guard.held = None;
+        guard.approved_until = guard.keeps_versions.take().is_none().then_some(tomorrow);
+    })
 }
 
 pub fn watch_clock(hsm: &Hsm) -> Result<()> {

@@ -6,6 +6,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::destroy::media;
 use crate::failure::Result;
+use crate::functions::backup::roll_off;
 use crate::functions::{retire, settle};
 use crate::hsm::Hsm;
 
@@ -100,10 +101,11 @@ impl Janitor {
 
 /// Removes all that is no longer needed. A step that fails holds up no other.
 pub fn tidy(hsm: &Hsm) -> Result<()> {
-    const STEPS: [fn(&Hsm) -> Result<()>; 6] = [
+    const STEPS: [fn(&Hsm) -> Result<()>; 7] = [
         settle::earlier_runs,
         crate::images::remove_unfinished,
         retire::sweep,
+        |hsm| roll_off::leftovers(hsm, false),
         media::reap_everywhere,
         crate::catalog::parents::prune,
         crate::logs::prune,

@@ -9,6 +9,7 @@ use arcd_parmlib::settings::Changes;
 use super::{Call, volumes};
 use crate::definitions::apply;
 use crate::failure::Result;
+use crate::functions::backup::roll_off;
 use crate::media::mounted;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
@@ -55,6 +56,8 @@ pub fn hold(call: Call<'_>, functions: &[Function], finish_running: bool) {
 pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     if functions.contains(&Function::Expiry) {
         crate::guard::release(call.hsm)?;
+        roll_off::leftovers(call.hsm, true)?;
+        crate::functions::reap(call.hsm);
     }
     let released = call.hsm.change_config(|config| config.release(functions));
     call.hsm.queue.reconsider(call.hsm, true);

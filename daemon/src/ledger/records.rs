@@ -61,6 +61,7 @@ Sums: Mcds b'Z',
     Claim: Ocds b'K',
     LastOrder: Mcds b'O',
     Parent: Catalog b'P',
+    RollOff: Bcds b'F',
 }
 
 /// Under a tape's id and an offset on it, the container that lies there.
@@ -307,4 +308,20 @@ pub struct Claim {
     pub count: u64,
     #[n(1)]
     pub last: Id,
+}
+
+/// Under the number of a request and then a name, that the request has left it too many versions.
+#[derive(Encode, Decode)]
+pub struct RollOff {
+    /// How many its policy kept at that backup.
+    #[n(0)]
+    pub keep: u32,
+    /// The only user whose versions count and go, unless an administrator made the backup.
+    #[n(1)]
+    pub owner: Option<u32>,
+    #[n(2)]
+    pub run: Id,
+    /// Whether the new version has other data than the one before it.
+    #[n(3)]
+    pub is_rewritten: bool,
 }

@@ -106,7 +106,12 @@ impl Settings {
         self.is(&["AUTOEXPIREBV"], "YES")
     }
 
-    pub fn scratches_expired(&self) -> bool {
+    /// The share of a volume's files that a backup may find rewritten without raising an alert.
+pub fn rewrite_percent(&self) -> Option<usize> {
+    Some(self.number(&["REWRITEPERCENT"])).filter(|&percent| percent > 0)
+}
+
+pub fn scratches_expired(&self) -> bool {
         self.is(&["EXPIREDDATASETS"], "SCRATCH")
     }
 

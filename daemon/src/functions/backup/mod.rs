@@ -1,6 +1,7 @@
 //! BACKDS and BACKVOL: walks a scope beside its records, to find what is new, changed or gone.
 
 mod renamed;
+pub mod roll_off;
 mod save;
 
 use std::sync::Arc;
@@ -173,7 +174,10 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) 
         },
         |shipments| shipments.for_each(|shipment| save::record(task, shipment)),
     );
-    reap(hsm);
+    roll_off::after_backup(task).unwrap_or_else(|failure| {
+    tracing::warn!("surplus versions are not rolled off yet: {failure}");
+});
+reap(hsm);
 }
 
 impl Scanner<'_, '_> {

@@ -8,7 +8,7 @@ use crate::activity::Activity;
 use crate::catalog::{parents, records};
 use crate::failure::{Cause, Failure, Result};
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, Notes, StoredCopy, Tx, Version, View};
+use crate::ledger::{BackupSet, Notes, RollOff, StoredCopy, Tx, Version, View};
 use crate::locks::Lock;
 use crate::media::{self, Shelf};
 use crate::mover::{Description, Loaded, Packer, Shipment};
@@ -239,7 +239,7 @@ impl<'a> Saver<'a> {
     }
 }
 
-/// Syncs a batch and commits its versions. The surplus ones roll off in the same commit.
+/// Syncs a batch and commits its versions.
 pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
     let _landing = task.hsm.media.landing.read();
     let (containers, mut outcomes) = shipment.land();
@@ -355,24 +355,24 @@ fn record_one(
     let Candidate { found, keep, class, .. } = candidate;
     let dsn = task.hsm.dsn_of(&found.name);
 
+    let mut surplus = None;
     tx.change_backups(&found.name, |set, versions| match saved {
         Saved::New(version) => {
             // A moved marker may have brought other versions to this name meanwhile.
             set.last_number = version.number.max(set.last_number.saturating_add(1));
             set.first_copied.get_or_insert(version.copy.copied);
+            let is_rewritten = matches!(version.copy.kind, FileKind::Regular | FileKind::Directory)
+                && versions.first().is_some_and(|last| last.copy.digest != version.copy.digest);
+            if is_rewritten {
+                *task.job.memory.rewritten.lock().entry(found.name.volser.clone()).or_default() +=
+                    1;
+            }
             versions.insert(0, Version { number: set.last_number, ..(**version).clone() });
             set.class.clone_from(class);
             // A user who takes over a name must not push out the versions of its last owner.
-            let (owner, mut room) =
-                (version.copy.permissions.uid, set.keep.unwrap_or(*keep).max(1));
-            versions.retain(|old| {
-                let counts = task.caller().is_admin() || old.copy.permissions.uid == owner;
-                let is_retained = || {
-                    crate::functions::expire::kept(task.hsm, old).retained_until()
-                        > Some(task.hsm.day(version.copy.copied))
-                };
-                !counts || room.checked_sub(1).map(|left| room = left).is_some() || is_retained()
-            });
+            let owner = (!task.caller().is_admin()).then_some(version.copy.permissions.uid);
+            surplus = (versions.len() > set.keep.unwrap_or(*keep).max(1) as usize)
+                .then_some(RollOff { keep: *keep, owner, run: task.hsm.run, is_rewritten });
         }
         Saved::Same(id, stamp) => {
             versions.iter_mut().take(1).filter(|newest| newest.copy.id() == *id).for_each(
@@ -381,5 +381,6 @@ fn record_one(
         }
         Saved::Vanished => {}
     })?;
+    surplus.inspect(|record| super::roll_off::note(task, tx, &found.name, record));
     dsn.map_or(Ok(()), |dsn| tx.catalog(&dsn, &found.name.volser))
 }
