@@ -4,14 +4,16 @@ use std::collections::BTreeSet;
 
 use arcd_proto::v1::MigrationState;
 
+use crate::catalog::records;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::{Directories, Hsm, Place};
-use crate::ledger::{Migration, State, StoredCopy, View};
+use crate::ledger::{DataSetRecord, Migration, State, StoredCopy, View};
 use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::rights::{Caller, READ};
 use crate::scope::Scope;
+use crate::survey::Measure;
 
 /// Whether a marker is one that arcd made, or a copy of it by its owner or root: nobody else can
 /// make a link that belongs to the file's owner.
@@ -72,7 +74,8 @@ pub fn record_of(hsm: &Hsm, marker: &Found, id: CopyId) -> Result<(Name, Migrati
     // An offline volume may still hold the first marker (invariant 4).
     let left = match Directories::new(hsm).look_up(&home) {
         Ok(Place { found, .. }) if found.as_ref().and_then(marker::of) != Some(id) => {
-            Some(found.is_none())
+            // The backups of a name that has expired stay with that name.
+            Some(found.is_none() && migration.expired.is_none())
         }
         _ => None,
     };
@@ -104,15 +107,25 @@ pub fn move_record(
         let Some((home, old)) = tx.migration_by_id(id)? else { return Ok(None) };
         let mut new = old.clone();
         new.copy.guards.clone_from(&marker.dir.guards);
-        new.unclaimed = None;
+        (new.unclaimed, new.expired) = (None, None);
         new.renamed = (home != marker.name).then(|| hsm.now()).or(old.renamed);
         if old.state != State::Migrated {
             (new.state, new.since) = (State::Migrated, old.copy.copied);
         }
         tx.remove_migration(&home, &old)?;
         tx.add_migration(&marker.name, &new)?;
+        let identity = records::identity_of(id);
+        let record =
+            tx.get::<DataSetRecord>(&home.key())?.filter(|record| record.identity == identity);
         if with_backups {
             tx.rename(&home, &marker.name)?;
+        }
+        if home != marker.name {
+            let unrecorded =
+                DataSetRecord { identity, created: old.copy.copied, ..DataSetRecord::default() };
+            let (record, measure) = (record.unwrap_or(unrecorded), Measure::of_copy(&old.copy));
+            let record = records::moved(hsm, (&home, &marker.name), measure, record)?;
+            tx.put(&marker.name.key(), &record);
         }
         hsm.dsn_of(&marker.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &marker.name.volser))?;
         Ok(Some((marker.name.clone(), new)))
@@ -138,6 +151,7 @@ pub fn state_of(migration: &Migration, place: Option<&Place>) -> MigrationState 
             MigrationState::Migrated
         }
         _ if migration.unclaimed.is_some() => MigrationState::Unclaimed,
+        _ if migration.expired.is_some() => MigrationState::Expired,
         (_, None) => MigrationState::Offline,
         (_, Some(None)) => MigrationState::Missing,
         (_, Some(Some(_))) => MigrationState::Superseded,

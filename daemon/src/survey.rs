@@ -206,7 +206,8 @@ impl<'a> Surveyor<'a> {
                 .is_some_and(|(_, rule)| rule != Migratability::Allowed);
         let facts = Facts {
             created: record.map_or(self.today, |record| hsm.day(record.created)),
-            used: hsm.day(last_used),
+            reclassed: record.and_then(|record| record.reclassed),
+used: hsm.day(last_used),
             transitioned: record.and_then(|record| record.transitioned),
             expiry_date: record.and_then(|record| record.expiry),
             generation: dsn.as_ref().and_then(|_| self.generations.get(name).copied()),

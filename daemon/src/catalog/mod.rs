@@ -237,11 +237,14 @@ pub fn rename(hsm: &Arc<Hsm>, caller: &Caller, old: &Reference, new: &Dsn) -> Re
         .run(|| Ok(hsm.disk.rename(from, into, RenameFlags::NOREPLACE).doing(|| "rename it")?))?;
     found.dir.sync(&*hsm.disk)?;
     let renamed = Found { name: to.clone(), ..found };
-    match marker::of(&renamed) {
-        Some(id) => drop(markers::record_of(hsm, &renamed, id)?),
-        None => hsm
-            .ledger
-            .update(|tx| tx.rename(&name, &to).and_then(|()| tx.catalog(new, &to.volser)))?,
+    if let Some(id) = marker::of(&renamed) {
+        drop(markers::record_of(hsm, &renamed, id)?);
+    } else {
+        let measure = survey::Measure::of(&renamed)?;
+        hsm.ledger.update(|tx| {
+            records::rename(hsm, tx, &name, &to, measure)?;
+            tx.catalog(new, &to.volser)
+        })?;
     }
     let config = hsm.config();
     let surveyor = Surveyor::new(hsm, &config, &volume);
@@ -250,7 +253,11 @@ pub fn rename(hsm: &Arc<Hsm>, caller: &Caller, old: &Reference, new: &Dsn) -> Re
     hsm.ledger.commit(|tx| {
         tx.change_record(&to, |record| {
             record.rolled_off = false;
-            record.classes = record.classes.take().map(|old| classes.unwrap_or(old));
+            if let Some((old, new)) = record.classes.as_mut().zip(classes) {
+                record.reclassed =
+                    (old[2] != new[2]).then_some(surveyor.today).or(record.reclassed);
+                *old = new;
+            }
         })
     })?;
     drop((lock, reserved));

@@ -132,8 +132,11 @@ pub fn for_recall(
         let volser = regrouped(hsm, &surveyor, &classes, &groups, bytes);
         if classes != assessed.rules.classes || unmanaged {
             super::records::refresh(hsm, std::slice::from_ref(name))?;
-            hsm.ledger
-                .update(|tx| tx.change_record(name, |record| record.classes = Some(classes)))?;
+            hsm.ledger.update(|tx| {
+                tx.change_record(name, |record| {
+                    (record.classes, record.reclassed) = (Some(classes), Some(surveyor.today));
+                })
+            })?;
         }
         if !groups.is_empty() {
             return Ok(volser);

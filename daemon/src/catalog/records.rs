@@ -120,6 +120,35 @@ pub fn returned(
     Ok(tx.put(&name.key(), &record))
 }
 
+/// The record of a data set under its new name. If other rules apply there, their clock starts today.
+pub fn moved(
+    hsm: &Hsm,
+    (from, to): (&Name, &Name),
+    measure: Measure,
+    mut record: DataSetRecord,
+) -> Result<DataSetRecord> {
+    let (config, volumes) = (hsm.config(), hsm.volumes());
+    // Without a class, its volume decides, and what its name ends in.
+    let rules_at = |name: &Name| {
+        let surveyor = Surveyor::new(hsm, &config, volumes.primary(&name.volser)?);
+        let assessed = surveyor.assess(name, measure, Some(&record));
+        Ok::<_, Failure>((assessed.rules.class_name(), assessed.schedule.expire))
+    };
+    if rules_at(from).ok() != Some(rules_at(to)?) {
+        record.reclassed = Some(hsm.day(hsm.now()));
+    }
+    Ok(record)
+}
+
+/// Gives the record and the backups of a resident data set to its new name.
+pub fn rename(hsm: &Hsm, tx: &mut Tx<'_>, from: &Name, to: &Name, measure: Measure) -> Result<()> {
+    tx.rename(from, to)?;
+    if let Some(record) = tx.get(&to.key())? {
+        tx.put(&to.key(), &moved(hsm, (from, to), measure, record)?);
+    }
+    Ok(())
+}
+
 /// Gives each name a record of what is there now, or none if nothing is. Names that are being
 /// worked on are left to a later call.
 pub fn refresh(hsm: &Hsm, names: &[Name]) -> Result<()> {
@@ -205,22 +234,23 @@ pub fn pick_up(hsm: &Hsm, volume: &Arc<Primary>) -> Result<()> {
         if unmatched.get(&found.name) == Some(&identity) {
             unmatched.remove(&found.name);
         } else if volume.dsn_of(&found.name).is_some() {
-            new.push((found.name, identity));
+            new.push((found, identity));
         }
     }
     let former: HashMap<_, _> =
         unmatched.iter().map(|(name, identity)| (*identity, name)).collect();
-    for (name, identity) in &new {
+    for (found @ Found { name, .. }, identity) in &new {
         if let Some(&old) = former.get(identity)
-            && let Some(_locks) = hsm.locks.try_acquire(old).zip(hsm.locks.try_acquire(name))
+            && let Ok(measure) = Measure::of(found)
+&& let Some(_locks) = hsm.locks.try_acquire(old).zip(hsm.locks.try_acquire(name))
         {
             hsm.ledger.update(|tx| {
-                tx.rename(old, name)?;
+                rename(hsm, tx, old, name, measure)?;
                 tx.change_record(name, |record| record.rolled_off = false)
             })?;
         }
     }
     let names: std::collections::HashSet<_> =
-        unmatched.into_keys().chain(new.into_iter().map(|(name, _)| name)).collect();
+        unmatched.into_keys().chain(new.into_iter().map(|(found, _)| found.name)).collect();
     refresh(hsm, &Vec::from_iter(names))
 }

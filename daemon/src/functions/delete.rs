@@ -7,16 +7,14 @@ use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Delete;
 use arcd_proto::v1::{MigrationState, Severity};
 
-use super::retire;
-use super::scratch;
+use super::{retire, scratch};
 use crate::activity::Activity;
 use crate::catalog::records;
 use crate::failure::{Cause, Result};
-use crate::functions::migrated;
-use crate::functions::migrated::{Choice, Selected};
+use crate::functions::migrated::{self, Choice, Selected};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{DataSetRecord, State, View};
+use crate::ledger::{DataSetRecord, State, Tx, View};
 use crate::locks::Lock;
 use crate::name::{CopyId, Name};
 use crate::primary::{marker, source};
@@ -37,7 +35,12 @@ pub struct Deleter<'a> {
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Delete)>) {
     let mut deleter = Deleter::new(hsm);
     for (task, request) in requests {
-        let also = [MigrationState::Missing, MigrationState::Superseded, MigrationState::Unclaimed];
+        let also = [
+            MigrationState::Missing,
+            MigrationState::Superseded,
+            MigrationState::Unclaimed,
+            MigrationState::Expired,
+        ];
         let also = if request.missing { &also[..] } else { &[] };
         let choice = Choice { copy: request.copy.as_deref(), also, whole_if_gone: false };
         let resident = |name: &Name| {
@@ -98,7 +101,7 @@ impl<'a> Deleter<'a> {
         self.retire();
     }
 
-    /// Deletes a data set for its age.
+    /// Deletes a data set for its age. Its copy stays for GRACEDAYS.
     pub fn expire(
         &mut self,
         task: Task<'a>,
@@ -181,12 +184,19 @@ impl<'a> Deleter<'a> {
             !recalled
         });
         let owns = |selected: &Selected| *given(selected) == selected.name;
+        let grace_days = hsm.config().settings.grace_days();
         let committed = hsm.ledger.commit(|tx| {
-            let mut own =
-                batch.iter().map(|(_, selected, _)| selected).filter(|selected| owns(selected));
-            own.try_for_each(|s| {
-                tx.set_state(&s.name, s.migration.copy.id(), State::Discarded, hsm.now())
-            })
+            for selected in
+                batch.iter().map(|(_, selected, _)| selected).filter(|selected| owns(selected))
+            {
+                let (name, id) = (&selected.name, selected.migration.copy.id());
+                if grace_days > 0 && self.expiring.contains_key(&id) {
+                    tx.change_migration(name, id, |migration| migration.expired = Some(hsm.now()))?;
+                } else {
+                    tx.set_state(name, id, State::Discarded, hsm.now())?;
+                }
+            }
+            Ok(())
         });
         let found =
             batch.iter().filter_map(|(_, s, _)| Some((s.marker.as_ref()?, s.migration.copy.id())));
@@ -203,17 +213,19 @@ impl<'a> Deleter<'a> {
             }
             let mut counted =
                 (Action::DeleteMigrated, hsm.days_since(selected.migration.last_used));
+            let mut has_grace = false;
             if let Some((activity, retired)) = self.expiring.remove(&copy.id()) {
+                has_grace = grace_days > 0;
                 counted.0 = Action::Expire;
                 task.log(name, Mention::Quiet, activity);
                 let recorded =
-                    hsm.ledger.update(|tx| scratch::record_deletion(hsm, tx, name, retired));
+                    hsm.ledger.update(|tx| record_expiry(hsm, tx, name, retired, grace_days));
                 recorded.unwrap_or_else(|failure| {
                     tracing::warn!("the next backup notes a deletion: {failure}");
                 });
             }
             task.counting(counted.0, counted.1).done(name, selected.mention, copy.size, 0);
-            self.discarded.extend(owns(selected).then(|| copy.id()));
+            self.discarded.extend((owns(selected) && !has_grace).then(|| copy.id()));
             if !owns(selected) {
                 say_kept(*task, name);
             } else if selected.mention == Mention::Named {
@@ -251,6 +263,24 @@ impl<'a> Deleter<'a> {
     }
         }
     }
+}
+
+/// Records that a name has expired. During its grace it keeps its attributes, and a recall must not
+/// find it due at once.
+fn record_expiry(
+    hsm: &Hsm,
+    tx: &mut Tx<'_>,
+    name: &Name,
+    retired: bool,
+    grace_days: u32,
+) -> Result<()> {
+    let record = tx.get::<DataSetRecord>(&name.key())?.filter(|_| grace_days > 0);
+    scratch::record_deletion(hsm, tx, name, retired)?;
+    if let Some(record) = record {
+        let reclassed = Some(hsm.day(hsm.now()) + grace_days);
+        tx.put(&name.key(), &DataSetRecord { expiry: None, reclassed, ..record });
+    }
+    Ok(())
 }
 
 fn say_kept(task: Task<'_>, name: &Name) {

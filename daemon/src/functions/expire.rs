@@ -194,11 +194,10 @@ impl Expirer<'_> {
                 .or(request.cataloged_days)
                 .or(request.uncataloged_days)
                 .is_some();
-            let rules =
-                assessed.map(|assessed| assessed.rules).filter(|rules| rules.is_managed() || trims);
-            rules.map_or(Retention::unclassed(None, None), |rules| {
-                Retention::of_class(rules.class, set.keep, None)
-            })
+            let assessed = assessed.filter(|assessed| assessed.rules.is_managed() || trims);
+assessed.map_or(Retention::unclassed(None, None), |assessed| {
+    Retention::of_class(assessed.rules.class, set.keep, None).reclassed(assessed.facts.reclassed)
+})
         } else {
             let days = match (newest.retired, hsm.dsn_of(name)) {
                 (Some(true), _) => request.retired_days,

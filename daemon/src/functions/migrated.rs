@@ -103,7 +103,9 @@ pub fn select(
         return;
     }
     let mut unmarked = || {
-        if !is_tree && let Some(migration) = by_name(task.hsm, &scope.name, choice.copy)? {
+        if !is_tree
+            && let Some(migration) = by_name(task.hsm, &scope.name, choice.copy, gone.is_some())?
+        {
             take(Selected {
                 name: scope.name.clone(),
                 migration,
@@ -131,10 +133,18 @@ pub fn select(
 }
 
 /// The copy of a name that has no marker: the one asked for, or else the newest still migrated.
-fn by_name(hsm: &Hsm, name: &Name, wanted: Option<&str>) -> Result<Option<Migration>> {
+/// One that has expired counts only while the name `is_vacant`.
+fn by_name(
+    hsm: &Hsm,
+    name: &Name,
+    wanted: Option<&str>,
+    is_vacant: bool,
+) -> Result<Option<Migration>> {
     let mut all = hsm.ledger.migrations(name)?;
     let Some(wanted) = wanted else {
-        all.retain(|migration| migration.state == State::Migrated && migration.unclaimed.is_none());
+        all.retain(|migration| {
+            migration.is_current() || (is_vacant && migration.expired.is_some())
+        });
         return Ok(all.pop());
     };
     all.retain(|m| {
@@ -168,7 +178,7 @@ fn without_markers(
         if state == MigrationState::Migrated || !may_read(task.caller(), &migration.copy, &place) {
             continue;
         }
-        if also.contains(&state) {
+        if also.contains(&state) && (state != MigrationState::Expired || place.found.is_none()) {
             taken += 1;
             take(Selected { mention: scope.mention(&name), name, migration, marker: None });
         } else {

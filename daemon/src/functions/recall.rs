@@ -20,7 +20,8 @@ use crate::{markers, rights};
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, |restorer| {
         for (task, request) in requests {
-            let also = if request.missing { &[MigrationState::Missing][..] } else { &[] };
+            let also = [MigrationState::Missing, MigrationState::Expired];
+            let also = if request.missing { &also[..] } else { &[] };
             let choice = Choice { copy: request.copy.as_deref(), also, whole_if_gone: true };
             for scope in task.scopes(&request.selection) {
                 let target = match Target::new(task, &scope, &request.destination) {

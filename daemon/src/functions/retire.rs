@@ -11,7 +11,7 @@ use arcd_storage::medium::Placement;
 use crate::failure::Result;
 use crate::hsm::{Directories, Hsm};
 use crate::images::Pins;
-use crate::ledger::{Container, Migration, State, Tier, View};
+use crate::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
 use crate::marker_search::{self, Marked};
 use crate::name::{CopyId, Name};
 use crate::primary::marker;
@@ -64,12 +64,38 @@ pub fn sweep(hsm: &Hsm) -> Result<()> {
     if config.settings.emergency() {
         return Ok(());
     }
+    if ages {
+        end_grace(hsm, config.settings.grace_days())?;
+    }
     where_due(hsm, |migration| {
         migration.state == State::Discarded
             || (ages
                 && hsm.days_since(migration.since) >= days_kept(hsm, &config.settings, migration))
     })
     .map(drop)
+}
+
+/// Discards the copies that expired at least `days` ago.
+fn end_grace(hsm: &Hsm, days: u32) -> Result<()> {
+    let is_over =
+        |migration: &Migration| migration.expired.is_some_and(|then| hsm.days_since(then) >= days);
+    let all = hsm.ledger.scan::<Migration>(&[]).named();
+    let mut due = all.filter(|row| row.as_ref().map_or(true, |(_, migration)| is_over(migration)));
+    loop {
+        let batch: Vec<_> = due.by_ref().take(COMMIT_RECORDS).collect::<Result<_>>()?;
+        if batch.is_empty() {
+            return Ok(());
+        }
+        hsm.ledger.update(|tx| {
+            for (name, migration) in &batch {
+                // It may have been recalled since it was read.
+                if tx.migration(name, migration.copy.id())?.as_ref().is_some_and(is_over) {
+                    tx.set_state(name, migration.copy.id(), State::Discarded, hsm.now())?;
+                }
+            }
+            Ok(())
+        })?;
+    }
 }
 
 /// How long the copy of a recalled data set is kept. One that can be reconnected stays until the

@@ -165,7 +165,7 @@ fn settle_recall(
     if is_unrecorded {
         hsm.ledger.commit(|tx| {
             if *to != home {
-                tx.rename(&home, to)?;
+                records::rename(hsm, tx, &home, to, Measure::of_copy(&migration.copy))?;
             }
             records::returned(hsm, tx, to, &found.status, copy)?;
             hsm.dsn_of(to).map_or(Ok(()), |dsn| tx.catalog(&dsn, &to.volser))?;

@@ -188,6 +188,9 @@ pub struct DataSetRecord {
     pub rolled_off: bool,
     #[n(8)]
     pub transitioned: Option<Day>,
+    /// The day from which its class counts its age, if it has come to that class from another.
+    #[n(9)]
+    pub reclassed: Option<Day>,
 }
 
 /// A generation data group, under its name.

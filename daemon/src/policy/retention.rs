@@ -28,6 +28,8 @@ pub struct Retention {
     most: usize,
     only_days: Option<u32>,
     extra_days: Option<u32>,
+    /// The first day that counts towards the age of a version.
+    counts_from: Day,
 }
 
 impl Retention {
@@ -43,12 +45,24 @@ impl Retention {
             most: most as usize,
             only_days: class.retain_days_only.0,
             extra_days: class.retain_days_extra.0,
+            counts_from: Day::LONG_AGO,
         }
     }
 
     /// Without a class: all versions stay until `days` after the deletion.
     pub fn unclassed(days: Option<u32>, deleted: Option<Day>) -> Self {
-        Self { deleted, most: usize::MAX, only_days: days, extra_days: None }
+        Self {
+            deleted,
+            most: usize::MAX,
+            only_days: days,
+            extra_days: None,
+            counts_from: Day::LONG_AGO,
+        }
+    }
+
+    /// The same for a data set that has come to its class from another, if it has.
+    pub fn reclassed(self, day: Option<Day>) -> Self {
+        Self { counts_from: day.unwrap_or(Day::LONG_AGO), ..self }
     }
 
     /// The day on which a version goes, given how many are newer and when the newest was made.
@@ -59,8 +73,8 @@ impl Retention {
         let as_extra = match newer {
             _ if newer >= self.most => Day::LONG_AGO,
             0 => Day::NEVER,
-            1 => newest.after(self.extra_days),
-            _ => version.made.after(self.extra_days),
+            1 => newest.max(self.counts_from).after(self.extra_days),
+            _ => version.made.max(self.counts_from).after(self.extra_days),
         };
         let usual =
             as_extra.min(self.deleted.map_or(Day::NEVER, |deleted| deleted.after(self.only_days)));

@@ -16,7 +16,9 @@ pub enum Generation {
 pub struct Facts {
     /// When arcd allocated it or first saw it.
     pub created: Day,
-    pub used: Day,
+    /// When it came to its class from another.
+pub reclassed: Option<Day>,
+pub used: Day,
     pub transitioned: Option<Day>,
     pub expiry_date: Option<Day>,
     pub generation: Option<Generation>,
@@ -148,12 +150,13 @@ impl Rulebook<'_> {
             return (Day::NEVER, Expiry::Class);
         }
         // A file that was copied in with old times has not been idle here.
-        let idle_from = facts.used.max(facts.created);
+        let created = facts.created.max(facts.reclassed.unwrap_or(Day::LONG_AGO));
+let idle_from = facts.used.max(created);
         let own_date = facts.expiry_date.filter(|_| class.retention_limit.0 != Some(0));
         if facts.generation == Some(Generation::RolledOff)
             && class.rolled_off_action == Some(RolledOff::Expire)
         {
-            return (own_date.unwrap_or(facts.created), Expiry::RolledOff);
+            return (own_date.unwrap_or(created), Expiry::RolledOff);
         }
         if let Some(date) = own_date {
             return (if self.scratches_expired { date } else { Day::NEVER }, Expiry::OwnDate);
@@ -161,8 +164,8 @@ impl Rulebook<'_> {
         if rules.is_managed() {
             let conditions = [
                 class.expire_after_days_non_usage.0.map(|days| idle_from + days),
-                class.expire_after_days.0.map(|days| facts.created + days),
-                class.expire_after_date.map(|date| Day::from(date.0).max(facts.created + 1)),
+                class.expire_after_days.0.map(|days| created + days),
+                class.expire_after_date.map(|date| Day::from(date.0).max(created + 1)),
             ];
             return (conditions.into_iter().flatten().max().unwrap_or(Day::NEVER), Expiry::Class);
         }

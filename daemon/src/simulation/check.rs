@@ -18,7 +18,7 @@ use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::rights::Caller;
 use crate::scope::Scope;
-use crate::{images, janitor, markers};
+use crate::{janitor, markers};
 
 fn name_of(path: &str) -> Result<Name> {
     Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })
@@ -157,8 +157,8 @@ impl Trial {
         // Markers that were renamed are worth a warning, which this settles.
         self.follow_markers();
         for row in self.hsm.ledger.scan::<Migration>(&[]).named() {
-            let (name, Migration { state, copy, .. }) = row?;
-            if state == State::Migrated && !marked.contains(&copy.id()) {
+            let (name, Migration { state, copy, expired, .. }) = row?;
+            if state == State::Migrated && expired.is_none() && !marked.contains(&copy.id()) {
                 ensure!(supersedes, "a copy without a marker counts as migrated");
                 let path = self.hsm.volumes().primary(&name.volser)?.path_of(&name);
                 self.execute(&format!("HDELETE {} COPY({})", path.display(), copy.id()))?;

@@ -107,11 +107,16 @@ impl Settings {
     }
 
     /// The share of a volume's files that a backup may find rewritten without raising an alert.
-pub fn rewrite_percent(&self) -> Option<usize> {
-    Some(self.number(&["REWRITEPERCENT"])).filter(|&percent| percent > 0)
-}
+    pub fn rewrite_percent(&self) -> Option<usize> {
+        Some(self.number(&["REWRITEPERCENT"])).filter(|&percent| percent > 0)
+    }
 
-pub fn scratches_expired(&self) -> bool {
+    /// The days for which the copy of a migrated data set stays once that has expired.
+    pub fn grace_days(&self) -> u32 {
+        self.number(&["GRACEDAYS"])
+    }
+
+    pub fn scratches_expired(&self) -> bool {
         self.is(&["EXPIREDDATASETS"], "SCRATCH")
     }
 

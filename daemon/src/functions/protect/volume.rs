@@ -207,7 +207,9 @@ impl History<'_> {
             let since = (migration.state == State::Migrated).then_some(migration.since);
             self.last_of(migration.copy.order(), &[since, migration.renamed])
         };
-        let migration = migrations.into_iter().max_by_key(migrated_at);
+        let is_alive =
+            |migration: &Migration| migration.expired.is_none_or(|then| then > self.as_of);
+        let migration = migrations.into_iter().filter(is_alive).max_by_key(migrated_at);
         let deleted = version
             .as_ref()
             .and_then(|version| version.deleted)

@@ -19,6 +19,7 @@ use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::name::CopyId;
 use crate::primary::attributes::Status;
 use crate::primary::{companions, dir, marker};
+use crate::survey::Measure;
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;
@@ -147,7 +148,7 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
     }
     let Some(to) = to else { return Ok(()) };
     if want.origin == Origin::RecallElsewhere {
-        tx.rename(&want.name, &to)?;
+        records::rename(hsm, tx, &want.name, &to, Measure::of_copy(&want.copy))?;
     }
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
         records::returned(hsm, tx, &to, status, want.copy.id())?;
@@ -174,7 +175,7 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
         } else {
             record.identity
         };
-        tx.put(&to.key(), &DataSetRecord { identity, rolled_off, ..record });
+        tx.put(&to.key(), &DataSetRecord { identity, rolled_off, spared: None, ..record });
     }
     tx.catalog(&dsn, &to.volser)
 }

@@ -91,7 +91,8 @@ pub fn migrated<'h>(
     volume: &Arc<Primary>,
 ) -> impl Iterator<Item = Result<(Name, Migration)>> + use<'h> {
     let all = hsm.ledger.scan::<Migration>(&Name::root(&volume.volser).tree_key()).named();
-    all.filter(|row| row.as_ref().map_or(true, |(_, migration)| migration.state == State::Migrated))
+    let is_live = |migration: &Migration| migration.state == State::Migrated && migration.expired.is_none();
+all.filter(move |row| row.as_ref().map_or(true, |(_, migration)| is_live(migration)))
 }
 
 pub fn stop_of(container: &Container) -> Stop {
