@@ -11,12 +11,13 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use arcd_storage::dasd::Space;
 
-use crate::catalog::{generations, records};
+use crate::catalog::generations::{self, Standing};
+use crate::catalog::records;
 use crate::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, Migration, StoredCopy, View};
 use crate::name::Name;
-use crate::policy::{Classes, Day, Facts, Generation, Rulebook, Rules, Schedule};
+use crate::policy::{Classes, Day, Facts, Rulebook, Rules, Schedule};
 use crate::primary::attributes::Status;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, companions};
@@ -116,7 +117,7 @@ pub struct Surveyor<'a> {
     pub volume: Arc<Primary>,
     pub book: Rulebook<'a>,
     pub today: Day,
-    generations: HashMap<Name, Generation>,
+    generations: HashMap<Name, Standing>,
     owners: RefCell<HashMap<u32, String>>,
 }
 
@@ -204,13 +205,16 @@ impl<'a> Surveyor<'a> {
             && config
                 .restriction(&self.volume.path_of(name), dsn.as_ref())
                 .is_some_and(|(_, rule)| rule != Migratability::Allowed);
+        let standing = dsn.as_ref().and_then(|_| self.generations.get(name));
         let facts = Facts {
             created: record.map_or(self.today, |record| hsm.day(record.created)),
             reclassed: record.and_then(|record| record.reclassed),
-used: hsm.day(last_used),
+            used: hsm.day(last_used),
             transitioned: record.and_then(|record| record.transitioned),
             expiry_date: record.and_then(|record| record.expiry),
-            generation: dsn.as_ref().and_then(|_| self.generations.get(name).copied()),
+            generation: standing.map(|standing| standing.generation),
+            is_spared: standing.is_some_and(|standing| standing.is_spared)
+                || record.is_some_and(|record| record.spared.is_some()),
             is_listing: dsn.is_some_and(|dsn| {
                 [".LIST", ".OUTLIST", ".LINKLIST"].iter().any(|end| dsn.as_str().ends_with(end))
             }),

@@ -8,11 +8,13 @@ use arcd_parmlib::request::{Gdg, Selection, Work};
 
 use super::records;
 use crate::failure::{Cause, Result};
-use crate::hsm::Hsm;
+use crate::hsm::{Directories, Hsm, Place};
 use crate::ledger::{DataSetRecord, GenerationGroup, View};
 use crate::name::Name;
 use crate::policy::Generation;
 use crate::primary::attributes::Status;
+use crate::primary::marker;
+use crate::primary::source::{Options, Source};
 use crate::rights::{self, Caller, STICKY};
 
 const LAST_NUMBER: u16 = 9999;
@@ -22,11 +24,44 @@ struct Member {
     dsn: Dsn,
     name: Name,
     rolled_off: bool,
+    /// Whether another file has taken its name since it rolled off.
+    is_replaced: bool,
     /// The lower versions of its generation, which share its fate.
     superseded: Vec<(Dsn, Name)>,
 }
 
+/// Where a generation stands in its group.
+#[derive(Clone, Copy)]
+pub struct Standing {
+    pub generation: Generation,
+    /// Whether it has rolled off, and no active generation is complete yet.
+    pub is_spared: bool,
+}
+
+/// How far a generation has been written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Empty,
+    Open,
+    Complete,
+}
+
 impl Member {
+    fn progress(&self, hsm: &Hsm) -> Progress {
+        let Ok(Place { found: Some(found), .. }) = Directories::new(hsm).look_up(&self.name) else {
+            return Progress::Open;
+        };
+        let data_bytes =
+            |source: &Source| source.entries.iter().map(|entry| entry.size).sum::<u64>();
+        match Source::open(&found, Options { members: true, leased: false }) {
+            _ if marker::of(&found).is_some() => Progress::Complete,
+            Ok(source) if source.is_being_written() => Progress::Open,
+            Ok(source) if data_bytes(&source) == 0 => Progress::Empty,
+            Ok(_) => Progress::Complete,
+            Err(_) => Progress::Open,
+        }
+    }
+
     fn versions(self) -> impl Iterator<Item = (Dsn, Name)> {
         std::iter::once((self.dsn, self.name)).chain(self.superseded)
     }
@@ -65,15 +100,13 @@ fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> 
                 && group(hsm, &base)?.is_some_and(|group| belongs(group.owner))
             {
                 let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
-                let rolled_off = hsm
-                    .ledger
-                    .get::<DataSetRecord>(&name.key())?
-                    .is_some_and(|record| record.rolled_off);
+                let record = hsm.ledger.get::<DataSetRecord>(&name.key())?.unwrap_or_default();
                 groups.entry(base).or_default().push(Member {
                     number,
                     dsn,
                     name,
-                    rolled_off,
+                    rolled_off: record.rolled_off,
+                    is_replaced: record.spared.is_some(),
                     superseded: Vec::new(),
                 });
             }
@@ -87,6 +120,8 @@ fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> 
             highest.superseded.extend(is_same.then(|| (lower.dsn.clone(), lower.name.clone())));
             is_same
         });
+        // The newest is active, whatever an earlier file of its name was.
+        all.iter_mut().take(1).for_each(|newest| newest.rolled_off &= !newest.is_replaced);
     }
     Ok(groups)
 }
@@ -95,21 +130,18 @@ fn members_of(hsm: &Hsm, base: &Dsn) -> Result<Vec<Member>> {
     Ok(members(hsm, Some(base))?.remove(base).unwrap_or_default())
 }
 
-pub fn standings(hsm: &Hsm) -> Result<HashMap<Name, Generation>> {
+pub fn standings(hsm: &Hsm) -> Result<HashMap<Name, Standing>> {
     let mut standings = HashMap::new();
     for all in members(hsm, None)?.into_values() {
         let (off, active): (Vec<_>, Vec<_>) = all.into_iter().partition(|member| member.rolled_off);
-        standings.extend(
-            off.into_iter()
-                .flat_map(Member::versions)
-                .map(|(_, name)| (name, Generation::RolledOff)),
-        );
-        standings.extend(
-            active
-                .into_iter()
-                .zip(0..)
-                .map(|(member, newer)| (member.name, Generation::Active(newer))),
-        );
+        let is_spared = !off.is_empty()
+            && !active.iter().any(|member| member.progress(hsm) == Progress::Complete);
+        let standing = Standing { generation: Generation::RolledOff, is_spared };
+        standings
+            .extend(off.into_iter().flat_map(Member::versions).map(|(_, name)| (name, standing)));
+        standings.extend(active.into_iter().zip(0..).map(|(member, newer)| {
+            (member.name, Standing { generation: Generation::Active(newer), is_spared: false })
+        }));
     }
     Ok(standings)
 }
@@ -163,11 +195,16 @@ pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
     if active.len() <= group.limit.into() {
         return Ok(Vec::new());
     }
-    let surplus = active.split_off(if group.empty { 1 } else { group.limit.into() });
+    let surplus = surplus_of(hsm, &group, active);
+    if surplus.is_empty() {
+        return Ok(Vec::new());
+    }
     let (surplus, names): (Vec<_>, Vec<_>) = surplus.into_iter().flat_map(Member::versions).unzip();
     records::refresh(hsm, &names)?;
     hsm.ledger.commit(|tx| {
-        names.iter().try_for_each(|name| tx.change_record(name, |record| record.rolled_off = true))
+        names.iter().try_for_each(|name| {
+            tx.change_record(name, |record| (record.rolled_off, record.spared) = (true, None))
+        })
     })?;
     if group.scratch {
         let selection = Selection {
@@ -177,6 +214,38 @@ pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
         hsm.queue.submit(hsm, caller.clone(), Work::Scratch { selection, purge: false }, None)?;
     }
     Ok(surplus)
+}
+
+/// The generations that a group past its limit gives up. Where that scratches them, only complete
+/// generations push out one that holds data.
+fn surplus_of(hsm: &Hsm, group: &GenerationGroup, mut active: Vec<Member>) -> Vec<Member> {
+    let kept = if group.empty { 1 } else { usize::from(group.limit) };
+    if !group.scratch {
+        return active.split_off(kept);
+    }
+    let progress: Vec<_> = active.iter().map(|member| member.progress(hsm)).collect();
+    let complete = |all: &[Progress]| all.iter().filter(|own| **own == Progress::Complete).count();
+    let is_full = complete(&progress) > group.limit.into();
+    let goes = |index: usize| {
+        progress[index] == Progress::Empty || (is_full && complete(&progress[..index]) >= kept)
+    };
+    let older = active.into_iter().enumerate().skip(kept);
+    older.filter(|(index, _)| goes(*index)).map(|(_, member)| member).collect()
+}
+
+/// Lets a generation that a program has written and closed push out the older ones, with the rights
+/// of its owner.
+pub fn roll_after_close(hsm: &Arc<Hsm>, base: &Dsn, owner: &Status) {
+    // The kernel lets go of the file a moment after it has told the mount of the close.
+    let is_open =
+        |all: Vec<Member>| all.first().is_some_and(|newest| newest.progress(hsm) == Progress::Open);
+    for _ in (0..50).take_while(|_| members_of(hsm, base).is_ok_and(is_open)) {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+    let caller = Caller::of_user(owner.uid, owner.gid).authorised(&hsm.config());
+    if let Err(failure) = check_owner(hsm, &caller, base).and_then(|()| roll(hsm, &caller, base)) {
+        tracing::warn!("no generation of {base} rolls off yet: {failure}");
+    }
 }
 
 /// Defines or changes a group, or with no definition forgets it.

@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use arcd_parmlib::dataset::Layout;
 
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{COMMIT_RECORDS, DataSetRecord, State, Tx, View};
+use crate::markers;
 use crate::name::{CopyId, Name};
 use crate::primary::attributes::{Status, mix};
-use crate::primary::walk::{Step, Walk};
+use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::rights::Caller;
 use crate::scope::Scope;
-use crate::{markers, survey};
+use crate::survey::{self, Measure, Surveyor};
 
 /// A data set may grow by its secondary amount this many times.
 const SECONDARY_EXTENTS: u64 = 15;
@@ -62,7 +63,13 @@ pub fn succeeding(
     let (created, identity) = (hsm.now(), status.identity());
     let new = DataSetRecord { identity, created, ..DataSetRecord::default() };
     match old.filter(|_| hsm.dsn_of(name).is_some()) {
-        Some(DataSetRecord { classes, layout, space, expiry, .. }) => DataSetRecord {
+        // A volume that has been copied to another disk has all its files anew.
+        Some(DataSetRecord {
+            classes, layout, space, expiry, rolled_off, transitioned, ..
+        }) => DataSetRecord {
+            rolled_off,
+            spared: rolled_off.then_some(true),
+            transitioned,
             classes,
             layout,
             space,
@@ -242,7 +249,7 @@ pub fn pick_up(hsm: &Hsm, volume: &Arc<Primary>) -> Result<()> {
     for (found @ Found { name, .. }, identity) in &new {
         if let Some(&old) = former.get(identity)
             && let Ok(measure) = Measure::of(found)
-&& let Some(_locks) = hsm.locks.try_acquire(old).zip(hsm.locks.try_acquire(name))
+            && let Some(_locks) = hsm.locks.try_acquire(old).zip(hsm.locks.try_acquire(name))
         {
             hsm.ledger.update(|tx| {
                 rename(hsm, tx, old, name, measure)?;

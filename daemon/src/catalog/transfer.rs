@@ -370,6 +370,10 @@ pub fn put(
         tracing::warn!(user = caller.login, "ARC9016I {text}");
         messages.push(text);
     }
+    // The data may complete a generation that was allocated empty.
+    if found.status.size == 0 || request.data_set.member.is_some() {
+        return conclude(hsm, caller, &dsn, messages);
+    }
     Ok(v1::DataSet { messages, ..super::describe(hsm, &dsn)? })
 }
 

@@ -191,6 +191,9 @@ pub struct DataSetRecord {
     /// The day from which its class counts its age, if it has come to that class from another.
     #[n(9)]
     pub reclassed: Option<Day>,
+    /// Set if it had rolled off before another file took its name. Roll-off does not expire that file.
+    #[n(10)]
+    pub spared: Option<bool>,
 }
 
 /// A generation data group, under its name.

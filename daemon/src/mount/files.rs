@@ -18,6 +18,7 @@ use super::view::{Item, Shown, key_of};
 use super::{Fault, Result, attributes};
 use crate::catalog;
 use crate::functions::amend;
+use crate::mount::Mountable;
 use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
@@ -165,8 +166,21 @@ impl Shown {
         let Some(node) = nodes.get_mut(node) else { return };
         let closed: Vec<_> = node.files.extract_if(.., |(own, _)| *own == handle).collect();
         let backing = node.backing.take_if(|_| node.files.is_empty());
+        let generation = Dsn::of_file(node.leaf()).and_then(|dsn| dsn.generation());
+        let written =
+            generation.filter(|_| self.view == Mountable::Catalog).and_then(|(base, _)| {
+                let (_, file) = closed.first()?;
+                let writes = fs::fcntl_getfl(file).ok()?.intersects(OFlags::WRONLY | OFlags::RDWR);
+                writes.then_some((base, Status::of(&**file).ok()?))
+            });
         // The last close of a large file that has no name takes long.
         drop((nodes, backing, closed));
+        if let Some((base, status)) = written {
+            let hsm = Arc::clone(&self.hsm);
+            std::thread::spawn(move || {
+                catalog::generations::roll_after_close(&hsm, &base, &status);
+            });
+        }
     }
 
     pub fn open_directory(&self, process: &Process, node: u64) -> Result<u64> {

@@ -40,6 +40,12 @@ pub(super) struct Node {
     pub is_replaced: bool,
 }
 
+impl Node {
+    pub fn leaf(&self) -> &[u8] {
+        &self.link.1
+    }
+}
+
 /// The times that a directory had before a recall in it. `tar` fails if they move while it reads.
 #[derive(Clone, Copy)]
 pub(super) struct Frozen {

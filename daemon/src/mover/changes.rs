@@ -14,7 +14,7 @@ use crate::name::Name;
 /// What a version written under `profile` can leave to `previous` and its bases.
 ///
 /// A base must lie on the same kind of medium under the same key, so that neither is needed for the
-/// sake of the other. On disk it is read and checked first, so that no new version inherits damage.
+/// sake of the other. It is read and checked first, so that no new version inherits damage.
 pub fn known(hsm: &Hsm, profile: &Profile, name: &Name, previous: &StoredCopy) -> Option<Known> {
     let suitable = |copy: &StoredCopy| {
         let container = hsm.ledger.container(copy.container).ok()?;
@@ -31,12 +31,7 @@ pub fn known(hsm: &Hsm, profile: &Profile, name: &Name, previous: &StoredCopy) -
     let is_usable = |base: &Base| {
         let copy = media::base(hsm, base.into()).ok()?;
         let container = suitable(&copy)?;
-        if profile.pool.is_disk() {
-            media::verify(hsm, &container, copy.locator)
-        } else {
-            media::probe(hsm, &container)
-        }
-        .ok()
+        media::verify(hsm, &container, copy.locator).ok()
     };
     Some(Known::of(&member, previous.stream, |base| is_usable(base).is_some()))
 }

@@ -17,11 +17,13 @@ pub struct Facts {
     /// When arcd allocated it or first saw it.
     pub created: Day,
     /// When it came to its class from another.
-pub reclassed: Option<Day>,
-pub used: Day,
+    pub reclassed: Option<Day>,
+    pub used: Day,
     pub transitioned: Option<Day>,
     pub expiry_date: Option<Day>,
     pub generation: Option<Generation>,
+    /// Whether having rolled off is no reason to expire it.
+    pub is_spared: bool,
     /// Whether its name ends in LIST, OUTLIST or LINKLIST.
     pub is_listing: bool,
     /// Whether SETMIG keeps space management off it.
@@ -151,10 +153,11 @@ impl Rulebook<'_> {
         }
         // A file that was copied in with old times has not been idle here.
         let created = facts.created.max(facts.reclassed.unwrap_or(Day::LONG_AGO));
-let idle_from = facts.used.max(created);
+        let idle_from = facts.used.max(created);
         let own_date = facts.expiry_date.filter(|_| class.retention_limit.0 != Some(0));
         if facts.generation == Some(Generation::RolledOff)
             && class.rolled_off_action == Some(RolledOff::Expire)
+            && !facts.is_spared
         {
             return (own_date.unwrap_or(created), Expiry::RolledOff);
         }
