@@ -15,9 +15,6 @@ use crate::settings::Settings;
 /// The installation exits that arcd calls.
 pub const EXITS: [&str; 9] = ["AD", "BD", "IN", "MD", "MM", "MV", "RD", "SA", "SD"];
 
-/// Names that begin like this do not migrate until SETMIG allows it.
-const SYSTEM_LEVELS: [&str; 3] = ["SYS1.", "SYSCTLG.", "HSM."];
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase", tag = "type")]
 pub enum VolumeRole {
@@ -357,7 +354,7 @@ pub struct Config {
     pub dump_classes: BTreeMap<ClassName, DumpClass>,
     /// The users that AUTH names, by login name or number.
     pub users: BTreeMap<String, Authority>,
-    restrictions: Vec<(Subject, Migratability)>,
+    restrictions: crate::restrictions::Restrictions,
     holds: BTreeSet<Function>,
 }
 
@@ -396,12 +393,7 @@ impl Config {
             }
             Definition::Cycle(kind, cycle) => drop(self.cycles.insert(*kind, cycle.clone())),
             Definition::Migratability(subjects, rule) => {
-                for subject in subjects {
-                    match self.restrictions.iter_mut().find(|(old, _)| old == subject) {
-                        Some(old) => old.1 = *rule,
-                        None => self.restrictions.push((subject.clone(), *rule)),
-                    }
-                }
+                subjects.iter().for_each(|subject| self.restrictions.set(subject, *rule));
             }
             Definition::Authority(user, Some(authority)) => {
                 self.users.insert(user.clone(), *authority);
@@ -413,16 +405,14 @@ impl Config {
 
     /// Whether a SETMIG has named `subject`.
     pub fn has_rule_for(&self, subject: &Subject) -> bool {
-        self.restrictions.iter().any(|(given, _)| given == subject)
+        self.restrictions.get(subject).is_some()
     }
 
     /// Whether SETMIG keeps space management off a volume.
     pub fn restricts_volume(&self, volser: &Volser) -> bool {
-        let forbids = |(subject, rule): &(Subject, _)| {
-            matches!(subject, Subject::Volume(own) if own == volser)
-                && *rule != Migratability::Allowed
-        };
-        self.restrictions.iter().any(forbids)
+        self.restrictions
+            .get(&Subject::Volume(volser.clone()))
+            .is_some_and(|rule| rule != Migratability::Allowed)
     }
 
     pub fn primary_role(&self, volser: &Volser) -> Option<PrimaryRole> {
@@ -440,36 +430,18 @@ impl Config {
 
     /// Whether any SETMIG rule could apply to a file that has no data set name.
     pub fn restricts_paths(&self) -> bool {
-        self.restrictions
-            .iter()
-            .any(|(subject, _)| matches!(subject, Subject::DataSets(Target::Path(_))))
+        self.restrictions.has_paths()
     }
 
     /// The SETMIG rules, in the order in which they are tried.
     pub fn restrictions(&self) -> impl Iterator<Item = (Subject, Migratability)> {
-        let system = SYSTEM_LEVELS.map(|level| Subject::Level(level.into()));
-        let unchanged = |level: &Subject| !self.has_rule_for(level);
-        let system = system.into_iter().filter(unchanged).map(|s| (s, Migratability::Forbidden));
-        self.restrictions.iter().cloned().chain(system)
+        self.restrictions.all()
     }
 
     /// The rule for a file. Its own name decides; then the deepest path above it; then the first
     /// mask or level that matches.
     pub fn restriction(&self, path: &Path, dsn: Option<&Dsn>) -> Option<(Subject, Migratability)> {
-        let rank = |subject: &Subject| match subject {
-            Subject::DataSets(Target::Name(name)) => (Some(name) == dsn).then_some(usize::MAX),
-            Subject::DataSets(Target::Path(above)) => {
-                path.starts_with(above.as_path()).then(|| above.as_path().components().count())
-            }
-            Subject::DataSets(Target::Mask(mask)) => mask.matches(dsn?).then_some(0),
-            Subject::DataSets(Target::Generation(..)) | Subject::Volume(_) => None,
-            Subject::Level(prefix) => dsn?.as_str().starts_with(prefix).then_some(0),
-        };
-
-        self.restrictions()
-            .filter_map(|rule| Some((rank(&rule.0)?, rule)))
-            .min_by_key(|(rank, _)| std::cmp::Reverse(*rank))
-            .map(|(_, rule)| rule)
+        self.restrictions.of_file(path, dsn)
     }
 
     pub fn hold(&mut self, functions: &[Function]) {

@@ -27,4 +27,5 @@ mod lexer;
 mod operands;
 mod parser;
 mod records;
+mod restrictions;
 mod translate;

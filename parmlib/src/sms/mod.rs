@@ -1,6 +1,7 @@
 //! An SMS configuration: `sms.toml` and the ACS routines, which are valid as a whole or not at all.
 
 mod classes;
+mod paths;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,10 +10,11 @@ use serde::Deserialize;
 use toml::Spanned;
 
 pub use self::classes::*;
+pub use self::paths::{patterns_below, split_pattern};
 use crate::acs::{Routine, Routines, Stage};
 use crate::diagnostic::{Diagnostic, Position};
 use crate::member::MAX_MEMBER_BYTES;
-use crate::names::{self, ClassName, CloudName, Volser};
+use crate::names::{ClassName, CloudName, Volser};
 use crate::{encoding, quote};
 
 pub const FILE_NAME: &str = "sms.toml";
@@ -32,6 +34,8 @@ pub struct Sms {
     copy_pools: Named<CopyPool>,
     #[serde(skip)]
     pub routines: Routines,
+    #[serde(skip)]
+    path_index: paths::PathIndex,
 }
 
 /// What the site has, for a configuration to name.
@@ -91,6 +95,7 @@ impl Sms {
             });
             faults.extend(added.err().map(|fault| (file.clone(), fault)));
         }
+        sms.respell_paths(|pattern| vec![pattern.into()]);
         if faults.is_empty() { Ok(sms) } else { Err(faults) }
     }
 
@@ -274,9 +279,20 @@ impl Sms {
 
     /// The first rule whose pattern matches the path or a directory above it.
     pub fn path_rule(&self, path: &str) -> Option<&PathRule> {
+        self.path_index.first_match(path).map(|rule| self.paths[rule].get_ref())
+    }
+
+    /// Has each rule match what `respell` makes of its pattern.
+    pub fn respell_paths(&mut self, respell: impl Fn(&str) -> Vec<String>) {
+        let spellings = self.paths.iter().map(|rule| respell(&rule.get_ref().pattern));
+        self.path_index = paths::PathIndex::new(spellings.collect());
+    }
+
+    /// Each rule, with the patterns by which it matches.
+    pub fn path_rules(&self) -> impl Iterator<Item = (&PathRule, &[String])> {
         self.paths
             .iter()
-            .map(Spanned::get_ref)
-            .find(|rule| names::path_or_parent_matches(&rule.pattern, path))
+            .enumerate()
+            .map(|(index, rule)| (rule.get_ref(), self.path_index.spellings(index)))
     }
 }
