@@ -41,6 +41,7 @@ mod name;
 mod outdataset;
 mod ownership;
 pub mod plex;
+mod path_rules;
 mod policy;
 mod primary;
 mod queue;

@@ -15,6 +15,7 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::diagnostic::Severity;
 use arcd_parmlib::names::HostId;
 use arcd_parmlib::report::Action;
+use arcd_parmlib::request::Definition;
 use arcd_proto::{SOCKET_NAME, SocketPath};
 use arcd_storage::cds::{LocalStore, Store};
 use arcd_storage::clock::Clock;
@@ -39,7 +40,7 @@ use crate::primary::lease;
 use crate::report::Report;
 use crate::rights::Caller;
 use crate::site::Site;
-use crate::{guard, logs, server, startup};
+use crate::{guard, logs, path_rules, server, startup};
 
 /// How long to wait for a daemon that is just ending to let go of the site.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -255,8 +256,13 @@ pub(crate) fn open(
 
     ownership::begin_run(&hsm)?;
     crate::destroy::media::torn_ends(&hsm);
+    let has_lost_setmig = std::cell::Cell::new(false);
     let (later, diagnostics) = startup::define(&hsm, member, |hsm, definition| {
-        crate::definitions::apply(hsm, definition).map(drop)
+        let applied = crate::definitions::apply(hsm, definition).map(drop);
+        has_lost_setmig.update(|lost| {
+            lost || (applied.is_err() && matches!(definition, Definition::Migratability(..)))
+        });
+        applied
     })?;
     for diagnostic in &diagnostics {
         let text = format!("{}:{diagnostic}", parmlib.join(&hsm.member).display());
@@ -281,6 +287,11 @@ pub(crate) fn open(
     crate::commands::plex::idle_settings(&hsm, &hsm.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
     crate::plex::refresh(&hsm)?;
+    for fault in path_rules::faults(&hsm.volumes(), &hsm.config().sms) {
+        tracing::warn!("ARC9042I {fault}");
+    }
+    path_rules::watch_all(&hsm)?;
+    path_rules::watch_moved_volumes(&hsm, has_lost_setmig.get())?;
     guard::resume(&hsm)?;
     let volumes = hsm.volumes();
     let primaries =

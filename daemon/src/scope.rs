@@ -261,8 +261,10 @@ fn places(
     })
 }
 
-fn volume_of<'v>(volumes: &'v Volumes, path: &Path) -> Option<&'v Arc<Primary>> {
-    volumes.primary.values().find(|volume| path.starts_with(&volume.root))
+/// The innermost primary volume that holds a path whose links have been followed.
+pub fn volume_of<'v>(volumes: &'v Volumes, path: &Path) -> Option<&'v Arc<Primary>> {
+    let holders = volumes.primary.values().filter(|volume| path.starts_with(&volume.root));
+    holders.max_by_key(|volume| volume.root.as_os_str().len())
 }
 
 /// Follows the links of an absolute path on the way to a volume, never on it.

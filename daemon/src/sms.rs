@@ -37,8 +37,13 @@ pub fn read(site: &Site) -> Result<Files> {
 pub fn parse(hsm: &Hsm, files: &Files) -> Result<Sms, Vec<String>> {
     let primary_volumes: Vec<_> = hsm.volumes().primary.keys().cloned().collect();
     let clouds: Vec<_> = hsm.media.clouds().into_iter().map(|(name, _)| name).collect();
-    Sms::parse(files, &Known { primary_volumes: &primary_volumes, clouds: &clouds })
-        .map_err(|faults| faults.iter().map(|(file, fault)| format!("{file}:{fault}")).collect())
+    let mut sms = Sms::parse(files, &Known { primary_volumes: &primary_volumes, clouds: &clouds })
+        .map_err(|faults| {
+            faults.iter().map(|(file, fault)| format!("{file}:{fault}")).collect::<Vec<_>>()
+        })?;
+    let volumes = hsm.volumes();
+    sms.respell_paths(|pattern| crate::path_rules::respell(&volumes, pattern));
+    Ok(sms)
 }
 
 pub fn stored(hsm: &Hsm) -> Result<Files> {
@@ -58,9 +63,9 @@ pub fn activate(hsm: &Hsm, files: Files, sms: Sms) -> Result<()> {
 /// Activates the files at a start. If they have faults, it returns those, and the configuration
 /// that was last active stays in force.
 pub fn load(hsm: &Hsm) -> Result<Vec<String>> {
-    let files = read(&hsm.site)?;
-    let faults = match parse(hsm, &files) {
-        Ok(sms) => return activate(hsm, files, sms).map(|()| Vec::new()),
+    let files = read(&hsm.site).map_err(|failure| vec![failure.text]);
+    let faults = match files.and_then(|files| Ok((parse(hsm, &files)?, files))) {
+        Ok((sms, files)) => return activate(hsm, files, sms).map(|()| Vec::new()),
         Err(faults) => faults,
     };
     let neither = |_| {

@@ -2,6 +2,7 @@
 
 use super::Call;
 use crate::failure::{Cause, Result};
+use crate::path_rules;
 use crate::sms::{activate, parse, read};
 
 pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
@@ -16,8 +17,14 @@ pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
         names.join(", "),
         if activates { "ACTIVE" } else { "VALID" }
     );
+    for fault in path_rules::faults(&hsm.volumes(), &sms) {
+        call.report.warning("ARC9042I", fault);
+    }
     if activates {
         activate(hsm, files, sms)?;
+        path_rules::watch_all(hsm)?
+            .into_iter()
+            .for_each(|alert| call.report.warning("ARC9040E", alert));
     }
     Ok(call.report.info("ARC9042I", text))
 }

@@ -69,7 +69,10 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
         .get::<ExpiryCursor>(&[])?
         .filter(|_| request.resume)
         .map(|cursor| cursor.0.into());
-    let expirer = Expirer { task, request, after, began: hsm.now() };
+    for volume in hsm.volumes().primary.values().filter(|_| executes) {
+    path_rules::watch_before_expiry(task, volume)?;
+}
+let expirer = Expirer { task, request, after, began: hsm.now() };
     let (mut due, mut all) = (0, 0);
     expirer.each(!executes, |name, verdict| {
         (due, all) = (due + verdict.due.len(), all + verdict.all);

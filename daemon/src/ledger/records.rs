@@ -62,6 +62,7 @@ Sums: Mcds b'Z',
     LastOrder: Mcds b'O',
     Parent: Catalog b'P',
     RollOff: Bcds b'F',
+    RuleReach: Mcds b'P',
 }
 
 /// Under a tape's id and an offset on it, the container that lies there.
@@ -330,4 +331,25 @@ pub struct RollOff {
     /// Whether the new version has other data than the one before it.
     #[n(3)]
     pub is_rewritten: bool,
+}
+
+/// Under a volume and then the pattern of a `[[paths]]` rule, what the rule last reached there.
+#[derive(PartialEq, Eq, Encode, Decode)]
+pub struct RuleReach {
+    #[n(0)]
+    pub class: String,
+    /// What is left of the pattern below the volume's own path.
+    #[n(1)]
+    pub below: Vec<String>,
+    #[n(2)]
+    pub witness: Option<Witness>,
+}
+
+/// A directory that a rule matched.
+#[derive(Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Witness {
+    #[n(0)]
+    pub path: ByteVec,
+    #[n(1)]
+    pub identity: u64,
 }

@@ -22,11 +22,11 @@ use arcd_storage::tape::Urgency;
 use super::Strays;
 use crate::failure::{Cause, Failure, Result};
 use crate::hsm::Hsm;
-use crate::images::Packed;
+use crate::images::{self, Packed};
 use crate::ledger::{
     ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
-    GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, State, StoredDefinition, Tx,
-    Version, View, VolumeRecord, record_in,
+    GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, RuleReach, State,
+    StoredDefinition, Tx, Version, View, VolumeRecord, record_in,
 };
 use crate::media::Shelf;
 use crate::name::Name;
@@ -37,7 +37,7 @@ use crate::rights::Caller;
 use crate::run::{self, Options};
 use crate::scope::Scope;
 use crate::site::{PARMLIB, Site};
-use crate::{images, markers, startup};
+use crate::{markers, startup};
 
 const DIRECTORIES: [&str; 3] = [JOURNAL_DIRECTORY, BACKUP_DIRECTORY, DATABASE_DIRECTORY];
 const WORKSHOP: &str = "cds-rebuild";
@@ -228,7 +228,8 @@ fn definitions(tx: &mut Tx<'_>, table: Table, key: &[u8], value: &[u8]) -> Resul
         GenerationGroup,
         CatalogEntry,
         DataSetRecord,
-        Parent
+        Parent,
+        RuleReach
     );
     Ok(())
 }

@@ -15,7 +15,6 @@ use crate::exits::{self, Exit};
 use crate::failure::{Cause, Result};
 use crate::functions::scratch::{Precondition, Scratcher};
 use crate::functions::{migrate, recall};
-use crate::guard;
 use crate::hsm::Directories;
 use crate::job::Task;
 use crate::ledger::{DataSetRecord, InStep};
@@ -25,6 +24,7 @@ use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::scope::Scope;
 use crate::survey::{self, Assessment, Surveyor};
+use crate::{guard, path_rules};
 
 /// The most candidates, and the most expiries, that one walk keeps. If there are more, it is repeated.
 const MOST_AT_ONCE: usize = 250_000;
@@ -93,6 +93,9 @@ fn manage(task: Task<'_>, request: &Manage, volser: &Volser, only_migrates: bool
     volume.open()?;
     if volume.holds_data_sets {
         records::pick_up(hsm, volume)?;
+    }
+    if !only_migrates {
+        path_rules::watch_before_expiry(task, volume)?;
     }
     let surveyor = Surveyor::complete(hsm, &config, volume, request.technique)?;
     let kind = if surveyor.book.group.is_some() { "SMS" } else { "NONSMS" };

@@ -29,7 +29,7 @@ use crate::primary::{Primary, marker};
 use crate::queue::Lane;
 use crate::scope::Scope;
 use crate::survey::Surveyor;
-use crate::{guard, markers};
+use crate::{guard, markers, path_rules};
 
 const MOST_WAITING_MOVES: usize = 100_000;
 /// A container with less dead data than this is not worth rewriting.
@@ -46,6 +46,7 @@ pub fn run(task: Task<'_>, date: Date) -> Result<()> {
             markers::follow(hsm, &Scope::whole(volume, false), task.caller());
             let surveyor = Surveyor::complete(hsm, &config, volume, None)?;
             if cleans_up {
+                path_rules::watch_before_expiry(task, volume)?;
                 expire(task, &surveyor)?;
             }
             if config.settings.secondary_moves() {
@@ -91,8 +92,9 @@ pub fn migrated<'h>(
     volume: &Arc<Primary>,
 ) -> impl Iterator<Item = Result<(Name, Migration)>> + use<'h> {
     let all = hsm.ledger.scan::<Migration>(&Name::root(&volume.volser).tree_key()).named();
-    let is_live = |migration: &Migration| migration.state == State::Migrated && migration.expired.is_none();
-all.filter(move |row| row.as_ref().map_or(true, |(_, migration)| is_live(migration)))
+    let is_live =
+        |migration: &Migration| migration.state == State::Migrated && migration.expired.is_none();
+    all.filter(move |row| row.as_ref().map_or(true, |(_, migration)| is_live(migration)))
 }
 
 pub fn stop_of(container: &Container) -> Stop {
