@@ -119,7 +119,12 @@ impl Volumes {
         beneath.unwrap_or_else(|| path.to_owned())
     }
 
-    fn protect(&mut self, paths: &[std::path::PathBuf]) {
+    /// The primary volumes at or below a path.
+pub fn within<'a>(&'a self, path: &'a std::path::Path) -> impl Iterator<Item = &'a Arc<Primary>> {
+    self.primary.values().filter(move |volume| volume.root.starts_with(path))
+}
+
+fn protect(&mut self, paths: &[std::path::PathBuf]) {
         for volume in self.primary.values_mut() {
             paths.iter().for_each(|path| volume.protect(path));
         }

@@ -5,18 +5,20 @@ mod listings;
 use arcd_parmlib::request::Selection;
 use arcd_storage::container::FileKind;
 
-pub use self::listings::Listings;
 use crate::failure::{Failure, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, Migration, Version, View};
 use crate::markers;
 use crate::name::Name;
+use crate::omissions::Omission;
 use crate::primary::marker;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::rights::Caller;
 use crate::scope::{self, Scope};
 use crate::survey::{self, Assessment, Surveyor};
+
+pub use self::listings::Listings;
 
 /// A data set, resident or migrated.
 pub struct Entry {
@@ -129,6 +131,23 @@ pub fn assess_each(
             // One that cannot be measured has just gone.
             if assessed.is_ok_and(|assessed| !each(&entry, &assessed)) {
                 return Ok(());
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Gives `each` the mounts and links of a selection behind which lie data that no backup reaches.
+pub fn omissions(
+    hsm: &Hsm,
+    selection: &Selection,
+    mut each: impl FnMut(&Name, Omission),
+) -> Result<()> {
+    let daemon = Caller::daemon();
+    for scope in scopes(hsm, selection)? {
+        for step in Walk::new(&scope, &daemon).links_only() {
+            if let Some(omission) = crate::omissions::at(hsm, &daemon, &scope, &step) {
+                each(step.name(), omission);
             }
         }
     }

@@ -23,6 +23,7 @@ use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{Image, Manifest, Tally};
 use crate::name::Name;
+use crate::omissions;
 use crate::ownership::{self, Holder};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{self, Dir, Opener, shown};
@@ -219,6 +220,8 @@ impl<'a> Copier<'a> {
             (Vec::<Level>::new(), HashMap::new(), &mut manifest.image.tally);
         for step in Walk::new(&scope, task.caller()) {
             task.check()?;
+            tally.omitted +=
+                u64::from(omissions::report(task, &scope, &step) == Some(omissions::Kind::Mount));
             let (found, is_directory) = match step {
                 Step::Directory(found, _) => (found, true),
                 Step::DataSet(found) if found.status.kind.is_some() => (found, false),

@@ -264,7 +264,12 @@ impl Imager<'_, '_> {
         self.progress.lock().clone().map(drop)
     }
 
-    /// Reports something that belongs in the image and cannot be read.
+    /// Counts things that the image does not reach, and that have been reported.
+pub fn count_omitted(&self, count: u64) {
+    self.progress.lock().iter_mut().for_each(|tally| tally.omitted += count);
+}
+
+/// Reports something that belongs in the image and cannot be read.
     pub fn omit(&self, name: &Name, failure: &Failure) {
         omit(self.task, name, failure, self.progress);
     }

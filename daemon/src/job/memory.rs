@@ -20,11 +20,13 @@ pub struct Memory {
     pub unfinished: Mutex<HashSet<PathBuf>>,
     /// The directory above all its paths, if their last names alone do not tell them apart.
     pub common_root: OnceLock<Option<PathBuf>>,
+    /// The paths that it names, with their links followed.
+    pub named: OnceLock<HashSet<PathBuf>>,
 }
 
 impl Default for Memory {
     fn default() -> Self {
-        let (streams, rewritten, unfinished, common_root) = Default::default();
-        Self { received: SystemClock.now(), streams, rewritten, unfinished, common_root }
+        let (streams, rewritten, unfinished, common_root, named) = Default::default();
+        Self { received: SystemClock.now(), streams, rewritten, unfinished, common_root, named }
     }
 }

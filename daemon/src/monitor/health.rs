@@ -346,7 +346,12 @@ pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
         .filter(|(count, _)| **count > 0)
         .map(|(count, (status, text))| (status, format!("{count} data set(s) {text}")))
         .collect();
-    let thrashing = statistics::thrashing(hsm, 3, 7)?.len();
+    let mut unreached = 0u64;
+census::omissions(hsm, &Selection::default(), |_, _| unreached += 1)?;
+found.extend((unreached > 0).then(|| {
+    (Status::Warning, format!("{unreached} mount(s) or link(s) lead to data that no backup covers; see REPORT UNPROTECTED"))
+}));
+let thrashing = statistics::thrashing(hsm, 3, 7)?.len();
     found.extend((thrashing > 0).then(|| {
         (
             Status::Warning,

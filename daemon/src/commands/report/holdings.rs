@@ -18,6 +18,7 @@ use crate::functions::versions;
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, LastAudit, View};
 use crate::name::Name;
+use crate::omissions::{self, Omission};
 use crate::report::Row;
 use crate::rights::Caller;
 use crate::survey::Assessment;
@@ -242,6 +243,26 @@ pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
             )
         }
     })?;
+    let mut unreached = 0u64;
+    census::omissions(hsm, selection, |name, Omission { kind, why }| {
+        let (label, kind) =
+            (hsm.label(name), if kind == omissions::Kind::Mount { "MOUNT" } else { "LINK" });
+        let row = Row::new("unprotected").line(format!(
+            "{kind:7} {:>10} {:11} {}",
+            "",
+            "NEVER",
+            quoted(&label)
+        ));
+        let row = row.field("name", &label[..]).field("tier", kind).field("size_bytes", 0u64);
+        call.report.row(row.field("last_backup", None::<String>).field("reason", why));
+        unreached += 1;
+    })?;
+    if unreached > 0 {
+        call.report.info(
+            "ARC9072I",
+            format!("{unreached} MOUNT(S) OR LINK(S) LEAD TO DATA THAT NO BACKUP COVERS"),
+        );
+    }
     let offline = hsm.volumes().owned.values().any(|volume| volume.check_online().is_err());
     if offline || hsm.ledger.get::<LastAudit>(&[])?.is_some_and(|last| last.errors > 0) {
         call.report.warning("ARC9072I", "a volume is offline or the last audit left errors, and a version counts here even if it cannot be read; see QUERY HEALTH");

@@ -32,7 +32,7 @@ use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::scope::{Reach, Scope};
 use crate::survey::Surveyor;
-use crate::{markers, rights};
+use crate::{markers, omissions, rights};
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 
@@ -121,6 +121,12 @@ pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
             .map_err(|failure| task.job.fail(&[], volser.as_str(), &failure))
             .ok()?;
         task.report().info("ARC0722I", format!("BACKUP STARTING ON VOLUME {volser}"));
+        for inner in volumes.within(&volume.root).filter(|inner| inner.volser != *volser) {
+            if let Err(why) = inner.open() {
+                task.report()
+                    .warning("ARC9023I", format!("{} IS NOT COVERED: {why}", inner.volser));
+            }
+        }
         let device = config.primary_role(volser).and_then(|role| role.backup_device);
         let target = device.map(|device| {
             if device == Device::Dasd { BackupTarget::Dasd } else { BackupTarget::Tape }
@@ -175,9 +181,9 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) 
         |shipments| shipments.for_each(|shipment| save::record(task, shipment)),
     );
     roll_off::after_backup(task).unwrap_or_else(|failure| {
-    tracing::warn!("surplus versions are not rolled off yet: {failure}");
-});
-reap(hsm);
+        tracing::warn!("surplus versions are not rolled off yet: {failure}");
+    });
+    reap(hsm);
 }
 
 impl Scanner<'_, '_> {
@@ -193,11 +199,14 @@ impl Scanner<'_, '_> {
                 self.note_absence(scope, &passed, &set)?;
             }
             let set = records.next_if(|next| next == key)?.map(|(_, set)| set).unwrap_or_default();
+            let is_named_mount = matches!(step, Step::MountPoint(..)) && name == scope.name;
+            if !is_named_mount {
+                omissions::report(task, scope, &step);
+            }
             let considered = match step {
                 Step::DataSet(found) => self.consider(scope, &surveyor, found, set, true),
                 Step::Directory(_, true) if set.mount_point => {
-                    let why = Cause::Offline.because("it is a mount point with nothing mounted");
-                    task.skip_with(&name, Severity::Note, &why);
+                    task.report().count_skipped();
                     records.skip_below(&name)
                 }
                 Step::Directory(..) if matches!(scope.reach, Reach::Mask(_)) => Ok(()),
@@ -205,7 +214,11 @@ impl Scanner<'_, '_> {
                     .mark_mount_point(&name, &set, false)
                     .and_then(|()| self.consider(scope, &surveyor, found, set, false)),
                 Step::MountPoint(_, why) => {
-                    task.mount_point(&name, scope.mention(&name), &why);
+                    if is_named_mount {
+                        task.fail(&name, &why);
+                    } else {
+                        task.report().count_skipped();
+                    }
                     records
                         .skip_below(&name)
                         .and_then(|()| self.mark_mount_point(&name, &set, true))

@@ -19,12 +19,12 @@ use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Item, Outlet, Packed};
 use crate::job::{Mention, Task};
 use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
-use crate::markers;
 use crate::media::Pool;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
 use crate::report::Row;
 use crate::survey::Surveyor;
+use crate::{markers, omissions};
 
 struct Gatherer<'a> {
     task: Task<'a>,
@@ -34,6 +34,8 @@ struct Gatherer<'a> {
     /// The hashes of the names that have been taken, since the lists may overlap.
     seen: HashSet<u128>,
     setting: Setting,
+    /// The mounts and links that it has not reached through.
+    omitted: u64,
 }
 
 fn of_aggregate(hsm: &Hsm, name: &str) -> Result<Vec<Image>> {
@@ -52,6 +54,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         config: &config,
         seen: HashSet::new(),
         setting: Setting::default(),
+        omitted: 0,
     };
     if !request.execute {
         return gatherer.gather(aggregate, &mut |item| Ok(list(task, &item)));
@@ -67,11 +70,30 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         .map_or_else(|| write(gatherer, aggregate, number), Ok)?;
     super::announce(task, &image)?;
     task.report().info("ARC9065I", format!("ITS CONTROL FILE IS {name}.C.C01V{:04}", image.number));
-    if request.deletes {
-        images::verify(hsm, &image).and_then(|()| delete_originals(task, &image, aggregate))?;
-    }
     let kept = aggregate.versions.map_or(usize::MAX, |versions| versions.0 as usize - 1);
-    earlier.iter().skip(kept).try_for_each(|old| images::retire(task, old, true))
+    // Only a version that has been read back may take the place of anything.
+    if (request.deletes || earlier.len() > kept)
+        && let Err(failure) = images::verify(hsm, &image)
+    {
+        let removed = if failure.cause == Cause::Damaged {
+            crate::destroy::image(hsm, &image, true)
+        } else {
+            Ok(())
+        };
+        return removed.and(Err(failure));
+    }
+    if request.deletes {
+        delete_originals(task, &image, aggregate)?;
+    }
+    let whole = std::iter::once(&image)
+        .chain(&earlier)
+        .find(|own| own.tally.omitted == 0)
+        .map(|own| own.id);
+    earlier
+        .iter()
+        .skip(kept)
+        .filter(|old| Some(old.id) != whole)
+        .try_for_each(|old| images::retire(task, old, true))
 }
 
 /// Writes a version. An application is recovered whole or not at all.
@@ -95,6 +117,7 @@ fn write(mut gatherer: Gatherer<'_>, aggregate: &Aggregate, number: u32) -> Resu
             }
             imager.add(item)
         })?;
+        imager.count_omitted(gatherer.omitted);
         let sms = crate::sms::stored(hsm)?
             .into_iter()
             .map(|(name, bytes)| (name, bytes.into()))
@@ -143,17 +166,15 @@ impl Gatherer<'_> {
                 let surveyor = Surveyor::new(hsm, self.config, &scope.volume);
                 for step in Walk::new(&scope, task.caller()) {
                     task.check()?;
+                    self.omitted += u64::from(omissions::report(task, &scope, &step).is_some());
                     let (found, counted) = match step {
                         Step::Directory(found, _) if !scope.volume.holds_data_sets => {
                             (found, false)
                         }
                         Step::DataSet(found) if found.status.kind.is_some() => (found, true),
                         Step::Directory(..) | Step::DataSet(_) => continue,
-                        Step::MountPoint(name, why) => {
-                            task.mount_point(&name, scope.mention(&name), &why);
-                            continue;
-                        }
-                        Step::Failed(name, failure) => {
+                        Step::MountPoint(name, _) if name != scope.name => continue,
+                        Step::MountPoint(name, failure) | Step::Failed(name, failure) => {
                             task.fail(&name, &failure);
                             continue;
                         }
@@ -284,6 +305,7 @@ pub fn expire(
     execute: bool,
 ) -> Result<()> {
     let (hsm, config, mut newer) = (task.hsm, task.hsm.config(), BTreeMap::<_, u32>::new());
+    let mut has_whole = HashSet::new();
     for image in hsm.ledger.images(|image| {
         image.kind == ImageKind::Aggregate && only.is_none_or(|only| only.as_str() == image.subject)
     })? {
@@ -292,7 +314,11 @@ pub fn expire(
             newer.entry((image.site, image.subject.clone())).or_default(),
         );
         *count += 1;
-        match kept.is_some_and(|kept| *count > kept) && !super::is_newer(task, &image) {
+        let is_last_whole =
+            image.tally.omitted == 0 && has_whole.insert((image.site, image.subject.clone()));
+        match kept.is_some_and(|kept| *count > kept && (kept == 0 || !is_last_whole))
+            && !super::is_newer(task, &image)
+        {
             true if execute => images::retire(task, &image, true)?,
             true => task
                 .report()

@@ -209,6 +209,7 @@ fn gather(
         .filter(|_| config.sms.names_keys())
         .map(|volume| Surveyor::new(hsm, &config, volume));
     for step in Walk::new(scope, task.caller()) {
+imager.count_omitted((omissions::report(task, scope, &step) == Some(omissions::Kind::Mount)).into());
         match step {
             Step::Directory(found, _) => {
                 imager.add(Item { made, ..Item::new(found, Mention::Quiet, false) })?;
@@ -230,7 +231,7 @@ fn gather(
                     ..Item::new(found, mention, true)
                 })?;
             }
-            Step::MountPoint(name, why) => task.mount_point(&name, Mention::Quiet, &why),
+            Step::MountPoint(..) => task.report().count_skipped(),
             Step::Failed(name, failure) if name == scope.name => return Err(failure),
             Step::Failed(name, failure) => imager.omit(&name, &failure),
         }

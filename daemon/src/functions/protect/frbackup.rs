@@ -212,7 +212,7 @@ fn copy(
     let made = make();
     let trees: Vec<_> = manifests.into_iter().map(|manifest| manifest.image).collect();
     let (copied, unsteady) = made.inspect_err(|_| {
-        trees.iter().for_each(|tree| drop(crate::destroy::image(hsm, tree, false)))
+        trees.iter().for_each(|tree| drop(crate::destroy::image(hsm, tree, false)));
     })?;
     trees.iter().try_for_each(|tree| super::announce(task, tree))?;
     let version = format!(
@@ -264,7 +264,8 @@ fn dump_version(task: Task<'_>, version: &[Image], classes: &[dump::Class]) -> R
     dump::expire(task, |image| version.iter().any(|own| own.subject == image.subject))
 }
 
-/// Removes from disk all but the newest versions, and the newest that is consistent.
+/// Removes from disk all but the newest versions, the newest that is consistent, and the newest that
+/// lacks nothing.
 fn roll_off(task: Task<'_>, pool: &ClassName, kept: usize) -> Result<()> {
     let mut trees = select(task.hsm, pool.as_str(), &PoolVersions::All)?;
     trees.retain(|image| image.kind == ImageKind::Tree);
@@ -272,9 +273,14 @@ fn roll_off(task: Task<'_>, pool: &ClassName, kept: usize) -> Result<()> {
         .iter()
         .find(|image| kept > 0 && image.pool.as_ref().is_some_and(|own| own.consistent))
         .map(|image| image.number);
-    let surplus = trees.chunk_by(|a, b| a.number == b.number).skip(kept).flatten();
-    surplus
-        .filter(|image| Some(image.number) != consistent)
+    let versions = || trees.chunk_by(|a, b| a.number == b.number);
+    let whole =
+        versions().find(|version| kept > 0 && version.iter().all(|image| image.tally.omitted == 0));
+    let spared = [consistent, whole.map(|version| version[0].number)];
+    versions()
+        .skip(kept)
+        .flatten()
+        .filter(|image| !spared.contains(&Some(image.number)))
         .try_for_each(|image| images::retire(task, image, false))
 }
 

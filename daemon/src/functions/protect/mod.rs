@@ -47,7 +47,7 @@ fn announce(task: Task<'_>, image: &Image) -> Result<()> {
     if omitted > 0 {
         task.report().warning(
             "ARC9061I",
-            format!("{image} LACKS {omitted} DATA SET(S) OR DIRECTORIES THAT COULD NOT BE READ"),
+            format!("{image} LACKS {omitted} DATA SET(S) OR DIRECTORIES THAT COULD NOT BE READ OR REACHED"),
         );
     }
     Ok(())
