@@ -130,6 +130,9 @@ fn admit(
     }
     let key = volser.as_str().as_bytes();
     if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
+        let site = reread_site(hsm)?;
+        crate::site::check_overlaps(&site.root, &site.description.volumes, |own| own == volser)
+            .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
         let label = Label::new(volser.as_str(), hsm.site.id);
         match Label::read(path)? {
             None if !path.is_dir() => {

@@ -93,6 +93,11 @@ impl Volumes {
             self.owned.insert(volser.clone(), Arc::new(owned));
         }
         self.protect(&site.private_paths());
+let roots: Vec<_> = self.primary.values().map(|volume| volume.root.clone()).collect();
+for outer in self.primary.values_mut() {
+    let own = outer.root.clone();
+    roots.iter().filter(|inner| **inner != own).for_each(|inner| outer.protect(inner));
+}
         for (view, mount) in &site.description.mounts {
             self.mounts.entry(view.clone()).or_insert_with(|| mount.at.clone());
         }

@@ -37,6 +37,8 @@ pub struct Scope {
     pub by_name: bool,
     /// The path that the request named, if it named one. That of a nested volume's scope lies above it.
     pub named: Option<PathBuf>,
+    /// For a nested volume, the path from there to its root.
+    way_in: Option<Vec<u8>>,
     exclude: Arc<Exclusions>,
     verbose: bool,
 }
@@ -109,6 +111,7 @@ impl Scope {
             reach: Reach::Tree,
             by_name: false,
             named: None,
+            way_in: None,
             exclude: Arc::default(),
             verbose,
         }
@@ -129,9 +132,10 @@ impl Scope {
     pub fn covers(&self, name: &Name) -> bool {
         let Some(below) = name::below(&name.path, &self.name.path) else { return false };
         let dsn = || self.volume.dsn_of(name);
+        let from_named = self.way_in.as_ref().map(|way| name::join(way, below));
         let (reached, relative) = match &self.reach {
             Reach::One => (below.is_empty(), name.leaf()),
-            Reach::Tree => (true, below),
+            Reach::Tree => (true, from_named.as_deref().unwrap_or(below)),
             Reach::Mask(mask) => (dsn().is_some_and(|dsn| mask.matches(&dsn)), below),
         };
         let Exclusions { absolute, relative: patterns, masks } = &*self.exclude;
@@ -185,7 +189,13 @@ pub fn resolve<'a>(
             let scopes =
                 places(hsm, &volumes, selection, target)?.into_iter().map(|(name, reach)| {
                     let volume = Arc::clone(volumes.primary(&name.volser)?);
+                    let way_in =
+                        named.as_ref().and_then(|named| volume.root.strip_prefix(named).ok());
+                    let way_in = way_in
+                        .map(|way| way.as_os_str().as_bytes().to_vec())
+                        .filter(|way| !way.is_empty());
                     Ok(Scope {
+                        way_in,
                         volume,
                         name,
                         reach,
@@ -199,8 +209,10 @@ pub fn resolve<'a>(
         };
         match scopes() {
             Ok(scopes) => {
-                let wanted =
-                    |scope: &Scope| !matches!(scope.reach, Reach::One) || scope.covers(&scope.name);
+                let wanted = |scope: &Scope| {
+                    (!matches!(scope.reach, Reach::One) && scope.way_in.is_none())
+                        || scope.covers(&scope.name)
+                };
                 scopes.into_iter().filter(wanted).map(Ok).collect()
             }
             Err(failure) => vec![Err((target, failure))],
@@ -256,7 +268,15 @@ fn places(
                     "it is a member of a partitioned data set, which moves as a unit; name that";
                 return Err(Cause::NotEligible.because(text));
             }
-            vec![(name, if selection.recurse { Reach::Tree } else { Reach::One })]
+            if !selection.recurse {
+                return Ok(vec![(name, Reach::One)]);
+            }
+            let tree = volume.path_of(&name);
+            let nested = volumes
+                .within(&tree)
+                .filter(|inner| inner.volser != volume.volser && allowed(inner));
+            let nested = nested.map(|inner| Name::root(&inner.volser));
+            std::iter::once(name).chain(nested).map(|name| (name, Reach::Tree)).collect()
         }
     })
 }

@@ -18,7 +18,7 @@ use crate::policy::{Day, Origin};
 use crate::primary::marker;
 use crate::scope::Scope;
 use crate::survey::{self, Measure, Surveyor};
-use crate::{guard, markers};
+use crate::{guard, markers, path_rules};
 
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
     Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }
@@ -70,9 +70,9 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
         .filter(|_| request.resume)
         .map(|cursor| cursor.0.into());
     for volume in hsm.volumes().primary.values().filter(|_| executes) {
-    path_rules::watch_before_expiry(task, volume)?;
-}
-let expirer = Expirer { task, request, after, began: hsm.now() };
+        path_rules::watch_before_expiry(task, volume)?;
+    }
+    let expirer = Expirer { task, request, after, began: hsm.now() };
     let (mut due, mut all) = (0, 0);
     expirer.each(!executes, |name, verdict| {
         (due, all) = (due + verdict.due.len(), all + verdict.all);
@@ -154,6 +154,7 @@ impl Expirer<'_> {
                 if let Some(newest) =
                     set.newest.as_ref().filter(|_| mount_point.is_none() && !name.path.is_empty())
                     && self.is_within_keys(&name)
+                    && !volume.is_private(&name.path)
                 {
                     let verdict = if is_data_set(newest) {
                         self.judge(&surveyor, &mut directories, &name, &set)
@@ -198,9 +199,10 @@ impl Expirer<'_> {
                 .or(request.uncataloged_days)
                 .is_some();
             let assessed = assessed.filter(|assessed| assessed.rules.is_managed() || trims);
-assessed.map_or(Retention::unclassed(None, None), |assessed| {
-    Retention::of_class(assessed.rules.class, set.keep, None).reclassed(assessed.facts.reclassed)
-})
+            assessed.map_or(Retention::unclassed(None, None), |assessed| {
+                Retention::of_class(assessed.rules.class, set.keep, None)
+                    .reclassed(assessed.facts.reclassed)
+            })
         } else {
             let days = match (newest.retired, hsm.dsn_of(name)) {
                 (Some(true), _) => request.retired_days,
@@ -266,7 +268,7 @@ assessed.map_or(Retention::unclassed(None, None), |assessed| {
                     .filter(|newest| !hsm.is_since(self.began, newest.copy.copied));
                 newest.map(|newest| {
                     newest.deleted =
-                        verdict.now_gone.map_or(newest.deleted, |gone| gone.then_some(self.began))
+                        verdict.now_gone.map_or(newest.deleted, |gone| gone.then_some(self.began));
                 })
             })?;
             if is_as_judged.is_none() || verdict.due.is_empty() {

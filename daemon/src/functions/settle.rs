@@ -26,6 +26,7 @@ use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker, os, release};
+use crate::survey::Measure;
 
 /// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.
 pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
@@ -88,9 +89,7 @@ fn settle_releases(hsm: &Hsm, directories: &mut Directories<'_>, intent: &Intent
 }
 
 fn settle_directory(hsm: &Hsm, id: Id, path: &Path, intent: &Intent) -> Result<()> {
-    if let Some(volume) =
-        hsm.volumes().primary.values().find(|volume| path.starts_with(&volume.root))
-    {
+    if let Some(volume) = crate::scope::volume_of(&hsm.volumes(), path) {
         volume.open()?;
     }
     match Dir::open_root(path, false) {

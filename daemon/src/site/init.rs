@@ -99,7 +99,7 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
     }
     super::media::check_tape_size(plan.tape_size.as_ref())?;
     let layout = Layout::new(root, plan, &in_member)?;
-    check_overlaps(&layout.root, &layout.volumes)?;
+    check_overlaps(&layout.root, &layout.volumes, |_| true)?;
     for (volser, volume) in &layout.volumes {
         let is_own = |label: &Label| {
             plan.site_id.is_some_and(|id| *label == Label::new(volser.as_str(), id))

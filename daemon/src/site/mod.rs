@@ -21,6 +21,7 @@ use arcd_storage::{Id, cds};
 pub(crate) use doors::Mountable;
 pub use init::{Initialised, Plan, init};
 use jiff::tz::TimeZone;
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use serde::{Deserialize, Serialize};
 pub use size::Size;
 
@@ -190,7 +191,7 @@ impl Site {
         for (name, cloud) in &description.clouds {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
         }
-        check_overlaps(&root, &description.volumes)?;
+        check_overlaps(&root, &description.volumes, |_| false)?;
         doors::check_mounts(&root, &mut description)?;
         let zone = match &description.time_zone {
             Some(name) => TimeZone::get(name).context("time_zone")?,
@@ -299,9 +300,23 @@ pub(crate) fn resolve(path: &Path) -> PathBuf {
     })
 }
 
+/// Whether a mount begins between two directories, of which `inner` lies within `outer`.
+fn is_other_mount(outer: &Path, inner: &Path) -> bool {
+    let mount_of = |path: &Path| {
+        let status = path.ancestors().find_map(|own| statx(CWD, own, AtFlags::empty(), StatxFlags::MNT_ID).ok())?;
+        Some((status.stx_mnt_id, status.stx_dev_major, status.stx_dev_minor))
+    };
+    mount_of(outer) != mount_of(inner)
+}
+
 /// Refuses volumes that lie within each other. The site may lie on a primary volume, and its own
-/// volumes with it.
-fn check_overlaps(site: &Path, volumes: &BTreeMap<Volser, VolumeDescription>) -> Result<()> {
+/// volumes with it. A volume may also lie within a files volume, where another mount begins. That is
+/// checked for the volumes of which `is_new` holds, since any other may just be unmounted.
+pub(crate) fn check_overlaps(
+    site: &Path,
+    volumes: &BTreeMap<Volser, VolumeDescription>,
+    is_new: impl Fn(&Volser) -> bool,
+) -> Result<()> {
     for (volser, volume) in volumes {
         let in_own = OWN_DIRECTORIES.iter().any(|name| volume.path.starts_with(site.join(name)));
         if volume.path == site || in_own {
@@ -315,10 +330,15 @@ fn check_overlaps(site: &Path, volumes: &BTreeMap<Volser, VolumeDescription>) ->
                 && outer.kind != VolumeKind::Owned
                 && volume.path.starts_with(site)
                 && site.starts_with(&outer.path);
-            if volume.path.starts_with(&outer.path) && !with_site {
+            let is_nested = || {
+    outer.kind == VolumeKind::Files
+        && volume.path != outer.path
+        && (!(is_new(volser) || is_new(outer_volser)) || is_other_mount(&outer.path, &volume.path))
+};
+if volume.path.starts_with(&outer.path) && !with_site && !is_nested() {
                 bail!(
                     "volumes overlap: {volser} ({}) lies within {outer_volser} ({}); \
-                     give each a directory of its own",
+                     give each a directory of its own, or mount another file system for the inner one",
                     volume.path.display(),
                     outer.path.display()
                 );
