@@ -93,11 +93,11 @@ impl Volumes {
             self.owned.insert(volser.clone(), Arc::new(owned));
         }
         self.protect(&site.private_paths());
-let roots: Vec<_> = self.primary.values().map(|volume| volume.root.clone()).collect();
-for outer in self.primary.values_mut() {
-    let own = outer.root.clone();
-    roots.iter().filter(|inner| **inner != own).for_each(|inner| outer.protect(inner));
-}
+        let roots: Vec<_> = self.primary.values().map(|volume| volume.root.clone()).collect();
+        for outer in self.primary.values_mut() {
+            let own = outer.root.clone();
+            roots.iter().filter(|inner| **inner != own).for_each(|inner| outer.protect(inner));
+        }
         for (view, mount) in &site.description.mounts {
             self.mounts.entry(view.clone()).or_insert_with(|| mount.at.clone());
         }
@@ -125,11 +125,14 @@ for outer in self.primary.values_mut() {
     }
 
     /// The primary volumes at or below a path.
-pub fn within<'a>(&'a self, path: &'a std::path::Path) -> impl Iterator<Item = &'a Arc<Primary>> {
-    self.primary.values().filter(move |volume| volume.root.starts_with(path))
-}
+    pub fn within<'a>(
+        &'a self,
+        path: &'a std::path::Path,
+    ) -> impl Iterator<Item = &'a Arc<Primary>> {
+        self.primary.values().filter(move |volume| volume.root.starts_with(path))
+    }
 
-fn protect(&mut self, paths: &[std::path::PathBuf]) {
+    fn protect(&mut self, paths: &[std::path::PathBuf]) {
         for volume in self.primary.values_mut() {
             paths.iter().for_each(|path| volume.protect(path));
         }
@@ -155,11 +158,12 @@ impl Hsm {
         Arc::clone(&self.volumes.read())
     }
 
-    /// Protects the key files that links lead to, which can change at any time.
-    pub fn protect_keys(&self) {
+    /// Protects the keys and the configuration files that links lead to, which can change at any time.
+    pub fn protect_linked_files(&self) {
         let keys = &self.media.keys;
         let mut files: Vec<_> =
             keys.labels().iter().flatten().map(|label| keys.file_of(label)).collect();
+        files.extend(self.site.linked_files());
         files.retain(|file| !file.starts_with(&self.site.root));
         if !files.is_empty() {
             Arc::make_mut(&mut self.volumes.write()).protect(&files);

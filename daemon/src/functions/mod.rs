@@ -72,7 +72,7 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
     if needs_backup && !hsm.config().settings.backup_enabled() {
         return task.job.fail_whole(&backup_is_off());
     }
-    hsm.protect_keys();
+    hsm.protect_linked_files();
     if let Err(failure) = crate::plex::refresh(hsm) {
         return jobs.iter().for_each(|job| job.fail_whole(&failure));
     }

@@ -47,6 +47,8 @@ pub struct Item {
     /// When its data was read, if that was for a copy pool.
     pub made: Option<Moment>,
     pub found: Found,
+    /// The name that it has in the image, if it was reached through a link of another name.
+    pub alias: Option<Name>,
     pub mention: Mention,
     /// False for a directory of a tree.
     pub counted: bool,
@@ -89,6 +91,7 @@ impl Item {
         Self {
             made: None,
             found,
+            alias: None,
             mention,
             counted,
             migrated: None,
@@ -265,11 +268,11 @@ impl Imager<'_, '_> {
     }
 
     /// Counts things that the image does not reach, and that have been reported.
-pub fn count_omitted(&self, count: u64) {
-    self.progress.lock().iter_mut().for_each(|tally| tally.omitted += count);
-}
+    pub fn count_omitted(&self, count: u64) {
+        self.progress.lock().iter_mut().for_each(|tally| tally.omitted += count);
+    }
 
-/// Reports something that belongs in the image and cannot be read.
+    /// Reports something that belongs in the image and cannot be read.
     pub fn omit(&self, name: &Name, failure: &Failure) {
         omit(self.task, name, failure, self.progress);
     }
@@ -303,7 +306,7 @@ fn take(
         let notes = Notes { unserialized: unserialized.then_some(true), ..item.notes.clone() };
         let copy = packer.describe(Description {
             made: item.made,
-            name: &item.found.name,
+            name: item.alias.as_ref().unwrap_or(&item.found.name),
             version: 0,
             entries,
             guards: &item.found.dir.guards,

@@ -242,7 +242,21 @@ impl Site {
             .chain(rest)
             .chain(self.description.mounts.values().map(|mount| mount.at.clone()))
             .chain(self.description.tls.files(&self.root))
+            .chain(self.linked_files())
             .collect()
+    }
+
+    /// Where the links among the files that a start needs lead.
+    pub fn linked_files(&self) -> Vec<PathBuf> {
+        let entries = [PARMLIB, "tls", "tokens"]
+            .into_iter()
+            .filter_map(|name| self.root.join(name).read_dir().ok());
+        let links = entries
+            .flatten()
+            .flatten()
+            .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_symlink()));
+        let description = Some(self.root.join(DESCRIPTION_FILE)).filter(|path| path.is_symlink());
+        links.map(|link| link.path()).chain(description).map(|path| resolve(&path)).collect()
     }
 
     /// Whether a path lies among the site's copies, keys, configuration or control data sets.
@@ -303,7 +317,9 @@ pub(crate) fn resolve(path: &Path) -> PathBuf {
 /// Whether a mount begins between two directories, of which `inner` lies within `outer`.
 fn is_other_mount(outer: &Path, inner: &Path) -> bool {
     let mount_of = |path: &Path| {
-        let status = path.ancestors().find_map(|own| statx(CWD, own, AtFlags::empty(), StatxFlags::MNT_ID).ok())?;
+        let status = path
+            .ancestors()
+            .find_map(|own| statx(CWD, own, AtFlags::empty(), StatxFlags::MNT_ID).ok())?;
         Some((status.stx_mnt_id, status.stx_dev_major, status.stx_dev_minor))
     };
     mount_of(outer) != mount_of(inner)
@@ -331,11 +347,12 @@ pub(crate) fn check_overlaps(
                 && volume.path.starts_with(site)
                 && site.starts_with(&outer.path);
             let is_nested = || {
-    outer.kind == VolumeKind::Files
-        && volume.path != outer.path
-        && (!(is_new(volser) || is_new(outer_volser)) || is_other_mount(&outer.path, &volume.path))
-};
-if volume.path.starts_with(&outer.path) && !with_site && !is_nested() {
+                outer.kind == VolumeKind::Files
+                    && volume.path != outer.path
+                    && (!(is_new(volser) || is_new(outer_volser))
+                        || is_other_mount(&outer.path, &volume.path))
+            };
+            if volume.path.starts_with(&outer.path) && !with_site && !is_nested() {
                 bail!(
                     "volumes overlap: {volser} ({}) lies within {outer_volser} ({}); \
                      give each a directory of its own, or mount another file system for the inner one",

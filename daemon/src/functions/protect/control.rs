@@ -8,7 +8,7 @@ use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
 
 use crate::failure::{Cause, Result};
-use crate::functions::make_room;
+use crate::functions::{Failure, make_room};
 use crate::hsm::Hsm;
 use crate::images::{self, Item, Outlet};
 use crate::job::{Mention, Task};
@@ -56,10 +56,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         ..Image::begin(task, ImageKind::Control, SITE)
     };
     let image = images::make(task.counting(Action::Other, 0), &image, &outlet, |imager| {
-        paths
-            .iter()
-            .try_for_each(|path| imager.add(Item::new(find(hsm, path)?, Mention::Quiet, true)))
-            .map(|()| Setting::default())
+        paths.iter().try_for_each(|path| imager.add(find(hsm, path)?)).map(|()| Setting::default())
     })?;
     // Only a backup that has been read back may roll another off.
     let checked = images::verify(hsm, &image).and_then(|()| match image.tally.data_sets {
@@ -77,21 +74,16 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
 }
 
 /// A file of the site, which may lie elsewhere behind a link.
-fn find(hsm: &Hsm, path: &Path) -> Result<Found> {
-    let missing = || {
-        Cause::NotFound
-            .because(format!("{} is missing, or is a link to a file of another name", shown(path)))
-    };
-    let real = path
-        .canonicalize()
-        .ok()
-        .filter(|real| real.file_name() == path.file_name())
-        .ok_or_else(missing)?;
+fn find(hsm: &Hsm, path: &Path) -> Result<Item> {
+    let missing = || Cause::NotFound.because(format!("{} is missing", shown(path)));
+    let real = path.canonicalize().map_err(|_| missing())?;
     let dir = Dir::open_root(real.parent().ok_or_else(missing)?, false)?;
-    let within = path.strip_prefix(&hsm.site.root).map_err(|_| missing())?;
-    let name = Name {
-        volser: SITE.parse().map_err(|_| missing())?,
-        path: within.as_os_str().as_bytes().into(),
+    let name_of = |within: &Path| {
+        let volser = SITE.parse().map_err(|_| missing())?;
+        Ok::<_, Failure>(Name { volser, path: within.as_os_str().as_bytes().into() })
     };
-    Ok(Found { status: dir.look_up(name.leaf())?.ok_or_else(missing)?, dir, name })
+    let within = path.strip_prefix(&hsm.site.root).map_err(|_| missing())?;
+    let name = name_of(&within.with_file_name(real.file_name().ok_or_else(missing)?))?;
+    let found = Found { status: dir.look_up(name.leaf())?.ok_or_else(missing)?, dir, name };
+    Ok(Item { alias: Some(name_of(within)?), ..Item::new(found, Mention::Quiet, true) })
 }
