@@ -1,7 +1,10 @@
 //! Starts the automatic functions. It only queues work, a volume to a request; what has been done
 //! for which window is in the control data sets, so that a restart or a RELEASE goes on from there.
 
+mod missed;
 mod questions;
+
+pub use self::missed::missed;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -52,6 +55,8 @@ pub struct Scheduler {
 #[derive(Default)]
 struct State {
     last_hour: Option<i64>,
+    /// Whether each daily function had a window at the last look.
+    has_window: BTreeMap<Daily, bool>,
     /// The date and minute of the day at the last look.
     last_minute: Option<(Date, u16)>,
     /// For each watched volume, its file system's free bytes when it was last found under its
@@ -93,8 +98,8 @@ pub fn opening(hsm: &Hsm, config: &Config, function: Daily) -> Option<Opening> {
     )
 }
 
-pub fn progress(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<Progress>> {
-    let Some(opening) = opening(hsm, config, function) else { return Ok(None) };
+/// The volumes that a function does, each with its priority; `None` is the part about no volume.
+fn parts_of(hsm: &Hsm, config: &Config, function: Daily) -> Vec<(Option<Volser>, u32)> {
     let mut parts = Vec::new();
     for volser in hsm.volumes().paths.keys() {
         let book = Rulebook::new(config, volser, None);
@@ -108,6 +113,12 @@ pub fn progress(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<Pr
     if function != Daily::Primary {
         parts.push((None, 0));
     }
+    parts
+}
+
+pub fn progress(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<Progress>> {
+    let Some(opening) = opening(hsm, config, function) else { return Ok(None) };
+    let mut parts = parts_of(hsm, config, function);
     parts.retain(|_| window::runs_on(config, function, opening.date));
     let (count, mut left) = (parts.len(), Vec::new());
     for (volume, priority) in parts {
@@ -164,6 +175,11 @@ impl Scheduler {
         }
         guard::watch_clock(hsm)?;
         for function in Daily::ALL {
+            let has_window = config.settings.window(function).is_some();
+            if state.has_window.get(&function) != Some(&has_window) {
+                missed::note_window(hsm, &config, function)?;
+                state.has_window.insert(function, has_window);
+            }
             start_daily(hsm, &config, function)?;
         }
         self.retry_backups(hsm)?;

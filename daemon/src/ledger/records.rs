@@ -63,6 +63,7 @@ Sums: Mcds b'Z',
     Parent: Catalog b'P',
     RollOff: Bcds b'F',
     RuleReach: Mcds b'P',
+    WindowSince: Mcds b'F',
 }
 
 /// Under a tape's id and an offset on it, the container that lies there.
@@ -353,3 +354,7 @@ pub struct Witness {
     #[n(1)]
     pub identity: u64,
 }
+
+/// Under a daily function, the date of the first window in which it could have run.
+#[derive(Encode, Decode)]
+pub struct WindowSince(#[n(0)] pub Day);

@@ -17,7 +17,7 @@ use crate::hsm::Hsm;
 use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::media::ttoc::Ttoc;
 use crate::policy::Generation;
-use crate::{census, guard, statistics};
+use crate::{census, guard, path_rules, statistics};
 
 /// A volume without a threshold of its own is suspect above this percentage.
 const FULL_PERCENT: u8 = 80;
@@ -83,6 +83,7 @@ pub fn of_site(hsm: &Hsm, volumes: &[(v1::Volume, Option<(u8, u8)>)]) -> Result<
         ("HOLDS", holds(hsm)?),
         ("REQUESTS", requests(hsm)?),
         ("WINDOWS", windows(hsm)?),
+        ("POLICY", policy(hsm)?),
     ]))
 }
 
@@ -186,6 +187,7 @@ fn media(hsm: &Hsm) -> Result<Found> {
     found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.is_ailing()).map(
         |(name, _)| (Status::Warning, format!("cloud {name} has just failed; see QUERY NETWORK")),
     ));
+    found.extend(super::off_site::warning(hsm, None)?.map(|text| (Status::Warning, text)));
     let default = &hsm.site.description.keys.default;
     let mut labels: BTreeSet<_> = hsm.ledger.key_uses()?.into_keys().collect();
     labels.extend(default.iter().map(ToString::to_string));
@@ -283,6 +285,12 @@ fn windows(hsm: &Hsm) -> Result<Found> {
         else {
             continue;
         };
+        found.extend(automatic::missed(hsm, &config, function)?.map(|(count, first)| {
+            (
+                Status::Warning,
+                format!("{} has missed {count} window(s), the first on {first}", function.name()),
+            )
+        }));
         found.extend((function == Daily::Dump && parts == 1).then(|| {
             (
                 Status::Warning,
@@ -301,6 +309,17 @@ fn windows(hsm: &Hsm) -> Result<Found> {
                 ),
             )
         }));
+    }
+    Ok(found)
+}
+
+fn policy(hsm: &Hsm) -> Result<Found> {
+    let faults = path_rules::faults(&hsm.volumes(), &hsm.config().sms);
+    let mut found: Found = faults.into_iter().map(|fault| (Status::Warning, fault)).collect();
+    if crate::sms::read(&hsm.site).ok() != Some(crate::sms::stored(hsm)?) {
+        let text =
+            "the SMS files in parmlib/ are not those in force; SETSMS checks and activates them";
+        found.push((Status::Note, text.into()));
     }
     Ok(found)
 }
@@ -347,11 +366,11 @@ pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
         .map(|(count, (status, text))| (status, format!("{count} data set(s) {text}")))
         .collect();
     let mut unreached = 0u64;
-census::omissions(hsm, &Selection::default(), |_, _| unreached += 1)?;
-found.extend((unreached > 0).then(|| {
+    census::omissions(hsm, &Selection::default(), |_, _| unreached += 1)?;
+    found.extend((unreached > 0).then(|| {
     (Status::Warning, format!("{unreached} mount(s) or link(s) lead to data that no backup covers; see REPORT UNPROTECTED"))
 }));
-let thrashing = statistics::thrashing(hsm, 3, 7)?.len();
+    let thrashing = statistics::thrashing(hsm, 3, 7)?.len();
     found.extend((thrashing > 0).then(|| {
         (
             Status::Warning,

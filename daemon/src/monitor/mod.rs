@@ -2,6 +2,7 @@
 
 pub mod health;
 pub mod metrics;
+pub mod off_site;
 pub mod rules;
 pub mod volumes;
 

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use arcd_parmlib::names::Volser;
 use parking_lot::Mutex;
 
-pub use self::holder::Holder;
+pub use self::holder::{Address, Holder};
 pub use self::home::{Home, Standing};
 pub use self::offline::{claim, fork};
 use crate::failure::{Cause, Result};

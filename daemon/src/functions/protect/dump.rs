@@ -7,7 +7,7 @@ use arcd_parmlib::config::{Config, CycleKind, VolumeRole};
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::recovery::{Dump, DumpChoice, DumpClass};
-use arcd_parmlib::request::{Recover, VersionChoice};
+use arcd_parmlib::request::{BackupTarget, Recover, VersionChoice};
 use arcd_storage::Id;
 use arcd_storage::clock::Moment;
 use jiff::civil::Date;
@@ -17,7 +17,6 @@ use crate::catalog::records;
 use crate::failure::{Cause, Result};
 use crate::functions::restore::Target;
 use crate::functions::{make_room, space, versions};
-use crate::guard;
 use crate::hsm::Hsm;
 use crate::images::{self, Imager, Item, Outlet};
 use crate::job::{Mention, Task};
@@ -29,6 +28,7 @@ use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
 use crate::scope::{Reach, Scope};
 use crate::survey::{Measure, Surveyor};
+use crate::{guard, omissions};
 
 /// A dump class, as it applies to one dump.
 pub type Class = (ClassName, DumpClass);
@@ -139,7 +139,12 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
     images::Pins::add_later_copies(hsm, volser, &pattern)?;
     dump(task, &Scope::whole(&volume, verbose), &pattern, classes, &|name| {
         records::of_data_set(hsm, name)
-    })
+    })?;
+    if classes.iter().any(|(_, class)| matches!(class.target, Some(BackupTarget::Cloud(_)))) {
+        crate::monitor::off_site::warning(hsm, Some(volser))?
+            .inspect(|text| task.report().warning("ARC9024I", text));
+    }
+    Ok(())
 }
 
 /// Makes a copy like `pattern` in each class. The volume is read once, unless the first copy fails.
@@ -209,7 +214,9 @@ fn gather(
         .filter(|_| config.sms.names_keys())
         .map(|volume| Surveyor::new(hsm, &config, volume));
     for step in Walk::new(scope, task.caller()) {
-imager.count_omitted((omissions::report(task, scope, &step) == Some(omissions::Kind::Mount)).into());
+        imager.count_omitted(
+            (omissions::report(task, scope, &step) == Some(omissions::Kind::Mount)).into(),
+        );
         match step {
             Step::Directory(found, _) => {
                 imager.add(Item { made, ..Item::new(found, Mention::Quiet, false) })?;
