@@ -57,3 +57,11 @@ fn format_1_opens_from_its_database_its_journal_and_its_media_alone() {
         site.arcd("rebuild site").exits(0);
     });
 }
+
+#[test]
+fn a_site_of_the_first_release_opens_from_its_database_and_its_media_alone() {
+    everything_comes_back("release-1.tar.gz", |_| {});
+    everything_comes_back("release-1.tar.gz", |site| {
+        site.arcd("rebuild site --from-media").exits(0);
+    });
+}
