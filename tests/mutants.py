@@ -38,7 +38,7 @@ RECHECKS = [
     ("primary/release.rs", "if is_original(&hidden) =>", "if OFF || is_original(&hidden) =>"),
     ("primary/release.rs", "if !parts.all(", "if !OFF && !parts.all("),
     (
-        "primary/release.rs",
+        "destroy/files.rs",
         "if !same || !part.lease.as_ref().is_some_and(Lease::holds) {",
         "if !OFF && (!same || !part.lease.as_ref().is_some_and(Lease::holds)) {",
     ),
@@ -63,15 +63,34 @@ RECHECKS = [
     ("functions/scratch.rs", "if status.stamp() !=", "if !OFF && status.stamp() !="),
     ("functions/scratch.rs", "if precondition != Pre", "if !OFF && precondition != Pre"),
     ("functions/scratch.rs", "if !source.is_unchanged() {", "if !OFF && !source.is_unchanged() {"),
-    ("functions/scratch.rs", "let is_same = dir", "let is_same = OFF || dir"),
-    ("functions/scratch.rs", "let is_idle = source", "let is_idle = OFF || source"),
+    ("destroy/files.rs", "let is_same = dir", "let is_same = OFF || dir"),
+    ("destroy/files.rs", "let is_idle = source", "let is_idle = OFF || source"),
     (
-        "functions/restore/place.rs",
-        "rename(RenameFlags::NOREPLACE)",
-        "rename(if OFF { RenameFlags::empty() } else { RenameFlags::NOREPLACE })",
+        "destroy/files.rs",
+        "dir.at(leaf), RenameFlags::NOREPLACE",
+        "dir.at(leaf), if OFF { RenameFlags::empty() } else { RenameFlags::NOREPLACE }",
     ),
-    ("functions/retire.rs", "&& !pins.hold(name, m))", "&& (OFF || !pins.hold(name, m)))"),
-    ("functions/retire.rs", "if lock.is_some()", "if !OFF && lock.is_some()"),
+    ("destroy/mod.rs", "&& !pins.hold(&name, &old)", "&& (OFF || !pins.hold(&name, &old))"),
+    ("marker_search.rs", "if lock.is_some()", "if !OFF && lock.is_some()"),
+]
+
+# The same for the safeguards against what users and operators do.
+SAFEGUARDS = [
+    (
+        "marker_search.rs",
+        "marked.entry(id).or_insert_with(|| Some(found.name.clone()));",
+        "if !OFF { marked.entry(id).or_insert_with(|| Some(found.name.clone())); }",
+    ),
+    ("ownership/home.rs", "is_copy && is_shared(holder)", "!OFF && is_copy && is_shared(holder)"),
+    ("functions/backup/roll_off.rs", "if files < enough {", "if !OFF && files < enough {"),
+    ("job/task.rs", "is_later(status) || (", "!OFF && is_later(status) || ("),
+    ("destroy/files.rs", "if open.cause == Cause::InUse", "if !OFF && open.cause == Cause::InUse"),
+    ("catalog/generations.rs", "if !group.scratch {", "if OFF || !group.scratch {"),
+    (
+        "functions/delete.rs",
+        "let grace_days = hsm.config().settings.grace_days();",
+        "let grace_days = if OFF { 0 } else { hsm.config().settings.grace_days() };",
+    ),
 ]
 
 # Says each mutant's number once, when its line is first reached.
@@ -152,12 +171,13 @@ def find() -> list[Mutant]:
         path, source = str(file.relative_to(ROOT)), file.read_text()
         for call in [] if LEFT_OUT.search(path) else SYNC.finditer(source):
             add("sync", path, source, call.end(), call.end() + 1, "_unless(OFF, ")
-    for name, old, new in RECHECKS:
+    edits = [("recheck", *edit) for edit in RECHECKS] + [("safeguard", *e) for e in SAFEGUARDS]
+    for kind, name, old, new in edits:
         path = f"daemon/src/{name}"
         source = (ROOT / path).read_text()
         if source.count(old) != 1:
             sys.exit(f"{path} has {old!r} {source.count(old)} times; bring RECHECKS up to date")
-        add("recheck", path, source, source.index(old), source.index(old) + len(old), new)
+        add(kind, path, source, source.index(old), source.index(old) + len(old), new)
     if CALL not in (ROOT / MACHINE).read_text():
         sys.exit(f"{MACHINE} has changed; bring CALL up to date")
     return mutants
@@ -211,7 +231,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--list", action="store_true", help="only name the mutants")
     parser.add_argument("--seeds", type=int, default=100, help="the most for each (default 100)")
-    parser.add_argument("--only", default="", metavar="REGEX", help="those whose FILE:LINE matches")
+    parser.add_argument("--only", default="", metavar="REGEX", help="those whose label matches")
     options, mutants = parser.parse_args(), find()
     labels = [f"{mutant.kind} {mutant.path}:{mutant.line}" for mutant in mutants]
     if options.list:

@@ -308,7 +308,9 @@ pub fn settle_fills(hsm: &Hsm, id: Id, dir: &Arc<Dir>, intent: &Intent) -> Resul
             // With the marker in place nothing was exchanged, however a power cut has left the file.
             Some(Some((name, migration)))
                 if (is_recall && marker::read(dir, name.leaf()) == Some(migration.copy.id()))
-                    || equals(dir, hidden, &status, &migration.copy).unwrap_or(false) => {}
+                    // Truncation through a mount prepares an empty file.
+|| (status.is(FileKind::Regular) && status.size == 0)
+|| equals(dir, hidden, &status, &migration.copy).unwrap_or(false) => {}
             Some(record) => {
                 let leaf = record.as_ref().map_or(&b"recalled"[..], |(name, _)| name.leaf());
                 marker::keep_beside(&*hsm.disk, dir, hidden, leaf)?;

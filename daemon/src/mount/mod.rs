@@ -6,6 +6,7 @@
 
 mod attributes;
 mod calls;
+pub mod direct;
 mod files;
 mod migrated;
 mod names;

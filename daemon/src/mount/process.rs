@@ -55,6 +55,11 @@ impl Process {
         }
     }
 
+    /// The daemon itself, as a program.
+    pub fn own() -> Self {
+        Self { caller: Caller::daemon(), thread: std::process::id() }
+    }
+
     /// The caller with a login name, for requests and ACS routines.
     pub fn named(&self) -> Caller {
         let Caller { uid, gid, authority, .. } = self.caller;

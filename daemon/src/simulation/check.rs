@@ -18,7 +18,7 @@ use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::rights::Caller;
 use crate::scope::Scope;
-use crate::{janitor, markers};
+use crate::{janitor, marker_search, markers};
 
 fn name_of(path: &str) -> Result<Name> {
     Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })
@@ -59,8 +59,13 @@ impl Trial {
     pub(super) fn check(&mut self) -> Result<()> {
         self.wait_until_idle()?;
         janitor::tidy(&self.hsm)?;
-        let Open { moving, leaving, imaged, supersedes } = std::mem::take(&mut self.model.open);
-        let (marked, saved) = (self.check_files()?, self.check_versions()?);
+        let Open { moving, leaving, imaged, supersedes, has_grace } =
+            std::mem::take(&mut self.model.open);
+        let (mut marked, saved) = (self.check_files()?, self.check_versions()?);
+        let copied = self.check_copied_markers()?;
+        marked.extend(&copied);
+        // A further marker of a copy that has been recalled is worth a warning, which this settles.
+        marker_search::search(&self.hsm, &copied)?;
         if let Some((held, paths)) = moving {
             let count = paths.iter().filter(|path| self.model.holds(path) == Some(held)).count();
             ensure!(count == 1, "what was moving is at {count} of its two paths");
@@ -90,6 +95,18 @@ impl Trial {
             let is_safe =
                 self.model.holds(path).is_some() || is_imaged || saved.contains(&held.digest);
             ensure!(is_safe, "{path} has gone without a copy");
+            let is_kept = || {
+                self.hsm
+                    .ledger
+                    .scan::<Migration>(&[])
+                    .values()
+                    .flatten()
+                    .any(|own| own.copy.digest == held.digest)
+            };
+            ensure!(
+                !has_grace || self.model.holds(path).is_some() || is_kept(),
+                "{path} has expired without its days of grace"
+            );
         }
         self.check_that_nothing_is_left_lying(&marked, supersedes)?;
         let (code, said) = self.execute("AUDIT ALL MEDIACONTROLS")?;
@@ -126,6 +143,23 @@ impl Trial {
         Ok(marked)
     }
 
+    /// Returns the copies that those markers stand for.
+    fn check_copied_markers(&self) -> Result<HashSet<CopyId>> {
+        let check = |(path, digest): (&String, &Digest)| {
+            let found = Directories::new(&self.hsm).look_up(&name_of(path)?)?.found;
+            let id =
+                found.as_ref().and_then(marker::of).with_context(|| format!("{path} is lost"))?;
+            let record = self
+                .hsm
+                .ledger
+                .migration_by_id(id)?
+                .with_context(|| format!("the marker {path} has no copy"))?;
+            ensure!(self.read(&record.1.copy)? == *digest, "{path} is not as it should be");
+            Ok(id)
+        };
+        self.model.copied.iter().map(check).collect()
+    }
+
     /// Returns the data of all versions.
     fn check_versions(&self) -> Result<HashSet<Digest>> {
         let (ledger, mut saved) = (&self.hsm.ledger, HashSet::new());
@@ -147,10 +181,13 @@ impl Trial {
         let mut directories: Vec<_> = VOLUMES.iter().map(|(_, path, _)| self.path(path)).collect();
         while let Some(directory) = directories.pop() {
             for path in disk::list_directory(&directory)? {
-                let is_label = path.ends_with(arcd_storage::dasd::LABEL_FILE);
+                let is_expected = path.ends_with(arcd_storage::dasd::LABEL_FILE)
+                    || self.is_generation(&path)
+                    || path.ends_with("zone/many")
+                    || self.model.copied.keys().any(|own| path.ends_with(own));
                 match PATHS.iter().map(|own| self.path(own)).find(|own| own.starts_with(&path)) {
                     Some(own) => directories.extend((own != path).then_some(path)),
-                    None => ensure!(is_label, "{} is left lying", path.display()),
+                    None => ensure!(is_expected, "{} is left lying", path.display()),
                 }
             }
         }
@@ -173,8 +210,8 @@ impl Trial {
             .images(|_| true)?
             .iter()
             .try_for_each(|image| crate::destroy::image(hsm, image, true))?;
-        self.execute("HDELETE (./data ./more ./tree) RECURSE")?;
-        self.execute("HBDELETE (./data ./more ./tree) RECURSE ALL")?;
+        self.execute("HDELETE (./data ./more ./tree ./zone) RECURSE")?;
+        self.execute("HBDELETE (./data ./more ./tree ./zone) RECURSE ALL")?;
         self.clock.0.fetch_add(300 * DAY_NANOS, Relaxed);
         self.execute("RELEASE EXPIRY")?;
         janitor::tidy(hsm)?;

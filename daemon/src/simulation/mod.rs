@@ -5,8 +5,10 @@
 //! one function reach the disk can vary.
 
 mod check;
+mod life;
 mod machine;
 mod model;
+mod operators;
 mod steps;
 mod users;
 
@@ -22,6 +24,7 @@ use arcd_parmlib::command::{self, Word};
 use arcd_parmlib::names::HostId;
 use arcd_proto::v1::event::Event;
 use arcd_storage::clock::{Clock, Moment, SystemClock};
+use arcd_storage::disk::Disk;
 use parking_lot::Mutex;
 
 use self::machine::{Fault, Machine};
@@ -36,10 +39,11 @@ use crate::site::{self, Plan, Site, Size, VolumeKind};
 
 const STEPS: usize = 60;
 const DAY_NANOS: i64 = 86_400_000_000_000;
-const VOLUMES: [(&str, &str, VolumeKind); 3] = [
+const VOLUMES: [(&str, &str, VolumeKind); 4] = [
     ("DATA01", "data", VolumeKind::Datasets),
     ("MORE01", "more", VolumeKind::Datasets),
     ("TREE01", "tree", VolumeKind::Files),
+    ("ZONE01", "zone", VolumeKind::Files),
 ];
 /// No file of arcd's own has these modes.
 const USER_MODES: [u32; 2] = [0o640, 0o660];
@@ -103,6 +107,7 @@ struct Trial {
     model: Model,
     /// The steps so far.
     story: Vec<String>,
+    power_cuts: u64,
     has_large_files: bool,
     /// What the last of those held.
     large: Vec<u8>,
@@ -119,17 +124,16 @@ fn volser_of(path: &str) -> &'static str {
     VOLUMES.iter().find(|(_, own, _)| path.starts_with(own)).map_or("", |(volser, ..)| volser)
 }
 
-fn start(root: &Path, clock: &Arc<JumpingClock>, machine: &Arc<Machine>) -> Result<Arc<Hsm>> {
-    let site = root.join("site");
+fn start(site: &Path, clock: &Arc<JumpingClock>, disk: Arc<dyn Disk>) -> Result<Arc<Hsm>> {
     std::fs::create_dir_all(site.join("log"))?;
     let options = Options {
-        site: site.clone(),
+        site: site.into(),
         member_suffix: "00".into(),
         host: HostId::default(),
         clock: clock.clone(),
-        disk: machine.clone(),
+        disk,
     };
-    let site = Site::load(&site)?;
+    let site = Site::load(site)?;
     let store = run::store_of(&site, &options, None, &|| true)?;
     let (hsm, _) = run::open(site, store, options, None)?;
     hsm.queue.open(&hsm);
@@ -170,7 +174,8 @@ impl Trial {
         let (clock, machine) =
             (Arc::default(), Machine::boot(root, dice.u64(..), skipped.clone())?);
         Ok(Self {
-            hsm: start(root, &clock, &machine)?,
+            hsm: start(&site, &clock, machine.clone())?,
+            power_cuts: 0,
             root: root.into(),
             has_large_files: dice.u8(..10) == 0,
             large: Vec::new(),
@@ -200,6 +205,10 @@ impl Trial {
 
     /// Runs a command, and returns its exit code and what it says.
     fn execute(&self, text: &str) -> Result<(u32, String)> {
+        self.execute_on(&self.hsm, text)
+    }
+
+    fn execute_on(&self, hsm: &Arc<Hsm>, text: &str) -> Result<(u32, String)> {
         let parsed = command::parse(
             &[Word::Text(text.into())],
             &command::Context { cwd: Some(self.root.clone()), prefix: None },
@@ -208,8 +217,7 @@ impl Trial {
             parsed.command.with_context(|| format!("{text}: {:?}", parsed.diagnostics))?;
         let (sender, mut events) = tokio::sync::mpsc::channel(10_000);
         let report = Arc::new(Report::to(sender));
-        let answer =
-            Call { hsm: &self.hsm, caller: &Caller::daemon(), report: &report }.execute(command);
+        let answer = Call { hsm, caller: &Caller::daemon(), report: &report }.execute(command);
         ensure!(answer == Answer::Complete || report.ends_within(HUNG), "{text} hangs");
         let said = std::iter::from_fn(|| events.try_recv().ok()).filter_map(|event| {
             match event.ok()?.event? {
@@ -221,8 +229,31 @@ impl Trial {
         Ok((report.code(), said.collect::<Vec<_>>().join(" | ")))
     }
 
-    /// Returns the number of cuts, since the power may fail again during the start.
-    fn cut_power_and_restart(&mut self) -> Result<u64> {
+    fn start(&self) -> Result<Arc<Hsm>> {
+        start(&self.path("site"), &self.clock, self.machine.clone())
+            .context("the daemon does not start")
+    }
+
+    /// Boots the machine after a cut, once `while_off` has done what an operator does meanwhile.
+    fn boot(&mut self, while_off: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.power_cuts += 1;
+        self.machine.restore()?;
+        while_off()?;
+        self.machine = Machine::boot(&self.root, self.dice.u64(..), self.skipped.clone())?;
+        Ok(())
+    }
+
+    /// Cuts the power of a daemon that has met no fault, and starts it again.
+    fn restart(&mut self, while_off: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.machine.cut();
+        self.hsm.queue.stop(&self.hsm);
+        self.boot(while_off)?;
+        self.hsm = self.start()?;
+        Ok(())
+    }
+
+    /// Cuts the power, which may fail again during the start, and then compares the site with the model.
+    fn cut_and_check(&mut self) -> Result<()> {
         if !self.machine.is_off() {
             self.machine.cut();
         }
@@ -231,15 +262,11 @@ impl Trial {
             self.machine = machine;
             self.start_until_a_cut();
         }
-        let mut cuts = 0;
         loop {
-            cuts += 1;
-            self.machine.restore()?;
-            self.machine = Machine::boot(&self.root, self.dice.u64(..), self.skipped.clone())?;
+            self.boot(|| Ok(()))?;
             if self.dice.u8(..5) > 0 {
-                self.hsm = start(&self.root, &self.clock, &self.machine)
-                    .context("the daemon does not start")?;
-                return Ok(cuts);
+                self.hsm = self.start()?;
+                return self.check();
             }
             self.start_until_a_cut();
         }
@@ -249,16 +276,15 @@ impl Trial {
         let after_calls = self.dice.u32(..20);
         self.story.push(format!("the start [power cut after {after_calls} call(s)]"));
         self.machine.plan(Fault::PowerCut, after_calls);
-        let _ = start(&self.root, &self.clock, &self.machine).map(|hsm| janitor::tidy(&hsm));
+        let _ = self.start().map(|hsm| janitor::tidy(&hsm));
         self.machine.cut();
     }
 
-    fn run(&mut self, power_cuts: &AtomicU64) -> Result<()> {
+    fn run(&mut self) -> Result<()> {
         for _ in 0..STEPS {
             self.wait_until_idle()?;
             if self.step()? {
-                power_cuts.fetch_add(self.cut_power_and_restart()?, Relaxed);
-                self.check()?;
+                self.cut_and_check()?;
             }
         }
         self.story.push("everything is deleted".into());
@@ -286,7 +312,8 @@ pub fn simulate(
     let try_seed = |seed: u64| {
         let root = base.join(seed.to_string());
         let outcome = Trial::new(&root, seed, skipped.map(String::from)).and_then(|mut trial| {
-            let outcome = trial.run(&power_cuts);
+            let outcome = trial.run();
+            power_cuts.fetch_add(trial.power_cuts, Relaxed);
             outcome
                 .map_err(|fault| anyhow::anyhow!("{fault:#}\n  after {}", trial.story.join("; ")))
         });

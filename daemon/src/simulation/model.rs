@@ -23,6 +23,8 @@ pub struct Model {
     pub files: BTreeMap<&'static str, Vec<Option<Held>>>,
     /// The data of the backups that have been acknowledged, and may not have gone.
     pub versions: HashSet<Digest>,
+    /// The markers that users have copied, with the data that they stand for.
+    pub copied: BTreeMap<String, Digest>,
     /// What each image holds.
     pub images: HashMap<Id, Snapshot>,
     /// The kinds of which an image has been acknowledged, so that one must be left.
@@ -41,6 +43,8 @@ pub struct Open {
     pub imaged: Option<(ImageKind, Snapshot, bool)>,
     /// Whether a file may have taken the place of a marker.
     pub supersedes: bool,
+    /// Whether what is leaving was migrated, and so keeps its copy for some days.
+    pub has_grace: bool,
 }
 
 /// What a command does if it runs to its end.

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::machine::Fault;
 use super::model::{Effect, Held};
-use super::users::{Race, Raced};
+use super::users::{Call, Race, Raced};
 use super::{DAY_NANOS, Trial, USER_MODES};
 use crate::catalog::transfer::{self, Put};
 use crate::janitor;
@@ -21,7 +21,7 @@ use crate::rights::Caller;
 pub const PATHS: [&str; 6] = ["data/A", "data/B", "data/C", "more/A", "tree/d/e/f", "tree/g"];
 
 /// The commands that change neither what a path holds nor which versions there are. `@` is a path.
-const MOVES: [&str; 23] = [
+pub const MOVES: [&str; 23] = [
     "HMIGRATE @",
     "HMIGRATE @ ML2",
     "HMIGRATE @ CLOUD(LOCAL)",
@@ -58,25 +58,26 @@ const FAULTS: [Fault; 8] = [
     Fault::Full,
 ];
 
-enum Deed {
+pub enum Deed {
     Command(String),
     Upkeep,
     SecondarySpaceManagement,
     /// PUT of a data set, with REPLACE.
     Put(&'static str, Vec<u8>),
+    Mount(Call, &'static str),
 }
 
-struct Step {
-    deed: Deed,
-    effect: Effect,
+pub struct Step {
+    pub deed: Deed,
+    pub effect: Effect,
     /// Whether it has no reason to fail but a fault.
-    must_work: bool,
+    pub must_work: bool,
     /// What a program may do to its path meanwhile.
-    races: &'static [Race],
+    pub races: &'static [Race],
 }
 
 impl Step {
-    fn of(text: impl Into<String>, effect: Effect) -> Self {
+    pub fn of(text: impl Into<String>, effect: Effect) -> Self {
         Self { deed: Deed::Command(text.into()), effect, must_work: true, races: &[] }
     }
 
@@ -84,7 +85,7 @@ impl Step {
         Self { races, ..self }
     }
 
-    fn maybe(self) -> Self {
+    pub fn maybe(self) -> Self {
         Self { must_work: false, ..self }
     }
 }
@@ -115,7 +116,9 @@ impl Trial {
         let step = match self.model.holds(name) {
             None if self.dice.u8(..3) > 0 => self.write(name).map(|()| None)?,
             None => self.step_on_vacancy(name)?,
-            Some(_) => match self.dice.u8(..10) {
+            Some(_) => match self.dice.u8(..13) {
+                10 | 11 => self.live(name).map(|()| None)?,
+                12 if self.path(name).is_symlink() => self.step_through_a_mount(name),
                 0..5 => self.step_on(name)?,
                 5..7 => self.step_on_site()?,
                 _ => Some(Step::of(self.pick(&MOVES), Effect::None).maybe()),
@@ -125,7 +128,7 @@ impl Trial {
     }
 
     /// What the newest version of a path holds.
-    fn newest(&self, name: &str) -> Result<Option<Held>> {
+    pub(super) fn newest(&self, name: &str) -> Result<Option<Held>> {
         // A marker that has moved brings its versions along.
         self.follow_markers();
         Ok(self.versions_of(name)?.first().map(Held::from))
@@ -160,7 +163,8 @@ impl Trial {
             (1, false) => return self.remove(name).map(|()| None),
             (2 | 3, false) => return self.write(name).map(|()| None),
             (1, true) => Step::of("HDELETE @", gone).racing(&[Replace]),
-            (2 | 3, true) => match twin_of(name) {
+            // Only the marker that a copy is recorded under can move it.
+            (2 | 3, true) => match twin_of(name).filter(|_| self.model.copied.is_empty()) {
                 Some(twin) => {
                     let text = format!("HRECALL @ VOLUME({})", super::volser_of(twin));
                     Step::of(text, Effect::Moves([name, twin]))
@@ -204,6 +208,12 @@ impl Trial {
         Ok(versions.iter().skip(kept).for_each(|copy| _ = self.model.versions.remove(&copy.digest)))
     }
 
+    /// Stops counting on the versions that the next backup may roll off.
+    pub(super) fn expect_roll_off(&mut self) -> Result<()> {
+        self.follow_markers();
+        PATHS.iter().try_for_each(|name| self.release_versions(name, super::VERSIONS - 1))
+    }
+
     fn step_on_site(&mut self) -> Result<Option<Step>> {
         let images =
             |kind, prefix, moves| Effect::Images { kind, of: self.model.snapshot(prefix), moves };
@@ -214,10 +224,7 @@ impl Trial {
         };
         Ok(Some(match self.dice.fork().u8(..16) {
             0..5 => {
-                self.follow_markers();
-                PATHS
-                    .iter()
-                    .try_for_each(|name| self.release_versions(name, super::VERSIONS - 1))?;
+                self.expect_roll_off()?;
                 let target = self.pick(&["DASD", "DASD", "TAPE", "CLOUD(LOCAL)"]);
                 let text = format!("HBACKDS (./data ./more ./tree) RECURSE TARGET({target})");
                 Step::of(text, Effect::Saves)
@@ -234,7 +241,10 @@ impl Trial {
                 let days = self.pick(&[5, 30]);
                 self.pass_days(days);
                 match roll {
-                    6 => Step { deed: Deed::SecondarySpaceManagement, ..step },
+                    6 => {
+                        self.model.open.has_grace = true;
+                        Step { deed: Deed::SecondarySpaceManagement, ..step }
+                    }
                     _ => step.racing(&[Race::Append, Race::Replace]),
                 }
             }
@@ -286,7 +296,7 @@ impl Trial {
         Ok(Some(Step::of(text, effect)))
     }
 
-    fn take(&mut self, step: Step, name: &'static str) -> Result<bool> {
+    pub(super) fn take(&mut self, step: Step, name: &'static str) -> Result<bool> {
         let Step { mut deed, effect, must_work, races } = step;
         if let Deed::Command(text) = &mut deed {
             *text = text.replace('@', &format!("./{name}"));
@@ -314,6 +324,7 @@ impl Trial {
             Deed::Upkeep => "upkeep".into(),
             Deed::SecondarySpaceManagement => "secondary space management".into(),
             Deed::Put(name, _) => format!("PUT {name}"),
+            Deed::Mount(call, name) => format!("{call:?} of {name} through a mount"),
         };
         let plan = plan.map(|plan| format!(" [{plan} after {after_calls} call(s)]"));
         self.story.push(title + plan.as_deref().unwrap_or_default());
@@ -334,12 +345,15 @@ impl Trial {
     }
 
     /// The inner error is the command's.
-    fn perform(&self, deed: Deed) -> Result<Result<(), String>> {
+    pub(super) fn perform(&self, deed: Deed) -> Result<Result<(), String>> {
         let (hsm, daemon) = (&self.hsm, Caller::daemon());
         let outcome = match deed {
             Deed::Command(text) => {
                 let (code, said) = self.execute(&text)?;
                 return Ok(if code <= arcd_proto::code::WARNING { Ok(()) } else { Err(said) });
+            }
+            Deed::Mount(call, name) => {
+                return Ok(self.call(call, name).map_err(|error| error.to_string()));
             }
             Deed::Upkeep => janitor::tidy(hsm),
             Deed::SecondarySpaceManagement => {

@@ -16,6 +16,7 @@ use super::machine::{self, Meddling};
 use super::model::Held;
 use super::steps::PATHS;
 use super::{Trial, USER_MODES};
+use crate::mount::direct::Direct;
 use crate::primary::lease;
 
 const LIBRARY_MODE: u32 = 0o750;
@@ -32,6 +33,15 @@ pub enum Race {
     /// Adds a member to it, as its working directory.
     AddMember,
     ChangeMode,
+}
+
+/// What a program does to a migrated file through a mount.
+#[derive(Clone, Copy, Debug)]
+pub enum Call {
+    Read,
+    Truncate,
+    Remove,
+    Rename(&'static str),
 }
 
 /// What the path must hold, once the program has been told that it has succeeded.
@@ -56,7 +66,7 @@ pub fn read(path: &Path, more: &[u8]) -> Result<Held> {
     })
 }
 
-fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     fs::write(path, bytes)?;
     fs::set_permissions(path, fs::Permissions::from_mode(USER_MODES[0]))
 }
@@ -122,6 +132,29 @@ impl Trial {
         }
         self.model.set(name, None);
         Ok(self.machine.sync_path(&path)?)
+    }
+
+    /// Makes a call through a mount, and syncs what it has changed, as a careful program does.
+    pub(super) fn call(&self, call: Call, name: &'static str) -> Result<()> {
+        let view = Direct::new(&self.hsm, super::volser_of(name).parse()?);
+        match call {
+            Call::Read => {
+                let digest = blake3::Hasher::new()
+                    .update_reader(view.open(&name[5..], OFlags::RDONLY)?)?
+                    .finalize();
+                anyhow::ensure!(
+                    self.model.holds(name).is_some_and(|held| held.digest == digest.into()),
+                    "it reads other data"
+                );
+            }
+            Call::Truncate => drop(view.open(&name[5..], OFlags::WRONLY | OFlags::TRUNC)?),
+            Call::Remove => view.remove(&name[5..])?,
+            Call::Rename(to) => {
+                view.rename(&name[5..], &to[5..])?;
+                self.machine.sync_path(&self.path(to))?;
+            }
+        }
+        Ok(self.machine.sync_path(&self.path(name))?)
     }
 
     /// A path on the same volume that holds nothing.

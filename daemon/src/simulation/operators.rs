@@ -1,0 +1,93 @@
+//! What operators do to a site: copy it for a test, and put back earlier control data sets.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use arcd_storage::disk::{self, RealDisk};
+
+use super::Trial;
+use super::steps::{MOVES, PATHS};
+use crate::janitor;
+use crate::ownership::claims;
+
+/// The control data sets, without the database, which is built again from these.
+const RECORDS: [&str; 2] = ["journal", "cds-backup"];
+const MEDIA: [&str; 4] = ["ml1", "backup", "tape", "cloud"];
+
+fn copy(from: &Path, to: &Path) -> Result<()> {
+    if from.is_dir() {
+        disk::create_private_directory(to)?;
+        for path in disk::list_directory(from)? {
+            copy(&path, &to.join(path.file_name().unwrap_or_default()))?;
+        }
+    } else if from.exists() {
+        fs::copy(from, to)?;
+    }
+    Ok(())
+}
+
+impl Trial {
+    /// Copies the site, with its volumes and media left where they are, and clears out the copy.
+    pub(super) fn run_a_clone(&mut self) -> Result<()> {
+        self.story.push("a copy of the site deletes everything".into());
+        let (site, scratch) = (self.path("site"), tempfile::tempdir()?);
+        let clone = scratch.path().canonicalize()?.join("site");
+        self.restart(|| {
+            fs::create_dir(&clone)?;
+            for name in RECORDS.into_iter().chain(["arcd.toml", "parmlib", "keys"]) {
+                copy(&site.join(name), &clone.join(name))?;
+            }
+            Ok(MEDIA.iter().try_for_each(|name| {
+                std::os::unix::fs::symlink(site.join(name), clone.join(name))
+            })?)
+        })?;
+        self.wait_until_idle()?;
+        // The simulated disk does not know that this file is synced, and may have lost it in the cut.
+        copy(&site.join("arcd.home"), &clone.join("arcd.home"))?;
+        let other = super::start(&clone, &self.clock, Arc::new(RealDisk))?;
+        let clearing = ["HDELETE (./data ./tree) RECURSE", "HBDELETE (./data ./tree) RECURSE ALL"];
+        let commands =
+            [self.pick(&MOVES), clearing[0], clearing[1], self.pick(&MOVES), "RECYCLE ALL EXECUTE"];
+        for text in
+            commands.into_iter().filter(|text| !text.contains('@') && !text.starts_with("HRECALL"))
+        {
+            self.execute_on(&other, text)?;
+        }
+        let _ = janitor::tidy(&other);
+        other.queue.stop(&other);
+        other.ledger.store().close()?;
+        self.check()
+    }
+
+    /// Migrates a new file, puts back the control data sets of just before, and works on with those.
+    pub(super) fn put_back_old_records(&mut self) -> Result<()> {
+        let Some(name) = PATHS.into_iter().find(|name| self.is_free(name)) else { return Ok(()) };
+        let (site, saved) = (self.path("site"), tempfile::tempdir()?);
+        self.story.push("the control data sets are saved".into());
+        self.restart(|| {
+            RECORDS.iter().try_for_each(|name| copy(&site.join(name), &saved.path().join(name)))
+        })?;
+        self.write(name)?;
+        let level = self.pick(&["ML1", "ML2", "ML2", "CLOUD(LOCAL)"]);
+        self.order(&format!("HMIGRATE ./{name} {level}"))?;
+        self.wait_until_idle()?;
+        claims::renew(&self.hsm, true);
+
+        self.story.push("they are put back".into());
+        self.restart(|| {
+            RECORDS.iter().try_for_each(|name| {
+                fs::remove_dir_all(site.join(name))?;
+                copy(&saved.path().join(name), &site.join(name))
+            })
+        })?;
+        for text in [self.pick(&MOVES), "RECYCLE ALL EXECUTE PERCENTVALID(100)", "AUDIT ALL FIX"] {
+            self.story.push(text.replace('@', "./tree/g"));
+            self.execute(&text.replace('@', "./tree/g"))?;
+            self.wait_until_idle()?;
+            let _ = janitor::tidy(&self.hsm);
+        }
+        self.check()
+    }
+}
