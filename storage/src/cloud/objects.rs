@@ -148,13 +148,16 @@ impl Cloud {
     /// # Errors
     /// If the cloud does not answer.
     pub fn read_note(&self, name: &str) -> Result<Option<Vec<u8>>> {
-        let path = &self.prefix().join(name);
-        match runtime()?.block_on(
+        // A removal begins with this, so it tells as well whether the cloud is ailing.
+        let (path, _removing) = (&self.prefix().join(name), self.removing.lock());
+        let read = match runtime()?.block_on(
             self.request(|client| async move { client.store.get(path).await?.bytes().await }),
         ) {
             Err(error) if error.is_not_found() => Ok(None),
-            read => Ok(Some(read?.into())),
-        }
+            read => read.map(|bytes| Some(bytes.into())),
+        };
+        self.ailing.store(read.is_err(), std::sync::atomic::Ordering::Relaxed);
+        read
     }
 
     /// Writes what [`Self::read_note`] reads.
