@@ -58,7 +58,9 @@ fn inventory(site: &Site) -> (BTreeMap<String, String>, BTreeMap<String, usize>)
     for row in site.ok("--json LIST BOTH").json_lines() {
         let leaf = || row["name"].as_str().unwrap().rsplit_once("/data/").unwrap().1.to_owned();
         match row["type"].as_str().unwrap() {
-            "migrated" => drop(tiers.insert(leaf(), row["tier"].as_str().unwrap().to_owned())),
+            "migrated" if row["state"] != "EXPIRED" => {
+                drop(tiers.insert(leaf(), row["tier"].as_str().unwrap().to_owned()));
+            }
             "version" => *versions.entry(leaf()).or_default() += 1,
             _ => {}
         }

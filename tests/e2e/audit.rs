@@ -116,8 +116,8 @@ fn what_older_control_data_sets_lack_is_recorded_again() {
         site.rename(&format!("old/{part}"), &format!("site/{part}"));
     }
     site.start();
-    assert_eq!(findings(&site, "AUDIT ALL", 8).len(), 7);
-    site.hsend("AUDIT ALL FIX").exits(4).says("0 ERROR(S), 0 WARNING(S), 4 MENDED");
+    assert_eq!(findings(&site, "AUDIT ALL", 8).len(), 8);
+    site.hsend("AUDIT ALL FIX").exits(4).says("0 ERROR(S), 0 WARNING(S), 5 MENDED");
     site.ok("HRECALL ./data RECURSE").says("3 DONE");
     site.ok("HRECOVER ./data RECURSE NEWDIR(./out)").says("3 DONE");
     site.ok("AUDIT ALL");

@@ -208,3 +208,17 @@ fn objects_under_a_prefix_of_any_characters_are_found_again() {
     site.stop();
     site.arcd("rebuild site --from-media").exits(0).says("1 migrated");
 }
+
+#[test]
+fn a_comment_is_no_part_of_a_credential_and_a_stray_character_is_refused() {
+    let server = S3::start();
+    let mut site = server.site(&[], "");
+    site.edit("site/s3.credentials", "-key\n", "-key  # renewed in May\n");
+    site.restart();
+    ["a", "b"].iter().for_each(|name| site.write(format!("data/{name}"), name));
+    site.ok("HMIGRATE ./data/a CLOUD(S3)");
+    site.edit("site/s3.credentials", "dummy-access", "dummy\u{1}access");
+    site.restart();
+    site.hsend("HMIGRATE ./data/b CLOUD(S3)").exits(8).says("AWS_ACCESS_KEY_ID");
+    site.ok("HMIGRATE ./data/b");
+}

@@ -13,7 +13,7 @@ fn bad_commands_are_not_understood_and_say_why() {
         ("HMIGRATE A.B; HDELETE A.B", "one command at a time"),
         ("HMIGRATE dir/file", "a path starts with / or ./"),
         ("HRECOVER A.B TIME(120000)", "needs DATE"),
-        ("HMIGRATE ./data RECURSE EXCLUDE(cache/*)", "never closed"),
+        ("HMIGRATE ./data RECURSE DAYS(1)/* all of it", "never closed"),
         ("HMIGRATE ./data RECURSE EXCLUDE([)", "EXCLUDE"),
         ("--nonsense", "Usage"),
         ("LIST --json", "options go before the command"),

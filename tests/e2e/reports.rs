@@ -95,10 +95,11 @@ fn work_on_tapes_objects_and_control_data_sets_is_recorded_too() {
 #[test]
 fn a_failed_nightly_backup_of_the_control_data_sets_shows_in_the_health_check() {
     let (site, calendar) = Site::with_policy("", "SETSYS AUTOBACKUPSTART(0100 0200)\n", "");
-    std::os::unix::fs::symlink("../arcd.toml", site.path("site/parmlib/LINK")).unwrap();
+    site.ok("SETSYS CDSVERSIONBACKUP(BACKUPDEVICECATEGORY(TAPE))");
+    site.rename("site/tape", "unmounted");
     calendar.set(&site, 1, 1);
     eventually("it has failed", || site.hsend("QUERY HEALTH").text.contains("1 backup(s) failed"));
-    site.ok("REPORT ERRORS").says("BACKVOL").says("LINK");
+    site.ok("REPORT ERRORS").says("BACKVOL").says("cds");
 }
 
 #[test]

@@ -34,10 +34,14 @@ fn a_scan_crosses_no_mount_and_a_former_mount_point_is_offline() {
     site.remove("data/sub/a");
     let mount = Tmpfs::mount(site.path("data/sub"), "1m");
     site.write("data/sub/b", "b");
-    site.ok("HBACKDS ./data RECURSE").says("another file system").says("0 DONE");
+    site.hsend("HBACKDS ./data RECURSE").exits(4).says("another file system").says("0 DONE");
+    site.ok("HBACKDS ./data RECURSE EXCLUDE(sub)");
+    assert_eq!(site.column("unprotected", "tier", "REPORT UNPROTECTED"), ["MOUNT"]);
+    site.ok("DEFINE DUMPCLASS(WEEK)");
+    site.hsend("BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS(WEEK))").exits(4).says("NOT COVERED");
     site.hsend("HMIGRATE ./data/sub/b").exits(8).says("another file system");
     drop(mount);
-    site.ok("HBACKDS ./data RECURSE").says("nothing mounted");
+    site.hsend("HBACKDS ./data RECURSE").exits(4).says("nothing mounted");
     assert_eq!(site.column("version", "deleted", "LIST BCDS"), ["null"]);
 }
 
@@ -154,4 +158,50 @@ fn a_site_whose_disk_is_kept_full_starts_again_and_recalls() {
     site.remove("site/filler");
     site.restart();
     site.ok("AUDIT ALL");
+}
+
+#[test]
+fn a_volume_lies_within_another_where_a_mount_begins() {
+    let mut site = Site::empty();
+    let mount = Tmpfs::mount(site.path("data/projects"), "1m");
+    ["notes", "projects/plan"].iter().for_each(|name| site.write(format!("data/{name}"), name));
+    site.arcd("init site --files DATA01=data --files DATA02=data/projects").exits(0);
+    site.start();
+    site.ok("HBACKDS ./data RECURSE EXCLUDE(projects)").says("1 DONE");
+    site.ok("HBACKDS ./data RECURSE").says("1 DONE");
+    site.ok("HMIGRATE ./data RECURSE").says("2 DONE");
+    assert_eq!(site.column("migrated", "primary_volume", "LIST MCDS"), ["DATA01", "DATA02"]);
+    site.ok("HRECOVER ./data RECURSE NEWDIR(./out)");
+    assert_eq!(site.text("out/projects/plan"), "projects/plan");
+    drop(mount);
+    site.restart();
+    site.hsend("BACKVOL VOLUMES(DATA01)").exits(4).says("DATA02 IS NOT COVERED");
+}
+
+#[test]
+fn recovery_and_extraction_work_where_rename_takes_no_flags() {
+    let site = Site::running();
+    site.write("data/dir/a", "alpha");
+    site.sh(
+        "chown -R 60001:60001 data/dir; chmod 750 data/dir; mkdir under fuse; bindfs under fuse",
+    );
+    site.ok("HBACKDS ./data RECURSE");
+    site.ok("HRECOVER ./data RECURSE NEWDIR(./fuse/out)");
+    site.ok("HRECOVER ./data RECURSE NEWDIR(./fuse/out) REPLACE");
+    site.sh("stat -c '%u %a' under/out/dir; cat under/out/dir/a").says("60001 750\nalpha");
+    site.sh("arcd extract site/backup/*.arc --to fuse/rescued; grep -r alpha under/rescued");
+}
+
+#[test]
+fn nothing_is_left_hidden_in_an_append_only_directory() {
+    let mut site = Site::empty();
+    site.sh("truncate -s 16M image; mkfs.ext4 -q image; mkdir data; mount -o loop image data");
+    site.arcd("init site --files DATA01=data").exits(0);
+    site.start();
+    site.write("data/logs/a", "alpha");
+    site.sh("chattr +a data/logs");
+    site.ok("HBACKDS ./data/logs RECURSE");
+    site.hsend("HMIGRATE ./data/logs/a").exits(8).says("append-only");
+    site.hsend("HRECOVER ./data/logs/a REPLACE").exits(8).says("append-only");
+    assert!(site.litter().is_empty());
 }

@@ -322,3 +322,47 @@ fn an_append_that_passes_through_the_daemon_overwrites_no_other_writers() {
     sh(&site, "exec 3>>view/log; echo one >&3; echo two >>data/log; echo six >&3");
     assert_eq!([site.text("data/log"), site.text("view/log")], ["one\ntwo\nsix\n"; 2]);
 }
+
+#[test]
+fn a_shell_never_reaches_the_directory_that_has_taken_its_own_ones_name() {
+    let site = mounted();
+    site.write("data/current/notes", "old");
+    let script =
+        "cd view/current; mv $HOME/data/current $HOME/data/previous; mkdir $HOME/data/current
+        echo new >$HOME/data/current/notes; echo edited >notes || true; echo added >other || true";
+    sh(&site, script);
+    assert!(site.text("data/current/notes") == "new\n" && !site.exists("data/current/other"));
+}
+
+#[test]
+fn a_mount_gives_the_volumes_own_errors_and_takes_what_get_writes() {
+    let site = mounted();
+    sh(&site, &format!("! touch view/{}", "n".repeat(256))).says("File name too long");
+    site.sh("echo data | hsend PUT PAY; hsend GET PAY 'FILE(./view/got)'");
+    assert_eq!(site.text("data/got"), "data\n");
+}
+
+#[test]
+fn a_generation_pushes_out_the_last_only_once_it_is_closed() {
+    let site = mounted();
+    site.sh("hsend GDG PAY 'LIMIT(1)' SCRATCH; echo first | hsend PUT 'PAY(+1)'");
+    site.sh("{ echo second >&3; hsend GET 'PAY(-1)'; } 3>catalog/PAY.G0002V00").says("first");
+    eventually("the first is scratched", || !site.exists("sets/PAY.G0001V00"));
+}
+
+#[test]
+fn a_rule_may_be_written_with_the_path_of_a_mount() {
+    let site = mounted();
+    ["data/keep/a", "sets/KEEP.IT"].iter().for_each(|name| site.write(name, name));
+    let rule =
+        |path| format!("[[paths]]\npattern = {:?}\nmanagement_class = \"KEEP\"\n", site.path(path));
+    site.write(
+        "site/parmlib/sms.toml",
+        format!("[management_classes.KEEP]\n{}{}", rule("view/keep"), rule("catalog/KEEP.*")),
+    );
+    site.ok("SETSMS");
+    assert_eq!(
+        site.column("explanation", "management_class", "EXPLAIN ./data/keep/a KEEP.IT"),
+        ["KEEP"; 2]
+    );
+}

@@ -246,3 +246,28 @@ fn a_put_that_cannot_keep_the_owner_says_so_and_a_get_keeps_it() {
     site.ok("GET ALICE.DATA FILE(./data/public/secret) REPLACE");
     assert_eq!(site.path("data/public/secret").metadata().unwrap().uid(), ALICE);
 }
+
+#[test]
+fn a_copied_marker_that_is_handed_over_keeps_the_data_when_the_first_is_deleted() {
+    let site = shared_site();
+    site.ok("HMIGRATE ./data/public/secret");
+    site.sh(&format!("cp -a data/public data/handed; chown -R {BOB} data/handed"));
+    site.ok("HDELETE ./data/public/secret").says("stays");
+    site.sh(&format!("chown -h {ALICE} data/handed/secret"));
+    site.ok("HRECALL ./data/handed/secret");
+    assert_eq!(site.text("data/handed/secret"), "public/secret");
+}
+
+#[test]
+fn an_owner_recovers_a_read_only_directory() {
+    let site = shared_site();
+    site.write("data/bob/closed/a", "alpha");
+    site.sh(&format!(
+        "chown -R {BOB}:{BOB} data/bob; chmod 444 data/bob/closed/a; chmod 555 data/bob/closed"
+    ));
+    site.ok("HBACKDS ./data RECURSE");
+    let before = site.snapshot("data/bob/closed");
+    site.remove("data/bob/closed");
+    by(BOB, &site, "HRECOVER ./data/bob/closed RECURSE").exits(0);
+    assert_eq!(site.snapshot("data/bob/closed"), before);
+}

@@ -62,7 +62,7 @@ async fn answer(
     let method = request.method().clone();
     let response = service.call(request.map(s3s::Body::from)).await.map_err(|_| "failed")?;
     counts.puts.fetch_add((method == Method::PUT).into(), SeqCst);
-    if method == Method::GET && line.contains(".arc") {
+    if method == Method::GET && line.contains(".arc") && !line.contains(".arcd-") {
         let length =
             response.headers().get("content-length").and_then(|n| n.to_str().ok()?.parse().ok());
         counts.gets.fetch_add(1, SeqCst);
