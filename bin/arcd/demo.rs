@@ -156,6 +156,8 @@ fn heading(text: &str) {
 fn start(site: &Path) -> Result<Child> {
     let mut command = Command::new(std::env::current_exe()?);
     command.arg("run").arg(site).env("ARCD_LOG", "off").stdin(Stdio::null()).stdout(Stdio::piped());
+    // No other program uses the scratch copy, so any file system will do.
+    command.env("ARCD_TRUST_FILE_SYSTEMS", "1");
     let mut daemon = command.spawn()?;
     let mut lines =
         BufReader::new(daemon.stdout.take().context("the daemon has no output")?).lines();

@@ -282,6 +282,11 @@ pub(crate) fn open(
     for fault in crate::sms::load(&hsm)? {
         tracing::error!("ARC9042I {fault}; the last valid SMS configuration stays in force");
     }
+    if rustix::process::geteuid().is_root() && !crate::primary::file_system::has_all_xattrs() {
+        tracing::warn!(
+            "ARC9003I without CAP_SYS_ADMIN, arcd sees no trusted.* attribute, so its copies lack them"
+        );
+    }
     exits::without_program(&hsm.site, &hsm.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
     crate::commands::plex::idle_settings(&hsm, &hsm.config())

@@ -19,8 +19,9 @@ use crate::ledger::{DataSetRecord, Migration, StoredCopy, View};
 use crate::name::Name;
 use crate::policy::{Classes, Day, Facts, Rulebook, Rules, Schedule};
 use crate::primary::attributes::Status;
+use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
-use crate::primary::{Primary, companions};
+use crate::primary::{Primary, companions, file_system};
 use crate::rights::Caller;
 use crate::scope::Scope;
 
@@ -79,6 +80,15 @@ pub fn can_migrate(found: &Found, measure: &Measure) -> bool {
         && !found.status.is_locked
         && !found.dir.status.is_locked
         && companions::check_alone(found).is_ok()
+}
+
+/// Whether a data set may look idle though it is read, because `chattr +A` is set on it or on a member.
+pub fn hides_reads(volume: &Primary, found: &Found) -> bool {
+    let is_flagged = |source: Source| {
+        source.parts.iter().filter_map(|part| part.file.as_deref()).any(file_system::hides_reads)
+    };
+    !volume.allow_noatime
+        && Source::open(found, Options { members: true, leased: false }).is_ok_and(is_flagged)
 }
 
 /// The space of a primary volume whose data sets take `allocated` bytes, which counts only if it

@@ -54,3 +54,34 @@ pub fn peer_groups(socket: BorrowedFd<'_>) -> io::Result<Vec<u32>> {
         }
     }
 }
+
+/// A shared mapping that is never touched, and keeps its file open.
+pub struct Mapping(*mut libc::c_void);
+
+impl Mapping {
+    pub fn of(file: BorrowedFd<'_>) -> io::Result<Self> {
+        // SAFETY: the kernel chooses the address, so no memory in use is affected, and nothing reads it.
+        let address = unsafe {
+            libc::mmap(
+                std::ptr::null_mut(),
+                1,
+                libc::PROT_WRITE,
+                libc::MAP_SHARED,
+                file.as_raw_fd(),
+                0,
+            )
+        };
+        if address == libc::MAP_FAILED {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(Self(address))
+        }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping that `of` made, and nothing refers to it.
+        unsafe { libc::munmap(self.0, 1) };
+    }
+}

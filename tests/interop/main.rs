@@ -7,11 +7,13 @@ mod contract;
 mod file_systems;
 mod format;
 mod hercules;
+mod kinds;
 mod mount;
 mod package;
 mod plex;
 mod postgres;
 mod rights;
+mod servers;
 #[path = "../e2e/support/mod.rs"]
 mod support;
 mod terminal;

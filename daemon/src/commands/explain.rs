@@ -163,7 +163,13 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
         return Ok(row.line(DENIED));
     } else if survey::holds_data(found) {
         let mut assessed = surveyor.resident(found)?;
+        let hides_reads = survey::hides_reads(&surveyor.volume, found);
+        let is_doubted = surveyor.volume.check_releasable(&found.dir).is_err();
         let why = match () {
+            () if hides_reads => "chattr +A hides its use",
+            () if is_doubted => {
+                "arcd removes no file from this kind of file system; see trust_file_system"
+            }
             () if assessed.facts.restricted => "SETMIG keeps it there",
             () if assessed.schedule.migrate == Day::NEVER => {
                 "its policy has no automatic migration"
@@ -176,6 +182,9 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
         };
         if !survey::can_migrate(found, &assessed.measure) {
             assessed.schedule.migrate = Day::NEVER;
+        }
+        if hides_reads || is_doubted {
+            (assessed.schedule.migrate, assessed.schedule.expire) = (Day::NEVER, Day::NEVER);
         }
         (assessed, None, ("PRIMARY", format!("on primary volume {}: {why}", found.name.volser)))
     } else {

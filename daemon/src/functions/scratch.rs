@@ -21,10 +21,9 @@ use crate::ledger::{Intent, Tx, Version, View};
 use crate::name::Name;
 use crate::policy::Day;
 use crate::primary::dir::{self, Dir};
-
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
-use crate::primary::{companions, marker};
+use crate::primary::{companions, file_system, marker};
 use crate::{markers, media, rights, survey};
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
@@ -84,6 +83,10 @@ impl<'a> Scratcher<'a> {
     pub fn scratch(&mut self, found: &Found, precondition: Precondition) -> Result<()> {
         let (hsm, dir, caller) = (self.task.hsm, &found.dir, self.task.caller());
         crate::ownership::check_own_volume(hsm, &found.name.volser)?;
+        // Whoever names a data set means it to go, and is stopped only where nothing at all is known of its users.
+        if self.task.job.is_volume_level() || file_system::is_shared(dir) {
+            hsm.volumes().primary(&found.name.volser)?.check_releasable(dir)?;
+        }
         let _lock = hsm.locks.acquire(&found.name, || {});
         let source = Source::open(found, Options { members: true, leased: true })?;
         let (status, whole) = (source.parts[0].status, &source.entries[0].permissions);

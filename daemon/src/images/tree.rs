@@ -298,7 +298,11 @@ impl<'a> Copier<'a> {
                     &status,
                     Options { members: true, leased: false },
                 )?;
-                let inode = source.entries[0].shared_inode;
+                // The birth time tells a file from one that has taken over its number meanwhile.
+                let identity = source.parts[0].status.identity();
+                let inode = source.entries[0]
+                    .shared_inode
+                    .map(|inode| crate::primary::attributes::mix(identity, inode));
                 let first = inode.and_then(|inode| links.get(&inode));
                 if first.is_none_or(|first| {
                     fs::linkat(fs::CWD, first, &**to, os(leaf), AtFlags::empty()).is_err()

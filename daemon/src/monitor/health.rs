@@ -75,7 +75,8 @@ pub fn of_site(hsm: &Hsm, volumes: &[(v1::Volume, Option<(u8, u8)>)]) -> Result<
             volumes
                 .iter()
                 .filter_map(|(volume, thresholds)| of_volume(volume, *thresholds))
-                .chain(hsm.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
+                .chain(doubted_file_systems(hsm))
+.chain(hsm.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
                 .collect(),
         ),
         ("CDS", control_data_sets(hsm)?),
@@ -102,6 +103,14 @@ fn of_volume(volume: &v1::Volume, thresholds: Option<(u8, u8)>) -> Option<(Statu
         () => (percent > high)
             .then(|| (Status::Warning, format!("{volser} is {percent}% full, above {high}%"))),
     }
+}
+
+fn doubted_file_systems(hsm: &Hsm) -> Found {
+    let doubt = |volume: &std::sync::Arc<Primary>| {
+        let why = volume.check_releasable(&*volume.open().ok()?).err()?;
+        Some((Status::Note, format!("nothing on {} migrates or expires: {why}", volume.volser)))
+    };
+    hsm.volumes().primary.values().filter_map(doubt).collect()
 }
 
 fn control_data_sets(hsm: &Hsm) -> Result<Found> {

@@ -11,15 +11,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::quote;
 use arcd_storage::Context;
-use arcd_storage::container::Permissions;
+use arcd_storage::container::{FileKind, Permissions};
 use arcd_storage::disk::{At, Disk};
-use rustix::fs::{self, CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom};
+use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, self};
 use rustix::io::Errno;
 
-use super::attributes::{Handle, Status};
-use super::os;
-use crate::failure::{Cause, Failure, Result};
 use crate::{name, rights};
+use crate::failure::{Cause, Failure, Result};
+use super::os;
+use super::attributes::{Handle, Status};
+
+
 
 const MAX_DEPTH: usize = 500;
 /// The most names of one directory that are in memory; a larger one is read several times.
@@ -202,6 +204,25 @@ impl Dir {
     /// This directory, and then each one above it up to the root that it was opened beneath.
     pub fn ancestors(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |dir| dir.parent.as_deref())
+    }
+
+    /// The number that the names of a file in this directory share, if it has several. An inode number is
+    /// unique only on its device, and each btrfs subvolume is one. Device numbers change at a reboot.
+    pub fn shared_inode(&self, file: &Status) -> Option<u64> {
+        (file.links > 1 && !file.is(FileKind::Directory)).then(|| {
+            let device = match file.device {
+                device
+                    if self.ancestors().last().is_some_and(|root| root.status.device == device) =>
+                {
+                    return file.inode;
+                }
+                device if device == self.status.device => {
+                    fs::fstatvfs(self).map_or(device, |stat| stat.f_fsid)
+                }
+                device => device,
+            };
+            super::attributes::mix(super::attributes::mix(0, device), file.inode)
+        })
     }
 
     /// Every name, for a directory that is handled as a whole.

@@ -20,9 +20,6 @@ pub struct Lease(Arc<File>);
 
 impl Lease {
     pub fn take(file: &Arc<File>) -> Result<Self> {
-        if is_shared(file) {
-            return Err(Cause::NotEligible.because("other machines can open files on its file system unseen, so arcd cannot tell that it is idle; use the host that has the disk"));
-        }
         if let Err(error) = sys::set_lease(file.as_fd(), LeaseKind::Write) {
             return Err(match Errno::from_io_error(&error) {
                 Some(Errno::AGAIN) => {
@@ -59,26 +56,6 @@ impl Drop for Lease {
         let listed = HELD.lock().remove(&self.0.as_raw_fd());
         drop(listed);
     }
-}
-
-/// Whether a file lies on a network or cluster file system, where a lease says nothing of other machines.
-fn is_shared(file: &File) -> bool {
-    /// NFS, CIFS, SMB2, Ceph, GFS2, OCFS2, Lustre, GPFS, 9P, AFS, and FUSE, which may be any of them.
-    const KINDS: [u32; 11] = [
-        0x6969,
-        0xFF53_4D42,
-        0xFE53_4D42,
-        0x00C3_6400,
-        0x0116_1970,
-        0x7461_636F,
-        0x0BD0_0BD0,
-        0x4750_4653,
-        0x0102_1997,
-        0x6B41_4653,
-        0x6573_5546,
-    ];
-    rustix::fs::fstatfs(file)
-        .is_ok_and(|system| u32::try_from(system.f_type).is_ok_and(|kind| KINDS.contains(&kind)))
 }
 
 fn yield_if_broken(file: &File) {

@@ -6,6 +6,7 @@
 pub mod attributes;
 pub mod companions;
 pub mod dir;
+pub mod file_system;
 pub mod fill;
 pub mod lease;
 pub mod marker;
@@ -42,7 +43,9 @@ pub struct Primary {
     pub holds_data_sets: bool,
     pub capacity_bytes: Option<u64>,
     pub geometry: Geometry,
-    allow_noatime: bool,
+    pub allow_noatime: bool,
+    /// Whether an administrator has vouched for its file system.
+    pub is_trusted: bool,
     label: Label,
     /// The site's own files and directories that lie on this volume.
     private: Vec<Vec<u8>>,
@@ -57,6 +60,8 @@ impl Primary {
             capacity_bytes: volume.capacity.as_ref().map(|size| size.bytes),
             geometry: volume.capacity.as_ref().map_or(Geometry::D3390, crate::site::Size::geometry),
             allow_noatime: volume.allow_noatime,
+            is_trusted: volume.trust_file_system
+                || std::env::var_os(file_system::TRUST_VARIABLE).is_some_and(|value| value == "1"),
             label: Label::new(volser.as_str(), site),
             private: Vec::new(),
         }
@@ -67,7 +72,13 @@ impl Primary {
         let kind = if holds_data_sets { VolumeKind::Datasets } else { VolumeKind::Files };
         Arc::new(Self::new(
             volser,
-            &VolumeDescription { kind, path: root, capacity: None, allow_noatime: false },
+            &VolumeDescription {
+                kind,
+                path: root,
+                capacity: None,
+                allow_noatime: false,
+                trust_file_system: false,
+            },
             site,
         ))
     }
@@ -85,6 +96,11 @@ impl Primary {
         !self.allow_noatime
             && rustix::fs::statvfs(&self.root)
                 .is_ok_and(|stat| stat.f_flag.contains(rustix::fs::StatVfsMountFlags::NOATIME))
+    }
+
+    /// Fails unless files may be removed from one of its directories on the strength of a lease.
+    pub fn check_releasable(&self, dir: &Dir) -> Result<()> {
+        if self.is_trusted { Ok(()) } else { file_system::check(dir) }
     }
 
     /// Opens the volume, if it is online.

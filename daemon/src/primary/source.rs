@@ -96,6 +96,7 @@ impl Source {
             _ => entry.device = Some(seen.special_device),
         }
         part.describe(dir.handle(leaf), &mut entry)?;
+        entry.shared_inode = dir.shared_inode(&part.status);
         let (inner, path) = (part.dir.clone().filter(|_| options.members), entry.path.clone());
         self.entries.push(entry);
         self.parts.push(part);
@@ -188,8 +189,6 @@ impl Part {
             entry.size = status.size;
             entry.extents = extents(file, status.size).doing(|| "find its holes")?;
         }
-        let has_names = entry.kind != FileKind::Directory && status.links > 1;
-        entry.shared_inode = has_names.then_some(status.inode);
         (entry.permissions, entry.xattrs) = (status.permissions(acl), xattrs);
         (entry.accessed, entry.modified) = (status.accessed, status.modified);
         self.status = status;

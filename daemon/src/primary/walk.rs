@@ -29,7 +29,8 @@ impl Found {
     /// How many directories it keeps open besides those of the entry before, whose directory was
     /// `last`. One that starts a walk has all of its own.
     pub fn newly_open_directories(&self, last: &mut Option<u64>, starts_walk: bool) -> usize {
-        let moved = last.replace(self.dir.status.inode) != Some(self.dir.status.inode);
+        let own = super::attributes::mix(self.dir.status.identity(), self.dir.status.device);
+        let moved = last.replace(own) != Some(own);
         if starts_walk { crate::name::components(&self.name.path).count() } else { moved.into() }
     }
 }

@@ -167,6 +167,12 @@ impl Trial {
         ] {
             std::fs::write(site.join(file), std::fs::read_to_string(site.join(file))? + more)?;
         }
+        // Its users map no file, so any scratch directory will do.
+        let description = std::fs::read_to_string(site.join(site::DESCRIPTION_FILE))?;
+        std::fs::write(
+            site.join(site::DESCRIPTION_FILE),
+            description.replace("\nkind = ", "\ntrust_file_system = true\nkind = "),
+        )?;
         std::fs::write(
             site.join("parmlib/sms.toml"),
             SMS.replace("ROOT", &root.to_string_lossy()),

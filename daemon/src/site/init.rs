@@ -25,6 +25,8 @@ use super::{
 };
 use crate::ledger::{Ledger, SiteId, VolumeRecord};
 use crate::ownership::Home;
+use crate::primary::Primary;
+use crate::primary::dir::Dir;
 
 const MEMBER_HEAD: &str = include_str!("ARCCMD00");
 const PRIMARY: VolumeRole = VolumeRole::PRIMARY;
@@ -124,6 +126,16 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
     outcome.key =
         (plan.encrypt && plan.site_id.is_none()).then(|| layout.keyring().path_of(DEFAULT_KEY));
     outcome.warnings = layout.shared_file_systems();
+    for (volser, volume) in
+        layout.volumes.iter().filter(|(_, volume)| volume.kind != VolumeKind::Owned)
+    {
+        let primary = Primary::new(volser, volume, Id::default());
+        let checked =
+            Dir::open_root(&volume.path, false).and_then(|root| primary.check_releasable(&root));
+        outcome
+            .warnings
+            .extend(checked.err().map(|why| format!("nothing on {volser} will migrate: {why}")));
+    }
     outcome.volumes = (layout.volumes.iter())
         .map(|(volser, volume)| (volser.clone(), layout.roles[volser].name(), volume.path.clone()))
         .collect();
@@ -160,12 +172,14 @@ impl Layout {
             path,
             capacity: plan.capacity.clone(),
             allow_noatime: false,
+            trust_file_system: false,
         };
         let owned = |path| VolumeDescription {
             kind: VolumeKind::Owned,
             path,
             capacity: None,
             allow_noatime: false,
+            trust_file_system: false,
         };
         for (volser, kind, path) in &plan.primaries {
             layout.add(volser, PRIMARY, primary(*kind, resolve(&std::path::absolute(path)?)))?;

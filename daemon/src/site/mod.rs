@@ -81,6 +81,9 @@ pub(crate) struct VolumeDescription {
     /// Whether space management may go by times of last use that reads do not move.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub allow_noatime: bool,
+    /// Whether files may migrate and expire on a file system on which that is not known to be safe.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub trust_file_system: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

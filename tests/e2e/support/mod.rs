@@ -102,7 +102,12 @@ impl Site {
     pub fn empty() -> Self {
         let scratch = tempfile::Builder::new().prefix("arcd-test-").tempdir().unwrap();
         fs::set_permissions(scratch.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        Self { scratch, daemon: None, env: Vec::new() }
+        // In a container the scratch directory may lie on overlayfs, or another that is not tested.
+        let kind = i128::from(rustix::fs::statfs(scratch.path()).unwrap().f_type);
+        let is_tested = [0xEF53, 0x5846_5342, 0x9123_683E, 0x0102_1994].contains(&kind);
+        let env =
+            Vec::from_iter((!is_tested).then(|| ("ARCD_TRUST_FILE_SYSTEMS".into(), "1".into())));
+        Self { scratch, daemon: None, env }
     }
 
     pub fn stopped_with(arguments: &str) -> Self {

@@ -71,6 +71,8 @@ struct Migrator<'a, 's> {
     /// Each leased file holds a descriptor, so batches are as large as the limit on those allows.
     most_descriptors: usize,
     last_dir: Option<u64>,
+    /// The last device that was found to keep the promises that a release relies on.
+    releasable: Option<u64>,
     moves: BTreeMap<MoveOrder, Vec<Move<'a>>>,
     waiting_moves: usize,
     /// Whether the frames that have been read for a reconnection were sound. Small files share them.
@@ -114,6 +116,7 @@ fn with_migrator<'a>(hsm: &'a Hsm, work: impl FnOnce(&mut Migrator<'a, '_>)) {
                 batch,
                 most_descriptors,
                 last_dir: None,
+                releasable: None,
                 moves,
                 waiting_moves: 0,
                 verified: BTreeMap::new(),
@@ -167,6 +170,10 @@ impl<'a> Migrator<'a, '_> {
         crate::ownership::check_own_volume(hsm, &name.volser)?;
         if let Err(why) = self.eligibility(scope, &found) {
             return Ok(task.pass_over(name, mention, &why));
+        }
+        if self.releasable != Some(found.dir.status.device) {
+            scope.volume.check_releasable(&found.dir)?;
+            self.releasable = Some(found.dir.status.device).filter(|_| !scope.volume.is_trusted);
         }
         if !task.caller().may_unlink(&found.dir.permissions, status.uid) {
             return Err(rights::denied("remove it from its directory"));

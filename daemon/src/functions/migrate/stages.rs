@@ -16,10 +16,10 @@ use crate::hsm::Hsm;
 use crate::job::Mention;
 use crate::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
 use crate::mover::{Description, Loaded, Packer, Shipment};
-use crate::primary::dir;
 use crate::primary::release::{Aborted, Release, SETTLING_TIME};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
+use crate::primary::{dir, file_system};
 use crate::rights;
 
 pub struct Copied {
@@ -54,6 +54,17 @@ pub fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied
     }
     if source.entries.iter().any(|entry| entry.shared_inode.is_some()) {
         return Err(several_links());
+    }
+    if let Some(lost) = source
+        .entries
+        .iter()
+        .flat_map(|entry| &entry.xattrs)
+        .find(|xattr| file_system::cannot_restore(&xattr.name))
+    {
+        let name = arcd_parmlib::quote::quoted(&lost.name);
+        return Err(Cause::NotEligible.because(format!(
+            "a recall could not put back its attribute {name}; give arcd CAP_SYS_ADMIN"
+        )));
     }
     let whole = &source.entries[0].permissions;
     if source.entries[1..]

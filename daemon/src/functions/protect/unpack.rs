@@ -253,7 +253,7 @@ fn outline(found: &Found, copied: Moment) -> StoredCopy {
         saving: None,
         bases: None,
         order: None,
-        shared_inode: (status.links > 1 && !status.is(FileKind::Directory)).then_some(status.inode),
+        shared_inode: found.dir.shared_inode(&found.status),
         has_xattrs: false,
     }
 }

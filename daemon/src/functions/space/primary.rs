@@ -236,6 +236,20 @@ impl Manager<'_> {
         })
     }
 
+    /// Passes over a data set whose reads leave no trace, and says whether it has.
+    fn may_be_in_use(&self, found: &Found) -> bool {
+        let hides_reads = survey::hides_reads(&self.surveyor.volume, found);
+        if hides_reads {
+            let why = "chattr +A hides its use; take that flag off, or give the volume allow_noatime = true in arcd.toml";
+            self.task.skip_with(
+                &found.name,
+                arcd_proto::v1::Severity::Note,
+                &Cause::NotEligible.because(why),
+            );
+        }
+        hides_reads
+    }
+
     /// Returns the paths of what has gone.
     fn expire(&mut self, findings: &mut Findings) -> Result<HashSet<Vec<u8>>> {
         let (task, today, what) =
@@ -258,7 +272,7 @@ impl Manager<'_> {
                 _ => Precondition::None,
             };
             let (name, mention) = (&found.name, self.scope.mention(&found.name));
-            if !exits_allow(task, Exit::Deletion, name, activity) {
+            if self.may_be_in_use(&found) || !exits_allow(task, Exit::Deletion, name, activity) {
                 continue;
             }
             match scratcher.scratch(&found, precondition) {
@@ -395,7 +409,8 @@ impl Manager<'_> {
             round.sort_unstable();
             let (mut sent, mut pretended) = (Vec::new(), 0);
             let chosen = self.revisit(round.iter()).filter_map(|(found, assessed)| {
-                self.priority(&found, &assessed)?;
+                self.priority(&found, &assessed)
+                    .filter(|_| self.request.idle_days == Some(0) || !self.may_be_in_use(&found))?;
                 let level =
                     self.request.level.clone().unwrap_or_else(|| level_on(&assessed, today));
                 let activity = activity("MIGRATE", Some(level_name(&level)), &assessed, today);
