@@ -82,7 +82,13 @@ impl Media {
         let settings = description
             .settings(&site.root)
             .map_err(|error| Cause::NoVolume.because(error.to_string()))?;
-        let cloud = Cloud::new(name.as_str(), settings, Arc::clone(store), run);
+        let cloud = Cloud::with_profile(
+            name.as_str(),
+            settings,
+            description.profile.clone(),
+            Arc::clone(store),
+            run,
+        );
         self.clouds.write().insert(name.clone(), (cloud, description.key.clone()));
         Ok(())
     }
@@ -291,7 +297,17 @@ pub fn probe(hsm: &Hsm, container: &Container) -> Result<()> {
     let id = container.header.container;
     Ok(match &container.placement {
         Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id).map(drop),
-        Placement::Cloud { name } => hsm.media.cloud(name)?.probe(id, container.length),
+        Placement::Cloud { name } => {
+            let cloud = mounted::cloud(hsm, name)?;
+            let probed = cloud.probe(id, container.length);
+            // Under a mistyped prefix every object is missing, and none is lost.
+            if probed.as_ref().is_err_and(arcd_storage::Error::is_not_found)
+                && claims::is_bucket(&cloud)
+            {
+                claims::check_bucket(hsm, &crate::ownership::Holder::Cloud(name.clone()))?;
+            }
+            probed
+        }
         Placement::Tape { segments } => hsm.media.library.probe(segments),
     }?)
 }

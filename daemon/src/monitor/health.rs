@@ -17,6 +17,7 @@ use crate::hsm::Hsm;
 use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::media::ttoc::Ttoc;
 use crate::policy::Generation;
+use crate::primary::Primary;
 use crate::{census, guard, path_rules, statistics};
 
 /// A volume without a threshold of its own is suspect above this percentage.
@@ -76,7 +77,7 @@ pub fn of_site(hsm: &Hsm, volumes: &[(v1::Volume, Option<(u8, u8)>)]) -> Result<
                 .iter()
                 .filter_map(|(volume, thresholds)| of_volume(volume, *thresholds))
                 .chain(doubted_file_systems(hsm))
-.chain(hsm.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
+                .chain(hsm.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
                 .collect(),
         ),
         ("CDS", control_data_sets(hsm)?),
@@ -196,6 +197,9 @@ fn media(hsm: &Hsm) -> Result<Found> {
     found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.is_ailing()).map(
         |(name, _)| (Status::Warning, format!("cloud {name} has just failed; see QUERY NETWORK")),
     ));
+    found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.keeps_versions()).map(|(name, _)| {
+    (Status::Note, format!("the bucket of cloud {name} keeps versions, so only a lifecycle rule frees what arcd deletes"))
+}));
     found.extend(super::off_site::warning(hsm, None)?.map(|text| (Status::Warning, text)));
     let default = &hsm.site.description.keys.default;
     let mut labels: BTreeSet<_> = hsm.ledger.key_uses()?.into_keys().collect();

@@ -148,8 +148,9 @@ pub fn check_bucket(hsm: &Hsm, holder: &Holder) -> Result<()> {
     let all = hsm.ledger.scan::<Container>(&[]).values().flatten();
     let some: Vec<_> =
         all.filter(|container| Holder::of(&container.placement) == *holder).take(PROBES).collect();
-    let is_absent = |container| {
-        media::probe(hsm, container).is_err_and(|failure| failure.cause == Cause::NotFound)
+    let cloud = hsm.media.cloud(if let Holder::Cloud(name) = holder { name } else { "" })?;
+    let is_absent = |container: &Container| {
+        cloud.probe(container.id(), container.length).is_err_and(|error| error.is_not_found())
     };
     if some.is_empty() || !some.iter().all(is_absent) {
         hsm.ownership.claims.lock().entry(holder.clone()).or_default().seen =

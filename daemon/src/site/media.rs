@@ -89,6 +89,8 @@ pub(crate) struct CloudDescription {
     endpoints: Vec<String>,
     region: Option<String>,
     credentials: Option<String>,
+    /// The one to take from an AWS credentials file.
+    pub profile: Option<String>,
     pub key: Option<KeyLabel>,
     /// Bytes a second.
     bandwidth: Option<Size>,
@@ -142,6 +144,10 @@ impl CloudDescription {
             "price_per_gb_month is 0 or more"
         );
         let (retries, seconds) = (self.retries.unwrap_or(5), self.timeout_seconds.unwrap_or(300));
+        ensure!(
+            self.profile.is_none() || self.url.starts_with("s3://"),
+            "only an s3:// cloud has a profile"
+        );
         ensure!(retries <= MOST_RETRIES, "retries is at most {MOST_RETRIES}");
         ensure!((1..=MOST_SECONDS).contains(&seconds), "timeout_seconds is 1 to {MOST_SECONDS}");
         Ok(cloud::Settings {

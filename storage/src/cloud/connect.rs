@@ -8,18 +8,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::AmazonS3Builder;
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, Checksum};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::local::LocalFileSystem;
 use object_store::multipart::MultipartStore;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 
+use super::credentials::{AWS_KEY, GOOGLE_KEY, RenewedKeys, Secrets, read_small};
+use super::transport::Transport;
 use crate::{Context, Error, Result};
-
-const MAX_CREDENTIALS_BYTES: u64 = 64 << 10;
-const GOOGLE_KEY: &str = "GOOGLE_SERVICE_ACCOUNT_KEY";
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
@@ -52,7 +50,7 @@ pub struct Settings {
     pub bytes_per_second: Option<u64>,
     /// At each endpoint, for each request.
     pub retries: usize,
-    /// For one request, with its body.
+    /// How long a request may go without moving any data.
     pub timeout: Duration,
 }
 
@@ -92,99 +90,98 @@ pub(super) struct Client {
     pub parts: Option<Arc<dyn MultipartStore>>,
 }
 
-/// The values that credentials are read from. Each that is used is noted, to keep it out of messages.
-pub(super) struct Secrets {
-    values: BTreeMap<String, String>,
-    source: String,
-    pub used: Vec<String>,
-}
-
-impl Secrets {
-    pub fn load(credentials: Option<&Credentials>) -> Result<Self> {
-        let (values, source) = match credentials {
-            Some(Credentials::Environment) => {
-                let text = |value: std::ffi::OsString| value.into_string().ok();
-                let values =
-                    std::env::vars_os().filter_map(|(name, value)| text(name).zip(text(value)));
-                (values.collect(), "the daemon's environment".into())
-            }
-            Some(Credentials::File(path)) => {
-                (parse_file(&read_small(path)?), path.display().to_string())
-            }
-            Some(Credentials::Instance) | None => {
-                (BTreeMap::new(), "arcd.toml, which gives no `credentials`,".into())
-            }
-        };
-        Ok(Self { values, source, used: Vec::new() })
-    }
-
-    fn any_text(&mut self, name: &str) -> Option<String> {
-        let value =
-            self.values.get(name).map(|value| value.trim()).filter(|value| !value.is_empty());
-        self.used.extend(value.map(str::to_owned));
-        value.map(str::to_owned)
-    }
-
-    /// A value that goes into a request's headers, where the client panics at any other character.
-    fn get(&mut self, name: &str) -> Result<Option<String>> {
-        let value = self.any_text(name);
-        match value.iter().flat_map(|value| value.chars()).position(|c| !c.is_ascii_graphic()) {
-            Some(index) => Err(Error::Unavailable(format!(
-                "character {} of {name} in {} is a blank or is not plain ASCII; type that line again",
-                index + 1,
-                self.source
-            ))),
-            None => Ok(value),
-        }
-    }
-
-    fn lacks(&self, name: &str) -> Error {
-        Error::Unavailable(format!("{} has no {name}", self.source))
-    }
-
-    fn need(&mut self, name: &str) -> Result<String> {
-        self.get(name)?.ok_or_else(|| self.lacks(name))
-    }
-}
-
-fn read_small(path: &Path) -> Result<String> {
-    let file =
-        std::fs::File::open(path).map(|file| std::io::Read::take(file, MAX_CREDENTIALS_BYTES));
-    file.and_then(std::io::read_to_string)
-        .doing(|| format!("read the credentials in {}", path.display()))
-}
-
-/// A Google key, or lines `NAME=value`, of which the first of each name counts. An AWS credentials
-/// file is of that form; its `[default]` profile is taken, if it has one.
-fn parse_file(text: &str) -> BTreeMap<String, String> {
-    let text = text.trim_start_matches('\u{feff}').trim();
-    if text.starts_with('{') {
-        return BTreeMap::from([(GOOGLE_KEY.into(), text.into())]);
-    }
-    let lines = || text.lines().map(str::trim).filter(|line| !line.starts_with(['#', ';']));
-    let start = lines().position(|line| line.starts_with("[default]")).unwrap_or(0);
-    let lines = lines().skip(start).skip_while(|line| line.starts_with('[') || !line.contains('='));
-    let pair = |line: &str| {
-        let (name, value) = line.trim_start_matches("export ").split_once('=')?;
-        Some((name.trim().to_ascii_uppercase(), bare_value(value).to_owned()))
+/// Gives an S3 client its keys, or else the role that its surroundings name.
+fn with_identity(
+    s3: AmazonS3Builder,
+    secrets: &mut Secrets,
+    is_instance: bool,
+) -> Result<AmazonS3Builder> {
+    let roles: [&[(_, &[&str])]; 3] = [
+        &[
+            (
+                AmazonS3ConfigKey::WebIdentityTokenFile,
+                &["AWS_WEB_IDENTITY_TOKEN_FILE", "WEB_IDENTITY_TOKEN_FILE"],
+            ),
+            (AmazonS3ConfigKey::RoleArn, &["AWS_ROLE_ARN", "ROLE_ARN"]),
+        ],
+        &[(
+            AmazonS3ConfigKey::ContainerCredentialsRelativeUri,
+            &["AWS_CONTAINER_CREDENTIALS_RELATIVE_URI"],
+        )],
+        &[(
+            AmazonS3ConfigKey::ContainerCredentialsFullUri,
+            &["AWS_CONTAINER_CREDENTIALS_FULL_URI"],
+        )],
+    ];
+    let values_of = |role: &&[(AmazonS3ConfigKey, &[&str])]| -> Option<Vec<_>> {
+        role.iter().map(|(key, names)| Some((*key, secrets.setting(names)?))).collect()
     };
-    let pairs: Vec<_> = lines.take_while(|line| !line.starts_with('[')).filter_map(pair).collect();
-    pairs.into_iter().rev().collect()
+    let Some(role) =
+        roles.iter().find_map(values_of).filter(|_| secrets.setting(&[AWS_KEY]).is_none())
+    else {
+        if is_instance {
+            return Ok(s3);
+        }
+        let last = Arc::new(secrets.aws_keys()?).into();
+        return Ok(s3.with_credentials(Arc::new(RenewedKeys { file: secrets.file.clone(), last })));
+    };
+    // The library wants a file. An empty one makes the header that the transport fills in.
+    let token_file = secrets
+        .setting(&["AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"])
+        .unwrap_or_else(|| "/dev/null".into());
+    let others = [
+        (AmazonS3ConfigKey::ContainerAuthorizationTokenFile, Some(token_file)),
+        (
+            AmazonS3ConfigKey::RoleSessionName,
+            secrets.setting(&["AWS_ROLE_SESSION_NAME", "ROLE_SESSION_NAME"]),
+        ),
+        (
+            AmazonS3ConfigKey::StsEndpoint,
+            secrets.setting(&["AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL"]),
+        ),
+    ];
+    let others = others.into_iter().filter_map(|(key, value)| Some((key, value?)));
+    Ok(role.into_iter().chain(others).fold(s3, |s3, (key, value)| s3.with_config(key, value)))
 }
 
-/// A value without its quotes, or without the comment that follows it after a blank.
-fn bare_value(text: &str) -> &str {
-    let quoted = |quote| Some(text.trim_start().strip_prefix(quote)?.split_once(quote)?.0);
-    quoted('"').or_else(|| quoted('\'')).unwrap_or_else(|| {
-        let comment = [" #", "\t#", " ;", "\t;"].iter().filter_map(|mark| text.find(mark)).min();
-        text[..comment.unwrap_or(text.len())].trim()
-    })
+/// Gives an Azure client its account, and a signature, a key or a service principal.
+fn with_account(
+    azure: MicrosoftAzureBuilder,
+    secrets: &mut Secrets,
+    is_instance: bool,
+) -> Result<MicrosoftAzureBuilder> {
+    let names = ["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT"];
+    let azure = azure.with_account(secrets.setting(&names).ok_or_else(|| secrets.lacks(names[0]))?);
+    if let Some(token) = secrets.get("AZURE_STORAGE_SAS_TOKEN")?.filter(|_| !is_instance) {
+        return Ok(azure.with_config(AzureConfigKey::SasKey, token));
+    }
+    if let Some(key) =
+        secrets.get("AZURE_STORAGE_ACCOUNT_KEY")?.or(secrets.get("AZURE_STORAGE_KEY")?)
+    {
+        return Ok(azure.with_access_key(key));
+    }
+    let principal = [
+        (AzureConfigKey::ClientId, secrets.setting(&["AZURE_CLIENT_ID"])),
+        (AzureConfigKey::AuthorityId, secrets.setting(&["AZURE_TENANT_ID"])),
+        (AzureConfigKey::ClientSecret, secrets.get("AZURE_CLIENT_SECRET")?),
+        (AzureConfigKey::FederatedTokenFile, secrets.setting(&["AZURE_FEDERATED_TOKEN_FILE"])),
+        (AzureConfigKey::AuthorityHost, secrets.setting(&["AZURE_AUTHORITY_HOST"])),
+    ];
+    let [client, tenant, secret, token, _] = principal.each_ref().map(|(_, value)| value.is_some());
+    if !(is_instance || (client && tenant && (secret || token))) {
+        return Err(secrets.lacks("AZURE_STORAGE_ACCOUNT_KEY"));
+    }
+    Ok(principal.into_iter().fold(azure, |azure, (key, value)| {
+        value.into_iter().fold(azure, |azure, value| azure.with_config(key, value))
+    }))
 }
 
+/// With `checksums`, each upload to S3 carries its SHA-256, which not every provider takes.
 pub(super) fn connect(
     settings: &Settings,
     endpoint: Option<&str>,
     secrets: &mut Secrets,
+    checksums: bool,
 ) -> Result<Client> {
     fn client(built: object_store::Result<impl ObjectStore + MultipartStore>) -> Result<Client> {
         // The builders' messages may quote what they could not read.
@@ -203,30 +200,37 @@ pub(super) fn connect(
             return Ok(Client { store: Arc::new(store), parts: None });
         }
     };
-    let options =
-        ClientOptions::new().with_timeout(settings.timeout).with_connect_timeout(CONNECT_TIMEOUT);
-    let options = options.with_allow_http(endpoint.is_some_and(|url| url.starts_with("http://")));
+    let container_token =
+        secrets.any_text("AWS_CONTAINER_AUTHORIZATION_TOKEN").and_then(|token| token.parse().ok());
+    let transport = Transport { stall: settings.timeout, container_token };
+    let options = ClientOptions::new()
+        .with_allow_http(endpoint.is_some_and(|url| url.starts_with("http://")));
     let backoff =
         BackoffConfig { max_backoff: Duration::from_secs(10), ..BackoffConfig::default() };
     let retry =
         RetryConfig { backoff, max_retries: settings.retries, retry_timeout: settings.timeout };
-    let explicit = settings.credentials != Some(Credentials::Instance);
+    let is_instance = settings.credentials == Some(Credentials::Instance);
     match provider {
         Provider::S3 => {
             let mut s3 = AmazonS3Builder::new()
                 .with_bucket_name(bucket)
                 .with_client_options(options)
                 .with_retry(retry);
-            s3 = s3
-                .with_region(settings.region.as_deref().unwrap_or("us-east-1"))
-                .with_disable_bulk_delete(true);
-            if explicit {
-                s3 = s3.with_access_key_id(secrets.need("AWS_ACCESS_KEY_ID")?);
-                s3 = s3.with_secret_access_key(secrets.need("AWS_SECRET_ACCESS_KEY")?);
-                s3 = secrets
-                    .get("AWS_SESSION_TOKEN")?
-                    .into_iter()
-                    .fold(s3, AmazonS3Builder::with_token);
+            let given =
+                secrets.setting(&["AWS_REGION", "AWS_DEFAULT_REGION", "REGION"]).filter(|region| {
+                    endpoint.is_none()
+                        && region.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+                });
+            s3 = s3.with_region(
+                settings.region.clone().or(given).unwrap_or_else(|| "us-east-1".into()),
+            );
+            s3 = with_identity(
+                s3.with_disable_bulk_delete(true).with_http_connector(transport),
+                secrets,
+                is_instance,
+            )?;
+            if checksums {
+                s3 = s3.with_checksum_algorithm(Checksum::SHA256);
             }
             client(endpoint.into_iter().fold(s3, AmazonS3Builder::with_endpoint).build())
         }
@@ -234,22 +238,11 @@ pub(super) fn connect(
             let mut azure = MicrosoftAzureBuilder::new()
                 .with_container_name(bucket)
                 .with_client_options(options);
-            let account = "AZURE_STORAGE_ACCOUNT_NAME";
-            let account = if explicit {
-                secrets.need(account)?
-            } else {
-                std::env::var(account).unwrap_or_default()
-            };
-            // The account is part of every address, and no secret.
-            secrets.used.retain(|used| *used != account);
-            azure = azure.with_account(account).with_retry(retry);
-            azure = match secrets.get("AZURE_STORAGE_SAS_TOKEN")? {
-                Some(token) => azure.with_config(AzureConfigKey::SasKey, token),
-                None if explicit => {
-                    azure.with_access_key(secrets.need("AZURE_STORAGE_ACCOUNT_KEY")?)
-                }
-                None => azure,
-            };
+            azure = with_account(
+                azure.with_retry(retry).with_http_connector(transport),
+                secrets,
+                is_instance,
+            )?;
             client(
                 endpoint
                     .map(str::to_owned)
@@ -262,10 +255,11 @@ pub(super) fn connect(
             let mut google = GoogleCloudStorageBuilder::new()
                 .with_bucket_name(bucket)
                 .with_client_options(options);
-            if explicit {
+            google = google.with_http_connector(transport);
+            if !is_instance {
                 google = google.with_service_account_key(
-                    match secrets.values.get("GOOGLE_APPLICATION_CREDENTIALS") {
-                        Some(path) => read_small(Path::new(path))?,
+                    match secrets.setting(&["GOOGLE_APPLICATION_CREDENTIALS"]) {
+                        Some(path) => read_small(Path::new(&path))?,
                         None => {
                             secrets.any_text(GOOGLE_KEY).ok_or_else(|| secrets.lacks(GOOGLE_KEY))?
                         }

@@ -1,8 +1,11 @@
 //! Object storage: S3, Azure, Google and directories. Each container is one object.
 
 mod connect;
+mod credentials;
 mod download;
 mod objects;
+mod transport;
+mod trouble;
 mod upload;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,9 +18,11 @@ use object_store::path::Path;
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
-use self::connect::{Client, Secrets};
+use self::connect::Client;
 pub use self::connect::{Credentials, Location, Provider, Settings};
+use self::credentials::Secrets;
 pub use self::objects::{Object, ObjectWriter, Tags};
+use self::trouble::Trouble;
 use crate::cds::Store;
 use crate::pace::Pace;
 use crate::{Error, Id, Result};
@@ -34,6 +39,14 @@ fn runtime() -> Result<&'static Runtime> {
 pub struct Cloud {
     name: String,
     settings: Settings,
+    /// The one to take from an AWS credentials file.
+    profile: Option<String>,
+    /// Set once the bucket has refused an upload without a checksum, as one with Object Lock does.
+    sends_checksums: AtomicBool,
+    /// Whether the bucket is known to take uploads as they are now sent.
+    has_taken_upload: AtomicBool,
+    /// Set once the bucket has given an object a version.
+    keeps_versions: AtomicBool,
     store: Arc<dyn Store>,
     /// Tells this daemon's unfinished uploads from an earlier one's.
     run: Id,
@@ -53,6 +66,8 @@ struct Connection {
     /// The endpoint that answered last.
     current: AtomicUsize,
     secrets: Vec<String>,
+    /// The file of its credentials, and when that had last been changed.
+    file: Option<(std::path::PathBuf, Option<std::time::SystemTime>)>,
 }
 
 /// An endpoint, and whether it answers.
@@ -62,30 +77,8 @@ pub struct Health {
     pub fault: Option<Error>,
 }
 
-/// What a failed request means.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Trouble {
-    Refused,
-    NoBucket,
-    NoObject,
-    /// Another endpoint may do better.
-    Unreachable,
-}
-
-impl Trouble {
-    fn of(error: &object_store::Error) -> Self {
-        use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
-        // A listing gives every failure as a generic one, so its text has to tell.
-        let text = error.to_string();
-        let says = |parts: &[&str]| parts.iter().any(|part| text.contains(part));
-        match error {
-            _ if says(&["NoSuchBucket", "ContainerNotFound"]) => Self::NoBucket,
-            NotFound { .. } => Self::NoObject,
-            PermissionDenied { .. } | Unauthenticated { .. } => Self::Refused,
-            _ if says(&["401 Unauthorized", "403 Forbidden"]) => Self::Refused,
-            _ => Self::Unreachable,
-        }
-    }
+fn modified(path: &std::path::Path) -> Option<std::time::SystemTime> {
+    path.metadata().ok()?.modified().ok()
 }
 
 impl Connection {
@@ -112,10 +105,25 @@ impl Connection {
 
 impl Cloud {
     pub fn new(name: &str, settings: Settings, store: Arc<dyn Store>, run: Id) -> Arc<Self> {
+        Self::with_profile(name, settings, None, store, run)
+    }
+
+    /// Like [`Self::new`], with the profile to take from an AWS credentials file.
+    pub fn with_profile(
+        name: &str,
+        settings: Settings,
+        profile: Option<String>,
+        store: Arc<dyn Store>,
+        run: Id,
+    ) -> Arc<Self> {
         let pace = Pace::new(settings.bytes_per_second);
         Arc::new(Self {
             name: name.into(),
             settings,
+            profile,
+            sends_checksums: AtomicBool::default(),
+            has_taken_upload: AtomicBool::default(),
+            keeps_versions: AtomicBool::default(),
             store,
             run,
             connection: Mutex::new(None),
@@ -130,6 +138,11 @@ impl Cloud {
         &self.settings
     }
 
+    /// Whether the bucket has shown that it keeps what is deleted, as an earlier version.
+    pub fn keeps_versions(&self) -> bool {
+        self.keeps_versions.load(Relaxed)
+    }
+
     fn fault(&self, why: impl std::fmt::Display) -> Error {
         Error::Unavailable(format!("cloud {}: {why}", self.name))
     }
@@ -142,17 +155,27 @@ impl Cloud {
             return Err(self.fault(format!("its directory {} is missing", path.display())));
         }
         let mut connection = self.connection.lock();
-        if let Some(connection) = &*connection {
+        let is_current = |own: &&Arc<Connection>| {
+            own.file.as_ref().is_none_or(|(path, then)| modified(path) == *then)
+        };
+        if let Some(connection) = connection.as_ref().filter(is_current) {
             return Ok(Arc::clone(connection));
         }
         let connect = || {
-            let mut secrets = Secrets::load(self.settings.credentials.as_ref())?;
+            let mut secrets =
+                Secrets::load(self.settings.credentials.as_ref(), self.profile.as_deref())?;
+            let file = secrets.file.as_ref().map(|(path, _)| (path.clone(), modified(path)));
             let given = self.settings.endpoints.iter().map(|url| Some(url.as_str()));
             let endpoints =
                 given.chain(self.settings.endpoints.is_empty().then_some(None)).map(|url| {
                     Ok((
                         url.unwrap_or("default").to_owned(),
-                        connect::connect(&self.settings, url, &mut secrets)?,
+                        connect::connect(
+                            &self.settings,
+                            url,
+                            &mut secrets,
+                            self.sends_checksums.load(Relaxed),
+                        )?,
                     ))
                 });
             let endpoints = endpoints.collect::<Result<_>>()?;
@@ -160,9 +183,14 @@ impl Cloud {
                 endpoints,
                 current: AtomicUsize::new(0),
                 secrets: secrets.used,
+                file,
             })
         };
-        Ok(Arc::clone(connection.insert(Arc::new(connect().map_err(|error| self.fault(error))?))))
+        match connect() {
+            Ok(new) => Ok(Arc::clone(connection.insert(Arc::new(new)))),
+            // The file may be half written just now.
+            Err(error) => connection.clone().ok_or_else(|| self.fault(error)),
+        }
     }
 
     fn path_of(&self, container: Id) -> Path {
@@ -181,16 +209,12 @@ impl Cloud {
     fn explain(&self, connection: &Connection, error: &object_store::Error) -> Error {
         let detail = connection.scrub(error);
         match Trouble::of(error) {
-            Trouble::Refused => self.fault(format!("it refuses the credentials ({detail})")),
-            Trouble::NoBucket => {
-                self.fault(format!("its bucket does not exist; create it ({detail})"))
-            }
             Trouble::NoObject => Error::Io {
                 action: format!("find it in cloud {}", self.name),
                 kind: std::io::ErrorKind::NotFound,
                 cause: detail,
             },
-            Trouble::Unreachable => self.fault(format!("no endpoint takes the request ({detail})")),
+            trouble => self.fault(format!("{} ({detail})", trouble.text())),
         }
     }
 
@@ -225,13 +249,64 @@ impl Cloud {
                         connection.scrub(&error)
                     );
                 }
-                answer => {
+                Err(error)
+                    if Trouble::of(&error) == Trouble::NeedsChecksum
+                        && self.begin_checksums(&connection) =>
+                {
+                    return Box::pin(self.request(request)).await;
+                }
+                Err(mut error) => {
                     connection.current.store(index, Relaxed);
-                    return answer.map_err(|error| self.explain(&connection, &error));
+                    // Above all, a missing bucket must not pass for a missing object.
+                    if Trouble::is_unclear(&error) && client.parts.is_some() {
+                        let listed = self
+                            .unless_closed(client.store.list(Some(&self.prefix())).next())
+                            .await?;
+                        let is_telling =
+                            |other: &_| Trouble::stated(other) != Some(Trouble::Denied);
+                        error = listed.and_then(Result::err).filter(is_telling).unwrap_or(error);
+                    }
+                    return Err(self.explain(&connection, &error));
+                }
+                Ok(answer) => {
+                    connection.current.store(index, Relaxed);
+                    return Ok(answer);
                 }
             }
         }
         Err(self.fault("it has no endpoint"))
+    }
+
+    /// Has further uploads carry a checksum. Returns false if those of `used` did so already.
+    fn begin_checksums(&self, used: &Arc<Connection>) -> bool {
+        let mut connection = self.connection.lock();
+        let is_new = !self.sends_checksums.swap(true, Relaxed);
+        connection.take_if(|_| is_new);
+        connection.as_ref().is_none_or(|current| !Arc::ptr_eq(current, used))
+    }
+
+    /// Writes a whole object.
+    fn put(&self, path: &Path, payload: &object_store::PutPayload) -> Result<()> {
+        let put = runtime()?.block_on(
+            self.request(|client| async move { client.store.put(path, payload.clone()).await }),
+        )?;
+        self.has_taken_upload.store(true, Relaxed);
+        // Google numbers every object, whether or not it keeps the earlier ones.
+        let is_google =
+            matches!(self.settings.location, Location::Bucket { provider: Provider::Google, .. });
+        self.keeps_versions
+            .fetch_or(!is_google && put.version.is_some_and(|version| version != "null"), Relaxed);
+        Ok(())
+    }
+
+    /// An upload in parts must say at its start whether they have checksums, so a small one finds out first.
+    fn learn_what_uploads_need(&self) -> Result<()> {
+        let is_s3 =
+            matches!(self.settings.location, Location::Bucket { provider: Provider::S3, .. });
+        if !is_s3 || self.has_taken_upload.load(Relaxed) {
+            return Ok(());
+        }
+        self.put(&self.prefix().join(".arcd-probe"), &"arcd".into())
     }
 
     /// Asks each endpoint for a listing of the bucket.

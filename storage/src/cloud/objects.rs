@@ -8,7 +8,8 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use object_store::path::Path;
 use object_store::{
-    Attribute, Attributes, MultipartUpload, ObjectStoreExt, PutMode, PutOptions, PutPayload,
+    Attribute, Attributes, GetOptions, MultipartUpload, ObjectStoreExt, PutMode, PutOptions,
+    PutPayload,
 };
 
 use super::{Cloud, Location, Provider, absent_is_fine, runtime};
@@ -27,6 +28,11 @@ pub type Tags = BTreeMap<String, String>;
 pub struct Object {
     cloud: Arc<Cloud>,
     pub tags: Tags,
+    path: Path,
+    e_tag: Option<String>,
+    length: u64,
+    /// What was left when the last request for it began.
+    asked_bytes: u64,
     left_bytes: u64,
     chunks: BoxStream<'static, object_store::Result<Bytes>>,
 }
@@ -40,10 +46,42 @@ pub struct ObjectWriter {
     part_bytes: usize,
     buffer: Vec<u8>,
     parts: Option<Box<dyn MultipartUpload>>,
+    /// Of all that has been written.
+    hasher: blake3::Hasher,
 }
 
 fn is_own(name: &str) -> bool {
     name.starts_with(".arcd") || (!name.contains('/') && name.rsplit('.').next() == Some("arc"))
+}
+
+/// Lists a directory itself, since `object_store` fails the whole listing at one name that it cannot spell.
+fn list_directory(
+    root: &std::path::Path,
+    start: &str,
+    mut each: impl FnMut(&str, u64) -> bool,
+) -> Result<()> {
+    let name_of = |path: &std::path::Path| Some(path.strip_prefix(root).ok()?.to_str()?.to_owned());
+    let is_on_the_way = |name: String| name.starts_with(start) || start.starts_with(&name);
+    let walk = walkdir::WalkDir::new(root).sort_by_file_name().into_iter();
+    for entry in walk.filter_entry(|entry| name_of(entry.path()).is_some_and(is_on_the_way)) {
+        let entry = match entry {
+            Err(error) if error.depth() == 0 => {
+                return Err(Error::io(format!("read {}", root.display()), &error.into()));
+            }
+            Err(_) => continue,
+            Ok(entry) => entry,
+        };
+        // A name that ends in # and a number is that of an unfinished upload.
+        let is_draft =
+            |name: &str| name.rsplit_once('#').is_some_and(|(_, end)| end.parse::<u64>().is_ok());
+        let name = name_of(entry.path())
+            .filter(|name| name.starts_with(start) && !is_draft(name) && Path::parse(name).is_ok());
+        let file = entry.path().metadata().ok().filter(std::fs::Metadata::is_file);
+        if name.zip(file).is_some_and(|(name, file)| !each(&name, file.len())) {
+            break;
+        }
+    }
+    Ok(())
 }
 
 impl Cloud {
@@ -63,6 +101,9 @@ impl Cloud {
     /// returns false.
     fn list(&self, start: &str, mut each: impl FnMut(&str, u64) -> bool) -> Result<()> {
         let (root, connection) = (self.prefix(), self.connection()?);
+        if let Location::Directory(directory) = &self.settings.location {
+            return list_directory(directory, start, each);
+        }
         // No object's name can begin so.
         let Ok(below) =
             &Path::parse(format!("{root}/{}", start.rsplit_once('/').unwrap_or_default().0))
@@ -138,6 +179,10 @@ impl Cloud {
         Ok(Object {
             cloud: Arc::clone(self),
             tags,
+            path: path.clone(),
+            e_tag: got.meta.e_tag.clone(),
+            length: got.meta.size,
+            asked_bytes: got.meta.size,
             left_bytes: got.meta.size,
             chunks: got.into_stream(),
         })
@@ -165,12 +210,7 @@ impl Cloud {
     /// # Errors
     /// If the cloud does not take it.
     pub fn write_note(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        let (path, payload) = (&self.prefix().join(name), &PutPayload::from(bytes));
-        runtime()?
-            .block_on(
-                self.request(|client| async move { client.store.put(path, payload.clone()).await }),
-            )
-            .map(drop)
+        self.put(&self.prefix().join(name), &bytes.into())
     }
 
     /// Begins an object of about `bytes`.
@@ -193,12 +233,28 @@ impl Cloud {
             part_bytes,
             buffer: Vec::new(),
             parts: None,
+            hasher: blake3::Hasher::new(),
         };
         writer.check_free().map(|()| writer)
     }
 }
 
 impl Object {
+    /// Asks for the rest of a transfer that has broken off, unless the object has been replaced.
+    fn resume(&mut self) -> Result<()> {
+        let range = Some((self.length - self.left_bytes..).into());
+        let (path, options) = (
+            &self.path,
+            &GetOptions { range, if_match: self.e_tag.clone(), ..GetOptions::default() },
+        );
+        let rest = self
+            .cloud
+            .request(|client| async move { client.store.get_opts(path, options.clone()).await });
+        (self.chunks, self.asked_bytes) =
+            (runtime()?.block_on(rest)?.into_stream(), self.left_bytes);
+        Ok(())
+    }
+
     /// The next bytes, or `None` at the end.
     ///
     /// # Errors
@@ -206,6 +262,12 @@ impl Object {
     pub fn next_chunk(&mut self) -> Result<Option<Vec<u8>>> {
         let (cloud, connection) = (&self.cloud, self.cloud.connection()?);
         let next = runtime()?.block_on(cloud.unless_closed(self.chunks.next()))?.transpose();
+        if !matches!(next, Ok(Some(_)))
+            && (1..self.asked_bytes).contains(&self.left_bytes)
+            && self.e_tag.is_some()
+        {
+            return self.resume().and_then(|()| self.next_chunk());
+        }
         match next.map_err(|error| cloud.explain(&connection, &error))? {
             None if self.left_bytes > 0 => Err(cloud.fault("the object broke off")),
             None => Ok(None),
@@ -236,6 +298,23 @@ impl ObjectWriter {
         let found = runtime()?
             .block_on(self.cloud.request(|client| async move { client.store.head(path).await }));
         absent_is_fine(found.and_then(|_| Err(self.taken())))
+    }
+
+    /// Whether the object is what has been written, as it is when only the answer to a request was lost.
+    fn has_arrived(&self) -> bool {
+        let read = || {
+            let (mut object, mut hasher) =
+                (self.cloud.read_object(&self.name)?, blake3::Hasher::new());
+            while object.length == self.hasher.count()
+                && let Some(bytes) = object.next_chunk()?
+            {
+                hasher.update(&bytes);
+            }
+            Ok::<_, Error>(
+                object.length == self.hasher.count() && hasher.finalize() == self.hasher.finalize(),
+            )
+        };
+        read().unwrap_or(false)
     }
 
     fn attributes(&self) -> Attributes {
@@ -269,6 +348,7 @@ impl ObjectWriter {
     fn send_part(&mut self, bytes: usize) -> Result<()> {
         let (path, attributes) = (&self.cloud.object_path(&self.name)?, &self.attributes());
         let begin = || {
+            self.cloud.learn_what_uploads_need()?;
             runtime()?.block_on(self.cloud.request(|client| async move {
                 client.store.put_multipart_opts(path, attributes.clone().into()).await
             }))
@@ -282,6 +362,7 @@ impl ObjectWriter {
     /// If the cloud fails.
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.buffer.extend_from_slice(bytes);
+        self.hasher.update(bytes);
         while self.buffer.len() > self.part_bytes {
             self.send_part(self.part_bytes)?;
         }
@@ -296,7 +377,9 @@ impl ObjectWriter {
             self.send_part(self.buffer.len())?;
             // An upload in parts cannot be made conditional.
             self.check_free()?;
-            self.parts.as_mut().map(|parts| Self::wait(&cloud, parts.complete())).transpose()?;
+            let completed =
+                self.parts.as_mut().map(|parts| Self::wait(&cloud, parts.complete())).transpose();
+            completed.map(drop).or_else(|fault| self.has_arrived().then_some(()).ok_or(fault))?;
             self.parts = None;
         } else {
             let mode = if self.replace { PutMode::Overwrite } else { PutMode::Create };
@@ -309,7 +392,9 @@ impl ObjectWriter {
                     other => other.map(|_| true),
                 }
             });
-            runtime()?.block_on(put)?.then_some(()).ok_or_else(|| self.taken())?;
+            (runtime()?.block_on(put)? || self.has_arrived())
+                .then_some(())
+                .ok_or_else(|| self.taken())?;
         }
         let Some(path) = &cloud.tags_path(&self.name) else { return Ok(()) };
         let tags = &PutPayload::from(toml::to_string(&self.tags).unwrap_or_default());

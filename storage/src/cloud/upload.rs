@@ -161,6 +161,7 @@ impl Upload {
     }
 
     fn begin_parts(&self) -> Result<Parts> {
+        self.cloud.learn_what_uploads_need()?;
         let path = &self.cloud.path_of(self.container);
         let parts = runtime()?.block_on(self.cloud.request(|client| async move {
             match &client.parts {
@@ -242,11 +243,8 @@ impl Sink for Upload {
             self.send_part()?;
             self.wait_until(0)?;
         } else {
-            let (payload, path) = (&self.take_buffer(), &self.cloud.path_of(self.container));
-            runtime()?
-                .block_on(self.cloud.request(|client| async move {
-                    client.store.put(path, payload.clone()).await
-                }))?;
+            let payload = self.take_buffer();
+            self.cloud.put(&self.cloud.path_of(self.container), &payload)?;
         }
         Ok(self)
     }
@@ -262,14 +260,17 @@ impl Unsynced for Upload {
             }
             Some(Parts::Remote(id)) => {
                 let id = &*id;
-                runtime()?.block_on(cloud.request(|client| async move {
+                let completed = runtime()?.block_on(cloud.request(|client| async move {
                     match &client.parts {
                         Some(parts) => {
                             parts.complete_multipart(path, id, uploaded.clone()).await.map(drop)
                         }
                         None => Ok(()),
                     }
-                }))?;
+                }));
+                // If the answer was lost, the retry finds the upload ended. Only this upload has that name.
+                completed
+                    .or_else(|fault| cloud.probe(self.container, self.length).map_err(|_| fault))?;
             }
             None => {}
         }
