@@ -12,12 +12,14 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::runtime::Runtime;
 use tokio::task::AbortHandle;
-use tokio_postgres::config::SslMode;
+use tokio_postgres::config::{SslMode, TargetSessionAttrs};
 use tokio_postgres::error::Severity;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config, Row, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::tls::Tls;
+use super::url::Candidate;
 use crate::error::Context;
 use crate::{Error, Id, Result};
 
@@ -27,6 +29,12 @@ const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const SESSION: &str =
     "SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_sort = off; SET jit = off;
     SET plan_cache_mode = force_generic_plan; SET default_transaction_isolation = 'read committed'";
+
+/// A host is idle for hours, and waits for its turn for as long as a lost peer's lease lasts. Which of these
+/// settings a server has depends on its version.
+const NO_TIMEOUTS: &str = "SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN
+    ('idle_session_timeout', 'idle_in_transaction_session_timeout', 'lock_timeout', 'statement_timeout',
+    'transaction_timeout')";
 
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread()
@@ -48,8 +56,11 @@ pub struct Settings {
 
 pub(super) struct Server {
     pub settings: Settings,
-    config: Config,
-    tls: MakeRustlsConnect,
+    candidates: Vec<Candidate>,
+    tls: Tls,
+    connector: MakeRustlsConnect,
+    /// The candidate that the first connection reached. All the others must see the same data.
+    chosen: OnceLock<usize>,
     fault: OnceLock<String>,
     connections: Mutex<Vec<AbortHandle>>,
 }
@@ -60,7 +71,7 @@ pub(super) struct Link {
     prepared: Mutex<Vec<(&'static str, Statement)>>,
 }
 
-fn explain(error: &dyn std::error::Error) -> String {
+pub(super) fn explain(error: &dyn std::error::Error) -> String {
     error
         .source()
         .map_or_else(|| error.to_string(), |source| format!("{error}: {}", explain(source)))
@@ -71,58 +82,35 @@ impl Settings {
         format!("arcd_{}", self.site)
     }
 
-    fn config(&self) -> Result<Config> {
-        let mut config: Config = self.url.parse().map_err(|error| {
-            Error::Unavailable(format!("the url of [plex]: {}", explain(&error)))
-        })?;
-        if config.get_ssl_mode() == SslMode::Prefer {
-            // Whoever can turn TLS off on the way could otherwise read the password.
-            config.ssl_mode(if self.ca.is_some() { SslMode::Require } else { SslMode::Disable });
-        }
-        if let (None, Some(password)) = (config.get_password(), std::env::var("PGPASSWORD").ok()) {
-            config.password(password);
-        }
-        config.connect_timeout(CONNECT_PATIENCE);
-        Ok(config)
-    }
-
-    fn tls(&self, is_used: bool) -> Result<MakeRustlsConnect> {
-        let mut roots = rustls::RootCertStore::empty();
-        let trusted = match &self.ca {
-            Some(path) => CertificateDer::pem_slice_iter(
-                &std::fs::read(path).doing(|| format!("read {}", path.display()))?,
-            )
-            .flatten()
-            .collect(),
-            None if is_used => rustls_native_certs::load_native_certs().certs,
-            None => Vec::new(),
-        };
-        roots.add_parsable_certificates(trusted);
-        let builder = rustls::ClientConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        );
-        let builder = builder
-            .with_safe_default_protocol_versions()
-            .map_err(|error| Error::Unavailable(error.to_string()))?;
-        Ok(MakeRustlsConnect::new(builder.with_root_certificates(roots).with_no_client_auth()))
+    fn servers(&self) -> Result<(Vec<Candidate>, Tls)> {
+        let parsed =
+            super::url::parse(&self.url, self.ca.as_deref(), |name| std::env::var(name).ok());
+        parsed.map_err(|why| Error::Unavailable(format!("the url of [plex]: {why}")))
     }
 
     /// # Errors
     /// If they could not serve for a connection.
     pub fn check(&self) -> Result<()> {
-        self.config().and_then(|_| self.tls(false)).map(drop)
+        let (_, tls) = self.servers()?;
+        tls.roots.as_ref().map_or(Ok(()), |_| tls.connector().map(drop))
     }
 }
 
 impl Server {
     pub fn new(settings: &Settings, run: Id) -> Result<Arc<Self>> {
-        let mut config = settings.config()?;
-        config.application_name(format!("arcd {run}"));
-        let tls = settings.tls(config.get_ssl_mode() == SslMode::Require)?;
+        let (mut candidates, tls) = settings.servers()?;
+        for Candidate { config, .. } in &mut candidates {
+            // arcd writes, so a standby is of no use whatever the URL allows.
+            config
+                .application_name(format!("arcd {run}"))
+                .target_session_attrs(TargetSessionAttrs::ReadWrite);
+        }
         Ok(Arc::new(Self {
             settings: settings.clone(),
-            config,
+            candidates,
+            connector: tls.connector()?,
             tls,
+            chosen: OnceLock::new(),
             fault: OnceLock::new(),
             connections: Mutex::default(),
         }))
@@ -168,19 +156,52 @@ impl Server {
         Err(self.cut_off(format!("PostgreSQL is out of reach ({why})")))
     }
 
+    /// Connects to the first server that answers and takes writes. Each gets its own time.
+    async fn reach(&self) -> Result<Client, String> {
+        let mut faults = Vec::new();
+        let all = self.candidates.iter().enumerate();
+        for (index, Candidate { name, config, is_local }) in
+            all.filter(|(index, _)| self.chosen.get().is_none_or(|chosen| chosen == index))
+        {
+            let (patience, mut first_fault) =
+                (config.get_connect_timeout().copied().unwrap_or(CONNECT_PATIENCE), None);
+            for mode in self.tls.attempts(*is_local) {
+                let attempt = tokio::time::timeout(
+                    patience,
+                    config.clone().ssl_mode(*mode).connect(self.connector.clone()),
+                )
+                .await;
+                match attempt {
+                    Ok(Ok((client, connection))) => {
+                        let mut connections = self.connections.lock();
+                        connections.retain(|connection| !connection.is_finished());
+                        connections.push(tokio::spawn(connection).abort_handle());
+                        self.chosen.get_or_init(|| index);
+                        return Ok(client);
+                    }
+                    Ok(Err(error)) => _ = first_fault.get_or_insert_with(|| explain(&error)),
+                    Err(_) => {
+                        first_fault.get_or_insert_with(|| {
+                            format!("no answer came in {} s", patience.as_secs())
+                        });
+                        break;
+                    }
+                }
+            }
+            faults.extend(first_fault.map(|fault| format!("{name}: {fault}")));
+        }
+        Err(faults.join("; "))
+    }
+
     /// Without `durable`, a crash of the server may lose the last writes. That cuts off every host.
     pub fn connect(self: &Arc<Self>, durable: bool) -> Result<Link> {
-        let client = self.wait(CONNECT_PATIENCE, async {
-            let (client, connection) = self.config.connect(self.tls.clone()).await?;
-            let mut connections = self.connections.lock();
-            connections.retain(|connection| !connection.is_finished());
-            connections.push(tokio::spawn(connection).abort_handle());
-            Ok(client)
-        })?;
+        let reached = self.wait(Duration::MAX, async { Ok(self.reach().await) })?;
+        let client =
+            reached.map_err(|why| self.cut_off(format!("PostgreSQL is out of reach ({why})")))?;
         let link = Link { server: Arc::clone(self), client, prepared: Mutex::default() };
         let durable = if durable { "on" } else { "off" };
         link.batch(&format!(
-            "{SESSION}; SET synchronous_commit = {durable}; SET search_path = {}",
+            "{SESSION}; {NO_TIMEOUTS}; SET synchronous_commit = {durable}; SET search_path = {}",
             self.settings.schema()
         ))?;
         Ok(link)

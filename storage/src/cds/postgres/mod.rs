@@ -6,6 +6,8 @@
 mod ahead;
 mod link;
 mod members;
+mod tls;
+mod url;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
