@@ -158,6 +158,16 @@ pub fn is_visible(hsm: &Hsm, caller: &Caller, found: &Found) -> bool {
                 .is_some_and(|own| own.uid == caller.uid || caller.may(rights::READ, &own)))
 }
 
+/// Says which of the volumes for which `wanted` holds are offline, and so are left out of a listing.
+pub fn gaps(hsm: &Hsm, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+    let is_left_out =
+        |volume: &Arc<Primary>| wanted(volume.volser.as_str()) && volume.open().is_err();
+    let gap = |volume: Arc<Primary>| {
+        format!("volume {} is offline, so its data sets are not listed", volume.volser)
+    };
+    volumes(hsm).into_iter().filter(is_left_out).map(gap).collect()
+}
+
 /// The first `most` data sets after the name `after` that match a mask, or all if there is none.
 pub fn list(
     hsm: &Hsm,

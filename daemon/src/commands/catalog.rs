@@ -47,6 +47,9 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
                 }
             }
             let all = catalog::list(hsm, caller, masks, "", usize::MAX)?;
+            catalog::gaps(hsm, |_| true)
+                .into_iter()
+                .for_each(|gap| report.warning("ARC9021I", gap));
             if all.is_empty() && !masks.is_empty() {
                 report.note(
                     "ARC9003I",

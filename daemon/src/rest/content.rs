@@ -1,5 +1,6 @@
 //! Downloads and uploads.
 
+use std::io::Write;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,6 +12,8 @@ use axum::body::Body;
 use axum::extract::{Path, RawQuery};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use tokio::runtime::Handle;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
@@ -92,6 +95,22 @@ fn etag(
     wanted.then(|| Ok([(header::ETAG, hex::encode_upper(opened()?.0))])).transpose()
 }
 
+/// Sends data in gzip, without compressing them. The Zowe CLI takes a body that is cut off for whole,
+/// but not one that fails to unpack. So on a failure the body ends in good order, without gzip's trailer.
+fn send_wrapped(
+    read: impl FnOnce(&mut dyn FnMut(Vec<u8>) -> Sent) -> Sent,
+    send: impl Fn(Vec<u8>) -> Sent,
+) {
+    let mut gzip = GzEncoder::new(Vec::new(), Compression::none());
+    let whole = read(&mut |bytes| {
+        gzip.write_all(&bytes)?;
+        send(std::mem::take(gzip.get_mut()))
+    });
+    let _ = whole.and_then(|()| send(gzip.finish()?));
+}
+
+type Sent = crate::failure::Result<()>;
+
 pub(super) async fn get(
     client: Client,
     Path(name): Path<String>,
@@ -112,19 +131,39 @@ pub(super) async fn get(
         let opened = transfer::open(hsm, caller, &named.reference)?;
         let (form, range) =
             (form(&headers, opened.layout)?, record_range(&headers, opened.layout)?);
-        let _ = head.send((form, etag(&headers, || Ok(opened.source.digest()?))?));
+        // The status must tell of a fault before the body begins, so the data are read twice.
+        let mut length = 0;
+        opened.read(form, range.clone(), |bytes| Ok(length += bytes.len()))?;
+        let wraps = text_of(&headers, "accept-encoding")
+            .is_some_and(|all| all.split(',').any(|own| own.trim() == "gzip"));
+        let framing = if wraps {
+            (header::CONTENT_ENCODING, "gzip".into())
+        } else {
+            (header::CONTENT_LENGTH, length.to_string())
+        };
+        let _ = head.send((form, framing, etag(&headers, || Ok(opened.source.digest()?))?));
+
         let send = |bytes| {
             Handle::current()
                 .block_on(chunks.send_timeout(Ok(bytes), PATIENCE))
                 .map_err(|_| transfer::stalled())
         };
-        // An error cuts the body off, so that the client cannot take it for whole.
-        let _ = opened.read(form, range, send).map_err(|failure| {
-            Handle::current().spawn(async move { chunks.send(Err(failure)).await })
-        });
+        let read = |send: &mut dyn FnMut(Vec<u8>) -> Sent| {
+            opened.read(form, range, |mut bytes| {
+                bytes.truncate(length);
+                length -= bytes.len();
+                send(bytes)
+            })?;
+            if length == 0 { Ok(()) } else { Err(crate::primary::source::changed()) }
+        };
+        if wraps {
+            send_wrapped(read, send);
+        } else if let Err(failure) = read(&mut |bytes| send(bytes)) {
+            Handle::current().spawn(async move { chunks.send(Err(failure)).await });
+        }
         Ok(())
     }));
-    let Ok((form, etag)) = begun.await else {
+    let Ok((form, framing, etag)) = begun.await else {
         return Err(sent
             .await
             .ok()
@@ -136,7 +175,11 @@ pub(super) async fn get(
     } else {
         "application/octet-stream"
     };
-    Ok(([(header::CONTENT_TYPE, kind)], etag, Body::from_stream(ReceiverStream::new(body)))
+    Ok((
+        [(header::CONTENT_TYPE, kind.into()), framing],
+        etag,
+        Body::from_stream(ReceiverStream::new(body)),
+    )
         .into_response())
 }
 

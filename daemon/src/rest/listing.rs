@@ -45,11 +45,15 @@ fn most_items(headers: &HeaderMap) -> Result<usize, Refused> {
 }
 
 /// The first `most` of `items`, which has one more if others follow.
-fn page(mut items: Vec<Value>, most: usize) -> Response {
+fn page(mut items: Vec<Value>, most: usize, warnings: &[String]) -> Response {
     let more = items.len() > most;
     items.truncate(most);
-    Json(json!({"returnedRows": items.len(), "moreRows": more, "JSONversion": 1, "items": items}))
-        .into_response()
+    let mut body =
+        json!({"returnedRows": items.len(), "moreRows": more, "JSONversion": 1, "items": items});
+    if !warnings.is_empty() {
+        body["warnings"] = json!(warnings);
+    }
+    Json(body).into_response()
 }
 
 fn item(hsm: &Hsm, set: &v1::DataSet, attributes: &str) -> Value {
@@ -102,13 +106,15 @@ pub(super) async fn data_sets(client: Client, uri: Uri, headers: HeaderMap) -> R
             let wanted = |dsn: &Dsn, volser: &str| {
                 dsn.as_str() >= given.start.as_str() && mask.matches(dsn) && on_volume(volser)
             };
-            Ok(page(
-                catalog::list_where(hsm, caller, wanted, most + 1)?
-                    .iter()
-                    .map(|set| item(hsm, set, &attributes))
-                    .collect(),
-                most,
-            ))
+            let (found, gaps) = (
+                catalog::list_where(hsm, caller, wanted, most + 1)?,
+                catalog::gaps(hsm, on_volume),
+            );
+            // Clients show no warning, and "nothing found" would mislead most.
+            if found.is_empty() && !gaps.is_empty() {
+                return Err(Refused(axum::http::StatusCode::SERVICE_UNAVAILABLE, gaps.join("; ")));
+            }
+            Ok(page(found.iter().map(|set| item(hsm, set, &attributes)).collect(), most, &gaps))
         })
         .await
 }
@@ -132,7 +138,11 @@ pub(super) async fn members(
             all.retain(|name| {
                 name.as_str() >= given.start.as_str() && pattern.matches_text(name.as_str())
             });
-            Ok(page(all.iter().take(most + 1).map(|name| json!({"member": name})).collect(), most))
+            Ok(page(
+                all.iter().take(most + 1).map(|name| json!({"member": name})).collect(),
+                most,
+                &[],
+            ))
         })
         .await
 }
