@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::support::*;
+use crate::support::{HSEND, set_xattr};
 
 const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
 
@@ -71,4 +72,32 @@ fn the_units_capabilities_suffice_for_another_users_program() {
     outputs.into_iter().for_each(|output| drop(output.exits(0)));
     assert_eq!(files(site.snapshot("data")), files(before));
     assert_eq!(site.path("out/program").metadata().unwrap().mode() & 0o7777, 0o6700);
+}
+
+/// Boots a throw-away overlay of this machine's own root, whose only job is the script `under-systemd`.
+#[test]
+fn the_package_backs_up_recovers_mounts_reloads_and_stops_under_systemd() {
+    let site = Site::empty();
+    site.sh(&format!("mkdir built check; cp {ARCD} {HSEND} built; cp $({DEPLOY}/build-deb built) check/arcd.deb
+        cp {DEPLOY}/../tests/interop/under-systemd check
+        mkdir layers root; mount -t tmpfs layers layers; mkdir layers/upper layers/work
+        mount -t overlay -o lowerdir=/,upperdir=layers/upper,workdir=layers/work overlay root
+        rm -rf root/etc/systemd/system/*.wants root/etc/dpkg/dpkg.cfg.d root/usr/local/bin/{{arcd,hsend}}"));
+    let unit = "[Unit]\nSuccessAction=exit-force\nFailureAction=exit-force\n[Service]\nType=oneshot\n\
+        ExecStart=/check/under-systemd\nStandardOutput=file:/check/log\nTimeoutStartSec=300\n";
+    site.write("root/etc/systemd/system/check.service", unit);
+    let boot = "systemd-nspawn --boot --register=no --keep-unit --private-network --console=pipe -D root \
+        --bind=$PWD/check:/check --bind=/dev/fuse --tmpfs=/srv --capability=CAP_MAC_ADMIN -- systemd.unit=check.service";
+    site.sh(&format!("{boot} || true; cat check/log")).says("\nall is well");
+}
+
+#[test]
+fn a_daemon_that_cannot_put_an_attribute_back_migrates_no_file_that_has_it() {
+    let site = Site::stopped();
+    site.write("data/report", "text");
+    set_xattr(&site.path("data/report"), "security.NTACL", b"owner-only");
+    site.sh("trap 'hsend STOP' EXIT; exec 3< <(setpriv --bounding-set=-sys_admin arcd run site 2>log); grep -q ARC0008I <&3
+        hsend HMIGRATE ./data/report || cat log")
+        .says("could not put back its attribute security.NTACL")
+        .says("sees no trusted.* attribute");
 }
