@@ -366,3 +366,25 @@ fn a_rule_may_be_written_with_the_path_of_a_mount() {
         ["KEEP"; 2]
     );
 }
+
+#[test]
+fn a_file_that_another_program_has_leased_is_read_once_that_yields() {
+    let site = mounted();
+    site.write("data/a", "alpha");
+    let holder = "import fcntl, os, signal, subprocess, sys, time
+file = os.open('data/a', os.O_RDONLY)
+signal.signal(signal.SIGIO, lambda *_: (time.sleep(0.3), os.close(file)))
+fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+sys.exit(subprocess.call(sys.argv[1:]))";
+    site.write("holder.py", holder);
+    site.sh("python3 holder.py hsend HBACKDS ./data/a; python3 holder.py cat view/a").says("alpha");
+}
+
+#[test]
+fn a_program_keeps_its_groups_whatever_its_name() {
+    let site = mounted();
+    site.write("data/a", "alpha");
+    site.sh("chgrp 60009 data/a; chmod 640 data/a; cp /bin/cat резервирование
+        setpriv --reuid=60001 --regid=60001 --groups=60009 ./резервирование view/a")
+        .says("alpha");
+}

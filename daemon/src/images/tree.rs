@@ -264,8 +264,7 @@ impl<'a> Copier<'a> {
     }
 
     fn close(&mut self, level: &Level) -> Result<Entry> {
-        let mut source = match Source::open(&level.from, Options { members: false, leased: false })
-        {
+        let mut source = match Source::open_to_copy(&level.from, false) {
             Err(gone) if matches!(gone.cause, Cause::NotFound | Cause::Changed) => {
                 self.unsteady.get_or_insert_with(|| level.from.name.clone());
                 return Ok(Entry::default());
@@ -292,12 +291,7 @@ impl<'a> Copier<'a> {
         for _ in 0..ATTEMPTS {
             let Some(status) = found.dir.look_up(leaf)? else { return Ok(None) };
             let mut copy = || {
-                let source = Source::open_at(
-                    &found.dir,
-                    leaf,
-                    &status,
-                    Options { members: true, leased: false },
-                )?;
+                let source = Source::open_to_copy(&Found { status, ..found.clone() }, true)?;
                 // The birth time tells a file from one that has taken over its number meanwhile.
                 let identity = source.parts[0].status.identity();
                 let inode = source.entries[0]

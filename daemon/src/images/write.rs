@@ -25,7 +25,7 @@ use crate::mover::{
 };
 use crate::name::Name;
 use crate::primary::marker;
-use crate::primary::source::{self, Options, Source};
+use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
 use crate::survey::Measure;
 
@@ -323,7 +323,7 @@ fn take(
     }
     for attempt in 1..=ATTEMPTS {
         let mut copy = || {
-            let source = Source::open(&found, Options { members: item.counted, leased: false })?;
+            let source = Source::open_to_copy(&found, item.counted)?;
             if item.needs_data
                 && source.entries[0].link_target.as_deref().and_then(marker::parse).is_some()
             {

@@ -277,8 +277,14 @@ impl fuser::Filesystem for Calls {
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.run(request, self.is_migrated(node), move |shown, process| {
-            let opened = shown.open(process, node.0, OFlags::from_bits_retain(flags.0.cast_unsigned()));
+        let flags = OFlags::from_bits_retain(flags.0.cast_unsigned());
+        let is_leased = |fault: &Fault| fault.0 == Errno::BUSY;
+        let at_once =
+            (!self.is_migrated(node)).then(|| self.0.open(&Process::of(request), node.0, flags));
+        let at_once = at_once.filter(|opened| !opened.as_ref().is_err_and(is_leased));
+        self.run(request, at_once.is_none(), move |shown, process| {
+let waits = |fault: &Fault| is_leased(fault) && !process.is_interrupted();
+let opened = at_once.unwrap_or_else(|| crate::primary::lease::once_yielded(|| shown.open(process, node.0, flags), waits));
             answer!(reply, opened.and_then(|file| shown.hold(node.0, file, |file| reply.open_backing(file))), (handle, backing) => match backing {
                 Some(backing) => reply.opened_passthrough(FileHandle(handle), FopenFlags::FOPEN_NOFLUSH, &backing),
                 None => reply.opened(FileHandle(handle), FopenFlags::empty()),

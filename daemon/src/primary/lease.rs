@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -75,5 +76,28 @@ pub fn is_being_written(file: &File) -> bool {
     match sys::set_lease(file.as_fd(), LeaseKind::Read) {
         Ok(()) => sys::set_lease(file.as_fd(), LeaseKind::None).is_err(),
         Err(error) => Errno::from_io_error(&error) == Some(Errno::AGAIN),
+    }
+}
+
+/// Repeats an open for as long as it fails because of a lease that it has begun to break.
+pub fn once_yielded<T, E>(
+    mut open: impl FnMut() -> Result<T, E>,
+    is_leased: impl Fn(&E) -> bool,
+) -> Result<T, E> {
+    /// Just longer than the kernel gives a holder by default.
+    const PATIENCE: Duration = Duration::from_secs(46);
+    let mut deadline = None;
+    loop {
+        match open() {
+            Err(error)
+                if is_leased(&error)
+                    && *deadline.get_or_insert_with(|| Instant::now() + PATIENCE)
+                        > Instant::now() =>
+            {
+                yield_broken();
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            opened => return opened,
+        }
     }
 }

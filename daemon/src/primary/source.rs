@@ -64,6 +64,15 @@ impl Source {
         Self::open_at(&found.dir, found.leaf(), &found.status, options)
     }
 
+    /// Opens a data set for a backup or a dump. A program that has a lease on a file, as Samba and
+    /// the NFS server take, gets time to give it up.
+    pub fn open_to_copy(found: &Found, members: bool) -> Result<Self> {
+        lease::once_yielded(
+            || Self::open(found, Options { members, leased: false }),
+            |failure| failure.kind == Some(io::ErrorKind::WouldBlock),
+        )
+    }
+
     pub fn open_at(dir: &Arc<Dir>, leaf: &[u8], seen: &Status, options: Options) -> Result<Self> {
         let mut source = Self { entries: Vec::new(), parts: Vec::new(), opened: SystemClock.now() };
         source.add(dir, leaf, seen, Vec::new(), options)?;
@@ -110,8 +119,9 @@ impl Source {
             }
             let status = inner.look_up(&member)?.ok_or_else(changed)?;
             let path = name::join(&path, &member);
-            self.add(&inner, &member, &status, path, options).map_err(|failure| {
-                failure.cause.because(format!("member {}: {failure}", quote::quoted(&member)))
+            self.add(&inner, &member, &status, path, options).map_err(|failure| Failure {
+                text: format!("member {}: {failure}", quote::quoted(&member)),
+                ..failure
             })?;
         }
         Ok(())

@@ -16,7 +16,7 @@ use crate::media::Pool;
 use crate::mover::{Batch, Description, Loaded, Profile};
 use crate::name::Name;
 use crate::primary::marker;
-use crate::primary::source::{self, Options, Source};
+use crate::primary::source::{self, Source};
 use crate::rights;
 use crate::scope::{self, Reach, Scope};
 use crate::survey::{self, Surveyor};
@@ -90,7 +90,7 @@ pub fn run(
     };
     let number = hsm.ledger.backup_set(&name)?.last_number.saturating_add(1);
     let shipment = batch.ship(hsm, make_room, |(), packer| {
-        let source = Source::open(&found, Options { members: true, leased: false })?;
+        let source = Source::open_to_copy(&found, true)?;
         packer.write(&source.entries, &mut source.data(), task.report())?;
         if source.is_being_written() || !source.is_unchanged() {
             return Err(source::changed());

@@ -14,7 +14,7 @@ use crate::media::{self, Shelf};
 use crate::mover::{Description, Loaded, Packer, Shipment};
 use crate::name::{CopyId, Name};
 use crate::primary::marker;
-use crate::primary::source::{self, Options, Source};
+use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
 use crate::rights::{self, READ};
 
@@ -121,7 +121,7 @@ impl<'a> Saver<'a> {
         packer: &mut Packer<'_>,
         last: bool,
     ) -> Result<Saved> {
-        let source = Source::open(found, Options { members: candidate.counted, leased: false })?;
+        let source = Source::open_to_copy(found, candidate.counted)?;
         if source.entries[0].link_target.as_deref().and_then(marker::parse).is_some() {
             return Err(source::changed());
         }
