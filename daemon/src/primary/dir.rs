@@ -13,15 +13,13 @@ use arcd_parmlib::quote;
 use arcd_storage::Context;
 use arcd_storage::container::{FileKind, Permissions};
 use arcd_storage::disk::{At, Disk};
-use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, self};
+use rustix::fs::{self, CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom};
 use rustix::io::Errno;
 
-use crate::{name, rights};
-use crate::failure::{Cause, Failure, Result};
-use super::os;
 use super::attributes::{Handle, Status};
-
-
+use super::os;
+use crate::failure::{Cause, Failure, Result};
+use crate::{name, rights};
 
 const MAX_DEPTH: usize = 500;
 /// The most names of one directory that are in memory; a larger one is read several times.
@@ -251,7 +249,8 @@ pub fn sync<'a>(
     let mut dirs: Vec<_> = dirs.collect();
     dirs.sort_unstable_by_key(|dir| (dir.status.device, dir.status.inode));
     dirs.dedup_by_key(|dir| (dir.status.device, dir.status.inode));
-    let whole = contents || dirs.len() > SYNCED_SINGLY;
+    let whole = (contents || dirs.len() > SYNCED_SINGLY)
+        && !dirs.iter().all(|dir| super::file_system::ignores_syncfs(dir));
     if whole {
         dirs.dedup_by_key(|dir| dir.status.device);
     }

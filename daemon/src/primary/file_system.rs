@@ -57,6 +57,11 @@ pub fn is_shared(dir: &Dir) -> bool {
     matches!(kind_of(magic_of(dir)), Kind::Shared(_))
 }
 
+/// Whether `syncfs` does nothing here. The kernel does not pass it on to a FUSE server.
+pub fn ignores_syncfs(dir: &Dir) -> bool {
+    fs::major(dir.status.device) == 0 && kind_of(magic_of(dir)) == Kind::Shared("FUSE")
+}
+
 /// Whether a lease is granted on a file that is mapped and closed. `None` if no file can be made to try.
 fn lease_misses_a_mapping(dir: &Dir) -> Option<bool> {
     let writer =

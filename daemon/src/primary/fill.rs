@@ -167,7 +167,11 @@ impl<'a> Filler<'a> {
                 *reflinks,
             )?,
         }
-        Ok(Filled { status: self.finish(Handle::Open(file.as_fd()), entry)?, file: Some(file) })
+        let status = self.finish(Handle::Open(file.as_fd()), entry)?;
+        if super::file_system::ignores_syncfs(dir) {
+            self.disk.sync(file.as_fd()).doing(|| "sync it")?;
+        }
+        Ok(Filled { status, file: Some(file) })
     }
 
     fn copy(&mut self, file: &File, entry: &Entry, from: &File, reflinks: Reflinks) -> Result<()> {
