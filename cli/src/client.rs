@@ -141,12 +141,21 @@ impl Session {
             {
                 ("PUT", Err(anyhow!("standard input holds commands; give FILE(path)")))
             }
-            Catalog::Put(put, allocation) => {
-                ("PUT", runtime.block_on(transfer::put(client, put, allocation)).map(Some))
-            }
-            Catalog::Get(get) => {
-                ("GET", runtime.block_on(transfer::get(client, get)).map(|()| None))
-            }
+            Catalog::Put(put, allocation) => (
+                "PUT",
+                runtime
+                    .block_on(unless_interrupted(
+                        self.interactive,
+                        transfer::put(client, put, allocation),
+                    ))
+                    .map(Some),
+            ),
+            Catalog::Get(get) => (
+                "GET",
+                runtime
+                    .block_on(unless_interrupted(self.interactive, transfer::get(client, get)))
+                    .map(|()| None),
+            ),
             _ => return Ok(v1::Done::default()),
         };
         self.runtime = Some(runtime);
@@ -236,5 +245,16 @@ async fn exchange(
             Some(event) => printer.event(&event),
             None => {}
         }
+    }
+}
+
+/// At the prompt, Ctrl-C ends a transfer and not the program.
+async fn unless_interrupted<T>(
+    is_prompt: bool,
+    transfer: impl Future<Output = anyhow::Result<T>>,
+) -> anyhow::Result<T> {
+    tokio::select! {
+        done = transfer => done,
+        _ = tokio::signal::ctrl_c(), if is_prompt => Err(anyhow!("it was interrupted")),
     }
 }

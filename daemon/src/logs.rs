@@ -92,7 +92,13 @@ pub fn start(site: &Path) -> anyhow::Result<()> {
         count: 0,
     });
     let filter = |extra: &str| {
-        let levels = std::env::var("ARCD_LOG").unwrap_or_else(|_| "info".into());
+        let mut levels = std::env::var("ARCD_LOG").unwrap_or_default();
+        // The filter takes an unknown word for a module's name, and would then log nothing else.
+        if !levels.split(',').any(|part| {
+            !part.is_empty() && part.parse::<tracing::level_filters::LevelFilter>().is_ok()
+        }) {
+            levels = format!("info,{levels}");
+        }
         // The HTTP clients would log addresses and headers that hold credentials.
         let silent = "object_store=off,reqwest=off,hyper=off,hyper_util=off,h2=off,rustls=off";
         EnvFilter::new(format!("{levels},{silent}{extra}"))

@@ -73,7 +73,11 @@ pub fn run(options: &Options) -> Result<()> {
     let _lock = lock(&site.home())?;
     logs::start(&site.home())?;
     // Before any lease is taken: unhandled, SIGIO ends the process.
-    let mut signals = Signals::new([SIGIO, SIGTERM, SIGINT, SIGHUP])?;
+    let mut signals = Signals::new(
+        [SIGIO, SIGTERM, SIGINT].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)),
+    )?;
+    // A write past `ulimit -f` then fails, and does not end the process.
+    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default())?;
     raise_descriptor_limit();
     announce(&format!(
         "ARC0001I ARCD {} STARTING HOST={} IN HOSTMODE=MAIN",
@@ -126,6 +130,16 @@ pub fn run(options: &Options) -> Result<()> {
         }
         site = load()?;
     }
+}
+
+/// Whether the daemon was started under `nohup`, which a handler would undo.
+fn ignores_hangup() -> bool {
+    let status = std::fs::read("/proc/self/status").unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    ignored.is_some_and(|mask| mask & (1 << (SIGHUP - 1)) != 0)
 }
 
 /// Answers requests, beginning with `commands`, until the run is to end.

@@ -70,6 +70,15 @@ impl Exclusions {
                 _ if pattern.trim().is_empty() => {
                     return Err(refuse("a pattern cannot be empty; is a variable not set?"));
                 }
+                _ if pattern
+                    .split('[')
+                    .skip(1)
+                    .any(|class| !class.split(']').next().unwrap_or_default().is_ascii()) =>
+                {
+                    return Err(refuse(
+                        "only ASCII can stand in [...]; write a choice of other letters as {a,b}",
+                    ));
+                }
                 Some("") => (
                     &mut absolute,
                     anchor(volumes, pattern)
@@ -89,6 +98,12 @@ impl Exclusions {
             masks,
         })
     }
+}
+
+/// The library's `?` stands for one byte. So a path is also tried with one byte for each of its characters.
+fn matches(patterns: &GlobSet, path: &[u8]) -> bool {
+    let narrowed = || String::from_utf8_lossy(path).replace(|c: char| !c.is_ascii(), "\u{1a}");
+    patterns.is_match(os(path)) || (!path.is_ascii() && patterns.is_match(narrowed()))
 }
 
 /// An absolute pattern as the volumes spell it: its start is resolved as a named path is.
@@ -140,8 +155,9 @@ impl Scope {
         };
         let Exclusions { absolute, relative: patterns, masks } = &*self.exclude;
         let excluded =
-            (!relative.is_empty() && !patterns.is_empty() && patterns.is_match(os(relative)))
-                || (!absolute.is_empty() && absolute.is_match(self.volume.path_of(name)))
+            (!relative.is_empty() && !patterns.is_empty() && matches(patterns, relative))
+                || (!absolute.is_empty()
+                    && matches(absolute, self.volume.path_of(name).as_os_str().as_bytes()))
                 || masks.iter().any(|mask| dsn().is_some_and(|dsn| mask.matches(&dsn)));
         reached && !excluded && !self.volume.is_private(&name.path)
     }

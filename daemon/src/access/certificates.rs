@@ -68,8 +68,15 @@ impl Authority {
     }
 
     fn open(site: &Site) -> Result<Self> {
-        let (directory, mut own) =
-            (site.root.join("tls"), parameters(&format!("arcd site {}", site.id), &[])?);
+        let directory = site.root.join("tls");
+        // A site that has been forked keeps the authority that is named after its earlier id.
+        let existing = CertificateDer::from_pem_file(directory.join("ca.pem"))
+            .map(|der| String::from_utf8_lossy(&der).into_owned());
+        let named = site
+            .copied_from
+            .iter()
+            .find(|id| existing.as_ref().is_ok_and(|der| der.contains(&id.to_string())));
+        let mut own = parameters(&format!("arcd site {}", named.unwrap_or(&site.id)), &[])?;
         own.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         own.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         if !directory.join("ca.pem").exists() {

@@ -18,7 +18,9 @@ pub(super) struct Process {
 }
 
 fn status(thread: u32) -> String {
-    std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default()
+    // The kernel cuts a program's name short, even in the middle of a character.
+    String::from_utf8_lossy(&std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default())
+        .into()
 }
 
 fn field<'s>(status: &'s str, name: &str) -> &'s str {

@@ -18,7 +18,6 @@ use super::Holder;
 use crate::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Behind, Claim, Container, Ledger, View};
-use crate::media;
 
 /// A bucket may charge for each request and keep each version, so its claim is renewed at most this often.
 const BUCKET_REST: Duration = Duration::from_mins(1);

@@ -97,6 +97,8 @@ pub async fn serve(
     let shared = Arc::clone(&hsm);
     let server = tonic::transport::Server::builder()
         .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
+        // By default one Put that waits fills the window of all the calls on its connection.
+        .initial_connection_window_size(16 << 20)
         .layer(tonic::service::InterceptorLayer::new(move |request| identify(&shared, request)))
         .add_service(health)
         .add_service(reflection().build_v1()?)

@@ -3,7 +3,6 @@
 //! Credentials come from where the description says and from nowhere else. Left to itself,
 //! `object_store` would fall back on the instance metadata address.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +16,7 @@ use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 
 use super::credentials::{AWS_KEY, GOOGLE_KEY, RenewedKeys, Secrets, read_small};
 use super::transport::Transport;
-use crate::{Context, Error, Result};
+use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {

@@ -60,7 +60,7 @@ impl Secrets {
             Some(Credentials::Environment) => {}
             // The environment says how a container gets its identity, and keys in it are not that.
             Some(Credentials::Instance) => {
-                values.retain(|name, _| !name.contains("KEY") && !name.contains("SECRET"))
+                values.retain(|name, _| !name.contains("KEY") && !name.contains("SECRET"));
             }
             None => (values, source) = (Values::new(), "arcd.toml, which gives no `credentials`,"),
         }

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::Algorithm;
-use arcd_storage::container::FileKind;
 
 use crate::failure::{Cause, Result};
 use crate::functions::restore::{self, Origin, Placing, Target, Want};
