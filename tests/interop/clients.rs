@@ -58,6 +58,9 @@ fn the_zowe_cli_works_unmodified() {
     site.write("job.jcl", "//JOB1 JOB\n//* [é]\n");
     site.write("blob", noise(1, 80 * 2000));
     zowe("zosmf check status").exits(0);
+    site.sh("seq 40000 | hsend PUT DAMAGED TEXT 'RECFM(VB)' 'LRECL(100)'; printf '\\377\\377\\377\\377' >>sets/DAMAGED");
+    zowe("files download ds DAMAGED -f damaged").exits(1);
+    site.ok("SCRATCH DAMAGED");
     zowe("files create pds PAY.LIB").exits(0);
     zowe("files create ps PAY.DATA").exits(0);
     zowe("files upload file-to-data-set blob PAY.DATA --binary").exits(0);

@@ -26,6 +26,38 @@ impl Database {
         database
     }
 
+    /// A standby of this one, without which it acknowledges no commit.
+    pub fn synchronous_standby(&self) -> Self {
+        let standby = Self { scratch: Site::empty(), port: free_port() };
+        standby.scratch.sh("chown postgres .");
+        standby
+            .run(&format!(
+                "pg_basebackup --no-sync --checkpoint=fast --write-recovery-conf -D db -d {}",
+                self.url()
+            ))
+            .exits(0);
+        standby.configure(&format!("port = {}\n", standby.port));
+        standby.start();
+        self.configure("synchronous_standby_names = '*'\n");
+        self.run("pg_ctl reload --pgdata=db").exits(0);
+        eventually("it is synchronous", || {
+            self.sql("SELECT sync_state FROM pg_stat_replication") == "sync"
+        });
+        standby
+    }
+
+    pub fn sql(&self, statement: &str) -> String {
+        self.run(&format!("psql -XAt {} -c \"{statement}\"", self.url()))
+            .exits(0)
+            .text
+            .trim()
+            .into()
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
     /// Runs one of its programs as its user.
     pub fn run(&self, command: &str) -> Output {
         let script = format!("exec $(ls -d /usr/lib/postgresql/*/bin | tail -1)/{command}");

@@ -22,6 +22,11 @@ pub enum Reaction {
     Unavailable,
     CutConnection,
     Hang,
+    /// Carries it out, and drops the connection in place of the answer.
+    LoseAnswer,
+    /// Answers with this status and this code of S3's.
+    Refuse(u16, &'static str),
+    Answer(&'static str),
 }
 
 type Rule = Box<dyn FnMut(&str) -> Reaction + Send>;
@@ -31,7 +36,7 @@ pub struct Counts {
     pub puts: AtomicU64,
     pub gets: AtomicU64,
     pub bytes_sent: AtomicU64,
-    /// It gets each request as its method and its URI.
+    /// It gets each request as its method, its URI, and its headers of a checksum or a token.
     rule: Mutex<Option<Rule>>,
 }
 
@@ -49,7 +54,15 @@ async fn answer(
     counts: Arc<Counts>,
     request: Request<Incoming>,
 ) -> Result<Response<s3s::Body>, String> {
-    let line = format!("{} {}", request.method(), request.uri());
+    let mut line = format!("{} {}", request.method(), request.uri());
+    for name in ["x-amz-checksum-sha256", "x-amz-security-token", "authorization"] {
+        let value = request.headers().get(name).and_then(|value| value.to_str().ok());
+        line.extend(
+            value
+                .filter(|value| !value.starts_with("AWS4"))
+                .map(|value| format!(" {name}:{value}")),
+        );
+    }
     let reaction = counts.rule.lock().unwrap().as_mut().map_or(Reaction::Serve, |rule| rule(&line));
     match reaction {
         Reaction::Unavailable => {
@@ -57,10 +70,20 @@ async fn answer(
         }
         Reaction::CutConnection => return Err("cut".into()),
         Reaction::Hang => std::future::pending().await,
-        Reaction::Serve => {}
+        Reaction::Refuse(status, code) => {
+            // A client that is still sending would not see the answer.
+            let _ = s3s::Body::from(request.into_body()).store_all_limited(usize::MAX).await;
+            let body = format!("<Error><Code>{code}</Code></Error>");
+            return Ok(Response::builder().status(status).body(body.into()).unwrap());
+        }
+        Reaction::Answer(body) => return Ok(Response::new(body.to_owned().into())),
+        Reaction::Serve | Reaction::LoseAnswer => {}
     }
     let method = request.method().clone();
     let response = service.call(request.map(s3s::Body::from)).await.map_err(|_| "failed")?;
+    if matches!(reaction, Reaction::LoseAnswer) {
+        return Err("cut".into());
+    }
     counts.puts.fetch_add((method == Method::PUT).into(), SeqCst);
     if method == Method::GET && line.contains(".arc") && !line.contains(".arcd-") {
         let length =
