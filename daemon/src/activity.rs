@@ -10,9 +10,9 @@ use arcd_proto::v1::Severity;
 use jiff::civil::Date;
 use parking_lot::Mutex;
 
+use crate::foundation::name::Name;
+use crate::foundation::site::Size;
 use crate::job::{Mention, Task};
-use crate::name::Name;
-use crate::site::Size;
 
 #[derive(Default)]
 pub struct ActivityLog(Mutex<Option<(Date, File)>>);
@@ -55,7 +55,9 @@ impl Task<'_> {
             let (now, mut open) = (hsm.local(hsm.now()), hsm.activity.0.lock());
             if open.as_ref().is_none_or(|(date, _)| *date != now.date()) {
                 let path = hsm.site.home().join(format!("log/activity-{}.log", now.date()));
-                *open = crate::logs::open_private(&path).ok().map(|file| (now.date(), file));
+                *open = crate::foundation::logs::open_private(&path)
+                    .ok()
+                    .map(|file| (now.date(), file));
             }
             let line = format!("{} ARC0734I {text}\n", now.strftime("%H:%M:%S"));
             if open.as_mut().is_none_or(|(_, file)| file.write_all(line.as_bytes()).is_err())

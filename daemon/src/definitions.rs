@@ -9,12 +9,12 @@ use arcd_parmlib::request::{BackupTarget, Definition, Device, VolumeType};
 use arcd_storage::dasd::Label;
 use arcd_storage::tape::{Class, Usage};
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::site::Site;
 use crate::hsm::Hsm;
 use crate::ledger::{CycleStart, View, VolumeRecord};
 use crate::media::{mounted, role_of};
 use crate::scope;
-use crate::site::Site;
 
 /// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
 fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
@@ -131,8 +131,10 @@ fn admit(
     let key = volser.as_str().as_bytes();
     if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
         let site = reread_site(hsm)?;
-        crate::site::check_overlaps(&site.root, &site.description.volumes, |own| own == volser)
-            .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
+        crate::foundation::site::check_overlaps(&site.root, &site.description.volumes, |own| {
+            own == volser
+        })
+        .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
         let label = Label::new(volser.as_str(), hsm.site.id);
         match Label::read(path)? {
             None if !path.is_dir() => {

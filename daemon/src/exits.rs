@@ -16,10 +16,10 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::failure::Cause;
+use crate::foundation::failure::Cause;
+use crate::foundation::name::Name;
+use crate::foundation::site::Site;
 use crate::hsm::Hsm;
-use crate::name::Name;
-use crate::site::Site;
 
 const MOST_SECONDS: u64 = 3600;
 const MOST_ANSWER_BYTES: u64 = 16 << 10;
@@ -151,7 +151,11 @@ pub fn call(hsm: &Hsm, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
 }
 
 /// Calls an exit that needs no EXITON, and returns whether there is one.
-pub fn require(hsm: &Hsm, exit: Exit, mut input: Value) -> crate::failure::Result<bool> {
+pub fn require(
+    hsm: &Hsm,
+    exit: Exit,
+    mut input: Value,
+) -> crate::foundation::failure::Result<bool> {
     let Some(program) = hsm.site.description.exits.get(&exit) else { return Ok(false) };
     input["exit"] = exit.name().into();
     let why = match run(hsm, Some(exit), program, &input) {

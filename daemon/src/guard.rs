@@ -2,7 +2,7 @@
 
 use arcd_parmlib::config::Function;
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{ExpiryGuard, View};

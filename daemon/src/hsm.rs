@@ -13,18 +13,18 @@ use arcd_storage::disk::Disk;
 use jiff::{Timestamp, ZonedDateTime};
 use parking_lot::RwLock;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::locks::Locks;
+use crate::foundation::name::Name;
+use crate::foundation::policy::Day;
+use crate::foundation::site::{Mountable, Site, VolumeKind};
 use crate::janitor::Janitor;
 use crate::ledger::{Intent, Ledger};
-use crate::locks::Locks;
-use crate::name::Name;
 use crate::ownership::{Holder, Ownership};
-use crate::policy::Day;
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::walk::Found;
 use crate::queue::Queue;
-use crate::site::{Mountable, Site, VolumeKind};
 
 pub struct Hsm {
     pub site: Site,
@@ -52,7 +52,7 @@ pub struct Hsm {
     pub gate: crate::access::Gate,
     pub stop: tokio::sync::Notify,
     /// The STOP commands whose callers wait for the end.
-    pub stoppers: parking_lot::Mutex<Vec<Arc<crate::report::Report>>>,
+    pub stoppers: parking_lot::Mutex<Vec<Arc<crate::foundation::report::Report>>>,
     /// Why each mount that could not be made was not.
     pub failed_mounts: parking_lot::Mutex<Vec<String>>,
     pub config: RwLock<Arc<Config>>,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use crate::destroy::media;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
 use crate::functions::{retire, settle};
 use crate::hsm::Hsm;
@@ -108,7 +108,7 @@ pub fn tidy(hsm: &Hsm) -> Result<()> {
         |hsm| roll_off::leftovers(hsm, false),
         media::reap_everywhere,
         crate::catalog::parents::prune,
-        crate::logs::prune,
+        crate::foundation::logs::prune,
     ];
     media::abandoned_uploads(hsm);
     STEPS.map(|step| step(hsm)).into_iter().collect()

@@ -11,7 +11,6 @@ pub mod forecast;
 pub mod run;
 pub mod salvage;
 pub mod simulation;
-pub mod site;
 
 mod activity;
 mod automatic;
@@ -21,7 +20,7 @@ mod commands;
 mod definitions;
 mod destroy;
 mod exits;
-mod failure;
+mod foundation;
 mod functions;
 mod guard;
 mod hsm;
@@ -29,35 +28,33 @@ mod images;
 mod janitor;
 mod job;
 mod ledger;
-mod locks;
-mod logs;
 mod marker_search;
 mod markers;
 mod media;
 mod monitor;
 mod mount;
 mod mover;
-mod name;
 mod omissions;
 mod outdataset;
 mod ownership;
 mod path_rules;
 pub mod plex;
-mod policy;
 mod primary;
 mod queue;
-mod report;
 mod rest;
-mod rights;
 mod scope;
 mod server;
 mod sms;
 mod startup;
 mod statistics;
 mod survey;
-mod sys;
 
-/// A size for people, such as `1.5 GiB`.
-pub fn size_text(bytes: u64) -> String {
-    bytesize::ByteSize(bytes).display().iec().to_string()
+pub use crate::foundation::sizes::size_text;
+
+/// Creating a site, and settling what a copy of one is.
+pub mod site {
+    pub use crate::foundation::site::{
+        DESCRIPTION_FILE, PARMLIB, Size, VolumeKind, read_text_file,
+    };
+    pub use crate::foundation::site::{Initialised, Plan, claim, fork, init, label};
 }

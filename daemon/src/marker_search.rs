@@ -9,16 +9,16 @@ use arcd_storage::container::FileKind;
 use rustix::fs::{self, FileType, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::{CopyId, Name};
+use crate::foundation::rights::Caller;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{View, VolumeRecord};
 use crate::markers;
-use crate::name::{CopyId, Name};
 use crate::primary::attributes::Status;
 use crate::primary::dir::open_quietly;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::rights::Caller;
 use crate::scope::Scope;
 
 /// A search that meets more entries than this is too dear to repeat for each single request.

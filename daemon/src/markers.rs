@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use arcd_proto::v1::MigrationState;
 
 use crate::catalog::records;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::{CopyId, Name};
+use crate::foundation::rights::{Caller, READ};
 use crate::hsm::{Directories, Hsm, Place};
 use crate::ledger::{DataSetRecord, Migration, State, StoredCopy, View};
-use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::rights::{Caller, READ};
 use crate::scope::Scope;
 use crate::survey::Measure;
 

@@ -10,13 +10,13 @@ use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
+use crate::foundation::rights::{Acting, Caller};
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::View;
 use crate::primary::dir::shown;
 use crate::primary::walk::{Found, Step};
 use crate::primary::{marker, os};
-use crate::rights::{Acting, Caller};
 use crate::scope::{self, Scope};
 use crate::survey::{Measure, Surveyor};
 

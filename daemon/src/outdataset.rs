@@ -13,11 +13,12 @@ use arcd_storage::Context;
 use rustix::fs::{CWD, Mode, OFlags};
 
 use crate::catalog::{self, transfer};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::rights::{Acting, Caller};
+use crate::foundation::site;
 use crate::hsm::{Directories, Hsm};
 use crate::primary::{OWN_PREFIX, marker, os};
-use crate::rights::{Acting, Caller};
-use crate::{scope, site};
+use crate::scope;
 
 pub struct OutDataSet {
     file: BufWriter<File>,

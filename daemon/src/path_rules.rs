@@ -12,17 +12,17 @@ use arcd_parmlib::quote::quoted;
 use arcd_parmlib::sms::{ManagementClass, PathRule, Sms, patterns_below, split_pattern};
 use arcd_storage::container::FileKind;
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::rights::Caller;
+use crate::foundation::site::Mountable;
 use crate::guard;
 use crate::hsm::{Directories, Hsm, Volumes};
 use crate::job::Task;
 use crate::ledger::{RuleReach, Witness};
-use crate::name::Name;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::rights::Caller;
 use crate::scope::{self, Scope};
-use crate::site::Mountable;
 
 /// A pattern as the volumes spell it: its start is resolved as a named path is.
 pub fn respell(volumes: &Volumes, pattern: &str) -> Vec<String> {

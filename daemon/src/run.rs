@@ -31,16 +31,17 @@ use tokio_stream::{Stream, StreamExt};
 use crate::access::{self, Connection};
 use crate::commands::Call;
 use crate::exits::{self, Exit};
+use crate::foundation::logs;
+use crate::foundation::report::Report;
+use crate::foundation::rights::Caller;
+use crate::foundation::site::Site;
 use crate::functions::settle;
 use crate::hsm::Hsm;
 use crate::media::mounted;
 use crate::ownership::{self, Holder, claims};
 use crate::plex::entry;
 use crate::primary::lease;
-use crate::report::Report;
-use crate::rights::Caller;
-use crate::site::Site;
-use crate::{guard, logs, path_rules, server, startup};
+use crate::{guard, path_rules, server, startup};
 
 /// How long to wait for a daemon that is just ending to let go of the site.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);

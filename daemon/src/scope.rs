@@ -8,14 +8,14 @@ use arcd_parmlib::names::{Dsn, Mask, Target, Volser};
 use arcd_parmlib::request::Selection;
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::{self, Name};
+use crate::foundation::site::Mountable;
 use crate::hsm::{Hsm, Volumes};
 use crate::job::Mention;
 use crate::ledger::{BackupSet, CatalogEntry, View};
-use crate::name::{self, Name};
 use crate::primary::dir::shown;
 use crate::primary::{Primary, os};
-use crate::site::Mountable;
 
 const MAX_PATTERNS: usize = 1000;
 const MAX_LINKS: usize = 40;

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use arcd_parmlib::sms::{FILE_NAME, Known, Sms};
 use arcd_storage::disk;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::site::{Site, read_text_file};
 use crate::hsm::Hsm;
 use crate::ledger::{ActiveSms, View};
-use crate::site::{Site, read_text_file};
 
 /// Each file's name and contents.
 pub type Files = Vec<(String, Vec<u8>)>;

@@ -11,10 +11,10 @@ use arcd_parmlib::request::{Definition, Request};
 use arcd_storage::Id;
 use arcd_storage::cds::Store;
 
+use crate::foundation::site::{Site, read_text_file};
 use crate::hsm::{Hsm, Volumes};
 use crate::ledger::Ledger;
 use crate::run::Options;
-use crate::site::{Site, read_text_file};
 
 /// Reads the member and applies its settings and holds.
 pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(Arc<Hsm>, Member)> {
@@ -42,7 +42,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         started: clock.now(),
         clock,
         disk,
-        locks: crate::locks::Locks::new(store.plex().cloned()),
+        locks: crate::foundation::locks::Locks::new(store.plex().cloned()),
         ledger,
         ownership,
         plex: crate::plex::Plex::default(),
@@ -69,7 +69,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
 pub fn define(
     hsm: &Hsm,
     member: Member,
-    apply: impl Fn(&Hsm, &Definition) -> crate::failure::Result<()>,
+    apply: impl Fn(&Hsm, &Definition) -> crate::foundation::failure::Result<()>,
 ) -> Result<(Vec<Command>, Vec<Diagnostic>)> {
     let (mut later, mut diagnostics) = (Vec::new(), member.diagnostics);
     for command in member.commands {

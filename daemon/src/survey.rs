@@ -13,16 +13,16 @@ use arcd_storage::dasd::Space;
 
 use crate::catalog::generations::{self, Standing};
 use crate::catalog::records;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::policy::{Classes, Day, Facts, Rulebook, Rules, Schedule};
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, Migration, StoredCopy, View};
-use crate::name::Name;
-use crate::policy::{Classes, Day, Facts, Rulebook, Rules, Schedule};
 use crate::primary::attributes::Status;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, companions, file_system};
-use crate::rights::Caller;
 use crate::scope::Scope;
 
 /// What a data set's own files, or the record of its copy, say of it.

@@ -19,8 +19,8 @@ use tokio_rustls::rustls::ServerConfig;
 use tonic::transport::server::Connected;
 
 use super::gate::{Identity, Seat};
+use crate::foundation::sys;
 use crate::hsm::Hsm;
-use crate::sys;
 
 /// How long a remote client has for its handshake, and then for showing a valid credential.
 const STRANGER_PATIENCE: Duration = Duration::from_secs(10);

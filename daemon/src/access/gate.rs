@@ -11,9 +11,9 @@ use tokio::sync::Semaphore;
 
 use super::Remote;
 use super::tokens::{Kind, Tokens};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
-use crate::rights::Caller;
 
 const MOST_CONNECTIONS_PER_USER: usize = 4096;
 const MOST_CONNECTIONS_PER_ADDRESS: usize = 256;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 
-use crate::site::Site;
+use crate::foundation::site::Site;
 
 const FORMAT_VERSION: u32 = 1;
 const ID_DIGITS: usize = 12;

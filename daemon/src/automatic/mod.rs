@@ -19,17 +19,17 @@ use arcd_storage::dasd::Space;
 use jiff::civil::Date;
 use parking_lot::{Condvar, Mutex};
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::policy::window::{self, Opening};
+use crate::foundation::policy::{Day, Rulebook};
+use crate::foundation::report::Report;
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::ledger::{LastRun, View};
-use crate::name::Name;
 use crate::plex::Role;
-use crate::policy::window::{self, Opening};
-use crate::policy::{Day, Rulebook};
 use crate::primary::Primary;
 use crate::queue::Lane;
-use crate::report::Report;
-use crate::rights::Caller;
 use crate::{guard, survey};
 
 const TICK: Duration = Duration::from_secs(1);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 
 struct Question {
     number: u64,

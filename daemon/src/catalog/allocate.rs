@@ -9,13 +9,13 @@ use arcd_parmlib::request::{Allocation, Expiry, Space};
 use arcd_parmlib::sms::Sms;
 
 use super::{generations, placement};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::{Classes, Day};
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::ledger::DataSetRecord;
-use crate::name::Name;
-use crate::policy::{Classes, Day};
 use crate::primary::Primary;
-use crate::rights::Caller;
 use crate::survey::{Measure, Surveyor};
 
 pub struct Plan {

@@ -7,15 +7,15 @@ use arcd_parmlib::names::{Dsn, Target};
 use arcd_parmlib::request::{Gdg, Selection, Work};
 
 use super::records;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::Generation;
+use crate::foundation::rights::{self, Caller, STICKY};
 use crate::hsm::{Directories, Hsm, Place};
 use crate::ledger::{DataSetRecord, GenerationGroup, View};
-use crate::name::Name;
-use crate::policy::Generation;
 use crate::primary::attributes::Status;
 use crate::primary::marker;
 use crate::primary::source::{Options, Source};
-use crate::rights::{self, Caller, STICKY};
 
 const LAST_NUMBER: u16 = 9999;
 

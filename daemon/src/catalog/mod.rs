@@ -21,16 +21,16 @@ use arcd_storage::Context;
 use arcd_storage::container::FileKind;
 use rustix::fs::RenameFlags;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::locks::Lock;
+use crate::foundation::name::Name;
+use crate::foundation::policy::Generation;
+use crate::foundation::rights::{self, Acting, Caller};
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{DataSetRecord, View};
-use crate::locks::Lock;
 use crate::markers;
-use crate::name::Name;
-use crate::policy::Generation;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::rights::{self, Acting, Caller};
 use crate::scope::{self, Scope};
 use crate::survey::{self, Assessment, Surveyor};
 

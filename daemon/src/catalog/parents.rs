@@ -1,10 +1,10 @@
 //! Remembers the owner and mode of the directories above a copy. A backup of a tree saves those inside
 //! the tree, but none is saved above it, and none for a migrated file.
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, COMMIT_RECORDS, Migration, Parent, Tx, View};
-use crate::name::Name;
 use crate::primary::walk::Found;
 
 /// Records the directories above these files, which are in the order of a walk.

@@ -7,11 +7,11 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::sms::GroupStatus;
 
 use crate::exits::{self, Exit, Verdict};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::Classes;
 use crate::hsm::Hsm;
 use crate::ledger::Migration;
-use crate::name::Name;
-use crate::policy::Classes;
 use crate::primary::Primary;
 use crate::survey::{self, Surveyor};
 

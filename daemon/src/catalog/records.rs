@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use arcd_parmlib::dataset::Layout;
 
-use crate::failure::{Failure, Result};
+use crate::foundation::failure::{Failure, Result};
+use crate::foundation::name::{CopyId, Name};
+use crate::foundation::rights::Caller;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{COMMIT_RECORDS, DataSetRecord, State, Tx, View};
 use crate::markers;
-use crate::name::{CopyId, Name};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::survey::{self, Measure, Surveyor};
 

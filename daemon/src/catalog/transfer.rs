@@ -16,16 +16,16 @@ use rustix::fs::{Mode, RenameFlags};
 
 use super::{allocate, generations, records};
 use crate::destroy::files::Displaced;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights::{self, Acting, Caller, READ, WRITE};
 use crate::hsm::Hsm;
 use crate::ledger::{DataSetRecord, Intent, View};
-use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};
-use crate::rights::{self, Acting, Caller, READ, WRITE};
 use crate::survey::{self, Measure};
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -56,7 +56,7 @@ struct Writer<'a> {
     dropped: Vec<String>,
 }
 
-pub fn stalled() -> crate::failure::Failure {
+pub fn stalled() -> crate::foundation::failure::Failure {
     Cause::Unsupported.because("the transfer broke off, so nothing is written")
 }
 

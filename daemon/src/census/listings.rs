@@ -21,13 +21,13 @@ use arcd_storage::container::FileKind;
 use parking_lot::{Condvar, Mutex};
 
 use super::Entry;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights::Caller;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{BackupSet, InStep, StoredCopy, View};
-use crate::name::Name;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::survey::{self, Measure};
 use crate::{catalog, markers};

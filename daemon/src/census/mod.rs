@@ -5,16 +5,16 @@ mod listings;
 use arcd_parmlib::request::Selection;
 use arcd_storage::container::FileKind;
 
-use crate::failure::{Failure, Result};
+use crate::foundation::failure::{Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, Migration, Version, View};
 use crate::markers;
-use crate::name::Name;
 use crate::omissions::Omission;
 use crate::primary::marker;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
-use crate::rights::Caller;
 use crate::scope::{self, Scope};
 use crate::survey::{self, Assessment, Surveyor};
 

@@ -6,9 +6,9 @@ use arcd_storage::clock::Moment;
 
 use super::Call;
 use crate::catalog::{self, generations, transfer};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::report::Row;
 use crate::ledger::GenerationGroup;
-use crate::report::Row;
 
 pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
     let Call { hsm, caller, report } = call;

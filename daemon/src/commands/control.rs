@@ -8,7 +8,7 @@ use arcd_parmlib::settings::Changes;
 
 use super::{Call, volumes};
 use crate::definitions::apply;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
 use crate::media::mounted;
 
@@ -85,12 +85,12 @@ pub fn create_key(call: Call<'_>, label: &arcd_parmlib::names::KeyLabel) -> Resu
 }
 
 pub fn swap_log(call: Call<'_>) -> Result<()> {
-    let aside = crate::logs::swap()?;
+    let aside = crate::foundation::logs::swap()?;
     call.report.info(
         "ARC0100I",
         format!("SWAPLOG COMMAND COMPLETED: THE OLD LOG IS {}", crate::primary::dir::shown(&aside)),
     );
-    crate::logs::prune(call.hsm)
+    crate::foundation::logs::prune(call.hsm)
 }
 
 pub fn reply(call: Call<'_>, number: u64, answer: bool) -> Result<()> {

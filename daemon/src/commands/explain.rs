@@ -6,15 +6,15 @@ use arcd_parmlib::settings::Daily;
 use arcd_storage::container::Permissions;
 
 use super::Call;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::policy::{Day, Origin, Stop, window};
+use crate::foundation::report::Row;
+use crate::foundation::rights::READ;
 use crate::functions::space::secondary;
 use crate::hsm::Hsm;
 use crate::ledger::View;
-use crate::policy::{Day, Origin, Stop, window};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::report::Row;
-use crate::rights::READ;
 use crate::survey::{self, Assessment, Surveyor};
 use crate::{automatic, markers, media, scope};
 

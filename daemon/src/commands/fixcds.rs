@@ -14,15 +14,15 @@ use jiff::civil::Date;
 
 use super::Call;
 use crate::catalog::records;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::Day;
+use crate::foundation::report::{Row, yes_no};
 use crate::hsm::Hsm;
 use crate::ledger::{
     BackupSet, Container, DataSetRecord, Image, ImageKind, State, StoredCopy, Version, View,
 };
 use crate::media::{self, ttoc};
-use crate::name::Name;
-use crate::policy::Day;
-use crate::report::{Row, yes_no};
 use crate::{functions, scope};
 
 /// A value that can be shown and set as text. `*` stands for none.

@@ -10,13 +10,14 @@ use arcd_storage::tape::{Tape, Usage};
 
 use super::Call;
 use super::media::Rows;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::policy::Day;
+use crate::foundation::report::{Row, yes_no};
+use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
 use crate::images::{self, Packed};
 use crate::ledger::{Container, Image, ImageKind, PoolVersion};
-use crate::policy::Day;
-use crate::report::{Row, yes_no};
-use crate::{media, size_text};
+use crate::media;
 
 pub fn list(hsm: &Hsm, listing: &ImageListing, send: Rows<'_>) -> Result<()> {
     let is =

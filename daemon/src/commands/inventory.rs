@@ -8,12 +8,12 @@ use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::Rulebook;
+use crate::foundation::rights::Caller;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View};
-use crate::name::Name;
-use crate::policy::Rulebook;
-use crate::rights::Caller;
 use crate::scope::{self, Reach, Scope};
 use crate::{markers, media};
 

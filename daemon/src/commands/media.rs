@@ -8,13 +8,13 @@ use arcd_storage::cloud::Location;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::Mark;
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::report::{Row, yes_no};
+use crate::foundation::sizes::size_text;
 use crate::functions::{keys, moves};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, View};
 use crate::media::ttoc::{self, Ttoc};
-use crate::report::{Row, yes_no};
-use crate::size_text;
 
 /// DFSMShsm counts tape in blocks of this size.
 const BLOCK_BYTES: u64 = 16 << 10;

@@ -24,13 +24,13 @@ use arcd_parmlib::help;
 use arcd_parmlib::names::Target;
 use arcd_parmlib::request::{Request, RequestFilter, Work};
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::report::{Report, Row};
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::job::{Job, function_of};
 use crate::outdataset::OutDataSet;
 use crate::queue::cancelled_text;
-use crate::report::{Report, Row};
-use crate::rights::Caller;
 use crate::scope::{self, Exclusions};
 
 /// Who asks, and where the answer goes.

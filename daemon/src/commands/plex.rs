@@ -8,10 +8,10 @@ use arcd_parmlib::quote::printable;
 use arcd_storage::cds::postgres::{Peer, Standing};
 
 use super::Call;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::report::Row;
 use crate::hsm::Hsm;
 use crate::plex::{News, requests};
-use crate::report::Row;
 
 fn host_row(peer: &Peer, is_this_one: bool) -> Row {
     let News { version, plex, roles, queue, selects, mounted, running, waiting, .. } =
@@ -66,7 +66,7 @@ pub fn common_queue(hsm: &Hsm) -> Result<Vec<Row>> {
         let line = format!(
             "ARC1543I REQUEST {number:08} QUEUE={} WAIT={} TAPE={} HOST={}",
             common.queue,
-            crate::report::yes_no(common.waited_for),
+            crate::foundation::report::yes_no(common.waited_for),
             common.tape.as_deref().unwrap_or("*NONE*"),
             host.as_deref().unwrap_or("*NONE*")
         );

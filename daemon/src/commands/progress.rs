@@ -4,9 +4,9 @@ use arcd_parmlib::settings::Daily;
 
 use super::Call;
 use crate::automatic::{self, Progress};
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::report::Row;
 use crate::queue::Lane;
-use crate::report::Row;
 
 pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
     let hsm = call.hsm;
@@ -45,9 +45,9 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
         let times = [window.start, window.latest_start]
             .map(|minutes| format!("{:02}{:02}", minutes / 60, minutes % 60))
             .join(" ");
-        let first = crate::policy::Day::from(opening.date)
+        let first = crate::foundation::policy::Day::from(opening.date)
             + u32::from(!matches!(state, "WAITING" | "HELD") || !opening.may_begin);
-        let next = crate::policy::window::first_run(&config, function, first)
+        let next = crate::foundation::policy::window::first_run(&config, function, first)
             .text()
             .map(|day| format!("{day} {:02}:{:02}", window.start / 60, window.start % 60));
         let (date, done) = (opening.date.to_string(), parts - left.len());

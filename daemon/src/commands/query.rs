@@ -10,13 +10,13 @@ use arcd_proto::v1;
 
 use super::list::{user_row, volume_row};
 use super::{Call, control, progress};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::report::{Row, yes_no};
+use crate::foundation::rights::Caller;
+use crate::foundation::site::Size;
+use crate::foundation::sizes::size_text;
 use crate::monitor::volumes;
 use crate::queue::{Lane, Standing};
-use crate::report::{Row, yes_no};
-use crate::rights::Caller;
-use crate::site::Size;
-use crate::size_text;
 
 pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
     let (keyword, rows) = match query {

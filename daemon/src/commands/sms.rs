@@ -1,7 +1,7 @@
 //! SETSMS.
 
 use super::Call;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::path_rules;
 use crate::sms::{activate, parse, read};
 

@@ -5,14 +5,14 @@ use std::time::Duration;
 use arcd_parmlib::quote::printable;
 
 use super::{Call, list, progress, query};
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::logs::{self, Logged};
+use crate::foundation::report::Row;
+use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
-use crate::logs::{self, Logged};
 use crate::monitor::health::{self, Finding};
 use crate::monitor::{self, Reading};
 use crate::queue::Load;
-use crate::report::Row;
-use crate::size_text;
 
 /// How long the status waits for a new reading before it gives the last, if there is one.
 const PATIENCE: Duration = Duration::from_millis(100);

@@ -5,7 +5,7 @@ use arcd_parmlib::request::{VolumeRemoval, VolumeType};
 use arcd_storage::tape::{Mark, Tape};
 
 use super::Call;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::functions::{keys, moves};
 use crate::hsm::Hsm;
 use crate::ledger::VolumeRecord;

@@ -7,7 +7,7 @@ use arcd_storage::container::FileKind;
 use arcd_storage::disk::Disk;
 use rustix::fs::{AtFlags, RenameFlags};
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::lease::Lease;

@@ -6,7 +6,7 @@ use arcd_storage::Id;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Mark, Prefer, Tape};
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Doomed, Landing, View};
 use crate::media::{self, mounted, ttoc};

@@ -24,13 +24,13 @@ use arcd_parmlib::settings::TapeKind;
 use arcd_storage::Id;
 use arcd_storage::tape::{Mark, Usage};
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
 use crate::hsm::Hsm;
 use crate::images::{self, Pins, tree};
 use crate::ledger::{COMMIT_RECORDS, ExpiryGuard, Image, ImageKind, State, Tx, Version, View};
 use crate::marker_search::Unmarked;
 use crate::media::ttoc;
-use crate::name::Name;
 use crate::ownership::{self, Holder};
 
 /// Removes the records of copies that are no longer migrated, and then their containers.

@@ -9,18 +9,18 @@ use arcd_storage::dasd::Space;
 use arcd_storage::medium::Placement;
 
 use crate::catalog::records;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::policy::retention::{Kept, Retention};
+use crate::foundation::policy::{Day, Schedule, Stop, window};
+use crate::foundation::rights::Caller;
 use crate::functions::expire;
 use crate::functions::space::secondary;
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, DataSetRecord, InStep, View};
 use crate::markers;
-use crate::name::Name;
-use crate::policy::retention::{Kept, Retention};
-use crate::policy::{Day, Schedule, Stop, window};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::survey::{self, Assessment, Surveyor};
 

@@ -15,8 +15,8 @@ use arcd_storage::cds::{BACKUP_DIRECTORY, JOURNAL_DIRECTORY, LocalStore};
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use serde::Serialize;
 
+use crate::foundation::site::Site;
 use crate::run::Options;
-use crate::site::Site;
 use crate::startup;
 use crate::survey::Surveyor;
 

@@ -11,13 +11,13 @@ use arcd_parmlib::sms::CommandBackup;
 use super::inventory::{Item, Place, Version, Volume, World, cloud_number};
 use super::{Deletion, Holding, Standing};
 use crate::automatic;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::policy::retention::{Kept, Retention};
+use crate::foundation::policy::{Day, Stop, window};
 use crate::functions::space::secondary;
 use crate::hsm::Hsm;
 use crate::media::Pool;
-use crate::name::Name;
-use crate::policy::retention::{Kept, Retention};
-use crate::policy::{Day, Stop, window};
 
 const MOST_DELETIONS_LISTED: usize = 1000;
 

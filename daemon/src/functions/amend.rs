@@ -7,10 +7,10 @@ use arcd_storage::container::{Entry, FileTime, Permissions, Xattr};
 use arcd_storage::{Context, Id};
 
 use crate::catalog::records;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::{CopyId, Name};
 use crate::hsm::Hsm;
 use crate::ledger::{Intent, State, StoredCopy};
-use crate::name::{CopyId, Name};
 use crate::primary::attributes::Handle;
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};

@@ -8,7 +8,7 @@ use arcd_parmlib::settings::Daily;
 use super::space::{primary, secondary};
 use super::{audit, backup, expire, protect};
 use crate::automatic;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::job::{Interruption, Task};
 use crate::queue::Lane;
 

@@ -10,15 +10,16 @@ use arcd_proto::v1::{MigrationState, Severity};
 use super::{retire, scratch};
 use crate::activity::Activity;
 use crate::catalog::records;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::locks::Lock;
+use crate::foundation::name::{CopyId, Name};
+use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{DataSetRecord, State, Tx, View};
-use crate::locks::Lock;
-use crate::name::{CopyId, Name};
+use crate::markers;
 use crate::primary::{marker, source};
-use crate::{markers, rights};
 
 pub struct Deleter<'a> {
     hsm: &'a Hsm,

@@ -11,7 +11,7 @@ use arcd_parmlib::request::{Allocation, Exchange};
 use arcd_storage::cloud::{Cloud, Tags};
 
 use crate::catalog::{self, transfer};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::media::mounted;

@@ -8,13 +8,13 @@ use arcd_storage::container::FileKind;
 use super::reap;
 use crate::activity::Activity;
 use crate::destroy::{self, Ground};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::retention::{Kept, Retention};
+use crate::foundation::policy::{Day, Origin};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, ExpiryCursor, Version, View};
-use crate::name::Name;
-use crate::policy::retention::{Kept, Retention};
-use crate::policy::{Day, Origin};
 use crate::primary::marker;
 use crate::scope::Scope;
 use crate::survey::{self, Measure, Surveyor};
@@ -244,7 +244,7 @@ impl Expirer<'_> {
             return;
         }
         let (label, number, age) = (task.hsm.label(name), version.number, activity.age_days);
-        let row = crate::report::Row::new("expiring")
+        let row = crate::foundation::report::Row::new("expiring")
             .field("name", &label[..])
             .field("version", number)
             .field("age_days", age);

@@ -13,7 +13,7 @@ use arcd_storage::container::Purpose;
 use arcd_storage::crypto::WrappedKey;
 
 use super::reap;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Container, View};

@@ -3,12 +3,12 @@
 use arcd_proto::v1::{MigrationState, Severity};
 use arcd_storage::Id;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::{CopyId, Name};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{Intent, Migration, State};
 use crate::markers::{may_read, record_of, state_of};
-use crate::name::{CopyId, Name};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{dir, marker};
 use crate::scope::{Reach, Scope};

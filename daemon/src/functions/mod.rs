@@ -29,7 +29,7 @@ use std::sync::Arc;
 use arcd_parmlib::recovery::Protection;
 use arcd_parmlib::request::Work;
 
-use crate::failure::{Cause, Failure};
+use crate::foundation::failure::{Cause, Failure};
 use crate::hsm::Hsm;
 use crate::job::{Job, Task};
 use crate::media::Pool;

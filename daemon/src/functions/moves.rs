@@ -13,20 +13,19 @@ use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Tape};
 
-use super::retire;
-use super::{keys, reap, tapes};
+use super::{keys, reap, retire, tapes};
 use crate::activity::Activity;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::report::{Report, Row};
+use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{Container, Migration, State, StoredCopy, Tier, View};
 use crate::media::ttoc::{self, Ttoc};
 use crate::media::{self, Pool};
 use crate::mover::Relocation;
-use crate::name::Name;
-use crate::report::{Report, Row};
 use crate::scope::Scope;
-use crate::size_text;
 
 /// A copy in a container.
 pub struct Held {

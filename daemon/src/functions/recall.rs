@@ -6,16 +6,16 @@ use arcd_proto::v1::{MigrationState, Severity};
 
 use super::restore::{self, Origin, Placing, Target, Want};
 use super::retire;
-use crate::failure::Result;
-use crate::functions::migrated;
-use crate::functions::migrated::{Choice, Selected};
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::rights;
+use crate::functions::migrated::{self, Choice, Selected};
 use crate::hsm::{Directories, Hsm, Place};
 use crate::job::{Mention, Task};
 use crate::ledger::State;
-use crate::name::Name;
+use crate::markers;
 use crate::primary::{companions, marker};
 use crate::scope::Scope;
-use crate::{markers, rights};
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, |restorer| {

@@ -7,12 +7,12 @@ use arcd_storage::clock::Moment;
 use super::protect;
 use super::restore::{self, Origin, Placing, Restorer, Target, Want};
 use super::versions::{self, is_tree_directory};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, DataSetRecord, Migration, Version, View};
 use crate::markers;
-use crate::name::Name;
 use crate::primary::marker;
 use crate::scope::{Reach, Scope};
 
@@ -280,7 +280,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
             }
         };
         match self.may_read(name, chosen) {
-            false if named => Err(crate::rights::denied("read that version")),
+            false if named => Err(crate::foundation::rights::denied("read that version")),
             readable => Ok(readable.then(|| chosen.clone())),
         }
     }

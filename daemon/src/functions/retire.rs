@@ -8,12 +8,12 @@ use std::collections::HashSet;
 use arcd_parmlib::settings::{Reconnect, Settings};
 use arcd_storage::medium::Placement;
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::{CopyId, Name};
 use crate::hsm::{Directories, Hsm};
 use crate::images::Pins;
 use crate::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
 use crate::marker_search::{self, Marked};
-use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::{destroy, ownership};
 

@@ -13,18 +13,19 @@ use rustix::fs::RenameFlags;
 use super::delete;
 use crate::catalog::records;
 use crate::destroy::files::{self, Scratched};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::Day;
+use crate::foundation::rights;
 use crate::functions::migrated::Selected;
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Intent, Tx, Version, View};
-use crate::name::Name;
-use crate::policy::Day;
 use crate::primary::dir::{self, Dir};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{companions, file_system, marker};
-use crate::{markers, media, rights, survey};
+use crate::{markers, media, survey};
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
 

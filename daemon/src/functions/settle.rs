@@ -14,13 +14,13 @@ use minicbor::bytes::ByteVec;
 use rustix::fs::AtFlags;
 
 use crate::catalog::records;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::locks::Lock;
+use crate::foundation::name::{CopyId, Name};
 use crate::functions::migrated;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{Intent, Migration, State, StoredCopy, View};
-use crate::locks::Lock;
 use crate::media::Shelf;
-use crate::name::{CopyId, Name};
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};

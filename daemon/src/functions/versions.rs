@@ -8,14 +8,15 @@ use jiff::civil::{Date, Time};
 
 use super::reap;
 use crate::destroy::{self, Ground};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights;
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, StoredCopy, Version, View};
-use crate::name::Name;
+use crate::markers;
 use crate::primary::walk::{Step, Walk};
 use crate::scope::{Reach, Scope};
-use crate::{markers, rights};
 
 /// The last moment of a day, or of one second of it, in the site's time zone.
 pub fn end_of(hsm: &Hsm, date: Date, time: Option<Time>) -> Moment {

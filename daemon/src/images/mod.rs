@@ -5,20 +5,21 @@ mod read;
 pub mod tree;
 mod write;
 
-use crate::destroy;
 use arcd_storage::Id;
 use arcd_storage::tape::Tape;
+
+use crate::destroy;
+use crate::exits::{self, Exit};
+use crate::foundation::failure::Result;
+use crate::foundation::locks::Lock;
+use crate::hsm::Hsm;
+use crate::job::Task;
+use crate::ledger::{Container, Image, ImageKind, Tally, View};
+use crate::media::{self, ttoc};
 
 pub use self::pins::Pins;
 pub use self::read::{Packed, for_each, manifest, members, verify};
 pub use self::write::{Imager, Item, Outlet, duplicate, make};
-use crate::exits::{self, Exit};
-use crate::failure::Result;
-use crate::hsm::Hsm;
-use crate::job::Task;
-use crate::ledger::{Container, Image, ImageKind, Tally, View};
-use crate::locks::Lock;
-use crate::media::{self, ttoc};
 
 impl Image {
     /// An image that a task begins now.

@@ -5,11 +5,11 @@ use arcd_storage::container::{self, Header, Locator, Member, Purpose, Reader};
 use arcd_storage::crypto::Key;
 use arcd_storage::medium::Source;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::{CopyId, Name};
 use crate::hsm::Hsm;
 use crate::job::Task;
 use crate::ledger::{Container, Image, Manifest, Notes, StoredCopy};
-use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::{media, salvage};
 

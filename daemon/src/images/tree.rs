@@ -18,11 +18,12 @@ use arcd_storage::{Context, cds, disk};
 use rustix::fs::{self, AtFlags};
 
 use crate::catalog::records;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights::{Acting, Caller};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{Image, Manifest, Tally};
-use crate::name::Name;
 use crate::omissions;
 use crate::ownership::{self, Holder};
 use crate::primary::attributes::{Handle, Status};
@@ -31,7 +32,6 @@ use crate::primary::fill::{self, Filler, Supply};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker, os};
-use crate::rights::{Acting, Caller};
 use crate::scope::Scope;
 
 pub const POOLS: &str = ".arcd-pools";

@@ -13,7 +13,8 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 use parking_lot::Mutex;
 
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
 use crate::ledger::{
@@ -23,7 +24,6 @@ use crate::media::{Pool, Shelf};
 use crate::mover::{
     self, Batch, Description, Loaded, MakeRoom, Packer, Profile, Relocation, Shipment,
 };
-use crate::name::Name;
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;

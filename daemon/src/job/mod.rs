@@ -22,12 +22,13 @@ use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 use parking_lot::Mutex;
 
+use crate::foundation::failure::{Cause, Failure, Family};
+use crate::foundation::report::Report;
+use crate::foundation::rights::Caller;
+use crate::foundation::sizes::size_text;
+
 pub use self::memory::Memory;
 pub use self::task::{Mention, Task};
-use crate::failure::{Cause, Failure, Family};
-use crate::report::Report;
-use crate::rights::Caller;
-use crate::size_text;
 
 const INTERRUPTED: &str = "the request was interrupted";
 

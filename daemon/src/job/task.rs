@@ -11,14 +11,14 @@ use arcd_storage::clock::{Clock, Moment, SystemClock};
 use arcd_storage::container::FileKind;
 
 use super::{INTERRUPTED, Interruption, Job, function_of};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::report::Report;
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
-use crate::name::Name;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};
-use crate::report::Report;
-use crate::rights::Caller;
 use crate::scope::{self, Scope};
 
 /// A job as a function sees it.

@@ -11,8 +11,8 @@ use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
 use super::DataSetRecord;
-use crate::failure::Result;
-use crate::name::CopyId;
+use crate::foundation::failure::Result;
+use crate::foundation::name::CopyId;
 
 /// Where a copy is, and what listings and checks of rights need without reading it. Its permissions
 /// and time of modification outrank the container's, since a mount can change them.

@@ -12,8 +12,8 @@ use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
 use super::{Container, DataSetRecord, GenerationGroup, Ledger, View};
-use crate::failure::Result;
-use crate::policy::Day;
+use crate::foundation::failure::Result;
+use crate::foundation::policy::Day;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]

@@ -3,8 +3,8 @@
 use std::iter::Peekable;
 
 use super::{Cursor, Record};
-use crate::failure::Result;
-use crate::name::Name;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
 
 pub struct InStep<'a, R: Record>(Peekable<Cursor<'a, R>>);
 

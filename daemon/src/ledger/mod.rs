@@ -17,15 +17,16 @@ use arcd_storage::cds::{Changes, Row, Store, Table};
 use arcd_storage::clock::Moment;
 use arcd_storage::container::Purpose;
 use arcd_storage::{Error, Id};
+use parking_lot::Mutex;
+
+use crate::foundation::failure::Result;
+use crate::foundation::name::{CopyId, Name};
+
 pub use copies::*;
 pub use images::{Image, ImageKind, ImagePart, Manifest, PoolVersion, Setting, Tally};
 pub use in_step::InStep;
-use parking_lot::Mutex;
 pub use records::*;
 pub use tx::Tx;
-
-use crate::failure::Result;
-use crate::name::{CopyId, Name};
 
 pub struct Ledger {
     store: Arc<dyn Store>,

@@ -11,7 +11,7 @@ use minicbor::{Decode, Encode};
 use super::{
     BackupSet, Container, Image, ImagePart, Migration, MigrationOwner, Version, VersionOwner,
 };
-use crate::policy::{Classes, Day};
+use crate::foundation::policy::{Classes, Day};
 
 /// A kind of record. Its keys begin with `TAG`.
 pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {

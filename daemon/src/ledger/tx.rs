@@ -20,8 +20,8 @@ use super::{
     Ledger, Migration, MigrationOwner, Notes, Record, State, StoredCopy, StoredDefinition,
     TapeEntry, Version, VersionOwner, View, decode, migration_key, tagged, version_key,
 };
-use crate::failure::Result;
-use crate::name::{CopyId, Name};
+use crate::foundation::failure::Result;
+use crate::foundation::name::{CopyId, Name};
 use crate::ownership::Holder;
 
 pub struct Tx<'a> {

@@ -8,7 +8,7 @@ use arcd_storage::cds::{Changes, Store};
 use arcd_storage::dasd::Volume;
 use arcd_storage::medium::{Placement, Sink, Unsynced};
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{Landing, change_of};
 use crate::ownership::{self, Holder};

@@ -23,14 +23,15 @@ use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
 use arcd_storage::{Error, Id, dasd};
 use parking_lot::{Mutex, RwLock};
 
-pub use self::pool::Pool;
-pub use self::shelf::Shelf;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::CopyId;
+use crate::foundation::site::Site;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, StoredCopy, View};
-use crate::name::CopyId;
 use crate::ownership::claims;
-use crate::site::Site;
+
+pub use self::pool::Pool;
+pub use self::shelf::Shelf;
 
 /// A cloud, with the key that it names for itself.
 type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);

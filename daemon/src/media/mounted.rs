@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arcd_storage::cloud::{Cloud, Location};
 use arcd_storage::dasd::Label;
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{View, VolumeRecord};
 use crate::ownership::{self, Holder};

@@ -11,10 +11,10 @@ use arcd_storage::dasd;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Class, Usage};
 
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Tier, View, VolumeRecord};
-use crate::name::Name;
 
 /// The volumes among which a new container is placed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

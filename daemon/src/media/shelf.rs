@@ -6,7 +6,7 @@ use arcd_storage::container::{Base, DATA_FRAME_BYTES, Lender, Locator, Member, P
 use arcd_storage::tape::Urgency;
 use arcd_storage::{Error, Id};
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{StoredCopy, View};
 

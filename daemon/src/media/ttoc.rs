@@ -8,7 +8,7 @@ use arcd_storage::Id;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Segment, Tape, Usage};
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Container, TapeEntry, View};
 

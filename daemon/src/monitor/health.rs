@@ -12,11 +12,11 @@ use arcd_storage::dasd::Space;
 use arcd_storage::tape::{Mark, Tape, Usage};
 
 use crate::automatic::{self, Progress};
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::policy::Generation;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::media::ttoc::Ttoc;
-use crate::policy::Generation;
 use crate::primary::Primary;
 use crate::{census, guard, path_rules, statistics};
 

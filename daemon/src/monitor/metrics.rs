@@ -17,7 +17,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use super::Reading;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 
 const PATIENCE: Duration = Duration::from_secs(20);

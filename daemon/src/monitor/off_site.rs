@@ -7,13 +7,13 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::medium::Placement;
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::policy::Rulebook;
+use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Migration, Tier, View};
-use crate::name::Name;
 use crate::ownership::{Address, Holder};
-use crate::policy::Rulebook;
-use crate::size_text;
 
 /// The media that lie in the site's own directory.
 fn inside(hsm: &Hsm) -> BTreeSet<Holder> {

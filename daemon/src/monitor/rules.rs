@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use super::metrics::{self, METRICS, Sample};
 use crate::exits::{self, Program};
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 
 const INTERVAL_SECONDS: i64 = 60;

@@ -9,7 +9,7 @@ use arcd_proto::v1;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Mark, Tape};
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, View, VolumeRecord};
 use crate::media::role_of;

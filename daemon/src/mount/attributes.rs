@@ -11,12 +11,12 @@ use rustix::io::Errno;
 use super::Result;
 use super::process::Process;
 use super::view::{Item, Marked, Shown};
+use crate::foundation::rights::{self, READ, SEARCH, WRITE};
 use crate::functions::amend;
 use crate::ledger::View as _;
 use crate::primary::attributes::{ACCESS_ACL, Handle, SET_ID_BITS, Status};
 use crate::primary::os;
 use crate::primary::walk::Found;
-use crate::rights::{self, READ, SEARCH, WRITE};
 
 /// It can be read and is not listed, so that programs that copy attributes leave it out.
 const TIER_XATTR: &[u8] = b"user.arcd.tier";

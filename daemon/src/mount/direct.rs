@@ -11,8 +11,8 @@ use super::nodes::{Link, ROOT};
 use super::process::Process;
 use super::view::Shown;
 use super::{Fault, Result};
+use crate::foundation::site::Mountable;
 use crate::hsm::Hsm;
-use crate::site::Mountable;
 
 /// A view of one volume. Its paths are those within the volume.
 pub struct Direct {
@@ -34,8 +34,8 @@ impl Direct {
     }
 
     fn link(&self, path: &str) -> Result<Link> {
-        let (directory, leaf) = crate::name::split(path.as_bytes());
-        let parent = crate::name::components(directory)
+        let (directory, leaf) = crate::foundation::name::split(path.as_bytes());
+        let parent = crate::foundation::name::components(directory)
             .try_fold(ROOT, |parent, leaf| self.node((parent, leaf.into())))?;
         Ok((parent, leaf.into()))
     }

@@ -17,14 +17,14 @@ use super::process::Process;
 use super::view::{Item, Shown, key_of};
 use super::{Fault, Result, attributes};
 use crate::catalog;
+use crate::foundation::name::Name;
+use crate::foundation::rights::{READ, SEARCH, WRITE};
 use crate::functions::amend;
 use crate::mount::Mountable;
-use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
 use crate::primary::os;
 use crate::primary::walk::Found;
-use crate::rights::{READ, SEARCH, WRITE};
 
 /// The flag with which the kernel opens a program to run it.
 const EXECUTING: OFlags = OFlags::from_bits_retain(0x20);

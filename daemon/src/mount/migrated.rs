@@ -17,13 +17,13 @@ use super::Result;
 use super::nodes::Frozen;
 use super::process::Process;
 use super::view::{Marked, Shown};
-use crate::locks::Lock;
+use crate::foundation::locks::Lock;
+use crate::foundation::name::{CopyId, Name};
+use crate::foundation::report::Report;
+use crate::foundation::rights::Caller;
 use crate::media::Shelf;
-use crate::name::{CopyId, Name};
 use crate::primary::attributes::Status;
 use crate::primary::marker;
-use crate::report::Report;
-use crate::rights::Caller;
 
 const INDEXES_KEPT: usize = 64;
 /// How often a waiter looks for a signal.

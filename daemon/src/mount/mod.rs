@@ -23,8 +23,8 @@ use fuser::{MountOption, Session, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use crate::foundation::site::Mountable;
 use crate::hsm::Hsm;
-use crate::site::Mountable;
 
 /// They serve what cannot wait for a recall or a lock; the rest gets a thread of its own.
 const THREADS: usize = 4;
@@ -114,9 +114,9 @@ impl From<std::io::Error> for Fault {
     }
 }
 
-impl From<crate::failure::Failure> for Fault {
-    fn from(failure: crate::failure::Failure) -> Self {
-        use crate::failure::Cause;
+impl From<crate::foundation::failure::Failure> for Fault {
+    fn from(failure: crate::foundation::failure::Failure) -> Self {
+        use crate::foundation::failure::Cause;
         let of_volume = match failure.kind {
             Some(ErrorKind::InvalidFilename) => Some(Errno::NAMETOOLONG),
             Some(ErrorKind::ReadOnlyFilesystem) => Some(Errno::ROFS),

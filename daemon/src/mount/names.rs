@@ -16,16 +16,16 @@ use super::process::Process;
 use super::view::{Item, Marked, Shown, key_of};
 use super::{Fault, Result, files};
 use crate::catalog::{self, records, transfer};
+use crate::foundation::locks::Lock;
+use crate::foundation::name::Name;
+use crate::foundation::rights::{SEARCH, WRITE};
 use crate::functions::{amend, scratch};
 use crate::ledger::{DataSetRecord, View as _};
-use crate::locks::Lock;
 use crate::markers;
-use crate::name::Name;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::os;
 use crate::primary::walk::Found;
-use crate::rights::{SEARCH, WRITE};
 
 fn absent_is_none<T>(result: Result<T>) -> Result<Option<T>> {
     result.map(Some).or_else(|fault| if fault.0 == Errno::NOENT { Ok(None) } else { Err(fault) })

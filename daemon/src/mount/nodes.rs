@@ -9,7 +9,7 @@ use arcd_storage::container::FileTime;
 use fuser::BackingId;
 
 use super::view::key_of;
-use crate::name::{self, CopyId};
+use crate::foundation::name::{self, CopyId};
 use crate::primary::attributes::Status;
 
 pub(super) const ROOT: u64 = 1;

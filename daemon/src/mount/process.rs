@@ -7,7 +7,7 @@ use rustix::io::Errno;
 use rustix::process::umask;
 
 use super::Result;
-use crate::rights::{Acting, Caller};
+use crate::foundation::rights::{Acting, Caller};
 
 /// SIGHUP, SIGINT, SIGQUIT, SIGKILL and SIGTERM. Few programs expect `open` to fail for any other.
 const ENDING_SIGNALS: u64 = 1 << 0 | 1 << 1 | 1 << 2 | 1 << 8 | 1 << 14;

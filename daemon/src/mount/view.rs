@@ -16,14 +16,14 @@ use super::nodes::{Key, Link, Nodes};
 use super::process::Process;
 use super::{Fault, Result};
 use crate::catalog::{self, records};
+use crate::foundation::name::{self, Name};
+use crate::foundation::rights::SEARCH;
+use crate::foundation::site::Mountable;
 use crate::hsm::{Directories, Hsm, Place};
 use crate::ledger::{Migration, State, View};
-use crate::name::{self, Name};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::marker;
 use crate::primary::walk::Found;
-use crate::rights::SEARCH;
-use crate::site::Mountable;
 use crate::{markers, scope};
 
 /// The state of one mount.
@@ -258,7 +258,10 @@ impl Shown {
         let status = item.found().status;
         if (status.kind.is_none() || status.is(FileKind::Fifo)) && status.uid != process.caller.uid
         {
-            item.check(process, crate::rights::READ | crate::rights::WRITE)?;
+            item.check(
+                process,
+                crate::foundation::rights::READ | crate::foundation::rights::WRITE,
+            )?;
         }
         Ok(item)
     }

@@ -2,14 +2,13 @@
 
 use arcd_parmlib::names::KeyLabel;
 use arcd_storage::container::{Base, Known};
-
 use arcd_storage::tape::Urgency;
 
 use super::Profile;
+use crate::foundation::name::Name;
 use crate::hsm::Hsm;
 use crate::ledger::{StoredCopy, View};
 use crate::media::{self, Shelf};
-use crate::name::Name;
 
 /// What a version written under `profile` can leave to `previous` and its bases.
 ///

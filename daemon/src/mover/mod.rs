@@ -18,13 +18,14 @@ use arcd_storage::container::{
 };
 use arcd_storage::crypto::Key;
 
-pub use self::relocate::Relocation;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::report::Report;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, Image, Notes, StoredCopy, Tier};
 use crate::media::{self, Pool};
-use crate::name::Name;
-use crate::report::Report;
+
+pub use self::relocate::Relocation;
 
 /// A data set this large gets a container to itself, so that deleting it frees space at once.
 const LARGE_BYTES: u64 = 4 << 20;

@@ -12,12 +12,12 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::Urgency;
 
 use super::Sealed;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::report::Report;
 use crate::hsm::Hsm;
 use crate::ledger::{Container, MigrationOwner, StoredCopy, Tier, View};
 use crate::media::{self, Pool, Shelf};
-use crate::name::Name;
-use crate::report::Report;
 
 /// Less dead data than this is not worth decoding the frames for.
 const LEAST_WASTE_BYTES: u64 = 64 << 10;

@@ -15,7 +15,7 @@ use arcd_storage::dasd::Label;
 use arcd_storage::{Context, Id};
 
 use super::Holder;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::ledger::{Behind, Claim, Container, Ledger, View};
 

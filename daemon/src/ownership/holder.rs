@@ -7,7 +7,7 @@ use arcd_storage::cloud::Location;
 use arcd_storage::medium::Placement;
 use minicbor::{Decode, Encode};
 
-use crate::site::Site;
+use crate::foundation::site::Site;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub enum Holder {

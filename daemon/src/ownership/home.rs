@@ -13,9 +13,9 @@ use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
 use super::holder::{Address, Holder};
+use crate::foundation::site::Site;
 use crate::primary::attributes::Status;
 use crate::primary::os;
-use crate::site::Site;
 
 const FILE: &str = "arcd.home";
 const MACHINE_ID: &str = "/etc/machine-id";

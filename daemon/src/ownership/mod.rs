@@ -13,14 +13,15 @@ use std::collections::BTreeMap;
 use arcd_parmlib::names::Volser;
 use parking_lot::Mutex;
 
-pub use self::holder::{Address, Holder};
-pub use self::home::{Home, Standing};
-pub use self::offline::{claim, fork};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::site::Site;
 use crate::hsm::Hsm;
 use crate::ledger::{Behind, Ledger, SiteId, View};
 use crate::primary::dir::shown;
-use crate::site::Site;
+
+pub use self::holder::{Address, Holder};
+pub use self::home::{Home, Standing};
+pub use self::offline::{claim, fork};
 
 pub struct Ownership {
     pub standing: Standing,

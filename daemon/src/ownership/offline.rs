@@ -10,10 +10,10 @@ use arcd_storage::disk::{self, Disk};
 
 use super::holder::{Address, Holder};
 use super::{Home, Standing, claims};
+use crate::foundation::site::{DESCRIPTION_FILE, Site};
 use crate::ledger::{Ledger, SiteId, View};
 use crate::primary::dir::shown;
 use crate::run::{self, Options};
-use crate::site::{DESCRIPTION_FILE, Site};
 use crate::{images, startup};
 
 fn stopped(options: &Options) -> Result<(Site, std::fs::File)> {

@@ -15,9 +15,9 @@ use arcd_storage::disk::{At, Disk};
 use rustix::fs::{AtFlags, RenameFlags};
 
 use super::News;
+use crate::foundation::site::Site;
 use crate::hsm::Hsm;
 use crate::primary::dir::shown;
-use crate::site::Site;
 
 const RETRY: Duration = Duration::from_millis(500);
 

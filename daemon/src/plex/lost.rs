@@ -5,7 +5,7 @@
 
 use arcd_storage::cds::postgres::{Membership, Peer, Standing};
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::functions::settle;
 use crate::hsm::Hsm;
 

@@ -18,7 +18,7 @@ use arcd_storage::cds::postgres::{BEAT, Membership, Peer, Standing};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::guard;
 use crate::hsm::Hsm;
 use crate::ledger::{ActiveSms, ExpiryGuard, Record, StoredDefinition};

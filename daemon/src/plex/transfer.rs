@@ -12,10 +12,10 @@ use arcd_storage::cds::{self, LocalStore, Store};
 use arcd_storage::disk::{Disk, RealDisk};
 
 use super::entry;
+use crate::foundation::site::Site;
 use crate::primary::dir::shown;
 use crate::run;
 use crate::salvage::rebuild::{put_in_place, set_aside, workshop};
-use crate::site::Site;
 
 /// Returns what it has done.
 ///

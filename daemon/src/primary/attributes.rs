@@ -13,7 +13,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::os;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
@@ -91,7 +91,7 @@ impl Status {
     pub fn check_unlocked(&self, what: &str) -> Result<()> {
         if self.is_locked {
             let text = format!("{what} is append-only or immutable; see lsattr and chattr");
-            return Err(crate::failure::Cause::NotEligible.because(text));
+            return Err(crate::foundation::failure::Cause::NotEligible.because(text));
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use arcd_storage::container::FileKind;
 
 use super::dir::Dir;
 use super::walk::Found;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 
 /// What SQLite and DuckDB add to the name of a database for a file that holds its data.
 pub const JOURNALS: [&[u8]; 3] = [b"-journal", b"-wal", b".wal"];

@@ -18,8 +18,8 @@ use rustix::io::Errno;
 
 use super::attributes::{Handle, Status};
 use super::os;
-use crate::failure::{Cause, Failure, Result};
-use crate::{name, rights};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::{name, rights};
 
 const MAX_DEPTH: usize = 500;
 /// The most names of one directory that are in memory; a larger one is read several times.

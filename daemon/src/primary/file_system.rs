@@ -12,8 +12,8 @@ use rustix::fs::{self, IFlags, Mode, OFlags};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use super::dir::Dir;
-use crate::failure::{Cause, Result};
-use crate::sys::{self, LeaseKind, Mapping};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::sys::{self, LeaseKind, Mapping};
 
 /// Set to 1, this stands for `trust_file_system = true` on every volume, as a container may need.
 pub const TRUST_VARIABLE: &str = "ARCD_TRUST_FILE_SYSTEMS";

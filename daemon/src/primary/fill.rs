@@ -16,10 +16,10 @@ use super::attributes::{Handle, Status};
 use super::dir::{Dir, Opener};
 use super::os;
 use super::source::Source;
-use crate::failure::{Cause, Failure, Result};
-use crate::name;
-use crate::report::Report;
-use crate::rights::Acting;
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name;
+use crate::foundation::report::Report;
+use crate::foundation::rights::Acting;
 
 /// The modes of what arcd has created and not yet finished. The sticky bit on something private
 /// means nothing, so after a crash it tells such a file from a user's.

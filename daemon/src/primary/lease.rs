@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::failure::{Cause, Result};
-use crate::sys::{self, LeaseKind};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::sys::{self, LeaseKind};
 
 static HELD: Mutex<BTreeMap<RawFd, Arc<File>>> = Mutex::new(BTreeMap::new());
 

@@ -16,8 +16,8 @@ use super::attributes::Status;
 use super::dir::{Dir, shown};
 use super::os;
 use super::walk::Found;
-use crate::failure::{Cause, Failure, Result};
-use crate::name::CopyId;
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::CopyId;
 
 const TARGET_PREFIX: &str = "/proc/devices/MIGRAT/";
 

@@ -25,9 +25,9 @@ use arcd_storage::Id;
 use arcd_storage::dasd::Label;
 use dir::Dir;
 
-use crate::failure::Result;
-use crate::name::{self, Name};
-use crate::site::{VolumeDescription, VolumeKind};
+use crate::foundation::failure::Result;
+use crate::foundation::name::{self, Name};
+use crate::foundation::site::{VolumeDescription, VolumeKind};
 
 /// Whatever arcd keeps on a primary volume has a name that begins like this.
 pub const OWN_PREFIX: &[u8] = b".arcd";
@@ -58,7 +58,10 @@ impl Primary {
             root: volume.path.clone(),
             holds_data_sets: volume.kind == VolumeKind::Datasets,
             capacity_bytes: volume.capacity.as_ref().map(|size| size.bytes),
-            geometry: volume.capacity.as_ref().map_or(Geometry::D3390, crate::site::Size::geometry),
+            geometry: volume
+                .capacity
+                .as_ref()
+                .map_or(Geometry::D3390, crate::foundation::site::Size::geometry),
             allow_noatime: volume.allow_noatime,
             is_trusted: volume.trust_file_system
                 || std::env::var_os(file_system::TRUST_VARIABLE).is_some_and(|value| value == "1"),

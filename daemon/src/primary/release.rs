@@ -21,8 +21,8 @@ use super::lease::Lease;
 use super::source::{Part, Source, changed};
 use super::walk::Found;
 use super::{fill, marker};
-use crate::failure::{Cause, Failure, Result};
-use crate::name::CopyId;
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::CopyId;
 
 pub const SETTLING_TIME: Duration = Duration::from_millis(100);
 /// How long a program that opened a file as it was unlinked gets to close it.

@@ -18,8 +18,8 @@ use super::dir::{Dir, open_quietly};
 use super::lease::{self, Lease};
 use super::os;
 use super::walk::Found;
-use crate::failure::{Cause, Failure, Result};
-use crate::name;
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name;
 
 /// Past this many, the rest of a file is stored with its holes filled.
 const MAX_EXTENTS: usize = 500_000;

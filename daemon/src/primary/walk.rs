@@ -7,9 +7,9 @@ use rustix::fs::FileType;
 
 use super::attributes::Status;
 use super::dir::{Dir, Opener};
-use crate::failure::{Cause, Failure, Result};
-use crate::name::Name;
-use crate::rights::{self, Caller, READ, SEARCH};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights::{self, Caller, READ, SEARCH};
 use crate::scope::{Reach, Scope};
 
 /// An entry of an open directory.
@@ -31,7 +31,11 @@ impl Found {
     pub fn newly_open_directories(&self, last: &mut Option<u64>, starts_walk: bool) -> usize {
         let own = super::attributes::mix(self.dir.status.identity(), self.dir.status.device);
         let moved = last.replace(own) != Some(own);
-        if starts_walk { crate::name::components(&self.name.path).count() } else { moved.into() }
+        if starts_walk {
+            crate::foundation::name::components(&self.name.path).count()
+        } else {
+            moved.into()
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use arcd_parmlib::recovery::{BackupPool, PoolAction, Protection};
 use arcd_parmlib::request::{Automatic, Work};
 use arcd_parmlib::settings::{Daily, TaskKind};
 
-use crate::failure::{Cause, Failure};
+use crate::foundation::failure::{Cause, Failure};
 use crate::job::Job;
 
 /// For the lanes that have no setting.

@@ -16,16 +16,17 @@ use arcd_parmlib::request::Work;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
 
-pub use self::lane::Lane;
-pub use self::views::{Load, Standing};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::report::Report;
+use crate::foundation::rights::Caller;
 use crate::functions;
 use crate::hsm::Hsm;
 use crate::job::{Interruption, Job};
 use crate::ledger::{QueuedRequest, RequestCounter, View};
 use crate::plex::requests;
-use crate::report::Report;
-use crate::rights::Caller;
+
+pub use self::lane::Lane;
+pub use self::views::{Load, Standing};
 
 const MAX_REQUESTS: usize = 100_000;
 const MAX_REQUESTS_PER_USER: usize = 25_000;

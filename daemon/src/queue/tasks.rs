@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arcd_parmlib::request::Work;
 
 use super::{Lane, LaneState, Queue, State, rank, refusal, say_cancelled};
-use crate::failure::Cause;
+use crate::foundation::failure::Cause;
 use crate::functions;
 use crate::hsm::Hsm;
 use crate::job::{Interruption, Job};

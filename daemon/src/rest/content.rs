@@ -21,10 +21,10 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::data_sets::Named;
 use super::{Client, Refused, Reply, invalid, listing, text_of};
 use crate::catalog::transfer::{self, PATIENCE};
-use crate::failure::Cause;
+use crate::foundation::failure::Cause;
+use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::primary::marker;
-use crate::rights::Caller;
 
 /// A file of undefined format is most likely Linux text, so it is converted only on demand.
 fn form(headers: &HeaderMap, layout: Layout) -> Result<Form, Refused> {
@@ -109,7 +109,7 @@ fn send_wrapped(
     let _ = whole.and_then(|()| send(gzip.finish()?));
 }
 
-type Sent = crate::failure::Result<()>;
+type Sent = crate::foundation::failure::Result<()>;
 
 pub(super) async fn get(
     client: Client,

@@ -14,9 +14,9 @@ use serde::Deserialize;
 
 use super::{Client, Refused, Reply, content, invalid, text_of};
 use crate::catalog::{self, members, transfer};
+use crate::foundation::rights::{self, Caller};
 use crate::hsm::Hsm;
 use crate::primary::walk::Found;
-use crate::rights::{self, Caller};
 
 const MAX_JSON_BYTES: usize = 64 << 10;
 const JSON_PATIENCE: Duration = Duration::from_secs(30);

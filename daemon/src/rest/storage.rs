@@ -11,9 +11,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Client, Refused, Reply, invalid};
+use crate::foundation::rights::{self, Caller};
 use crate::hsm::Hsm;
 use crate::monitor::volumes;
-use crate::rights::{self, Caller};
 
 #[derive(Deserialize)]
 struct Parameters {

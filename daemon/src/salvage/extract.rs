@@ -20,15 +20,15 @@ use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
 use super::Rewraps;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::{self, CopyId};
+use crate::foundation::report::Report;
+use crate::foundation::rights::Acting;
 use crate::images::Packed;
-use crate::name::{self, CopyId};
 use crate::primary::attributes::Handle;
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{Filler, Supply};
 use crate::primary::{marker, os};
-use crate::report::Report;
-use crate::rights::Acting;
 
 /// A data set that was found.
 #[derive(Debug, serde::Serialize)]

@@ -14,12 +14,13 @@ use arcd_storage::crypto::{Key, WrappedKey};
 use arcd_storage::keyring::Keyring;
 use arcd_storage::medium::Source;
 
+use crate::foundation::failure::{Cause, Result};
+use crate::functions::keys::Rewrapped;
+
 pub use self::extract::{Extracted, extract};
 pub use self::rebuild::{Rebuilt, rebuild};
 pub(crate) use self::strays::{Medium, Stray, Strays};
 pub(crate) use self::take_in::take_in;
-use crate::failure::{Cause, Result};
-use crate::functions::keys::Rewrapped;
 
 /// More than any manifest or key record takes.
 const MOST_RECORD_BYTES: u64 = 256 << 20;

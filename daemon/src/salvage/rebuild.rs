@@ -20,7 +20,10 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::Urgency;
 
 use super::Strays;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights::Caller;
+use crate::foundation::site::{PARMLIB, Site};
 use crate::hsm::Hsm;
 use crate::images::{self, Packed};
 use crate::ledger::{
@@ -29,14 +32,11 @@ use crate::ledger::{
     StoredDefinition, Tx, Version, View, VolumeRecord, record_in,
 };
 use crate::media::Shelf;
-use crate::name::Name;
 use crate::plex::transfer;
 use crate::primary::dir::shown;
 use crate::primary::os;
-use crate::rights::Caller;
 use crate::run::{self, Options};
 use crate::scope::Scope;
-use crate::site::{PARMLIB, Site};
 use crate::{markers, startup};
 
 const DIRECTORIES: [&str; 3] = [JOURNAL_DIRECTORY, BACKUP_DIRECTORY, DATABASE_DIRECTORY];

@@ -9,7 +9,7 @@ use arcd_storage::medium::{Placement, Source};
 use arcd_storage::tape::{Mark, Segment, Survey};
 
 use super::Rewraps;
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
 use crate::functions::keys::Rewrapped;
 use crate::hsm::Hsm;
 use crate::images;

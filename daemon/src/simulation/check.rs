@@ -11,12 +11,12 @@ use arcd_storage::{Id, disk};
 use super::model::{Held, Open};
 use super::steps::PATHS;
 use super::{DAY_NANOS, Trial, VOLUMES, users};
+use crate::foundation::name::{CopyId, Name};
+use crate::foundation::rights::Caller;
 use crate::hsm::Directories;
 use crate::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
 use crate::media::Shelf;
-use crate::name::{CopyId, Name};
 use crate::primary::marker;
-use crate::rights::Caller;
 use crate::scope::Scope;
 use crate::{janitor, marker_search, markers};
 

@@ -12,7 +12,7 @@ use arcd_storage::container::Digest;
 use super::model::{Effect, Held};
 use super::steps::{Deed, MOVES, PATHS, Step};
 use super::{Trial, VERSIONS, users};
-use crate::rights::Caller;
+use crate::foundation::rights::Caller;
 
 /// Enough for a backup to take their rewriting for unusual.
 const MANY_FILES: usize = 20;

@@ -30,12 +30,12 @@ use parking_lot::Mutex;
 use self::machine::{Fault, Machine};
 use self::model::Model;
 use crate::commands::{Answer, Call};
+use crate::foundation::report::Report;
+use crate::foundation::rights::Caller;
+use crate::foundation::site::{self, Plan, Site, Size, VolumeKind};
 use crate::hsm::Hsm;
 use crate::janitor;
-use crate::report::Report;
-use crate::rights::Caller;
 use crate::run::{self, Options};
-use crate::site::{self, Plan, Site, Size, VolumeKind};
 
 const STEPS: usize = 60;
 const DAY_NANOS: i64 = 86_400_000_000_000;

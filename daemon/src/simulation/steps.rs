@@ -13,9 +13,9 @@ use super::model::{Effect, Held};
 use super::users::{Call, Race, Raced};
 use super::{DAY_NANOS, Trial, USER_MODES};
 use crate::catalog::transfer::{self, Put};
+use crate::foundation::rights::Caller;
 use crate::janitor;
 use crate::ledger::ImageKind;
-use crate::rights::Caller;
 
 /// `data` and `more` hold data sets, and `tree` files. The class of `tree/d` and `data/C` expires.
 pub const PATHS: [&str; 6] = ["data/A", "data/B", "data/C", "more/A", "tree/d/e/f", "tree/g"];

@@ -7,14 +7,15 @@ use arcd_parmlib::quote::printable;
 use arcd_parmlib::report::Reporting;
 
 use super::heading;
+use crate::census;
 use crate::commands::Call;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::policy::Day;
+use crate::foundation::report::Row;
+use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
-use crate::name::Name;
-use crate::policy::Day;
-use crate::report::Row;
 use crate::statistics::{self, Event};
-use crate::{census, size_text};
 
 fn name_of((volume, path): (&str, &str)) -> Option<Name> {
     Some(Name { volser: volume.parse().ok()?, path: path.into() })

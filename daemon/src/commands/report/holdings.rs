@@ -13,16 +13,17 @@ use super::heading;
 use crate::catalog::records;
 use crate::census::{self, Entry};
 use crate::commands::Call;
-use crate::failure::{Failure, Result};
+use crate::foundation::failure::{Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::report::Row;
+use crate::foundation::rights::Caller;
+use crate::foundation::sizes::size_text;
 use crate::functions::versions;
 use crate::hsm::Hsm;
 use crate::ledger::{BackupSet, Container, LastAudit, View};
-use crate::name::Name;
+use crate::media;
 use crate::omissions::{self, Omission};
-use crate::report::Row;
-use crate::rights::Caller;
 use crate::survey::Assessment;
-use crate::{media, size_text};
 
 /// Further groups are added together.
 const MOST_GROUPS: usize = 100_000;

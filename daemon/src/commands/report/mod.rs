@@ -9,12 +9,13 @@ use std::ops::RangeInclusive;
 use arcd_parmlib::config::Function;
 use arcd_parmlib::report::{Action, Reporting, Topic};
 
-pub use self::sums::today;
 use super::Call;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::policy::Day;
+use crate::foundation::report::Row;
 use crate::hsm::Hsm;
-use crate::policy::Day;
-use crate::report::Row;
+
+pub use self::sums::today;
 
 pub fn answer(call: Call<'_>, request: &Reporting) -> Result<()> {
     if call.hsm.config().holder(Function::Report).is_some() {

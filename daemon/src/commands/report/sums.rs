@@ -7,12 +7,12 @@ use arcd_parmlib::report::{Action, Reporting};
 
 use super::heading;
 use crate::commands::Call;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::policy::Day;
+use crate::foundation::report::Row;
+use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
 use crate::ledger::Sums;
-use crate::policy::Day;
-use crate::report::Row;
-use crate::size_text;
 use crate::statistics::{self, RollUp};
 
 type ByAction = BTreeMap<Action, Sums>;

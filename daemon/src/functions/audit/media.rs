@@ -9,13 +9,13 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Prefer, Urgency};
 
 use super::{Auditor, Fault};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::report::Row;
 use crate::functions::moves;
 use crate::hsm::Hsm;
 use crate::images::{self, tree};
 use crate::ledger::{BackupSet, Container, Image, ImageKind, ImagePart, Migration, View};
 use crate::media::{self, ttoc};
-use crate::report::Row;
 use crate::salvage::{self, Medium, Stray, Strays};
 use crate::scope::Scope;
 

@@ -15,13 +15,13 @@ use arcd_parmlib::recovery::Audit;
 use arcd_proto::code;
 use arcd_proto::v1::Severity;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::report::Row;
 use crate::functions;
 use crate::job::Task;
 use crate::ledger::{LastAudit, View};
 use crate::ownership::{self, claims};
 use crate::primary::Primary;
-use crate::report::Row;
 use crate::scope::Scope;
 
 /// What is wrong.

@@ -6,7 +6,7 @@ use arcd_parmlib::quote::quoted;
 use arcd_proto::v1::MigrationState;
 
 use super::{Auditor, Fault};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::functions::settle;
 use crate::hsm::Directories;
 use crate::ledger::{CatalogEntry, Intent, Migration, State, View};

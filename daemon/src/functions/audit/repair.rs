@@ -7,7 +7,8 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 
 use super::{Auditor, Fault};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
 use crate::functions::moves::{self, Held};
 use crate::functions::{keys, make_room};
 use crate::hsm::Hsm;
@@ -15,7 +16,6 @@ use crate::images::{self, Outlet};
 use crate::ledger::{Container, Image, ImageKind, Manifest, Setting, StoredCopy, View};
 use crate::media::{self, Pool, ttoc};
 use crate::mover::Relocation;
-use crate::name::Name;
 
 /// Tells which members of a container can be read, from any cartridge. Small ones share frames.
 struct Prober<'a> {

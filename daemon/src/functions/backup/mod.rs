@@ -20,19 +20,20 @@ use self::save::{Candidate, Saved};
 use super::reap;
 use crate::activity::Activity;
 use crate::exits::{self, Exit, Verdict};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::{Rulebook, Rules};
+use crate::foundation::rights;
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
 use crate::media::Pool;
 use crate::mover::{Batch, Profile, Shipment, pipeline};
-use crate::name::Name;
-use crate::policy::{Rulebook, Rules};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::scope::{Reach, Scope};
 use crate::survey::Surveyor;
-use crate::{markers, omissions, rights};
+use crate::{markers, omissions};
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 
@@ -419,7 +420,7 @@ impl Scanner<'_, '_> {
             && (task.caller().is_admin() || task.caller().uid == owner)
     }
 
-    fn migration(&self, found: &Found, id: crate::name::CopyId) -> Result<Migration> {
+    fn migration(&self, found: &Found, id: crate::foundation::name::CopyId) -> Result<Migration> {
         let (home, migration) = markers::record_of(self.task.hsm, found, id)?;
         if home != found.name && !markers::is_entitled(self.task.hsm, found, &home, &migration.copy)
         {

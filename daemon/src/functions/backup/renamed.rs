@@ -7,17 +7,17 @@ use arcd_storage::container::FileKind;
 use jiff::civil::DateTime;
 
 use crate::catalog::{self, records};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::rights;
 use crate::functions::{make_room, versions};
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
 use crate::ledger::{Notes, StoredCopy, View};
 use crate::media::Pool;
 use crate::mover::{Batch, Description, Loaded, Profile};
-use crate::name::Name;
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
-use crate::rights;
 use crate::scope::{self, Reach, Scope};
 use crate::survey::{self, Surveyor};
 

@@ -6,17 +6,17 @@ use arcd_storage::tape::Urgency;
 
 use crate::activity::Activity;
 use crate::catalog::{parents, records};
-use crate::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::locks::Lock;
+use crate::foundation::name::{CopyId, Name};
+use crate::foundation::rights::{self, READ};
 use crate::job::{Mention, Task};
 use crate::ledger::{BackupSet, Notes, RollOff, StoredCopy, Tx, Version, View};
-use crate::locks::Lock;
 use crate::media::{self, Shelf};
 use crate::mover::{Description, Loaded, Packer, Shipment};
-use crate::name::{CopyId, Name};
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
-use crate::rights::{self, READ};
 
 const ATTEMPTS: usize = 3;
 

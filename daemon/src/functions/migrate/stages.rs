@@ -11,7 +11,8 @@ use arcd_storage::container::FileKind;
 
 use super::{Candidate, several_links};
 use crate::activity::Activity;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::rights;
 use crate::hsm::Hsm;
 use crate::job::Mention;
 use crate::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
@@ -20,7 +21,6 @@ use crate::primary::release::{Aborted, Release, SETTLING_TIME};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{dir, file_system};
-use crate::rights;
 
 pub struct Copied {
     source: Source,

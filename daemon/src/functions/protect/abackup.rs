@@ -11,7 +11,8 @@ use arcd_parmlib::sms::Aggregate;
 use arcd_storage::container::FileKind;
 
 use crate::catalog::{generations, records};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::report::Row;
 use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
 use crate::functions::{delete, make_room};
@@ -22,7 +23,6 @@ use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
 use crate::media::Pool;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
-use crate::report::Row;
 use crate::survey::Surveyor;
 use crate::{markers, omissions};
 

@@ -16,7 +16,9 @@ use rustix::fs::RenameFlags;
 
 use super::remigrate::remigrate;
 use crate::catalog::{self, generations};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::report::{Row, yes_no};
 use crate::functions::restore::{self, Origin, Placing, Restorer, Root, Spot, Want};
 use crate::functions::{settle, versions};
 use crate::hsm::{Directories, Hsm};
@@ -25,11 +27,9 @@ use crate::job::{Mention, Task};
 use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier};
 use crate::media::{self, Pool};
 use crate::mover::{Batch, Profile};
-use crate::name::Name;
 use crate::primary::dir::shown;
 use crate::primary::marker;
 use crate::primary::walk::Found;
-use crate::report::{Row, yes_no};
 use crate::salvage::{Medium, Strays};
 use crate::{markers, scope};
 

@@ -7,17 +7,17 @@ use arcd_parmlib::report::Action;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::site::DESCRIPTION_FILE;
 use crate::functions::{Failure, make_room};
 use crate::hsm::Hsm;
 use crate::images::{self, Item, Outlet};
 use crate::job::{Mention, Task};
 use crate::ledger::{Image, ImageKind, Setting};
 use crate::media::Pool;
-use crate::name::Name;
 use crate::primary::dir::{Dir, shown};
 use crate::primary::walk::Found;
-use crate::site::DESCRIPTION_FILE;
 
 /// The volume under which the site's own files are listed.
 const SITE: &str = "SITE";

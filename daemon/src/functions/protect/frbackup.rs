@@ -17,7 +17,7 @@ use rustix::io::Errno;
 
 use super::dump;
 use crate::exits::{self, Exit};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::functions::versions;
 use crate::hsm::Hsm;
 use crate::images;

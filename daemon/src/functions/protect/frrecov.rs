@@ -11,7 +11,7 @@ use arcd_proto::v1::Severity;
 
 use super::unpack::{Holding, Unpacker};
 use super::{dump, frbackup, volume};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::functions::restore::{Root, Target};
 use crate::hsm::Hsm;
 use crate::images::{self, tree};

@@ -12,12 +12,14 @@ mod volume;
 
 use arcd_parmlib::recovery::Protection;
 
-pub use self::dump::recover as recover_from_dump;
 use super::audit;
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::sizes::size_text;
+use crate::images;
 use crate::job::Task;
 use crate::ledger::{Image, Tally};
-use crate::{images, size_text};
+
+pub use self::dump::recover as recover_from_dump;
 
 pub fn run<'a>(task: Task<'a>, work: &'a Protection) -> Result<()> {
     match work {

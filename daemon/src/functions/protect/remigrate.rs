@@ -3,7 +3,7 @@
 use arcd_storage::Id;
 use arcd_storage::tape::Urgency;
 
-use crate::failure::Result;
+use crate::foundation::failure::Result;
 use crate::functions::make_room;
 use crate::functions::restore::{Origin, Restorer, Want};
 use crate::job::Task;

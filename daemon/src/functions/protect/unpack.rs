@@ -8,7 +8,7 @@ use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::Algorithm;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::functions::restore::{self, Origin, Placing, Target, Want};
 use crate::functions::versions;
 use crate::hsm::{Directories, Place};

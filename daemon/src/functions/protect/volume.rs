@@ -13,7 +13,8 @@ use arcd_storage::medium::Placement;
 use super::dump;
 use super::unpack::{Holding, Unpacker};
 use crate::catalog::records;
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
 use crate::functions::restore::{self, Root, Target};
 use crate::functions::{moves, versions};
 use crate::hsm::Hsm;
@@ -22,7 +23,6 @@ use crate::job::Task;
 use crate::ledger::{
     BackupSet, Container, Image, LastRebuild, Migration, Notes, State, StoredCopy, Version, View,
 };
-use crate::name::Name;
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, shown};
 use crate::salvage::{Medium, Strays};

@@ -20,22 +20,23 @@ use parking_lot::Mutex;
 use rustix::fs::AtFlags;
 
 use self::prepare::Preparer;
-pub use self::target::{Root, Spot, Target};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::locks::Lock;
+use crate::foundation::name::Name;
+use crate::foundation::rights::Acting;
 use crate::hsm::Hsm;
 use crate::images;
 use crate::job::{Mention, Task};
 use crate::ledger::{DataSetRecord, Intent, StoredCopy, View};
-use crate::locks::Lock;
 use crate::media::{self, Shelf};
 use crate::mover::pipeline;
-use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, SYNCED_SINGLY};
 use crate::primary::fill::{Filled, Filler, Supply};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::{Primary, marker, os};
-use crate::rights::Acting;
+
+pub use self::target::{Root, Spot, Target};
 
 const MOST_GATHERED: usize = 50_000;
 const BATCH_FILES: usize = 4096;
@@ -120,7 +121,7 @@ struct Item<'a> {
 
 impl Item<'_> {
     fn leaf(&self) -> &[u8] {
-        crate::name::split(&self.want.to.path).1
+        crate::foundation::name::split(&self.want.to.path).1
     }
 
     fn hidden(&self, intent: Id, index: usize) -> Vec<u8> {

@@ -7,13 +7,13 @@ use arcd_storage::container::{Entry, FileKind, Permissions};
 use rustix::fs::{Mode, fchmod};
 
 use super::{Root, Spot, Want};
-use crate::failure::Result;
+use crate::foundation::failure::Result;
+use crate::foundation::name::Name;
+use crate::foundation::rights::Acting;
 use crate::hsm::{Directories, Hsm};
 use crate::ledger::{Parent, View};
-use crate::name::Name;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, Opener};
-use crate::rights::Acting;
 
 const OWNER_WRITES: u32 = 0o200;
 

@@ -10,18 +10,18 @@ use arcd_storage::{Context, Id};
 use super::parents::{self, Unlocked};
 use super::target::{Root, Spot};
 use super::{Item, Links, Origin, Placing, Want};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::locks::Lock;
+use crate::foundation::name;
+use crate::foundation::rights::Acting;
 use crate::functions::recall;
 use crate::hsm::{Directories, Hsm};
 use crate::job::Mention;
 use crate::ledger::View;
-use crate::locks::Lock;
-use crate::name;
 use crate::primary::attributes::Status;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::source::{Options, Source};
 use crate::primary::{fill, marker};
-use crate::rights::Acting;
 
 pub struct Preparer<'a> {
     hsm: &'a Hsm,
@@ -285,12 +285,13 @@ impl<'a> Preparer<'a> {
 
 /// The daemon has opened the directory with its own rights, so the caller's are checked here.
 fn check_entry(want: &Want<'_>, dir: &Dir) -> Result<()> {
-    let caller = crate::rights::Caller { authority: None, ..want.task.caller().clone() };
+    let caller =
+        crate::foundation::rights::Caller { authority: None, ..want.task.caller().clone() };
     let exempt = matches!(want.acting()?, Acting::Daemon);
     if exempt || caller.may_pass(&dir.guards) {
         Ok(())
     } else {
-        Err(crate::rights::denied("enter its directory"))
+        Err(crate::foundation::rights::denied("enter its directory"))
     }
 }
 

@@ -9,12 +9,12 @@ use arcd_parmlib::names::{self, Volser};
 use arcd_parmlib::request::Destination;
 use arcd_storage::Context;
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::{self, Name};
+use crate::foundation::rights::Acting;
 use crate::job::Task;
-use crate::name::{self, Name};
 use crate::primary::OWN_PREFIX;
 use crate::primary::dir::{Dir, shown};
-use crate::rights::Acting;
 use crate::scope::{self, Reach, Scope};
 
 /// What a path is relative to.
@@ -200,7 +200,7 @@ fn name_among_others(task: Task<'_>, scope: &Scope) -> Vec<u8> {
     own.strip_prefix(base).map(|own| own.as_os_str().as_bytes().into()).unwrap_or_default()
 }
 
-fn one_name_only() -> crate::failure::Failure {
+fn one_name_only() -> crate::foundation::failure::Failure {
     Cause::Unsupported.because("NEWNAME is for one data set; RECOVER takes NEWDIR for several")
 }
 

@@ -9,11 +9,11 @@ use arcd_parmlib::request::Level;
 
 use crate::activity::Activity;
 use crate::exits::{self, Exit, Verdict};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::{Day, Rulebook, Stop};
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::name::Name;
-use crate::policy::{Day, Rulebook, Stop};
 use crate::survey::Assessment;
 
 /// The volumes that a command names, itself or by their groups; with neither, those for which

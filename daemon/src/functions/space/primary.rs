@@ -12,14 +12,14 @@ use arcd_storage::dasd::Space;
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
 use crate::catalog::{placement, records};
 use crate::exits::{self, Exit};
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::{Day, Expiry, Priority};
 use crate::functions::scratch::{Precondition, Scratcher};
 use crate::functions::{migrate, recall};
 use crate::hsm::Directories;
 use crate::job::Task;
 use crate::ledger::{DataSetRecord, InStep};
-use crate::name::Name;
-use crate::policy::{Day, Expiry, Priority};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::scope::Scope;
@@ -60,7 +60,7 @@ pub fn on_command(task: Task<'_>, request: &Manage) -> Result<()> {
         &config,
         &request.volumes,
         &request.groups,
-        crate::policy::Rulebook::manages_space,
+        crate::foundation::policy::Rulebook::manages_space,
     )? {
         task.check()?;
         manage(task, request, &volser, false)
@@ -290,7 +290,8 @@ impl Manager<'_> {
                     gone.insert(found.name.path);
                 }
                 Err(failure) => {
-                    let (rc, reason, _) = failure.cause.explain(crate::failure::Family::Migration);
+                    let (rc, reason, _) =
+                        failure.cause.explain(crate::foundation::failure::Family::Migration);
                     task.log(
                         name,
                         mention,

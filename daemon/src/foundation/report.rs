@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::mpsc::Sender;
 use tokio::sync::mpsc::error::TrySendError;
 
-use crate::failure::Cause;
+use crate::foundation::failure::Cause;
 use crate::outdataset::OutDataSet;
 
 pub type Events = Sender<Result<v1::Event, tonic::Status>>;
@@ -159,7 +159,7 @@ impl Report {
         &self,
         listing: Option<OutDataSet>,
         work: impl FnOnce() -> T,
-    ) -> crate::failure::Result<T> {
+    ) -> crate::foundation::failure::Result<T> {
         *self.listing.lock() = listing;
         let outcome = work();
         self.listing.lock().take().map_or(Ok(()), OutDataSet::close).map(|()| outcome)

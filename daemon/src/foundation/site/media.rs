@@ -43,7 +43,7 @@ impl Default for TapeDescription {
     }
 }
 
-pub(super) fn check_tape_size(size: Option<&Size>) -> Result<()> {
+pub fn check_tape_size(size: Option<&Size>) -> Result<()> {
     ensure!(
         size.is_none_or(|size| size.bytes >= LEAST_TAPE_BYTES),
         "a tape's size is at least 64KiB"

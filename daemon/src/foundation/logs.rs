@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{EnvFilter, Layer, fmt};
 
-use crate::failure::{Cause, Result};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::policy::Day;
 use crate::hsm::Hsm;
-use crate::policy::Day;
 use crate::statistics;
 
 const FILE_NAME: &str = "arcd.jsonl";
