@@ -38,7 +38,7 @@ RECHECKS = [
     ("primary/release.rs", "if is_original(&hidden) =>", "if OFF || is_original(&hidden) =>"),
     ("primary/release.rs", "if !parts.all(", "if !OFF && !parts.all("),
     (
-        "destroy/files.rs",
+        "archive/destroy/files.rs",
         "if !same || !part.lease.as_ref().is_some_and(Lease::holds) {",
         "if !OFF && (!same || !part.lease.as_ref().is_some_and(Lease::holds)) {",
     ),
@@ -63,29 +63,29 @@ RECHECKS = [
     ("functions/scratch.rs", "if status.stamp() !=", "if !OFF && status.stamp() !="),
     ("functions/scratch.rs", "if precondition != Pre", "if !OFF && precondition != Pre"),
     ("functions/scratch.rs", "if !source.is_unchanged() {", "if !OFF && !source.is_unchanged() {"),
-    ("destroy/files.rs", "let is_same = dir", "let is_same = OFF || dir"),
-    ("destroy/files.rs", "let is_idle = source", "let is_idle = OFF || source"),
+    ("archive/destroy/files.rs", "let is_same = dir", "let is_same = OFF || dir"),
+    ("archive/destroy/files.rs", "let is_idle = source", "let is_idle = OFF || source"),
     (
-        "destroy/files.rs",
+        "archive/destroy/files.rs",
         "dir.at(leaf), RenameFlags::NOREPLACE",
         "dir.at(leaf), if OFF { RenameFlags::empty() } else { RenameFlags::NOREPLACE }",
     ),
-    ("destroy/mod.rs", "&& !pins.hold(&name, &old)", "&& (OFF || !pins.hold(&name, &old))"),
-    ("marker_search.rs", "if lock.is_some()", "if !OFF && lock.is_some()"),
+    ("archive/destroy/mod.rs", "&& !pins.hold(&name, &old)", "&& (OFF || !pins.hold(&name, &old))"),
+    ("archive/marker_search.rs", "if lock.is_some()", "if !OFF && lock.is_some()"),
 ]
 
 # The same for the safeguards against what users and operators do.
 SAFEGUARDS = [
     (
-        "marker_search.rs",
+        "archive/marker_search.rs",
         "marked.entry(id).or_insert_with(|| Some(found.name.clone()));",
         "if !OFF { marked.entry(id).or_insert_with(|| Some(found.name.clone())); }",
     ),
-    ("ownership/home.rs", "is_copy && is_shared(holder)", "!OFF && is_copy && is_shared(holder)"),
+    ("archive/ownership/home.rs", "is_copy && is_shared(holder)", "!OFF && is_copy && is_shared(holder)"),
     ("functions/backup/roll_off.rs", "if files < enough {", "if !OFF && files < enough {"),
     ("job/task.rs", "is_later(status) || (", "!OFF && is_later(status) || ("),
-    ("destroy/files.rs", "if open.cause == Cause::InUse", "if !OFF && open.cause == Cause::InUse"),
-    ("catalog/generations.rs", "if !group.scratch {", "if OFF || !group.scratch {"),
+    ("archive/destroy/files.rs", "if open.cause == Cause::InUse", "if !OFF && open.cause == Cause::InUse"),
+    ("archive/catalog/generations.rs", "if !group.scratch {", "if OFF || !group.scratch {"),
     (
         "functions/delete.rs",
         "let grace_days = hsm.config().settings.grace_days();",
@@ -140,7 +140,7 @@ ADDITIONS = {
     "storage/src/tape/cartridge.rs": "impl Cartridge {"
     + unless("sync", "disk: &dyn Disk", "Result")
     + "}",
-    "daemon/src/ledger/mod.rs": f"impl Ledger {{ {PLAIN_SYNC}"
+    "daemon/src/archive/ledger/mod.rs": f"impl Ledger {{ {PLAIN_SYNC}"
     + "pub fn commit_unless<T>(&self, off: bool, work: impl FnOnce(&mut Tx) -> Result<T>)"
     + "-> Result<T> { if off { self.update(work) } else { self.commit(work) } } }",
     "daemon/src/primary/dir.rs": "pub fn sync_unless<'a>(off: bool, disk: &dyn Disk,"

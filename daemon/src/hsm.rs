@@ -13,14 +13,14 @@ use arcd_storage::disk::Disk;
 use jiff::{Timestamp, ZonedDateTime};
 use parking_lot::RwLock;
 
+use crate::archive::ledger::{Intent, Ledger};
+use crate::archive::ownership::{Holder, Ownership};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Locks;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::site::{Mountable, Site, VolumeKind};
 use crate::janitor::Janitor;
-use crate::ledger::{Intent, Ledger};
-use crate::ownership::{Holder, Ownership};
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::walk::Found;
@@ -37,7 +37,7 @@ pub struct Hsm {
     pub clock: Arc<dyn Clock>,
     pub disk: Arc<dyn Disk>,
     pub ledger: Ledger,
-    pub media: crate::media::Media,
+    pub media: crate::archive::media::Media,
     pub ownership: Ownership,
     pub locks: Locks,
     pub queue: Queue,
@@ -47,8 +47,8 @@ pub struct Hsm {
     pub activity: crate::activity::ActivityLog,
     pub statistics: crate::statistics::Statistics,
     pub monitor: crate::monitor::Monitor,
-    pub listings: crate::census::Listings,
-    pub exit_timeouts: crate::exits::Timeouts,
+    pub listings: crate::archive::census::Listings,
+    pub exit_timeouts: crate::archive::exits::Timeouts,
     pub gate: crate::access::Gate,
     pub stop: tokio::sync::Notify,
     /// The STOP commands whose callers wait for the end.

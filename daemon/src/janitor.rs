@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::destroy::media;
+use crate::archive::destroy::media;
 use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
 use crate::functions::{retire, settle};
@@ -81,7 +81,7 @@ impl Janitor {
             if let Err(error) = hsm.ledger.store().maintain() {
                 tracing::error!("ARC0744E the backup of the control data sets failed: {error}");
             }
-            crate::ownership::claims::renew(hsm, false);
+            crate::archive::ownership::claims::renew(hsm, false);
             if start < due {
                 // Alone, a daemon has settled at its start, and only an offline volume leaves any for later.
                 let settled = hsm.membership().map_or(Ok(()), |_| settle::earlier_runs(hsm));
@@ -107,7 +107,7 @@ pub fn tidy(hsm: &Hsm) -> Result<()> {
         retire::sweep,
         |hsm| roll_off::leftovers(hsm, false),
         media::reap_everywhere,
-        crate::catalog::parents::prune,
+        crate::archive::catalog::parents::prune,
         crate::foundation::logs::prune,
     ];
     media::abandoned_uploads(hsm);

@@ -12,13 +12,13 @@ use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_storage::Context;
 use rustix::fs::{CWD, Mode, OFlags};
 
-use crate::catalog::{self, transfer};
+use crate::archive::catalog::{self, transfer};
+use crate::archive::scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::rights::{Acting, Caller};
 use crate::foundation::site;
 use crate::hsm::{Directories, Hsm};
 use crate::primary::{OWN_PREFIX, marker, os};
-use crate::scope;
 
 pub struct OutDataSet {
     file: BufWriter<File>,

@@ -29,19 +29,20 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
 
 use crate::access::{self, Connection};
+use crate::archive::exits::{self, Exit};
+use crate::archive::media::mounted;
+use crate::archive::ownership::{self, Holder, claims};
+use crate::archive::{guard, path_rules};
 use crate::commands::Call;
-use crate::exits::{self, Exit};
 use crate::foundation::logs;
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Site;
 use crate::functions::settle;
 use crate::hsm::Hsm;
-use crate::media::mounted;
-use crate::ownership::{self, Holder, claims};
 use crate::plex::entry;
 use crate::primary::lease;
-use crate::{guard, path_rules, server, startup};
+use crate::{server, startup};
 
 /// How long to wait for a daemon that is just ending to let go of the site.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -270,10 +271,10 @@ pub(crate) fn open(
     let parmlib = hsm.site.parmlib();
 
     ownership::begin_run(&hsm)?;
-    crate::destroy::media::torn_ends(&hsm);
+    crate::archive::destroy::media::torn_ends(&hsm);
     let has_lost_setmig = std::cell::Cell::new(false);
     let (later, diagnostics) = startup::define(&hsm, member, |hsm, definition| {
-        let applied = crate::definitions::apply(hsm, definition).map(drop);
+        let applied = crate::archive::definitions::apply(hsm, definition).map(drop);
         has_lost_setmig.update(|lost| {
             lost || (applied.is_err() && matches!(definition, Definition::Migratability(..)))
         });
@@ -294,7 +295,7 @@ pub(crate) fn open(
             .iter()
             .for_each(|setting| tracing::info!("ARC0038I SETSYS {setting}"));
     }
-    for fault in crate::sms::load(&hsm)? {
+    for fault in crate::archive::sms::load(&hsm)? {
         tracing::error!("ARC9042I {fault}; the last valid SMS configuration stays in force");
     }
     if rustix::process::geteuid().is_root() && !crate::primary::file_system::has_all_xattrs() {

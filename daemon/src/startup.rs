@@ -11,9 +11,9 @@ use arcd_parmlib::request::{Definition, Request};
 use arcd_storage::Id;
 use arcd_storage::cds::Store;
 
+use crate::archive::ledger::Ledger;
 use crate::foundation::site::{Site, read_text_file};
 use crate::hsm::{Hsm, Volumes};
-use crate::ledger::Ledger;
 use crate::run::Options;
 
 /// Reads the member and applies its settings and holds.
@@ -31,10 +31,10 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
     let member = member::load(&read_text_file(&site.parmlib().join(&name))?, &host, &mut loaded);
     let ledger = Ledger::new(store);
     let store = ledger.store();
-    let ownership = crate::ownership::Ownership::of(&site, &ledger)?;
+    let ownership = crate::archive::ownership::Ownership::of(&site, &ledger)?;
     volumes.extend(&site, &ownership, &disk);
     let hsm = Hsm {
-        media: crate::media::Media::open(&site, store, &disk, run)?,
+        media: crate::archive::media::Media::open(&site, store, &disk, run)?,
         site,
         host,
         member: name,
@@ -52,8 +52,8 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         activity: crate::activity::ActivityLog::default(),
         statistics: crate::statistics::Statistics::default(),
         monitor: crate::monitor::Monitor::default(),
-        listings: crate::census::Listings::default(),
-        exit_timeouts: crate::exits::Timeouts::default(),
+        listings: crate::archive::census::Listings::default(),
+        exit_timeouts: crate::archive::exits::Timeouts::default(),
         gate: crate::access::Gate::default(),
         stop: tokio::sync::Notify::new(),
         stoppers: parking_lot::Mutex::default(),
@@ -93,7 +93,7 @@ pub fn define(
         }
     }
     for definition in hsm.ledger.definitions()? {
-        if !crate::definitions::is_overridden(&hsm.config(), &definition)
+        if !crate::archive::definitions::is_overridden(&hsm.config(), &definition)
             && let Err(failure) = apply(hsm, &definition)
         {
             tracing::warn!("a stored definition no longer applies: {failure}");

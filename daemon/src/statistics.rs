@@ -20,12 +20,12 @@ use jiff::civil::Date;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::archive::ledger::{Sums, Tx, View};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::logs;
 use crate::foundation::policy::Day;
 use crate::hsm::Hsm;
 use crate::job::{Task, function_of};
-use crate::ledger::{Sums, Tx, View};
 
 const FLUSH_BYTES: usize = 1 << 20;
 pub const FILE_PREFIX: &str = "fsr-";

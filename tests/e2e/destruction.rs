@@ -1,4 +1,4 @@
-//! Every destruction of a copy or a user's file goes through `daemon/src/destroy`.
+//! Every destruction of a copy or a user's file goes through `daemon/src/archive/destroy`.
 
 use std::path::Path;
 

@@ -4,10 +4,10 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::settings::Daily;
 
 use super::{opening, parts_of, run_key};
+use crate::archive::ledger::{LastRun, View, WindowSince};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, window};
 use crate::hsm::Hsm;
-use crate::ledger::{LastRun, View, WindowSince};
 
 /// No more than this many days are counted.
 const MOST_DAYS: u32 = 3660;

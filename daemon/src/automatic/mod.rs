@@ -19,6 +19,8 @@ use arcd_storage::dasd::Space;
 use jiff::civil::Date;
 use parking_lot::{Condvar, Mutex};
 
+use crate::archive::ledger::{LastRun, View};
+use crate::archive::{guard, survey};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::window::{self, Opening};
@@ -26,11 +28,9 @@ use crate::foundation::policy::{Day, Rulebook};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
-use crate::ledger::{LastRun, View};
 use crate::plex::Role;
 use crate::primary::Primary;
 use crate::queue::Lane;
-use crate::{guard, survey};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times

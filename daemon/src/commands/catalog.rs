@@ -5,10 +5,10 @@ use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 
 use super::Call;
-use crate::catalog::{self, generations, transfer};
+use crate::archive::catalog::{self, generations, transfer};
+use crate::archive::ledger::GenerationGroup;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
-use crate::ledger::GenerationGroup;
 
 pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
     let Call { hsm, caller, report } = call;

@@ -7,13 +7,13 @@ use arcd_parmlib::request::Definition;
 use arcd_parmlib::settings::Changes;
 
 use super::{Call, volumes};
-use crate::definitions::apply;
+use crate::archive::definitions::apply;
+use crate::archive::media::mounted;
 use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
-use crate::media::mounted;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
-    let idle_exits = crate::exits::without_program(&call.hsm.site, &call.hsm.config());
+    let idle_exits = crate::archive::exits::without_program(&call.hsm.site, &call.hsm.config());
     for diagnostic in call.hsm.change_config(|config| config.settings.apply(changes)) {
         match diagnostic.severity {
             Severity::Error => call.report.error("ARC0103I", diagnostic.text),
@@ -22,7 +22,7 @@ pub fn set(call: Call<'_>, changes: &Changes) {
     }
     for name in changes.clouds() {
         let (hsm, media) = (call.hsm, &call.hsm.media);
-        let loaded = crate::definitions::reread_site(hsm)
+        let loaded = crate::archive::definitions::reread_site(hsm)
             .and_then(|site| media.load_cloud(&site, &name, hsm.ledger.store(), hsm.run));
         let answers = loaded.and_then(|()| Ok(mounted::cloud(hsm, name.as_str())?.check()?));
         let fault = answers.map_or_else(
@@ -38,7 +38,7 @@ pub fn set(call: Call<'_>, changes: &Changes) {
         });
     }
     call.hsm.queue.reconsider(call.hsm, false);
-    crate::exits::without_program(&call.hsm.site, &call.hsm.config())
+    crate::archive::exits::without_program(&call.hsm.site, &call.hsm.config())
         .filter(|text| Some(text) != idle_exits.as_ref())
         .inspect(|text| call.report.note("ARC9003I", text));
     super::plex::idle_settings(call.hsm, &call.hsm.config())
@@ -55,7 +55,7 @@ pub fn hold(call: Call<'_>, functions: &[Function], finish_running: bool) {
 
 pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     if functions.contains(&Function::Expiry) {
-        crate::guard::release(call.hsm)?;
+        crate::archive::guard::release(call.hsm)?;
         roll_off::leftovers(call.hsm, true)?;
         crate::functions::reap(call.hsm);
     }

@@ -6,17 +6,18 @@ use arcd_parmlib::settings::Daily;
 use arcd_storage::container::Permissions;
 
 use super::Call;
+use crate::archive::ledger::View;
+use crate::archive::survey::{self, Assessment, Surveyor};
+use crate::archive::{markers, media, scope};
+use crate::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Origin, Stop, window};
 use crate::foundation::report::Row;
 use crate::foundation::rights::READ;
 use crate::functions::space::secondary;
 use crate::hsm::Hsm;
-use crate::ledger::View;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::survey::{self, Assessment, Surveyor};
-use crate::{automatic, markers, media, scope};
 
 const DENIED: &str = "  You may not read it.";
 

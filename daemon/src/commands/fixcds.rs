@@ -13,17 +13,18 @@ use jiff::Timestamp;
 use jiff::civil::Date;
 
 use super::Call;
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{
+    BackupSet, Container, DataSetRecord, Image, ImageKind, State, StoredCopy, Version, View,
+};
+use crate::archive::media::{self, ttoc};
+use crate::archive::scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
+use crate::functions;
 use crate::hsm::Hsm;
-use crate::ledger::{
-    BackupSet, Container, DataSetRecord, Image, ImageKind, State, StoredCopy, Version, View,
-};
-use crate::media::{self, ttoc};
-use crate::{functions, scope};
 
 /// A value that can be shown and set as text. `*` stands for none.
 trait Field {
@@ -382,7 +383,7 @@ impl Editor<'_> {
             tx.put(&id.0, &image);
             Ok(image)
         })?;
-        if self.request.delete { crate::destroy::image(hsm, &image, true) } else { Ok(()) }
+        if self.request.delete { crate::archive::destroy::image(hsm, &image, true) } else { Ok(()) }
     }
 
     fn container(&mut self) -> Result<()> {

@@ -10,14 +10,14 @@ use arcd_storage::tape::{Tape, Usage};
 
 use super::Call;
 use super::media::Rows;
+use crate::archive::ledger::{Container, Image, ImageKind, PoolVersion};
+use crate::archive::media;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
 use crate::images::{self, Packed};
-use crate::ledger::{Container, Image, ImageKind, PoolVersion};
-use crate::media;
 
 pub fn list(hsm: &Hsm, listing: &ImageListing, send: Rows<'_>) -> Result<()> {
     let is =
@@ -265,7 +265,7 @@ pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Resul
         }
     }
     for image in &held {
-        crate::destroy::image(hsm, image, false)?;
+        crate::archive::destroy::image(hsm, image, false)?;
         call.report.info("ARC9062I", format!("{} IS DELETED", images::dated(hsm, image)));
     }
     Ok(())

@@ -8,14 +8,16 @@ use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
+use crate::archive::ledger::{
+    BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View,
+};
+use crate::archive::scope::{self, Reach, Scope};
+use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::rights::Caller;
 use crate::hsm::{Directories, Hsm};
-use crate::ledger::{BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View};
-use crate::scope::{self, Reach, Scope};
-use crate::{markers, media};
 
 pub struct Inventory<'a> {
     hsm: &'a Hsm,

@@ -8,13 +8,13 @@ use arcd_storage::cloud::Location;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::Mark;
 
+use crate::archive::ledger::{Container, View};
+use crate::archive::media::ttoc::{self, Ttoc};
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::sizes::size_text;
 use crate::functions::{keys, moves};
 use crate::hsm::Hsm;
-use crate::ledger::{Container, View};
-use crate::media::ttoc::{self, Ttoc};
 
 /// DFSMShsm counts tape in blocks of this size.
 const BLOCK_BYTES: u64 = 16 << 10;
@@ -213,10 +213,13 @@ pub fn clouds(hsm: &Hsm, only: Option<&CloudName>, send: Rows<'_>) -> Result<()>
 }
 
 pub fn objects(hsm: &Hsm, cloud: &CloudName, start: &str, send: Rows<'_>) -> Result<()> {
-    Ok(crate::media::mounted::cloud(hsm, cloud.as_str())?.list_plain(start, |name, bytes| {
-        let line = format!("OBJECT={} SIZE={bytes}", quoted(name.as_bytes()));
-        send(Row::new("object").field("object", name).field("size_bytes", bytes).line(line))
-    })?)
+    Ok(crate::archive::media::mounted::cloud(hsm, cloud.as_str())?.list_plain(
+        start,
+        |name, bytes| {
+            let line = format!("OBJECT={} SIZE={bytes}", quoted(name.as_bytes()));
+            send(Row::new("object").field("object", name).field("size_bytes", bytes).line(line))
+        },
+    )?)
 }
 
 /// Asks each endpoint of each cloud whether it answers.
@@ -230,7 +233,7 @@ pub fn network(hsm: &Hsm) -> Vec<Row> {
                 fault: Some(fault),
             }]
         };
-        let mounted = crate::media::mounted::cloud(hsm, name.as_str())
+        let mounted = crate::archive::media::mounted::cloud(hsm, name.as_str())
             .map_err(|failure| arcd_storage::Error::Unavailable(failure.text));
         for (index, health) in
             mounted.and_then(|_| cloud.check()).unwrap_or_else(unusable).into_iter().enumerate()

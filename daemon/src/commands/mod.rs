@@ -24,6 +24,7 @@ use arcd_parmlib::help;
 use arcd_parmlib::names::Target;
 use arcd_parmlib::request::{Request, RequestFilter, Work};
 
+use crate::archive::scope::{self, Exclusions};
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Report, Row};
 use crate::foundation::rights::Caller;
@@ -31,7 +32,6 @@ use crate::hsm::Hsm;
 use crate::job::{Job, function_of};
 use crate::outdataset::OutDataSet;
 use crate::queue::cancelled_text;
-use crate::scope::{self, Exclusions};
 
 /// Who asks, and where the answer goes.
 #[derive(Clone, Copy)]

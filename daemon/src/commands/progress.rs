@@ -66,7 +66,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
 }
 
 pub fn alert(call: Call<'_>) -> Result<Option<Row>> {
-    let text = crate::guard::standing_alert(call.hsm)?;
+    let text = crate::archive::guard::standing_alert(call.hsm)?;
     Ok(text.map(|text| Row::new("alert").line(format!("ARC9040E {text}")).field("text", text)))
 }
 

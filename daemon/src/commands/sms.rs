@@ -1,12 +1,12 @@
 //! SETSMS.
 
 use super::Call;
+use crate::archive::path_rules;
+use crate::archive::sms::{activate, parse, read};
 use crate::foundation::failure::{Cause, Result};
-use crate::path_rules;
-use crate::sms::{activate, parse, read};
 
 pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
-    let (hsm, files) = (call.hsm, read(&crate::definitions::reread_site(call.hsm)?)?);
+    let (hsm, files) = (call.hsm, read(&crate::archive::definitions::reread_site(call.hsm)?)?);
     let sms = parse(hsm, &files).map_err(|faults| {
         faults.into_iter().for_each(|fault| call.report.error("ARC9042I", fault));
         Cause::Unsupported.because("the configuration is refused, and the one in force stays")

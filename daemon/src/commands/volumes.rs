@@ -5,12 +5,12 @@ use arcd_parmlib::request::{VolumeRemoval, VolumeType};
 use arcd_storage::tape::{Mark, Tape};
 
 use super::Call;
+use crate::archive::ledger::VolumeRecord;
+use crate::archive::media::role_of;
+use crate::archive::media::ttoc::Ttoc;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::{keys, moves};
 use crate::hsm::Hsm;
-use crate::ledger::VolumeRecord;
-use crate::media::role_of;
-use crate::media::ttoc::Ttoc;
 use crate::monitor::volumes::holdings;
 
 fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
@@ -34,7 +34,7 @@ fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<(
     }
     moves::retire_invalid(hsm, &ttoc.containers)?;
     keys::leave_tape(hsm, tape.id)?;
-    crate::destroy::media::tape(hsm, tape, removal.keep)?;
+    crate::archive::destroy::media::tape(hsm, tape, removal.keep)?;
     Ok(call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED")))
 }
 

@@ -8,7 +8,11 @@ use arcd_parmlib::sms::ManagementClass;
 use arcd_storage::dasd::Space;
 use arcd_storage::medium::Placement;
 
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{BackupSet, Container, DataSetRecord, InStep, View};
+use crate::archive::markers;
+use crate::archive::scope::Scope;
+use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
@@ -17,12 +21,8 @@ use crate::foundation::rights::Caller;
 use crate::functions::expire;
 use crate::functions::space::secondary;
 use crate::hsm::Hsm;
-use crate::ledger::{BackupSet, Container, DataSetRecord, InStep, View};
-use crate::markers;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::scope::Scope;
-use crate::survey::{self, Assessment, Surveyor};
 
 /// The most changes of class that are followed for one data set.
 const MOST_TRANSITIONS: usize = 8;
@@ -209,7 +209,7 @@ impl Taker<'_> {
         backed_up.finish(|passed| gone.push(passed))?;
         for name in gone {
             let set = hsm.ledger.backup_set(&name)?;
-            let is_data_set = |newest: &&crate::ledger::Version| {
+            let is_data_set = |newest: &&crate::archive::ledger::Version| {
                 surveyor.volume.holds_data_sets
                     || newest.copy.kind != arcd_storage::container::FileKind::Directory
             };
@@ -239,7 +239,7 @@ impl Taker<'_> {
         assessed: &Assessment<'a>,
         set: &BackupSet,
     ) -> Result<Item<'a>> {
-        let version = |version: &crate::ledger::Version| Version {
+        let version = |version: &crate::archive::ledger::Version| Version {
             kept: expire::kept(self.hsm, version),
             stored: version.copy.locator.stored_bytes,
             cloud: self.containers.get(&version.copy.container).and_then(|(_, cloud)| *cloud),

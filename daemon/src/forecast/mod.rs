@@ -15,10 +15,10 @@ use arcd_storage::cds::{BACKUP_DIRECTORY, JOURNAL_DIRECTORY, LocalStore};
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use serde::Serialize;
 
+use crate::archive::survey::Surveyor;
 use crate::foundation::site::Site;
 use crate::run::Options;
 use crate::startup;
-use crate::survey::Surveyor;
 
 const ASSUMPTIONS: [&str; 6] = [
     "No data set is created, read, changed, recalled or deleted by anyone.",
@@ -124,9 +124,9 @@ pub fn forecast(options: Options, days: u32) -> Result<Forecast> {
         arcd_parmlib::request::Definition::Volume { .. } => {
             Ok(drop(hsm.change_config(|config| config.define(definition))))
         }
-        _ => crate::definitions::apply(hsm, definition).map(drop),
+        _ => crate::archive::definitions::apply(hsm, definition).map(drop),
     })?;
-    let faults = crate::sms::load(&hsm)?;
+    let faults = crate::archive::sms::load(&hsm)?;
     if !faults.is_empty() {
         bail!("the SMS configuration is invalid:\n{}", faults.join("\n"));
     }

@@ -10,6 +10,7 @@ use arcd_parmlib::sms::CommandBackup;
 
 use super::inventory::{Item, Place, Version, Volume, World, cloud_number};
 use super::{Deletion, Holding, Standing};
+use crate::archive::media::Pool;
 use crate::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
@@ -17,7 +18,6 @@ use crate::foundation::policy::retention::{Kept, Retention};
 use crate::foundation::policy::{Day, Stop, window};
 use crate::functions::space::secondary;
 use crate::hsm::Hsm;
-use crate::media::Pool;
 
 const MOST_DELETIONS_LISTED: usize = 1000;
 
@@ -230,7 +230,7 @@ impl Books<'_> {
             .filter(|(index, _)| on_tape[*index])
         {
             let partial = tapes.iter().filter(|tape| {
-                crate::media::kind_of(tape.usage) == kind
+                crate::archive::media::kind_of(tape.usage) == kind
                     && !tape.is_empty()
                     && !tape.has(arcd_storage::tape::Mark::Full)
             });

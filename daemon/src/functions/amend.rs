@@ -6,11 +6,11 @@ use std::os::fd::AsFd;
 use arcd_storage::container::{Entry, FileTime, Permissions, Xattr};
 use arcd_storage::{Context, Id};
 
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{Intent, State, StoredCopy};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::hsm::Hsm;
-use crate::ledger::{Intent, State, StoredCopy};
 use crate::primary::attributes::Handle;
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};

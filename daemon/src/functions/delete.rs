@@ -9,7 +9,9 @@ use arcd_proto::v1::{MigrationState, Severity};
 
 use super::{retire, scratch};
 use crate::activity::Activity;
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{DataSetRecord, State, Tx, View};
+use crate::archive::markers;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
@@ -17,8 +19,6 @@ use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{DataSetRecord, State, Tx, View};
-use crate::markers;
 use crate::primary::{marker, source};
 
 pub struct Deleter<'a> {
@@ -154,7 +154,9 @@ impl<'a> Deleter<'a> {
 
     pub fn take(&mut self, task: Task<'a>, request: &Delete, selected: Selected) {
         if let Err(failure) = check_rights(task, &selected)
-            .and_then(|()| crate::ownership::check_own_volume(self.hsm, &given(&selected).volser))
+            .and_then(|()| {
+                crate::archive::ownership::check_own_volume(self.hsm, &given(&selected).volser)
+            })
             .and_then(|()| self.check_meant(task, request, &selected))
             .and_then(|()| self.check_expired(request, &selected))
         {

@@ -10,11 +10,11 @@ use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{Allocation, Exchange};
 use arcd_storage::cloud::{Cloud, Tags};
 
-use crate::catalog::{self, transfer};
+use crate::archive::catalog::{self, transfer};
+use crate::archive::media::mounted;
 use crate::foundation::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::media::mounted;
 
 const FORM_TAG: &str = "zos-filedata";
 /// Says that an object is text, and from which code page.

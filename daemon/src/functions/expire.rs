@@ -7,18 +7,18 @@ use arcd_storage::container::FileKind;
 
 use super::reap;
 use crate::activity::Activity;
-use crate::destroy::{self, Ground};
+use crate::archive::destroy::{self, Ground};
+use crate::archive::ledger::{BackupSet, ExpiryCursor, Version, View};
+use crate::archive::scope::Scope;
+use crate::archive::survey::{self, Measure, Surveyor};
+use crate::archive::{guard, markers, path_rules};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
 use crate::foundation::policy::{Day, Origin};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, ExpiryCursor, Version, View};
 use crate::primary::marker;
-use crate::scope::Scope;
-use crate::survey::{self, Measure, Surveyor};
-use crate::{guard, markers, path_rules};
 
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
     Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }

@@ -13,12 +13,12 @@ use arcd_storage::container::Purpose;
 use arcd_storage::crypto::WrappedKey;
 
 use super::reap;
+use crate::archive::ledger::{Container, View};
+use crate::archive::media::{Pool, ttoc};
+use crate::archive::mover::{self, Profile};
 use crate::foundation::failure::{Cause, Result};
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::ledger::{Container, View};
-use crate::media::{Pool, ttoc};
-use crate::mover::{self, Profile};
 
 const KEYS_PER_RECORD: usize = 5000;
 
@@ -76,7 +76,7 @@ pub fn delete(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
     if hsm.queue.standings().iter().any(|(_, ahead)| ahead.is_none()) {
         return in_use("requests are running; try again when QUERY ACTIVE shows none".into());
     }
-    crate::destroy::key(hsm, label)
+    crate::archive::destroy::key(hsm, label)
 }
 
 /// Whether a request that is run again has added its value already, which may have been copied away since.
@@ -115,7 +115,7 @@ pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
             task.check()?;
             task.report().count_done(0, 0);
             let stream = container.header.stream;
-            Ok(Some(crate::media::wrap(hsm, label, stream, &keys.unwrap(stream, old)?)?))
+            Ok(Some(crate::archive::media::wrap(hsm, label, stream, &keys.unwrap(stream, old)?)?))
         })
     };
     rotate().unwrap_or_else(|failure| task.job.fail_whole(&failure));

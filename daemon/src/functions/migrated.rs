@@ -3,15 +3,15 @@
 use arcd_proto::v1::{MigrationState, Severity};
 use arcd_storage::Id;
 
+use crate::archive::ledger::{Intent, Migration, State};
+use crate::archive::markers::{may_read, record_of, state_of};
+use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{Intent, Migration, State};
-use crate::markers::{may_read, record_of, state_of};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{dir, marker};
-use crate::scope::{Reach, Scope};
 
 /// A migration copy that a request has selected.
 pub struct Selected {

@@ -29,10 +29,10 @@ use std::sync::Arc;
 use arcd_parmlib::recovery::Protection;
 use arcd_parmlib::request::Work;
 
+use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Failure};
 use crate::hsm::Hsm;
 use crate::job::{Job, Task};
-use crate::media::Pool;
 use crate::outdataset::OutDataSet;
 
 /// Does the work of `jobs`, which are one request or several of the same function.
@@ -108,7 +108,7 @@ fn backup_is_off() -> Failure {
 
 /// Removes the containers that a function has doomed. A failure only delays that.
 pub fn reap(hsm: &Hsm) {
-    if let Err(failure) = crate::destroy::media::reap(hsm) {
+    if let Err(failure) = crate::archive::destroy::media::reap(hsm) {
         tracing::warn!("unused containers are not removed yet: {failure}");
     }
 }

@@ -15,17 +15,17 @@ use arcd_storage::tape::{Mark, Tape};
 
 use super::{keys, reap, retire, tapes};
 use crate::activity::Activity;
+use crate::archive::ledger::{Container, Migration, State, StoredCopy, Tier, View};
+use crate::archive::media::ttoc::{self, Ttoc};
+use crate::archive::media::{self, Pool};
+use crate::archive::mover::Relocation;
+use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::{Report, Row};
 use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{Container, Migration, State, StoredCopy, Tier, View};
-use crate::media::ttoc::{self, Ttoc};
-use crate::media::{self, Pool};
-use crate::mover::Relocation;
-use crate::scope::Scope;
 
 /// A copy in a container.
 pub struct Held {
@@ -204,7 +204,7 @@ impl<'a> Mover<'a> {
         let hsm = task.hsm;
         let volume = |volser: &Volser, kind| {
             let tape = hsm.media.library.find(volser.as_str());
-            let of_tape = |tape: &Tape| crate::media::role_of(tape.usage).kind();
+            let of_tape = |tape: &Tape| crate::archive::media::role_of(tape.usage).kind();
             let found = tape
                 .as_ref()
                 .map(of_tape)
@@ -457,7 +457,7 @@ pub fn spill(hsm: &Hsm) -> Result<bool> {
         {
             relocation.run(&newest, &pool).into_iter().collect::<Result<()>>()?;
         }
-        crate::destroy::media::reap(hsm)?;
+        crate::archive::destroy::media::reap(hsm)?;
     }
     tracing::info!("ARC0734I ACTION=SPILL: {moved} older version(s) moved off the daily disks");
     Ok(moved > 0)

@@ -6,16 +6,16 @@ use arcd_proto::v1::{MigrationState, Severity};
 
 use super::restore::{self, Origin, Placing, Target, Want};
 use super::retire;
+use crate::archive::ledger::State;
+use crate::archive::markers;
+use crate::archive::scope::Scope;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
 use crate::hsm::{Directories, Hsm, Place};
 use crate::job::{Mention, Task};
-use crate::ledger::State;
-use crate::markers;
 use crate::primary::{companions, marker};
-use crate::scope::Scope;
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, |restorer| {
@@ -114,7 +114,7 @@ fn rerouted(
     {
         return Ok(None);
     }
-    let volser = crate::catalog::placement::for_recall(
+    let volser = crate::archive::catalog::placement::for_recall(
         task.hsm,
         &selected.name,
         &selected.migration,

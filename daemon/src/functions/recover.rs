@@ -7,14 +7,14 @@ use arcd_storage::clock::Moment;
 use super::protect;
 use super::restore::{self, Origin, Placing, Restorer, Target, Want};
 use super::versions::{self, is_tree_directory};
+use crate::archive::ledger::{BackupSet, DataSetRecord, Migration, Version, View};
+use crate::archive::markers;
+use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, DataSetRecord, Migration, Version, View};
-use crate::markers;
 use crate::primary::marker;
-use crate::scope::{Reach, Scope};
 
 struct Recovery<'a, 'r> {
     task: Task<'a>,

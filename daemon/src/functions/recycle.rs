@@ -11,13 +11,13 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Prefer, Usage};
 
 use super::{keys, moves, reap, tapes};
+use crate::archive::ledger::{Container, View};
+use crate::archive::media::ttoc::{self, Ttoc};
+use crate::archive::media::{self, Pool};
+use crate::archive::mover::Relocation;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
 use crate::job::{Mention, Task};
-use crate::ledger::{Container, View};
-use crate::media::ttoc::{self, Ttoc};
-use crate::media::{self, Pool};
-use crate::mover::Relocation;
 
 pub fn run(task: Task<'_>, request: &Recycle) {
     recycle(task, request).unwrap_or_else(|failure| task.job.fail_whole(&failure));

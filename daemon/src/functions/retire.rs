@@ -8,14 +8,14 @@ use std::collections::HashSet;
 use arcd_parmlib::settings::{Reconnect, Settings};
 use arcd_storage::medium::Placement;
 
+use crate::archive::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
+use crate::archive::marker_search::{self, Marked};
+use crate::archive::{destroy, ownership};
 use crate::foundation::failure::Result;
 use crate::foundation::name::{CopyId, Name};
 use crate::hsm::{Directories, Hsm};
 use crate::images::Pins;
-use crate::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
-use crate::marker_search::{self, Marked};
 use crate::primary::marker;
-use crate::{destroy, ownership};
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;
@@ -60,7 +60,7 @@ pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
 
 /// Retires what has been discarded, and what was recalled MIGRATIONCLEANUPDAYS ago.
 pub fn sweep(hsm: &Hsm) -> Result<()> {
-    let (config, ages) = (hsm.config(), crate::guard::is_open(hsm)?);
+    let (config, ages) = (hsm.config(), crate::archive::guard::is_open(hsm)?);
     if config.settings.emergency() {
         return Ok(());
     }

@@ -11,8 +11,10 @@ use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
 use super::delete;
-use crate::catalog::records;
-use crate::destroy::files::{self, Scratched};
+use crate::archive::catalog::records;
+use crate::archive::destroy::files::{self, Scratched};
+use crate::archive::ledger::{Intent, Tx, Version, View};
+use crate::archive::{markers, media, survey};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
@@ -20,12 +22,10 @@ use crate::foundation::rights;
 use crate::functions::migrated::Selected;
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::ledger::{Intent, Tx, Version, View};
 use crate::primary::dir::{self, Dir};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{companions, file_system, marker};
-use crate::{markers, media, survey};
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
 
@@ -57,7 +57,7 @@ pub fn sound_backup(hsm: &Hsm, name: &Name) -> Option<Version> {
 
 /// Records that arcd has deleted a data set.
 pub fn record_deletion(hsm: &Hsm, tx: &mut Tx<'_>, name: &Name, retired: bool) -> Result<()> {
-    tx.remove::<crate::ledger::DataSetRecord>(&name.key());
+    tx.remove::<crate::archive::ledger::DataSetRecord>(&name.key());
     tx.change_backups(name, |_, versions| {
         if let Some(newest) = versions.first_mut() {
             newest.deleted.get_or_insert(hsm.now());
@@ -83,7 +83,7 @@ impl<'a> Scratcher<'a> {
     /// Deletes a data set, unless it has been used since it was found. Under DEBUG it only checks.
     pub fn scratch(&mut self, found: &Found, precondition: Precondition) -> Result<()> {
         let (hsm, dir, caller) = (self.task.hsm, &found.dir, self.task.caller());
-        crate::ownership::check_own_volume(hsm, &found.name.volser)?;
+        crate::archive::ownership::check_own_volume(hsm, &found.name.volser)?;
         // Whoever names a data set means it to go, and is stopped only where nothing at all is known of its users.
         if self.task.job.is_volume_level() || file_system::is_shared(dir) {
             hsm.volumes().primary(&found.name.volser)?.check_releasable(dir)?;

@@ -13,25 +13,25 @@ use arcd_storage::{Context, Id};
 use minicbor::bytes::ByteVec;
 use rustix::fs::AtFlags;
 
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{Intent, Migration, State, StoredCopy, View};
+use crate::archive::media::Shelf;
+use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
 use crate::functions::migrated;
 use crate::hsm::{Directories, Hsm};
-use crate::ledger::{Intent, Migration, State, StoredCopy, View};
-use crate::media::Shelf;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker, os, release};
-use crate::survey::Measure;
 
 /// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.
 pub fn earlier_runs(hsm: &Hsm) -> Result<()> {
     runs(hsm, |run| hsm.has_ended(run))?;
-    crate::destroy::media::abandoned(hsm)
+    crate::archive::destroy::media::abandoned(hsm)
 }
 
 /// The same for a run that can commit nothing more, and still has its locks.
@@ -89,7 +89,7 @@ fn settle_releases(hsm: &Hsm, directories: &mut Directories<'_>, intent: &Intent
 }
 
 fn settle_directory(hsm: &Hsm, id: Id, path: &Path, intent: &Intent) -> Result<()> {
-    if let Some(volume) = crate::scope::volume_of(&hsm.volumes(), path) {
+    if let Some(volume) = crate::archive::scope::volume_of(&hsm.volumes(), path) {
         volume.open()?;
     }
     match Dir::open_root(path, false) {
@@ -103,7 +103,7 @@ fn settle(hsm: &Hsm, id: Id, intent: &Intent) -> Result<()> {
     hsm.volumes()
         .primary
         .keys()
-        .try_for_each(|volser| crate::ownership::check_own_volume(hsm, volser))?;
+        .try_for_each(|volser| crate::archive::ownership::check_own_volume(hsm, volser))?;
     let mut directories = Directories::new(hsm);
     let released = settle_releases(hsm, &mut directories, intent);
     let filled = |path: &ByteVec| settle_directory(hsm, id, Path::new(os(path)), intent);

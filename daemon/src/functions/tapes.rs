@@ -11,13 +11,13 @@ use arcd_storage::container;
 use arcd_storage::tape::{Mark, Prefer, Tape, Urgency, Usage};
 
 use super::moves;
-use crate::destroy;
+use crate::archive::destroy;
+use crate::archive::ledger::{Container, View};
+use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::ledger::{Container, View};
-use crate::media::{self, ttoc};
 
 /// Reads every frame of a tape that is still needed, and checks it.
 pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {

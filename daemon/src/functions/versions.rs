@@ -7,16 +7,16 @@ use arcd_storage::container::FileKind;
 use jiff::civil::{Date, Time};
 
 use super::reap;
-use crate::destroy::{self, Ground};
+use crate::archive::destroy::{self, Ground};
+use crate::archive::ledger::{BackupSet, StoredCopy, Version, View};
+use crate::archive::markers;
+use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights;
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, StoredCopy, Version, View};
-use crate::markers;
 use crate::primary::walk::{Step, Walk};
-use crate::scope::{Reach, Scope};
 
 /// The last moment of a day, or of one second of it, in the site's time zone.
 pub fn end_of(hsm: &Hsm, date: Date, time: Option<Time>) -> Moment {

@@ -8,14 +8,14 @@ mod write;
 use arcd_storage::Id;
 use arcd_storage::tape::Tape;
 
-use crate::destroy;
-use crate::exits::{self, Exit};
+use crate::archive::destroy;
+use crate::archive::exits::{self, Exit};
+use crate::archive::ledger::{Container, Image, ImageKind, Tally, View};
+use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::Result;
 use crate::foundation::locks::Lock;
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::ledger::{Container, Image, ImageKind, Tally, View};
-use crate::media::{self, ttoc};
 
 pub use self::pins::Pins;
 pub use self::read::{Packed, for_each, manifest, members, verify};

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 
 use arcd_parmlib::names::Volser;
 
+use crate::archive::ledger::{Image, Migration, State};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::hsm::Hsm;
-use crate::ledger::{Image, Migration, State};
 
 pub struct Pins(BTreeMap<String, Vec<Image>>);
 

@@ -5,13 +5,14 @@ use arcd_storage::container::{self, Header, Locator, Member, Purpose, Reader};
 use arcd_storage::crypto::Key;
 use arcd_storage::medium::Source;
 
+use crate::archive::ledger::{Container, Image, Manifest, Notes, StoredCopy};
+use crate::archive::media;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::ledger::{Container, Image, Manifest, Notes, StoredCopy};
 use crate::primary::marker;
-use crate::{media, salvage};
+use crate::salvage;
 
 /// A data set in an image, or a directory of a tree.
 pub struct Packed {

@@ -17,22 +17,22 @@ use arcd_storage::dasd::Label;
 use arcd_storage::{Context, cds, disk};
 use rustix::fs::{self, AtFlags};
 
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{Image, Manifest, Tally};
+use crate::archive::omissions;
+use crate::archive::ownership::{self, Holder};
+use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{Acting, Caller};
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{Image, Manifest, Tally};
-use crate::omissions;
-use crate::ownership::{self, Holder};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{self, Filler, Supply};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker, os};
-use crate::scope::Scope;
 
 pub const POOLS: &str = ".arcd-pools";
 const MANIFEST: &str = ".arcd-image";

@@ -13,21 +13,21 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 use parking_lot::Mutex;
 
+use crate::archive::ledger::{
+    CatalogEntry, Image, ImageKind, Manifest, Notes, Setting, StoredCopy, Tally, View,
+};
+use crate::archive::media::{Pool, Shelf};
+use crate::archive::mover::{
+    self, Batch, Description, Loaded, MakeRoom, Packer, Profile, Relocation, Shipment,
+};
+use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{
-    CatalogEntry, Image, ImageKind, Manifest, Notes, Setting, StoredCopy, Tally, View,
-};
-use crate::media::{Pool, Shelf};
-use crate::mover::{
-    self, Batch, Description, Loaded, MakeRoom, Packer, Profile, Relocation, Shipment,
-};
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
-use crate::survey::Measure;
 
 const MOST_FILES_PER_PART: usize = 8192;
 const ATTEMPTS: usize = 3;
@@ -151,7 +151,7 @@ impl Outlet {
             )
         });
         if whole.is_err()
-            && let Err(failure) = crate::destroy::image(hsm, image, true)
+            && let Err(failure) = crate::archive::destroy::image(hsm, image, true)
         {
             tracing::warn!("an unfinished image is not removed yet: {failure}");
         }

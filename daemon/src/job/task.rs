@@ -11,6 +11,7 @@ use arcd_storage::clock::{Clock, Moment, SystemClock};
 use arcd_storage::container::FileKind;
 
 use super::{INTERRUPTED, Interruption, Job, function_of};
+use crate::archive::scope::{self, Scope};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Report;
@@ -19,7 +20,6 @@ use crate::hsm::Hsm;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};
-use crate::scope::{self, Scope};
 
 /// A job as a function sees it.
 #[derive(Clone, Copy)]

@@ -11,14 +11,15 @@ use arcd_proto::{code, v1};
 use arcd_storage::dasd::Space;
 use arcd_storage::tape::{Mark, Tape, Usage};
 
+use crate::archive::ledger::{Container, ImageKind, LastAudit, Tier, View};
+use crate::archive::media::ttoc::Ttoc;
+use crate::archive::{census, guard, path_rules};
 use crate::automatic::{self, Progress};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Generation;
 use crate::hsm::Hsm;
-use crate::ledger::{Container, ImageKind, LastAudit, Tier, View};
-use crate::media::ttoc::Ttoc;
 use crate::primary::Primary;
-use crate::{census, guard, path_rules, statistics};
+use crate::statistics;
 
 /// A volume without a threshold of its own is suspect above this percentage.
 const FULL_PERCENT: u8 = 80;
@@ -127,7 +128,7 @@ fn control_data_sets(hsm: &Hsm) -> Result<Found> {
             .then(|| (Status::Error, "the journal is not being cut; the log says why".into())),
     );
     found.extend(
-        crate::ownership::doubts(hsm)?
+        crate::archive::ownership::doubts(hsm)?
             .into_iter()
             .map(|doubt| (Status::Error, format!("ARC9022E {doubt}"))),
     );
@@ -329,7 +330,7 @@ fn windows(hsm: &Hsm) -> Result<Found> {
 fn policy(hsm: &Hsm) -> Result<Found> {
     let faults = path_rules::faults(&hsm.volumes(), &hsm.config().sms);
     let mut found: Found = faults.into_iter().map(|fault| (Status::Warning, fault)).collect();
-    if crate::sms::read(&hsm.site).ok() != Some(crate::sms::stored(hsm)?) {
+    if crate::archive::sms::read(&hsm.site).ok() != Some(crate::archive::sms::stored(hsm)?) {
         let text =
             "the SMS files in parmlib/ are not those in force; SETSMS checks and activates them";
         found.push((Status::Note, text.into()));

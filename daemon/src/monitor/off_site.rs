@@ -7,13 +7,13 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::medium::Placement;
 
+use crate::archive::ledger::{Container, Migration, Tier, View};
+use crate::archive::ownership::{Address, Holder};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
-use crate::ledger::{Container, Migration, Tier, View};
-use crate::ownership::{Address, Holder};
 
 /// The media that lie in the site's own directory.
 fn inside(hsm: &Hsm) -> BTreeSet<Holder> {

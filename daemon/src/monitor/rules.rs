@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::metrics::{self, METRICS, Sample};
-use crate::exits::{self, Program};
+use crate::archive::exits::{self, Program};
 use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
 

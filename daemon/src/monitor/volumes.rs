@@ -9,11 +9,11 @@ use arcd_proto::v1;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Mark, Tape};
 
+use crate::archive::ledger::{Container, View, VolumeRecord};
+use crate::archive::media::role_of;
+use crate::archive::media::ttoc::Ttoc;
 use crate::foundation::failure::Result;
 use crate::hsm::Hsm;
-use crate::ledger::{Container, View, VolumeRecord};
-use crate::media::role_of;
-use crate::media::ttoc::Ttoc;
 
 /// Describes the volumes for which `wanted` holds, by serial.
 pub fn describe(
@@ -30,7 +30,7 @@ pub fn describe(
         }
         let space = match volumes.owned.get(volser) {
             Some(owned) => owned.check_online().and_then(|()| owned.space()).ok(),
-            None => crate::survey::space(volumes.primary(volser)?).ok(),
+            None => crate::archive::survey::space(volumes.primary(volser)?).ok(),
         };
         let (copies, valid_bytes) = holdings.get(volser.as_str()).copied().unwrap_or_default();
         let record =

@@ -476,7 +476,7 @@ let opened = at_once.unwrap_or_else(|| crate::primary::lease::once_yielded(|| sh
                 let Item::Resident(found) = item else { return Ok(()) };
                 let dir = found.dir.child(found.leaf())?;
                 // The catalog lies on several volumes; the records of markers lie in the journal.
-                let others = crate::catalog::volumes(&shown.hsm)
+                let others = crate::archive::catalog::volumes(&shown.hsm)
                     .into_iter()
                     .filter(|_| shown.is_catalog(node.0))
                     .filter_map(|volume| volume.open().ok());

@@ -16,7 +16,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 use super::process::Process;
 use super::view::{Item, Shown, key_of};
 use super::{Fault, Result, attributes};
-use crate::catalog;
+use crate::archive::catalog;
 use crate::foundation::name::Name;
 use crate::foundation::rights::{READ, SEARCH, WRITE};
 use crate::functions::amend;

@@ -17,11 +17,11 @@ use super::Result;
 use super::nodes::Frozen;
 use super::process::Process;
 use super::view::{Marked, Shown};
+use crate::archive::media::Shelf;
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
-use crate::media::Shelf;
 use crate::primary::attributes::Status;
 use crate::primary::marker;
 

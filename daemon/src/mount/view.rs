@@ -15,16 +15,16 @@ use super::migrated::{Indexes, Recalls};
 use super::nodes::{Key, Link, Nodes};
 use super::process::Process;
 use super::{Fault, Result};
-use crate::catalog::{self, records};
+use crate::archive::catalog::{self, records};
+use crate::archive::ledger::{Migration, State, View};
+use crate::archive::{markers, scope};
 use crate::foundation::name::{self, Name};
 use crate::foundation::rights::SEARCH;
 use crate::foundation::site::Mountable;
 use crate::hsm::{Directories, Hsm, Place};
-use crate::ledger::{Migration, State, View};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::marker;
 use crate::primary::walk::Found;
-use crate::{markers, scope};
 
 /// The state of one mount.
 pub(super) struct Shown {

@@ -18,10 +18,10 @@ use arcd_storage::cds::postgres::{BEAT, Membership, Peer, Standing};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::archive::guard;
+use crate::archive::ledger::{ActiveSms, ExpiryGuard, Record, StoredDefinition};
 use crate::foundation::failure::Result;
-use crate::guard;
 use crate::hsm::Hsm;
-use crate::ledger::{ActiveSms, ExpiryGuard, Record, StoredDefinition};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -152,7 +152,7 @@ pub(crate) fn refresh(hsm: &Hsm) -> Result<()> {
         take_definitions(hsm, &mut known.definitions, is_first)?;
     }
     if policy && !is_first {
-        crate::sms::follow(hsm)?;
+        crate::archive::sms::follow(hsm)?;
     }
     if expiry {
         let is_held = guard::standing_alert(hsm)?.is_some();
@@ -182,9 +182,9 @@ fn take_definitions(
     }
     for new in all.iter().filter(|one| {
         !(known.contains_key(&text(one))
-            || (is_first && crate::definitions::is_overridden(&hsm.config(), one)))
+            || (is_first && crate::archive::definitions::is_overridden(&hsm.config(), one)))
     }) {
-        crate::definitions::apply(hsm, new).map_or_else(
+        crate::archive::definitions::apply(hsm, new).map_or_else(
             |failure| tracing::warn!("another host's definition does not apply here: {failure}"),
             drop,
         );

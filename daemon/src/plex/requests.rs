@@ -13,13 +13,13 @@ use arcd_storage::Id;
 use arcd_storage::cds::postgres::{Membership, Standing};
 
 use super::News;
+use crate::archive::ledger::{Common, QueuedRequest, Record, State, View};
+use crate::archive::{media, scope};
 use crate::foundation::failure::Result;
 use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
 use crate::job::Job;
-use crate::ledger::{Common, QueuedRequest, Record, State, View};
 use crate::queue::Lane;
-use crate::{media, scope};
 
 /// How long a request is left to the host that has its tape mounted.
 const AFFINITY_SECONDS: i64 = 5;

@@ -97,7 +97,7 @@ impl Release<'_> {
         let mut unlinked = 0;
         let mut remove_all = || {
             for &(dir, leaf, part, entry) in &files {
-                crate::destroy::files::original(self.disk, dir, leaf, part)?;
+                crate::archive::destroy::files::original(self.disk, dir, leaf, part)?;
                 unlinked += 1;
                 if !part.lease.as_ref().is_some_and(Lease::holds) && !was_only_read(part, entry) {
                     return Err(changed());

@@ -16,13 +16,13 @@ use arcd_parmlib::request::Work;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
 
+use crate::archive::ledger::{QueuedRequest, RequestCounter, View};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::functions;
 use crate::hsm::Hsm;
 use crate::job::{Interruption, Job};
-use crate::ledger::{QueuedRequest, RequestCounter, View};
 use crate::plex::requests;
 
 pub use self::lane::Lane;

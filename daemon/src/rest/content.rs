@@ -20,7 +20,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::data_sets::Named;
 use super::{Client, Refused, Reply, invalid, listing, text_of};
-use crate::catalog::transfer::{self, PATIENCE};
+use crate::archive::catalog::transfer::{self, PATIENCE};
 use crate::foundation::failure::Cause;
 use crate::foundation::rights::Caller;
 use crate::hsm::Hsm;
@@ -193,7 +193,7 @@ pub(super) fn upload(
     check_recall(hsm, caller, named, headers)?;
     let (data_set, mut body) = (&named.reference, body.into_data_stream());
     let (found, record) =
-        transfer::resident(hsm, caller, &crate::catalog::full_name(hsm, data_set)?)?;
+        transfer::resident(hsm, caller, &crate::archive::catalog::full_name(hsm, data_set)?)?;
     let (dir, leaf) = transfer::file_of(&found, data_set)?;
     let is_new = dir.look_up(&leaf)?.is_none();
     let digest =

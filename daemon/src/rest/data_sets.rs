@@ -13,7 +13,7 @@ use axum::response::IntoResponse;
 use serde::Deserialize;
 
 use super::{Client, Refused, Reply, content, invalid, text_of};
-use crate::catalog::{self, members, transfer};
+use crate::archive::catalog::{self, members, transfer};
 use crate::foundation::rights::{self, Caller};
 use crate::hsm::Hsm;
 use crate::primary::walk::Found;

@@ -20,24 +20,25 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::Urgency;
 
 use super::Strays;
+use crate::archive::ledger::{
+    ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
+    GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, RuleReach, State,
+    StoredDefinition, Tx, Version, View, VolumeRecord, record_in,
+};
+use crate::archive::markers;
+use crate::archive::media::Shelf;
+use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{PARMLIB, Site};
 use crate::hsm::Hsm;
 use crate::images::{self, Packed};
-use crate::ledger::{
-    ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
-    GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, RuleReach, State,
-    StoredDefinition, Tx, Version, View, VolumeRecord, record_in,
-};
-use crate::media::Shelf;
 use crate::plex::transfer;
 use crate::primary::dir::shown;
 use crate::primary::os;
 use crate::run::{self, Options};
-use crate::scope::Scope;
-use crate::{markers, startup};
+use crate::startup;
 
 const DIRECTORIES: [&str; 3] = [JOURNAL_DIRECTORY, BACKUP_DIRECTORY, DATABASE_DIRECTORY];
 const WORKSHOP: &str = "cds-rebuild";
@@ -125,7 +126,7 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     backup.iter().try_for_each(|backup| outcome.check_against(&hsm, backup))?;
     outcome.sum_up(&hsm, backup.is_some())?;
     outcome.advise(&hsm)?;
-    if let Err(failure) = crate::ownership::claims::overtake(&hsm, false) {
+    if let Err(failure) = crate::archive::ownership::claims::overtake(&hsm, false) {
         outcome.notes.push(format!("Give AUDIT ALL FIX once this is put right: {failure}."));
     }
     hsm.ledger.store().back_up()?;
@@ -324,7 +325,7 @@ impl Rebuilt {
         let others: BTreeSet<_> = strays
             .all
             .extract_if(.., |stray| {
-                crate::media::is_foreign_at(hsm, stray.header.site, &stray.placement)
+                crate::archive::media::is_foreign_at(hsm, stray.header.site, &stray.placement)
             })
             .map(|stray| stray.header.site)
             .collect();

@@ -9,12 +9,12 @@ use arcd_storage::medium::{Placement, Source};
 use arcd_storage::tape::{Mark, Segment, Survey};
 
 use super::Rewraps;
+use crate::archive::ledger::{Container, Doomed, Image, Tally, Tier, View};
+use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::functions::keys::Rewrapped;
 use crate::hsm::Hsm;
 use crate::images;
-use crate::ledger::{Container, Doomed, Image, Tally, Tier, View};
-use crate::media::{self, ttoc};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Medium {

@@ -5,15 +5,15 @@ use std::collections::{HashMap, HashSet};
 use arcd_storage::container::{CHUNKED_BYTES, FileKind, Purpose};
 use arcd_storage::medium::Placement;
 
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{
+    CatalogEntry, Container, DataSetRecord, Migration, State, StoredCopy, Tx, View,
+};
+use crate::archive::media;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Packed};
-use crate::ledger::{
-    CatalogEntry, Container, DataSetRecord, Migration, State, StoredCopy, Tx, View,
-};
-use crate::media;
 use crate::primary::marker;
 use crate::primary::walk::Found;
 

@@ -7,8 +7,8 @@ use arcd_proto::v1;
 use tokio::sync::mpsc::Sender;
 use tonic::{Status, Streaming};
 
-use crate::catalog::transfer::PATIENCE;
-use crate::catalog::{self, transfer};
+use crate::archive::catalog;
+use crate::archive::catalog::transfer::{self, PATIENCE};
 use crate::commands::Call;
 
 fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {

@@ -11,14 +11,15 @@ use arcd_storage::{Id, disk};
 use super::model::{Held, Open};
 use super::steps::PATHS;
 use super::{DAY_NANOS, Trial, VOLUMES, users};
+use crate::archive::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
+use crate::archive::media::Shelf;
+use crate::archive::scope::Scope;
+use crate::archive::{marker_search, markers};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
 use crate::hsm::Directories;
-use crate::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
-use crate::media::Shelf;
+use crate::janitor;
 use crate::primary::marker;
-use crate::scope::Scope;
-use crate::{janitor, marker_search, markers};
 
 fn name_of(path: &str) -> Result<Name> {
     Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })
@@ -38,7 +39,7 @@ impl Trial {
     }
 
     pub(super) fn newest_image(&self, kind: ImageKind) -> Result<Option<Id>> {
-        let is_wanted = |image: &crate::ledger::Image| {
+        let is_wanted = |image: &crate::archive::ledger::Image| {
             image.kind == kind && (kind != ImageKind::Dump || image.pool.is_none())
         };
         Ok(self.hsm.ledger.images(is_wanted)?.first().map(|image| image.id))
@@ -209,7 +210,7 @@ impl Trial {
         hsm.ledger
             .images(|_| true)?
             .iter()
-            .try_for_each(|image| crate::destroy::image(hsm, image, true))?;
+            .try_for_each(|image| crate::archive::destroy::image(hsm, image, true))?;
         self.execute("HDELETE (./data ./more ./tree ./zone) RECURSE")?;
         self.execute("HBDELETE (./data ./more ./tree ./zone) RECURSE ALL")?;
         self.clock.0.fetch_add(300 * DAY_NANOS, Relaxed);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use arcd_storage::Id;
 use arcd_storage::container::Digest;
 
-use crate::ledger::ImageKind;
+use crate::archive::ledger::ImageKind;
 
 /// A file, or the members of a partitioned data set end to end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

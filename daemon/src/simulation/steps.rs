@@ -12,10 +12,10 @@ use super::machine::Fault;
 use super::model::{Effect, Held};
 use super::users::{Call, Race, Raced};
 use super::{DAY_NANOS, Trial, USER_MODES};
-use crate::catalog::transfer::{self, Put};
+use crate::archive::catalog::transfer::{self, Put};
+use crate::archive::ledger::ImageKind;
 use crate::foundation::rights::Caller;
 use crate::janitor;
-use crate::ledger::ImageKind;
 
 /// `data` and `more` hold data sets, and `tree` files. The class of `tree/d` and `data/C` expires.
 pub const PATHS: [&str; 6] = ["data/A", "data/B", "data/C", "more/A", "tree/d/e/f", "tree/g"];

@@ -7,7 +7,7 @@ use arcd_parmlib::quote::printable;
 use arcd_parmlib::report::Reporting;
 
 use super::heading;
-use crate::census;
+use crate::archive::census;
 use crate::commands::Call;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;

@@ -10,8 +10,12 @@ use arcd_storage::medium::Placement;
 use serde_json::{Value, json};
 
 use super::heading;
-use crate::catalog::records;
-use crate::census::{self, Entry};
+use crate::archive::catalog::records;
+use crate::archive::census::{self, Entry};
+use crate::archive::ledger::{BackupSet, Container, LastAudit, View};
+use crate::archive::media;
+use crate::archive::omissions::{self, Omission};
+use crate::archive::survey::Assessment;
 use crate::commands::Call;
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
@@ -20,10 +24,6 @@ use crate::foundation::rights::Caller;
 use crate::foundation::sizes::size_text;
 use crate::functions::versions;
 use crate::hsm::Hsm;
-use crate::ledger::{BackupSet, Container, LastAudit, View};
-use crate::media;
-use crate::omissions::{self, Omission};
-use crate::survey::Assessment;
 
 /// Further groups are added together.
 const MOST_GROUPS: usize = 100_000;

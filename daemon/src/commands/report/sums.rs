@@ -6,13 +6,13 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::report::{Action, Reporting};
 
 use super::heading;
+use crate::archive::ledger::Sums;
 use crate::commands::Call;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Day;
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
 use crate::hsm::Hsm;
-use crate::ledger::Sums;
 use crate::statistics::{self, RollUp};
 
 type ByAction = BTreeMap<Action, Sums>;

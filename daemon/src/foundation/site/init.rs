@@ -23,8 +23,8 @@ use super::{
     DESCRIPTION_FILE, FORMAT_VERSION, OWN_DIRECTORIES, Size, VolumeDescription, VolumeKind,
     check_overlaps, read_text_file, resolve,
 };
-use crate::ledger::{Ledger, SiteId, VolumeRecord};
-use crate::ownership::Home;
+use crate::archive::ledger::{Ledger, SiteId, VolumeRecord};
+use crate::archive::ownership::Home;
 use crate::primary::Primary;
 use crate::primary::dir::Dir;
 

@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 pub use size::Size;
 
 pub use self::label::label;
-pub use crate::ownership::{claim, fork};
+pub use crate::archive::ownership::{claim, fork};
 
 pub const PARMLIB: &str = "parmlib";
 pub const DESCRIPTION_FILE: &str = "arcd.toml";
@@ -55,7 +55,7 @@ pub(crate) struct Description {
     #[serde(default)]
     pub keys: media::KeysDescription,
     #[serde(default)]
-    pub exits: BTreeMap<crate::exits::Exit, crate::exits::Program>,
+    pub exits: BTreeMap<crate::archive::exits::Exit, crate::archive::exits::Program>,
     #[serde(default)]
     pub mounts: BTreeMap<Mountable, doors::Mount>,
     #[serde(default)]
@@ -190,7 +190,7 @@ impl Site {
         description.tape.check()?;
         description.costs.check()?;
         description.rules.iter().try_for_each(crate::monitor::rules::Rule::check)?;
-        description.exits.values().try_for_each(crate::exits::Program::check)?;
+        description.exits.values().try_for_each(crate::archive::exits::Program::check)?;
         for (name, cloud) in &description.clouds {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
         }

@@ -9,15 +9,15 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Prefer, Urgency};
 
 use super::{Auditor, Fault};
+use crate::archive::ledger::{BackupSet, Container, Image, ImageKind, ImagePart, Migration, View};
+use crate::archive::media::{self, ttoc};
+use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Row;
 use crate::functions::moves;
 use crate::hsm::Hsm;
 use crate::images::{self, tree};
-use crate::ledger::{BackupSet, Container, Image, ImageKind, ImagePart, Migration, View};
-use crate::media::{self, ttoc};
 use crate::salvage::{self, Medium, Stray, Strays};
-use crate::scope::Scope;
 
 impl Auditor<'_> {
     fn is_audited(&self, purpose: Purpose) -> bool {

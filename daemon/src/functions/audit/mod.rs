@@ -15,14 +15,14 @@ use arcd_parmlib::recovery::Audit;
 use arcd_proto::code;
 use arcd_proto::v1::Severity;
 
+use crate::archive::ledger::{LastAudit, View};
+use crate::archive::ownership::{self, claims};
+use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
 use crate::functions;
 use crate::job::Task;
-use crate::ledger::{LastAudit, View};
-use crate::ownership::{self, claims};
 use crate::primary::Primary;
-use crate::scope::Scope;
 
 /// What is wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

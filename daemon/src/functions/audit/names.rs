@@ -6,14 +6,14 @@ use arcd_parmlib::quote::quoted;
 use arcd_proto::v1::MigrationState;
 
 use super::{Auditor, Fault};
+use crate::archive::ledger::{CatalogEntry, Intent, Migration, State, View};
+use crate::archive::scope::Scope;
+use crate::archive::{catalog, markers};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::settle;
 use crate::hsm::Directories;
-use crate::ledger::{CatalogEntry, Intent, Migration, State, View};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{OWN_PREFIX, Primary, marker};
-use crate::scope::Scope;
-use crate::{catalog, markers};
 
 impl Auditor<'_> {
     pub(super) fn names(&self, scope: &Scope) -> Result<()> {
@@ -208,7 +208,7 @@ impl Auditor<'_> {
                             hsm,
                             intent,
                             &dir,
-                            &crate::ledger::Intent::default(),
+                            &crate::archive::ledger::Intent::default(),
                         )?,
                         marker::Hidden::Original(id) if marker::read(&dir, leaf) == Some(id) => {
                             marker::discard(&*hsm.disk, &dir, leaf)?;

@@ -6,12 +6,12 @@ use arcd_storage::Id;
 use arcd_storage::container::Purpose;
 
 use super::{Auditor, Fault};
+use crate::archive::ledger::{
+    BackupSet, Container, Migration, MigrationOwner, State, StoredCopy, Version, VersionOwner, View,
+};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
 use crate::functions::moves;
-use crate::ledger::{
-    BackupSet, Container, Migration, MigrationOwner, State, StoredCopy, Version, VersionOwner, View,
-};
 
 /// The references to a container, the valid ones, and their bytes.
 type Counts = (u32, u32, u64);

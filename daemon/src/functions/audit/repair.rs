@@ -7,15 +7,15 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 
 use super::{Auditor, Fault};
+use crate::archive::ledger::{Container, Image, ImageKind, Manifest, Setting, StoredCopy, View};
+use crate::archive::media::{self, Pool, ttoc};
+use crate::archive::mover::Relocation;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::functions::moves::{self, Held};
 use crate::functions::{keys, make_room};
 use crate::hsm::Hsm;
 use crate::images::{self, Outlet};
-use crate::ledger::{Container, Image, ImageKind, Manifest, Setting, StoredCopy, View};
-use crate::media::{self, Pool, ttoc};
-use crate::mover::Relocation;
 
 /// Tells which members of a container can be read, from any cartridge. Small ones share frames.
 struct Prober<'a> {

@@ -19,21 +19,21 @@ use arcd_storage::container::FileKind;
 use self::save::{Candidate, Saved};
 use super::reap;
 use crate::activity::Activity;
-use crate::exits::{self, Exit, Verdict};
+use crate::archive::exits::{self, Exit, Verdict};
+use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
+use crate::archive::media::Pool;
+use crate::archive::mover::{Batch, Profile, Shipment, pipeline};
+use crate::archive::scope::{Reach, Scope};
+use crate::archive::survey::Surveyor;
+use crate::archive::{markers, omissions};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Rulebook, Rules};
 use crate::foundation::rights;
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
-use crate::media::Pool;
-use crate::mover::{Batch, Profile, Shipment, pipeline};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
-use crate::scope::{Reach, Scope};
-use crate::survey::Surveyor;
-use crate::{markers, omissions};
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 
@@ -398,7 +398,7 @@ impl Scanner<'_, '_> {
         let (task, hsm) = (self.task, self.task.hsm);
         // Only an owner can force new versions, which would push the old ones out.
         let owner = migrated.map_or(found.status.uid, |migration| migration.copy.permissions.uid);
-        let is_as_asked = |version: &crate::ledger::Version| {
+        let is_as_asked = |version: &crate::archive::ledger::Version| {
             let container = || hsm.ledger.container(version.copy.container);
             version.copy.copied >= task.job.submitted
                 && version.retain_days == self.rule.retain_days

@@ -6,20 +6,20 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use jiff::civil::DateTime;
 
-use crate::catalog::{self, records};
+use crate::archive::catalog::{self, records};
+use crate::archive::ledger::{Notes, StoredCopy, View};
+use crate::archive::media::Pool;
+use crate::archive::mover::{Batch, Description, Loaded, Profile};
+use crate::archive::scope::{self, Reach, Scope};
+use crate::archive::survey::{self, Surveyor};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights;
 use crate::functions::{make_room, versions};
 use crate::hsm::Directories;
 use crate::job::{Mention, Task};
-use crate::ledger::{Notes, StoredCopy, View};
-use crate::media::Pool;
-use crate::mover::{Batch, Description, Loaded, Profile};
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
-use crate::scope::{self, Reach, Scope};
-use crate::survey::{self, Surveyor};
 
 struct Copied(StoredCopy);
 

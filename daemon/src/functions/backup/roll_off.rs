@@ -9,15 +9,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use arcd_parmlib::names::Volser;
 use arcd_storage::container::FileKind;
 
-use crate::destroy::{self, Ground};
+use crate::archive::destroy::{self, Ground};
+use crate::archive::guard;
+use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, RollOff, Tx, Version, View};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::functions::expire;
-use crate::guard;
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::ledger::{BackupSet, COMMIT_RECORDS, RollOff, Tx, Version, View};
 
 /// Fewer rewritten files than this are plausible, whatever their share.
 const LEAST_SUSPECT: usize = 20;

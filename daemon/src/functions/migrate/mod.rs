@@ -22,20 +22,20 @@ use arcd_storage::pace::Pace;
 use self::stages::{Copied, copy, exchange, finish};
 use super::moves::{self, Held};
 use super::reap;
+use crate::archive::ledger::{Migration, State, StoredCopy, View};
+use crate::archive::markers;
+use crate::archive::media::{self, Pool};
+use crate::archive::mover::{Batch, Profile, Relocation, Shipment, pipeline};
+use crate::archive::scope::Scope;
+use crate::archive::survey::Surveyor;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::CopyId;
 use crate::foundation::rights;
 use crate::hsm::Hsm;
 use crate::job::{Mention, Task};
-use crate::ledger::{Migration, State, StoredCopy, View};
-use crate::markers;
-use crate::media::{self, Pool};
-use crate::mover::{Batch, Profile, Relocation, Shipment, pipeline};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{companions, fill, marker, source};
-use crate::scope::Scope;
-use crate::survey::Surveyor;
 
 const MOST_FILES_PER_BATCH: usize = 4096;
 const STAGES: usize = 3;
@@ -51,7 +51,7 @@ pub struct Candidate<'a> {
     /// The copy to rejoin, if the data set still equals it.
     old_copy: Option<StoredCopy>,
     last_used: Moment,
-    tier: crate::ledger::Tier,
+    tier: crate::archive::ledger::Tier,
     _lock: Lock<'a>,
 }
 
@@ -168,7 +168,7 @@ impl<'a> Migrator<'a, '_> {
         if let Some(id) = marker::of(&found) {
             return self.consider_move(task, request, &found, id, mention);
         }
-        crate::ownership::check_own_volume(hsm, &name.volser)?;
+        crate::archive::ownership::check_own_volume(hsm, &name.volser)?;
         if let Err(why) = self.eligibility(scope, &found) {
             return Ok(task.pass_over(name, mention, &why));
         }

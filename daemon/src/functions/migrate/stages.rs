@@ -11,12 +11,12 @@ use arcd_storage::container::FileKind;
 
 use super::{Candidate, several_links};
 use crate::activity::Activity;
+use crate::archive::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
+use crate::archive::mover::{Description, Loaded, Packer, Shipment};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights;
 use crate::hsm::Hsm;
 use crate::job::Mention;
-use crate::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
-use crate::mover::{Description, Loaded, Packer, Shipment};
 use crate::primary::release::{Aborted, Release, SETTLING_TIME};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
@@ -86,7 +86,7 @@ pub fn copy(candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Copied
     let copy = packer.describe(Description {
         made: None,
         notes: Notes {
-            cataloged: crate::catalog::records::of_data_set(task.hsm, &found.name)?,
+            cataloged: crate::archive::catalog::records::of_data_set(task.hsm, &found.name)?,
             last_used: Some(candidate.last_used),
             ..Notes::default()
         },
@@ -138,7 +138,7 @@ fn record(
     } else {
         return Ok(false);
     }
-    crate::catalog::records::migrated(hsm, tx, name, status, copied.copy.id())?;
+    crate::archive::catalog::records::migrated(hsm, tx, name, status, copied.copy.id())?;
     hsm.dsn_of(name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &name.volser)).map(|()| true)
 }
 
@@ -165,7 +165,7 @@ pub fn exchange<'a>(
             &Intent { run: hsm.run, releasing: streams.into_iter().collect(), ..Intent::default() },
         );
         containers.into_iter().for_each(|container| tx.add_container(container));
-        crate::catalog::parents::record(
+        crate::archive::catalog::parents::record(
             hsm,
             tx,
             copied.iter().map(|(candidate, _)| &candidate.found),
@@ -267,7 +267,7 @@ pub fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
                         ..Activity::default()
                     },
                 );
-                let counted = if *tier == crate::ledger::Tier::Ml1 {
+                let counted = if *tier == crate::archive::ledger::Tier::Ml1 {
                     Action::MigrateToLevel1
                 } else {
                     Action::MigrateToLevel2

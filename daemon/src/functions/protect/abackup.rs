@@ -10,7 +10,11 @@ use arcd_parmlib::request::{BackupTarget, Delete, Selection};
 use arcd_parmlib::sms::Aggregate;
 use arcd_storage::container::FileKind;
 
-use crate::catalog::{generations, records};
+use crate::archive::catalog::{generations, records};
+use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
+use crate::archive::media::Pool;
+use crate::archive::survey::Surveyor;
+use crate::archive::{markers, omissions};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
 use crate::functions::migrated::Selected;
@@ -19,12 +23,8 @@ use crate::functions::{delete, make_room};
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Item, Outlet, Packed};
 use crate::job::{Mention, Task};
-use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
-use crate::media::Pool;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
-use crate::survey::Surveyor;
-use crate::{markers, omissions};
 
 struct Gatherer<'a> {
     task: Task<'a>,
@@ -76,7 +76,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         && let Err(failure) = images::verify(hsm, &image)
     {
         let removed = if failure.cause == Cause::Damaged {
-            crate::destroy::image(hsm, &image, true)
+            crate::archive::destroy::image(hsm, &image, true)
         } else {
             Ok(())
         };
@@ -118,7 +118,7 @@ fn write(mut gatherer: Gatherer<'_>, aggregate: &Aggregate, number: u32) -> Resu
             imager.add(item)
         })?;
         imager.count_omitted(gatherer.omitted);
-        let sms = crate::sms::stored(hsm)?
+        let sms = crate::archive::sms::stored(hsm)?
             .into_iter()
             .map(|(name, bytes)| (name, bytes.into()))
             .collect();

@@ -15,7 +15,11 @@ use arcd_storage::{Context, Id, disk};
 use rustix::fs::RenameFlags;
 
 use super::remigrate::remigrate;
-use crate::catalog::{self, generations};
+use crate::archive::catalog::{self, generations};
+use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier};
+use crate::archive::media::{self, Pool};
+use crate::archive::mover::{Batch, Profile};
+use crate::archive::{markers, scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::{Row, yes_no};
@@ -24,14 +28,10 @@ use crate::functions::{settle, versions};
 use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Packed};
 use crate::job::{Mention, Task};
-use crate::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier};
-use crate::media::{self, Pool};
-use crate::mover::{Batch, Profile};
 use crate::primary::dir::shown;
 use crate::primary::marker;
 use crate::primary::walk::Found;
 use crate::salvage::{Medium, Strays};
-use crate::{markers, scope};
 
 const MOST_MIGRATED_PER_BATCH: usize = 4096;
 
@@ -135,7 +135,7 @@ fn find(task: Task<'_>, request: &RecoverAggregate) -> Result<Image> {
     hsm.ledger
         .images(is_partial)?
         .iter()
-        .try_for_each(|image| crate::destroy::image(hsm, image, true))?;
+        .try_for_each(|image| crate::archive::destroy::image(hsm, image, true))?;
     let (mut strays, faults) = Strays::find(hsm, &|medium, name| {
         medium != Medium::Disk
             && (named.is_empty() || medium == Medium::Tape || named.iter().any(|own| own == name))

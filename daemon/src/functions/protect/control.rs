@@ -7,6 +7,8 @@ use arcd_parmlib::report::Action;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
 
+use crate::archive::ledger::{Image, ImageKind, Setting};
+use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::site::DESCRIPTION_FILE;
@@ -14,8 +16,6 @@ use crate::functions::{Failure, make_room};
 use crate::hsm::Hsm;
 use crate::images::{self, Item, Outlet};
 use crate::job::{Mention, Task};
-use crate::ledger::{Image, ImageKind, Setting};
-use crate::media::Pool;
 use crate::primary::dir::{Dir, shown};
 use crate::primary::walk::Found;
 
@@ -64,7 +64,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         _ => Err(Cause::Io.because("a file of the site could not be read")),
     });
     if let Err(failure) = checked {
-        return crate::destroy::image(hsm, &image, true).and(Err(failure));
+        return crate::archive::destroy::image(hsm, &image, true).and(Err(failure));
     }
     super::announce(task, &image)?;
     task.record(SITE, b"cds", Ok((image.tally.bytes, 0)));

@@ -13,7 +13,12 @@ use arcd_storage::clock::Moment;
 use jiff::civil::Date;
 
 use super::unpack::{Holding, Unpacker};
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Notes, Setting, View};
+use crate::archive::media::{self, Pool};
+use crate::archive::scope::{Reach, Scope};
+use crate::archive::survey::{Measure, Surveyor};
+use crate::archive::{guard, omissions};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
@@ -22,13 +27,8 @@ use crate::functions::{make_room, space, versions};
 use crate::hsm::Hsm;
 use crate::images::{self, Imager, Item, Outlet};
 use crate::job::{Mention, Task};
-use crate::ledger::{DataSetRecord, Image, ImageKind, Notes, Setting, View};
-use crate::media::{self, Pool};
 use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
-use crate::scope::{Reach, Scope};
-use crate::survey::{Measure, Surveyor};
-use crate::{guard, omissions};
 
 /// A dump class, as it applies to one dump.
 pub type Class = (ClassName, DumpClass);

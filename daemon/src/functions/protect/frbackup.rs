@@ -16,18 +16,18 @@ use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::dump;
-use crate::exits::{self, Exit};
+use crate::archive::exits::{self, Exit};
+use crate::archive::ledger::{Image, ImageKind, Manifest, PoolVersion, Setting};
+use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::versions;
 use crate::hsm::Hsm;
 use crate::images;
 use crate::images::tree::{self, Copier};
 use crate::job::Task;
-use crate::ledger::{Image, ImageKind, Manifest, PoolVersion, Setting};
 use crate::primary::dir::Dir;
 use crate::primary::{Primary, fill};
 use crate::queue::Lane;
-use crate::scope::Scope;
 
 pub fn definition<'c>(config: &'c Config, name: &ClassName) -> Result<&'c CopyPool> {
     let found = config.sms.copy_pools().find(|(own, _)| *own == name);
@@ -212,7 +212,7 @@ fn copy(
     let made = make();
     let trees: Vec<_> = manifests.into_iter().map(|manifest| manifest.image).collect();
     let (copied, unsteady) = made.inspect_err(|_| {
-        trees.iter().for_each(|tree| drop(crate::destroy::image(hsm, tree, false)));
+        trees.iter().for_each(|tree| drop(crate::archive::destroy::image(hsm, tree, false)));
     })?;
     trees.iter().try_for_each(|tree| super::announce(task, tree))?;
     let version = format!(

@@ -11,17 +11,17 @@ use arcd_proto::v1::Severity;
 
 use super::unpack::{Holding, Unpacker};
 use super::{dump, frbackup, volume};
+use crate::archive::ledger::{Image, ImageKind};
+use crate::archive::scope::{Reach, Scope};
+use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::restore::{Root, Target};
 use crate::hsm::Hsm;
 use crate::images::{self, tree};
 use crate::job::Task;
-use crate::ledger::{Image, ImageKind};
 use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
 use crate::queue::Lane;
-use crate::scope::{Reach, Scope};
-use crate::{markers, media};
 
 /// The most names that are given of those that a version lacks.
 const MOST_NAMED: usize = 10;

@@ -13,11 +13,11 @@ mod volume;
 use arcd_parmlib::recovery::Protection;
 
 use super::audit;
+use crate::archive::ledger::{Image, Tally};
 use crate::foundation::failure::Result;
 use crate::foundation::sizes::size_text;
 use crate::images;
 use crate::job::Task;
-use crate::ledger::{Image, Tally};
 
 pub use self::dump::recover as recover_from_dump;
 

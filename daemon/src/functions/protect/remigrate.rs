@@ -3,13 +3,13 @@
 use arcd_storage::Id;
 use arcd_storage::tape::Urgency;
 
+use crate::archive::ledger::{Intent, Migration, Notes, State, StoredCopy};
+use crate::archive::media::Shelf;
+use crate::archive::mover::{Batch, Description, Loaded};
 use crate::foundation::failure::Result;
 use crate::functions::make_room;
 use crate::functions::restore::{Origin, Restorer, Want};
 use crate::job::Task;
-use crate::ledger::{Intent, Migration, Notes, State, StoredCopy};
-use crate::media::Shelf;
-use crate::mover::{Batch, Description, Loaded};
 
 struct Remigrated(StoredCopy);
 

@@ -8,17 +8,17 @@ use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::Algorithm;
 
+use crate::archive::ledger::{DataSetRecord, Image, LastRebuild, Notes, StoredCopy, View};
+use crate::archive::markers;
+use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::restore::{self, Origin, Placing, Target, Want};
 use crate::functions::versions;
 use crate::hsm::{Directories, Place};
 use crate::images::{self, Packed, tree};
 use crate::job::Task;
-use crate::ledger::{DataSetRecord, Image, LastRebuild, Notes, StoredCopy, View};
-use crate::markers;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::scope::{Reach, Scope};
 
 /// Where the data sets are taken from.
 pub enum Holding<'i> {

@@ -12,7 +12,12 @@ use arcd_storage::medium::Placement;
 
 use super::dump;
 use super::unpack::{Holding, Unpacker};
-use crate::catalog::records;
+use crate::archive::catalog::records;
+use crate::archive::ledger::{
+    BackupSet, Container, Image, LastRebuild, Migration, Notes, State, StoredCopy, Version, View,
+};
+use crate::archive::scope::Scope;
+use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::functions::restore::{self, Root, Target};
@@ -20,14 +25,9 @@ use crate::functions::{moves, versions};
 use crate::hsm::Hsm;
 use crate::images::{self, Packed};
 use crate::job::Task;
-use crate::ledger::{
-    BackupSet, Container, Image, LastRebuild, Migration, Notes, State, StoredCopy, Version, View,
-};
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, shown};
 use crate::salvage::{Medium, Strays};
-use crate::scope::Scope;
-use crate::{markers, media};
 
 /// The last thing that is known to have happened to a name.
 enum Latest {

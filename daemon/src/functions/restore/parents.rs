@@ -7,11 +7,11 @@ use arcd_storage::container::{Entry, FileKind, Permissions};
 use rustix::fs::{Mode, fchmod};
 
 use super::{Root, Spot, Want};
+use crate::archive::ledger::{Parent, View};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Acting;
 use crate::hsm::{Directories, Hsm};
-use crate::ledger::{Parent, View};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, Opener};
 

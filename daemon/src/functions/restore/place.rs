@@ -9,17 +9,17 @@ use arcd_storage::container::FileKind;
 
 use super::prepare::remember_link;
 use super::{Batch, Item, Links, Origin, Outcome, Placing};
-use crate::catalog::records;
-use crate::destroy::files::Displaced;
+use crate::archive::catalog::records;
+use crate::archive::destroy::files::Displaced;
+use crate::archive::ledger::{DataSetRecord, Intent, State, Tx, View};
+use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
 use crate::functions::migrated;
 use crate::hsm::Hsm;
 use crate::job::Mention;
-use crate::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::primary::attributes::Status;
 use crate::primary::{companions, dir, marker};
-use crate::survey::Measure;
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;
@@ -235,7 +235,7 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
     let is_near = hsm
         .ledger
         .container(copy.container)
-        .is_ok_and(|container| container.tier == crate::ledger::Tier::Ml1);
+        .is_ok_and(|container| container.tier == crate::archive::ledger::Tier::Ml1);
     let counted = if is_near { Action::RecallFromLevel1 } else { Action::RecallFromLevel2 };
     Ok(task.counting(counted, hsm.days_since(copy.copied)).done(name, *mention, copy.size, 0))
 }

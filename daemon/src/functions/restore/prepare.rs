@@ -10,6 +10,7 @@ use arcd_storage::{Context, Id};
 use super::parents::{self, Unlocked};
 use super::target::{Root, Spot};
 use super::{Item, Links, Origin, Placing, Want};
+use crate::archive::ledger::View;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name;
@@ -17,7 +18,6 @@ use crate::foundation::rights::Acting;
 use crate::functions::recall;
 use crate::hsm::{Directories, Hsm};
 use crate::job::Mention;
-use crate::ledger::View;
 use crate::primary::attributes::Status;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::source::{Options, Source};
@@ -170,7 +170,7 @@ impl<'a> Preparer<'a> {
                 let record = self.hsm.ledger.migration(&want.name, copy.id());
                 return record.is_ok_and(|m| {
                     m.is_some_and(|m| {
-                        m.state == crate::ledger::State::Recalled
+                        m.state == crate::archive::ledger::State::Recalled
                             && m.since >= want.task.job.submitted
                     })
                 });
@@ -194,7 +194,7 @@ impl<'a> Preparer<'a> {
                 self.hsm
                     .ledger
                     .container(id)
-                    .and_then(|c| crate::media::probe(self.hsm, &c))
+                    .and_then(|c| crate::archive::media::probe(self.hsm, &c))
                     .is_ok()
             };
             return want.placing == Placing::Create
@@ -240,7 +240,7 @@ impl<'a> Preparer<'a> {
         existing: &Status,
     ) -> Result<()> {
         if let (Placing::Replace, Root::Volume(volser)) = (want.placing, &want.to.root) {
-            crate::ownership::check_own_volume(self.hsm, volser)?;
+            crate::archive::ownership::check_own_volume(self.hsm, volser)?;
         }
         // Replacing one name of a file moves the change time of its others.
         let mut seen = *existing;

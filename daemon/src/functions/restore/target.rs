@@ -9,13 +9,13 @@ use arcd_parmlib::names::{self, Volser};
 use arcd_parmlib::request::Destination;
 use arcd_storage::Context;
 
+use crate::archive::scope::{self, Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{self, Name};
 use crate::foundation::rights::Acting;
 use crate::job::Task;
 use crate::primary::OWN_PREFIX;
 use crate::primary::dir::{Dir, shown};
-use crate::scope::{self, Reach, Scope};
 
 /// What a path is relative to.
 #[derive(Clone)]

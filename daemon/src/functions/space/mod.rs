@@ -8,13 +8,13 @@ use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::request::Level;
 
 use crate::activity::Activity;
-use crate::exits::{self, Exit, Verdict};
+use crate::archive::exits::{self, Exit, Verdict};
+use crate::archive::survey::Assessment;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Rulebook, Stop};
 use crate::hsm::Hsm;
 use crate::job::Task;
-use crate::survey::Assessment;
 
 /// The volumes that a command names, itself or by their groups; with neither, those for which
 /// `automatic` holds. Groups of a higher priority come first.

@@ -10,8 +10,12 @@ use arcd_parmlib::request::{Destination, Level, Manage, Recall, Selection};
 use arcd_storage::dasd::Space;
 
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
-use crate::catalog::{placement, records};
-use crate::exits::{self, Exit};
+use crate::archive::catalog::{placement, records};
+use crate::archive::exits::{self, Exit};
+use crate::archive::ledger::{DataSetRecord, InStep};
+use crate::archive::scope::Scope;
+use crate::archive::survey::{self, Assessment, Surveyor};
+use crate::archive::{guard, path_rules};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Expiry, Priority};
@@ -19,12 +23,8 @@ use crate::functions::scratch::{Precondition, Scratcher};
 use crate::functions::{migrate, recall};
 use crate::hsm::Directories;
 use crate::job::Task;
-use crate::ledger::{DataSetRecord, InStep};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::scope::Scope;
-use crate::survey::{self, Assessment, Surveyor};
-use crate::{guard, path_rules};
 
 /// The most candidates, and the most expiries, that one walk keeps. If there are more, it is repeated.
 const MOST_AT_ONCE: usize = 250_000;

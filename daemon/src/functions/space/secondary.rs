@@ -13,7 +13,13 @@ use arcd_storage::pace::Pace;
 use jiff::civil::Date;
 
 use super::{activity, exits_allow, level_name, level_on};
-use crate::exits::Exit;
+use crate::archive::exits::Exit;
+use crate::archive::ledger::{Container, Migration, State, Tier, View};
+use crate::archive::media::{self, Pool};
+use crate::archive::mover::Relocation;
+use crate::archive::scope::Scope;
+use crate::archive::survey::Surveyor;
+use crate::archive::{guard, markers, path_rules};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Expiry, Stop};
@@ -22,14 +28,8 @@ use crate::functions::moves::{self, Held};
 use crate::functions::{delete, reap, recycle, retire, scratch};
 use crate::hsm::{Directories, Hsm};
 use crate::job::{Mention, Task};
-use crate::ledger::{Container, Migration, State, Tier, View};
-use crate::media::{self, Pool};
-use crate::mover::Relocation;
 use crate::primary::{Primary, marker};
 use crate::queue::Lane;
-use crate::scope::Scope;
-use crate::survey::Surveyor;
-use crate::{guard, markers, path_rules};
 
 const MOST_WAITING_MOVES: usize = 100_000;
 /// A container with less dead data than this is not worth rewriting.

@@ -1,0 +1,169 @@
+//! Decides the classes, attributes and volume of a new data set.
+
+use std::sync::Arc;
+
+use arcd_parmlib::acs::{Case, Stage};
+use arcd_parmlib::dataset::{Geometry, Layout, Organisation};
+use arcd_parmlib::names::Dsn;
+use arcd_parmlib::request::{Allocation, Expiry, Space};
+use arcd_parmlib::sms::Sms;
+
+use super::{generations, placement};
+use crate::archive::ledger::DataSetRecord;
+use crate::archive::survey::{Measure, Surveyor};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::policy::{Classes, Day};
+use crate::foundation::rights::Caller;
+use crate::hsm::Hsm;
+use crate::primary::Primary;
+
+pub struct Plan {
+    pub volume: Arc<Primary>,
+    pub partitioned: bool,
+    pub record: DataSetRecord,
+    /// What the routines wrote.
+    pub messages: Vec<String>,
+}
+
+/// The variables that describe a request, besides its name and classes.
+fn variables(hsm: &Hsm, dsn: &Dsn, request: &Allocation) -> Result<Vec<(&'static str, String)>> {
+    let now = hsm.local(hsm.now());
+    let is_generation =
+        dsn.generation().map_or(Ok(None), |(base, _)| generations::group(hsm, &base))?.is_some();
+    let mut all = vec![
+        ("DSTYPE", if is_generation { "GDS" } else { "PERM" }.into()),
+        ("XMODE", "TSO".into()),
+        ("SYSNAME", hsm.host.to_string()),
+        ("DATE", now.strftime("%Y%j").to_string()),
+        ("TIME", now.strftime("%H:%M:%S").to_string()),
+        ("DAYOFWEEK", now.strftime("%A").to_string().to_uppercase()),
+    ];
+    all.extend(request.organisation.map(|organisation| ("DSORG", organisation.to_string())));
+    all.extend(
+        (request.organisation == Some(Organisation::Partitioned))
+            .then(|| ("DSNTYPE", "PDS".into())),
+    );
+    all.extend(request.block_bytes.map(|bytes| ("BLKSIZE", bytes.to_string())));
+    if let Some(volser) = &request.volume {
+        all.extend([
+            ("ANYVOL", volser.to_string()),
+            ("ALLVOL", volser.to_string()),
+            ("NVOL", "1".into()),
+        ]);
+    }
+    if let Some(Space { primary_tracks, secondary_tracks }) = request.space {
+        let most = DataSetRecord {
+            space: Some((primary_tracks, secondary_tracks)),
+            ..DataSetRecord::default()
+        }
+        .most_tracks();
+        let kilobytes =
+            |tracks: u64| (tracks * Geometry::D3390.track_bytes()).div_ceil(1024).to_string();
+        all.extend([
+            ("SIZE", kilobytes(primary_tracks.into())),
+            ("MAXSIZE", kilobytes(most.unwrap_or_default())),
+            ("SECOND_QTY", secondary_tracks.to_string()),
+            ("SPACE_TYPE", "TRK".into()),
+        ]);
+    }
+    all.extend(request.expiry.map(|expiry| match expiry {
+        Expiry::Days(days) => ("RETPD", days.to_string()),
+        Expiry::On(date) => ("EXPDT", date.strftime("%Y%j").to_string()),
+        Expiry::Never => ("EXPDT", "1999365".into()),
+    }));
+    Ok(all)
+}
+
+/// The classes, the storage groups and the messages of a request.
+fn select(
+    hsm: &Hsm,
+    sms: &Sms,
+    caller: &Caller,
+    dsn: &Dsn,
+    request: &Allocation,
+) -> Result<(Classes, String, Vec<String>)> {
+    let owner = caller.login.to_uppercase();
+    let mut case =
+        Case { dsn: dsn.as_str(), environment: "ALLOC", owner: &owner, ..Case::default() };
+    for (class, asked) in case.classes.iter_mut().zip(&request.classes) {
+        *class = asked.as_ref().map(ToString::to_string).unwrap_or_default();
+    }
+    case.others.extend(
+        variables(hsm, dsn, request)?.into_iter().map(|(name, value)| (name.into(), value)),
+    );
+
+    let outcome = sms.routines.run(case, Stage::Data, false);
+    if let Some(why) = outcome.refusal {
+        return Err(Cause::NotEligible.because([vec![why], outcome.messages].concat().join("; ")));
+    }
+    let [data, storage, management, mut groups] = outcome.classes;
+    let classes = [data, storage, management];
+    for (stage, name) in Stage::ALL.into_iter().zip(&classes) {
+        if !name.is_empty() && !sms.defines(stage, name) {
+            return Err(
+                Cause::NotEligible.because(format!("sms.toml defines no {} {name}", stage.name()))
+            );
+        }
+    }
+    if groups.is_empty() && !classes[1].is_empty() {
+        groups =
+            sms.names(Stage::Group).iter().map(|name| name.as_str()).collect::<Vec<_>>().join(",");
+    }
+    Ok((classes, groups, outcome.messages))
+}
+
+pub fn plan(hsm: &Hsm, caller: &Caller, dsn: &Dsn, request: &Allocation) -> Result<Plan> {
+    let (config, now) = (hsm.config(), hsm.now());
+    let (classes, groups, messages) = select(hsm, &config.sms, caller, dsn, request)?;
+    let defaults = config.sms.data_class(&classes[0]).cloned().unwrap_or_default();
+    let own_layout = request.format.is_some() || request.record_bytes.is_some();
+    let layout = Layout::new(
+        request.format.or(defaults.recfm),
+        request.record_bytes.or(defaults.lrecl.map(|bytes| bytes.0)),
+        request.block_bytes.or(defaults.blksize.filter(|_| !own_layout).map(|bytes| bytes.0)),
+    );
+    let layout = layout.map_err(|why| Cause::Unsupported.because(why))?;
+    let by_class = defaults
+        .primary_tracks
+        .map(|primary| (primary.0, defaults.secondary_tracks.map_or(0, |tracks| tracks.0)));
+    let space =
+        request.space.map(|space| (space.primary_tracks, space.secondary_tracks)).or(by_class);
+    let bytes = u64::from(space.unwrap_or_default().0) * Geometry::D3390.track_bytes();
+    let volume = if groups.is_empty() {
+        placement::unmanaged(hsm, &config, request.volume.as_ref(), bytes)
+    } else {
+        placement::in_groups(hsm, &config, &classes, &groups, request.volume.as_ref(), bytes)
+    }?;
+    let today = hsm.day(now);
+    let expiry =
+        request.expiry.or(defaults.retention_days.map(|days| Expiry::Days(days.0))).map(|expiry| {
+            match expiry {
+                Expiry::On(date) => date.into(),
+                Expiry::Days(days) => today + days,
+                Expiry::Never => Day::NEVER,
+            }
+        });
+    let mut record = DataSetRecord {
+        created: now,
+        used: Some(now),
+        // Without classes of its own, it goes by the patterns and its volume as a dropped file does.
+        classes: classes.iter().any(|class| !class.is_empty()).then_some(classes),
+        layout: Some((layout.format.to_string(), layout.record_bytes, layout.block_bytes)),
+        space,
+
+        ..DataSetRecord::default()
+    };
+    let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
+    let measure =
+        Measure { files: 1, size: bytes, allocated: bytes, touched: now, owner: caller.uid };
+    let limit = Surveyor::new(hsm, &config, &volume)
+        .assess(&name, measure, Some(&record))
+        .rules
+        .class
+        .retention_limit
+        .0;
+    record.expiry = expiry.filter(|_| limit != Some(0)).map(|day| day.min(today.after(limit)));
+    let partitioned = request.organisation.or(defaults.dsorg) == Some(Organisation::Partitioned);
+    Ok(Plan { volume, partitioned, record, messages })
+}

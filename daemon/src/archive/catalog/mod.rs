@@ -1,0 +1,278 @@
+//! The catalog: data sets by name, with what their files cannot say of them.
+//!
+//! The volumes decide what exists. A record only adds to a file, and follows it when another
+//! program renames, replaces or removes it.
+
+pub mod allocate;
+pub mod generations;
+pub mod members;
+pub mod parents;
+pub mod placement;
+pub mod records;
+pub mod transfer;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arcd_parmlib::dataset::{Geometry, Layout};
+use arcd_parmlib::names::{Dsn, Mask, Reference};
+use arcd_proto::v1;
+use arcd_storage::Context;
+use arcd_storage::container::FileKind;
+use rustix::fs::RenameFlags;
+
+use crate::archive::ledger::{DataSetRecord, View};
+use crate::archive::markers;
+use crate::archive::scope::{self, Scope};
+use crate::archive::survey::{self, Assessment, Surveyor};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::locks::Lock;
+use crate::foundation::name::Name;
+use crate::foundation::policy::Generation;
+use crate::foundation::rights::{self, Acting, Caller};
+use crate::hsm::{Directories, Hsm};
+use crate::primary::walk::{Found, Step, Walk};
+use crate::primary::{Primary, marker};
+
+/// The volumes that hold data sets.
+pub fn volumes(hsm: &Hsm) -> Vec<Arc<Primary>> {
+    hsm.volumes().primary.values().filter(|volume| volume.holds_data_sets).cloned().collect()
+}
+
+/// The full name of what a reference means, leaving its member aside.
+pub fn full_name(hsm: &Hsm, reference: &Reference) -> Result<Dsn> {
+    reference.generation.map_or_else(
+        || Ok(reference.name.clone()),
+        |relative| generations::resolve(hsm, &reference.name, relative),
+    )
+}
+
+/// The data set of a name, migrated or not.
+pub fn find(hsm: &Hsm, dsn: &Dsn) -> Result<Option<Found>> {
+    let volumes = volumes(hsm);
+    match scope::locate(hsm, &volumes.iter().collect::<Vec<_>>(), dsn) {
+        Err(failure) if failure.cause == Cause::NotFound => Ok(None),
+        name => Ok(Directories::new(hsm).look_up(&name?)?.found),
+    }
+}
+
+pub fn existing(hsm: &Hsm, dsn: &Dsn) -> Result<Found> {
+    find(hsm, dsn)?.ok_or_else(|| Cause::NotFound.because(format!("there is no data set {dsn}")))
+}
+
+/// Keeps others from creating this name, on any volume, and fails if it is taken.
+fn reserve<'h>(hsm: &'h Hsm, dsn: &Dsn) -> Result<Lock<'h>> {
+    let first = volumes(hsm).into_iter().next().ok_or_else(placement::no_catalog)?;
+    let lock = hsm
+        .locks
+        .acquire(&Name::root(&first.volser).child(format!(".arcd-{dsn}").as_bytes()), || {});
+    check_free(hsm, dsn).map(|()| lock)
+}
+
+fn check_free(hsm: &Hsm, dsn: &Dsn) -> Result<()> {
+    match (find(hsm, dsn)?, generations::group(hsm, dsn)?) {
+        (Some(found), _) => {
+            Err(Cause::Exists.because(format!("{dsn} exists already, on {}", found.name.volser)))
+        }
+        (_, Some(_)) => {
+            Err(Cause::Exists.because(format!("{dsn} is a generation data group; name {dsn}(+1)")))
+        }
+        (None, None) => Ok(()),
+    }
+}
+
+/// Assesses a data set, migrated or not, and says whether it is partitioned.
+fn assess<'s>(
+    hsm: &Hsm,
+    surveyor: &'s Surveyor<'_>,
+    found: &Found,
+) -> Result<(Assessment<'s>, bool)> {
+    let Some(id) = marker::of(found) else {
+        return Ok((surveyor.resident(found)?, found.status.is(FileKind::Directory)));
+    };
+    let (home, migration) = markers::entitled_record(hsm, found, id)?;
+    Ok((surveyor.migrated(&home, &migration)?, migration.copy.kind == FileKind::Directory))
+}
+
+fn describe_with(hsm: &Hsm, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1::DataSet> {
+    let (Assessment { rules, facts, measure, last_used, .. }, partitioned) =
+        assess(hsm, surveyor, found)?;
+    let record: Option<DataSetRecord> = hsm.ledger.get(&found.name.key())?;
+    let layout = record.as_ref().map_or(Layout::UNDEFINED, DataSetRecord::layout);
+    let used_tracks = layout.tracks(geometry(surveyor.book.config, &surveyor.volume), measure.size);
+    let [data_class, storage_class, management_class] = rules.classes;
+    Ok(v1::DataSet {
+        name: String::from_utf8_lossy(&found.name.path).into(),
+        volume: found.name.volser.to_string(),
+        migrated: marker::of(found).is_some(),
+        dsorg: if partitioned { "PO" } else { "PS" }.into(),
+        recfm: layout.format.to_string(),
+        lrecl: layout.record_bytes,
+        blksize: layout.block_bytes,
+        size_bytes: measure.size,
+        used_tracks,
+        allocated_tracks: record
+            .as_ref()
+            .map_or(used_tracks, |record| record.allocated_tracks(used_tracks)),
+        data_class,
+        storage_class,
+        management_class,
+        storage_group: surveyor.book.group.map(|(name, _)| name.to_string()).unwrap_or_default(),
+        created_at: record.map_or_else(|| hsm.now(), |record| record.created).0,
+        expires: facts.expiry_date.map(|day| day.to_string()).unwrap_or_default(),
+        relative_generation: match facts.generation {
+            Some(Generation::Active(newer)) => Some(-newer.cast_signed()),
+            _ => None,
+        },
+        rolled_off: facts.generation == Some(Generation::RolledOff),
+        messages: Vec::new(),
+        last_used_at: last_used.0,
+    })
+}
+
+pub fn describe(hsm: &Hsm, dsn: &Dsn) -> Result<v1::DataSet> {
+    let (config, found) = (hsm.config(), existing(hsm, dsn)?);
+    describe_with(
+        hsm,
+        &Surveyor::complete(hsm, &config, hsm.volumes().primary(&found.name.volser)?, None)?,
+        &found,
+    )
+}
+
+/// The track layout of a volume: that of its UNIT in ADDVOL, or else of its capacity's model.
+pub fn geometry(config: &arcd_parmlib::config::Config, volume: &Primary) -> Geometry {
+    let unit =
+        config.volumes.get(&volume.volser).and_then(|added| added.unit.as_ref()?.parse().ok());
+    if unit == Some(Geometry::D3380) { Geometry::D3380 } else { volume.geometry }
+}
+
+/// Whether the caller owns a data set or may read it.
+pub fn is_visible(hsm: &Hsm, caller: &Caller, found: &Found) -> bool {
+    let permissions = || match marker::of(found) {
+        Some(id) => Some(markers::entitled_record(hsm, found, id).ok()?.1.copy.permissions),
+        None => Some(found.status.permissions(found.dir.handle(found.leaf()).acl().ok()?)),
+    };
+    caller.is_admin()
+        || (caller.may_pass(&found.dir.guards)
+            && permissions()
+                .is_some_and(|own| own.uid == caller.uid || caller.may(rights::READ, &own)))
+}
+
+/// Says which of the volumes for which `wanted` holds are offline, and so are left out of a listing.
+pub fn gaps(hsm: &Hsm, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+    let is_left_out =
+        |volume: &Arc<Primary>| wanted(volume.volser.as_str()) && volume.open().is_err();
+    let gap = |volume: Arc<Primary>| {
+        format!("volume {} is offline, so its data sets are not listed", volume.volser)
+    };
+    volumes(hsm).into_iter().filter(is_left_out).map(gap).collect()
+}
+
+/// The first `most` data sets after the name `after` that match a mask, or all if there is none.
+pub fn list(
+    hsm: &Hsm,
+    caller: &Caller,
+    masks: &[Mask],
+    after: &str,
+    most: usize,
+) -> Result<Vec<v1::DataSet>> {
+    list_where(
+        hsm,
+        caller,
+        |dsn, _| {
+            dsn.as_str() > after && (masks.is_empty() || masks.iter().any(|mask| mask.matches(dsn)))
+        },
+        most,
+    )
+}
+
+/// The first `most` data sets that the caller may see, and for whose name and volume `wanted` holds.
+pub fn list_where(
+    hsm: &Hsm,
+    caller: &Caller,
+    wanted: impl Fn(&Dsn, &str) -> bool,
+    most: usize,
+) -> Result<Vec<v1::DataSet>> {
+    let (config, mut all) = (hsm.config(), BTreeMap::new());
+
+    let readable = |volume: &&Arc<Primary>| {
+        volume.open().is_ok_and(|root| {
+            caller.may(rights::READ, &root.permissions) && caller.may_pass(&root.guards)
+        })
+    };
+    for volume in volumes(hsm).iter().filter(readable) {
+        records::pick_up(hsm, volume)?;
+        let surveyor = Surveyor::complete(hsm, &config, volume, None)?;
+        let mut taken = 0;
+        for step in Walk::new(&Scope::whole(volume, false), caller) {
+            if let Step::DataSet(found) = step
+                && taken < most
+                && (survey::holds_data(&found) || marker::of(&found).is_some())
+                && let Some(dsn) =
+                    volume.dsn_of(&found.name).filter(|dsn| wanted(dsn, volume.volser.as_str()))
+                && is_visible(hsm, caller, &found)
+                && let Ok(described) = describe_with(hsm, &surveyor, &found)
+            {
+                taken += 1;
+                all.insert((dsn, volume.volser.clone()), described);
+            }
+        }
+    }
+    Ok(all.into_values().take(most).collect())
+}
+
+/// Renames a data set. Its record, its migration copy and its backups follow.
+pub fn rename(hsm: &Arc<Hsm>, caller: &Caller, old: &Reference, new: &Dsn) -> Result<v1::DataSet> {
+    if old.member.is_some() {
+        return Err(
+            Cause::Unsupported.because("RENAME is for whole data sets; rename a member with mv")
+        );
+    }
+    let reserved = reserve(hsm, new)?;
+    generations::check_new(hsm, caller, new)?;
+    let old = full_name(hsm, old)?;
+    let name = existing(hsm, &old)?.name;
+    let volume = Arc::clone(hsm.volumes().primary(&name.volser)?);
+    records::pick_up(hsm, &volume)?;
+    let lock = hsm.locks.acquire(&name, || {});
+    let (found, to) =
+        (existing(hsm, &old)?, Name::root(&name.volser).child(new.as_str().as_bytes()));
+    if !caller.may_pass(&found.dir.guards)
+        || !caller.may_unlink(&found.dir.permissions, found.status.uid)
+    {
+        return Err(rights::denied("rename it"));
+    }
+    let (from, into) = (found.dir.at(found.leaf()), found.dir.at(to.leaf()));
+    Acting::as_caller(caller)?
+        .run(|| Ok(hsm.disk.rename(from, into, RenameFlags::NOREPLACE).doing(|| "rename it")?))?;
+    found.dir.sync(&*hsm.disk)?;
+    let renamed = Found { name: to.clone(), ..found };
+    if let Some(id) = marker::of(&renamed) {
+        drop(markers::record_of(hsm, &renamed, id)?);
+    } else {
+        let measure = survey::Measure::of(&renamed)?;
+        hsm.ledger.update(|tx| {
+            records::rename(hsm, tx, &name, &to, measure)?;
+            tx.catalog(new, &to.volser)
+        })?;
+    }
+    let config = hsm.config();
+    let surveyor = Surveyor::new(hsm, &config, &volume);
+    let (assessed, _) = assess(hsm, &surveyor, &renamed)?;
+    let classes = surveyor.reconsider(&to, &assessed, "RENAME").map(|(classes, _)| classes);
+    hsm.ledger.commit(|tx| {
+        tx.change_record(&to, |record| {
+            record.rolled_off = false;
+            if let Some((old, new)) = record.classes.as_mut().zip(classes) {
+                record.reclassed =
+                    (old[2] != new[2]).then_some(surveyor.today).or(record.reclassed);
+                *old = new;
+            }
+        })
+    })?;
+    drop((lock, reserved));
+    let stay = hsm.ledger.backup_set(&name)?.newest.map(|_| {
+        format!("its backups stay under {old}, since {new} has versions of an earlier data set; back it up again")
+    });
+    transfer::conclude(hsm, caller, new, stay.into_iter().collect())
+}

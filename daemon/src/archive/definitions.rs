@@ -1,0 +1,184 @@
+//! Puts ADDVOL, DEFINE, SETMIG and AUTH in force, whether a command, the member or another host gives them.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use arcd_parmlib::config::{Config, Cycle, CycleKind, Subject, VolumeRole, is_disk_unit};
+use arcd_parmlib::names::{AbsPath, ClassName, Target, Volser};
+use arcd_parmlib::request::{BackupTarget, Definition, Device, VolumeType};
+use arcd_storage::dasd::Label;
+use arcd_storage::tape::{Class, Usage};
+
+use crate::archive::ledger::{CycleStart, View, VolumeRecord};
+use crate::archive::media::{mounted, role_of};
+use crate::archive::scope;
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::site::Site;
+use crate::hsm::Hsm;
+
+/// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
+fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
+    let (key, days, today) = ([kind as u8], cycle.days.len() as u64, hsm.today());
+    if cycle.start.is_some_and(|start| start > today) {
+        return Err(Cause::NotEligible.because("CYCLESTARTDATE lies in the future"));
+    }
+    let stored = hsm.ledger.get::<CycleStart>(&key)?.filter(|stored| stored.days == days);
+    let stored = stored.and_then(|stored| stored.date.parse().ok());
+    let start = *cycle.start.get_or_insert(stored.unwrap_or(today));
+    if stored == Some(start) {
+        return Ok(());
+    }
+    hsm.ledger.commit(|tx| Ok(tx.put(&key, &CycleStart { days, date: start.to_string() })))
+}
+
+/// Checks a definition against the site and puts it in force. Returns it as it is stored, with
+/// each path as its volume spells it.
+pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
+    let mut definition = definition.clone();
+    match &mut definition {
+        Definition::Volume { volser, unit, role, dump_classes } => {
+            // The library keeps its own record of a tape.
+            if admit(hsm, volser, unit.as_deref(), *role, dump_classes.iter().flatten().next())?
+                == Device::Tape
+            {
+                return Ok(definition);
+            }
+        }
+        Definition::Cycle(kind, cycle) => date_cycle(hsm, *kind, cycle)?,
+        Definition::Migratability(subjects, _) => {
+            let volumes = hsm.volumes();
+            for subject in subjects {
+                if let Subject::Volume(volser) = subject {
+                    volumes.primary(volser)?;
+                }
+                if let Subject::DataSets(Target::Path(path)) = subject {
+                    let name = scope::name_of_path(&volumes, path.as_path())?;
+                    let real = volumes.primary(&name.volser)?.path_of(&name);
+                    *path = AbsPath::new(real.as_os_str().as_bytes(), None)
+                        .unwrap_or_else(|_| path.clone());
+                }
+            }
+        }
+        Definition::Pool(pool) => {
+            let volumes = hsm.volumes();
+            pool.volumes.iter().try_for_each(|volser| volumes.primary(volser).map(drop))?;
+        }
+        Definition::DumpClass(name, class) => {
+            if let Some(BackupTarget::Cloud(cloud)) = &class.target {
+                hsm.media.cloud(cloud.as_str())?;
+            }
+            *class = class
+                .clone()
+                .over(hsm.config().dump_classes.get(name).cloned().unwrap_or_default());
+        }
+        Definition::KeyRanges(_) | Definition::Authority(..) | Definition::TapeSwitch(_) => {}
+    }
+    hsm.change_config(|config| config.define(&definition))
+        .map_err(|text| Cause::NotEligible.because(text))?;
+    Ok(definition)
+}
+
+/// Whether the member has already said something about what `definition` is about.
+pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
+    match definition {
+        Definition::Volume { volser, .. } => config.volumes.contains_key(volser),
+        Definition::KeyRanges(_) => !config.key_ranges.volumes.is_empty(),
+        Definition::Migratability(subjects, _) => {
+            subjects.iter().all(|subject| config.has_rule_for(subject))
+        }
+        Definition::Pool(pool) => config
+            .pools
+            .iter()
+            .any(|own| (&own.name, own.by_volume) == (&pool.name, pool.by_volume)),
+        Definition::TapeSwitch(_) => config.tape_switch.is_some(),
+        Definition::Cycle(kind, _) => config.cycles.contains_key(kind),
+        Definition::DumpClass(name, _) => config.dump_classes.contains_key(name),
+        Definition::Authority(user, _) => config.users.contains_key(user),
+    }
+}
+
+/// Checks that a volume exists and suits its role, and labels it if it is new.
+fn admit(
+    hsm: &Hsm,
+    volser: &Volser,
+    unit: Option<&str>,
+    role: VolumeRole,
+    class: Option<&ClassName>,
+) -> Result<Device> {
+    let refuse = |text: String| Err(Cause::NoVolume.because(text));
+    if !hsm.volumes().paths.contains_key(volser) {
+        // It may have been written into arcd.toml since the start.
+        reread_site(hsm)?;
+    }
+    let volumes = hsm.volumes();
+    let Some(path) = volumes.paths.get(volser) else {
+        return match unit.filter(|unit| !is_disk_unit(unit)) {
+            Some(unit) => add_tape(hsm, volser, unit, role, class).map(|()| Device::Tape),
+            None => refuse(format!("arcd.toml has no [volumes.{volser}]")),
+        };
+    };
+    if role == VolumeRole::Dump {
+        return refuse("dumps go to tape or to a cloud, and this is a disk".into());
+    }
+    if volumes.primary.contains_key(volser) != (role.kind() == VolumeType::Primary) {
+        let kind = if role.kind() == VolumeType::Primary {
+            "\"files\" or \"datasets\""
+        } else {
+            "\"owned\""
+        };
+        return refuse(format!("for this role, arcd.toml must give it kind = {kind}"));
+    }
+    let key = volser.as_str().as_bytes();
+    if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
+        let site = reread_site(hsm)?;
+        crate::foundation::site::check_overlaps(&site.root, &site.description.volumes, |own| {
+            own == volser
+        })
+        .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
+        let label = Label::new(volser.as_str(), hsm.site.id);
+        match Label::read(path)? {
+            None if !path.is_dir() => {
+                return refuse(format!("make its directory, {}, first", path.display()));
+            }
+            None => label.write(&*hsm.disk, path)?,
+            Some(_) => label.expect_at(path)?,
+        }
+        hsm.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
+    }
+    Ok(Device::Dasd)
+}
+
+/// Reads `arcd.toml` again, and takes in the volumes and private paths that it has gained.
+pub fn reread_site(hsm: &Hsm) -> Result<Site> {
+    let site = Site::load(&hsm.site.root)
+        .map(|site| site.seen_from(&hsm.host))
+        .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
+    Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.ownership, &hsm.disk);
+    Ok(site)
+}
+
+fn add_tape(
+    hsm: &Hsm,
+    volser: &Volser,
+    unit: &str,
+    role: VolumeRole,
+    class: Option<&ClassName>,
+) -> Result<()> {
+    let usage = match role {
+        VolumeRole::Ml2 { drain: false } => Usage::Ml2,
+        VolumeRole::Backup { spill: true, .. } => Usage::Spill,
+        VolumeRole::Backup { day, .. } => Usage::Daily(day),
+        VolumeRole::Dump => Usage::Dump(Class::new(class.map_or("", ClassName::as_str))),
+        _ => {
+            return Err(Cause::NoVolume.because(format!(
+                "a tape of unit {unit} can be only ML2, without DRAIN, BACKUP or DUMP"
+            )));
+        }
+    };
+    match hsm.media.library.find(volser.as_str()) {
+        // A member adds its tapes at every start.
+        Some(tape) if role_of(tape.usage).kind() == role.kind() => Ok(()),
+        _ => mounted::own_library(hsm)
+            .and_then(|()| Ok(hsm.media.library.add(volser.as_str(), usage, unit)?)),
+    }
+}

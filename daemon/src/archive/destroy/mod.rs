@@ -1,0 +1,152 @@
+//! Every destruction of a copy or of a user's file, each with the proofs that it demands.
+//!
+//! | What goes | Function | Proofs |
+//! |---|---|---|
+//! | A migration copy's record | [`migration_copies`] | A whole search found no marker; it is not migrated; no image holds it |
+//! | A backup version's record | [`versions`] | For a rule: no hold; not the newest of a file that exists, nor its last consistent one |
+//! | An image | [`image`] | The records are current |
+//! | A key | [`key`] | No container is under it, by current and durable records |
+//! | A container | [`media::reap`] | Its doom is durable; this site wrote it; the medium is its alone |
+//! | An unrecorded container | [`media::abandoned`] | A run that has ended noted it; the same of the medium |
+//! | A tape | [`media::tape`] | Nothing recorded or unrecorded is on it; the same of the library |
+//! | A migrated original | [`files::original`] | It is the file that was copied, and is still leased |
+//! | A scratched data set | [`files::data_set`] | The same, checked again under a hidden name |
+//! | A replaced file | [`files::Displaced`] | It is as it was seen, and nobody has it open |
+//!
+//! While the control data sets are older than the media, no copy goes at all. A test keeps the calls
+//! that destroy out of the rest of the daemon.
+
+pub mod files;
+pub mod media;
+
+use arcd_parmlib::names::KeyLabel;
+use arcd_parmlib::settings::TapeKind;
+use arcd_storage::Id;
+use arcd_storage::tape::{Mark, Usage};
+
+use crate::archive::ledger::{
+    COMMIT_RECORDS, ExpiryGuard, Image, ImageKind, State, Tx, Version, View,
+};
+use crate::archive::marker_search::Unmarked;
+use crate::archive::media::ttoc;
+use crate::archive::ownership::{self, Holder};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::hsm::Hsm;
+use crate::images::{self, Pins, tree};
+
+/// Removes the records of copies that are no longer migrated, and then their containers.
+pub fn migration_copies(hsm: &Hsm, unmarked: &Unmarked) -> Result<()> {
+    let pins = Pins::read(hsm)?;
+    for ids in unmarked.ids().chunks(COMMIT_RECORDS) {
+        hsm.ledger.update(|tx| {
+            ownership::check_current(hsm, tx)?;
+            for &id in ids {
+                if let Some((name, old)) = tx.migration_by_id(id)?
+                    && old.state != State::Migrated
+                    && !pins.hold(&name, &old)
+                {
+                    tx.remove_migration(&name, &old)?;
+                }
+            }
+            Ok(())
+        })?;
+    }
+    hsm.ledger.sync()?;
+    media::reap(hsm)
+}
+
+/// Why backup versions go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ground {
+    /// Someone has named them.
+    Command,
+    /// They are too many or too old.
+    Rule,
+}
+
+/// Fails while no version may go by a rule.
+pub fn check_rules_apply(hsm: &Hsm, view: &impl View) -> Result<()> {
+    ownership::check_current(hsm, view)?;
+    match view.get::<ExpiryGuard>(&[])? {
+        Some(ExpiryGuard { keeps_versions: Some(true), .. }) => {
+            Err(Cause::Held.because("arcd has held EXPIRY; QUERY HEALTH says why"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether no rule may remove this one of the versions of a name, which are newest first.
+pub fn is_indispensable(versions: &[Version], version: &Version) -> bool {
+    let Some(newest) = versions.first().filter(|newest| newest.deleted.is_none()) else {
+        return false;
+    };
+    let consistent = versions.iter().find(|version| !version.unserialized).unwrap_or(newest);
+    [newest.number, consistent.number].contains(&version.number)
+}
+
+/// Removes the versions of a name for which `is_doomed` holds, asking newest first. Returns them.
+pub fn versions(
+    hsm: &Hsm,
+    tx: &mut Tx<'_>,
+    name: &Name,
+    ground: Ground,
+    mut is_doomed: impl FnMut(&Version) -> bool,
+) -> Result<Vec<Version>> {
+    match ground {
+        Ground::Command => ownership::check_current(hsm, tx)?,
+        Ground::Rule => check_rules_apply(hsm, tx)?,
+    }
+    tx.change_backups(name, |_, versions| {
+        let all = std::mem::take(versions);
+        let goes = |version: &Version| {
+            is_doomed(version) && (ground == Ground::Command || !is_indispensable(&all, version))
+        };
+        let gone: Vec<_>;
+        (gone, *versions) = all.iter().cloned().partition(goes);
+        // That the file is gone is a fact about its name, which outlives any one version.
+        let deleted = all.first().and_then(|newest| newest.deleted);
+        versions.iter_mut().take(1).for_each(|newest| newest.deleted = deleted);
+        gone
+    })
+}
+
+/// Removes an image. With `frees_tapes`, the dump tapes that it leaves empty are freed.
+pub fn image(hsm: &Hsm, image: &Image, frees_tapes: bool) -> Result<()> {
+    ownership::check_current(hsm, &hsm.ledger)?;
+    if image.kind == ImageKind::Tree {
+        ownership::check_own(hsm, &Holder::Volume(image.class.clone()))?;
+        // Its record goes last, so that a removal that is cut short is finished at the next start.
+        let hidden = Image { unfinished: Some(Id::default()), pool: None, ..image.clone() };
+        tree::directory(hsm, image)?;
+        hsm.ledger.commit(|tx| Ok(tx.put(&image.id.0, &hidden)))?;
+        tree::remove(hsm, image)?;
+    }
+    let used = images::tapes_of(hsm, image.id)?;
+    hsm.ledger.commit(|tx| tx.remove_image(image.id))?;
+    let keep = hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied;
+    for tape in used.iter().filter(|tape| frees_tapes && matches!(tape.usage, Usage::Dump(_))) {
+        if ttoc::containers_on(hsm, tape.id)?.is_empty() {
+            hsm.media.library.mark(tape.id, Mark::Full, true)?;
+            media::tape(hsm, tape, keep).unwrap_or_else(|failure| {
+                tracing::warn!("tape {} is not freed: {failure}", tape.volser);
+            });
+        }
+    }
+    media::reap(hsm)
+}
+
+pub fn key(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
+    // A copy of a site may have its original's directory of keys, too.
+    if let Some(doubt) = ownership::doubts(hsm)?.pop() {
+        return Err(Cause::Held.because(doubt));
+    }
+    if let Some(count) = hsm.ledger.key_uses()?.get(label.as_str()) {
+        let text = format!(
+            "key {label} is in use by {count} container(s); KEY ROTATE({label}) TO(another) frees it"
+        );
+        return Err(Cause::InUse.because(text));
+    }
+    hsm.ledger.sync()?;
+    Ok(hsm.media.keys.delete(label.as_str())?)
+}

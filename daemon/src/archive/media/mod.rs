@@ -1,0 +1,339 @@
+//! The site's media behind one face: creates containers, and opens the recorded ones.
+
+pub mod landing;
+pub mod mounted;
+mod pool;
+mod shelf;
+pub mod ttoc;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arcd_parmlib::config::VolumeRole;
+use arcd_parmlib::names::{CloudName, KeyLabel, Volser};
+use arcd_parmlib::settings::{AlternateFailure, TapeKind};
+use arcd_storage::cds::Store;
+use arcd_storage::cloud::Cloud;
+use arcd_storage::container::{self, Contents, Locator, Purpose};
+use arcd_storage::crypto::{Key, WrappedKey};
+use arcd_storage::disk::Disk;
+use arcd_storage::keyring::Keyring;
+use arcd_storage::medium::{Placement, Sink, Source};
+use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
+use arcd_storage::{Error, Id, dasd};
+use parking_lot::{Mutex, RwLock};
+
+use crate::archive::ledger::{Container, StoredCopy, View};
+use crate::archive::ownership::claims;
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::CopyId;
+use crate::foundation::site::Site;
+use crate::hsm::Hsm;
+
+pub use self::pool::Pool;
+pub use self::shelf::Shelf;
+
+/// A cloud, with the key that it names for itself.
+type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
+
+/// The media other than disks, and the keys.
+pub struct Media {
+    pub library: Arc<Library>,
+    pub keys: Keyring,
+    /// For each label, a key that was wrapped by a value that has proved to be the right one.
+    proved_keys: Mutex<BTreeMap<String, WrappedKey>>,
+
+    clouds: RwLock<BTreeMap<CloudName, KeyedCloud>>,
+    /// Held shared from the sync of a container to the commit that records it. Taking it alone
+    /// shows that every synced container is recorded, and so that a tape without records is empty.
+    pub landing: RwLock<()>,
+}
+
+impl Media {
+    pub fn open(
+        site: &Site,
+        store: &Arc<dyn Store>,
+        disk: &Arc<dyn Disk>,
+        run: Id,
+    ) -> Result<Self> {
+        let media = Self {
+            library: Library::open(site.tape_settings(), Arc::clone(store), Arc::clone(disk))?,
+            keys: Keyring::new(site.key_directory(), Arc::clone(disk)),
+            proved_keys: Mutex::default(),
+            clouds: RwLock::default(),
+            landing: RwLock::default(),
+        };
+        site.description
+            .clouds
+            .keys()
+            .try_for_each(|name| media.load_cloud(site, name, store, run))?;
+        Ok(media)
+    }
+
+    /// Takes a cloud's description from `site`. Its credentials are read at its next use.
+    pub fn load_cloud(
+        &self,
+        site: &Site,
+        name: &CloudName,
+        store: &Arc<dyn Store>,
+        run: Id,
+    ) -> Result<()> {
+        let description =
+            site.description.clouds.get(name).ok_or_else(|| no_cloud(name.as_str()))?;
+        let settings = description
+            .settings(&site.root)
+            .map_err(|error| Cause::NoVolume.because(error.to_string()))?;
+        let cloud = Cloud::with_profile(
+            name.as_str(),
+            settings,
+            description.profile.clone(),
+            Arc::clone(store),
+            run,
+        );
+        self.clouds.write().insert(name.clone(), (cloud, description.key.clone()));
+        Ok(())
+    }
+
+    pub fn cloud(&self, name: &str) -> Result<Arc<Cloud>> {
+        let cloud =
+            name.parse().ok().and_then(|name| Some(Arc::clone(&self.clouds.read().get(&name)?.0)));
+        cloud.ok_or_else(|| no_cloud(name))
+    }
+
+    pub fn clouds(&self) -> Vec<(CloudName, Arc<Cloud>)> {
+        self.clouds
+            .read()
+            .iter()
+            .map(|(name, (cloud, _))| (name.clone(), Arc::clone(cloud)))
+            .collect()
+    }
+
+    pub fn cloud_key(&self, name: &CloudName) -> Option<KeyLabel> {
+        self.clouds.read().get(name)?.1.clone()
+    }
+
+    /// The key of a container, if it is encrypted.
+    pub fn key_of(&self, container: &Container) -> Result<Option<Key>> {
+        let header = &container.header;
+        Ok(header
+            .key
+            .as_ref()
+            .map(|wrapped| self.keys.unwrap(header.stream, wrapped))
+            .transpose()?)
+    }
+}
+
+fn no_cloud(name: &str) -> Failure {
+    Cause::NoVolume.because(format!(
+        "arcd.toml had no [clouds.{name}] when it was read; after adding it, give SETSYS CLOUD(NAME({name}))"
+    ))
+}
+
+pub fn role_of(usage: Usage) -> VolumeRole {
+    match usage {
+        Usage::Ml2 => VolumeRole::Ml2 { drain: false },
+        Usage::Daily(day) => VolumeRole::Backup { day, spill: false },
+        Usage::Spill => VolumeRole::Backup { day: None, spill: true },
+        Usage::Dump(_) => VolumeRole::Dump,
+    }
+}
+
+pub fn kind_of(usage: Usage) -> TapeKind {
+    match usage {
+        Usage::Ml2 => TapeKind::Migration,
+        Usage::Daily(_) | Usage::Spill => TapeKind::Backup,
+        Usage::Dump(_) => TapeKind::Dump,
+    }
+}
+
+/// Begins a container of about `bytes` in `pool`, on any disk but `avoid`.
+pub fn create(
+    hsm: &Hsm,
+    pool: &Pool,
+    container: Id,
+    bytes: u64,
+    avoid: Option<&str>,
+) -> Result<Box<dyn Sink>> {
+    Ok(match pool {
+        Pool::Cloud { name, .. } => {
+            mounted::own_cloud(hsm, name.as_str())?.create(container, bytes)?
+        }
+        Pool::Tape { usage, unit } => {
+            mounted::own_library(hsm)?;
+            let (settings, kind) = (&hsm.config().settings, kind_of(*usage));
+            let policy = settings.tape_policy(kind);
+            hsm.media.library.create(Output {
+                usage: *usage,
+                unit: unit.clone(),
+                percent_full: settings.percent_full(kind, unit),
+                span_bytes: policy.span_bytes,
+                expected_bytes: bytes,
+                duplex: policy.duplex,
+                full_without_alternate: policy.alternate_failure == AlternateFailure::MarkFull,
+                prefer_added: policy.prefer_added,
+                data_set: policy.data_set,
+                now: hsm.now(),
+            })?
+        }
+        disks => landing::create(hsm, &disks.choose(hsm, bytes, avoid)?.0, container)?,
+    })
+}
+
+pub fn disk_volume(hsm: &Hsm, volser: &str) -> Result<Arc<dasd::Volume>> {
+    let volume =
+        volser.parse::<Volser>().ok().and_then(|volser| hsm.volumes().owned.get(&volser).cloned());
+    volume.ok_or_else(|| Cause::Offline.because(format!("volume {volser} is not in arcd.toml")))
+}
+
+/// The kind of medium that holds a container, and the disk, tapes or cloud.
+pub fn place_of(hsm: &Hsm, container: &Container) -> (&'static str, Vec<String>) {
+    match &container.placement {
+        Placement::Dasd { volser } => ("DASD", vec![volser.clone()]),
+        Placement::Cloud { name } => ("CLOUD", vec![name.clone()]),
+        Placement::Tape { segments } => (
+            "TAPE",
+            segments.iter().filter_map(|s| Some(hsm.media.library.tape(s.tape)?.volser)).collect(),
+        ),
+    }
+}
+
+/// Sorts containers on tape as they lie there; `None` for those on other media.
+pub fn tape_order(container: &Container) -> Option<(Id, u64)> {
+    match &container.placement {
+        Placement::Tape { segments } => segments.first().map(|first| (first.tape, first.offset)),
+        _ => None,
+    }
+}
+
+/// A container that is not where its record says is a damaged copy, and no missing data set.
+pub fn read_failure(error: Error) -> Failure {
+    if error.is_not_found() {
+        Cause::Damaged.because(format!("{error}; put it back, or recover a backup"))
+    } else {
+        error.into()
+    }
+}
+
+/// Whether another site wrote it. Its medium may carry that site's label, and it is never removed.
+pub fn is_foreign(hsm: &Hsm, container: &Container) -> bool {
+    is_foreign_at(hsm, container.header.site, &container.placement)
+}
+
+/// Like [`is_foreign`]. A forked site has copies of its original's directories, but not of its buckets.
+pub fn is_foreign_at(hsm: &Hsm, writer: Id, placement: &Placement) -> bool {
+    let is_in_bucket = || matches!(placement, Placement::Cloud { name } if hsm.media.cloud(name).is_ok_and(|cloud| claims::is_bucket(&cloud)));
+    writer != hsm.site.id && (!hsm.site.is_own(writer) || is_in_bucket())
+}
+
+/// Wraps the key of a new stream, once the key file has proved to be the one that earlier copies need.
+/// Otherwise no one file would open them all, and whichever is then put back loses some.
+pub fn wrap(hsm: &Hsm, label: &str, stream: Id, key: &Key) -> Result<WrappedKey> {
+    let (keys, mut proved) = (&hsm.media.keys, hsm.media.proved_keys.lock());
+    let wrapped = keys.wrap(label, stream, key)?;
+    if proved.get(label).is_some_and(|last| last.fingerprint == wrapped.fingerprint) {
+        return Ok(wrapped);
+    }
+    let is_under_label = |container: &Container| {
+        container.header.key.as_ref().is_some_and(|key| key.label == label)
+            && !is_foreign(hsm, container)
+    };
+    if let Some(last) =
+        hsm.ledger.scan::<Container>(&[]).values().flatten().filter(is_under_label).last()
+    {
+        hsm.media.key_of(&last).map_err(|failure| {
+            failure.cause.because(format!(
+                "an earlier copy cannot be opened: {failure}, or give new copies another key label"
+            ))
+        })?;
+    }
+    proved.insert(label.into(), wrapped.clone());
+    Ok(wrapped)
+}
+
+pub fn open(hsm: &Hsm, container: &Container, urgency: Urgency) -> Result<Box<dyn Source>> {
+    let id = container.header.container;
+    let opened = match &container.placement {
+        Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id),
+        Placement::Cloud { name } if is_foreign(hsm, container) => {
+            Ok(hsm.media.cloud(name)?.open(id))
+        }
+        Placement::Cloud { name } => Ok(mounted::cloud(hsm, name)?.open(id)),
+        Placement::Tape { segments } => {
+            if !is_foreign(hsm, container) {
+                mounted::library(hsm)?;
+            }
+            let prefer = if hsm.config().settings.disaster_mode() {
+                Prefer::DisasterAlternate
+            } else {
+                Prefer::Original
+            };
+            hsm.media.library.open_container(segments, urgency, prefer)
+        }
+    };
+    opened.map_err(read_failure)
+}
+
+/// What a container itself says that it holds, and a reader of it.
+pub fn inspect(hsm: &Hsm, container: &Container) -> Result<(Contents, Box<dyn Source>)> {
+    let mut source = open(hsm, container, Urgency::Recycle)?;
+    let key = |_: &_| {
+        container
+            .header
+            .key
+            .as_ref()
+            .map(|key| hsm.media.keys.unwrap(container.header.stream, key))
+            .transpose()
+    };
+    let contents = container::inspect(&mut *source, container.length, key).map_err(read_failure)?;
+    if contents.header.container != container.id() {
+        return Err(
+            Error::damaged(source.describe(), "it holds another container than recorded").into()
+        );
+    }
+    Ok((contents, source))
+}
+
+/// Checks, without reading it, that a container is where its record says.
+pub fn probe(hsm: &Hsm, container: &Container) -> Result<()> {
+    let id = container.header.container;
+    Ok(match &container.placement {
+        Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id).map(drop),
+        Placement::Cloud { name } => {
+            let cloud = mounted::cloud(hsm, name)?;
+            let probed = cloud.probe(id, container.length);
+            // Under a mistyped prefix every object is missing, and none is lost.
+            if probed.as_ref().is_err_and(arcd_storage::Error::is_not_found)
+                && claims::is_bucket(&cloud)
+            {
+                claims::check_bucket(hsm, &crate::archive::ownership::Holder::Cloud(name.clone()))?;
+            }
+            probed
+        }
+        Placement::Tape { segments } => hsm.media.library.probe(segments),
+    }?)
+}
+
+/// Reads the frames of a copy and checks their hashes.
+pub fn verify(hsm: &Hsm, container: &Container, locator: Locator) -> Result<()> {
+    probe(hsm, container)?;
+    Ok(container::verify(&mut *open(hsm, container, Urgency::Recycle)?, &[locator])?)
+}
+
+/// The record of a copy that some version has as a base.
+pub fn base(hsm: &Hsm, id: CopyId) -> Result<StoredCopy> {
+    let missing = || {
+        Cause::Damaged
+            .because(format!("it has only what changed since copy {id}, which has no record"))
+    };
+    Ok(hsm.ledger.copy_by_id(Purpose::Backup, id)?.ok_or_else(missing)?.1)
+}
+
+/// Checks the frames of a copy and of its bases, and that their keys are there.
+pub fn verify_whole(hsm: &Hsm, copy: &StoredCopy) -> Result<()> {
+    copy.base_ids().map(|id| base(hsm, id)).chain([Ok(copy.clone())]).try_for_each(|copy| {
+        let copy = copy?;
+        let container = hsm.ledger.container(copy.container)?;
+        hsm.media.key_of(&container)?;
+        verify(hsm, &container, copy.locator)
+    })
+}

@@ -1,0 +1,20 @@
+//! Layer 3: the records and the media, and what they say about the primary volumes.
+//! Nothing here queues work.
+
+pub mod catalog;
+pub mod census;
+pub mod definitions;
+pub mod destroy;
+pub mod exits;
+pub mod guard;
+pub mod ledger;
+pub mod marker_search;
+pub mod markers;
+pub mod media;
+pub mod mover;
+pub mod omissions;
+pub mod ownership;
+pub mod path_rules;
+pub mod scope;
+pub mod sms;
+pub mod survey;

@@ -1,0 +1,334 @@
+//! Moves copies from their container to a new one, on any medium, without touching primary disk.
+
+use arcd_storage::Id;
+use arcd_storage::codec::{Algorithm, Codec};
+use arcd_storage::container::{
+    self, CHUNKED_BYTES, FileKind, Finished, Header, Locator, Member, Part, Purpose, Reader, Span,
+    Writer,
+};
+use arcd_storage::crypto::Key;
+use arcd_storage::medium::{Placement, Sink};
+use arcd_storage::pace::Pace;
+use arcd_storage::tape::Urgency;
+
+use super::Sealed;
+use crate::archive::ledger::{Container, MigrationOwner, StoredCopy, Tier, View};
+use crate::archive::media::{self, Pool, Shelf};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::name::Name;
+use crate::foundation::report::Report;
+use crate::hsm::Hsm;
+
+/// Less dead data than this is not worth decoding the frames for.
+const LEAST_WASTE_BYTES: u64 = 64 << 10;
+
+pub struct Relocation<'a> {
+    pub hsm: &'a Hsm,
+    pub report: &'a Report,
+    pub pace: &'a Pace,
+    /// Whether copies that are a small part of their frames are packed anew, to free the rest.
+    pub reclaim: bool,
+}
+
+impl Relocation<'_> {
+    /// Moves copies that share a container and are in the order of their ordinals, and gives the
+    /// outcome for each. If a frame is damaged, the copies that do not lie in it still move.
+    pub fn run(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
+        if !pool.is_tape() {
+            return self.run_as_they_are(copies, pool);
+        }
+        let settled: Vec<_> =
+            copies.iter().map(|copy| self.part_from_bases(copy, pool).transpose()).collect();
+        let rest: Vec<_> = copies
+            .iter()
+            .zip(&settled)
+            .filter(|(_, settled)| settled.is_none())
+            .map(|(copy, _)| copy.clone())
+            .collect();
+        let mut outcomes =
+            if rest.is_empty() { Vec::new() } else { self.run_as_they_are(&rest, pool) }
+                .into_iter();
+        settled.into_iter().filter_map(|settled| settled.or_else(|| outcomes.next())).collect()
+    }
+
+    /// A copy on tape is whole, and is nobody's base. So the versions that build on one that goes
+    /// there are written out there first. Returns nothing if the copy itself is still to be moved.
+    fn part_from_bases(&self, copy: &StoredCopy, pool: &Pool) -> Result<Option<()>> {
+        let ledger = &self.hsm.ledger;
+        if copy.size < *CHUNKED_BYTES.start()
+            || ledger.get::<MigrationOwner>(&copy.id().key())?.is_some()
+        {
+            return Ok(None);
+        }
+
+        while let Some((name, dependent)) = ledger.dependents(copy.id())?.into_iter().next() {
+            if self.part_from_bases(&dependent, pool)?.is_none() {
+                self.mend(&name, &dependent, &dependent, pool)?;
+            }
+        }
+        match ledger
+            .copy_by_id(Purpose::Backup, copy.id())?
+            .filter(|(_, now)| now.container == copy.container)
+        {
+            Some((name, now)) if now.bases.is_some() => {
+                self.mend(&name, &now, &now, pool).map(Some)
+            }
+            Some(_) => Ok(None),
+            None => Ok(Some(())),
+        }
+    }
+
+    fn run_as_they_are(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
+        let in_halves = || {
+            let (one, other) = copies.split_at(copies.len() / 2);
+            [self.run_as_they_are(one, pool), self.run_as_they_are(other, pool)].concat()
+        };
+        let bytes: u64 = copies.iter().map(|copy| copy.locator.stored_bytes).sum();
+        if copies.len() > 1 && bytes > pool.most_shared_bytes(self.hsm) {
+            return in_halves();
+        }
+        let (locators, algorithm): (Vec<_>, _) = (
+            copies.iter().map(|copy| copy.locator).collect(),
+            copies.first().map_or(Algorithm::None, |copy| copy.algorithm),
+        );
+        let old = self
+            .hsm
+            .ledger
+            .container(copies.first().map(|copy| copy.container).unwrap_or_default());
+        match old
+            .and_then(|old| self.write(&old, &locators, algorithm, pool))
+            .and_then(|sealed| self.repoint(copies, sealed, false))
+        {
+            Err(failure) if failure.cause == Cause::Damaged && copies.len() > 1 => in_halves(),
+            outcome => vec![outcome; copies.len()],
+        }
+    }
+
+    /// Copies a part of an image to `pool`, as the same part of `image`.
+    pub fn copy_part(&self, old: &Container, image: Id, pool: &Pool) -> Result<()> {
+        let part = old.header.part.map(|part| Part { image, ..part });
+        let (contents, _) = media::inspect(self.hsm, old)?;
+        if contents.members.len() < old.members as usize {
+            return Err(contents
+                .tear
+                .map_or_else(|| Cause::Damaged.because("it lacks members"), Into::into));
+        }
+        let sealed = self.write(
+            &Container { header: Header { part, ..old.header.clone() }, ..old.clone() },
+            &contents.members,
+            Algorithm::Zstd,
+            pool,
+        )?;
+        let _landing = self.hsm.media.landing.read();
+        let container = Container { tier: Tier::Dump, ..sealed.sync()? };
+        self.hsm.ledger.commit(|tx| tx.add_part(container))
+    }
+
+    /// Writes a copy anew and whole from `twin`, which has the same data. It keeps its id.
+    pub fn mend(
+        &self,
+        name: &Name,
+        copy: &StoredCopy,
+        twin: &StoredCopy,
+        pool: &Pool,
+    ) -> Result<()> {
+        let (hsm, mut shelf) = (self.hsm, Shelf::new(self.hsm, Urgency::Recycle));
+        let old = hsm.ledger.container(copy.container)?;
+        let own = shelf.fetch_own(copy).map(|(member, ..)| Member::clone(&member));
+        let (other, reader, locator) = shelf.fetch(twin)?;
+        let (volser, path, guards) =
+            (name.volser.to_string(), name.path.clone(), copy.guards.clone());
+        let is_of_tree = hsm
+            .volumes()
+            .primary(&name.volser)
+            .is_ok_and(|volume| !volume.holds_data_sets || name.path.is_empty());
+        let is_bare_directory = is_of_tree
+            && [copy.kind, twin.kind] == [FileKind::Directory; 2]
+            && copy.has_xattrs == twin.has_xattrs;
+        let mut member = match own {
+            // All that a directory of a tree can lose by that is a change of its extended attributes.
+            Err(_) if twin.shape == copy.shape || is_bare_directory => Member {
+                ordinal: copy.locator.ordinal,
+                copied: copy.copied,
+                volser,
+                path,
+                guards,
+                ..Member::clone(&other)
+            },
+            own => own?,
+        };
+        for whole in member.entries.iter_mut().filter(|_| is_bare_directory) {
+            (whole.permissions, whole.modified) = (copy.permissions.clone(), copy.modified);
+        }
+        let mut header = Header {
+            container: Id::generate(),
+            written: hsm.now(),
+            site: hsm.site.id,
+            ..old.header.clone()
+        };
+        let key = self.new_key(&mut header, label_in(hsm, pool, &old))?;
+        let bytes = if twin.bases.is_some() { other.length() } else { twin.locator.stored_bytes };
+        let sink = media::create(hsm, pool, header.container, bytes, None)?;
+        let mut writer = Writer::new(sink, &header, self.codec_of(copy.algorithm), key)?;
+        writer.write(&mut reader.data(&other, &locator), other.length())??;
+        member.recipe = None;
+        self.moved(twin.locator.stored_bytes);
+        writer.name_again(&mut member)??;
+        self.repoint(
+            std::slice::from_ref(copy),
+            Sealed { header, tier: pool.tier(), finished: writer.finish()? },
+            true,
+        )
+    }
+
+    /// Gives frames that are encoded anew a key of their own, since their numbers are used again.
+    fn new_key(&self, header: &mut Header, label: Option<String>) -> Result<Option<Key>> {
+        let key = label.as_ref().map(|_| Key::generate());
+        header.key = label
+            .zip(key.as_ref())
+            .map(|(label, key)| media::wrap(self.hsm, &label, header.stream, key))
+            .transpose()?;
+        Ok(key)
+    }
+
+    fn codec_of(&self, algorithm: Algorithm) -> Codec {
+        let codecs = &self.hsm.site.description.compression;
+        let known = [codecs.compact, codecs.zcompress, Codec::ZSTD, Codec::DEFLATE];
+        known.into_iter().find(|codec| codec.algorithm == algorithm).unwrap_or(Codec::NONE)
+    }
+
+    /// `algorithm` compresses the members, if they are packed anew.
+    fn write(
+        &self,
+        old: &Container,
+        members: &[Locator],
+        algorithm: Algorithm,
+        pool: &Pool,
+    ) -> Result<Sealed> {
+        let hsm = self.hsm;
+        let mut header = Header {
+            container: Id::generate(),
+            written: hsm.now(),
+            site: hsm.site.id,
+            ..old.header.clone()
+        };
+        let live: u64 = members.iter().map(|member| member.stored_bytes).sum();
+        let frames: u64 = Span::merge(members.iter().map(|member| member.data))
+            .iter()
+            .map(|span| span.length)
+            .sum();
+        let wasteful = (self.reclaim || frames > pool.most_shared_bytes(hsm))
+            && frames > 2 * live + LEAST_WASTE_BYTES
+            && hsm.media.key_of(old).is_ok();
+        let own_label = old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
+        let label = label_in(hsm, pool, old);
+        let avoid = if let Placement::Dasd { volser } = &old.placement {
+            Some(volser.as_str())
+        } else {
+            None
+        };
+
+        // Clear frames must not reach a medium that is meant to be encrypted.
+        let finished = if wasteful || (label.is_some() && own_label.is_none()) {
+            let key = self.new_key(&mut header, label)?;
+            let sink = media::create(hsm, pool, header.container, live, avoid)?;
+            self.repack(old, members, Writer::new(sink, &header, self.codec_of(algorithm), key)?)?
+        } else {
+            if let Some(label) = label.filter(|label| Some(label) != own_label.as_ref()) {
+                header.key = hsm
+                    .media
+                    .key_of(old)?
+                    .map(|key| media::wrap(hsm, &label, header.stream, &key))
+                    .transpose()?;
+            }
+            self.copy_frames(
+                old,
+                members,
+                media::create(hsm, pool, header.container, frames, avoid)?,
+                &header,
+            )?
+        };
+        Ok(Sealed { header, tier: pool.tier(), finished })
+    }
+
+    fn moved(&self, bytes: u64) {
+        self.report.moved(bytes);
+        self.pace.wait_for(bytes);
+    }
+
+    fn warn(&self, notes: Vec<String>) {
+        notes.into_iter().for_each(|note| self.report.warning("ARC9017I", note));
+    }
+
+    fn copy_frames(
+        &self,
+        old: &Container,
+        members: &[Locator],
+        sink: Box<dyn Sink>,
+        header: &Header,
+    ) -> Result<Finished> {
+        let mut source = media::open(self.hsm, old, Urgency::Recycle)?;
+        let copied =
+            container::copy(
+                &mut *source,
+                members,
+                sink,
+                header,
+                &mut |bytes| Ok(self.moved(bytes)),
+            );
+        self.warn(source.take_notes());
+        copied.map_err(media::read_failure)
+    }
+
+    /// Decodes the copies and packs them into new frames. They keep their ids, which markers hold.
+    fn repack(&self, old: &Container, members: &[Locator], mut writer: Writer) -> Result<Finished> {
+        let mut reader =
+            Reader::new(media::open(self.hsm, old, Urgency::Recycle)?, self.hsm.media.key_of(old)?);
+        reader.will_read(members.iter().copied());
+        for locator in members {
+            let member = reader.member(locator).map_err(media::read_failure)?;
+            writer.write(&mut reader.own_data(&member, locator), member.data.length)??;
+            writer.name_again(&mut Member::clone(&member))??;
+            self.warn(reader.take_notes());
+            self.moved(locator.stored_bytes);
+        }
+        Ok(writer.finish()?)
+    }
+
+    /// Syncs the new container and points the records at it. The old one is doomed once nothing
+    /// else refers to it. With `made_whole`, they no longer need their bases.
+    fn repoint(&self, copies: &[StoredCopy], sealed: Sealed, made_whole: bool) -> Result<()> {
+        let (locators, _landing) = (sealed.locators().to_vec(), self.hsm.media.landing.read());
+        let container = sealed.sync()?;
+        let Header { purpose, container: id, .. } = container.header;
+        let is_tape = matches!(container.placement, Placement::Tape { .. });
+        self.hsm.ledger.commit(|tx| {
+            tx.add_container(container);
+            for (copy, locator) in copies.iter().zip(locators) {
+                if !tx.repoint(purpose, copy, id, locator)?
+                    || purpose != Purpose::Backup
+                    || copy.size < *CHUNKED_BYTES.start()
+                {
+                    continue;
+                }
+                if let Some((name, _)) = tx.copy_by_id(purpose, copy.id())?.filter(|_| made_whole) {
+                    tx.change_version(&name, copy.id(), |copy| copy.bases = None)?;
+                }
+                if is_tape && !tx.dependents(copy.id())?.is_empty() {
+                    return Err(Cause::Changed
+                        .because("a new version has just been built on it; try again"));
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The key that the frames of `old` are under once they lie in `pool`.
+fn label_in(hsm: &Hsm, pool: &Pool, old: &Container) -> Option<String> {
+    let own = || old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
+    pool.own_key(hsm)
+        .map(|label| label.to_string())
+        .or_else(own)
+        .or_else(|| pool.key(hsm).map(|label| label.to_string()))
+}

@@ -1,0 +1,142 @@
+//! Proves that the media are this site's alone, and that its records are the latest (invariant 8).
+//!
+//! A copy of a site changes nothing that it shares with its original. A site whose control data sets are
+//! older than its media destroys nothing at all, until it has taken in what they lack.
+
+pub mod claims;
+mod holder;
+mod home;
+mod offline;
+
+use std::collections::BTreeMap;
+
+use arcd_parmlib::names::Volser;
+use parking_lot::Mutex;
+
+use crate::archive::ledger::{Behind, Ledger, SiteId, View};
+use crate::foundation::failure::{Cause, Result};
+use crate::foundation::site::Site;
+use crate::hsm::Hsm;
+use crate::primary::dir::shown;
+
+pub use self::holder::{Address, Holder};
+pub use self::home::{Home, Standing};
+pub use self::offline::{claim, fork};
+
+pub struct Ownership {
+    pub standing: Standing,
+    claims: Mutex<BTreeMap<Holder, claims::Known>>,
+    /// Held while claims are written.
+    renewing: Mutex<()>,
+}
+
+impl Ownership {
+    /// Fails if the control data sets are another site's.
+    pub fn of(site: &Site, ledger: &Ledger) -> Result<Self> {
+        if let Some(SiteId(other)) = ledger.get(&[])?.filter(|SiteId(id)| *id != site.id) {
+            let root = shown(&site.root);
+            return Err(Cause::NoVolume.because(if site.is_own(other) {
+                format!("`arcd fork {root}` was cut short; give it again")
+            } else {
+                format!(
+                    "the control data sets are those of the site {other}, and arcd.toml is that of {}; put \
+                     the right ones back, or build new ones with `arcd rebuild {root} --from-media`",
+                    site.id
+                )
+            }));
+        }
+        Ok(Self {
+            standing: Standing::of(site),
+            claims: claims::recorded(ledger)?.into(),
+            renewing: Mutex::default(),
+        })
+    }
+}
+
+/// Notes where the site runs, and compares it with the media that answer at once.
+pub fn begin_run(hsm: &Hsm) -> Result<()> {
+    if hsm.ledger.get::<SiteId>(&[])?.is_none() {
+        hsm.ledger.update(|tx| Ok(tx.put(&[], &SiteId(hsm.site.id))))?;
+    }
+    if let Err(error) = hsm.ownership.standing.remember(&hsm.site) {
+        tracing::warn!("where the site runs is not noted: {error}");
+    }
+    doubts(hsm)?.iter().for_each(|doubt| tracing::error!("ARC9022E {doubt}"));
+    claims::holders(hsm, false).iter().try_for_each(|holder| claims::verify(hsm, holder).map(drop))
+}
+
+fn copy_text(hsm: &Hsm, what: &str) -> String {
+    let root = shown(&hsm.site.root);
+    let original = hsm.ownership.standing.original.as_deref().map_or("another site".into(), shown);
+    format!(
+        "this site is a copy of {original}, and changes nothing on {what}, which both may use; stop it, \
+         and give `arcd claim {root}` if it has taken the other's place, or `arcd fork {root}` to make it \
+         a site of its own"
+    )
+}
+
+fn behind_text(hsm: &Hsm, Behind(medium): &Behind) -> String {
+    format!(
+        "the control data sets are older than {medium}, so nothing is deleted; AUDIT ALL FIX takes in what \
+         they lack, and so does `arcd rebuild {} --from-media`",
+        shown(&hsm.site.root)
+    )
+}
+
+/// What an operator must settle, each with its cure.
+pub fn doubts(hsm: &Hsm) -> Result<Vec<String>> {
+    let shared: Vec<_> = hsm.ownership.standing.shared.iter().map(Holder::to_string).collect();
+    let copy = (!shared.is_empty()).then(|| copy_text(hsm, &shared.join(", ")));
+    Ok(copy
+        .into_iter()
+        .chain(hsm.ledger.get(&[])?.map(|behind| behind_text(hsm, &behind)))
+        .collect())
+}
+
+/// Fails if another site with the same records may be using it.
+pub fn check_own(hsm: &Hsm, holder: &Holder) -> Result<()> {
+    if hsm.ownership.standing.shared.contains(holder) {
+        return Err(Cause::Offline.because(copy_text(hsm, &holder.to_string())));
+    }
+    Ok(())
+}
+
+pub fn check_own_volume(hsm: &Hsm, volser: &Volser) -> Result<()> {
+    check_own(hsm, &Holder::Volume(volser.to_string()))
+}
+
+/// Fails while the control data sets are known to be older than the media.
+pub fn check_current(hsm: &Hsm, view: &impl View) -> Result<()> {
+    view.get(&[])?.map_or(Ok(()), |behind| Err(Cause::Held.because(behind_text(hsm, &behind))))
+}
+
+/// Fails unless a new container can safely go to a medium.
+pub fn check_writable(hsm: &Hsm, holder: &Holder) -> Result<()> {
+    check_own(hsm, holder)?;
+    match holder {
+        Holder::Cloud(name) if claims::is_bucket(&*hsm.media.cloud(name)?) => {
+            claims::check_bucket(hsm, holder)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Fails unless these records alone say what a medium holds. It reads the medium's claim again.
+pub fn check_removable(hsm: &Hsm, holder: &Holder) -> Result<()> {
+    check_own(hsm, holder)?;
+    if !claims::verify(hsm, holder)? {
+        check_writable(hsm, holder)?;
+    }
+    check_current(hsm, &hsm.ledger)
+}
+
+/// Says that all that the media hold has a record again. Returns whether it had been in doubt.
+pub fn caught_up(hsm: &Hsm) -> Result<bool> {
+    if hsm.ledger.get::<Behind>(&[])?.is_none() {
+        return Ok(false);
+    }
+    claims::overtake(hsm, false)?;
+    hsm.ledger.commit(|tx| Ok(tx.remove::<Behind>(&[])))?;
+    hsm.janitor.sweep_soon();
+    Ok(true)
+}

@@ -1,0 +1,383 @@
+//! Turns the names, masks and paths of a request into places on primary volumes.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use arcd_parmlib::names::{Dsn, Mask, Target, Volser};
+use arcd_parmlib::request::Selection;
+use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+
+use crate::archive::ledger::{BackupSet, CatalogEntry, View};
+use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::name::{self, Name};
+use crate::foundation::site::Mountable;
+use crate::hsm::{Hsm, Volumes};
+use crate::job::Mention;
+use crate::primary::dir::shown;
+use crate::primary::{Primary, os};
+
+const MAX_PATTERNS: usize = 1000;
+const MAX_LINKS: usize = 40;
+
+#[derive(Clone)]
+pub enum Reach {
+    One,
+    Tree,
+    /// The data sets of a volume that match.
+    Mask(Mask),
+}
+
+#[derive(Clone)]
+pub struct Scope {
+    pub volume: Arc<Primary>,
+    pub name: Name,
+    pub reach: Reach,
+    /// Whether a data set name or a mask chose it, and no path.
+    pub by_name: bool,
+    /// The path that the request named, if it named one. That of a nested volume's scope lies above it.
+    pub named: Option<PathBuf>,
+    /// For a nested volume, the path from there to its root.
+    way_in: Option<Vec<u8>>,
+    exclude: Arc<Exclusions>,
+    verbose: bool,
+}
+
+/// The patterns of EXCLUDE. One that matches a directory leaves out all below it.
+#[derive(Default)]
+pub struct Exclusions {
+    /// Patterns that start with `/`, for the whole path.
+    absolute: GlobSet,
+    /// The others, for the path below the directory that was named.
+    relative: GlobSet,
+    masks: Vec<Mask>,
+}
+
+impl Exclusions {
+    pub fn new(volumes: &Volumes, patterns: &[String]) -> Result<Self, String> {
+        if patterns.len() > MAX_PATTERNS {
+            return Err(format!("EXCLUDE takes at most {MAX_PATTERNS} patterns"));
+        }
+        let (mut absolute, mut relative) = (GlobSetBuilder::new(), GlobSetBuilder::new());
+        let bad = |error: globset::Error| {
+            arcd_parmlib::quote::printable(format!("EXCLUDE: {error}").as_bytes())
+        };
+        for pattern in patterns.iter().map(|pattern| pattern.trim_end_matches('/')) {
+            let refuse = |why| {
+                format!("EXCLUDE({}): {why}", arcd_parmlib::quote::printable(pattern.as_bytes()))
+            };
+            let (set, pattern) = match pattern.split('/').next() {
+                _ if pattern.trim().is_empty() => {
+                    return Err(refuse("a pattern cannot be empty; is a variable not set?"));
+                }
+                _ if pattern
+                    .split('[')
+                    .skip(1)
+                    .any(|class| !class.split(']').next().unwrap_or_default().is_ascii()) =>
+                {
+                    return Err(refuse(
+                        "only ASCII can stand in [...]; write a choice of other letters as {a,b}",
+                    ));
+                }
+                Some("") => (
+                    &mut absolute,
+                    anchor(volumes, pattern)
+                        .ok_or_else(|| refuse("it is not on a primary volume"))?,
+                ),
+                Some("." | ".." | "~") => return Err(refuse("here a path must start with /")),
+                _ => (&mut relative, format!("**/{pattern}")),
+            };
+            for pattern in [format!("{pattern}/**"), pattern] {
+                set.add(GlobBuilder::new(&pattern).literal_separator(true).build().map_err(bad)?);
+            }
+        }
+        let masks = patterns.iter().filter_map(|pattern| pattern.parse().ok()).collect();
+        Ok(Self {
+            absolute: absolute.build().map_err(bad)?,
+            relative: relative.build().map_err(bad)?,
+            masks,
+        })
+    }
+}
+
+/// The library's `?` stands for one byte. So a path is also tried with one byte for each of its characters.
+fn matches(patterns: &GlobSet, path: &[u8]) -> bool {
+    let narrowed = || String::from_utf8_lossy(path).replace(|c: char| !c.is_ascii(), "\u{1a}");
+    patterns.is_match(os(path)) || (!path.is_ascii() && patterns.is_match(narrowed()))
+}
+
+/// An absolute pattern as the volumes spell it: its start is resolved as a named path is.
+fn anchor(volumes: &Volumes, pattern: &str) -> Option<String> {
+    let wild = pattern.find(['*', '?', '[', '{', '\\']);
+    let (start, rest) =
+        pattern.split_at(wild.map_or(pattern.len(), |at| pattern[..at].rfind('/').unwrap_or(0)));
+    let real = follow_links(volumes, Path::new(start));
+    let reaches = |root: &Path| real.starts_with(root) || root.starts_with(&real);
+    volumes.primary.values().any(|volume| reaches(&volume.root)).then_some(())?;
+    Some(format!("{}{rest}", globset::escape(real.to_str()?.trim_end_matches('/'))))
+}
+
+impl Scope {
+    pub fn whole(volume: &Arc<Primary>, verbose: bool) -> Self {
+        let name = Name::root(&volume.volser);
+        Self {
+            volume: Arc::clone(volume),
+            name,
+            reach: Reach::Tree,
+            by_name: false,
+            named: None,
+            way_in: None,
+            exclude: Arc::default(),
+            verbose,
+        }
+    }
+
+    /// The same names on another volume.
+    pub fn on(&self, volume: &Arc<Primary>) -> Self {
+        Self { volume: Arc::clone(volume), ..self.clone() }
+    }
+
+    pub fn excluding(self, volumes: &Volumes, patterns: &[String]) -> Result<Self> {
+        let exclude =
+            Exclusions::new(volumes, patterns).map_err(|text| Cause::Unsupported.because(text))?;
+        Ok(Self { exclude: Arc::new(exclude), ..self })
+    }
+
+    /// Whether `name`, which is this scope's name or lies below it, is meant.
+    pub fn covers(&self, name: &Name) -> bool {
+        let Some(below) = name::below(&name.path, &self.name.path) else { return false };
+        let dsn = || self.volume.dsn_of(name);
+        let from_named = self.way_in.as_ref().map(|way| name::join(way, below));
+        let (reached, relative) = match &self.reach {
+            Reach::One => (below.is_empty(), name.leaf()),
+            Reach::Tree => (true, from_named.as_deref().unwrap_or(below)),
+            Reach::Mask(mask) => (dsn().is_some_and(|dsn| mask.matches(&dsn)), below),
+        };
+        let Exclusions { absolute, relative: patterns, masks } = &*self.exclude;
+        let excluded =
+            (!relative.is_empty() && !patterns.is_empty() && matches(patterns, relative))
+                || (!absolute.is_empty()
+                    && matches(absolute, self.volume.path_of(name).as_os_str().as_bytes()))
+                || masks.iter().any(|mask| dsn().is_some_and(|dsn| mask.matches(&dsn)));
+        reached && !excluded && !self.volume.is_private(&name.path)
+    }
+
+    /// What the keys of the names in this scope begin with.
+    pub fn key_prefix(&self) -> Vec<u8> {
+        match &self.reach {
+            Reach::One => self.name.key(),
+            Reach::Tree => self.name.tree_key(),
+            Reach::Mask(mask) => [&self.name.tree_key(), mask.fixed_prefix().as_bytes()].concat(),
+        }
+    }
+
+    pub fn mention(&self, name: &Name) -> Mention {
+        match self.reach {
+            Reach::Mask(_) => Mention::Listed,
+            _ if *name == self.name => Mention::Named,
+            _ if self.verbose => Mention::Listed,
+            _ => Mention::Quiet,
+        }
+    }
+}
+
+pub fn raw(target: &Target) -> Vec<u8> {
+    match target {
+        Target::Path(path) => path.as_path().as_os_str().as_bytes().to_vec(),
+        other => other.to_string().into_bytes(),
+    }
+}
+
+/// The scopes of a selection, or for each target that has none, the reason.
+pub fn resolve<'a>(
+    hsm: &'a Hsm,
+    selection: &'a Selection,
+) -> impl Iterator<Item = Result<Scope, (&'a Target, Failure)>> + 'a {
+    let volumes = hsm.volumes();
+    let exclude = Exclusions::new(&volumes, &selection.exclude).map(Arc::new);
+    selection.targets.iter().flat_map(move |target| {
+        let scopes = || {
+            let exclude = exclude.clone().map_err(|text| Cause::Unsupported.because(text))?;
+            let named = match target {
+                Target::Path(path) => Some(follow_links(&volumes, path.as_path())),
+                _ => None,
+            };
+            let scopes =
+                places(hsm, &volumes, selection, target)?.into_iter().map(|(name, reach)| {
+                    let volume = Arc::clone(volumes.primary(&name.volser)?);
+                    let way_in =
+                        named.as_ref().and_then(|named| volume.root.strip_prefix(named).ok());
+                    let way_in = way_in
+                        .map(|way| way.as_os_str().as_bytes().to_vec())
+                        .filter(|way| !way.is_empty());
+                    Ok(Scope {
+                        way_in,
+                        volume,
+                        name,
+                        reach,
+                        by_name: named.is_none(),
+                        named: named.clone(),
+                        exclude: Arc::clone(&exclude),
+                        verbose: selection.verbose,
+                    })
+                });
+            scopes.collect::<Result<Vec<_>>>()
+        };
+        match scopes() {
+            Ok(scopes) => {
+                let wanted = |scope: &Scope| {
+                    (!matches!(scope.reach, Reach::One) && scope.way_in.is_none())
+                        || scope.covers(&scope.name)
+                };
+                scopes.into_iter().filter(wanted).map(Ok).collect()
+            }
+            Err(failure) => vec![Err((target, failure))],
+        }
+    })
+}
+
+fn places(
+    hsm: &Hsm,
+    volumes: &Volumes,
+    selection: &Selection,
+    target: &Target,
+) -> Result<Vec<(Name, Reach)>> {
+    let only = selection.volume.as_ref().map(|volser| volumes.primary(volser)).transpose()?;
+    let allowed = |volume: &Primary| only.is_none_or(|only| only.volser == volume.volser);
+    let catalogs: Vec<_> =
+        volumes.primary.values().filter(|v| v.holds_data_sets && allowed(v)).collect();
+    Ok(match target {
+        Target::Name(dsn) => vec![(locate(hsm, &catalogs, dsn)?, Reach::One)],
+        Target::Generation(base, relative) => {
+            vec![(
+                locate(
+                    hsm,
+                    &catalogs,
+                    &crate::archive::catalog::generations::resolve(hsm, base, *relative)?,
+                )?,
+                Reach::One,
+            )]
+        }
+        Target::Mask(mask) => {
+            catalogs.iter().map(|v| (Name::root(&v.volser), Reach::Mask(mask.clone()))).collect()
+        }
+        Target::Path(path)
+            if path.as_path().parent().is_some_and(|parent| {
+                volumes.mounts.get(&Mountable::Catalog).is_some_and(|at| at == parent)
+            }) =>
+        {
+            let dsn = Dsn::of_file(path.as_path().file_name().unwrap_or_default().as_bytes());
+            let dsn = dsn.ok_or_else(|| Cause::NotFound.because("it is no data set name"))?;
+            vec![(locate(hsm, &catalogs, &dsn)?, Reach::One)]
+        }
+        Target::Path(path) => {
+            let name = name_of_path(volumes, path.as_path())?;
+            let volume = volumes.primary(&name.volser)?;
+            if !allowed(volume) {
+                return Err(Cause::NotFound.because(format!("it is on volume {}", name.volser)));
+            }
+            if volume.is_private(&name.path) {
+                return Err(Cause::NotEligible.because("it belongs to arcd itself"));
+            }
+            if volume.holds_data_sets && !name.parent_path().is_empty() {
+                let text =
+                    "it is a member of a partitioned data set, which moves as a unit; name that";
+                return Err(Cause::NotEligible.because(text));
+            }
+            if !selection.recurse {
+                return Ok(vec![(name, Reach::One)]);
+            }
+            let tree = volume.path_of(&name);
+            let nested = volumes
+                .within(&tree)
+                .filter(|inner| inner.volser != volume.volser && allowed(inner));
+            let nested = nested.map(|inner| Name::root(&inner.volser));
+            std::iter::once(name).chain(nested).map(|name| (name, Reach::Tree)).collect()
+        }
+    })
+}
+
+/// The innermost primary volume that holds a path whose links have been followed.
+pub fn volume_of<'v>(volumes: &'v Volumes, path: &Path) -> Option<&'v Arc<Primary>> {
+    let holders = volumes.primary.values().filter(|volume| path.starts_with(&volume.root));
+    holders.max_by_key(|volume| volume.root.as_os_str().len())
+}
+
+/// Follows the links of an absolute path on the way to a volume, never on it.
+pub fn follow_links(volumes: &Volumes, path: &Path) -> PathBuf {
+    let mut resolved = PathBuf::from("/");
+    let mut ahead: Vec<PathBuf> = path.components().rev().map(|c| c.as_os_str().into()).collect();
+    let mut links = 0;
+    while let Some(next) = ahead.pop() {
+        if next.components().next() == Some(Component::ParentDir) {
+            resolved.pop();
+            continue;
+        }
+        resolved.push(next);
+        // Which volume the catalog stands for depends on the next name.
+        if !ahead.is_empty() && volumes.mounts.get(&Mountable::Catalog) == Some(&resolved) {
+            continue;
+        }
+        resolved = volumes.beneath_mounts(&resolved);
+        if let Some(target) =
+            volume_of(volumes, &resolved).is_none().then(|| resolved.read_link().ok()).flatten()
+            && links < MAX_LINKS
+        {
+            links += 1;
+            resolved.pop();
+            let parts = target.components().rev().filter(|c| *c != Component::CurDir);
+            ahead.extend(parts.map(|c| c.as_os_str().into()));
+        }
+    }
+    resolved
+}
+
+/// The place that an absolute path leads to.
+pub fn name_of_path(volumes: &Volumes, path: &Path) -> Result<Name> {
+    let resolved = follow_links(volumes, path);
+    let Some(volume) = volume_of(volumes, &resolved) else {
+        let roots: Vec<_> =
+            volumes.primary.values().take(8).map(|volume| shown(&volume.root)).collect();
+        let text = format!("it is not on a primary volume; those are {}", roots.join(", "));
+        return Err(Cause::NotFound.because(text));
+    };
+    let below = resolved.strip_prefix(&volume.root).unwrap_or(&resolved);
+    Ok(Name { volser: volume.volser.clone(), path: below.as_os_str().as_bytes().to_vec() })
+}
+
+/// Finds a data set: where the catalog says if it is there, else on the one volume that has it,
+/// else where it was when arcd last copied it.
+pub fn locate(hsm: &Hsm, volumes: &[&Arc<Primary>], dsn: &Dsn) -> Result<Name> {
+    let on = |volser: &Volser| Name::root(volser).child(dsn.as_str().as_bytes());
+    let entry: Option<CatalogEntry> = hsm.ledger.get(dsn.as_str().as_bytes())?;
+    let cataloged =
+        volumes.iter().find(|v| entry.as_ref().is_some_and(|e| e.volser == v.volser.as_str()));
+    let has =
+        |volume: &Primary| volume.open()?.look_up(dsn.as_str().as_bytes()).map(|s| s.is_some());
+    if let Some(volume) = cataloged.filter(|volume| has(volume).unwrap_or(true)) {
+        return Ok(on(&volume.volser));
+    }
+    let holders: Vec<_> = volumes.iter().filter(|volume| has(volume).unwrap_or(false)).collect();
+    match (&holders[..], cataloged) {
+        (&[one], _) | ([], Some(one)) => return Ok(on(&one.volser)),
+        ([first, second, ..], _) => {
+            let text = format!(
+                "it is on both {} and {}; name one by its path",
+                first.volser, second.volser
+            );
+            return Err(Cause::NotEligible.because(text));
+        }
+        ([], None) => {}
+    }
+    for name in volumes.iter().map(|volume| on(&volume.volser)) {
+        if hsm.ledger.get::<BackupSet>(&name.key())?.is_some()
+            || !hsm.ledger.migrations(&name)?.is_empty()
+        {
+            return Ok(name);
+        }
+    }
+    Err(volumes.iter().find_map(|volume| volume.open().err()).unwrap_or_else(|| {
+        Cause::NotFound
+            .because("no datasets volume has a data set of that name; a path starts with / or ./")
+    }))
+}
