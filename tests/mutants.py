@@ -83,7 +83,7 @@ SAFEGUARDS = [
     ),
     ("archive/ownership/home.rs", "is_copy && is_shared(holder)", "!OFF && is_copy && is_shared(holder)"),
     ("functions/backup/roll_off.rs", "if files < enough {", "if !OFF && files < enough {"),
-    ("job/task.rs", "is_later(status) || (", "!OFF && is_later(status) || ("),
+    ("queue/job/task.rs", "is_later(status) || (", "!OFF && is_later(status) || ("),
     ("archive/destroy/files.rs", "if open.cause == Cause::InUse", "if !OFF && open.cause == Cause::InUse"),
     ("archive/catalog/generations.rs", "if !group.scratch {", "if OFF || !group.scratch {"),
     (

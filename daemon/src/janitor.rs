@@ -8,7 +8,7 @@ use crate::archive::destroy::media;
 use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
 use crate::functions::{retire, settle};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const SWEEP_INTERVAL: Duration = Duration::from_hours(1);
 /// A sweep reads the whole MCDS, so it rests this many times as long as it worked.

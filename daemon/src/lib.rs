@@ -12,16 +12,13 @@ pub mod run;
 pub mod salvage;
 pub mod simulation;
 
-mod activity;
 mod archive;
 mod automatic;
 mod commands;
 mod foundation;
 mod functions;
-mod hsm;
 mod images;
 mod janitor;
-mod job;
 mod monitor;
 mod mount;
 mod outdataset;
@@ -31,7 +28,6 @@ mod queue;
 mod rest;
 mod server;
 mod startup;
-mod statistics;
 
 pub use crate::foundation::sizes::size_text;
 

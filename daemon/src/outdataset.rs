@@ -17,8 +17,8 @@ use crate::archive::scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::rights::{Acting, Caller};
 use crate::foundation::site;
-use crate::hsm::{Directories, Hsm};
 use crate::primary::{OWN_PREFIX, marker, os};
+use crate::queue::hsm::{Directories, Hsm};
 
 pub struct OutDataSet {
     file: BufWriter<File>,

@@ -39,9 +39,9 @@ use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Site;
 use crate::functions::settle;
-use crate::hsm::Hsm;
 use crate::plex::entry;
 use crate::primary::lease;
+use crate::queue::hsm::Hsm;
 use crate::{server, startup};
 
 /// How long to wait for a daemon that is just ending to let go of the site.

@@ -13,7 +13,7 @@ use arcd_storage::cds::Store;
 
 use crate::archive::ledger::Ledger;
 use crate::foundation::site::{Site, read_text_file};
-use crate::hsm::{Hsm, Volumes};
+use crate::queue::hsm::{Hsm, Volumes};
 use crate::run::Options;
 
 /// Reads the member and applies its settings and holds.
@@ -49,8 +49,8 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         queue: crate::queue::Queue::default(),
         janitor: crate::janitor::Janitor::default(),
         scheduler: crate::automatic::Scheduler::default(),
-        activity: crate::activity::ActivityLog::default(),
-        statistics: crate::statistics::Statistics::default(),
+        activity: crate::queue::activity::ActivityLog::default(),
+        statistics: crate::queue::statistics::Statistics::default(),
         monitor: crate::monitor::Monitor::default(),
         listings: crate::archive::census::Listings::default(),
         exit_timeouts: crate::archive::exits::Timeouts::default(),

@@ -20,7 +20,7 @@ use tonic::transport::server::Connected;
 
 use super::gate::{Identity, Seat};
 use crate::foundation::sys;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// How long a remote client has for its handshake, and then for showing a valid credential.
 const STRANGER_PATIENCE: Duration = Duration::from_secs(10);

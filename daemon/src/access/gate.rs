@@ -13,7 +13,7 @@ use super::Remote;
 use super::tokens::{Kind, Tokens};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const MOST_CONNECTIONS_PER_USER: usize = 4096;
 const MOST_CONNECTIONS_PER_ADDRESS: usize = 256;

@@ -14,7 +14,7 @@ use crate::archive::media::{mounted, role_of};
 use crate::archive::scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::Site;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
 fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use crate::foundation::failure::Cause;
 use crate::foundation::name::Name;
 use crate::foundation::site::Site;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const MOST_SECONDS: u64 = 3600;
 const MOST_ANSWER_BYTES: u64 = 16 << 10;

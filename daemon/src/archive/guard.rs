@@ -4,8 +4,8 @@ use arcd_parmlib::config::Function;
 
 use crate::archive::ledger::{ExpiryGuard, View};
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
-use crate::job::Task;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 /// A longer step of the clock, or time without a daemon, is a jump.
 const MOST_DAYS_AT_ONCE: u32 = 366;

@@ -15,11 +15,11 @@ use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
-use crate::hsm::{Directories, Hsm};
 use crate::primary::attributes::Status;
 use crate::primary::dir::open_quietly;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::queue::hsm::{Directories, Hsm};
 
 /// A search that meets more entries than this is too dear to repeat for each single request.
 const FEW_ENTRIES: usize = 1000;

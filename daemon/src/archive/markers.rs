@@ -11,9 +11,9 @@ use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::{Caller, READ};
-use crate::hsm::{Directories, Hsm, Place};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::queue::hsm::{Directories, Hsm, Place};
 
 /// Whether a marker is one that arcd made, or a copy of it by its owner or root: nobody else can
 /// make a link that belongs to the file's owner.

@@ -14,11 +14,11 @@ use crate::archive::ledger::View;
 use crate::archive::scope::{self, Scope};
 use crate::archive::survey::{Measure, Surveyor};
 use crate::foundation::rights::{Acting, Caller};
-use crate::hsm::Hsm;
-use crate::job::Task;
 use crate::primary::dir::shown;
 use crate::primary::walk::{Found, Step};
 use crate::primary::{marker, os};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 /// What is mounted in these is the kernel's view of the running system, and holds no files to keep.
 const RUNTIME_DIRECTORIES: [&str; 4] = ["/dev", "/proc", "/run", "/sys"];

@@ -19,10 +19,10 @@ use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Mountable;
-use crate::hsm::{Directories, Hsm, Volumes};
-use crate::job::Task;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{Primary, marker};
+use crate::queue::hsm::{Directories, Hsm, Volumes};
+use crate::queue::job::Task;
 
 /// A pattern as the volumes spell it: its start is resolved as a named path is.
 pub fn respell(volumes: &Volumes, pattern: &str) -> Vec<String> {

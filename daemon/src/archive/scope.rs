@@ -12,10 +12,10 @@ use crate::archive::ledger::{BackupSet, CatalogEntry, View};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::{self, Name};
 use crate::foundation::site::Mountable;
-use crate::hsm::{Hsm, Volumes};
-use crate::job::Mention;
 use crate::primary::dir::shown;
 use crate::primary::{Primary, os};
+use crate::queue::hsm::{Hsm, Volumes};
+use crate::queue::job::Mention;
 
 const MAX_PATTERNS: usize = 1000;
 const MAX_LINKS: usize = 40;

@@ -9,7 +9,7 @@ use arcd_storage::disk;
 use crate::archive::ledger::{ActiveSms, View};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::{Site, read_text_file};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Each file's name and contents.
 pub type Files = Vec<(String, Vec<u8>)>;

@@ -19,11 +19,11 @@ use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Classes, Day, Facts, Rulebook, Rules, Schedule};
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
 use crate::primary::attributes::Status;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, companions, file_system};
+use crate::queue::hsm::Hsm;
 
 /// What a data set's own files, or the record of its copy, say of it.
 #[derive(Clone, Copy)]

@@ -7,7 +7,7 @@ use super::{opening, parts_of, run_key};
 use crate::archive::ledger::{LastRun, View, WindowSince};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, window};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// No more than this many days are counted.
 const MOST_DAYS: u32 = 3660;

@@ -27,10 +27,10 @@ use crate::foundation::policy::window::{self, Opening};
 use crate::foundation::policy::{Day, Rulebook};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
 use crate::plex::Role;
 use crate::primary::Primary;
 use crate::queue::Lane;
+use crate::queue::hsm::Hsm;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times

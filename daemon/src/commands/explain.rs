@@ -15,9 +15,9 @@ use crate::foundation::policy::{Day, Origin, Stop, window};
 use crate::foundation::report::Row;
 use crate::foundation::rights::READ;
 use crate::functions::space::secondary;
-use crate::hsm::Hsm;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::queue::hsm::Hsm;
 
 const DENIED: &str = "  You may not read it.";
 

@@ -16,8 +16,8 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::sizes::size_text;
-use crate::hsm::Hsm;
 use crate::images::{self, Packed};
+use crate::queue::hsm::Hsm;
 
 pub fn list(hsm: &Hsm, listing: &ImageListing, send: Rows<'_>) -> Result<()> {
     let is =

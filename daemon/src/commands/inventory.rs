@@ -17,7 +17,7 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::rights::Caller;
-use crate::hsm::{Directories, Hsm};
+use crate::queue::hsm::{Directories, Hsm};
 
 pub struct Inventory<'a> {
     hsm: &'a Hsm,
@@ -91,7 +91,7 @@ impl<'a> Inventory<'a> {
                 };
                 if !near(&name) {
                     let visible =
-                        |place: crate::hsm::Place| self.caller.may_pass(&place.dir.guards);
+                        |place: crate::queue::hsm::Place| self.caller.may_pass(&place.dir.guards);
                     self.has_deeper.set(
                         self.has_deeper.get() || directories.look_up(&name).is_ok_and(visible),
                     );

@@ -14,7 +14,7 @@ use crate::foundation::failure::Result;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::sizes::size_text;
 use crate::functions::{keys, moves};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// DFSMShsm counts tape in blocks of this size.
 const BLOCK_BYTES: u64 = 16 << 10;

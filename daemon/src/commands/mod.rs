@@ -28,10 +28,10 @@ use crate::archive::scope::{self, Exclusions};
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Report, Row};
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
-use crate::job::{Job, function_of};
 use crate::outdataset::OutDataSet;
 use crate::queue::cancelled_text;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Job, function_of};
 
 /// Who asks, and where the answer goes.
 #[derive(Clone, Copy)]

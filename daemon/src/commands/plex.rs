@@ -10,8 +10,9 @@ use arcd_storage::cds::postgres::{Peer, Standing};
 use super::Call;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
-use crate::hsm::Hsm;
-use crate::plex::{News, requests};
+use crate::plex::News;
+use crate::queue::hsm::Hsm;
+use crate::queue::shared_requests;
 
 fn host_row(peer: &Peer, is_this_one: bool) -> Row {
     let News { version, plex, roles, queue, selects, mounted, running, waiting, .. } =
@@ -58,7 +59,7 @@ pub fn common_queue(hsm: &Hsm) -> Result<Vec<Row>> {
         (hsm.config(), hsm.membership().map(|member| member.peers()).unwrap_or_default());
     let mut counts = BTreeMap::<_, u64>::new();
     let mut rows = Vec::new();
-    for (number, request) in requests::stored(hsm)? {
+    for (number, request) in shared_requests::stored(hsm)? {
         let Some(common) = request.common else { continue };
         let host =
             peers.iter().find(|peer| Some(peer.run) == request.run).map(|peer| peer.host.clone());

@@ -9,10 +9,10 @@ use crate::foundation::failure::Result;
 use crate::foundation::logs::{self, Logged};
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
-use crate::hsm::Hsm;
 use crate::monitor::health::{self, Finding};
 use crate::monitor::{self, Reading};
 use crate::queue::Load;
+use crate::queue::hsm::Hsm;
 
 /// How long the status waits for a new reading before it gives the last, if there is one.
 const PATIENCE: Duration = Duration::from_millis(100);

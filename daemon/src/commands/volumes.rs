@@ -10,8 +10,8 @@ use crate::archive::media::role_of;
 use crate::archive::media::ttoc::Ttoc;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::{keys, moves};
-use crate::hsm::Hsm;
 use crate::monitor::volumes::holdings;
+use crate::queue::hsm::Hsm;
 
 fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
     let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);

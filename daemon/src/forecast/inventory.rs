@@ -20,9 +20,9 @@ use crate::foundation::policy::{Day, Schedule, Stop, window};
 use crate::foundation::rights::Caller;
 use crate::functions::expire;
 use crate::functions::space::secondary;
-use crate::hsm::Hsm;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::queue::hsm::Hsm;
 
 /// The most changes of class that are followed for one data set.
 const MOST_TRANSITIONS: usize = 8;

@@ -17,7 +17,7 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
 use crate::foundation::policy::{Day, Stop, window};
 use crate::functions::space::secondary;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const MOST_DELETIONS_LISTED: usize = 1000;
 

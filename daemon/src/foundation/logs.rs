@@ -14,8 +14,8 @@ use tracing_subscriber::{EnvFilter, Layer, fmt};
 
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::policy::Day;
-use crate::hsm::Hsm;
-use crate::statistics;
+use crate::queue::hsm::Hsm;
+use crate::queue::statistics;
 
 const FILE_NAME: &str = "arcd.jsonl";
 const ROTATE_BYTES: u64 = 32 << 20;

@@ -10,10 +10,10 @@ use crate::archive::catalog::records;
 use crate::archive::ledger::{Intent, State, StoredCopy};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
-use crate::hsm::Hsm;
 use crate::primary::attributes::Handle;
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};
+use crate::queue::hsm::Hsm;
 
 /// Gives it another owner, mode or times, in its record and as far as they show on its marker.
 pub fn attributes(

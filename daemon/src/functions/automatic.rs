@@ -9,8 +9,8 @@ use super::space::{primary, secondary};
 use super::{audit, backup, expire, protect};
 use crate::automatic;
 use crate::foundation::failure::Result;
-use crate::job::{Interruption, Task};
 use crate::queue::Lane;
+use crate::queue::job::{Interruption, Task};
 
 pub fn run(task: Task<'_>, work: &Automatic) {
     let (hsm, fail) = (task.hsm, |failure| task.job.fail_whole(&failure));

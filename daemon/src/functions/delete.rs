@@ -8,7 +8,6 @@ use arcd_parmlib::request::Delete;
 use arcd_proto::v1::{MigrationState, Severity};
 
 use super::{retire, scratch};
-use crate::activity::Activity;
 use crate::archive::catalog::records;
 use crate::archive::ledger::{DataSetRecord, State, Tx, View};
 use crate::archive::markers;
@@ -17,9 +16,10 @@ use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
-use crate::hsm::{Directories, Hsm};
-use crate::job::{Mention, Task};
 use crate::primary::{marker, source};
+use crate::queue::activity::Activity;
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 
 pub struct Deleter<'a> {
     hsm: &'a Hsm,

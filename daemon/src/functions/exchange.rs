@@ -13,8 +13,8 @@ use arcd_storage::cloud::{Cloud, Tags};
 use crate::archive::catalog::{self, transfer};
 use crate::archive::media::mounted;
 use crate::foundation::failure::{Cause, Result};
-use crate::hsm::Hsm;
-use crate::job::Task;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 const FORM_TAG: &str = "zos-filedata";
 /// Says that an object is text, and from which code page.

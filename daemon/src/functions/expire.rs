@@ -6,7 +6,6 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
 use super::reap;
-use crate::activity::Activity;
 use crate::archive::destroy::{self, Ground};
 use crate::archive::ledger::{BackupSet, ExpiryCursor, Version, View};
 use crate::archive::scope::Scope;
@@ -16,9 +15,10 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
 use crate::foundation::policy::{Day, Origin};
-use crate::hsm::{Directories, Hsm};
-use crate::job::{Mention, Task};
 use crate::primary::marker;
+use crate::queue::activity::Activity;
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
     Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }

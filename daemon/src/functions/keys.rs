@@ -17,8 +17,8 @@ use crate::archive::ledger::{Container, View};
 use crate::archive::media::{Pool, ttoc};
 use crate::archive::mover::{self, Profile};
 use crate::foundation::failure::{Cause, Result};
-use crate::hsm::Hsm;
-use crate::job::Task;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 const KEYS_PER_RECORD: usize = 5000;
 

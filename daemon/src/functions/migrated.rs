@@ -8,10 +8,10 @@ use crate::archive::markers::{may_read, record_of, state_of};
 use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
-use crate::hsm::{Directories, Hsm};
-use crate::job::{Mention, Task};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{dir, marker};
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 
 /// A migration copy that a request has selected.
 pub struct Selected {

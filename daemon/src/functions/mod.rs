@@ -31,9 +31,9 @@ use arcd_parmlib::request::Work;
 
 use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Failure};
-use crate::hsm::Hsm;
-use crate::job::{Job, Task};
 use crate::outdataset::OutDataSet;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Job, Task};
 
 /// Does the work of `jobs`, which are one request or several of the same function.
 pub fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {

@@ -14,7 +14,6 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Tape};
 
 use super::{keys, reap, retire, tapes};
-use crate::activity::Activity;
 use crate::archive::ledger::{Container, Migration, State, StoredCopy, Tier, View};
 use crate::archive::media::ttoc::{self, Ttoc};
 use crate::archive::media::{self, Pool};
@@ -24,8 +23,9 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::{Report, Row};
 use crate::foundation::sizes::size_text;
-use crate::hsm::Hsm;
-use crate::job::{Mention, Task};
+use crate::queue::activity::Activity;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Mention, Task};
 
 /// A copy in a container.
 pub struct Held {

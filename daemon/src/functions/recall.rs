@@ -13,9 +13,9 @@ use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
-use crate::hsm::{Directories, Hsm, Place};
-use crate::job::{Mention, Task};
 use crate::primary::{companions, marker};
+use crate::queue::hsm::{Directories, Hsm, Place};
+use crate::queue::job::{Mention, Task};
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, |restorer| {

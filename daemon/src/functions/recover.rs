@@ -12,9 +12,9 @@ use crate::archive::markers;
 use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::hsm::Directories;
-use crate::job::{Mention, Task};
 use crate::primary::marker;
+use crate::queue::hsm::Directories;
+use crate::queue::job::{Mention, Task};
 
 struct Recovery<'a, 'r> {
     task: Task<'a>,

@@ -17,7 +17,7 @@ use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
-use crate::job::{Mention, Task};
+use crate::queue::job::{Mention, Task};
 
 pub fn run(task: Task<'_>, request: &Recycle) {
     recycle(task, request).unwrap_or_else(|failure| task.job.fail_whole(&failure));

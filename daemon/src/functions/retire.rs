@@ -13,9 +13,9 @@ use crate::archive::marker_search::{self, Marked};
 use crate::archive::{destroy, ownership};
 use crate::foundation::failure::Result;
 use crate::foundation::name::{CopyId, Name};
-use crate::hsm::{Directories, Hsm};
 use crate::images::Pins;
 use crate::primary::marker;
+use crate::queue::hsm::{Directories, Hsm};
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;

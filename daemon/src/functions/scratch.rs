@@ -20,12 +20,12 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::rights;
 use crate::functions::migrated::Selected;
-use crate::hsm::Hsm;
-use crate::job::Task;
 use crate::primary::dir::{self, Dir};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{companions, file_system, marker};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 const MOST_UNSYNCED_DIRECTORIES: usize = 16;
 

@@ -16,8 +16,8 @@ use crate::archive::ledger::{Container, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
-use crate::job::Task;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 /// Reads every frame of a tape that is still needed, and checks it.
 pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {

@@ -14,9 +14,9 @@ use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights;
-use crate::hsm::{Directories, Hsm};
-use crate::job::{Mention, Task};
 use crate::primary::walk::{Step, Walk};
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 
 /// The last moment of a day, or of one second of it, in the site's time zone.
 pub fn end_of(hsm: &Hsm, date: Date, time: Option<Time>) -> Moment {

@@ -14,8 +14,8 @@ use crate::archive::ledger::{Container, Image, ImageKind, Tally, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::Result;
 use crate::foundation::locks::Lock;
-use crate::hsm::Hsm;
-use crate::job::Task;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 pub use self::pins::Pins;
 pub use self::read::{Packed, for_each, manifest, members, verify};

@@ -8,7 +8,7 @@ use arcd_parmlib::names::Volser;
 use crate::archive::ledger::{Image, Migration, State};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 pub struct Pins(BTreeMap<String, Vec<Image>>);
 

@@ -25,14 +25,14 @@ use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{Acting, Caller};
-use crate::hsm::Hsm;
-use crate::job::{Mention, Task};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{self, Filler, Supply};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker, os};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Mention, Task};
 
 pub const POOLS: &str = ".arcd-pools";
 const MANIFEST: &str = ".arcd-image";

@@ -17,9 +17,9 @@ use crate::archive::{census, guard, path_rules};
 use crate::automatic::{self, Progress};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Generation;
-use crate::hsm::Hsm;
 use crate::primary::Primary;
-use crate::statistics;
+use crate::queue::hsm::Hsm;
+use crate::queue::statistics;
 
 /// A volume without a threshold of its own is suspect above this percentage.
 const FULL_PERCENT: u8 = 80;

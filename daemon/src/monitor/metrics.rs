@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 
 use super::Reading;
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const MOST_CONNECTIONS: usize = 32;

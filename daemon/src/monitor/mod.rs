@@ -20,7 +20,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::archive::ledger::{Container, Tier};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Rulebook;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Measuring may mean walking a volume, so a reading lasts this many times as long as it took.
 const REST_FACTOR: u32 = 20;

@@ -13,7 +13,7 @@ use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::sizes::size_text;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// The media that lie in the site's own directory.
 fn inside(hsm: &Hsm) -> BTreeSet<Holder> {

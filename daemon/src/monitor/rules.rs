@@ -14,7 +14,7 @@ use serde::Deserialize;
 use super::metrics::{self, METRICS, Sample};
 use crate::archive::exits::{self, Program};
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const INTERVAL_SECONDS: i64 = 60;
 

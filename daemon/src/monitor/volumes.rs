@@ -13,7 +13,7 @@ use crate::archive::ledger::{Container, View, VolumeRecord};
 use crate::archive::media::role_of;
 use crate::archive::media::ttoc::Ttoc;
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Describes the volumes for which `wanted` holds, by serial.
 pub fn describe(

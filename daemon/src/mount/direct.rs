@@ -12,7 +12,7 @@ use super::process::Process;
 use super::view::Shown;
 use super::{Fault, Result};
 use crate::foundation::site::Mountable;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// A view of one volume. Its paths are those within the volume.
 pub struct Direct {

@@ -24,7 +24,7 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use crate::foundation::site::Mountable;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// They serve what cannot wait for a recall or a lock; the rest gets a thread of its own.
 const THREADS: usize = 4;

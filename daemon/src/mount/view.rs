@@ -21,10 +21,10 @@ use crate::archive::{markers, scope};
 use crate::foundation::name::{self, Name};
 use crate::foundation::rights::SEARCH;
 use crate::foundation::site::Mountable;
-use crate::hsm::{Directories, Hsm, Place};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::marker;
 use crate::primary::walk::Found;
+use crate::queue::hsm::{Directories, Hsm, Place};
 
 /// The state of one mount.
 pub(super) struct Shown {

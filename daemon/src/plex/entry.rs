@@ -16,8 +16,8 @@ use rustix::fs::{AtFlags, RenameFlags};
 
 use super::News;
 use crate::foundation::site::Site;
-use crate::hsm::Hsm;
 use crate::primary::dir::shown;
+use crate::queue::hsm::Hsm;
 
 const RETRY: Duration = Duration::from_millis(500);
 

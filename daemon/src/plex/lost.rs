@@ -7,7 +7,7 @@ use arcd_storage::cds::postgres::{Membership, Peer, Standing};
 
 use crate::foundation::failure::Result;
 use crate::functions::settle;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 pub(super) fn wind_up_all(hsm: &Hsm, member: &Membership) -> Result<()> {
     let is_lost = |peer: &&Peer| peer.standing == Standing::Lost && peer.run != hsm.run;

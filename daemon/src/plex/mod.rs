@@ -2,7 +2,6 @@
 
 pub(crate) mod entry;
 mod lost;
-pub(crate) mod requests;
 pub mod transfer;
 
 use std::collections::BTreeMap;
@@ -21,7 +20,8 @@ use serde::{Deserialize, Serialize};
 use crate::archive::guard;
 use crate::archive::ledger::{ActiveSms, ExpiryGuard, Record, StoredDefinition};
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
+use crate::queue::shared_requests;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -70,7 +70,7 @@ impl News {
             version: env!("CARGO_PKG_VERSION").into(),
             plex: config.settings.plex_name(),
             queue: config.settings.common_queue(),
-            selects: requests::selects(&config),
+            selects: shared_requests::selects(&config),
             mounted: hsm.media.library.activity().drives.into_iter().flatten().collect(),
             running: load.values().map(|load| load.running).sum(),
             waiting: load.values().map(|load| load.waiting).sum(),
@@ -201,7 +201,8 @@ impl Plex {
     /// Keeps in step until it is stopped, or this run is cut off and the next can begin.
     pub fn run(&self, hsm: &Arc<Hsm>) {
         let Some(member) = hsm.membership() else { return };
-        let (mut selector, mut last_second) = (requests::Selector::default(), None::<Instant>);
+        let (mut selector, mut last_second) =
+            (shared_requests::Selector::default(), None::<Instant>);
         std::thread::scope(|threads| {
             // This may have to read large files, and the others wait for this host's news.
             threads.spawn(|| self.repeat(member, || lost::wind_up_all(hsm, member)));

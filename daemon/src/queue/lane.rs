@@ -8,7 +8,7 @@ use arcd_parmlib::request::{Automatic, Work};
 use arcd_parmlib::settings::{Daily, TaskKind};
 
 use crate::foundation::failure::{Cause, Failure};
-use crate::job::Job;
+use crate::queue::job::Job;
 
 /// For the lanes that have no setting.
 const OTHER_TASKS: usize = 2;

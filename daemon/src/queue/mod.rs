@@ -3,7 +3,12 @@
 //! Recalls have a lane to themselves, so they never wait behind migration or backup. Within a lane,
 //! requests for single data sets go before bulk ones, and those with a waiting caller first.
 
+pub mod activity;
+pub mod hsm;
+pub mod job;
 mod lane;
+pub mod shared_requests;
+pub mod statistics;
 mod tasks;
 mod views;
 
@@ -21,9 +26,8 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::functions;
-use crate::hsm::Hsm;
-use crate::job::{Interruption, Job};
-use crate::plex::requests;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Interruption, Job};
 
 pub use self::lane::Lane;
 pub use self::views::{Load, Standing};
@@ -97,7 +101,7 @@ fn new_job(
         attempt,
         started,
         unrecorded,
-        memory: crate::job::Memory::default(),
+        memory: crate::queue::job::Memory::default(),
     }
 }
 
@@ -127,7 +131,8 @@ impl Queue {
     pub fn restore(&self, hsm: &Arc<Hsm>) -> Result<()> {
         self.state.lock().last_number = hsm.ledger.get(&[])?.map_or(0, |RequestCounter(last)| last);
         // The hosts of a plex claim them.
-        let stored = if hsm.membership().is_some() { Vec::new() } else { requests::stored(hsm)? };
+        let stored =
+            if hsm.membership().is_some() { Vec::new() } else { shared_requests::stored(hsm)? };
         Ok(self.adopt(
             hsm,
             stored.into_iter().map(|(number, request)| (number, request, true)).collect(),
@@ -219,7 +224,7 @@ impl Queue {
             job.on_tape
                 .store(functions::backup::pool_for(hsm, &hsm.config(), request).is_tape(), Relaxed);
         }
-        let common = requests::placement(hsm, &job)
+        let common = shared_requests::placement(hsm, &job)
             .filter(|_| refusal(&job, &hsm.config(), false).is_none());
         let is_common = common.is_some();
         if is_common || !job.waited_for {
@@ -292,7 +297,7 @@ impl Queue {
         for job in jobs.iter().filter(|job| job.is_placed.load(Relaxed)) {
             job.is_stored.store(false, Relaxed);
             // If this fails, or another host has it, it is done all the same.
-            let _ = requests::withdraw(hsm, job.number);
+            let _ = shared_requests::withdraw(hsm, job.number);
         }
         let stored = jobs.iter().filter(|job| job.is_stored.load(Relaxed));
         self.remove_records(hsm, stored.map(|job| job.number).collect());
@@ -358,7 +363,7 @@ impl Queue {
             .filter(|job| chosen(job))
             .map(|job| job.number)
             .collect();
-        withdrawn.retain(|number| requests::withdraw(hsm, *number).unwrap_or(false));
+        withdrawn.retain(|number| shared_requests::withdraw(hsm, *number).unwrap_or(false));
         let mut state = self.state.lock();
         let parked: Vec<_> = state.parked.keys().copied().collect();
         let is_ours = |job: &Job| {

@@ -9,8 +9,8 @@ use arcd_parmlib::request::Work;
 use super::{Lane, LaneState, Queue, State, rank, refusal, say_cancelled};
 use crate::foundation::failure::Cause;
 use crate::functions;
-use crate::hsm::Hsm;
-use crate::job::{Interruption, Job};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Interruption, Job};
 
 /// The most requests that one task takes together.
 const MAX_GROUP: usize = 20_000;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use arcd_parmlib::request::{Automatic, Work};
 
 use super::{Lane, LaneState, Queue};
-use crate::hsm::Hsm;
-use crate::job::Job;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Job;
 
 #[derive(Clone, Copy, Default)]
 pub struct Load {

@@ -23,8 +23,8 @@ use super::{Client, Refused, Reply, invalid, listing, text_of};
 use crate::archive::catalog::transfer::{self, PATIENCE};
 use crate::foundation::failure::Cause;
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
 use crate::primary::marker;
+use crate::queue::hsm::Hsm;
 
 /// A file of undefined format is most likely Linux text, so it is converted only on demand.
 fn form(headers: &HeaderMap, layout: Layout) -> Result<Form, Refused> {

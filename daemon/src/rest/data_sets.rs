@@ -15,8 +15,8 @@ use serde::Deserialize;
 use super::{Client, Refused, Reply, content, invalid, text_of};
 use crate::archive::catalog::{self, members, transfer};
 use crate::foundation::rights::{self, Caller};
-use crate::hsm::Hsm;
 use crate::primary::walk::Found;
+use crate::queue::hsm::Hsm;
 
 const MAX_JSON_BYTES: usize = 64 << 10;
 const JSON_PATIENCE: Duration = Duration::from_secs(30);

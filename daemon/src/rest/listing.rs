@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::data_sets::Named;
 use super::{Client, Refused, Reply, content, invalid, text_of};
 use crate::archive::catalog::{self, members, transfer};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const DEFAULT_ITEMS: usize = 1000;
 const MOST_ITEMS: usize = 100_000;

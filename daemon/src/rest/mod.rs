@@ -23,7 +23,7 @@ use tokio::sync::mpsc::Receiver;
 use crate::access::{Connection, Gate, Identity, Peer, Refusal};
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const HEAD_PATIENCE: Duration = Duration::from_secs(30);

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 
 use super::{Client, Refused, Reply, invalid};
 use crate::foundation::rights::{self, Caller};
-use crate::hsm::Hsm;
 use crate::monitor::volumes;
+use crate::queue::hsm::Hsm;
 
 #[derive(Deserialize)]
 struct Parameters {

@@ -32,11 +32,11 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{PARMLIB, Site};
-use crate::hsm::Hsm;
 use crate::images::{self, Packed};
 use crate::plex::transfer;
 use crate::primary::dir::shown;
 use crate::primary::os;
+use crate::queue::hsm::Hsm;
 use crate::run::{self, Options};
 use crate::startup;
 

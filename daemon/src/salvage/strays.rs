@@ -13,8 +13,8 @@ use crate::archive::ledger::{Container, Doomed, Image, Tally, Tier, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::functions::keys::Rewrapped;
-use crate::hsm::Hsm;
 use crate::images;
+use crate::queue::hsm::Hsm;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Medium {

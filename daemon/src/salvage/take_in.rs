@@ -12,10 +12,10 @@ use crate::archive::ledger::{
 use crate::archive::media;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
-use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Packed};
 use crate::primary::marker;
 use crate::primary::walk::Found;
+use crate::queue::hsm::{Directories, Hsm};
 
 /// Records the copies of an unread container that have no record yet, and returns their number.
 /// Once nothing of it is unknown it is no longer kept for its own sake.

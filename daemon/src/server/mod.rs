@@ -27,8 +27,8 @@ use crate::commands::inventory::Inventory;
 use crate::commands::{Answer, Call, query};
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::report::{Events, Report};
-use crate::hsm::Hsm;
 use crate::monitor::volumes;
+use crate::queue::hsm::Hsm;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_STREAMS_PER_CONNECTION: u32 = 1024;

@@ -17,9 +17,9 @@ use crate::archive::scope::Scope;
 use crate::archive::{marker_search, markers};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
-use crate::hsm::Directories;
 use crate::janitor;
 use crate::primary::marker;
+use crate::queue::hsm::Directories;
 
 fn name_of(path: &str) -> Result<Name> {
     Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })

@@ -33,8 +33,8 @@ use crate::commands::{Answer, Call};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{self, Plan, Site, Size, VolumeKind};
-use crate::hsm::Hsm;
 use crate::janitor;
+use crate::queue::hsm::Hsm;
 use crate::run::{self, Options};
 
 const STEPS: usize = 60;

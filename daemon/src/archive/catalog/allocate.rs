@@ -15,8 +15,8 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Classes, Day};
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
 use crate::primary::Primary;
+use crate::queue::hsm::Hsm;
 
 pub struct Plan {
     pub volume: Arc<Primary>,

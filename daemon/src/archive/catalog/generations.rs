@@ -12,10 +12,10 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Generation;
 use crate::foundation::rights::{self, Caller, STICKY};
-use crate::hsm::{Directories, Hsm, Place};
 use crate::primary::attributes::Status;
 use crate::primary::marker;
 use crate::primary::source::{Options, Source};
+use crate::queue::hsm::{Directories, Hsm, Place};
 
 const LAST_NUMBER: u16 = 9999;
 

@@ -10,8 +10,8 @@ use rustix::fs::{AtFlags, RenameFlags};
 use super::transfer;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::{self, Acting, Caller, READ, SEARCH};
-use crate::hsm::Hsm;
 use crate::primary::dir::Dir;
+use crate::queue::hsm::Hsm;
 
 fn open(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<Arc<Dir>> {
     let (found, _) = transfer::resident(hsm, caller, dsn)?;

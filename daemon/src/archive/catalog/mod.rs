@@ -30,9 +30,9 @@ use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Generation;
 use crate::foundation::rights::{self, Acting, Caller};
-use crate::hsm::{Directories, Hsm};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
+use crate::queue::hsm::{Directories, Hsm};
 
 /// The volumes that hold data sets.
 pub fn volumes(hsm: &Hsm) -> Vec<Arc<Primary>> {

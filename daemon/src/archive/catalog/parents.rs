@@ -4,8 +4,8 @@
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, Migration, Parent, Tx, View};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
-use crate::hsm::Hsm;
 use crate::primary::walk::Found;
+use crate::queue::hsm::Hsm;
 
 /// Records the directories above these files, which are in the order of a walk.
 pub fn record<'f>(

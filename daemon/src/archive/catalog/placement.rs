@@ -12,8 +12,8 @@ use crate::archive::survey::{self, Surveyor};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Classes;
-use crate::hsm::Hsm;
 use crate::primary::Primary;
+use crate::queue::hsm::Hsm;
 
 pub fn no_catalog() -> Failure {
     Cause::NoVolume.because("arcd.toml has no volume of kind \"datasets\"")

@@ -12,10 +12,10 @@ use crate::archive::survey::{self, Measure, Surveyor};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
-use crate::hsm::{Directories, Hsm};
 use crate::primary::attributes::{Status, mix};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
+use crate::queue::hsm::{Directories, Hsm};
 
 /// A data set may grow by its secondary amount this many times.
 const SECONDARY_EXTENTS: u64 = 15;

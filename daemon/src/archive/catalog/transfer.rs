@@ -21,12 +21,12 @@ use crate::archive::survey::{self, Measure};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{self, Acting, Caller, READ, WRITE};
-use crate::hsm::Hsm;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};
+use crate::queue::hsm::Hsm;
 
 const CHUNK_BYTES: usize = 256 << 10;
 /// How long a transfer waits for a client that sends or reads nothing.

@@ -28,9 +28,9 @@ use crate::archive::{catalog, markers};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
-use crate::hsm::{Directories, Hsm};
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::queue::hsm::{Directories, Hsm};
 
 const MOST_PER_USER: usize = 3;
 const MOST_IN_ALL: usize = 16;

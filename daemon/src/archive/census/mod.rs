@@ -13,10 +13,10 @@ use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
 use crate::primary::marker;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
+use crate::queue::hsm::Hsm;
 
 pub use self::listings::Listings;
 

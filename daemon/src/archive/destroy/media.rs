@@ -10,7 +10,7 @@ use crate::archive::ledger::{Container, Doomed, Landing, View};
 use crate::archive::media::{self, mounted, ttoc};
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::{Cause, Result};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Removes the containers that nothing refers to. Those on a medium that is out of reach wait for
 /// a later call, and those in a cloud that has just failed for [`reap_everywhere`].

@@ -32,8 +32,8 @@ use crate::archive::media::ttoc;
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::hsm::Hsm;
 use crate::images::{self, Pins, tree};
+use crate::queue::hsm::Hsm;
 
 /// Removes the records of copies that are no longer migrated, and then their containers.
 pub fn migration_copies(hsm: &Hsm, unmarked: &Unmarked) -> Result<()> {

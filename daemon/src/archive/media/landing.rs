@@ -11,7 +11,7 @@ use arcd_storage::medium::{Placement, Sink, Unsynced};
 use crate::archive::ledger::{Landing, change_of};
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 struct Noted<T: ?Sized> {
     store: Arc<dyn Store>,

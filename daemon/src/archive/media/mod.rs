@@ -28,7 +28,7 @@ use crate::archive::ownership::claims;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::CopyId;
 use crate::foundation::site::Site;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 pub use self::pool::Pool;
 pub use self::shelf::Shelf;

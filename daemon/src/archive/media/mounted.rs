@@ -11,7 +11,7 @@ use arcd_storage::dasd::Label;
 use crate::archive::ledger::{View, VolumeRecord};
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Checks the label of a directory, or writes it if the directory has never had one.
 fn check(hsm: &Hsm, name: &str, directory: &Path) -> Result<()> {

@@ -14,7 +14,7 @@ use arcd_storage::tape::{Class, Usage};
 use crate::archive::ledger::{Container, Tier, View, VolumeRecord};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// The volumes among which a new container is placed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -8,7 +8,7 @@ use arcd_storage::{Error, Id};
 
 use crate::archive::ledger::{StoredCopy, View};
 use crate::foundation::failure::Result;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// It keeps the last container open.
 pub struct Shelf<'a> {

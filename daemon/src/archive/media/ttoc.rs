@@ -10,7 +10,7 @@ use arcd_storage::tape::{Segment, Tape, Usage};
 
 use crate::archive::ledger::{Container, TapeEntry, View};
 use crate::foundation::failure::{Cause, Result};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 pub struct Ttoc {
     pub tape: Tape,

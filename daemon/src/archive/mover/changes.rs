@@ -8,7 +8,7 @@ use super::Profile;
 use crate::archive::ledger::{StoredCopy, View};
 use crate::archive::media::{self, Shelf};
 use crate::foundation::name::Name;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// What a version written under `profile` can leave to `previous` and its bases.
 ///

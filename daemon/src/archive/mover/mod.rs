@@ -23,7 +23,7 @@ use crate::archive::media::{self, Pool};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Report;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 pub use self::relocate::Relocation;
 

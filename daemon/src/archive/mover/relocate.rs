@@ -17,7 +17,7 @@ use crate::archive::media::{self, Pool, Shelf};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Report;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Less dead data than this is not worth decoding the frames for.
 const LEAST_WASTE_BYTES: u64 = 64 << 10;

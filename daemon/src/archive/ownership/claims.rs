@@ -17,7 +17,7 @@ use arcd_storage::{Context, Id};
 use super::Holder;
 use crate::archive::ledger::{Behind, Claim, Container, Ledger, View};
 use crate::foundation::failure::{Cause, Result};
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// A bucket may charge for each request and keep each version, so its claim is renewed at most this often.
 const BUCKET_REST: Duration = Duration::from_mins(1);

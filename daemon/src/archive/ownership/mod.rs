@@ -16,8 +16,8 @@ use parking_lot::Mutex;
 use crate::archive::ledger::{Behind, Ledger, SiteId, View};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::Site;
-use crate::hsm::Hsm;
 use crate::primary::dir::shown;
+use crate::queue::hsm::Hsm;
 
 pub use self::holder::{Address, Holder};
 pub use self::home::{Home, Standing};

@@ -14,8 +14,8 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
-use crate::hsm::Hsm;
-use crate::statistics::{self, Event};
+use crate::queue::hsm::Hsm;
+use crate::queue::statistics::{self, Event};
 
 fn name_of((volume, path): (&str, &str)) -> Option<Name> {
     Some(Name { volser: volume.parse().ok()?, path: path.into() })

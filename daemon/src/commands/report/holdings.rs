@@ -23,7 +23,7 @@ use crate::foundation::report::Row;
 use crate::foundation::rights::Caller;
 use crate::foundation::sizes::size_text;
 use crate::functions::versions;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 /// Further groups are added together.
 const MOST_GROUPS: usize = 100_000;

@@ -13,7 +13,7 @@ use super::Call;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::policy::Day;
 use crate::foundation::report::Row;
-use crate::hsm::Hsm;
+use crate::queue::hsm::Hsm;
 
 pub use self::sums::today;
 

@@ -12,8 +12,8 @@ use crate::foundation::failure::Result;
 use crate::foundation::policy::Day;
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
-use crate::hsm::Hsm;
-use crate::statistics::{self, RollUp};
+use crate::queue::hsm::Hsm;
+use crate::queue::statistics::{self, RollUp};
 
 type ByAction = BTreeMap<Action, Sums>;
 

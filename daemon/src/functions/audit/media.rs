@@ -15,8 +15,8 @@ use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Row;
 use crate::functions::moves;
-use crate::hsm::Hsm;
 use crate::images::{self, tree};
+use crate::queue::hsm::Hsm;
 use crate::salvage::{self, Medium, Stray, Strays};
 
 impl Auditor<'_> {

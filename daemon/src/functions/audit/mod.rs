@@ -21,8 +21,8 @@ use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
 use crate::functions;
-use crate::job::Task;
 use crate::primary::Primary;
+use crate::queue::job::Task;
 
 /// What is wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

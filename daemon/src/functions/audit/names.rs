@@ -11,9 +11,9 @@ use crate::archive::scope::Scope;
 use crate::archive::{catalog, markers};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::settle;
-use crate::hsm::Directories;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{OWN_PREFIX, Primary, marker};
+use crate::queue::hsm::Directories;
 
 impl Auditor<'_> {
     pub(super) fn names(&self, scope: &Scope) -> Result<()> {

@@ -14,8 +14,8 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::functions::moves::{self, Held};
 use crate::functions::{keys, make_room};
-use crate::hsm::Hsm;
 use crate::images::{self, Outlet};
+use crate::queue::hsm::Hsm;
 
 /// Tells which members of a container can be read, from any cartridge. Small ones share frames.
 struct Prober<'a> {

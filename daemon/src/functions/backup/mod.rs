@@ -18,7 +18,6 @@ use arcd_storage::container::FileKind;
 
 use self::save::{Candidate, Saved};
 use super::reap;
-use crate::activity::Activity;
 use crate::archive::exits::{self, Exit, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
 use crate::archive::media::Pool;
@@ -30,10 +29,11 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Rulebook, Rules};
 use crate::foundation::rights;
-use crate::hsm::{Directories, Hsm};
-use crate::job::{Mention, Task};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
+use crate::queue::activity::Activity;
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 

@@ -16,10 +16,10 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights;
 use crate::functions::{make_room, versions};
-use crate::hsm::Directories;
-use crate::job::{Mention, Task};
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
+use crate::queue::hsm::Directories;
+use crate::queue::job::{Mention, Task};
 
 struct Copied(StoredCopy);
 

@@ -16,8 +16,8 @@ use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::functions::expire;
-use crate::hsm::Hsm;
-use crate::job::Task;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 /// Fewer rewritten files than this are plausible, whatever their share.
 const LEAST_SUSPECT: usize = 20;

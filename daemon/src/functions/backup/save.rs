@@ -4,7 +4,6 @@ use arcd_proto::v1::Severity;
 use arcd_storage::container::{Entry, FileKind, Purpose};
 use arcd_storage::tape::Urgency;
 
-use crate::activity::Activity;
 use crate::archive::catalog::{parents, records};
 use crate::archive::ledger::{BackupSet, Notes, RollOff, StoredCopy, Tx, Version, View};
 use crate::archive::media::{self, Shelf};
@@ -13,10 +12,11 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::{self, READ};
-use crate::job::{Mention, Task};
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
+use crate::queue::activity::Activity;
+use crate::queue::job::{Mention, Task};
 
 const ATTEMPTS: usize = 3;
 

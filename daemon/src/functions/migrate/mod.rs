@@ -32,10 +32,10 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::CopyId;
 use crate::foundation::rights;
-use crate::hsm::Hsm;
-use crate::job::{Mention, Task};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{companions, fill, marker, source};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Mention, Task};
 
 const MOST_FILES_PER_BATCH: usize = 4096;
 const STAGES: usize = 3;

@@ -10,17 +10,17 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
 use super::{Candidate, several_links};
-use crate::activity::Activity;
 use crate::archive::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
 use crate::archive::mover::{Description, Loaded, Packer, Shipment};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights;
-use crate::hsm::Hsm;
-use crate::job::Mention;
 use crate::primary::release::{Aborted, Release, SETTLING_TIME};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{dir, file_system};
+use crate::queue::activity::Activity;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Mention;
 
 pub struct Copied {
     source: Source,

@@ -20,11 +20,11 @@ use crate::foundation::report::Row;
 use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
 use crate::functions::{delete, make_room};
-use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Item, Outlet, Packed};
-use crate::job::{Mention, Task};
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 
 struct Gatherer<'a> {
     task: Task<'a>,

@@ -25,12 +25,12 @@ use crate::foundation::name::Name;
 use crate::foundation::report::{Row, yes_no};
 use crate::functions::restore::{self, Origin, Placing, Restorer, Root, Spot, Want};
 use crate::functions::{settle, versions};
-use crate::hsm::{Directories, Hsm};
 use crate::images::{self, Packed};
-use crate::job::{Mention, Task};
 use crate::primary::dir::shown;
 use crate::primary::marker;
 use crate::primary::walk::Found;
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 use crate::salvage::{Medium, Strays};
 
 const MOST_MIGRATED_PER_BATCH: usize = 4096;

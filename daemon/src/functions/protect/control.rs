@@ -13,11 +13,11 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::site::DESCRIPTION_FILE;
 use crate::functions::{Failure, make_room};
-use crate::hsm::Hsm;
 use crate::images::{self, Item, Outlet};
-use crate::job::{Mention, Task};
 use crate::primary::dir::{Dir, shown};
 use crate::primary::walk::Found;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Mention, Task};
 
 /// The volume under which the site's own files are listed.
 const SITE: &str = "SITE";

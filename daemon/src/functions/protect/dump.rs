@@ -24,11 +24,11 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::functions::restore::Target;
 use crate::functions::{make_room, space, versions};
-use crate::hsm::Hsm;
 use crate::images::{self, Imager, Item, Outlet};
-use crate::job::{Mention, Task};
 use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Mention, Task};
 
 /// A dump class, as it applies to one dump.
 pub type Class = (ClassName, DumpClass);

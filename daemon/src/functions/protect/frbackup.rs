@@ -21,13 +21,13 @@ use crate::archive::ledger::{Image, ImageKind, Manifest, PoolVersion, Setting};
 use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::versions;
-use crate::hsm::Hsm;
 use crate::images;
 use crate::images::tree::{self, Copier};
-use crate::job::Task;
 use crate::primary::dir::Dir;
 use crate::primary::{Primary, fill};
 use crate::queue::Lane;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 pub fn definition<'c>(config: &'c Config, name: &ClassName) -> Result<&'c CopyPool> {
     let found = config.sms.copy_pools().find(|(own, _)| *own == name);

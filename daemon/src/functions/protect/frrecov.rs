@@ -16,12 +16,12 @@ use crate::archive::scope::{Reach, Scope};
 use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::restore::{Root, Target};
-use crate::hsm::Hsm;
 use crate::images::{self, tree};
-use crate::job::Task;
 use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
 use crate::queue::Lane;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 /// The most names that are given of those that a version lacks.
 const MOST_NAMED: usize = 10;

@@ -17,7 +17,7 @@ use crate::archive::ledger::{Image, Tally};
 use crate::foundation::failure::Result;
 use crate::foundation::sizes::size_text;
 use crate::images;
-use crate::job::Task;
+use crate::queue::job::Task;
 
 pub use self::dump::recover as recover_from_dump;
 

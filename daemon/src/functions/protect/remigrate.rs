@@ -9,7 +9,7 @@ use crate::archive::mover::{Batch, Description, Loaded};
 use crate::foundation::failure::Result;
 use crate::functions::make_room;
 use crate::functions::restore::{Origin, Restorer, Want};
-use crate::job::Task;
+use crate::queue::job::Task;
 
 struct Remigrated(StoredCopy);
 

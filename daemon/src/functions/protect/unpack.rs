@@ -14,11 +14,11 @@ use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::restore::{self, Origin, Placing, Target, Want};
 use crate::functions::versions;
-use crate::hsm::{Directories, Place};
 use crate::images::{self, Packed, tree};
-use crate::job::Task;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
+use crate::queue::hsm::{Directories, Place};
+use crate::queue::job::Task;
 
 /// Where the data sets are taken from.
 pub enum Holding<'i> {

@@ -22,11 +22,11 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::functions::restore::{self, Root, Target};
 use crate::functions::{moves, versions};
-use crate::hsm::Hsm;
 use crate::images::{self, Packed};
-use crate::job::Task;
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, shown};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 use crate::salvage::{Medium, Strays};
 
 /// The last thing that is known to have happened to a name.

@@ -27,14 +27,14 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Acting;
-use crate::hsm::Hsm;
 use crate::images;
-use crate::job::{Mention, Task};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, SYNCED_SINGLY};
 use crate::primary::fill::{Filled, Filler, Supply};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::{Primary, marker, os};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Mention, Task};
 
 pub use self::target::{Root, Spot, Target};
 

@@ -11,9 +11,9 @@ use crate::archive::ledger::{Parent, View};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Acting;
-use crate::hsm::{Directories, Hsm};
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, Opener};
+use crate::queue::hsm::{Directories, Hsm};
 
 const OWNER_WRITES: u32 = 0o200;
 

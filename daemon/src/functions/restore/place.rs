@@ -16,10 +16,10 @@ use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
 use crate::functions::migrated;
-use crate::hsm::Hsm;
-use crate::job::Mention;
 use crate::primary::attributes::Status;
 use crate::primary::{companions, dir, marker};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Mention;
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;

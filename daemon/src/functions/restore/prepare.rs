@@ -16,12 +16,12 @@ use crate::foundation::locks::Lock;
 use crate::foundation::name;
 use crate::foundation::rights::Acting;
 use crate::functions::recall;
-use crate::hsm::{Directories, Hsm};
-use crate::job::Mention;
 use crate::primary::attributes::Status;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::source::{Options, Source};
 use crate::primary::{fill, marker};
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::Mention;
 
 pub struct Preparer<'a> {
     hsm: &'a Hsm,

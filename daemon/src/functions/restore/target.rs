@@ -13,9 +13,9 @@ use crate::archive::scope::{self, Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{self, Name};
 use crate::foundation::rights::Acting;
-use crate::job::Task;
 use crate::primary::OWN_PREFIX;
 use crate::primary::dir::{Dir, shown};
+use crate::queue::job::Task;
 
 /// What a path is relative to.
 #[derive(Clone)]

@@ -7,14 +7,14 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::request::Level;
 
-use crate::activity::Activity;
 use crate::archive::exits::{self, Exit, Verdict};
 use crate::archive::survey::Assessment;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Rulebook, Stop};
-use crate::hsm::Hsm;
-use crate::job::Task;
+use crate::queue::activity::Activity;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Task;
 
 /// The volumes that a command names, itself or by their groups; with neither, those for which
 /// `automatic` holds. Groups of a higher priority come first.
@@ -90,7 +90,7 @@ fn exits_allow(task: Task<'_>, exit: Exit, name: &Name, activity: Activity<'_>) 
     let allowed = ask(Exit::DataSet) && ask(exit);
     if !allowed {
         const VETOED: (u16, u16) = (45, 8);
-        task.log(name, crate::job::Mention::Quiet, Activity { codes: VETOED, ..activity });
+        task.log(name, crate::queue::job::Mention::Quiet, Activity { codes: VETOED, ..activity });
         task.report().count_skipped();
     }
     allowed

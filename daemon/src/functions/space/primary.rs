@@ -21,10 +21,10 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Expiry, Priority};
 use crate::functions::scratch::{Precondition, Scratcher};
 use crate::functions::{migrate, recall};
-use crate::hsm::Directories;
-use crate::job::Task;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::queue::hsm::Directories;
+use crate::queue::job::Task;
 
 /// The most candidates, and the most expiries, that one walk keeps. If there are more, it is repeated.
 const MOST_AT_ONCE: usize = 250_000;
@@ -281,7 +281,7 @@ impl Manager<'_> {
                         task.log(name, mention, activity);
                         task.counting(Action::Expire, activity.age_days).done(
                             name,
-                            crate::job::Mention::Quiet,
+                            crate::queue::job::Mention::Quiet,
                             activity.bytes,
                             0,
                         );
@@ -295,7 +295,7 @@ impl Manager<'_> {
                     task.log(
                         name,
                         mention,
-                        crate::activity::Activity { codes: (rc, reason), ..activity },
+                        crate::queue::activity::Activity { codes: (rc, reason), ..activity },
                     );
                     task.report().count_skipped();
                 }

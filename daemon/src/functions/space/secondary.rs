@@ -26,10 +26,10 @@ use crate::foundation::policy::{Expiry, Stop};
 use crate::functions::migrated::Selected;
 use crate::functions::moves::{self, Held};
 use crate::functions::{delete, reap, recycle, retire, scratch};
-use crate::hsm::{Directories, Hsm};
-use crate::job::{Mention, Task};
 use crate::primary::{Primary, marker};
 use crate::queue::Lane;
+use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::job::{Mention, Task};
 
 const MOST_WAITING_MOVES: usize = 100_000;
 /// A container with less dead data than this is not worth rewriting.

@@ -16,10 +16,10 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};
+use crate::queue::hsm::Hsm;
 
 /// A job as a function sees it.
 #[derive(Clone, Copy)]
@@ -117,7 +117,11 @@ impl<'a> Task<'a> {
             self.log(
                 name,
                 Mention::Quiet,
-                crate::activity::Activity { action, codes: (rc, reason), ..Default::default() },
+                crate::queue::activity::Activity {
+                    action,
+                    codes: (rc, reason),
+                    ..Default::default()
+                },
             );
         }
     }

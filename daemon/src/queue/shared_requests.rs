@@ -12,14 +12,14 @@ use arcd_parmlib::request::{Destination, Work};
 use arcd_storage::Id;
 use arcd_storage::cds::postgres::{Membership, Standing};
 
-use super::News;
 use crate::archive::ledger::{Common, QueuedRequest, Record, State, View};
 use crate::archive::{media, scope};
 use crate::foundation::failure::Result;
 use crate::foundation::rights::Caller;
-use crate::hsm::Hsm;
-use crate::job::Job;
+use crate::plex::News;
 use crate::queue::Lane;
+use crate::queue::hsm::Hsm;
+use crate::queue::job::Job;
 
 /// How long a request is left to the host that has its tape mounted.
 const AFFINITY_SECONDS: i64 = 5;

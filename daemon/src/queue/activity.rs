@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use crate::foundation::name::Name;
 use crate::foundation::site::Size;
-use crate::job::{Mention, Task};
+use crate::queue::job::{Mention, Task};
 
 #[derive(Default)]
 pub struct ActivityLog(Mutex<Option<(Date, File)>>);

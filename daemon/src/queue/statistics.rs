@@ -24,8 +24,8 @@ use crate::archive::ledger::{Sums, Tx, View};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::logs;
 use crate::foundation::policy::Day;
-use crate::hsm::Hsm;
-use crate::job::{Task, function_of};
+use crate::queue::hsm::Hsm;
+use crate::queue::job::{Task, function_of};
 
 const FLUSH_BYTES: usize = 1 << 20;
 pub const FILE_PREFIX: &str = "fsr-";
