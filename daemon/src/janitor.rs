@@ -103,7 +103,7 @@ impl Janitor {
 pub fn tidy(hsm: &Hsm) -> Result<()> {
     const STEPS: [fn(&Hsm) -> Result<()>; 7] = [
         settle::earlier_runs,
-        crate::images::remove_unfinished,
+        crate::functions::imaging::remove_unfinished,
         retire::sweep,
         |hsm| roll_off::leftovers(hsm, false),
         media::reap_everywhere,

@@ -9,7 +9,6 @@
 pub mod access;
 pub mod forecast;
 pub mod run;
-pub mod salvage;
 pub mod simulation;
 
 mod archive;
@@ -17,11 +16,9 @@ mod automatic;
 mod commands;
 mod foundation;
 mod functions;
-mod images;
 mod janitor;
 mod monitor;
 mod mount;
-mod outdataset;
 pub mod plex;
 mod primary;
 mod queue;
@@ -37,4 +34,9 @@ pub mod site {
         DESCRIPTION_FILE, PARMLIB, Size, VolumeKind, read_text_file,
     };
     pub use crate::foundation::site::{Initialised, Plan, claim, fork, init, label};
+}
+
+/// Getting files and records back from the media alone.
+pub mod salvage {
+    pub use crate::functions::salvage::{Extracted, Rebuilt, extract, rebuild};
 }

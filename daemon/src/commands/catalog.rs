@@ -5,10 +5,11 @@ use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 
 use super::Call;
-use crate::archive::catalog::{self, generations, transfer};
+use crate::archive::catalog::{self, generations};
 use crate::archive::ledger::GenerationGroup;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
+use crate::functions::data_sets::transfer;
 
 pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
     let Call { hsm, caller, report } = call;

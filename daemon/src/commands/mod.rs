@@ -28,7 +28,7 @@ use crate::archive::scope::{self, Exclusions};
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Report, Row};
 use crate::foundation::rights::Caller;
-use crate::outdataset::OutDataSet;
+use crate::functions::outdataset::OutDataSet;
 use crate::queue::cancelled_text;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::{Job, function_of};

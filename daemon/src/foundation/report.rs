@@ -14,7 +14,7 @@ use tokio::sync::mpsc::Sender;
 use tokio::sync::mpsc::error::TrySendError;
 
 use crate::foundation::failure::Cause;
-use crate::outdataset::OutDataSet;
+use crate::functions::outdataset::OutDataSet;
 
 pub type Events = Sender<Result<v1::Event, tonic::Status>>;
 

@@ -10,9 +10,10 @@ use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{Allocation, Exchange};
 use arcd_storage::cloud::{Cloud, Tags};
 
-use crate::archive::catalog::{self, transfer};
+use crate::archive::catalog;
 use crate::archive::media::mounted;
 use crate::foundation::failure::{Cause, Result};
+use crate::functions::data_sets::transfer;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 

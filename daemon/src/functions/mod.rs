@@ -3,11 +3,15 @@
 pub mod amend;
 pub mod audit;
 pub mod backup;
+pub mod data_sets;
 pub mod expire;
+pub mod imaging;
 pub mod keys;
 pub mod moves;
+pub mod outdataset;
 pub mod protect;
 pub mod retire;
+pub mod salvage;
 pub mod settle;
 pub mod space;
 pub mod tapes;
@@ -15,7 +19,7 @@ pub mod tapes;
 mod automatic;
 mod delete;
 mod exchange;
-mod migrate;
+pub mod migrate;
 mod migrated;
 mod recall;
 mod recover;
@@ -31,7 +35,7 @@ use arcd_parmlib::request::Work;
 
 use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Failure};
-use crate::outdataset::OutDataSet;
+use crate::functions::outdataset::OutDataSet;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::{Job, Task};
 

@@ -13,7 +13,7 @@ use crate::archive::marker_search::{self, Marked};
 use crate::archive::{destroy, ownership};
 use crate::foundation::failure::Result;
 use crate::foundation::name::{CopyId, Name};
-use crate::images::Pins;
+use crate::functions::imaging::Pins;
 use crate::primary::marker;
 use crate::queue::hsm::{Directories, Hsm};
 

@@ -20,12 +20,13 @@ use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
+use crate::functions::migrate::release;
 use crate::functions::migrated;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::Found;
-use crate::primary::{fill, marker, os, release};
+use crate::primary::{fill, marker, os};
 use crate::queue::hsm::{Directories, Hsm};
 
 /// Settles the intents of earlier runs. One whose volume is offline is kept for a later call.

@@ -13,9 +13,9 @@ use arcd_storage::disk::{Disk, RealDisk};
 
 use super::entry;
 use crate::foundation::site::Site;
+use crate::functions::salvage::rebuild::{put_in_place, set_aside, workshop};
 use crate::primary::dir::shown;
 use crate::run;
-use crate::salvage::rebuild::{put_in_place, set_aside, workshop};
 
 /// Returns what it has done.
 ///

@@ -154,7 +154,7 @@ pub fn replace(
         io::ErrorKind::NotFound => {
             Cause::NotFound.because("its marker has just been moved or removed")
         }
-        _ => super::release::exchange_failure(&error),
+        _ => crate::functions::migrate::release::exchange_failure(&error),
     })?;
     if read(dir, hidden) == Some(id) {
         return Ok(disk.unlink(dir.at(hidden), fs::AtFlags::empty()).is_ok());

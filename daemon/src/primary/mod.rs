@@ -10,7 +10,6 @@ pub mod file_system;
 pub mod fill;
 pub mod lease;
 pub mod marker;
-pub mod release;
 pub mod source;
 pub mod walk;
 

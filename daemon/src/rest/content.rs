@@ -20,9 +20,9 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::data_sets::Named;
 use super::{Client, Refused, Reply, invalid, listing, text_of};
-use crate::archive::catalog::transfer::{self, PATIENCE};
 use crate::foundation::failure::Cause;
 use crate::foundation::rights::Caller;
+use crate::functions::data_sets::transfer::{self, PATIENCE};
 use crate::primary::marker;
 use crate::queue::hsm::Hsm;
 

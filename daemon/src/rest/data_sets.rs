@@ -13,8 +13,9 @@ use axum::response::IntoResponse;
 use serde::Deserialize;
 
 use super::{Client, Refused, Reply, content, invalid, text_of};
-use crate::archive::catalog::{self, members, transfer};
+use crate::archive::catalog;
 use crate::foundation::rights::{self, Caller};
+use crate::functions::data_sets::{members, transfer};
 use crate::primary::walk::Found;
 use crate::queue::hsm::Hsm;
 

@@ -12,7 +12,8 @@ use serde_json::{Value, json};
 
 use super::data_sets::Named;
 use super::{Client, Refused, Reply, content, invalid, text_of};
-use crate::archive::catalog::{self, members, transfer};
+use crate::archive::catalog;
+use crate::functions::data_sets::{members, transfer};
 use crate::queue::hsm::Hsm;
 
 const DEFAULT_ITEMS: usize = 1000;

@@ -8,8 +8,8 @@ use tokio::sync::mpsc::Sender;
 use tonic::{Status, Streaming};
 
 use crate::archive::catalog;
-use crate::archive::catalog::transfer::{self, PATIENCE};
 use crate::commands::Call;
+use crate::functions::data_sets::transfer::{self, PATIENCE};
 
 fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {
     text.parse().map_err(|error| Status::invalid_argument(format!("{error}")))

@@ -12,9 +12,9 @@ use super::machine::Fault;
 use super::model::{Effect, Held};
 use super::users::{Call, Race, Raced};
 use super::{DAY_NANOS, Trial, USER_MODES};
-use crate::archive::catalog::transfer::{self, Put};
 use crate::archive::ledger::ImageKind;
 use crate::foundation::rights::Caller;
+use crate::functions::data_sets::transfer::{self, Put};
 use crate::janitor;
 
 /// `data` and `more` hold data sets, and `tree` files. The class of `tree/d` and `data/C` expires.

@@ -5,11 +5,9 @@
 
 pub mod allocate;
 pub mod generations;
-pub mod members;
 pub mod parents;
 pub mod placement;
 pub mod records;
-pub mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,6 +28,7 @@ use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Generation;
 use crate::foundation::rights::{self, Acting, Caller};
+use crate::functions::data_sets::transfer;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::queue::hsm::{Directories, Hsm};
@@ -61,7 +60,7 @@ pub fn existing(hsm: &Hsm, dsn: &Dsn) -> Result<Found> {
 }
 
 /// Keeps others from creating this name, on any volume, and fails if it is taken.
-fn reserve<'h>(hsm: &'h Hsm, dsn: &Dsn) -> Result<Lock<'h>> {
+pub fn reserve<'h>(hsm: &'h Hsm, dsn: &Dsn) -> Result<Lock<'h>> {
     let first = volumes(hsm).into_iter().next().ok_or_else(placement::no_catalog)?;
     let lock = hsm
         .locks
@@ -69,7 +68,7 @@ fn reserve<'h>(hsm: &'h Hsm, dsn: &Dsn) -> Result<Lock<'h>> {
     check_free(hsm, dsn).map(|()| lock)
 }
 
-fn check_free(hsm: &Hsm, dsn: &Dsn) -> Result<()> {
+pub fn check_free(hsm: &Hsm, dsn: &Dsn) -> Result<()> {
     match (find(hsm, dsn)?, generations::group(hsm, dsn)?) {
         (Some(found), _) => {
             Err(Cause::Exists.because(format!("{dsn} exists already, on {}", found.name.volser)))

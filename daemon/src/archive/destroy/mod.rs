@@ -32,7 +32,7 @@ use crate::archive::media::ttoc;
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::images::{self, Pins, tree};
+use crate::functions::imaging::{self, Pins, tree};
 use crate::queue::hsm::Hsm;
 
 /// Removes the records of copies that are no longer migrated, and then their containers.
@@ -122,7 +122,7 @@ pub fn image(hsm: &Hsm, image: &Image, frees_tapes: bool) -> Result<()> {
         hsm.ledger.commit(|tx| Ok(tx.put(&image.id.0, &hidden)))?;
         tree::remove(hsm, image)?;
     }
-    let used = images::tapes_of(hsm, image.id)?;
+    let used = imaging::tapes_of(hsm, image.id)?;
     hsm.ledger.commit(|tx| tx.remove_image(image.id))?;
     let keep = hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied;
     for tape in used.iter().filter(|tape| frees_tapes && matches!(tape.usage, Usage::Dump(_))) {

@@ -12,9 +12,10 @@ use super::holder::{Address, Holder};
 use super::{Home, Standing, claims};
 use crate::archive::ledger::{Ledger, SiteId, View};
 use crate::foundation::site::{DESCRIPTION_FILE, Site};
+use crate::functions::imaging;
 use crate::primary::dir::shown;
 use crate::run::{self, Options};
-use crate::{images, startup};
+use crate::startup;
 
 fn stopped(options: &Options) -> Result<(Site, std::fs::File)> {
     let site = Site::load(&options.site)?;
@@ -84,7 +85,7 @@ pub fn fork(options: &Options) -> Result<Vec<String>> {
     for (holder, address) in Holder::all_of(&site) {
         match address {
             Address::Directory(path) => {
-                let trees = disk::list_directory(&path.join(images::tree::POOLS)).unwrap_or_default();
+                let trees = disk::list_directory(&path.join(imaging::tree::POOLS)).unwrap_or_default();
                 trees.iter().chain([&path]).try_for_each(|path| relabel(&options.disk, path, recorded, site.id))?;
             }
             Address::Bucket(_) => notes.push(format!(

@@ -14,10 +14,10 @@ use crate::archive::media::{self, ttoc};
 use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Row;
+use crate::functions::imaging::{self, tree};
 use crate::functions::moves;
-use crate::images::{self, tree};
+use crate::functions::salvage::{self, Medium, Stray, Strays};
 use crate::queue::hsm::Hsm;
-use crate::salvage::{self, Medium, Stray, Strays};
 
 impl Auditor<'_> {
     fn is_audited(&self, purpose: Purpose) -> bool {
@@ -56,7 +56,7 @@ impl Auditor<'_> {
             self.mendable(
                 Fault::Unrecorded,
                 image.id.to_string().as_bytes(),
-                &format!("{} has no record", images::dated(hsm, &image)),
+                &format!("{} has no record", imaging::dated(hsm, &image)),
                 || Ok(match strays.adopt_image(hsm, &image)? {
                     0 => "it is recorded".into(),
                     missing => format!("it is recorded without {missing} of its parts; once all its media are here, `arcd rebuild --from-media` makes it whole"),
@@ -162,7 +162,7 @@ impl Auditor<'_> {
                 self.report(
                     Fault::Damaged,
                     image.id.to_string().as_bytes(),
-                    &format!("{}: {fault}", images::dated(hsm, image)),
+                    &format!("{}: {fault}", imaging::dated(hsm, image)),
                     None,
                 );
             }

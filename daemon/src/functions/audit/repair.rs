@@ -12,9 +12,9 @@ use crate::archive::media::{self, Pool, ttoc};
 use crate::archive::mover::Relocation;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
+use crate::functions::imaging::{self, Outlet};
 use crate::functions::moves::{self, Held};
 use crate::functions::{keys, make_room};
-use crate::images::{self, Outlet};
 use crate::queue::hsm::Hsm;
 
 /// Tells which members of a container can be read, from any cartridge. Small ones share frames.
@@ -51,7 +51,7 @@ impl Auditor<'_> {
         } else {
             "its migration copy"
         };
-        let pins = images::Pins::read(hsm)?;
+        let pins = imaging::Pins::read(hsm)?;
         for Held { name, copy, valid, .. } in &held {
             self.task.check()?;
             let Some(fault) = prober.fault(copy.locator) else {
@@ -131,7 +131,7 @@ impl Auditor<'_> {
     ) -> Result<()> {
         let (hsm, container) = (self.task.hsm, prober.container);
         let Some(image) = hsm.ledger.get::<Image>(&part.image.0)? else { return Ok(()) };
-        let listed = images::members(hsm, container).ok();
+        let listed = imaging::members(hsm, container).ok();
         let lost: Vec<_> = listed
             .iter()
             .flatten()
@@ -176,7 +176,7 @@ impl Auditor<'_> {
         self.mendable(
             fault,
             image.id.to_string().as_bytes(),
-            &format!("{} has a fault: {why}", images::dated(hsm, &image)),
+            &format!("{} has a fault: {why}", imaging::dated(hsm, &image)),
             mend,
         );
         if hsm.ledger.part(part)? == Some(container.id()) {

@@ -3,6 +3,7 @@
 //! Three stages run at once, each on one batch: this thread leases and copies; a second syncs,
 //! commits and exchanges; a third waits out the settling time and removes the originals.
 
+pub mod release;
 mod stages;
 
 use std::collections::BTreeMap;

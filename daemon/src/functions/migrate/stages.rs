@@ -14,7 +14,7 @@ use crate::archive::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, Vi
 use crate::archive::mover::{Description, Loaded, Packer, Shipment};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights;
-use crate::primary::release::{Aborted, Release, SETTLING_TIME};
+use crate::functions::migrate::release::{Aborted, Release, SETTLING_TIME};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::walk::Found;
 use crate::primary::{dir, file_system};

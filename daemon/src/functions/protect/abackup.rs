@@ -17,10 +17,10 @@ use crate::archive::survey::Surveyor;
 use crate::archive::{markers, omissions};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
+use crate::functions::imaging::{self, Item, Outlet, Packed};
 use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
 use crate::functions::{delete, make_room};
-use crate::images::{self, Item, Outlet, Packed};
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::hsm::{Directories, Hsm};
@@ -60,8 +60,8 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         return gatherer.gather(aggregate, &mut |item| Ok(list(task, &item)));
     }
     let (_series, mut earlier) =
-        (images::lock(hsm, &format!("aggregate {name}")), of_aggregate(hsm, name)?);
-    let number = images::next_number(&earlier);
+        (imaging::lock(hsm, &format!("aggregate {name}")), of_aggregate(hsm, name)?);
+    let number = imaging::next_number(&earlier);
     // The versions that ARECOVER has found of another site's are no reason to give up any of this one's.
     earlier.retain(|image| hsm.site.is_own(image.site));
     let made = earlier.iter().rposition(|image| super::is_own_work(task, image));
@@ -73,7 +73,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
     let kept = aggregate.versions.map_or(usize::MAX, |versions| versions.0 as usize - 1);
     // Only a version that has been read back may take the place of anything.
     if (request.deletes || earlier.len() > kept)
-        && let Err(failure) = images::verify(hsm, &image)
+        && let Err(failure) = imaging::verify(hsm, &image)
     {
         let removed = if failure.cause == Cause::Damaged {
             crate::archive::destroy::image(hsm, &image, true)
@@ -93,7 +93,7 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         .iter()
         .skip(kept)
         .filter(|old| Some(old.id) != whole)
-        .try_for_each(|old| images::retire(task, old, true))
+        .try_for_each(|old| imaging::retire(task, old, true))
 }
 
 /// Writes a version. An application is recovered whole or not at all.
@@ -110,7 +110,7 @@ fn write(mut gatherer: Gatherer<'_>, aggregate: &Aggregate, number: u32) -> Resu
         make_room,
     };
     let image = Image { number, ..Image::begin(task, ImageKind::Aggregate, name) };
-    images::make(task, &image, &outlet, |imager| {
+    imaging::make(task, &image, &outlet, |imager| {
         gatherer.gather(aggregate, &mut |item| {
             if request.output.is_some() {
                 list(task, &item);
@@ -258,7 +258,7 @@ fn delete_originals(task: Task<'_>, image: &Image, aggregate: &Aggregate) -> Res
     let allocated: Vec<_> = task.scopes(&allocated).collect();
     let (mut directories, mut scratcher, mut migrated) =
         (Directories::new(hsm), Scratcher::new(task), Vec::new());
-    images::for_each(task, image, |Packed { name, copy, .. }| {
+    imaging::for_each(task, image, |Packed { name, copy, .. }| {
         task.check()?;
         let is_unit = hsm.volumes().primary(&name.volser)?.holds_data_sets;
         if !(copy.kind == FileKind::Regular || (is_unit && copy.kind == FileKind::Directory))
@@ -319,10 +319,10 @@ pub fn expire(
         match kept.is_some_and(|kept| *count > kept && (kept == 0 || !is_last_whole))
             && !super::is_newer(task, &image)
         {
-            true if execute => images::retire(task, &image, true)?,
+            true if execute => imaging::retire(task, &image, true)?,
             true => task
                 .report()
-                .info("ARC9062I", format!("{} WOULD BE DELETED", images::dated(hsm, &image))),
+                .info("ARC9062I", format!("{} WOULD BE DELETED", imaging::dated(hsm, &image))),
             false => {}
         }
     }

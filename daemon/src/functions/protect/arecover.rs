@@ -23,15 +23,15 @@ use crate::archive::{markers, scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::{Row, yes_no};
+use crate::functions::imaging::{self, Packed};
 use crate::functions::restore::{self, Origin, Placing, Restorer, Root, Spot, Want};
+use crate::functions::salvage::{Medium, Strays};
 use crate::functions::{settle, versions};
-use crate::images::{self, Packed};
 use crate::primary::dir::shown;
 use crate::primary::marker;
 use crate::primary::walk::Found;
 use crate::queue::hsm::{Directories, Hsm};
 use crate::queue::job::{Mention, Task};
-use crate::salvage::{Medium, Strays};
 
 const MOST_MIGRATED_PER_BATCH: usize = 4096;
 
@@ -52,7 +52,8 @@ struct Recovery<'a> {
 }
 
 pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
-    let (hsm, _series) = (task.hsm, images::lock(task.hsm, &format!("aggregate {}", request.name)));
+    let (hsm, _series) =
+        (task.hsm, imaging::lock(task.hsm, &format!("aggregate {}", request.name)));
     request.volume.iter().try_for_each(|volser| hsm.volumes().primary(volser).map(drop))?;
     let image = find(task, request)?;
     super::announce(task, &image)?;
@@ -62,7 +63,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
         .pop()
         .ok_or_else(|| Cause::Damaged.because("it has no manifest"))?;
     let (contents, source) = media::inspect(hsm, &last)?;
-    let setting = images::manifest(source, &contents.members, hsm.media.key_of(&last)?)?.setting;
+    let setting = imaging::manifest(source, &contents.members, hsm.media.key_of(&last)?)?.setting;
     for line in setting.instructions.lines().filter(|_| request.shows_instructions) {
         task.report().info("ARC9065I", printable(line.as_bytes()));
     }
@@ -87,14 +88,14 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
         intents: Vec::new(),
     };
     if request.stage == Stage::Verify {
-        return images::for_each(task, &image, |packed| recovery.show(&packed))
+        return imaging::for_each(task, &image, |packed| recovery.show(&packed))
             .and_then(|()| recovery.check_matched());
     }
     let files = restore::run(hsm, |restorer| recovery.files(&image, restorer));
     let files =
         files.and(recovery.intents.iter().try_for_each(|&intent| settle::intent(hsm, intent)));
     let directories = restore::run(hsm, |restorer| {
-        images::for_each(task, &image, |packed| {
+        imaging::for_each(task, &image, |packed| {
             if let Some(name) =
                 recovery.new_name(&packed).ok().flatten().filter(|_| recovery.is_directory(&packed))
             {
@@ -146,7 +147,7 @@ fn find(task: Task<'_>, request: &RecoverAggregate) -> Result<Image> {
     }
     let lies_there = |image: &Image| {
         named.is_empty()
-            || images::places_of(hsm, image)
+            || imaging::places_of(hsm, image)
                 .is_ok_and(|places| places.iter().any(|place| named.contains(place)))
     };
     let unread = faults.iter().chain(found.iter().filter_map(|image| image.as_ref().err()));
@@ -386,7 +387,7 @@ impl<'a> Recovery<'a> {
     fn files(&mut self, image: &Image, restorer: &mut Restorer<'a, '_>) -> Result<()> {
         let (task, hsm, config, mut migrated) =
             (self.task, self.task.hsm, self.task.hsm.config(), Batch::default());
-        let listed = images::for_each(task, image, |packed| {
+        let listed = imaging::for_each(task, image, |packed| {
             task.check()?;
             let (name, placing) = match self.place(&packed) {
                 Ok(Some(place)) => place,

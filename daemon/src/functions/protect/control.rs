@@ -12,8 +12,8 @@ use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::site::DESCRIPTION_FILE;
+use crate::functions::imaging::{self, Item, Outlet};
 use crate::functions::{Failure, make_room};
-use crate::images::{self, Item, Outlet};
 use crate::primary::dir::{Dir, shown};
 use crate::primary::walk::Found;
 use crate::queue::hsm::Hsm;
@@ -38,7 +38,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         return Ok(());
     }
     let (_series, (usual, unit)) =
-        (images::lock(hsm, SITE), config.settings.control_backup_target());
+        (imaging::lock(hsm, SITE), config.settings.control_backup_target());
     task.report().info("ARC0740I", "CDS BACKUP STARTING");
     let outlet = Outlet {
         pool: Pool::for_images(&config, Some(target.unwrap_or(&usual)), "*CDS", unit),
@@ -52,14 +52,14 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         disk::list_directory(&hsm.site.parmlib())?.into_iter().filter(|path| path.is_file()),
     );
     let image = Image {
-        number: images::next_number(&earlier),
+        number: imaging::next_number(&earlier),
         ..Image::begin(task, ImageKind::Control, SITE)
     };
-    let image = images::make(task.counting(Action::Other, 0), &image, &outlet, |imager| {
+    let image = imaging::make(task.counting(Action::Other, 0), &image, &outlet, |imager| {
         paths.iter().try_for_each(|path| imager.add(find(hsm, path)?)).map(|()| Setting::default())
     })?;
     // Only a backup that has been read back may roll another off.
-    let checked = images::verify(hsm, &image).and_then(|()| match image.tally.data_sets {
+    let checked = imaging::verify(hsm, &image).and_then(|()| match image.tally.data_sets {
         files if files == paths.len() as u64 => Ok(()),
         _ => Err(Cause::Io.because("a file of the site could not be read")),
     });
@@ -69,7 +69,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
     super::announce(task, &image)?;
     task.record(SITE, b"cds", Ok((image.tally.bytes, 0)));
     let surplus = earlier.iter().skip(config.settings.control_backups_kept().saturating_sub(1));
-    surplus.into_iter().try_for_each(|old| images::retire(task, old, true))?;
+    surplus.into_iter().try_for_each(|old| imaging::retire(task, old, true))?;
     Ok(task.report().info("ARC0741I", "CDS BACKUP ENDING, STATUS=SUCCESSFUL"))
 }
 

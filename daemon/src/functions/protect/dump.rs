@@ -22,9 +22,9 @@ use crate::archive::{guard, omissions};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
+use crate::functions::imaging::{self, Imager, Item, Outlet};
 use crate::functions::restore::Target;
 use crate::functions::{make_room, space, versions};
-use crate::images::{self, Imager, Item, Outlet};
 use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
 use crate::queue::hsm::Hsm;
@@ -136,7 +136,7 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
     }
     volume.open()?;
     let pattern = Image::begin(task, ImageKind::Dump, volser.as_str());
-    images::Pins::add_later_copies(hsm, volser, &pattern)?;
+    imaging::Pins::add_later_copies(hsm, volser, &pattern)?;
     dump(task, &Scope::whole(&volume, verbose), &pattern, classes, &|name| {
         records::of_data_set(hsm, name)
     })?;
@@ -174,9 +174,9 @@ pub fn dump(
         };
         let made = match &first {
             Some((original, codec)) if *codec == outlet.codec => {
-                images::duplicate(task, original, &image, &outlet)
+                imaging::duplicate(task, original, &image, &outlet)
             }
-            _ => images::make(task, &image, &outlet, |imager| {
+            _ => imaging::make(task, &image, &outlet, |imager| {
                 gather(task, imager, scope, image.pool.as_ref().map(|_| image.created), cataloged)
             }),
         };
@@ -268,7 +268,7 @@ pub fn expire(task: Task<'_>, wanted: impl Fn(&Image) -> bool) -> Result<()> {
     if task.is_debugging() || !guard::allows(task, due.len(), all.len(), "dumps")? {
         return Ok(());
     }
-    due.into_iter().try_for_each(|image| images::retire(task, image, frees_tapes(&config, image)))
+    due.into_iter().try_for_each(|image| imaging::retire(task, image, frees_tapes(&config, image)))
 }
 
 /// The dump of a volume that is best to have left: whole, then unexpired, then the newest. There is
@@ -283,7 +283,7 @@ fn survivor(task: Task<'_>, all: &[Image], volser: &str) -> Option<Id> {
     let mut own: Vec<_> = all.iter().filter(|image| image.subject == volser && !is_lost).collect();
     own.sort_by_key(|image| (image.tally.omitted > 0, image.has_expired(hsm)));
     let is_sound = |image: &Image| {
-        own.len() == 1 || super::is_own_work(task, image) || images::verify(hsm, image).is_ok()
+        own.len() == 1 || super::is_own_work(task, image) || imaging::verify(hsm, image).is_ok()
     };
     own.iter().find(|image| is_sound(image)).map(|image| image.id)
 }
@@ -307,7 +307,7 @@ pub fn choose(
     let mut generations: Vec<_> = all.iter().map(|image| image.generation).collect();
     generations.dedup();
     let lies_on = |image: &Image, tape: &Volser| {
-        images::tapes_of(hsm, image.id)
+        imaging::tapes_of(hsm, image.id)
             .is_ok_and(|tapes| tapes.iter().any(|own| own.volser == tape.as_str()))
     };
     all.retain(|image| {
@@ -381,7 +381,7 @@ pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Resul
         dumps.iter().take(if matches!(scope.reach, Reach::Mask(_)) { 1 } else { usize::MAX })
     {
         if unpacker.unpack(&Holding::Image(image), &|_| Ok(true))? > 0 {
-            task.report().info("ARC9063I", format!("{} HAS BEEN READ", images::dated(hsm, image)));
+            task.report().info("ARC9063I", format!("{} HAS BEEN READ", imaging::dated(hsm, image)));
             if !matches!(scope.reach, Reach::One) {
                 super::warn_of_gaps(task, image);
             }

@@ -20,9 +20,9 @@ use crate::archive::exits::{self, Exit};
 use crate::archive::ledger::{Image, ImageKind, Manifest, PoolVersion, Setting};
 use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
+use crate::functions::imaging;
+use crate::functions::imaging::tree::{self, Copier};
 use crate::functions::versions;
-use crate::images;
-use crate::images::tree::{self, Copier};
 use crate::primary::dir::Dir;
 use crate::primary::{Primary, fill};
 use crate::queue::Lane;
@@ -76,7 +76,7 @@ pub fn is_among(image: &Image, copies: &PoolCopies) -> bool {
 
 pub fn run(task: Task<'_>, request: &BackupPool) -> Result<()> {
     let (hsm, config, name) = (task.hsm, task.hsm.config(), &request.pool);
-    let (pool, _series) = (definition(&config, name)?, images::lock(hsm, &format!("pool {name}")));
+    let (pool, _series) = (definition(&config, name)?, imaging::lock(hsm, &format!("pool {name}")));
     let classes = || {
         let names = if request.classes.is_empty() { &pool.dump_classes } else { &request.classes };
         if let Some(held) = Lane::PoolDump.hold(&config) {
@@ -165,7 +165,7 @@ fn copy(
     token: Option<String>,
 ) -> Result<Vec<Image>> {
     let hsm = task.hsm;
-    let number = images::next_number(&hsm.ledger.images(|image| image.is_of_pool(name.as_str()))?);
+    let number = imaging::next_number(&hsm.ledger.images(|image| image.is_of_pool(name.as_str()))?);
     let input = serde_json::json!({"pool": name, "version": number, "token": token, "paths": pairs.iter().map(|(volume, _)| volume.root.to_string_lossy()).collect::<Vec<_>>()});
     let (tag, created) =
         (PoolVersion { name: name.to_string(), token, consistent: false }, hsm.now());
@@ -281,18 +281,18 @@ fn roll_off(task: Task<'_>, pool: &ClassName, kept: usize) -> Result<()> {
         .skip(kept)
         .flatten()
         .filter(|image| !spared.contains(&Some(image.number)))
-        .try_for_each(|image| images::retire(task, image, false))
+        .try_for_each(|image| imaging::retire(task, image, false))
 }
 
 pub fn delete(task: Task<'_>, request: &DeletePool) -> Result<()> {
     let (hsm, config) = (task.hsm, task.hsm.config());
-    let _series = images::lock(hsm, &format!("pool {}", request.pool));
+    let _series = imaging::lock(hsm, &format!("pool {}", request.pool));
     let mut chosen = select(hsm, request.pool.as_str(), &request.versions)?;
     // A request that has waited must not take versions made since.
     chosen.retain(|image| is_among(image, &request.copies) && !super::is_newer(task, image));
     chosen.first().ok_or_else(|| Cause::NoCopy.because("those versions have no such copy"))?;
     chosen.iter().try_for_each(|image| {
-        images::retire(task, image, dump::frees_tapes(&config, image))?;
+        imaging::retire(task, image, dump::frees_tapes(&config, image))?;
         Ok(task.record(&image.subject, b"", Ok((image.tally.bytes, 0))))
     })
 }

@@ -15,8 +15,8 @@ use crate::archive::ledger::{Image, ImageKind};
 use crate::archive::scope::{Reach, Scope};
 use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
+use crate::functions::imaging::{self, tree};
 use crate::functions::restore::{Root, Target};
-use crate::images::{self, tree};
 use crate::primary::Primary;
 use crate::primary::walk::{Step, Walk};
 use crate::queue::Lane;
@@ -40,7 +40,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverPool) -> Result<()> {
             .because("EXCLUDE needs DSNAME; a pool or a volume is recovered whole"));
     }
     let pool = pool_of(hsm, request, request.selection.volume.as_ref())?;
-    let _series = images::lock(hsm, &format!("pool {pool}"));
+    let _series = imaging::lock(hsm, &format!("pool {pool}"));
     let version = frbackup::version(hsm, &pool, &request.version)?;
     let mut volsers: BTreeSet<Volser> =
         version.iter().filter_map(|image| image.subject.parse().ok()).collect();
@@ -108,7 +108,7 @@ fn data_sets<'a>(task: Task<'a>, request: &'a RecoverPool, scope: &Scope) -> Res
         Err(none) if is_mask && none.cause == Cause::NoCopy => return Ok(()),
         pool => pool?,
     };
-    let _series = images::lock(hsm, &format!("pool {pool}"));
+    let _series = imaging::lock(hsm, &format!("pool {pool}"));
     let version = frbackup::version(hsm, &pool, &request.version)?;
     if is_mask && !version.iter().any(|image| image.subject == scope.name.volser.as_str()) {
         return Ok(());

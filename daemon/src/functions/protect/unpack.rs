@@ -12,9 +12,9 @@ use crate::archive::ledger::{DataSetRecord, Image, LastRebuild, Notes, StoredCop
 use crate::archive::markers;
 use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
+use crate::functions::imaging::{self, Packed, tree};
 use crate::functions::restore::{self, Origin, Placing, Target, Want};
 use crate::functions::versions;
-use crate::images::{self, Packed, tree};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::queue::hsm::{Directories, Place};
@@ -128,7 +128,7 @@ impl<'a, 's> Unpacker<'a, 's> {
     ) -> Result<()> {
         let (hsm, caller, scope) = (self.task.hsm, self.task.caller(), self.scope);
         match *holding {
-            Holding::Image(image) => images::for_each(self.task, image, |mut packed| {
+            Holding::Image(image) => imaging::for_each(self.task, image, |mut packed| {
                 packed.name.volser.clone_from(&scope.name.volser);
                 let data = packed
                     .marker

@@ -20,14 +20,14 @@ use crate::archive::scope::Scope;
 use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
+use crate::functions::imaging::{self, Packed};
 use crate::functions::restore::{self, Root, Target};
+use crate::functions::salvage::{Medium, Strays};
 use crate::functions::{moves, versions};
-use crate::images::{self, Packed};
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, shown};
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
-use crate::salvage::{Medium, Strays};
 
 /// The last thing that is known to have happened to a name.
 enum Latest {
@@ -79,7 +79,7 @@ pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
     }
     bring_online(task, &target, request.replace)?;
     if let Some(image) = &image {
-        task.report().info("ARC9063I", format!("{} IS BEING READ", images::dated(hsm, image)));
+        task.report().info("ARC9063I", format!("{} IS BEING READ", imaging::dated(hsm, image)));
         super::warn_of_gaps(task, image);
     }
     if let Some(image) = image.as_ref().filter(|_| !is_primary(&source)) {

@@ -27,7 +27,7 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Acting;
-use crate::images;
+use crate::functions::imaging;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, SYNCED_SINGLY};
 use crate::primary::fill::{Filled, Filler, Supply};
@@ -371,7 +371,7 @@ fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
     let disk = &*want.task.hsm.disk;
     let mut filler = Filler::new(disk, *acting, want.task.report());
     let in_tree = |tree: &Primary, members| {
-        Source::open(&images::tree::find(tree, &want.name)?, Options { members, leased: false })
+        Source::open(&imaging::tree::find(tree, &want.name)?, Options { members, leased: false })
     };
     if matches!(want.placing, Placing::Attributes { .. }) {
         let entry = match &want.tree {

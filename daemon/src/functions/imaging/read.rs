@@ -9,10 +9,10 @@ use crate::archive::ledger::{Container, Image, Manifest, Notes, StoredCopy};
 use crate::archive::media;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
+use crate::functions::salvage;
 use crate::primary::marker;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
-use crate::salvage;
 
 /// A data set in an image, or a directory of a tree.
 pub struct Packed {

@@ -12,8 +12,8 @@ use super::Rewraps;
 use crate::archive::ledger::{Container, Doomed, Image, Tally, Tier, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Failure, Result};
+use crate::functions::imaging;
 use crate::functions::keys::Rewrapped;
-use crate::images;
 use crate::queue::hsm::Hsm;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -171,7 +171,7 @@ impl Strays {
     pub fn images(&self, hsm: &Hsm) -> Vec<Result<Image>> {
         let read = |stray: &Stray| {
             let (contents, source) = self.inspect(hsm, stray)?;
-            Ok(images::manifest(
+            Ok(imaging::manifest(
                 source,
                 &contents.members,
                 super::key_of(&stray.header, &hsm.media.keys)?,

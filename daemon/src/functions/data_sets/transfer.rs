@@ -14,7 +14,7 @@ use arcd_storage::container::{Digest, Entry, FileKind};
 use arcd_storage::{Context, Id};
 use rustix::fs::{Mode, RenameFlags};
 
-use super::{allocate, generations, records};
+use crate::archive::catalog::{allocate, generations, records};
 use crate::archive::destroy::files::Displaced;
 use crate::archive::ledger::{DataSetRecord, Intent, View};
 use crate::archive::survey::{self, Measure};
@@ -62,7 +62,7 @@ pub fn stalled() -> crate::foundation::failure::Failure {
 
 /// A data set on its volume with its record, once it has been recalled if need be.
 pub fn resident(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<(Found, DataSetRecord)> {
-    let mut found = super::existing(hsm, dsn)?;
+    let mut found = crate::archive::catalog::existing(hsm, dsn)?;
     if !caller.may_pass(&found.dir.guards) {
         return Err(rights::denied("enter its volume"));
     }
@@ -72,7 +72,7 @@ pub fn resident(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<(Found, Da
         hsm.queue.perform(hsm, caller, Work::Recall(recall)).map_err(|why| {
             why.cause.because(format!("{dsn} is migrated, and its recall failed: {why}"))
         })?;
-        found = super::existing(hsm, dsn)?;
+        found = crate::archive::catalog::existing(hsm, dsn)?;
     }
     if !survey::holds_data(&found) {
         return Err(
@@ -140,8 +140,10 @@ impl Writer<'_> {
     ) -> Result<Status> {
         let (hsm, acting, layout) = (self.hsm, Acting::as_caller(self.caller)?, record.layout());
         let volume = Arc::clone(hsm.volumes().primary(&name.volser)?);
-        let (geometry, free_bytes) =
-            (super::geometry(&hsm.config(), &volume), survey::space(&volume)?.free_bytes);
+        let (geometry, free_bytes) = (
+            crate::archive::catalog::geometry(&hsm.config(), &volume),
+            survey::space(&volume)?.free_bytes,
+        );
         let file = acting.run(|| fill::create_file(&*hsm.disk, dir, leaf))?;
         let mut converter = Converter::new(layout, self.form.writing());
         let mut length = 0;
@@ -198,7 +200,7 @@ impl Writer<'_> {
         has_data: bool,
     ) -> Result<Vec<String>> {
         let (hsm, acting) = (self.hsm, Acting::as_caller(self.caller)?);
-        super::check_free(hsm, dsn)?;
+        crate::archive::catalog::check_free(hsm, dsn)?;
         generations::check_new(hsm, self.caller, dsn)?;
         let organisation = allocation
             .organisation
@@ -229,7 +231,8 @@ impl Writer<'_> {
             } else {
                 this.write(&root, hidden, &name, &plan.record, 0, None)?
             };
-            let _locks = (super::reserve(hsm, dsn)?, hsm.locks.acquire(&name, || {}));
+            let _locks =
+                (crate::archive::catalog::reserve(hsm, dsn)?, hsm.locks.acquire(&name, || {}));
             this.give_name(&root, hidden, name.leaf())?;
             hsm.ledger.commit(|tx| {
                 tx.put(
@@ -315,7 +318,7 @@ impl Writer<'_> {
 }
 
 /// Describes a data set that has been created, once its group has made room for it.
-pub(super) fn conclude(
+pub fn conclude(
     hsm: &Arc<Hsm>,
     caller: &Caller,
     dsn: &Dsn,
@@ -324,7 +327,7 @@ pub(super) fn conclude(
     let rolled =
         dsn.generation().map(|(base, _)| generations::roll(hsm, caller, &base)).transpose()?;
     messages.extend(rolled.into_iter().flatten().map(|old| format!("{old} HAS ROLLED OFF")));
-    Ok(v1::DataSet { messages, ..super::describe(hsm, dsn)? })
+    Ok(v1::DataSet { messages, ..crate::archive::catalog::describe(hsm, dsn)? })
 }
 
 pub fn allocate(
@@ -333,7 +336,7 @@ pub fn allocate(
     reference: &Reference,
     allocation: &Allocation,
 ) -> Result<v1::DataSet> {
-    let dsn = super::full_name(hsm, reference)?;
+    let dsn = crate::archive::catalog::full_name(hsm, reference)?;
     let messages =
         Writer { hsm, caller, form: Form::Bytes, input: &mut || Ok(None), dropped: Vec::new() }
             .create(&dsn, reference, allocation, false)?;
@@ -347,10 +350,10 @@ pub fn put(
     input: Input<'_>,
 ) -> Result<v1::DataSet> {
     let (dsn, mut writer) = (
-        super::full_name(hsm, request.data_set)?,
+        crate::archive::catalog::full_name(hsm, request.data_set)?,
         Writer { hsm, caller, form: request.form, input, dropped: Vec::new() },
     );
-    if super::find(hsm, &dsn)?.is_none() {
+    if crate::archive::catalog::find(hsm, &dsn)?.is_none() {
         let messages = writer.create(&dsn, request.data_set, request.allocation, true)?;
         return conclude(hsm, caller, &dsn, messages);
     }
@@ -374,7 +377,7 @@ pub fn put(
     if found.status.size == 0 || request.data_set.member.is_some() {
         return conclude(hsm, caller, &dsn, messages);
     }
-    Ok(v1::DataSet { messages, ..super::describe(hsm, &dsn)? })
+    Ok(v1::DataSet { messages, ..crate::archive::catalog::describe(hsm, &dsn)? })
 }
 
 /// A data set or member that is open for reading.
@@ -385,7 +388,8 @@ pub struct Opened {
 
 /// Opens a data set or member, recalling it if need be. That counts as a use.
 pub fn open(hsm: &Arc<Hsm>, caller: &Caller, reference: &Reference) -> Result<Opened> {
-    let (found, record) = resident(hsm, caller, &super::full_name(hsm, reference)?)?;
+    let (found, record) =
+        resident(hsm, caller, &crate::archive::catalog::full_name(hsm, reference)?)?;
     let (dir, leaf) = file_of(&found, reference)?;
     if !caller.may_pass(&dir.guards) {
         return Err(rights::denied("read it"));

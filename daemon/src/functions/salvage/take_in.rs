@@ -12,7 +12,7 @@ use crate::archive::ledger::{
 use crate::archive::media;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
-use crate::images::{self, Packed};
+use crate::functions::imaging::{self, Packed};
 use crate::primary::marker;
 use crate::primary::walk::Found;
 use crate::queue::hsm::{Directories, Hsm};
@@ -38,7 +38,7 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
         }
     }
     // What has all been moved needs no key, which may have been deleted since.
-    let listed = if unknown.is_empty() { Vec::new() } else { images::members(hsm, container)? };
+    let listed = if unknown.is_empty() { Vec::new() } else { imaging::members(hsm, container)? };
     for packed in listed.into_iter().filter(|packed| unknown.contains(&packed.copy.locator.ordinal))
     {
         let found = (purpose == Purpose::Migration)
@@ -67,7 +67,7 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
     // A copy that has been made whole since is not the same bytes, and the bases of the old may be gone.
     let before = known.len();
     if known.iter().any(|(recorded, _)| recorded.size >= *CHUNKED_BYTES.start()) {
-        let held = images::members(hsm, container)?;
+        let held = imaging::members(hsm, container)?;
         known.retain(|(recorded, _)| {
             held.iter().any(|packed| {
                 packed.copy.id() == recorded.id() && packed.copy.bases == recorded.bases

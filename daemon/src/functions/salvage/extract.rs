@@ -24,7 +24,7 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::{self, CopyId};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Acting;
-use crate::images::Packed;
+use crate::functions::imaging::Packed;
 use crate::primary::attributes::Handle;
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{Filler, Supply};

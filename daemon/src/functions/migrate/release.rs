@@ -15,14 +15,14 @@ use arcd_storage::disk::Disk;
 use rustix::fs::AtFlags;
 use rustix::io::Errno;
 
-use super::attributes::{Handle, Status};
-use super::dir::{self, Dir};
-use super::lease::Lease;
-use super::source::{Part, Source, changed};
-use super::walk::Found;
-use super::{fill, marker};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::CopyId;
+use crate::primary::attributes::{Handle, Status};
+use crate::primary::dir::{self, Dir};
+use crate::primary::lease::Lease;
+use crate::primary::source::{Part, Source, changed};
+use crate::primary::walk::Found;
+use crate::primary::{fill, marker};
 
 pub const SETTLING_TIME: Duration = Duration::from_millis(100);
 /// How long a program that opened a file as it was unlinked gets to close it.

@@ -32,7 +32,7 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{PARMLIB, Site};
-use crate::images::{self, Packed};
+use crate::functions::imaging::{self, Packed};
 use crate::plex::transfer;
 use crate::primary::dir::shown;
 use crate::primary::os;
@@ -158,7 +158,7 @@ fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Opt
         for part in
             hsm.ledger.parts(image.id)?.iter().filter(|part| part.header.purpose == Purpose::Image)
         {
-            for Packed { name, copy, .. } in images::members(hsm, part)? {
+            for Packed { name, copy, .. } in imaging::members(hsm, part)? {
                 let directory = match str::from_utf8(name.parent_path()) {
                     Ok(BACKUP_DIRECTORY) => workshop.into(),
                     Ok(PARMLIB) => hsm.site.root.join(OLD_FILES).join(PARMLIB),
@@ -345,14 +345,14 @@ impl Rebuilt {
                 Ok((0, _)) => {}
                 Ok((missing, image)) => self
                     .warnings
-                    .push(format!("{} lacks {missing} of its parts", images::dated(hsm, &image))),
+                    .push(format!("{} lacks {missing} of its parts", imaging::dated(hsm, &image))),
                 Err(failure) => {
                     self.warnings.push(format!("an image cannot be recorded: {failure}"));
                 }
             }
         }
         for image in
-            hsm.volumes().paths.keys().flat_map(|volser| images::tree::discover(hsm, volser))
+            hsm.volumes().paths.keys().flat_map(|volser| imaging::tree::discover(hsm, volser))
         {
             hsm.ledger.update(|tx| Ok(tx.put_image(&image)))?;
         }

@@ -7,9 +7,9 @@ use arcd_storage::Context;
 use arcd_storage::container::FileKind;
 use rustix::fs::{AtFlags, RenameFlags};
 
-use super::transfer;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::{self, Acting, Caller, READ, SEARCH};
+use crate::functions::data_sets::transfer;
 use crate::primary::dir::Dir;
 use crate::queue::hsm::Hsm;
 

@@ -1,0 +1,4 @@
+//! The commands of the catalog that change data sets, and so may have to queue a recall or a deletion.
+
+pub mod members;
+pub mod transfer;
