@@ -12,14 +12,11 @@ pub mod run;
 pub mod simulation;
 
 mod archive;
-mod automatic;
+mod background;
 mod commands;
 mod foundation;
 mod functions;
-mod janitor;
-mod monitor;
 mod mount;
-pub mod plex;
 mod primary;
 mod queue;
 mod rest;
@@ -39,4 +36,9 @@ pub mod site {
 /// Getting files and records back from the media alone.
 pub mod salvage {
     pub use crate::functions::salvage::{Extracted, Rebuilt, extract, rebuild};
+}
+
+/// Several hosts on one PostgreSQL.
+pub mod plex {
+    pub use crate::background::plex::transfer;
 }

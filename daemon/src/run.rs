@@ -33,13 +33,13 @@ use crate::archive::exits::{self, Exit};
 use crate::archive::media::mounted;
 use crate::archive::ownership::{self, Holder, claims};
 use crate::archive::{guard, path_rules};
+use crate::background::plex::entry;
 use crate::commands::Call;
 use crate::foundation::logs;
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Site;
 use crate::functions::settle;
-use crate::plex::entry;
 use crate::primary::lease;
 use crate::queue::hsm::Hsm;
 use crate::{server, startup};
@@ -307,7 +307,7 @@ pub(crate) fn open(
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
     crate::commands::plex::idle_settings(&hsm, &hsm.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
-    crate::plex::refresh(&hsm)?;
+    crate::background::plex::refresh(&hsm)?;
     for fault in path_rules::faults(&hsm.volumes(), &hsm.config().sms) {
         tracing::warn!("ARC9042I {fault}");
     }
@@ -407,7 +407,7 @@ fn accept(
             .block_on(tokio::net::TcpListener::bind(metrics.listen))
             .with_context(|| format!("[metrics] cannot listen on {}", metrics.listen))?;
         tracing::info!("ARC9053I metrics LISTENS ON {}", listener.local_addr()?);
-        runtime.spawn(crate::monitor::metrics::serve(Arc::clone(hsm), listener));
+        runtime.spawn(crate::background::monitor::metrics::serve(Arc::clone(hsm), listener));
     }
     let remote = match &description.grpc {
         Some(grpc) => listen("grpc", grpc.listen, b"h2")?,

@@ -26,7 +26,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         store.plex().map_or_else(Id::generate, |member| member.run),
     );
     let disk = store.plex().map_or(Arc::clone(&disk), |member| {
-        Arc::new(crate::plex::entry::Fenced(disk, Arc::clone(member)))
+        Arc::new(crate::background::plex::entry::Fenced(disk, Arc::clone(member)))
     });
     let member = member::load(&read_text_file(&site.parmlib().join(&name))?, &host, &mut loaded);
     let ledger = Ledger::new(store);
@@ -45,13 +45,13 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         locks: crate::foundation::locks::Locks::new(store.plex().cloned()),
         ledger,
         ownership,
-        plex: crate::plex::Plex::default(),
+        plex: crate::background::plex::Plex::default(),
         queue: crate::queue::Queue::default(),
-        janitor: crate::janitor::Janitor::default(),
-        scheduler: crate::automatic::Scheduler::default(),
+        janitor: crate::background::janitor::Janitor::default(),
+        scheduler: crate::background::automatic::Scheduler::default(),
         activity: crate::queue::activity::ActivityLog::default(),
         statistics: crate::queue::statistics::Statistics::default(),
-        monitor: crate::monitor::Monitor::default(),
+        monitor: crate::background::monitor::Monitor::default(),
         listings: crate::archive::census::Listings::default(),
         exit_timeouts: crate::archive::exits::Timeouts::default(),
         gate: crate::access::Gate::default(),

@@ -9,7 +9,7 @@ use super::Call;
 use crate::archive::ledger::View;
 use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::archive::{markers, media, scope};
-use crate::automatic;
+use crate::background::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Origin, Stop, window};
 use crate::foundation::report::Row;

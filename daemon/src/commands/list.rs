@@ -11,11 +11,11 @@ use arcd_storage::clock::Moment;
 
 use super::inventory::{Inventory, Versions};
 use super::{Call, control, media};
+use crate::background::monitor::volumes;
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::site::Size;
 use crate::foundation::sizes::size_text;
-use crate::monitor::volumes;
 
 struct Lister<'a> {
     call: Call<'a>,

@@ -3,7 +3,7 @@
 use arcd_parmlib::settings::Daily;
 
 use super::Call;
-use crate::automatic::{self, Progress};
+use crate::background::automatic::{self, Progress};
 use crate::foundation::failure::Result;
 use crate::foundation::report::Row;
 use crate::queue::Lane;

@@ -10,12 +10,12 @@ use arcd_proto::v1;
 
 use super::list::{user_row, volume_row};
 use super::{Call, control, progress};
+use crate::background::monitor::volumes;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Size;
 use crate::foundation::sizes::size_text;
-use crate::monitor::volumes;
 use crate::queue::{Lane, Standing};
 
 pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {

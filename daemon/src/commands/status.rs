@@ -5,12 +5,12 @@ use std::time::Duration;
 use arcd_parmlib::quote::printable;
 
 use super::{Call, list, progress, query};
+use crate::background::monitor::health::{self, Finding};
+use crate::background::monitor::{self, Reading};
 use crate::foundation::failure::Result;
 use crate::foundation::logs::{self, Logged};
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
-use crate::monitor::health::{self, Finding};
-use crate::monitor::{self, Reading};
 use crate::queue::Load;
 use crate::queue::hsm::Hsm;
 

@@ -8,9 +8,9 @@ use super::Call;
 use crate::archive::ledger::VolumeRecord;
 use crate::archive::media::role_of;
 use crate::archive::media::ttoc::Ttoc;
+use crate::background::monitor::volumes::holdings;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::{keys, moves};
-use crate::monitor::volumes::holdings;
 use crate::queue::hsm::Hsm;
 
 fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {

@@ -89,7 +89,8 @@ impl Holding {
 fn copy_store(site: &Site, scratch: &Path) -> Result<LocalStore> {
     let disk: Arc<dyn Disk> = Arc::new(RealDisk);
     if site.description.plex.is_some() {
-        crate::plex::entry::connect(site, arcd_storage::Id::generate(), &disk)?.export(scratch)?;
+        crate::background::plex::entry::connect(site, arcd_storage::Id::generate(), &disk)?
+            .export(scratch)?;
         return Ok(LocalStore::open(scratch, disk, u64::MAX)?);
     }
     for directory in [BACKUP_DIRECTORY, JOURNAL_DIRECTORY] {

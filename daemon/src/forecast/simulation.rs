@@ -11,7 +11,7 @@ use arcd_parmlib::sms::CommandBackup;
 use super::inventory::{Item, Place, Version, Volume, World, cloud_number};
 use super::{Deletion, Holding, Standing};
 use crate::archive::media::Pool;
-use crate::automatic;
+use crate::background::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};

@@ -7,7 +7,7 @@ use arcd_parmlib::settings::Daily;
 
 use super::space::{primary, secondary};
 use super::{audit, backup, expire, protect};
-use crate::automatic;
+use crate::background::automatic;
 use crate::foundation::failure::Result;
 use crate::queue::Lane;
 use crate::queue::job::{Interruption, Task};

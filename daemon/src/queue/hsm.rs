@@ -15,12 +15,12 @@ use parking_lot::RwLock;
 
 use crate::archive::ledger::{Intent, Ledger};
 use crate::archive::ownership::{Holder, Ownership};
+use crate::background::janitor::Janitor;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Locks;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::site::{Mountable, Site, VolumeKind};
-use crate::janitor::Janitor;
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::walk::Found;
@@ -41,12 +41,12 @@ pub struct Hsm {
     pub ownership: Ownership,
     pub locks: Locks,
     pub queue: Queue,
-    pub plex: crate::plex::Plex,
+    pub plex: crate::background::plex::Plex,
     pub janitor: Janitor,
-    pub scheduler: crate::automatic::Scheduler,
+    pub scheduler: crate::background::automatic::Scheduler,
     pub activity: crate::queue::activity::ActivityLog,
     pub statistics: crate::queue::statistics::Statistics,
-    pub monitor: crate::monitor::Monitor,
+    pub monitor: crate::background::monitor::Monitor,
     pub listings: crate::archive::census::Listings,
     pub exit_timeouts: crate::archive::exits::Timeouts,
     pub gate: crate::access::Gate,

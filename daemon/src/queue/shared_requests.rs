@@ -14,9 +14,9 @@ use arcd_storage::cds::postgres::{Membership, Standing};
 
 use crate::archive::ledger::{Common, QueuedRequest, Record, State, View};
 use crate::archive::{media, scope};
+use crate::background::plex::News;
 use crate::foundation::failure::Result;
 use crate::foundation::rights::Caller;
-use crate::plex::News;
 use crate::queue::Lane;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Job;
@@ -91,7 +91,7 @@ fn is_held(config: &Config, request: &QueuedRequest) -> bool {
 }
 
 #[derive(Default)]
-pub(super) struct Selector {
+pub struct Selector {
     /// The stored requests, and the commit as of which.
     all: Vec<(u64, QueuedRequest)>,
     commit: Option<u64>,

@@ -11,8 +11,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Client, Refused, Reply, invalid};
+use crate::background::monitor::volumes;
 use crate::foundation::rights::{self, Caller};
-use crate::monitor::volumes;
 use crate::queue::hsm::Hsm;
 
 #[derive(Deserialize)]

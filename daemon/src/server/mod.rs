@@ -23,11 +23,11 @@ use tonic::{Request, Response, Status};
 
 use self::convert::IntoWork;
 use crate::access::{Connection, Gate, Identity, Peer, Refusal};
+use crate::background::monitor::volumes;
 use crate::commands::inventory::Inventory;
 use crate::commands::{Answer, Call, query};
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::report::{Events, Report};
-use crate::monitor::volumes;
 use crate::queue::hsm::Hsm;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;

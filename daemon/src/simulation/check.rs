@@ -15,9 +15,9 @@ use crate::archive::ledger::{BackupSet, Container, ImageKind, Migration, State, 
 use crate::archive::media::Shelf;
 use crate::archive::scope::Scope;
 use crate::archive::{marker_search, markers};
+use crate::background::janitor;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
-use crate::janitor;
 use crate::primary::marker;
 use crate::queue::hsm::Directories;
 

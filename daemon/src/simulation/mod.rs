@@ -29,11 +29,11 @@ use parking_lot::Mutex;
 
 use self::machine::{Fault, Machine};
 use self::model::Model;
+use crate::background::janitor;
 use crate::commands::{Answer, Call};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{self, Plan, Site, Size, VolumeKind};
-use crate::janitor;
 use crate::queue::hsm::Hsm;
 use crate::run::{self, Options};
 

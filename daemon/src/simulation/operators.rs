@@ -10,7 +10,7 @@ use arcd_storage::disk::{self, RealDisk};
 use super::Trial;
 use super::steps::{MOVES, PATHS};
 use crate::archive::ownership::claims;
-use crate::janitor;
+use crate::background::janitor;
 
 /// The control data sets, without the database, which is built again from these.
 const RECORDS: [&str; 2] = ["journal", "cds-backup"];

@@ -13,9 +13,9 @@ use super::model::{Effect, Held};
 use super::users::{Call, Race, Raced};
 use super::{DAY_NANOS, Trial, USER_MODES};
 use crate::archive::ledger::ImageKind;
+use crate::background::janitor;
 use crate::foundation::rights::Caller;
 use crate::functions::data_sets::transfer::{self, Put};
-use crate::janitor;
 
 /// `data` and `more` hold data sets, and `tree` files. The class of `tree/d` and `data/C` expires.
 pub const PATHS: [&str; 6] = ["data/A", "data/B", "data/C", "more/A", "tree/d/e/f", "tree/g"];

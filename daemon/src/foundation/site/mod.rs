@@ -69,7 +69,7 @@ pub(crate) struct Description {
     #[serde(default)]
     pub costs: watch::Costs,
     #[serde(default)]
-    pub rules: Vec<crate::monitor::rules::Rule>,
+    pub rules: Vec<crate::background::monitor::rules::Rule>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -189,7 +189,7 @@ impl Site {
         }
         description.tape.check()?;
         description.costs.check()?;
-        description.rules.iter().try_for_each(crate::monitor::rules::Rule::check)?;
+        description.rules.iter().try_for_each(crate::background::monitor::rules::Rule::check)?;
         description.exits.values().try_for_each(crate::archive::exits::Program::check)?;
         for (name, cloud) in &description.clouds {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;

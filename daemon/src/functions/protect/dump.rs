@@ -141,7 +141,7 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
         records::of_data_set(hsm, name)
     })?;
     if classes.iter().any(|(_, class)| matches!(class.target, Some(BackupTarget::Cloud(_)))) {
-        crate::monitor::off_site::warning(hsm, Some(volser))?
+        crate::background::monitor::off_site::warning(hsm, Some(volser))?
             .inspect(|text| task.report().warning("ARC9024I", text));
     }
     Ok(())

@@ -28,12 +28,12 @@ use crate::archive::ledger::{
 use crate::archive::markers;
 use crate::archive::media::Shelf;
 use crate::archive::scope::Scope;
+use crate::background::plex::transfer;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{PARMLIB, Site};
 use crate::functions::imaging::{self, Packed};
-use crate::plex::transfer;
 use crate::primary::dir::shown;
 use crate::primary::os;
 use crate::queue::hsm::Hsm;

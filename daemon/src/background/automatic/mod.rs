@@ -21,13 +21,13 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::archive::ledger::{LastRun, View};
 use crate::archive::{guard, survey};
+use crate::background::plex::Role;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::window::{self, Opening};
 use crate::foundation::policy::{Day, Rulebook};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
-use crate::plex::Role;
 use crate::primary::Primary;
 use crate::queue::Lane;
 use crate::queue::hsm::Hsm;

@@ -14,7 +14,7 @@ use arcd_storage::tape::{Mark, Tape, Usage};
 use crate::archive::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::archive::media::ttoc::Ttoc;
 use crate::archive::{census, guard, path_rules};
-use crate::automatic::{self, Progress};
+use crate::background::automatic::{self, Progress};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Generation;
 use crate::primary::Primary;
