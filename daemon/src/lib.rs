@@ -6,7 +6,6 @@
 //! `automatic` queues the work that `policy` finds due in what `survey` gathers.
 //! The invariants cited in comments are those of `docs/architecture.md`.
 
-pub mod access;
 pub mod forecast;
 pub mod run;
 pub mod simulation;
@@ -16,11 +15,9 @@ mod background;
 mod commands;
 mod foundation;
 mod functions;
-mod mount;
 mod primary;
 mod queue;
-mod rest;
-mod server;
+mod servers;
 mod startup;
 
 pub use crate::foundation::sizes::size_text;
@@ -42,3 +39,5 @@ pub mod salvage {
 pub mod plex {
     pub use crate::background::plex::transfer;
 }
+
+pub use crate::servers::access;

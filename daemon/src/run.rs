@@ -28,7 +28,6 @@ use signal_hook::iterator::Signals;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
 
-use crate::access::{self, Connection};
 use crate::archive::exits::{self, Exit};
 use crate::archive::media::mounted;
 use crate::archive::ownership::{self, Holder, claims};
@@ -42,7 +41,9 @@ use crate::foundation::site::Site;
 use crate::functions::settle;
 use crate::primary::lease;
 use crate::queue::hsm::Hsm;
-use crate::{server, startup};
+use crate::servers::access::{self, Connection};
+use crate::servers::grpc;
+use crate::startup;
 
 /// How long to wait for a daemon that is just ending to let go of the site.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -155,7 +156,7 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
     let connections = accept(hsm, &runtime, listener)?;
     let (drain, drained) = tokio::sync::oneshot::channel();
     let server =
-        runtime.spawn(server::serve(Arc::clone(hsm), connections, async { drop(drained.await) }));
+        runtime.spawn(grpc::serve(Arc::clone(hsm), connections, async { drop(drained.await) }));
     for (name, cloud) in hsm.media.clouds() {
         let hsm = Arc::clone(hsm);
         // Not waited for: a cloud that is out of reach must not hold up the start.
@@ -184,7 +185,7 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
         threads.spawn(|| hsm.janitor.run(hsm));
         threads.spawn(|| hsm.scheduler.run(hsm));
         threads.spawn(|| hsm.plex.run(hsm));
-        let mounts = crate::mount::mount_all(hsm);
+        let mounts = crate::servers::mount::mount_all(hsm);
         hsm.statistics.mark(hsm, Action::Start);
         hsm.statistics.flush(hsm);
         announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
@@ -399,8 +400,10 @@ fn accept(
         anyhow::Ok(access::accept_tls(Arc::clone(hsm), listener, config))
     };
     if let Some(rest) = &description.rest {
-        runtime
-            .spawn(crate::rest::serve(Arc::clone(hsm), listen("rest", rest.listen, b"http/1.1")?));
+        runtime.spawn(crate::servers::rest::serve(
+            Arc::clone(hsm),
+            listen("rest", rest.listen, b"http/1.1")?,
+        ));
     }
     if let Some(metrics) = &description.metrics {
         let listener = runtime
@@ -413,5 +416,5 @@ fn accept(
         Some(grpc) => listen("grpc", grpc.listen, b"h2")?,
         None => tokio::sync::mpsc::channel(1).1,
     };
-    Ok(server::accept_local(Arc::clone(hsm), local).merge(ReceiverStream::new(remote)))
+    Ok(grpc::accept_local(Arc::clone(hsm), local).merge(ReceiverStream::new(remote)))
 }

@@ -54,7 +54,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         monitor: crate::background::monitor::Monitor::default(),
         listings: crate::archive::census::Listings::default(),
         exit_timeouts: crate::archive::exits::Timeouts::default(),
-        gate: crate::access::Gate::default(),
+        gate: crate::servers::access::Gate::default(),
         stop: tokio::sync::Notify::new(),
         stoppers: parking_lot::Mutex::default(),
         failed_mounts: parking_lot::Mutex::default(),

@@ -49,7 +49,7 @@ pub struct Hsm {
     pub monitor: crate::background::monitor::Monitor,
     pub listings: crate::archive::census::Listings,
     pub exit_timeouts: crate::archive::exits::Timeouts,
-    pub gate: crate::access::Gate,
+    pub gate: crate::servers::access::Gate,
     pub stop: tokio::sync::Notify,
     /// The STOP commands whose callers wait for the end.
     pub stoppers: parking_lot::Mutex<Vec<Arc<crate::foundation::report::Report>>>,

@@ -16,8 +16,8 @@ use super::machine::{self, Meddling};
 use super::model::Held;
 use super::steps::PATHS;
 use super::{Trial, USER_MODES};
-use crate::mount::direct::Direct;
 use crate::primary::lease;
+use crate::servers::mount::direct::Direct;
 
 const LIBRARY_MODE: u32 = 0o750;
 const ADDED: &[u8] = b"added";

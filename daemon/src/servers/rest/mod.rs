@@ -20,10 +20,10 @@ use hyper_util::service::TowerToHyperService;
 use serde_json::{Value, json};
 use tokio::sync::mpsc::Receiver;
 
-use crate::access::{Connection, Gate, Identity, Peer, Refusal};
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::rights::Caller;
 use crate::queue::hsm::Hsm;
+use crate::servers::access::{Connection, Gate, Identity, Peer, Refusal};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const HEAD_PATIENCE: Duration = Duration::from_secs(30);

@@ -20,11 +20,11 @@ use crate::archive::catalog;
 use crate::foundation::name::Name;
 use crate::foundation::rights::{READ, SEARCH, WRITE};
 use crate::functions::amend;
-use crate::mount::Mountable;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
 use crate::primary::os;
 use crate::primary::walk::Found;
+use crate::servers::mount::Mountable;
 
 /// The flag with which the kernel opens a program to run it.
 const EXECUTING: OFlags = OFlags::from_bits_retain(0x20);

@@ -22,13 +22,13 @@ use tokio_stream::wrappers::{ReceiverStream, UnixListenerStream};
 use tonic::{Request, Response, Status};
 
 use self::convert::IntoWork;
-use crate::access::{Connection, Gate, Identity, Peer, Refusal};
 use crate::background::monitor::volumes;
 use crate::commands::inventory::Inventory;
 use crate::commands::{Answer, Call, query};
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::report::{Events, Report};
 use crate::queue::hsm::Hsm;
+use crate::servers::access::{Connection, Gate, Identity, Peer, Refusal};
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_STREAMS_PER_CONNECTION: u32 = 1024;

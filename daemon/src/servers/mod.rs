@@ -1,0 +1,6 @@
+//! Layer 8: the ways in. Each only translates its protocol into typed requests.
+
+pub mod access;
+pub mod grpc;
+pub mod mount;
+pub mod rest;
