@@ -108,7 +108,7 @@ pub fn off(number: usize) -> bool {
 """
 
 # The chance of a cut just after one given sync is small, so a planned cut is moved there.
-MACHINE = "daemon/src/simulation/machine.rs"
+MACHINE = "daemon/src/programs/simulation/machine.rs"
 CALL = "fn call(&mut self, is_write: bool) -> io::Result<()> {"
 AIM = """
 if arcd_storage::JUST_SKIPPED.take() && let Some((Fault::PowerCut, left)) = &mut self.planned {

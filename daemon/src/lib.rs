@@ -6,19 +6,15 @@
 //! `automatic` queues the work that `policy` finds due in what `survey` gathers.
 //! The invariants cited in comments are those of `docs/architecture.md`.
 
-pub mod forecast;
-pub mod run;
-pub mod simulation;
-
 mod archive;
 mod background;
 mod commands;
 mod foundation;
 mod functions;
 mod primary;
+mod programs;
 mod queue;
 mod servers;
-mod startup;
 
 pub use crate::foundation::sizes::size_text;
 
@@ -27,17 +23,22 @@ pub mod site {
     pub use crate::foundation::site::{
         DESCRIPTION_FILE, PARMLIB, Size, VolumeKind, read_text_file,
     };
-    pub use crate::foundation::site::{Initialised, Plan, claim, fork, init, label};
+    pub use crate::programs::claim::{claim, fork};
+    pub use crate::programs::init::{Initialised, Plan, init};
+    pub use crate::programs::label::label;
 }
 
 /// Getting files and records back from the media alone.
 pub mod salvage {
-    pub use crate::functions::salvage::{Extracted, Rebuilt, extract, rebuild};
+    pub use crate::programs::extract::{Extracted, extract};
+    pub use crate::programs::rebuild::{Rebuilt, rebuild};
 }
 
 /// Several hosts on one PostgreSQL.
 pub mod plex {
-    pub use crate::background::plex::transfer;
+    pub use crate::programs::move_cds as transfer;
 }
 
 pub use crate::servers::access;
+
+pub use crate::programs::{forecast, run, simulation};

@@ -6,7 +6,6 @@
 pub mod claims;
 mod holder;
 mod home;
-mod offline;
 
 use std::collections::BTreeMap;
 
@@ -21,7 +20,6 @@ use crate::queue::hsm::Hsm;
 
 pub use self::holder::{Address, Holder};
 pub use self::home::{Home, Standing};
-pub use self::offline::{claim, fork};
 
 pub struct Ownership {
     pub standing: Standing,

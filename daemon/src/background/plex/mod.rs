@@ -2,7 +2,6 @@
 
 pub(crate) mod entry;
 mod lost;
-pub mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

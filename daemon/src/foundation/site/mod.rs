@@ -1,8 +1,6 @@
 //! A site: the directory that holds a daemon's configuration and control data sets.
 
 mod doors;
-mod init;
-mod label;
 mod media;
 mod plex;
 mod size;
@@ -19,18 +17,15 @@ use arcd_parmlib::names::{CloudName, Volser};
 use arcd_storage::codec::Codec;
 use arcd_storage::{Id, cds};
 pub(crate) use doors::Mountable;
-pub use init::{Initialised, Plan, init};
 use jiff::tz::TimeZone;
+pub(crate) use media::check_tape_size;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use serde::{Deserialize, Serialize};
 pub use size::Size;
 
-pub use self::label::label;
-pub use crate::archive::ownership::{claim, fork};
-
 pub const PARMLIB: &str = "parmlib";
 pub const DESCRIPTION_FILE: &str = "arcd.toml";
-const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 1;
 
 /// The contents of `arcd.toml`: what exists.
 #[derive(Debug, Deserialize)]
@@ -293,7 +288,7 @@ impl Site {
     }
 }
 
-const OWN_DIRECTORIES: [&str; 13] = [
+pub const OWN_DIRECTORIES: [&str; 13] = [
     "cds-rebuild",
     "from-backup",
     cds::DATABASE_DIRECTORY,

@@ -1,7 +1,5 @@
 //! Learns from the media alone what the control data sets do not know (invariant 5).
 
-mod extract;
-pub(crate) mod rebuild;
 mod strays;
 mod take_in;
 
@@ -17,8 +15,6 @@ use arcd_storage::medium::Source;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::keys::Rewrapped;
 
-pub use self::extract::{Extracted, extract};
-pub use self::rebuild::{Rebuilt, rebuild};
 pub(crate) use self::strays::{Medium, Stray, Strays};
 pub(crate) use self::take_in::take_in;
 
@@ -42,23 +38,23 @@ pub(crate) fn only_member(
 
 /// The keys that have been wrapped anew since their containers were written.
 #[derive(Default)]
-struct Rewraps(HashMap<Id, Vec<WrappedKey>>);
+pub struct Rewraps(HashMap<Id, Vec<WrappedKey>>);
 
-fn key_record(mut source: Box<dyn Source>, length: u64) -> Result<Vec<Rewrapped>> {
+pub fn key_record(mut source: Box<dyn Source>, length: u64) -> Result<Vec<Rewrapped>> {
     let members = arcd_storage::container::inspect(&mut *source, length, |_| Ok(None))?.members;
     Ok(arcd_storage::decode(&only_member(source, &members, None)?, "a key record")?)
 }
 
 impl Rewraps {
     /// Key records are added oldest first.
-    fn add(&mut self, record: Vec<Rewrapped>) {
+    pub fn add(&mut self, record: Vec<Rewrapped>) {
         record
             .into_iter()
             .for_each(|(container, _, key)| self.0.entry(container).or_default().push(key));
     }
 
     /// A header with the newest form of its key that can be opened, or else the newest.
-    fn applied(&self, header: &Header, keys: &Keyring) -> Header {
+    pub fn applied(&self, header: &Header, keys: &Keyring) -> Header {
         let forms = || self.0.get(&header.container).into_iter().flatten().rev().chain(&header.key);
         let key =
             forms().find(|key| keys.unwrap(header.stream, key).is_ok()).or_else(|| forms().next());
@@ -66,6 +62,6 @@ impl Rewraps {
     }
 }
 
-fn key_of(header: &Header, keys: &Keyring) -> arcd_storage::Result<Option<Key>> {
+pub fn key_of(header: &Header, keys: &Keyring) -> arcd_storage::Result<Option<Key>> {
     header.key.as_ref().map(|key| keys.unwrap(header.stream, key)).transpose()
 }

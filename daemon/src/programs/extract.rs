@@ -19,12 +19,12 @@ use arcd_storage::tape::{Segment, Survey};
 use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
-use super::Rewraps;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::{self, CopyId};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Acting;
 use crate::functions::imaging::Packed;
+use crate::functions::salvage::Rewraps;
 use crate::primary::attributes::Handle;
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{Filler, Supply};
@@ -122,7 +122,9 @@ pub fn extract(
     for (_, origin, length) in
         containers.iter().filter(|(header, ..)| header.purpose == Purpose::Keys)
     {
-        let record = extractor.open(origin).and_then(|source| super::key_record(source, *length));
+        let record = extractor
+            .open(origin)
+            .and_then(|source| crate::functions::salvage::key_record(source, *length));
         rewraps.add(extractor.check(record).unwrap_or_default());
     }
     containers.retain(|(header, ..)| !matches!(header.purpose, Purpose::Keys | Purpose::Manifest));
@@ -171,9 +173,10 @@ impl Extractor<'_> {
         length: u64,
     ) -> Result<(Contents, Reader)> {
         let mut source = self.open(origin)?;
-        let contents =
-            container::inspect(&mut *source, length, |_| super::key_of(header, &self.keys))?;
-        Ok((contents, Reader::new(source, super::key_of(header, &self.keys)?)))
+        let contents = container::inspect(&mut *source, length, |_| {
+            crate::functions::salvage::key_of(header, &self.keys)
+        })?;
+        Ok((contents, Reader::new(source, crate::functions::salvage::key_of(header, &self.keys)?)))
     }
 
     fn lender(&self, base: &Base) -> Result<Lender> {
@@ -216,7 +219,8 @@ impl Extractor<'_> {
     }
 
     fn members(&mut self, header: &Header, origin: &Origin, members: &[Locator]) -> Result<()> {
-        let mut reader = Reader::new(self.open(origin)?, super::key_of(header, &self.keys)?);
+        let mut reader =
+            Reader::new(self.open(origin)?, crate::functions::salvage::key_of(header, &self.keys)?);
         for locator in members {
             let found = self.member(&mut reader, header, locator);
             if let Some(found) = self.check(found).flatten() {

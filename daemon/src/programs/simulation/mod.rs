@@ -33,9 +33,10 @@ use crate::background::janitor;
 use crate::commands::{Answer, Call};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
-use crate::foundation::site::{self, Plan, Site, Size, VolumeKind};
+use crate::foundation::site::{self, Site, Size, VolumeKind};
+use crate::programs::init::{Plan, init};
+use crate::programs::run::{self, Options};
 use crate::queue::hsm::Hsm;
-use crate::run::{self, Options};
 
 const STEPS: usize = 60;
 const DAY_NANOS: i64 = 86_400_000_000_000;
@@ -149,7 +150,7 @@ impl Trial {
         let primaries = primaries.collect::<Result<_>>()?;
         let (tape_size, encrypt, host) =
             (Some(Size::of_bytes(128 << 10)), dice.bool(), HostId::default());
-        site::init(&Plan {
+        init(&Plan {
             site: site.clone(),
             primaries,
             capacity: None,

@@ -7,14 +7,14 @@ use arcd_parmlib::names::Volser;
 use arcd_storage::dasd::Label;
 use arcd_storage::disk::RealDisk;
 
-use super::VolumeKind;
+use crate::foundation::site::VolumeKind;
 
 /// Labels the empty directory of an owned volume.
 ///
 /// # Errors
 /// If there is no such volume, or its directory is missing or holds anything.
 pub fn label(site: &Path, volser: &Volser) -> Result<()> {
-    let site = super::Site::load(site)?;
+    let site = crate::foundation::site::Site::load(site)?;
     let volume =
         site.description.volumes.get(volser).filter(|volume| volume.kind == VolumeKind::Owned);
     let volume =

@@ -17,8 +17,8 @@ use serde::Serialize;
 
 use crate::archive::survey::Surveyor;
 use crate::foundation::site::Site;
-use crate::run::Options;
-use crate::startup;
+use crate::programs::run::Options;
+use crate::programs::startup;
 
 const ASSUMPTIONS: [&str; 6] = [
     "No data set is created, read, changed, recalled or deleted by anyone.",

@@ -8,14 +8,14 @@ use arcd_storage::Id;
 use arcd_storage::dasd::Label;
 use arcd_storage::disk::{self, Disk};
 
-use super::holder::{Address, Holder};
-use super::{Home, Standing, claims};
 use crate::archive::ledger::{Ledger, SiteId, View};
+use crate::archive::ownership::{Address, Holder};
+use crate::archive::ownership::{Home, Standing, claims};
 use crate::foundation::site::{DESCRIPTION_FILE, Site};
 use crate::functions::imaging;
 use crate::primary::dir::shown;
-use crate::run::{self, Options};
-use crate::startup;
+use crate::programs::run::{self, Options};
+use crate::programs::startup;
 
 fn stopped(options: &Options) -> Result<(Site, std::fs::File)> {
     let site = Site::load(&options.site)?;
@@ -41,7 +41,7 @@ pub fn claim(options: Options) -> Result<Vec<String>> {
     // Claims that are later than the records must not be hidden before their containers are taken in.
     let claimed = (claims::holders(&hsm, true).iter())
         .try_for_each(|holder| claims::verify(&hsm, holder).map(drop))
-        .and_then(|()| super::doubts(&hsm))
+        .and_then(|()| crate::archive::ownership::doubts(&hsm))
         .and_then(|doubts| {
             if doubts.is_empty() {
                 claims::overtake(&hsm, true).map(|()| doubts)

@@ -19,16 +19,16 @@ use arcd_storage::dasd::Label;
 use arcd_storage::disk::{self, Disk, RealDisk};
 use arcd_storage::keyring::Keyring;
 
-use super::{
+use crate::archive::ledger::{Ledger, SiteId, VolumeRecord};
+use crate::archive::ownership::Home;
+use crate::foundation::site::{
     DESCRIPTION_FILE, FORMAT_VERSION, OWN_DIRECTORIES, Size, VolumeDescription, VolumeKind,
     check_overlaps, read_text_file, resolve,
 };
-use crate::archive::ledger::{Ledger, SiteId, VolumeRecord};
-use crate::archive::ownership::Home;
 use crate::primary::Primary;
 use crate::primary::dir::Dir;
 
-const MEMBER_HEAD: &str = include_str!("ARCCMD00");
+const MEMBER_HEAD: &str = include_str!("templates/ARCCMD00");
 const PRIMARY: VolumeRole = VolumeRole::PRIMARY;
 const DEFAULT_KEY: &str = "DEFAULT";
 
@@ -99,7 +99,7 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
             }
         }
     }
-    super::media::check_tape_size(plan.tape_size.as_ref())?;
+    crate::foundation::site::check_tape_size(plan.tape_size.as_ref())?;
     let layout = Layout::new(root, plan, &in_member)?;
     check_overlaps(&layout.root, &layout.volumes, |_| true)?;
     for (volser, volume) in &layout.volumes {
@@ -279,10 +279,14 @@ impl Layout {
             self.create_state(id, &disk, stored)?;
         }
         disk.replace_file(&self.root.join("parmlib/ARCCMD00"), member)?;
-        disk.replace_file(&self.root.join("parmlib/sms.toml"), include_bytes!("sms.toml"))?;
+        disk.replace_file(
+            &self.root.join("parmlib/sms.toml"),
+            include_bytes!("templates/sms.toml"),
+        )?;
         disk.replace_file(&self.root.join(DESCRIPTION_FILE), description.as_bytes())?;
         // A site that cannot be loaded says why when it is started.
-        Ok(super::Site::load(&self.root).map_or(Ok(()), |site| Home::of(&site).write(&site))?)
+        Ok(crate::foundation::site::Site::load(&self.root)
+            .map_or(Ok(()), |site| Home::of(&site).write(&site))?)
     }
 
     /// Makes the key and the control data sets.

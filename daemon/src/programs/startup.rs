@@ -13,8 +13,8 @@ use arcd_storage::cds::Store;
 
 use crate::archive::ledger::Ledger;
 use crate::foundation::site::{Site, read_text_file};
+use crate::programs::run::Options;
 use crate::queue::hsm::{Hsm, Volumes};
-use crate::run::Options;
 
 /// Reads the member and applies its settings and holds.
 pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(Arc<Hsm>, Member)> {

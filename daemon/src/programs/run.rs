@@ -40,10 +40,10 @@ use crate::foundation::rights::Caller;
 use crate::foundation::site::Site;
 use crate::functions::settle;
 use crate::primary::lease;
+use crate::programs::startup;
 use crate::queue::hsm::Hsm;
 use crate::servers::access::{self, Connection};
 use crate::servers::grpc;
-use crate::startup;
 
 /// How long to wait for a daemon that is just ending to let go of the site.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);

@@ -11,11 +11,11 @@ use arcd_storage::cds::postgres::Postgres;
 use arcd_storage::cds::{self, LocalStore, Store};
 use arcd_storage::disk::{Disk, RealDisk};
 
-use super::entry;
+use crate::background::plex::entry;
 use crate::foundation::site::Site;
-use crate::functions::salvage::rebuild::{put_in_place, set_aside, workshop};
 use crate::primary::dir::shown;
-use crate::run;
+use crate::programs::rebuild::{put_in_place, set_aside, workshop};
+use crate::programs::run;
 
 /// Returns what it has done.
 ///

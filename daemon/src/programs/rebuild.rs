@@ -19,7 +19,6 @@ use arcd_storage::disk::{self, Disk};
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::Urgency;
 
-use super::Strays;
 use crate::archive::ledger::{
     ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
     GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, RuleReach, State,
@@ -28,17 +27,17 @@ use crate::archive::ledger::{
 use crate::archive::markers;
 use crate::archive::media::Shelf;
 use crate::archive::scope::Scope;
-use crate::background::plex::transfer;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{PARMLIB, Site};
 use crate::functions::imaging::{self, Packed};
+use crate::functions::salvage::Strays;
 use crate::primary::dir::shown;
 use crate::primary::os;
+use crate::programs::run::{self, Options};
+use crate::programs::{move_cds, startup};
 use crate::queue::hsm::Hsm;
-use crate::run::{self, Options};
-use crate::startup;
 
 const DIRECTORIES: [&str; 3] = [JOURNAL_DIRECTORY, BACKUP_DIRECTORY, DATABASE_DIRECTORY];
 const WORKSHOP: &str = "cds-rebuild";
@@ -62,13 +61,13 @@ pub fn rebuild(options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
         return in_site(site, options, from_media);
     }
     // A plex has no journal.
-    let database = transfer::without_hosts(&site, &disk)?;
+    let database = move_cds::without_hosts(&site, &disk)?;
     anyhow::ensure!(
         from_media || !database.is_filled()?,
         "PostgreSQL has this site's control data sets; --from-media builds new ones all the same"
     );
     let mut outcome = in_site(Site::load(&options.site)?, options, true)?;
-    outcome.notes.extend(transfer::upload(&site, &database, &disk)?);
+    outcome.notes.extend(move_cds::upload(&site, &database, &disk)?);
     Ok(outcome)
 }
 

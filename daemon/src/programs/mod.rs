@@ -1,0 +1,12 @@
+//! Layer 9: the subcommands of `arcd`, each of which puts the lower layers together.
+
+pub mod claim;
+pub mod extract;
+pub mod forecast;
+pub mod init;
+pub mod label;
+pub mod move_cds;
+pub mod rebuild;
+pub mod run;
+pub mod simulation;
+pub mod startup;
