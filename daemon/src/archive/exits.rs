@@ -19,70 +19,12 @@ use serde_json::{Value, json};
 use crate::foundation::failure::Cause;
 use crate::foundation::name::Name;
 use crate::foundation::site::Site;
+use crate::foundation::site::exits::{Exit, Program};
 use crate::queue::hsm::Hsm;
 
-const MOST_SECONDS: u64 = 3600;
 const MOST_ANSWER_BYTES: u64 = 16 << 10;
 /// After it has timed out, an exit counts as failed for this long without being called.
 const REST: Duration = Duration::from_mins(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
-pub enum Exit {
-    #[serde(rename = "AD")]
-    Deletion,
-    #[serde(rename = "BD")]
-    Backup,
-    #[serde(rename = "IN")]
-    Start,
-    #[serde(rename = "MD")]
-    Migration,
-    #[serde(rename = "MM")]
-    Move,
-    #[serde(rename = "MV")]
-    VolumeDone,
-    #[serde(rename = "RD")]
-    Recall,
-    #[serde(rename = "SA")]
-    DataSet,
-    #[serde(rename = "SD")]
-    Stop,
-    #[serde(rename = "QUIESCE")]
-    Quiesce,
-    #[serde(rename = "RESUME")]
-    Resume,
-}
-
-impl Exit {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Quiesce => "QUIESCE",
-            Self::Resume => "RESUME",
-            _ => arcd_parmlib::config::EXITS[self as usize],
-        }
-    }
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Program {
-    /// Its path, from the site if relative, and its arguments.
-    command: Vec<String>,
-    timeout_seconds: Option<u64>,
-}
-
-impl Program {
-    pub fn check(&self) -> Result<()> {
-        ensure!(!self.command.is_empty(), "an exit's command is its program and any arguments");
-        let valid =
-            self.timeout_seconds.is_none_or(|seconds| (1..=MOST_SECONDS).contains(&seconds));
-        ensure!(valid, "an exit's timeout_seconds is 1 to {MOST_SECONDS}");
-        Ok(())
-    }
-
-    pub fn path(&self, site: &std::path::Path) -> std::path::PathBuf {
-        site.join(&self.command[0])
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase", tag = "verdict", content = "volume")]

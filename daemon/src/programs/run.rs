@@ -28,16 +28,16 @@ use signal_hook::iterator::Signals;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
 
-use crate::archive::exits::{self, Exit};
 use crate::archive::media::mounted;
 use crate::archive::ownership::{self, Holder, claims};
-use crate::archive::{guard, path_rules};
+use crate::archive::{exits, guard, path_rules};
 use crate::background::plex::entry;
 use crate::commands::Call;
 use crate::foundation::logs;
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Site;
+use crate::foundation::site::exits::Exit;
 use crate::functions::settle;
 use crate::primary::lease;
 use crate::programs::startup;

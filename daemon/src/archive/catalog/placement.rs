@@ -6,12 +6,13 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::sms::GroupStatus;
 
-use crate::archive::exits::{self, Exit, Verdict};
+use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::Migration;
 use crate::archive::survey::{self, Surveyor};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Classes;
+use crate::foundation::site::exits::Exit;
 use crate::primary::Primary;
 use crate::queue::hsm::Hsm;
 

@@ -18,34 +18,11 @@ use tokio::sync::Semaphore;
 
 use super::Reading;
 use crate::foundation::failure::Result;
+use crate::foundation::site::rules::{METRICS, Sample};
 use crate::queue::hsm::Hsm;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const MOST_CONNECTIONS: usize = 32;
-
-/// Each metric's name, the name of its label, and its help. A name that ends in `_total` counts up.
-pub const METRICS: [(&str, &str, &str); 17] = [
-    ("volume_online", "volume", "Whether the volume has its label"),
-    ("volume_capacity_bytes", "volume", "The size of the volume"),
-    ("volume_free_bytes", "volume", "What can still be written to it"),
-    ("volume_percent_full", "volume", "How full it is, rounded down"),
-    ("tier_copies", "tier", "Valid copies"),
-    ("tier_stored_bytes", "tier", "What the containers take"),
-    ("tier_valid_bytes", "tier", "The part of that which is still needed"),
-    ("requests_running", "function", "Requests that have a task"),
-    ("requests_waiting", "function", "Requests in the queue"),
-    ("moved_bytes_total", "function", "Bytes read or written"),
-    ("data_sets_total", "action", "Data sets done"),
-    ("failures_total", "action", "Data sets and requests that failed"),
-    ("function_held", "function", "Whether the function is held"),
-    ("health", "check", "The exit code of the check: 0, 4 or 8"),
-    ("scratch_tapes", "", "Tapes in the scratch pool"),
-    ("tape_mounts_total", "", "Tapes mounted"),
-    ("journal_bytes", "", "The journal since the last local backup of the control data sets"),
-];
-
-/// A metric's name, the value of its label, and its value.
-pub type Sample = (&'static str, String, u64);
 
 pub fn samples(hsm: &Hsm, reading: &Reading) -> Result<Vec<Sample>> {
     let (mut all, config) = (Vec::new(), hsm.config());

@@ -1,8 +1,10 @@
 //! A site: the directory that holds a daemon's configuration and control data sets.
 
 mod doors;
+pub(crate) mod exits;
 mod media;
 mod plex;
+pub(crate) mod rules;
 mod size;
 mod watch;
 
@@ -50,7 +52,8 @@ pub(crate) struct Description {
     #[serde(default)]
     pub keys: media::KeysDescription,
     #[serde(default)]
-    pub exits: BTreeMap<crate::archive::exits::Exit, crate::archive::exits::Program>,
+    pub exits:
+        BTreeMap<crate::foundation::site::exits::Exit, crate::foundation::site::exits::Program>,
     #[serde(default)]
     pub mounts: BTreeMap<Mountable, doors::Mount>,
     #[serde(default)]
@@ -64,7 +67,7 @@ pub(crate) struct Description {
     #[serde(default)]
     pub costs: watch::Costs,
     #[serde(default)]
-    pub rules: Vec<crate::background::monitor::rules::Rule>,
+    pub rules: Vec<crate::foundation::site::rules::Rule>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -184,8 +187,8 @@ impl Site {
         }
         description.tape.check()?;
         description.costs.check()?;
-        description.rules.iter().try_for_each(crate::background::monitor::rules::Rule::check)?;
-        description.exits.values().try_for_each(crate::archive::exits::Program::check)?;
+        description.rules.iter().try_for_each(crate::foundation::site::rules::Rule::check)?;
+        description.exits.values().try_for_each(crate::foundation::site::exits::Program::check)?;
         for (name, cloud) in &description.clouds {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
         }

@@ -18,7 +18,7 @@ use arcd_storage::container::FileKind;
 
 use self::save::{Candidate, Saved};
 use super::reap;
-use crate::archive::exits::{self, Exit, Verdict};
+use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
 use crate::archive::media::Pool;
 use crate::archive::mover::{Batch, Profile, Shipment, pipeline};
@@ -29,6 +29,7 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Rulebook, Rules};
 use crate::foundation::rights;
+use crate::foundation::site::exits::Exit;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::activity::Activity;

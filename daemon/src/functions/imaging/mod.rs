@@ -8,12 +8,12 @@ mod write;
 use arcd_storage::Id;
 use arcd_storage::tape::Tape;
 
-use crate::archive::destroy;
-use crate::archive::exits::{self, Exit};
 use crate::archive::ledger::{Container, Image, ImageKind, Tally, View};
 use crate::archive::media::{self, ttoc};
+use crate::archive::{destroy, exits};
 use crate::foundation::failure::Result;
 use crate::foundation::locks::Lock;
+use crate::foundation::site::exits::Exit;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 

@@ -16,10 +16,11 @@ use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::dump;
-use crate::archive::exits::{self, Exit};
+use crate::archive::exits;
 use crate::archive::ledger::{Image, ImageKind, Manifest, PoolVersion, Setting};
 use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
+use crate::foundation::site::exits::Exit;
 use crate::functions::imaging;
 use crate::functions::imaging::tree::{self, Copier};
 use crate::functions::versions;

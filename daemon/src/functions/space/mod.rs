@@ -7,11 +7,12 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::request::Level;
 
-use crate::archive::exits::{self, Exit, Verdict};
+use crate::archive::exits::{self, Verdict};
 use crate::archive::survey::Assessment;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Rulebook, Stop};
+use crate::foundation::site::exits::Exit;
 use crate::queue::activity::Activity;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;

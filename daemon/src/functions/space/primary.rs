@@ -11,14 +11,14 @@ use arcd_storage::dasd::Space;
 
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
 use crate::archive::catalog::{placement, records};
-use crate::archive::exits::{self, Exit};
 use crate::archive::ledger::{DataSetRecord, InStep};
 use crate::archive::scope::Scope;
 use crate::archive::survey::{self, Assessment, Surveyor};
-use crate::archive::{guard, path_rules};
+use crate::archive::{exits, guard, path_rules};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Expiry, Priority};
+use crate::foundation::site::exits::Exit;
 use crate::functions::scratch::{Precondition, Scratcher};
 use crate::functions::{migrate, recall};
 use crate::primary::marker;

@@ -13,7 +13,6 @@ use arcd_storage::pace::Pace;
 use jiff::civil::Date;
 
 use super::{activity, exits_allow, level_name, level_on};
-use crate::archive::exits::Exit;
 use crate::archive::ledger::{Container, Migration, State, Tier, View};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
@@ -23,6 +22,7 @@ use crate::archive::{guard, markers, path_rules};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Expiry, Stop};
+use crate::foundation::site::exits::Exit;
 use crate::functions::migrated::Selected;
 use crate::functions::moves::{self, Held};
 use crate::functions::{delete, reap, recycle, retire, scratch};
