@@ -11,9 +11,9 @@ use arcd_storage::tape::{Class, Usage};
 
 use crate::archive::ledger::{CycleStart, View, VolumeRecord};
 use crate::archive::media::{mounted, role_of};
-use crate::archive::scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::Site;
+use crate::primary::scope;
 use crate::queue::hsm::Hsm;
 
 /// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
@@ -153,7 +153,11 @@ pub fn reread_site(hsm: &Hsm) -> Result<Site> {
     let site = Site::load(&hsm.site.root)
         .map(|site| site.seen_from(&hsm.host))
         .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
-    Arc::make_mut(&mut hsm.volumes.write()).extend(&site, &hsm.ownership, &hsm.disk);
+    Arc::make_mut(&mut hsm.volumes.write()).extend(
+        &site,
+        |volser| hsm.ownership.shares(volser),
+        &hsm.disk,
+    );
     Ok(site)
 }
 

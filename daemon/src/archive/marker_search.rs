@@ -11,13 +11,13 @@ use rustix::io::Errno;
 
 use crate::archive::ledger::{View, VolumeRecord};
 use crate::archive::markers;
-use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
 use crate::primary::attributes::Status;
 use crate::primary::dir::open_quietly;
 use crate::primary::marker;
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::{Directories, Hsm};
 

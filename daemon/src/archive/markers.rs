@@ -6,12 +6,12 @@ use arcd_proto::v1::MigrationState;
 
 use crate::archive::catalog::records;
 use crate::archive::ledger::{DataSetRecord, Migration, State, StoredCopy, View};
-use crate::archive::scope::Scope;
 use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::{Caller, READ};
 use crate::primary::marker;
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::{Directories, Hsm, Place};
 

@@ -15,6 +15,6 @@ pub mod mover;
 pub mod omissions;
 pub mod ownership;
 pub mod path_rules;
-pub mod scope;
 pub mod sms;
 pub mod survey;
+pub mod targets;

@@ -11,10 +11,10 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
 use crate::archive::ledger::View;
-use crate::archive::scope::{self, Scope};
 use crate::archive::survey::{Measure, Surveyor};
 use crate::foundation::rights::{Acting, Caller};
 use crate::primary::dir::shown;
+use crate::primary::scope::{self, Scope};
 use crate::primary::walk::{Found, Step};
 use crate::primary::{marker, os};
 use crate::queue::hsm::Hsm;

@@ -14,14 +14,15 @@ use arcd_storage::container::FileKind;
 
 use crate::archive::guard;
 use crate::archive::ledger::{RuleReach, Witness};
-use crate::archive::scope::{self, Scope};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Mountable;
+use crate::primary::scope::{self, Scope};
+use crate::primary::volumes::Volumes;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::queue::hsm::{Directories, Hsm, Volumes};
+use crate::queue::hsm::{Directories, Hsm};
 use crate::queue::job::Task;
 
 /// A pattern as the volumes spell it: its start is resolved as a named path is.

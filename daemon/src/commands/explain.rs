@@ -8,15 +8,15 @@ use arcd_storage::container::Permissions;
 use super::Call;
 use crate::archive::ledger::View;
 use crate::archive::survey::{self, Assessment, Surveyor};
-use crate::archive::{markers, media, scope};
+use crate::archive::{markers, media, targets};
 use crate::background::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Origin, Stop, window};
 use crate::foundation::report::Row;
 use crate::foundation::rights::READ;
 use crate::functions::space::secondary;
-use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
+use crate::primary::{marker, scope};
 use crate::queue::hsm::Hsm;
 
 const DENIED: &str = "  You may not read it.";
@@ -31,7 +31,7 @@ struct Event {
 
 pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
     let (hsm, config) = (call.hsm, call.hsm.config());
-    for scope in scope::resolve(hsm, selection) {
+    for scope in targets::resolve(hsm, selection) {
         let scope = scope.map_err(|(target, why)| why.cause.because(format!("{target}: {why}")))?;
         let surveyor = Surveyor::complete(hsm, &config, &scope.volume, None)?;
         for step in Walk::new(&scope, call.caller) {

@@ -18,12 +18,13 @@ use crate::archive::ledger::{
     BackupSet, Container, DataSetRecord, Image, ImageKind, State, StoredCopy, Version, View,
 };
 use crate::archive::media::{self, ttoc};
-use crate::archive::scope;
+use crate::archive::targets;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
 use crate::functions;
+use crate::primary::scope;
 use crate::queue::hsm::Hsm;
 
 /// A value that can be shown and set as text. `*` stands for none.
@@ -218,7 +219,7 @@ impl Editor<'_> {
                 .filter(|name| !matches!(name, Target::Mask(_)))
                 .ok_or_else(none)?,
         );
-        let scope = scope::resolve(self.hsm, &selection).next().ok_or_else(none)?;
+        let scope = targets::resolve(self.hsm, &selection).next().ok_or_else(none)?;
         scope.map(|scope| scope.name).map_err(|(_, failure)| failure)
     }
 

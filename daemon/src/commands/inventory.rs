@@ -11,12 +11,12 @@ use arcd_storage::container::FileKind;
 use crate::archive::ledger::{
     BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View,
 };
-use crate::archive::scope::{self, Reach, Scope};
-use crate::archive::{markers, media};
+use crate::archive::{markers, media, targets};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::rights::Caller;
+use crate::primary::scope::{self, Reach, Scope};
 use crate::queue::hsm::{Directories, Hsm};
 
 pub struct Inventory<'a> {
@@ -43,7 +43,7 @@ impl<'a> Inventory<'a> {
             return Err(Cause::Held.because("LIST is held; RELEASE LIST first"));
         }
         let mut scopes = Vec::new();
-        for scope in scope::resolve(hsm, &listing.selection) {
+        for scope in targets::resolve(hsm, &listing.selection) {
             match scope {
                 Ok(scope) => scopes.push(scope),
                 // A name that is nowhere simply has nothing to list.

@@ -24,11 +24,11 @@ use arcd_parmlib::help;
 use arcd_parmlib::names::Target;
 use arcd_parmlib::request::{Request, RequestFilter, Work};
 
-use crate::archive::scope::{self, Exclusions};
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Report, Row};
 use crate::foundation::rights::Caller;
 use crate::functions::outdataset::OutDataSet;
+use crate::primary::scope::{self, Exclusions};
 use crate::queue::cancelled_text;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::{Job, function_of};

@@ -321,3 +321,14 @@ impl Row {
         self.0.lines.len()
     }
 }
+
+/// How a data set came to be chosen, which decides how much is said of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mention {
+    /// One of many in a tree: only failures are reported.
+    Quiet,
+    /// Matched by a mask: successes are reported too.
+    Listed,
+    /// Named by itself: so is a reason for leaving it alone.
+    Named,
+}

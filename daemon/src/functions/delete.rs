@@ -14,12 +14,13 @@ use crate::archive::markers;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
+use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
 use crate::primary::{marker, source};
 use crate::queue::activity::Activity;
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 pub struct Deleter<'a> {
     hsm: &'a Hsm,

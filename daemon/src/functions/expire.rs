@@ -8,17 +8,18 @@ use arcd_storage::container::FileKind;
 use super::reap;
 use crate::archive::destroy::{self, Ground};
 use crate::archive::ledger::{BackupSet, ExpiryCursor, Version, View};
-use crate::archive::scope::Scope;
 use crate::archive::survey::{self, Measure, Surveyor};
 use crate::archive::{guard, markers, path_rules};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
 use crate::foundation::policy::{Day, Origin};
+use crate::foundation::report::Mention;
 use crate::primary::marker;
+use crate::primary::scope::Scope;
 use crate::queue::activity::Activity;
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
     Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }

@@ -5,13 +5,14 @@ use arcd_storage::Id;
 
 use crate::archive::ledger::{Intent, Migration, State};
 use crate::archive::markers::{may_read, record_of, state_of};
-use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
+use crate::foundation::report::Mention;
+use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{dir, marker};
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 /// A migration copy that a request has selected.
 pub struct Selected {

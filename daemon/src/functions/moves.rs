@@ -18,14 +18,14 @@ use crate::archive::ledger::{Container, Migration, State, StoredCopy, Tier, View
 use crate::archive::media::ttoc::{self, Ttoc};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
-use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::foundation::report::{Report, Row};
+use crate::foundation::report::{Mention, Report, Row};
 use crate::foundation::sizes::size_text;
+use crate::primary::scope::Scope;
 use crate::queue::activity::Activity;
 use crate::queue::hsm::Hsm;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 /// A copy in a container.
 pub struct Held {

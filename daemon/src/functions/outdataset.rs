@@ -12,12 +12,12 @@ use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_storage::Context;
 use rustix::fs::{CWD, Mode, OFlags};
 
-use crate::archive::{catalog, scope};
+use crate::archive::catalog;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::rights::{Acting, Caller};
 use crate::foundation::site;
 use crate::functions::data_sets::transfer;
-use crate::primary::{OWN_PREFIX, marker, os};
+use crate::primary::{OWN_PREFIX, marker, os, scope};
 use crate::queue::hsm::{Directories, Hsm};
 
 pub struct OutDataSet {

@@ -8,14 +8,15 @@ use super::restore::{self, Origin, Placing, Target, Want};
 use super::retire;
 use crate::archive::ledger::State;
 use crate::archive::markers;
-use crate::archive::scope::Scope;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
+use crate::primary::scope::Scope;
 use crate::primary::{companions, marker};
 use crate::queue::hsm::{Directories, Hsm, Place};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {
     restore::run(hsm, |restorer| {

@@ -9,12 +9,13 @@ use super::restore::{self, Origin, Placing, Restorer, Target, Want};
 use super::versions::{self, is_tree_directory};
 use crate::archive::ledger::{BackupSet, DataSetRecord, Migration, Version, View};
 use crate::archive::markers;
-use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::primary::marker;
+use crate::primary::scope::{Reach, Scope};
 use crate::queue::hsm::Directories;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 struct Recovery<'a, 'r> {
     task: Task<'a>,

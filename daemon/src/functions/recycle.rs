@@ -16,8 +16,8 @@ use crate::archive::media::ttoc::{self, Ttoc};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
 use crate::foundation::failure::{Cause, Result};
-use crate::foundation::report::Row;
-use crate::queue::job::{Mention, Task};
+use crate::foundation::report::{Mention, Row};
+use crate::queue::job::Task;
 
 pub fn run(task: Task<'_>, request: &Recycle) {
     recycle(task, request).unwrap_or_else(|failure| task.job.fail_whole(&failure));

@@ -90,7 +90,7 @@ fn settle_releases(hsm: &Hsm, directories: &mut Directories<'_>, intent: &Intent
 }
 
 fn settle_directory(hsm: &Hsm, id: Id, path: &Path, intent: &Intent) -> Result<()> {
-    if let Some(volume) = crate::archive::scope::volume_of(&hsm.volumes(), path) {
+    if let Some(volume) = crate::primary::scope::volume_of(&hsm.volumes(), path) {
         volume.open()?;
     }
     match Dir::open_root(path, false) {

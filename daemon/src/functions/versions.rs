@@ -10,13 +10,14 @@ use super::reap;
 use crate::archive::destroy::{self, Ground};
 use crate::archive::ledger::{BackupSet, StoredCopy, Version, View};
 use crate::archive::markers;
-use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::foundation::rights;
+use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Step, Walk};
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 /// The last moment of a day, or of one second of it, in the site's time zone.
 pub fn end_of(hsm: &Hsm, date: Date, time: Option<Time>) -> Moment {

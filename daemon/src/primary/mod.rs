@@ -10,7 +10,9 @@ pub mod file_system;
 pub mod fill;
 pub mod lease;
 pub mod marker;
+pub mod scope;
 pub mod source;
+pub mod volumes;
 pub mod walk;
 
 use std::ffi::OsStr;

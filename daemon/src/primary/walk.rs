@@ -7,10 +7,10 @@ use rustix::fs::FileType;
 
 use super::attributes::Status;
 use super::dir::{Dir, Opener};
-use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{self, Caller, READ, SEARCH};
+use crate::primary::scope::{Reach, Scope};
 
 /// An entry of an open directory.
 #[derive(Clone)]

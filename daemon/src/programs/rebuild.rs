@@ -26,7 +26,6 @@ use crate::archive::ledger::{
 };
 use crate::archive::markers;
 use crate::archive::media::Shelf;
-use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
@@ -35,6 +34,7 @@ use crate::functions::imaging::{self, Packed};
 use crate::functions::salvage::Strays;
 use crate::primary::dir::shown;
 use crate::primary::os;
+use crate::primary::scope::Scope;
 use crate::programs::run::{self, Options};
 use crate::programs::{move_cds, startup};
 use crate::queue::hsm::Hsm;

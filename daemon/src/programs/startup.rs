@@ -13,8 +13,9 @@ use arcd_storage::cds::Store;
 
 use crate::archive::ledger::Ledger;
 use crate::foundation::site::{Site, read_text_file};
+use crate::primary::volumes::Volumes;
 use crate::programs::run::Options;
-use crate::queue::hsm::{Hsm, Volumes};
+use crate::queue::hsm::Hsm;
 
 /// Reads the member and applies its settings and holds.
 pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(Arc<Hsm>, Member)> {
@@ -32,7 +33,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
     let ledger = Ledger::new(store);
     let store = ledger.store();
     let ownership = crate::archive::ownership::Ownership::of(&site, &ledger)?;
-    volumes.extend(&site, &ownership, &disk);
+    volumes.extend(&site, |volser| ownership.shares(volser), &disk);
     let hsm = Hsm {
         media: crate::archive::media::Media::open(&site, store, &disk, run)?,
         site,

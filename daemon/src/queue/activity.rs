@@ -11,8 +11,9 @@ use jiff::civil::Date;
 use parking_lot::Mutex;
 
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::foundation::site::Size;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 #[derive(Default)]
 pub struct ActivityLog(Mutex<Option<(Date, File)>>);

@@ -13,10 +13,11 @@ use arcd_storage::Id;
 use arcd_storage::cds::postgres::{Membership, Standing};
 
 use crate::archive::ledger::{Common, QueuedRequest, Record, State, View};
-use crate::archive::{media, scope};
+use crate::archive::{media, targets};
 use crate::background::plex::News;
 use crate::foundation::failure::Result;
 use crate::foundation::rights::Caller;
+use crate::primary::scope;
 use crate::queue::Lane;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Job;
@@ -46,7 +47,7 @@ pub fn placement(hsm: &Hsm, job: &Job) -> Option<Common> {
     {
         return None;
     }
-    let name = scope::resolve(hsm, &recall.selection).next()?.ok()?.name;
+    let name = targets::resolve(hsm, &recall.selection).next()?.ok()?.name;
     let migration = hsm
         .ledger
         .migrations(&name)

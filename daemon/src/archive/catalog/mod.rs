@@ -20,15 +20,15 @@ use arcd_storage::container::FileKind;
 use rustix::fs::RenameFlags;
 
 use crate::archive::ledger::{DataSetRecord, View};
-use crate::archive::markers;
-use crate::archive::scope::{self, Scope};
 use crate::archive::survey::{self, Assessment, Surveyor};
+use crate::archive::{markers, targets};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Generation;
 use crate::foundation::rights::{self, Acting, Caller};
 use crate::functions::data_sets::transfer;
+use crate::primary::scope::{self, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::queue::hsm::{Directories, Hsm};
@@ -49,7 +49,7 @@ pub fn full_name(hsm: &Hsm, reference: &Reference) -> Result<Dsn> {
 /// The data set of a name, migrated or not.
 pub fn find(hsm: &Hsm, dsn: &Dsn) -> Result<Option<Found>> {
     let volumes = volumes(hsm);
-    match scope::locate(hsm, &volumes.iter().collect::<Vec<_>>(), dsn) {
+    match targets::locate(hsm, &volumes.iter().collect::<Vec<_>>(), dsn) {
         Err(failure) if failure.cause == Cause::NotFound => Ok(None),
         name => Ok(Directories::new(hsm).look_up(&name?)?.found),
     }

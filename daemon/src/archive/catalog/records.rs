@@ -7,12 +7,12 @@ use arcd_parmlib::dataset::Layout;
 
 use crate::archive::ledger::{COMMIT_RECORDS, DataSetRecord, State, Tx, View};
 use crate::archive::markers;
-use crate::archive::scope::Scope;
 use crate::archive::survey::{self, Measure, Surveyor};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
 use crate::primary::attributes::{Status, mix};
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::queue::hsm::{Directories, Hsm};

@@ -22,13 +22,13 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Entry;
 use crate::archive::ledger::{BackupSet, InStep, StoredCopy, View};
-use crate::archive::scope::Scope;
 use crate::archive::survey::{self, Measure};
 use crate::archive::{catalog, markers};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::primary::marker;
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::{Directories, Hsm};
 

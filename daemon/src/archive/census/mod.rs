@@ -6,14 +6,14 @@ use arcd_parmlib::request::Selection;
 use arcd_storage::container::FileKind;
 
 use crate::archive::ledger::{BackupSet, Container, Migration, Version, View};
-use crate::archive::markers;
 use crate::archive::omissions::Omission;
-use crate::archive::scope::{self, Scope};
 use crate::archive::survey::{self, Assessment, Surveyor};
+use crate::archive::{markers, targets};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::primary::marker;
+use crate::primary::scope::{self, Scope};
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::Hsm;
@@ -94,7 +94,7 @@ pub fn scopes(hsm: &Hsm, selection: &Selection) -> Result<Vec<Scope>> {
             .map(|volume| Scope::whole(volume, false))
             .collect());
     }
-    scope::resolve(hsm, selection)
+    targets::resolve(hsm, selection)
         .map(|scope| scope.map_err(|(target, why)| why.cause.because(format!("{target}: {why}"))))
         .collect()
 }

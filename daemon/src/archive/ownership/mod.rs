@@ -29,6 +29,11 @@ pub struct Ownership {
 }
 
 impl Ownership {
+    /// Whether a copy of the site may use this volume too.
+    pub fn shares(&self, volser: &Volser) -> bool {
+        self.standing.shared.contains(&Holder::Volume(volser.to_string()))
+    }
+
     /// Fails if the control data sets are another site's.
     pub fn of(site: &Site, ledger: &Ledger) -> Result<Self> {
         if let Some(SiteId(other)) = ledger.get(&[])?.filter(|SiteId(id)| *id != site.id) {

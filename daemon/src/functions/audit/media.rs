@@ -11,12 +11,12 @@ use arcd_storage::tape::{Prefer, Urgency};
 use super::{Auditor, Fault};
 use crate::archive::ledger::{BackupSet, Container, Image, ImageKind, ImagePart, Migration, View};
 use crate::archive::media::{self, ttoc};
-use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Row;
 use crate::functions::imaging::{self, tree};
 use crate::functions::moves;
 use crate::functions::salvage::{self, Medium, Stray, Strays};
+use crate::primary::scope::Scope;
 use crate::queue::hsm::Hsm;
 
 impl Auditor<'_> {

@@ -17,11 +17,11 @@ use arcd_proto::v1::Severity;
 
 use crate::archive::ledger::{LastAudit, View};
 use crate::archive::ownership::{self, claims};
-use crate::archive::scope::Scope;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
 use crate::functions;
 use crate::primary::Primary;
+use crate::primary::scope::Scope;
 use crate::queue::job::Task;
 
 /// What is wrong.

@@ -7,10 +7,10 @@ use arcd_proto::v1::MigrationState;
 
 use super::{Auditor, Fault};
 use crate::archive::ledger::{CatalogEntry, Intent, Migration, State, View};
-use crate::archive::scope::Scope;
 use crate::archive::{catalog, markers};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::settle;
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{OWN_PREFIX, Primary, marker};
 use crate::queue::hsm::Directories;

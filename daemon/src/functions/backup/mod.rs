@@ -22,19 +22,20 @@ use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
 use crate::archive::media::Pool;
 use crate::archive::mover::{Batch, Profile, Shipment, pipeline};
-use crate::archive::scope::{Reach, Scope};
 use crate::archive::survey::Surveyor;
 use crate::archive::{markers, omissions};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Rulebook, Rules};
+use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::foundation::site::exits::Exit;
+use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::activity::Activity;
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 const MOST_FILES_PER_BATCH: usize = 8192;
 

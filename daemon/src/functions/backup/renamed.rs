@@ -10,16 +10,18 @@ use crate::archive::catalog::{self, records};
 use crate::archive::ledger::{Notes, StoredCopy, View};
 use crate::archive::media::Pool;
 use crate::archive::mover::{Batch, Description, Loaded, Profile};
-use crate::archive::scope::{self, Reach, Scope};
 use crate::archive::survey::{self, Surveyor};
+use crate::archive::targets;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::functions::{make_room, versions};
 use crate::primary::marker;
+use crate::primary::scope::{self, Reach, Scope};
 use crate::primary::source::{self, Source};
 use crate::queue::hsm::Directories;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 struct Copied(StoredCopy);
 
@@ -45,7 +47,7 @@ pub fn run(
     };
     let name = match new {
         Target::Name(dsn) if scope.volume.holds_data_sets => {
-            match scope::locate(hsm, &catalog::volumes(hsm).iter().collect::<Vec<_>>(), dsn) {
+            match targets::locate(hsm, &catalog::volumes(hsm).iter().collect::<Vec<_>>(), dsn) {
                 Err(unknown) if unknown.cause == Cause::NotFound => {
                     Name::root(&scope.name.volser).child(dsn.as_str().as_bytes())
                 }

@@ -11,12 +11,13 @@ use crate::archive::mover::{Description, Loaded, Packer, Shipment};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
+use crate::foundation::report::Mention;
 use crate::foundation::rights::{self, READ};
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
 use crate::queue::activity::Activity;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 const ATTEMPTS: usize = 3;
 

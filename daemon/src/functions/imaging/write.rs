@@ -23,11 +23,12 @@ use crate::archive::mover::{
 use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
 use crate::queue::hsm::Hsm;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 const MOST_FILES_PER_PART: usize = 8192;
 const ATTEMPTS: usize = 3;

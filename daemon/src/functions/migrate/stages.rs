@@ -13,6 +13,7 @@ use super::{Candidate, several_links};
 use crate::archive::ledger::{Intent, Migration, Notes, State, StoredCopy, Tx, View};
 use crate::archive::mover::{Description, Loaded, Packer, Shipment};
 use crate::foundation::failure::{Cause, Result};
+use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::functions::migrate::release::{Aborted, Release, SETTLING_TIME};
 use crate::primary::source::{self, Options, Source};
@@ -20,7 +21,6 @@ use crate::primary::walk::Found;
 use crate::primary::{dir, file_system};
 use crate::queue::activity::Activity;
 use crate::queue::hsm::Hsm;
-use crate::queue::job::Mention;
 
 pub struct Copied {
     source: Source,

@@ -16,7 +16,7 @@ use crate::archive::media::Pool;
 use crate::archive::survey::Surveyor;
 use crate::archive::{markers, omissions};
 use crate::foundation::failure::{Cause, Result};
-use crate::foundation::report::Row;
+use crate::foundation::report::{Mention, Row};
 use crate::functions::imaging::{self, Item, Outlet, Packed};
 use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
@@ -24,7 +24,7 @@ use crate::functions::{delete, make_room};
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 struct Gatherer<'a> {
     task: Task<'a>,

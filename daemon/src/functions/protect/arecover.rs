@@ -17,21 +17,21 @@ use rustix::fs::RenameFlags;
 use super::remigrate::remigrate;
 use crate::archive::catalog::{self, generations};
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier};
+use crate::archive::markers;
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::{Batch, Profile};
-use crate::archive::{markers, scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::foundation::report::{Row, yes_no};
+use crate::foundation::report::{Mention, Row, yes_no};
 use crate::functions::imaging::{self, Packed};
 use crate::functions::restore::{self, Origin, Placing, Restorer, Root, Spot, Want};
 use crate::functions::salvage::{Medium, Strays};
 use crate::functions::{settle, versions};
 use crate::primary::dir::shown;
-use crate::primary::marker;
 use crate::primary::walk::Found;
+use crate::primary::{marker, scope};
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 const MOST_MIGRATED_PER_BATCH: usize = 4096;
 

@@ -11,13 +11,14 @@ use crate::archive::ledger::{Image, ImageKind, Setting};
 use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::foundation::site::DESCRIPTION_FILE;
 use crate::functions::imaging::{self, Item, Outlet};
 use crate::functions::{Failure, make_room};
 use crate::primary::dir::{Dir, shown};
 use crate::primary::walk::Found;
 use crate::queue::hsm::Hsm;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 /// The volume under which the site's own files are listed.
 const SITE: &str = "SITE";

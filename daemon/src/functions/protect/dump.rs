@@ -16,19 +16,20 @@ use super::unpack::{Holding, Unpacker};
 use crate::archive::catalog::records;
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Notes, Setting, View};
 use crate::archive::media::{self, Pool};
-use crate::archive::scope::{Reach, Scope};
 use crate::archive::survey::{Measure, Surveyor};
 use crate::archive::{guard, omissions};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
+use crate::foundation::report::Mention;
 use crate::functions::imaging::{self, Imager, Item, Outlet};
 use crate::functions::restore::Target;
 use crate::functions::{make_room, space, versions};
 use crate::primary::Primary;
+use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Step, Walk};
 use crate::queue::hsm::Hsm;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 /// A dump class, as it applies to one dump.
 pub type Class = (ClassName, DumpClass);

@@ -10,11 +10,11 @@ use arcd_storage::codec::Algorithm;
 
 use crate::archive::ledger::{DataSetRecord, Image, LastRebuild, Notes, StoredCopy, View};
 use crate::archive::markers;
-use crate::archive::scope::{Reach, Scope};
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::imaging::{self, Packed, tree};
 use crate::functions::restore::{self, Origin, Placing, Target, Want};
 use crate::functions::versions;
+use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::queue::hsm::{Directories, Place};

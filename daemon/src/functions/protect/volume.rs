@@ -16,7 +16,6 @@ use crate::archive::catalog::records;
 use crate::archive::ledger::{
     BackupSet, Container, Image, LastRebuild, Migration, Notes, State, StoredCopy, Version, View,
 };
-use crate::archive::scope::Scope;
 use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
@@ -26,6 +25,7 @@ use crate::functions::salvage::{Medium, Strays};
 use crate::functions::{moves, versions};
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, shown};
+use crate::primary::scope::Scope;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 

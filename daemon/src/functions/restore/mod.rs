@@ -26,6 +26,7 @@ use crate::archive::mover::pipeline;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
+use crate::foundation::report::Mention;
 use crate::foundation::rights::Acting;
 use crate::functions::imaging;
 use crate::primary::attributes::{Handle, Status};
@@ -34,7 +35,7 @@ use crate::primary::fill::{Filled, Filler, Supply};
 use crate::primary::source::{self, Options, Source};
 use crate::primary::{Primary, marker, os};
 use crate::queue::hsm::Hsm;
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 pub use self::target::{Root, Spot, Target};
 

@@ -15,11 +15,11 @@ use crate::archive::ledger::{DataSetRecord, Intent, State, Tx, View};
 use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
+use crate::foundation::report::Mention;
 use crate::functions::migrated;
 use crate::primary::attributes::Status;
 use crate::primary::{companions, dir, marker};
 use crate::queue::hsm::Hsm;
-use crate::queue::job::Mention;
 
 pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;

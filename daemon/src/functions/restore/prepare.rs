@@ -14,6 +14,7 @@ use crate::archive::ledger::View;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name;
+use crate::foundation::report::Mention;
 use crate::foundation::rights::Acting;
 use crate::functions::recall;
 use crate::primary::attributes::Status;
@@ -21,7 +22,6 @@ use crate::primary::dir::{Dir, Opener};
 use crate::primary::source::{Options, Source};
 use crate::primary::{fill, marker};
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::Mention;
 
 pub struct Preparer<'a> {
     hsm: &'a Hsm,

@@ -9,12 +9,13 @@ use arcd_parmlib::names::{self, Volser};
 use arcd_parmlib::request::Destination;
 use arcd_storage::Context;
 
-use crate::archive::scope::{self, Reach, Scope};
+use crate::archive::targets;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{self, Name};
 use crate::foundation::rights::Acting;
 use crate::primary::OWN_PREFIX;
 use crate::primary::dir::{Dir, shown};
+use crate::primary::scope::{self, Reach, Scope};
 use crate::queue::job::Task;
 
 /// What a path is relative to.
@@ -84,7 +85,7 @@ impl Target {
                 let home = home.ok_or_else(|| {
                     Cause::NoVolume.because("there is no datasets volume; give NEWNAME a path")
                 })?;
-                let volser = scope::locate(task.hsm, &catalogs, dsn)
+                let volser = targets::locate(task.hsm, &catalogs, dsn)
                     .map_or(home.volser.clone(), |name| name.volser);
                 task.report().note(
                     "ARC9003I",

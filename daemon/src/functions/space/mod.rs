@@ -91,7 +91,11 @@ fn exits_allow(task: Task<'_>, exit: Exit, name: &Name, activity: Activity<'_>) 
     let allowed = ask(Exit::DataSet) && ask(exit);
     if !allowed {
         const VETOED: (u16, u16) = (45, 8);
-        task.log(name, crate::queue::job::Mention::Quiet, Activity { codes: VETOED, ..activity });
+        task.log(
+            name,
+            crate::foundation::report::Mention::Quiet,
+            Activity { codes: VETOED, ..activity },
+        );
         task.report().count_skipped();
     }
     allowed

@@ -12,7 +12,6 @@ use arcd_storage::dasd::Space;
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
 use crate::archive::catalog::{placement, records};
 use crate::archive::ledger::{DataSetRecord, InStep};
-use crate::archive::scope::Scope;
 use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::archive::{exits, guard, path_rules};
 use crate::foundation::failure::{Cause, Result};
@@ -22,6 +21,7 @@ use crate::foundation::site::exits::Exit;
 use crate::functions::scratch::{Precondition, Scratcher};
 use crate::functions::{migrate, recall};
 use crate::primary::marker;
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::Directories;
 use crate::queue::job::Task;
@@ -281,7 +281,7 @@ impl Manager<'_> {
                         task.log(name, mention, activity);
                         task.counting(Action::Expire, activity.age_days).done(
                             name,
-                            crate::queue::job::Mention::Quiet,
+                            crate::foundation::report::Mention::Quiet,
                             activity.bytes,
                             0,
                         );

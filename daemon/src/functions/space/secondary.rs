@@ -16,20 +16,21 @@ use super::{activity, exits_allow, level_name, level_on};
 use crate::archive::ledger::{Container, Migration, State, Tier, View};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
-use crate::archive::scope::Scope;
 use crate::archive::survey::Surveyor;
 use crate::archive::{guard, markers, path_rules};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Expiry, Stop};
+use crate::foundation::report::Mention;
 use crate::foundation::site::exits::Exit;
 use crate::functions::migrated::Selected;
 use crate::functions::moves::{self, Held};
 use crate::functions::{delete, reap, recycle, retire, scratch};
+use crate::primary::scope::Scope;
 use crate::primary::{Primary, marker};
 use crate::queue::Lane;
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::{Mention, Task};
+use crate::queue::job::Task;
 
 const MOST_WAITING_MOVES: usize = 100_000;
 /// A container with less dead data than this is not worth rewriting.

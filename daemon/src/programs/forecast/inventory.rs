@@ -11,7 +11,6 @@ use arcd_storage::medium::Placement;
 use crate::archive::catalog::records;
 use crate::archive::ledger::{BackupSet, Container, DataSetRecord, InStep, View};
 use crate::archive::markers;
-use crate::archive::scope::Scope;
 use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
@@ -21,6 +20,7 @@ use crate::foundation::rights::Caller;
 use crate::functions::expire;
 use crate::functions::space::secondary;
 use crate::primary::marker;
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::Hsm;
 

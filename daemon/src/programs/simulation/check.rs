@@ -13,12 +13,12 @@ use super::steps::PATHS;
 use super::{DAY_NANOS, Trial, VOLUMES, users};
 use crate::archive::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
 use crate::archive::media::Shelf;
-use crate::archive::scope::Scope;
 use crate::archive::{marker_search, markers};
 use crate::background::janitor;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
 use crate::primary::marker;
+use crate::primary::scope::Scope;
 use crate::queue::hsm::Directories;
 
 fn name_of(path: &str) -> Result<Name> {

@@ -28,7 +28,7 @@ use crate::foundation::rights::Caller;
 use crate::foundation::sizes::size_text;
 
 pub use self::memory::Memory;
-pub use self::task::{Mention, Task};
+pub use self::task::Task;
 
 const INTERRUPTED: &str = "the request was interrupted";
 

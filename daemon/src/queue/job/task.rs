@@ -11,13 +11,14 @@ use arcd_storage::clock::{Clock, Moment, SystemClock};
 use arcd_storage::container::FileKind;
 
 use super::{INTERRUPTED, Interruption, Job, function_of};
-use crate::archive::scope::{self, Scope};
+use crate::archive::targets;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
-use crate::foundation::report::Report;
+use crate::foundation::report::{Mention, Report};
 use crate::foundation::rights::Caller;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
+use crate::primary::scope::{self, Scope};
 use crate::primary::source::{Options, Source};
 use crate::queue::hsm::Hsm;
 
@@ -92,11 +93,11 @@ impl<'a> Task<'a> {
 
     /// What the selection covers. A name that leads nowhere is reported and left out.
     pub fn scopes(self, selection: &'a Selection) -> impl Iterator<Item = Scope> + 'a {
-        scope::resolve(self.hsm, selection).take_while(move |_| !self.must_stop()).filter_map(
+        targets::resolve(self.hsm, selection).take_while(move |_| !self.must_stop()).filter_map(
             move |scope| {
                 scope
                     .map_err(|(target, failure)| {
-                        self.job.fail(&scope::raw(target), &target.to_string(), &failure);
+                        self.job.fail(&targets::raw(target), &target.to_string(), &failure);
                     })
                     .ok()
             },
@@ -166,15 +167,4 @@ impl<'a> Task<'a> {
             _ => self.skip_with(name, Severity::Note, why),
         }
     }
-}
-
-/// How a data set came to be chosen, which decides how much is said of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Mention {
-    /// One of many in a tree: only failures are reported.
-    Quiet,
-    /// Matched by a mask: successes are reported too.
-    Listed,
-    /// Named by itself: so is a reason for leaving it alone.
-    Named,
 }

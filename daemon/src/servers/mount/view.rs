@@ -17,13 +17,13 @@ use super::process::Process;
 use super::{Fault, Result};
 use crate::archive::catalog::{self, records};
 use crate::archive::ledger::{Migration, State, View};
-use crate::archive::{markers, scope};
+use crate::archive::{markers, targets};
 use crate::foundation::name::{self, Name};
 use crate::foundation::rights::SEARCH;
 use crate::foundation::site::Mountable;
 use crate::primary::attributes::{Status, mix};
-use crate::primary::marker;
 use crate::primary::walk::Found;
+use crate::primary::{marker, scope};
 use crate::queue::hsm::{Directories, Hsm, Place};
 
 /// The state of one mount.
@@ -148,7 +148,7 @@ impl Shown {
                 catalog::volumes(hsm).first().ok_or(Errno::NOENT)?.volser.clone()
             }
             (Mountable::Catalog, Some(first)) => {
-                scope::locate(
+                targets::locate(
                     hsm,
                     &catalog::volumes(hsm).iter().collect::<Vec<_>>(),
                     &Dsn::of_file(first).ok_or(Errno::NOENT)?,
