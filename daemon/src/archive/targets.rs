@@ -1,14 +1,14 @@
 //! Turns the names, masks and paths of a request into scopes on primary volumes.
 
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use arcd_parmlib::names::{Dsn, Mask, Target, Volser};
+use arcd_parmlib::names::{Dsn, Target, Volser};
 use arcd_parmlib::request::Selection;
 
-use crate::archive::ledger::{BackupSet, CatalogEntry};
+use crate::archive::ledger::{BackupSet, CatalogEntry, View};
 use crate::foundation::failure::{Cause, Failure, Result};
-use crate::foundation::name::{self, Name};
+use crate::foundation::name::Name;
 use crate::foundation::site::Mountable;
 use crate::primary::Primary;
 use crate::primary::scope::{Exclusions, Reach, Scope, follow_links, name_of_path};

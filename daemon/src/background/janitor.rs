@@ -108,7 +108,7 @@ pub fn tidy(hsm: &Hsm) -> Result<()> {
         |hsm| roll_off::leftovers(hsm, false),
         media::reap_everywhere,
         crate::archive::catalog::parents::prune,
-        crate::foundation::logs::prune,
+        crate::background::log_expiry::prune,
     ];
     media::abandoned_uploads(hsm);
     STEPS.map(|step| step(hsm)).into_iter().collect()

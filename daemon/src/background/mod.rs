@@ -2,5 +2,6 @@
 
 pub mod automatic;
 pub mod janitor;
+pub mod log_expiry;
 pub mod monitor;
 pub mod plex;

@@ -90,7 +90,7 @@ pub fn swap_log(call: Call<'_>) -> Result<()> {
         "ARC0100I",
         format!("SWAPLOG COMMAND COMPLETED: THE OLD LOG IS {}", crate::primary::dir::shown(&aside)),
     );
-    crate::foundation::logs::prune(call.hsm)
+    crate::background::log_expiry::prune(call.hsm)
 }
 
 pub fn reply(call: Call<'_>, number: u64, answer: bool) -> Result<()> {

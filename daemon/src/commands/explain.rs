@@ -15,8 +15,8 @@ use crate::foundation::policy::{Day, Origin, Stop, window};
 use crate::foundation::report::Row;
 use crate::foundation::rights::READ;
 use crate::functions::space::secondary;
+use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::primary::{marker, scope};
 use crate::queue::hsm::Hsm;
 
 const DENIED: &str = "  You may not read it.";

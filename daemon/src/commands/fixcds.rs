@@ -24,7 +24,6 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
 use crate::functions;
-use crate::primary::scope;
 use crate::queue::hsm::Hsm;
 
 /// A value that can be shown and set as text. `*` stands for none.

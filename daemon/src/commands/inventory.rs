@@ -16,7 +16,7 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::rights::Caller;
-use crate::primary::scope::{self, Reach, Scope};
+use crate::primary::scope::{Reach, Scope};
 use crate::queue::hsm::{Directories, Hsm};
 
 pub struct Inventory<'a> {

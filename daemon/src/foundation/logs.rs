@@ -1,4 +1,4 @@
-//! The daemon's log, its rotation, and the removal of old logs and statistics.
+//! The daemon's log, and its rotation.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -7,15 +7,11 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use arcd_storage::{Context, disk};
-use jiff::civil::Date;
 use parking_lot::Mutex;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{EnvFilter, Layer, fmt};
 
 use crate::foundation::failure::{Cause, Result};
-use crate::foundation::policy::Day;
-use crate::queue::hsm::Hsm;
-use crate::queue::statistics;
 
 const FILE_NAME: &str = "arcd.jsonl";
 const ROTATE_BYTES: u64 = 32 << 20;
@@ -136,32 +132,4 @@ pub fn recent(after: u64) -> Vec<Logged> {
             Some(Logged { number, fields: serde_json::from_slice(line).ok()? })
         })
         .collect()
-}
-
-/// Removes the logs and statistics that are too old, and then the oldest for as long as they are
-/// too many. Today's stay.
-pub fn prune(hsm: &Hsm) -> Result<()> {
-    let (limits, today) = (&hsm.site.description.logs, hsm.day(hsm.now()));
-    let dated = |path: PathBuf| {
-        let name = path.file_name()?.to_str()?;
-        let rest = ["arcd-", "activity-", statistics::FILE_PREFIX]
-            .iter()
-            .find_map(|prefix| name.strip_prefix(prefix))?;
-        Some((Day::from(rest.get(..10)?.parse::<Date>().ok()?), path.metadata().ok()?.len(), path))
-    };
-    let mut files: Vec<_> =
-        disk::list_directory(&hsm.site.home().join("log"))?.into_iter().filter_map(dated).collect();
-    files.sort_by(|a, b| (a.0, &a.2).cmp(&(b.0, &b.2)));
-    let mut total: u64 = files.iter().map(|(_, bytes, _)| bytes).sum();
-    for (day, bytes, path) in files {
-        let is_open = day >= today && path.extension().is_none_or(|ending| ending != "jsonl");
-        if !is_open && (today.since(day) > limits.keep_days || total > limits.most_size.bytes) {
-            std::fs::remove_file(&path).doing(|| format!("remove {}", path.display()))?;
-            total -= bytes;
-        }
-    }
-    let mut old = statistics::roll_ups(hsm, &(Day::LONG_AGO..=today))?;
-    let kept = hsm.config().settings.statistics_days();
-    old.retain(|sums| today.since(sums.day) > kept);
-    statistics::forget(hsm, &old)
 }

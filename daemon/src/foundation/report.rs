@@ -14,12 +14,20 @@ use tokio::sync::mpsc::Sender;
 use tokio::sync::mpsc::error::TrySendError;
 
 use crate::foundation::failure::Cause;
-use crate::functions::outdataset::OutDataSet;
 
 pub type Events = Sender<Result<v1::Event, tonic::Status>>;
 
 /// How long a task waits for a caller that has stopped reading, before it only logs.
 const STALL_LIMIT: Duration = Duration::from_secs(5);
+
+/// A place other than the caller to which the rows of a request go.
+pub trait Listing: Send {
+    /// Returns whether it can take more.
+    fn write(&mut self, lines: &[String]) -> bool;
+
+    /// Makes what was written durable, or says why some of it was not written.
+    fn close(self: Box<Self>) -> crate::foundation::failure::Result<()>;
+}
 
 #[derive(Default)]
 pub struct Report {
@@ -31,7 +39,7 @@ pub struct Report {
     ending: tokio::sync::Notify,
     ending_for_threads: Condvar,
     /// Where rows go in place of the caller.
-    listing: Mutex<Option<OutDataSet>>,
+    listing: Mutex<Option<Box<dyn Listing>>>,
     /// The last error, for a request that arcd makes for someone.
     last_error: Mutex<String>,
     last_cause: Mutex<Option<Cause>>,
@@ -157,12 +165,12 @@ impl Report {
     /// Runs `work` with its rows going to `listing`, if there is one.
     pub fn listing_to<T>(
         &self,
-        listing: Option<OutDataSet>,
+        listing: Option<impl Listing + 'static>,
         work: impl FnOnce() -> T,
     ) -> crate::foundation::failure::Result<T> {
-        *self.listing.lock() = listing;
+        *self.listing.lock() = listing.map(|listing| Box::new(listing) as Box<dyn Listing>);
         let outcome = work();
-        self.listing.lock().take().map_or(Ok(()), OutDataSet::close).map(|()| outcome)
+        self.listing.lock().take().map_or(Ok(()), Listing::close).map(|()| outcome)
     }
 
     pub fn count_done(&self, bytes: u64, stored_bytes: u64) {

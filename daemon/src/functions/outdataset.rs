@@ -14,6 +14,7 @@ use rustix::fs::{CWD, Mode, OFlags};
 
 use crate::archive::catalog;
 use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::report::Listing;
 use crate::foundation::rights::{Acting, Caller};
 use crate::foundation::site;
 use crate::functions::data_sets::transfer;
@@ -124,9 +125,10 @@ impl OutDataSet {
             fault: None,
         })
     }
+}
 
-    /// Returns whether it can take more.
-    pub fn write(&mut self, lines: &[String]) -> bool {
+impl Listing for OutDataSet {
+    fn write(&mut self, lines: &[String]) -> bool {
         for line in lines {
             let mut write = || {
                 let bytes = self.converter.convert(format!("{line}\n").as_bytes(), false);
@@ -142,7 +144,7 @@ impl OutDataSet {
         self.fault.is_none()
     }
 
-    pub fn close(mut self) -> Result<()> {
+    fn close(mut self: Box<Self>) -> Result<()> {
         self.file
             .flush()
             .and_then(|()| self.file.get_ref().sync_all())

@@ -4,19 +4,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use arcd_parmlib::names::{Dsn, Mask, Target, Volser};
-use arcd_parmlib::request::Selection;
+use arcd_parmlib::names::Mask;
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
-use crate::archive::ledger::{BackupSet, CatalogEntry, View};
-use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{self, Name};
 use crate::foundation::report::Mention;
 use crate::foundation::site::Mountable;
 use crate::primary::dir::shown;
 use crate::primary::volumes::Volumes;
 use crate::primary::{Primary, os};
-use crate::queue::hsm::Hsm;
 
 const MAX_PATTERNS: usize = 1000;
 const MAX_LINKS: usize = 40;

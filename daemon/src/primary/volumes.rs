@@ -7,7 +7,6 @@ use arcd_parmlib::names::{HostId, Volser};
 use arcd_storage::dasd::{self, Label};
 use arcd_storage::disk::Disk;
 
-use crate::archive::ownership::{Holder, Ownership};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::{Mountable, Site, VolumeKind};
 use crate::primary::Primary;
@@ -90,7 +89,7 @@ impl Volumes {
         self.primary.values().filter(move |volume| volume.root.starts_with(path))
     }
 
-    fn protect(&mut self, paths: &[std::path::PathBuf]) {
+    pub fn protect(&mut self, paths: &[std::path::PathBuf]) {
         for volume in self.primary.values_mut() {
             paths.iter().for_each(|path| volume.protect(path));
         }

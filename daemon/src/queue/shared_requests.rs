@@ -17,7 +17,6 @@ use crate::archive::{media, targets};
 use crate::background::plex::News;
 use crate::foundation::failure::Result;
 use crate::foundation::rights::Caller;
-use crate::primary::scope;
 use crate::queue::Lane;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Job;

@@ -28,7 +28,7 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::Generation;
 use crate::foundation::rights::{self, Acting, Caller};
 use crate::functions::data_sets::transfer;
-use crate::primary::scope::{self, Scope};
+use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::queue::hsm::{Directories, Hsm};

@@ -13,7 +13,7 @@ use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::primary::marker;
-use crate::primary::scope::{self, Scope};
+use crate::primary::scope::Scope;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::Hsm;

@@ -18,7 +18,7 @@ use crate::foundation::report::{Mention, Report};
 use crate::foundation::rights::Caller;
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
-use crate::primary::scope::{self, Scope};
+use crate::primary::scope::Scope;
 use crate::primary::source::{Options, Source};
 use crate::queue::hsm::Hsm;
 

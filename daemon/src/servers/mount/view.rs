@@ -22,8 +22,8 @@ use crate::foundation::name::{self, Name};
 use crate::foundation::rights::SEARCH;
 use crate::foundation::site::Mountable;
 use crate::primary::attributes::{Status, mix};
+use crate::primary::marker;
 use crate::primary::walk::Found;
-use crate::primary::{marker, scope};
 use crate::queue::hsm::{Directories, Hsm, Place};
 
 /// The state of one mount.
