@@ -5,17 +5,14 @@ use arcd_parmlib::config::Function;
 use crate::archive::ledger::{ExpiryGuard, View};
 use crate::foundation::failure::Result;
 use crate::queue::hsm::Hsm;
-use crate::queue::job::Task;
 
 /// A longer step of the clock, or time without a daemon, is a jump.
 const MOST_DAYS_AT_ONCE: u32 = 366;
-/// Fewer expiries than this are plausible, whatever their share.
-const LEAST_SUSPECT: usize = 50;
 
 /// Further reasons for one hold are only logged.
 const MOST_REASON_BYTES: usize = 2000;
 
-fn hold(hsm: &Hsm, why: &str) -> Result<String> {
+pub fn hold(hsm: &Hsm, why: &str) -> Result<String> {
     hsm.change_config(|config| config.hold(&[Function::Expiry]));
     change(hsm, |guard| match &mut guard.held {
         Some(earlier) if earlier.contains(why) || earlier.len() > MOST_REASON_BYTES => {}
@@ -83,29 +80,4 @@ pub fn watch_clock(hsm: &Hsm) -> Result<()> {
 /// Whether anything may be deleted for its age.
 pub fn is_open(hsm: &Hsm) -> Result<bool> {
     watch_clock(hsm).map(|()| hsm.config().holder(Function::Expiry).is_none())
-}
-
-/// Whether a run may expire `due` of the `all` things that it looked at. If not, it says so.
-pub fn allows(task: Task<'_>, due: usize, all: usize, what: &str) -> Result<bool> {
-    let hsm = task.hsm;
-    if due == 0 || task.is_debugging() {
-        return Ok(true);
-    }
-    if !is_open(hsm)? {
-        task.report()
-            .warning("ARC9040E", format!("EXPIRY IS HELD: {due} {what} stay until RELEASE EXPIRY"));
-        return Ok(false);
-    }
-    let approved = hsm.ledger.get::<ExpiryGuard>(&[])?.and_then(|guard| guard.approved_until);
-    let today = hsm.day(hsm.now());
-    let plausible = due < LEAST_SUSPECT
-        || due * 2 <= all
-        || approved.is_some_and(|until| (today..=today + 1).contains(&until));
-    if !plausible {
-        task.report().error(
-            "ARC9040E",
-            hold(hsm, &format!("{due} of {all} {what} would have expired at once"))?,
-        );
-    }
-    Ok(plausible)
 }

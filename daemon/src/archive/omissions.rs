@@ -4,21 +4,15 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use arcd_parmlib::names::Target;
-use arcd_parmlib::sms::CommandBackup;
-use arcd_proto::v1::Severity;
-use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
 use crate::archive::ledger::View;
-use crate::archive::survey::{Measure, Surveyor};
 use crate::foundation::rights::{Acting, Caller};
 use crate::primary::dir::shown;
 use crate::primary::scope::{self, Scope};
 use crate::primary::walk::{Found, Step};
 use crate::primary::{marker, os};
 use crate::queue::hsm::Hsm;
-use crate::queue::job::Task;
 
 /// What is mounted in these is the kernel's view of the running system, and holds no files to keep.
 const RUNTIME_DIRECTORIES: [&str; 4] = ["/dev", "/proc", "/run", "/sys"];
@@ -68,7 +62,7 @@ pub fn at(hsm: &Hsm, caller: &Caller, scope: &Scope, step: &Step) -> Option<Omis
 }
 
 /// Where a link leads, unless it is a marker.
-fn target_of(hsm: &Hsm, found: &Found) -> Option<PathBuf> {
+pub fn target_of(hsm: &Hsm, found: &Found) -> Option<PathBuf> {
     let target = rustix::fs::readlinkat(&*found.dir, os(found.leaf()), Vec::new()).ok()?;
     let path = found.dir.path.join(os(target.as_bytes()));
     marker::parse(target.as_bytes()).is_none().then(|| scope::follow_links(&hsm.volumes(), &path))
@@ -98,40 +92,4 @@ fn of_link(hsm: &Hsm, caller: &Caller, scope: &Scope, found: &Found) -> Option<O
         shown(&target)
     );
     is_there.ok()?.then_some(Omission { kind: Kind::Link, why })
-}
-
-/// Whether the request also names what the link at the start of a scope leads to.
-fn is_target_named(task: Task<'_>, step: &Step) -> bool {
-    let Step::DataSet(link) = step else { return false };
-    let named = task.job.memory.named.get_or_init(|| {
-        let volumes = task.hsm.volumes();
-        let real = |target: &Target| match target {
-            Target::Path(path) => Some(scope::follow_links(&volumes, path.as_path())),
-            _ => None,
-        };
-        task.job.targets().iter().filter_map(real).collect()
-    });
-    target_of(task.hsm, link)
-        .is_some_and(|target| target.ancestors().any(|above| named.contains(above)))
-}
-
-/// Warns if a copy leaves something out at this step, and returns what kind of thing. What its class
-/// keeps out of backups is left out on purpose.
-pub fn report(task: Task<'_>, scope: &Scope, step: &Step) -> Option<Kind> {
-    let (hsm, name) = (task.hsm, step.name());
-    let Omission { kind, why } = at(hsm, task.caller(), scope, step)?;
-    let config = hsm.config();
-    let surveyor = Surveyor::new(hsm, &config, &scope.volume);
-    let measure = Measure { files: 1, size: 0, allocated: 0, touched: Moment(0), owner: 0 };
-    let rules = surveyor.assess(name, measure, None).rules;
-    let is_excluded = if task.job.is_volume_level() {
-        !rules.backs_up_with_volume()
-    } else {
-        rules.class.command_backup == CommandBackup::None
-    };
-    if is_excluded || is_target_named(task, step) {
-        return None;
-    }
-    task.say(name, Severity::Warning, "ARC9023I", |name| format!("{name} IS NOT COVERED: {why}"));
-    Some(kind)
 }

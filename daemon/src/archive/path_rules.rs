@@ -23,7 +23,6 @@ use crate::primary::volumes::Volumes;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{Primary, marker};
 use crate::queue::hsm::{Directories, Hsm};
-use crate::queue::job::Task;
 
 /// A pattern as the volumes spell it: its start is resolved as a named path is.
 pub fn respell(volumes: &Volumes, pattern: &str) -> Vec<String> {
@@ -122,14 +121,6 @@ pub fn watch_all(hsm: &Hsm) -> Result<Vec<String>> {
     let alerts: Result<Vec<_>> =
         hsm.volumes().primary.values().map(|volume| watch(hsm, volume, false)).collect();
     Ok(alerts?.concat())
-}
-
-/// Watches a volume on which a function is about to expire things.
-pub fn watch_before_expiry(task: Task<'_>, volume: &Arc<Primary>) -> Result<()> {
-    for alert in watch(task.hsm, volume, true)? {
-        task.report().warning("ARC9040E", alert);
-    }
-    Ok(())
 }
 
 struct Watch<'a> {

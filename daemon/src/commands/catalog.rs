@@ -5,11 +5,11 @@ use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 
 use super::Call;
-use crate::archive::catalog::{self, generations};
+use crate::archive::catalog::{self};
 use crate::archive::ledger::GenerationGroup;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
-use crate::functions::data_sets::transfer;
+use crate::functions::data_sets::{groups, rename, transfer};
 
 pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
     let Call { hsm, caller, report } = call;
@@ -17,9 +17,9 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
         Catalog::Allocate(reference, allocation) => {
             show(call, transfer::allocate(hsm, caller, reference, allocation)?);
         }
-        Catalog::Rename(old, new) => show(call, catalog::rename(hsm, caller, old, new)?),
+        Catalog::Rename(old, new) => show(call, rename::rename(hsm, caller, old, new)?),
         Catalog::Gdg(base, definition) => {
-            for old in generations::define(hsm, caller, base, *definition)? {
+            for old in groups::define(hsm, caller, base, *definition)? {
                 report.info("ARC9041I", format!("{old} HAS ROLLED OFF"));
             }
         }

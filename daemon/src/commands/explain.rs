@@ -9,12 +9,12 @@ use super::Call;
 use crate::archive::ledger::View;
 use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::archive::{markers, media, targets};
-use crate::background::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Origin, Stop, window};
 use crate::foundation::report::Row;
 use crate::foundation::rights::READ;
 use crate::functions::space::secondary;
+use crate::functions::windows;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::Hsm;
@@ -52,7 +52,7 @@ pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
 /// The first day from `due` on which a function has yet to run.
 fn next_run(hsm: &Hsm, surveyor: &Surveyor<'_>, function: Daily, due: Day) -> Result<Day> {
     let config = surveyor.book.config;
-    let Some(progress) = automatic::progress(hsm, config, function)? else { return Ok(Day::NEVER) };
+    let Some(progress) = windows::progress(hsm, config, function)? else { return Ok(Day::NEVER) };
     let is_left =
         |volume: &Option<_>| volume.as_ref().is_none_or(|volser| *volser == surveyor.volume.volser);
     let pending = progress.opening.may_continue && progress.left.iter().any(is_left);

@@ -11,7 +11,7 @@ use arcd_storage::tape::{Tape, Usage};
 use super::Call;
 use super::media::Rows;
 use crate::archive::ledger::{Container, Image, ImageKind, PoolVersion};
-use crate::archive::media;
+use crate::archive::{images, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
@@ -120,7 +120,7 @@ fn image_row(hsm: &Hsm, image: &Image) -> Result<Row> {
     let (Image { id, subject, class, number, pool, tally, .. }, made) =
         (image, hsm.local(image.created));
     let (places, expires) =
-        (imaging::places_of(hsm, image)?.join(","), image.expires.and_then(Day::text));
+        (images::places_of(hsm, image)?.join(","), image.expires.and_then(Day::text));
     let (kind, head) = match image.kind {
         ImageKind::Dump => (
             "dump",
@@ -172,7 +172,7 @@ fn image_row(hsm: &Hsm, image: &Image) -> Result<Row> {
 
 fn tapes(hsm: &Hsm, which: &DumpTapes, send: Rows<'_>) -> Result<()> {
     for tape in hsm.media.library.tapes() {
-        let (Usage::Dump(class), mut held) = (tape.usage, imaging::on_tape(hsm, tape.id)?) else {
+        let (Usage::Dump(class), mut held) = (tape.usage, images::on_tape(hsm, tape.id)?) else {
             continue;
         };
         let expired = !tape.is_empty() && held.iter().all(|image| image.has_expired(hsm));
@@ -241,7 +241,7 @@ fn entry_row(hsm: &Hsm, packed: &Packed) -> Row {
 
 /// Deletes the images on a tape, if the operands allow that for each.
 pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
-    let (hsm, held) = (call.hsm, imaging::on_tape(call.hsm, tape.id)?);
+    let (hsm, held) = (call.hsm, images::on_tape(call.hsm, tape.id)?);
     for image in &held {
         let is_other = |other: &Image| {
             (other.kind, &other.subject) == (image.kind, &image.subject)
@@ -260,13 +260,13 @@ pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Resul
         if let Some((_, why, operand)) = needs.iter().find(|(needed, ..)| *needed) {
             return Err(Cause::InUse.because(format!(
                 "{} {why}; add {operand} to delete it all the same",
-                imaging::dated(hsm, image)
+                images::dated(hsm, image)
             )));
         }
     }
     for image in &held {
         crate::archive::destroy::image(hsm, image, false)?;
-        call.report.info("ARC9062I", format!("{} IS DELETED", imaging::dated(hsm, image)));
+        call.report.info("ARC9062I", format!("{} IS DELETED", images::dated(hsm, image)));
     }
     Ok(())
 }

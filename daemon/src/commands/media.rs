@@ -9,11 +9,12 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::Mark;
 
 use crate::archive::ledger::{Container, View};
+use crate::archive::media::contents;
 use crate::archive::media::ttoc::{self, Ttoc};
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::sizes::size_text;
-use crate::functions::{keys, moves};
+use crate::functions::keys;
 use crate::queue::hsm::Hsm;
 
 /// DFSMShsm counts tape in blocks of this size.
@@ -62,7 +63,7 @@ pub fn tapes(hsm: &Hsm, listing: &TapeListing, send: Rows<'_>) -> Result<()> {
         }
         for (position, id) in (1u64..).zip(&ttoc.containers).filter(|_| listing.data_sets) {
             let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
-            for held in moves::contents(hsm, &container)?.into_iter().filter(|held| held.valid) {
+            for held in contents::contents(hsm, &container)?.into_iter().filter(|held| held.valid) {
                 let (label, stored_bytes, id) =
                     (hsm.label(&held.name), held.copy.locator.stored_bytes, held.copy.id());
                 let blocks = stored_bytes.div_ceil(BLOCK_BYTES);

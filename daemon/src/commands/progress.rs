@@ -3,9 +3,9 @@
 use arcd_parmlib::settings::Daily;
 
 use super::Call;
-use crate::background::automatic::{self, Progress};
 use crate::foundation::failure::Result;
 use crate::foundation::report::Row;
+use crate::functions::windows::{self, Progress};
 use crate::queue::Lane;
 
 pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
@@ -16,7 +16,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
     for function in Daily::ALL {
         let (name, row) = (function.name(), Row::new("window").field("function", function.name()));
         let Some((window, Progress { opening, parts, left })) =
-            config.settings.window(function).zip(automatic::progress(hsm, &config, function)?)
+            config.settings.window(function).zip(windows::progress(hsm, &config, function)?)
         else {
             let line = format!(
                 "ARC0246I {name} HAS NO WINDOW; SETSYS {} GIVES IT ONE",

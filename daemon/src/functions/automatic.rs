@@ -7,15 +7,15 @@ use arcd_parmlib::settings::Daily;
 
 use super::space::{primary, secondary};
 use super::{audit, backup, expire, protect};
-use crate::background::automatic;
 use crate::foundation::failure::Result;
+use crate::functions::windows;
 use crate::queue::Lane;
 use crate::queue::job::{Interruption, Task};
 
 pub fn run(task: Task<'_>, work: &Automatic) {
     let (hsm, fail) = (task.hsm, |failure| task.job.fail_whole(&failure));
     // Whichever host has a task for it first does it.
-    let Some(_claim) = hsm.locks.try_acquire(&automatic::claim(work)) else { return };
+    let Some(_claim) = hsm.locks.try_acquire(&windows::claim(work)) else { return };
     let (function, date, volume) = match work {
         Automatic::Relief { volume, from_percent } => {
             return primary::automatic(task, volume, Some(*from_percent)).unwrap_or_else(fail);
@@ -23,10 +23,10 @@ pub fn run(task: Task<'_>, work: &Automatic) {
         Automatic::Window { function, date, volume } => (*function, *date, volume.as_ref()),
     };
     // It may have waited for a task until its window closed, or another host had done it.
-    let is_due = |now: automatic::Progress| {
+    let is_due = |now: windows::Progress| {
         now.opening.date == date && now.opening.may_continue && now.left.contains(&volume.cloned())
     };
-    if !automatic::progress(hsm, &hsm.config(), function).is_ok_and(|now| now.is_some_and(is_due)) {
+    if !windows::progress(hsm, &hsm.config(), function).is_ok_and(|now| now.is_some_and(is_due)) {
         return;
     }
     part(task, function, volume, date).unwrap_or_else(fail);
@@ -34,8 +34,8 @@ pub fn run(task: Task<'_>, work: &Automatic) {
     if unfinished && *task.job.interruption.lock() != Some(Interruption::Cancel) {
         return;
     }
-    automatic::record_run(hsm, function, volume, date.into()).unwrap_or_else(fail);
-    if automatic::progress(hsm, &hsm.config(), function)
+    windows::record_run(hsm, function, volume, date.into()).unwrap_or_else(fail);
+    if windows::progress(hsm, &hsm.config(), function)
         .is_ok_and(|now| now.is_some_and(|now| now.left.is_empty()))
     {
         let id = ["ARC0721I", "ARC0518I", "ARC0521I", "ARC0621I", "ARC0802I"][function as usize];

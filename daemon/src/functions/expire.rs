@@ -8,13 +8,14 @@ use arcd_storage::container::FileKind;
 use super::reap;
 use crate::archive::destroy::{self, Ground};
 use crate::archive::ledger::{BackupSet, ExpiryCursor, Version, View};
+use crate::archive::markers;
 use crate::archive::survey::{self, Measure, Surveyor};
-use crate::archive::{guard, markers, path_rules};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
 use crate::foundation::policy::{Day, Origin};
 use crate::foundation::report::Mention;
+use crate::functions::expiry_checks;
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::queue::activity::Activity;
@@ -71,7 +72,7 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
         .filter(|_| request.resume)
         .map(|cursor| cursor.0.into());
     for volume in hsm.volumes().primary.values().filter(|_| executes) {
-        path_rules::watch_before_expiry(task, volume)?;
+        expiry_checks::watch_before_expiry(task, volume)?;
     }
     let expirer = Expirer { task, request, after, began: hsm.now() };
     let (mut due, mut all) = (0, 0);
@@ -86,7 +87,7 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
             format!("EXPIRE BACKUP VERSIONS ENDING: {due} OF {all} VERSION(S) WOULD BE DELETED"),
         ));
     }
-    let (allowed, mut last) = (guard::allows(task, due, all, "backup versions")?, None);
+    let (allowed, mut last) = (expiry_checks::allows(task, due, all, "backup versions")?, None);
     let outcome = expirer.each(true, |name, mut verdict| {
         verdict.due.retain(|_| allowed);
         expirer.apply(name, &verdict).map(|()| last = Some(name.key()))

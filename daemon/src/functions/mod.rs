@@ -3,8 +3,10 @@
 pub mod amend;
 pub mod audit;
 pub mod backup;
+pub mod coverage;
 pub mod data_sets;
 pub mod expire;
+pub mod expiry_checks;
 pub mod imaging;
 pub mod keys;
 pub mod moves;
@@ -15,6 +17,7 @@ pub mod salvage;
 pub mod settle;
 pub mod space;
 pub mod tapes;
+pub mod windows;
 
 mod automatic;
 mod delete;

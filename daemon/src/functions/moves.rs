@@ -8,13 +8,13 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::{Level, Move, MoveSource, MoveTarget, VolumeType, Work};
 use arcd_storage::Id;
-use arcd_storage::container::{Locator, Purpose};
 use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Tape};
 
 use super::{keys, reap, retire, tapes};
-use crate::archive::ledger::{Container, Migration, State, StoredCopy, Tier, View};
+use crate::archive::ledger::{Container, Tier, View};
+use crate::archive::media::contents::{Held, contents};
 use crate::archive::media::ttoc::{self, Ttoc};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
@@ -26,60 +26,6 @@ use crate::primary::scope::Scope;
 use crate::queue::activity::Activity;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
-
-/// A copy in a container.
-pub struct Held {
-    pub name: Name,
-    pub copy: StoredCopy,
-    /// False for the copy of a data set that has been recalled or deleted.
-    pub valid: bool,
-    pub age_days: u32,
-    pub is_newest_version: bool,
-}
-
-impl Held {
-    pub fn migrated(hsm: &Hsm, name: Name, migration: Migration) -> Self {
-        let (valid, age_days) =
-            (migration.state == State::Migrated, hsm.days_since(migration.last_used));
-        Self { name, copy: migration.copy, valid, age_days, is_newest_version: false }
-    }
-}
-
-/// The copies that are recorded as lying in `container`, by ordinal.
-pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
-    let (purpose, mut all) = (container.header.purpose, Vec::new());
-    for id in hsm.ledger.copies_of(purpose, container.header.stream)? {
-        let held = if purpose == Purpose::Migration {
-            hsm.ledger
-                .migration_by_id(id)?
-                .map(|(name, migration)| Held::migrated(hsm, name, migration))
-        } else if let Some((name, copy)) = hsm.ledger.copy_by_id(purpose, id)? {
-            let is_newest_version =
-                hsm.ledger.backup_set(&name)?.newest.is_some_and(|newest| newest.copy.id() == id);
-            Some(Held {
-                name,
-                age_days: hsm.days_since(copy.copied),
-                copy,
-                valid: true,
-                is_newest_version,
-            })
-        } else {
-            None
-        };
-        all.extend(held.filter(|held| held.copy.container == container.header.container));
-    }
-    Ok(all)
-}
-
-/// Where all that is still needed of a container lies.
-pub fn locators(hsm: &Hsm, container: &Container) -> Result<Vec<Locator>> {
-    if matches!(container.header.purpose, Purpose::Migration | Purpose::Backup)
-        && container.unread.is_none()
-    {
-        return Ok(contents(hsm, container)?.iter().map(|held| held.copy.locator).collect());
-    }
-    Ok(media::inspect(hsm, container)?.0.members)
-}
 
 /// Moves a container, if it is a part of an image.
 pub fn carry_part(task: Task<'_>, relocation: &Relocation<'_>, container: &Container, pool: &Pool) {

@@ -13,7 +13,7 @@ use arcd_storage::tape::{Mark, Prefer, Usage};
 use super::{keys, moves, reap, tapes};
 use crate::archive::ledger::{Container, View};
 use crate::archive::media::ttoc::{self, Ttoc};
-use crate::archive::media::{self, Pool};
+use crate::archive::media::{self, Pool, contents};
 use crate::archive::mover::Relocation;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::{Mention, Row};
@@ -59,7 +59,7 @@ fn recycle(task: Task<'_>, request: &Recycle) -> Result<()> {
             match request.mode {
                 RecycleMode::Display => {}
                 RecycleMode::Verify => set.iter().for_each(|ttoc| {
-                    let verified = tapes::verify(hsm, &ttoc.tape, Prefer::Original);
+                    let verified = contents::verify(hsm, &ttoc.tape, Prefer::Original);
                     verified
                         .unwrap_or_else(|failure| task.job.fail(&[], &ttoc.tape.volser, &failure));
                 }),
@@ -158,7 +158,7 @@ fn empty(task: Task<'_>, config: &Config, set: &[Ttoc]) -> Result<usize> {
                 moves::carry(
                     task,
                     &relocation,
-                    &moves::contents(hsm, &container)?,
+                    &contents::contents(hsm, &container)?,
                     &pool,
                     Mention::Quiet,
                 );

@@ -8,12 +8,12 @@ use std::collections::HashSet;
 use arcd_parmlib::settings::{Reconnect, Settings};
 use arcd_storage::medium::Placement;
 
+use crate::archive::images::Pins;
 use crate::archive::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
 use crate::archive::marker_search::{self, Marked};
 use crate::archive::{destroy, ownership};
 use crate::foundation::failure::Result;
 use crate::foundation::name::{CopyId, Name};
-use crate::functions::imaging::Pins;
 use crate::primary::marker;
 use crate::queue::hsm::{Directories, Hsm};
 

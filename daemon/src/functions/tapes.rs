@@ -7,32 +7,14 @@ use arcd_parmlib::request::{
     CopyTapes, Recycle, RecycleMode, ReplaceTapes, Replacement, Tapes, Work,
 };
 use arcd_parmlib::settings::{AlternateFailure, TapeKind};
-use arcd_storage::container;
-use arcd_storage::tape::{Mark, Prefer, Tape, Urgency, Usage};
+use arcd_storage::tape::{Mark, Tape, Usage};
 
-use super::moves;
 use crate::archive::destroy;
-use crate::archive::ledger::{Container, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::Caller;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
-
-/// Reads every frame of a tape that is still needed, and checks it.
-pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
-    for id in ttoc::containers_on(hsm, tape.id)? {
-        let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
-        let locators = moves::locators(hsm, &container)?;
-        let mut source = hsm.media.library.open_container(
-            ttoc::segments(&container),
-            Urgency::Recycle,
-            prefer,
-        )?;
-        container::verify(&mut *source, &locators)?;
-    }
-    Ok(())
-}
 
 /// Frees an emptied tape as TAPEDELETION says.
 pub fn release(task: Task<'_>, tape: &Tape) -> Result<()> {

@@ -8,11 +8,10 @@ use arcd_storage::Id;
 use arcd_storage::dasd::Label;
 use arcd_storage::disk::{self, Disk};
 
+use crate::archive::images::pool_trees;
 use crate::archive::ledger::{Ledger, SiteId, View};
-use crate::archive::ownership::{Address, Holder};
-use crate::archive::ownership::{Home, Standing, claims};
+use crate::archive::ownership::{Address, Holder, Home, Standing, claims};
 use crate::foundation::site::{DESCRIPTION_FILE, Site};
-use crate::functions::imaging;
 use crate::primary::dir::shown;
 use crate::programs::run::{self, Options};
 use crate::programs::startup;
@@ -85,7 +84,7 @@ pub fn fork(options: &Options) -> Result<Vec<String>> {
     for (holder, address) in Holder::all_of(&site) {
         match address {
             Address::Directory(path) => {
-                let trees = disk::list_directory(&path.join(imaging::tree::POOLS)).unwrap_or_default();
+                let trees = disk::list_directory(&path.join(pool_trees::POOLS)).unwrap_or_default();
                 trees.iter().chain([&path]).try_for_each(|path| relabel(&options.disk, path, recorded, site.id))?;
             }
             Address::Bucket(_) => notes.push(format!(

@@ -24,8 +24,8 @@ use crate::archive::ledger::{
     GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, RuleReach, State,
     StoredDefinition, Tx, Version, View, VolumeRecord, record_in,
 };
-use crate::archive::markers;
 use crate::archive::media::Shelf;
+use crate::archive::{images, markers};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
@@ -344,7 +344,7 @@ impl Rebuilt {
                 Ok((0, _)) => {}
                 Ok((missing, image)) => self
                     .warnings
-                    .push(format!("{} lacks {missing} of its parts", imaging::dated(hsm, &image))),
+                    .push(format!("{} lacks {missing} of its parts", images::dated(hsm, &image))),
                 Err(failure) => {
                     self.warnings.push(format!("an image cannot be recorded: {failure}"));
                 }

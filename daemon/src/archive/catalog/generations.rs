@@ -1,10 +1,9 @@
 //! Generation data groups: which generations are active, their relative names, and roll-off.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
 
-use arcd_parmlib::names::{Dsn, Target};
-use arcd_parmlib::request::{Gdg, Selection, Work};
+use arcd_parmlib::names::Dsn;
+use arcd_parmlib::request::Gdg;
 
 use super::records;
 use crate::archive::ledger::{DataSetRecord, GenerationGroup, View};
@@ -178,7 +177,7 @@ pub fn check_new(hsm: &Hsm, caller: &Caller, dsn: &Dsn) -> Result<()> {
     Ok(())
 }
 
-fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
+pub fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
     match group(hsm, base)? {
         Some(group) if group.owner != caller.uid && !caller.is_admin() => {
             Err(rights::denied("change another user's generation data group"))
@@ -187,8 +186,8 @@ fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
     }
 }
 
-/// Rolls off the generations beyond a group's limit. Returns their names.
-pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
+/// Rolls off the generations beyond a group's limit. Returns their names, and deletes none.
+pub fn roll_off(hsm: &Hsm, base: &Dsn) -> Result<Vec<Dsn>> {
     let Some(group) = group(hsm, base)? else { return Ok(Vec::new()) };
     let mut active = members_of(hsm, base)?;
     active.retain(|member| !member.rolled_off);
@@ -206,13 +205,6 @@ pub fn roll(hsm: &Arc<Hsm>, caller: &Caller, base: &Dsn) -> Result<Vec<Dsn>> {
             tx.change_record(name, |record| (record.rolled_off, record.spared) = (true, None))
         })
     })?;
-    if group.scratch {
-        let selection = Selection {
-            targets: surplus.iter().cloned().map(Target::Name).collect(),
-            ..Selection::default()
-        };
-        hsm.queue.submit(hsm, caller.clone(), Work::Scratch { selection, purge: false }, None)?;
-    }
     Ok(surplus)
 }
 
@@ -233,28 +225,18 @@ fn surplus_of(hsm: &Hsm, group: &GenerationGroup, mut active: Vec<Member>) -> Ve
     older.filter(|(index, _)| goes(*index)).map(|(_, member)| member).collect()
 }
 
-/// Lets a generation that a program has written and closed push out the older ones, with the rights
-/// of its owner.
-pub fn roll_after_close(hsm: &Arc<Hsm>, base: &Dsn, owner: &Status) {
+/// Waits up to a second for the newest generation of a group to be closed.
+pub fn wait_until_closed(hsm: &Hsm, base: &Dsn) {
     // The kernel lets go of the file a moment after it has told the mount of the close.
     let is_open =
         |all: Vec<Member>| all.first().is_some_and(|newest| newest.progress(hsm) == Progress::Open);
     for _ in (0..50).take_while(|_| members_of(hsm, base).is_ok_and(is_open)) {
         std::thread::sleep(std::time::Duration::from_millis(20));
     }
-    let caller = Caller::of_user(owner.uid, owner.gid).authorised(&hsm.config());
-    if let Err(failure) = check_owner(hsm, &caller, base).and_then(|()| roll(hsm, &caller, base)) {
-        tracing::warn!("no generation of {base} rolls off yet: {failure}");
-    }
 }
 
 /// Defines or changes a group, or with no definition forgets it.
-pub fn define(
-    hsm: &Arc<Hsm>,
-    caller: &Caller,
-    base: &Dsn,
-    definition: Option<Gdg>,
-) -> Result<Vec<Dsn>> {
+pub fn define(hsm: &Hsm, caller: &Caller, base: &Dsn, definition: Option<Gdg>) -> Result<()> {
     check_owner(hsm, caller, base)?;
     let (key, old) = (base.as_str().as_bytes(), group(hsm, base)?);
     let Some(Gdg { limit, scratch, empty }) = definition else {
@@ -264,7 +246,7 @@ pub fn define(
                 Cause::InUse.because(format!("{base} has active generations; SCRATCH them first"))
             );
         }
-        return hsm.ledger.commit(|tx| Ok(tx.remove::<GenerationGroup>(key))).map(|()| Vec::new());
+        return hsm.ledger.commit(|tx| Ok(tx.remove::<GenerationGroup>(key)));
     };
     if format!("{base}.G0001V00").parse::<Dsn>().is_err() {
         return Err(Cause::Unsupported.because("the name of a group has at most 35 characters"));
@@ -282,6 +264,5 @@ pub fn define(
         }
     }
     let owner = old.map_or(caller.uid, |old| old.owner);
-    hsm.ledger.commit(|tx| Ok(tx.put(key, &GenerationGroup { limit, scratch, empty, owner })))?;
-    roll(hsm, caller, base)
+    hsm.ledger.commit(|tx| Ok(tx.put(key, &GenerationGroup { limit, scratch, empty, owner })))
 }

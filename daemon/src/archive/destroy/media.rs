@@ -122,7 +122,7 @@ pub fn original_tape(hsm: &Hsm, tape: &Tape) -> Result<()> {
     if !tape.has(Mark::Foreign) {
         check_library(hsm)?;
     }
-    crate::functions::tapes::verify(hsm, tape, Prefer::OnlyAlternate(tape.id))?;
+    crate::archive::media::contents::verify(hsm, tape, Prefer::OnlyAlternate(tape.id))?;
     Ok(hsm.media.library.replace(tape.id)?)
 }
 
@@ -130,7 +130,7 @@ pub fn original_tape(hsm: &Hsm, tape: &Tape) -> Result<()> {
 /// damaged tape would only look like protection, and might replace a good one.
 pub fn earlier_alternate(hsm: &Hsm, tape: &Tape, serial: Option<&str>) -> Result<String> {
     check_library(hsm)?;
-    crate::functions::tapes::verify(hsm, tape, Prefer::OnlyOriginal(tape.id)).map_err(
+    crate::archive::media::contents::verify(hsm, tape, Prefer::OnlyOriginal(tape.id)).map_err(
         |failure| match &tape.alternate {
             Some(alternate) => failure
                 .cause

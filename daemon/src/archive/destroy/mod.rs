@@ -24,6 +24,7 @@ use arcd_parmlib::settings::TapeKind;
 use arcd_storage::Id;
 use arcd_storage::tape::{Mark, Usage};
 
+use crate::archive::images::{self, Pins, pool_trees};
 use crate::archive::ledger::{
     COMMIT_RECORDS, ExpiryGuard, Image, ImageKind, State, Tx, Version, View,
 };
@@ -32,7 +33,6 @@ use crate::archive::media::ttoc;
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::functions::imaging::{self, Pins, tree};
 use crate::queue::hsm::Hsm;
 
 /// Removes the records of copies that are no longer migrated, and then their containers.
@@ -118,11 +118,11 @@ pub fn image(hsm: &Hsm, image: &Image, frees_tapes: bool) -> Result<()> {
         ownership::check_own(hsm, &Holder::Volume(image.class.clone()))?;
         // Its record goes last, so that a removal that is cut short is finished at the next start.
         let hidden = Image { unfinished: Some(Id::default()), pool: None, ..image.clone() };
-        tree::directory(hsm, image)?;
+        pool_trees::directory(hsm, image)?;
         hsm.ledger.commit(|tx| Ok(tx.put(&image.id.0, &hidden)))?;
-        tree::remove(hsm, image)?;
+        pool_trees::remove(hsm, image)?;
     }
-    let used = imaging::tapes_of(hsm, image.id)?;
+    let used = images::tapes_of(hsm, image.id)?;
     hsm.ledger.commit(|tx| tx.remove_image(image.id))?;
     let keep = hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied;
     for tape in used.iter().filter(|tape| frees_tapes && matches!(tape.usage, Usage::Dump(_))) {

@@ -1,5 +1,6 @@
 //! The site's media behind one face: creates containers, and opens the recorded ones.
 
+pub mod contents;
 pub mod landing;
 pub mod mounted;
 mod pool;

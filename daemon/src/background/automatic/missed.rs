@@ -3,10 +3,10 @@
 use arcd_parmlib::config::Config;
 use arcd_parmlib::settings::Daily;
 
-use super::{opening, parts_of, run_key};
 use crate::archive::ledger::{LastRun, View, WindowSince};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, window};
+use crate::functions::windows::{opening, parts_of, run_key};
 use crate::queue::hsm::Hsm;
 
 /// No more than this many days are counted.
@@ -46,8 +46,11 @@ pub fn missed(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<(usi
             first = first.max(day + 1);
         }
     }
-    let is_running =
-        hsm.queue.automatic().iter().any(|work| super::claim(work).0 == function.name());
+    let is_running = hsm
+        .queue
+        .automatic()
+        .iter()
+        .any(|work| crate::functions::windows::claim(work).0 == function.name());
     let days = (0..next.since(first).min(MOST_DAYS)).map(|later| first + later);
     let mut days = days.filter(|day| !is_running && window::runs_on(config, function, day.date()));
     Ok(days.next().map(|first| (1 + days.count(), first)))

@@ -19,15 +19,14 @@ use arcd_storage::dasd::Space;
 use jiff::civil::Date;
 use parking_lot::{Condvar, Mutex};
 
-use crate::archive::ledger::{LastRun, View};
 use crate::archive::{guard, survey};
 use crate::background::plex::Role;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
-use crate::foundation::policy::window::{self, Opening};
 use crate::foundation::policy::{Day, Rulebook};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
+use crate::functions::windows::{INTERVAL, Progress, progress, record_run};
 use crate::primary::Primary;
 use crate::queue::Lane;
 use crate::queue::hsm::Hsm;
@@ -36,7 +35,6 @@ const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times
 /// as long as it took.
 const REST_FACTOR: u32 = 10;
-const INTERVAL: &str = "INTERVAL MIGRATION";
 const MOST_RETRIES: usize = 100_000;
 
 #[derive(Default)]
@@ -62,77 +60,6 @@ struct State {
     /// For each watched volume, its file system's free bytes when it was last found under its
     /// threshold, and when it may next be measured.
     measured: BTreeMap<Volser, (u64, Instant)>,
-}
-
-/// How far a daily function is with its latest window.
-pub struct Progress {
-    pub opening: Opening,
-    pub parts: usize,
-    /// The volumes that are left, longest neglected first; `None` is the part about no volume.
-    pub left: Vec<Option<Volser>>,
-}
-
-fn run_key(function: Daily, volume: Option<&Volser>) -> Vec<u8> {
-    [&[function as u8], volume.map_or("", Volser::as_str).as_bytes()].concat()
-}
-
-/// The name of the lock that keeps two hosts from doing the same work.
-pub fn claim(work: &Automatic) -> (&'static str, Option<Volser>) {
-    match work {
-        Automatic::Window { function, volume, .. } => (function.name(), volume.clone()),
-        Automatic::Relief { volume, .. } => (INTERVAL, Some(volume.clone())),
-    }
-}
-
-pub fn record_run(hsm: &Hsm, function: Daily, volume: Option<&Volser>, day: Day) -> Result<()> {
-    hsm.ledger.update(|tx| Ok(tx.put(&run_key(function, volume), &LastRun(day))))
-}
-
-pub fn opening(hsm: &Hsm, config: &Config, function: Daily) -> Option<Opening> {
-    let now = hsm.now();
-    window::opening(
-        config.settings.window(function)?,
-        &hsm.site.zone,
-        hsm.local(now).date(),
-        now.seconds(),
-    )
-}
-
-/// The volumes that a function does, each with its priority; `None` is the part about no volume.
-fn parts_of(hsm: &Hsm, config: &Config, function: Daily) -> Vec<(Option<Volser>, u32)> {
-    let mut parts = Vec::new();
-    for volser in hsm.volumes().paths.keys() {
-        let book = Rulebook::new(config, volser, None);
-        if (function == Daily::Dump && book.dump_classes().is_some())
-            || (function == Daily::Backup && book.backs_up())
-            || (function == Daily::Primary && book.manages_space())
-        {
-            parts.push((Some(volser.clone()), book.priority()));
-        }
-    }
-    if function != Daily::Primary {
-        parts.push((None, 0));
-    }
-    parts
-}
-
-pub fn progress(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<Progress>> {
-    let Some(opening) = opening(hsm, config, function) else { return Ok(None) };
-    let mut parts = parts_of(hsm, config, function);
-    parts.retain(|_| window::runs_on(config, function, opening.date));
-    let (count, mut left) = (parts.len(), Vec::new());
-    for (volume, priority) in parts {
-        let last = hsm.ledger.get(&run_key(function, volume.as_ref()))?.map(|LastRun(day)| day);
-        if last != Some(opening.date.into()) {
-            left.push((volume.is_none(), last, std::cmp::Reverse(priority), volume));
-        }
-    }
-    left.sort();
-    Ok(Some(Progress {
-        opening,
-        parts: count,
-        left: left.into_iter().map(|(.., volume)| volume).collect(),
-    }))
 }
 
 fn submit(hsm: &Arc<Hsm>, work: Automatic) -> Result<()> {

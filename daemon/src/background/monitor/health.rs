@@ -14,9 +14,10 @@ use arcd_storage::tape::{Mark, Tape, Usage};
 use crate::archive::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::archive::media::ttoc::Ttoc;
 use crate::archive::{census, guard, path_rules};
-use crate::background::automatic::{self, Progress};
+use crate::background::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Generation;
+use crate::functions::windows::{self, Progress};
 use crate::primary::Primary;
 use crate::queue::hsm::Hsm;
 use crate::queue::statistics;
@@ -201,7 +202,7 @@ fn media(hsm: &Hsm) -> Result<Found> {
     found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.keeps_versions()).map(|(name, _)| {
     (Status::Note, format!("the bucket of cloud {name} keeps versions, so only a lifecycle rule frees what arcd deletes"))
 }));
-    found.extend(super::off_site::warning(hsm, None)?.map(|text| (Status::Warning, text)));
+    found.extend(crate::archive::off_site::warning(hsm, None)?.map(|text| (Status::Warning, text)));
     let default = &hsm.site.description.keys.default;
     let mut labels: BTreeSet<_> = hsm.ledger.key_uses()?.into_keys().collect();
     labels.extend(default.iter().map(ToString::to_string));
@@ -295,7 +296,7 @@ fn requests(hsm: &Hsm) -> Result<Found> {
 fn windows(hsm: &Hsm) -> Result<Found> {
     let (config, mut found) = (hsm.config(), Found::new());
     for function in Daily::ALL {
-        let Some(Progress { opening, parts, left }) = automatic::progress(hsm, &config, function)?
+        let Some(Progress { opening, parts, left }) = windows::progress(hsm, &config, function)?
         else {
             continue;
         };

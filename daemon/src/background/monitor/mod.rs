@@ -2,7 +2,6 @@
 
 pub mod health;
 pub mod metrics;
-pub mod off_site;
 pub mod rules;
 pub mod volumes;
 

@@ -9,11 +9,12 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Prefer, Urgency};
 
 use super::{Auditor, Fault};
+use crate::archive::images::{self, pool_trees};
 use crate::archive::ledger::{BackupSet, Container, Image, ImageKind, ImagePart, Migration, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Row;
-use crate::functions::imaging::{self, tree};
+use crate::functions::imaging::tree;
 use crate::functions::moves;
 use crate::functions::salvage::{self, Medium, Stray, Strays};
 use crate::primary::scope::Scope;
@@ -56,7 +57,7 @@ impl Auditor<'_> {
             self.mendable(
                 Fault::Unrecorded,
                 image.id.to_string().as_bytes(),
-                &format!("{} has no record", imaging::dated(hsm, &image)),
+                &format!("{} has no record", images::dated(hsm, &image)),
                 || Ok(match strays.adopt_image(hsm, &image)? {
                     0 => "it is recorded".into(),
                     missing => format!("it is recorded without {missing} of its parts; once all its media are here, `arcd rebuild --from-media` makes it whole"),
@@ -89,7 +90,7 @@ impl Auditor<'_> {
             .collect::<Vec<_>>();
         for image in trees {
             if hsm.ledger.get::<Image>(&image.id.0)?.is_none()
-                && tree::directory(hsm, &image)?.exists()
+                && pool_trees::directory(hsm, &image)?.exists()
             {
                 self.mendable(
                     Fault::Unrecorded,
@@ -162,7 +163,7 @@ impl Auditor<'_> {
                 self.report(
                     Fault::Damaged,
                     image.id.to_string().as_bytes(),
-                    &format!("{}: {fault}", imaging::dated(hsm, image)),
+                    &format!("{}: {fault}", images::dated(hsm, image)),
                     None,
                 );
             }

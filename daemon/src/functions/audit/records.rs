@@ -9,9 +9,9 @@ use super::{Auditor, Fault};
 use crate::archive::ledger::{
     BackupSet, Container, Migration, MigrationOwner, State, StoredCopy, Version, VersionOwner, View,
 };
+use crate::archive::media::contents;
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
-use crate::functions::moves;
 
 /// The references to a container, the valid ones, and their bytes.
 type Counts = (u32, u32, u64);
@@ -139,7 +139,7 @@ impl Auditor<'_> {
         let wrong = hsm.ledger.update(|tx| {
             let Some(container) = tx.get::<Container>(&id.0)? else { return Ok(None) };
             let mut counts = Counts::default();
-            moves::contents(hsm, &container)?
+            contents::contents(hsm, &container)?
                 .iter()
                 .for_each(|held| count(&mut counts, &held.copy, held.valid));
             let before = recorded(&container);

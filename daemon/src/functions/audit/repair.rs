@@ -7,13 +7,15 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 
 use super::{Auditor, Fault};
+use crate::archive::images;
 use crate::archive::ledger::{Container, Image, ImageKind, Manifest, Setting, StoredCopy, View};
+use crate::archive::media::contents::{self, Held};
 use crate::archive::media::{self, Pool, ttoc};
 use crate::archive::mover::Relocation;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
+use crate::functions::audit::repair::images::Pins;
 use crate::functions::imaging::{self, Outlet};
-use crate::functions::moves::{self, Held};
 use crate::functions::{keys, make_room};
 use crate::queue::hsm::Hsm;
 
@@ -45,13 +47,13 @@ impl Auditor<'_> {
             return self.damaged_part(&relocation, &mut prober, part, why);
         }
         let mut sound = Vec::new();
-        let held = moves::contents(hsm, container)?;
+        let held = contents::contents(hsm, container)?;
         let kind = if container.header.purpose == Purpose::Backup {
             "a backup version"
         } else {
             "its migration copy"
         };
-        let pins = imaging::Pins::read(hsm)?;
+        let pins = Pins::read(hsm)?;
         for Held { name, copy, valid, .. } in &held {
             self.task.check()?;
             let Some(fault) = prober.fault(copy.locator) else {
@@ -176,7 +178,7 @@ impl Auditor<'_> {
         self.mendable(
             fault,
             image.id.to_string().as_bytes(),
-            &format!("{} has a fault: {why}", imaging::dated(hsm, &image)),
+            &format!("{} has a fault: {why}", images::dated(hsm, &image)),
             mend,
         );
         if hsm.ledger.part(part)? == Some(container.id()) {

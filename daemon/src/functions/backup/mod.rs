@@ -20,16 +20,17 @@ use self::save::{Candidate, Saved};
 use super::reap;
 use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
+use crate::archive::markers;
 use crate::archive::media::Pool;
 use crate::archive::mover::{Batch, Profile, Shipment, pipeline};
 use crate::archive::survey::Surveyor;
-use crate::archive::{markers, omissions};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Rulebook, Rules};
 use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::foundation::site::exits::Exit;
+use crate::functions::coverage;
 use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
@@ -204,7 +205,7 @@ impl Scanner<'_, '_> {
             let set = records.next_if(|next| next == key)?.map(|(_, set)| set).unwrap_or_default();
             let is_named_mount = matches!(step, Step::MountPoint(..)) && name == scope.name;
             if !is_named_mount {
-                omissions::report(task, scope, &step);
+                coverage::report(task, scope, &step);
             }
             let considered = match step {
                 Step::DataSet(found) => self.consider(scope, &surveyor, found, set, true),

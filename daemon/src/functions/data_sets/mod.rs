@@ -1,4 +1,6 @@
 //! The commands of the catalog that change data sets, and so may have to queue a recall or a deletion.
 
+pub mod groups;
 pub mod members;
+pub mod rename;
 pub mod transfer;

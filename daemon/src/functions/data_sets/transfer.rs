@@ -21,6 +21,7 @@ use crate::archive::survey::{self, Measure};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{self, Acting, Caller, READ, WRITE};
+use crate::functions::data_sets::groups;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
 use crate::primary::source::{self, Options, Source};
@@ -324,8 +325,7 @@ pub fn conclude(
     dsn: &Dsn,
     mut messages: Vec<String>,
 ) -> Result<v1::DataSet> {
-    let rolled =
-        dsn.generation().map(|(base, _)| generations::roll(hsm, caller, &base)).transpose()?;
+    let rolled = dsn.generation().map(|(base, _)| groups::roll(hsm, caller, &base)).transpose()?;
     messages.extend(rolled.into_iter().flatten().map(|old| format!("{old} HAS ROLLED OFF")));
     Ok(v1::DataSet { messages, ..crate::archive::catalog::describe(hsm, dsn)? })
 }

@@ -3,7 +3,6 @@
 
 use std::collections::HashMap;
 use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,13 +17,15 @@ use arcd_storage::{Context, cds, disk};
 use rustix::fs::{self, AtFlags};
 
 use crate::archive::catalog::records;
+use crate::archive::images::Pins;
+use crate::archive::images::pool_trees::{MANIFEST, directory, holder, open_holder};
 use crate::archive::ledger::{Image, Manifest, Tally};
 use crate::archive::omissions;
-use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Mention;
 use crate::foundation::rights::{Acting, Caller};
+use crate::functions::coverage;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{self, Dir, Opener, shown};
 use crate::primary::fill::{self, Filler, Supply};
@@ -35,50 +36,10 @@ use crate::primary::{Primary, marker, os};
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
-pub const POOLS: &str = ".arcd-pools";
-const MANIFEST: &str = ".arcd-image";
 /// A change is dated by a clock that may lag by this much.
 pub const TICK: Duration = Duration::from_millis(20);
 /// Past this many files with several names, further ones become separate files.
 const MOST_LINKED_FILES: usize = 1_000_000;
-
-/// The directory of the trees that a volume holds, if that is online.
-fn holder(hsm: &Hsm, volser: &str) -> Result<PathBuf> {
-    let volumes = hsm.volumes();
-    let path = volumes
-        .paths
-        .get(volser)
-        .ok_or_else(|| Cause::Offline.because(format!("volume {volser} is not in arcd.toml")))?;
-    Label::new(volser, hsm.site.id).expect_at(path).map_err(|offline| {
-        Cause::Offline.because(format!("{offline} (`arcd label` labels a new target)"))
-    })?;
-    let pools = path.join(POOLS);
-    // Where anyone may create a name, someone may have taken this one.
-    match pools.symlink_metadata() {
-        Ok(found)
-            if !found.is_dir()
-                || found.uid() != Caller::daemon().uid
-                || found.mode() & 0o077 != 0 =>
-        {
-            Err(Cause::Denied.because(format!(
-                "{} is not a private directory of arcd's; move it away",
-                shown(&pools)
-            )))
-        }
-        _ => Ok(pools),
-    }
-}
-
-pub fn directory(hsm: &Hsm, image: &Image) -> Result<PathBuf> {
-    Ok(holder(hsm, &image.class)?.join(image.id.to_string()))
-}
-
-/// Opens the directory of the trees of a volume, creating it if need be.
-pub fn open_holder(hsm: &Hsm, volser: &str) -> Result<Arc<Dir>> {
-    ownership::check_own(hsm, &Holder::Volume(volser.into()))?;
-    disk::create_private_directory(&holder(hsm, volser)?)?;
-    Dir::open_root(&holder(hsm, volser)?, false)
-}
 
 /// A tree, as a volume.
 pub fn view(hsm: &Hsm, image: &Image, volume: &Primary) -> Result<Arc<Primary>> {
@@ -91,14 +52,6 @@ pub fn find(tree: &Primary, name: &Name) -> Result<Found> {
         .look_up(name.leaf())?
         .ok_or_else(|| Cause::Damaged.because("it has gone from the version"))?;
     Ok(Found { dir, name: name.clone(), status })
-}
-
-pub fn remove(hsm: &Hsm, image: &Image) -> Result<()> {
-    let holder = open_holder(hsm, &image.class)?;
-    hsm.disk.remove_file(&directory(hsm, image)?.join(MANIFEST))?;
-    marker::discard(&*hsm.disk, &holder, image.id.to_string().as_bytes())?;
-    // Otherwise a power cut could bring it back, with no record.
-    holder.sync(&*hsm.disk)
 }
 
 pub fn manifest(directory: &Path) -> Result<Manifest> {
@@ -211,7 +164,7 @@ impl<'a> Copier<'a> {
     /// Copies a volume, and returns the attributes of its root, which [`seal`] sets.
     pub fn copy(&mut self, volume: &Arc<Primary>, manifest: &mut Manifest) -> Result<Entry> {
         let (task, hsm, scope) = (self.task, self.task.hsm, Scope::whole(volume, false));
-        super::Pins::add_later_copies(hsm, &volume.volser, &manifest.image)?;
+        Pins::add_later_copies(hsm, &volume.volser, &manifest.image)?;
         let root = fill::create_directory(
             &*hsm.disk,
             &open_holder(hsm, &manifest.image.class)?,
@@ -222,7 +175,7 @@ impl<'a> Copier<'a> {
         for step in Walk::new(&scope, task.caller()) {
             task.check()?;
             tally.omitted +=
-                u64::from(omissions::report(task, &scope, &step) == Some(omissions::Kind::Mount));
+                u64::from(coverage::report(task, &scope, &step) == Some(omissions::Kind::Mount));
             let (found, is_directory) = match step {
                 Step::Directory(found, _) => (found, true),
                 Step::DataSet(found) if found.status.kind.is_some() => (found, false),

@@ -120,7 +120,7 @@ impl Outlet {
             .iter()
             .filter(|tape| tape.usage == *usage && !tape.has(Mark::Full))
         {
-            let held = super::on_tape(hsm, tape.id)?;
+            let held = crate::archive::images::on_tape(hsm, tape.id)?;
             if held.len() >= self.stack as usize
                 || held.iter().any(|image| Some(image.subject.as_str()) == subject)
             {
@@ -139,7 +139,7 @@ impl Outlet {
     ) -> Result<Image> {
         let hsm = task.hsm;
         let _tapes = if let Pool::Tape { usage, .. } = &self.pool {
-            Some(super::lock(hsm, &format!("{usage:?}")))
+            Some(crate::archive::images::lock(hsm, &format!("{usage:?}")))
         } else {
             None
         };

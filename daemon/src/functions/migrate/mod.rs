@@ -21,10 +21,10 @@ use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 
 use self::stages::{Copied, copy, exchange, finish};
-use super::moves::{self, Held};
-use super::reap;
+use super::{moves, reap};
 use crate::archive::ledger::{Migration, State, StoredCopy, View};
 use crate::archive::markers;
+use crate::archive::media::contents::Held;
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::{Batch, Profile, Relocation, Shipment, pipeline};
 use crate::archive::survey::Surveyor;

@@ -14,13 +14,13 @@ use crate::archive::catalog::{generations, records};
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
 use crate::archive::media::Pool;
 use crate::archive::survey::Surveyor;
-use crate::archive::{markers, omissions};
+use crate::archive::{images, markers};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::{Mention, Row};
 use crate::functions::imaging::{self, Item, Outlet, Packed};
 use crate::functions::migrated::Selected;
 use crate::functions::scratch::{self, Precondition, Scratcher};
-use crate::functions::{delete, make_room};
+use crate::functions::{coverage, delete, make_room};
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::hsm::{Directories, Hsm};
@@ -60,8 +60,8 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         return gatherer.gather(aggregate, &mut |item| Ok(list(task, &item)));
     }
     let (_series, mut earlier) =
-        (imaging::lock(hsm, &format!("aggregate {name}")), of_aggregate(hsm, name)?);
-    let number = imaging::next_number(&earlier);
+        (images::lock(hsm, &format!("aggregate {name}")), of_aggregate(hsm, name)?);
+    let number = images::next_number(&earlier);
     // The versions that ARECOVER has found of another site's are no reason to give up any of this one's.
     earlier.retain(|image| hsm.site.is_own(image.site));
     let made = earlier.iter().rposition(|image| super::is_own_work(task, image));
@@ -109,7 +109,7 @@ fn write(mut gatherer: Gatherer<'_>, aggregate: &Aggregate, number: u32) -> Resu
         stack: 1,
         make_room,
     };
-    let image = Image { number, ..Image::begin(task, ImageKind::Aggregate, name) };
+    let image = Image { number, ..imaging::begin(task, ImageKind::Aggregate, name) };
     imaging::make(task, &image, &outlet, |imager| {
         gatherer.gather(aggregate, &mut |item| {
             if request.output.is_some() {
@@ -166,7 +166,7 @@ impl Gatherer<'_> {
                 let surveyor = Surveyor::new(hsm, self.config, &scope.volume);
                 for step in Walk::new(&scope, task.caller()) {
                     task.check()?;
-                    self.omitted += u64::from(omissions::report(task, &scope, &step).is_some());
+                    self.omitted += u64::from(coverage::report(task, &scope, &step).is_some());
                     let (found, counted) = match step {
                         Step::Directory(found, _) if !scope.volume.holds_data_sets => {
                             (found, false)
@@ -322,7 +322,7 @@ pub fn expire(
             true if execute => imaging::retire(task, &image, true)?,
             true => task
                 .report()
-                .info("ARC9062I", format!("{} WOULD BE DELETED", imaging::dated(hsm, &image))),
+                .info("ARC9062I", format!("{} WOULD BE DELETED", images::dated(hsm, &image))),
             false => {}
         }
     }

@@ -17,9 +17,9 @@ use rustix::fs::RenameFlags;
 use super::remigrate::remigrate;
 use crate::archive::catalog::{self, generations};
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier};
-use crate::archive::markers;
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::{Batch, Profile};
+use crate::archive::{images, markers};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::{Mention, Row, yes_no};
@@ -52,8 +52,7 @@ struct Recovery<'a> {
 }
 
 pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
-    let (hsm, _series) =
-        (task.hsm, imaging::lock(task.hsm, &format!("aggregate {}", request.name)));
+    let (hsm, _series) = (task.hsm, images::lock(task.hsm, &format!("aggregate {}", request.name)));
     request.volume.iter().try_for_each(|volser| hsm.volumes().primary(volser).map(drop))?;
     let image = find(task, request)?;
     super::announce(task, &image)?;
@@ -147,7 +146,7 @@ fn find(task: Task<'_>, request: &RecoverAggregate) -> Result<Image> {
     }
     let lies_there = |image: &Image| {
         named.is_empty()
-            || imaging::places_of(hsm, image)
+            || images::places_of(hsm, image)
                 .is_ok_and(|places| places.iter().any(|place| named.contains(place)))
     };
     let unread = faults.iter().chain(found.iter().filter_map(|image| image.as_ref().err()));

@@ -7,6 +7,7 @@ use arcd_parmlib::report::Action;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
 
+use crate::archive::images;
 use crate::archive::ledger::{Image, ImageKind, Setting};
 use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Result};
@@ -39,7 +40,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         return Ok(());
     }
     let (_series, (usual, unit)) =
-        (imaging::lock(hsm, SITE), config.settings.control_backup_target());
+        (images::lock(hsm, SITE), config.settings.control_backup_target());
     task.report().info("ARC0740I", "CDS BACKUP STARTING");
     let outlet = Outlet {
         pool: Pool::for_images(&config, Some(target.unwrap_or(&usual)), "*CDS", unit),
@@ -53,8 +54,8 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
         disk::list_directory(&hsm.site.parmlib())?.into_iter().filter(|path| path.is_file()),
     );
     let image = Image {
-        number: imaging::next_number(&earlier),
-        ..Image::begin(task, ImageKind::Control, SITE)
+        number: images::next_number(&earlier),
+        ..imaging::begin(task, ImageKind::Control, SITE)
     };
     let image = imaging::make(task.counting(Action::Other, 0), &image, &outlet, |imager| {
         paths.iter().try_for_each(|path| imager.add(find(hsm, path)?)).map(|()| Setting::default())

@@ -17,14 +17,15 @@ use crate::archive::catalog::records;
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Notes, Setting, View};
 use crate::archive::media::{self, Pool};
 use crate::archive::survey::{Measure, Surveyor};
-use crate::archive::{guard, omissions};
+use crate::archive::{images, omissions};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::report::Mention;
 use crate::functions::imaging::{self, Imager, Item, Outlet};
+use crate::functions::protect::images::Pins;
 use crate::functions::restore::Target;
-use crate::functions::{make_room, space, versions};
+use crate::functions::{coverage, expiry_checks, make_room, space, versions};
 use crate::primary::Primary;
 use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Step, Walk};
@@ -136,13 +137,13 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
         return Ok(());
     }
     volume.open()?;
-    let pattern = Image::begin(task, ImageKind::Dump, volser.as_str());
-    imaging::Pins::add_later_copies(hsm, volser, &pattern)?;
+    let pattern = imaging::begin(task, ImageKind::Dump, volser.as_str());
+    Pins::add_later_copies(hsm, volser, &pattern)?;
     dump(task, &Scope::whole(&volume, verbose), &pattern, classes, &|name| {
         records::of_data_set(hsm, name)
     })?;
     if classes.iter().any(|(_, class)| matches!(class.target, Some(BackupTarget::Cloud(_)))) {
-        crate::background::monitor::off_site::warning(hsm, Some(volser))?
+        crate::archive::off_site::warning(hsm, Some(volser))?
             .inspect(|text| task.report().warning("ARC9024I", text));
     }
     Ok(())
@@ -216,7 +217,7 @@ fn gather(
         .map(|volume| Surveyor::new(hsm, &config, volume));
     for step in Walk::new(scope, task.caller()) {
         imager.count_omitted(
-            (omissions::report(task, scope, &step) == Some(omissions::Kind::Mount)).into(),
+            (coverage::report(task, scope, &step) == Some(omissions::Kind::Mount)).into(),
         );
         match step {
             Step::Directory(found, _) => {
@@ -266,7 +267,7 @@ pub fn expire(task: Task<'_>, wanted: impl Fn(&Image) -> bool) -> Result<()> {
             image.has_expired(hsm) && kept[&image.subject].is_some_and(|id| id != image.id)
         })
         .collect();
-    if task.is_debugging() || !guard::allows(task, due.len(), all.len(), "dumps")? {
+    if task.is_debugging() || !expiry_checks::allows(task, due.len(), all.len(), "dumps")? {
         return Ok(());
     }
     due.into_iter().try_for_each(|image| imaging::retire(task, image, frees_tapes(&config, image)))
@@ -308,7 +309,7 @@ pub fn choose(
     let mut generations: Vec<_> = all.iter().map(|image| image.generation).collect();
     generations.dedup();
     let lies_on = |image: &Image, tape: &Volser| {
-        imaging::tapes_of(hsm, image.id)
+        images::tapes_of(hsm, image.id)
             .is_ok_and(|tapes| tapes.iter().any(|own| own.volser == tape.as_str()))
     };
     all.retain(|image| {
@@ -382,7 +383,7 @@ pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Resul
         dumps.iter().take(if matches!(scope.reach, Reach::Mask(_)) { 1 } else { usize::MAX })
     {
         if unpacker.unpack(&Holding::Image(image), &|_| Ok(true))? > 0 {
-            task.report().info("ARC9063I", format!("{} HAS BEEN READ", imaging::dated(hsm, image)));
+            task.report().info("ARC9063I", format!("{} HAS BEEN READ", images::dated(hsm, image)));
             if !matches!(scope.reach, Reach::One) {
                 super::warn_of_gaps(task, image);
             }

@@ -17,6 +17,7 @@ use rustix::io::Errno;
 
 use super::dump;
 use crate::archive::exits;
+use crate::archive::images::{self, pool_trees};
 use crate::archive::ledger::{Image, ImageKind, Manifest, PoolVersion, Setting};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::exits::Exit;
@@ -77,7 +78,7 @@ pub fn is_among(image: &Image, copies: &PoolCopies) -> bool {
 
 pub fn run(task: Task<'_>, request: &BackupPool) -> Result<()> {
     let (hsm, config, name) = (task.hsm, task.hsm.config(), &request.pool);
-    let (pool, _series) = (definition(&config, name)?, imaging::lock(hsm, &format!("pool {name}")));
+    let (pool, _series) = (definition(&config, name)?, images::lock(hsm, &format!("pool {name}")));
     let classes = || {
         let names = if request.classes.is_empty() { &pool.dump_classes } else { &request.classes };
         if let Some(held) = Lane::PoolDump.hold(&config) {
@@ -124,7 +125,7 @@ fn pairs(
         for target in
             if pool.targets.is_empty() { std::slice::from_ref(&volser) } else { &pool.targets }
         {
-            let holder = tree::open_holder(hsm, target.as_str())?;
+            let holder = pool_trees::open_holder(hsm, target.as_str())?;
             let fault = if holder.status.device == device {
                 try_reflink(&holder).err()
             } else {
@@ -166,7 +167,7 @@ fn copy(
     token: Option<String>,
 ) -> Result<Vec<Image>> {
     let hsm = task.hsm;
-    let number = imaging::next_number(&hsm.ledger.images(|image| image.is_of_pool(name.as_str()))?);
+    let number = images::next_number(&hsm.ledger.images(|image| image.is_of_pool(name.as_str()))?);
     let input = serde_json::json!({"pool": name, "version": number, "token": token, "paths": pairs.iter().map(|(volume, _)| volume.root.to_string_lossy()).collect::<Vec<_>>()});
     let (tag, created) =
         (PoolVersion { name: name.to_string(), token, consistent: false }, hsm.now());
@@ -178,7 +179,7 @@ fn copy(
             number,
             class: target.to_string(),
             pool: Some(tag.clone()),
-            ..Image::begin(task, ImageKind::Tree, volume.volser.as_str())
+            ..imaging::begin(task, ImageKind::Tree, volume.volser.as_str())
         };
         Manifest { image, setting: Setting::default() }
     };
@@ -287,7 +288,7 @@ fn roll_off(task: Task<'_>, pool: &ClassName, kept: usize) -> Result<()> {
 
 pub fn delete(task: Task<'_>, request: &DeletePool) -> Result<()> {
     let (hsm, config) = (task.hsm, task.hsm.config());
-    let _series = imaging::lock(hsm, &format!("pool {}", request.pool));
+    let _series = images::lock(hsm, &format!("pool {}", request.pool));
     let mut chosen = select(hsm, request.pool.as_str(), &request.versions)?;
     // A request that has waited must not take versions made since.
     chosen.retain(|image| is_among(image, &request.copies) && !super::is_newer(task, image));

@@ -11,10 +11,11 @@ use arcd_proto::v1::Severity;
 
 use super::unpack::{Holding, Unpacker};
 use super::{dump, frbackup, volume};
+use crate::archive::images::{self, pool_trees};
 use crate::archive::ledger::{Image, ImageKind};
 use crate::archive::{markers, media};
 use crate::foundation::failure::{Cause, Result};
-use crate::functions::imaging::{self, tree};
+use crate::functions::imaging::tree;
 use crate::functions::restore::{Root, Target};
 use crate::primary::Primary;
 use crate::primary::scope::{Reach, Scope};
@@ -40,7 +41,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverPool) -> Result<()> {
             .because("EXCLUDE needs DSNAME; a pool or a volume is recovered whole"));
     }
     let pool = pool_of(hsm, request, request.selection.volume.as_ref())?;
-    let _series = imaging::lock(hsm, &format!("pool {pool}"));
+    let _series = images::lock(hsm, &format!("pool {pool}"));
     let version = frbackup::version(hsm, &pool, &request.version)?;
     let mut volsers: BTreeSet<Volser> =
         version.iter().filter_map(|image| image.subject.parse().ok()).collect();
@@ -108,7 +109,7 @@ fn data_sets<'a>(task: Task<'a>, request: &'a RecoverPool, scope: &Scope) -> Res
         Err(none) if is_mask && none.cause == Cause::NoCopy => return Ok(()),
         pool => pool?,
     };
-    let _series = imaging::lock(hsm, &format!("pool {pool}"));
+    let _series = images::lock(hsm, &format!("pool {pool}"));
     let version = frbackup::version(hsm, &pool, &request.version)?;
     if is_mask && !version.iter().any(|image| image.subject == scope.name.volser.as_str()) {
         return Ok(());
@@ -170,7 +171,7 @@ fn holding<'i>(
     let mut damaged = None;
     let mut fault = Cause::NoCopy.because(format!("that version has no such copy of {volser}; for a pool that has grown since, VERIFY(N) recovers the rest"));
     for image in own().filter(|image| image.kind == ImageKind::Tree) {
-        match tree::directory(hsm, image).and_then(|path| tree::manifest(&path)) {
+        match pool_trees::directory(hsm, image).and_then(|path| tree::manifest(&path)) {
             Ok(_) => match tree::check(hsm, image) {
                 Ok(()) => return Ok(Holding::Tree(image, reflinks)),
                 Err(failure) => {

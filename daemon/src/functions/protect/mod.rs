@@ -13,10 +13,10 @@ mod volume;
 use arcd_parmlib::recovery::Protection;
 
 use super::audit;
+use crate::archive::images;
 use crate::archive::ledger::{Image, Tally};
 use crate::foundation::failure::Result;
 use crate::foundation::sizes::size_text;
-use crate::functions::imaging;
 use crate::queue::job::Task;
 
 pub use self::dump::recover as recover_from_dump;
@@ -41,7 +41,7 @@ pub fn run<'a>(task: Task<'a>, work: &'a Protection) -> Result<()> {
 /// Says that an image is whole, and where it lies.
 fn announce(task: Task<'_>, image: &Image) -> Result<()> {
     let (Tally { data_sets, bytes, omitted, .. }, places) =
-        (image.tally, imaging::places_of(task.hsm, image)?.join(","));
+        (image.tally, images::places_of(task.hsm, image)?.join(","));
     task.report().info(
         "ARC9060I",
         format!("{image} IS ON {places}: {data_sets} DATA SET(S), {}", size_text(bytes)),

@@ -16,10 +16,10 @@ use crate::archive::catalog::records;
 use crate::archive::ledger::{
     BackupSet, Container, Image, LastRebuild, Migration, Notes, State, StoredCopy, Version, View,
 };
-use crate::archive::{markers, media};
+use crate::archive::{images, markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::functions::imaging::{self, Packed};
+use crate::functions::imaging::Packed;
 use crate::functions::restore::{self, Root, Target};
 use crate::functions::salvage::{Medium, Strays};
 use crate::functions::{moves, versions};
@@ -79,7 +79,7 @@ pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
     }
     bring_online(task, &target, request.replace)?;
     if let Some(image) = &image {
-        task.report().info("ARC9063I", format!("{} IS BEING READ", imaging::dated(hsm, image)));
+        task.report().info("ARC9063I", format!("{} IS BEING READ", images::dated(hsm, image)));
         super::warn_of_gaps(task, image);
     }
     if let Some(image) = image.as_ref().filter(|_| !is_primary(&source)) {

@@ -11,15 +11,15 @@ use arcd_storage::dasd::Space;
 
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
 use crate::archive::catalog::{placement, records};
+use crate::archive::exits;
 use crate::archive::ledger::{DataSetRecord, InStep};
 use crate::archive::survey::{self, Assessment, Surveyor};
-use crate::archive::{exits, guard, path_rules};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Expiry, Priority};
 use crate::foundation::site::exits::Exit;
 use crate::functions::scratch::{Precondition, Scratcher};
-use crate::functions::{migrate, recall};
+use crate::functions::{expiry_checks, migrate, recall};
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
@@ -95,7 +95,7 @@ fn manage(task: Task<'_>, request: &Manage, volser: &Volser, only_migrates: bool
         records::pick_up(hsm, volume)?;
     }
     if !only_migrates {
-        path_rules::watch_before_expiry(task, volume)?;
+        expiry_checks::watch_before_expiry(task, volume)?;
     }
     let surveyor = Surveyor::complete(hsm, &config, volume, request.technique)?;
     let kind = if surveyor.book.group.is_some() { "SMS" } else { "NONSMS" };
@@ -254,7 +254,7 @@ impl Manager<'_> {
     fn expire(&mut self, findings: &mut Findings) -> Result<HashSet<Vec<u8>>> {
         let (task, today, what) =
             (self.task, self.surveyor.today, format!("data sets on {}", self.scope.name.volser));
-        if !guard::allows(task, findings.due_to_expire, findings.data_sets, &what)? {
+        if !expiry_checks::allows(task, findings.due_to_expire, findings.data_sets, &what)? {
             return Ok(HashSet::new());
         }
         let (mut scratcher, mut gone, mut freed) = (Scratcher::new(task), HashSet::new(), 0);

@@ -14,18 +14,18 @@ use jiff::civil::Date;
 
 use super::{activity, exits_allow, level_name, level_on};
 use crate::archive::ledger::{Container, Migration, State, Tier, View};
+use crate::archive::markers;
+use crate::archive::media::contents::{self, Held};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
 use crate::archive::survey::Surveyor;
-use crate::archive::{guard, markers, path_rules};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Expiry, Stop};
 use crate::foundation::report::Mention;
 use crate::foundation::site::exits::Exit;
 use crate::functions::migrated::Selected;
-use crate::functions::moves::{self, Held};
-use crate::functions::{delete, reap, recycle, retire, scratch};
+use crate::functions::{delete, expiry_checks, moves, reap, recycle, retire, scratch};
 use crate::primary::scope::Scope;
 use crate::primary::{Primary, marker};
 use crate::queue::Lane;
@@ -47,7 +47,7 @@ pub fn run(task: Task<'_>, date: Date) -> Result<()> {
             markers::follow(hsm, &Scope::whole(volume, false), task.caller());
             let surveyor = Surveyor::complete(hsm, &config, volume, None)?;
             if cleans_up {
-                path_rules::watch_before_expiry(task, volume)?;
+                expiry_checks::watch_before_expiry(task, volume)?;
                 expire(task, &surveyor)?;
             }
             if config.settings.secondary_moves() {
@@ -116,7 +116,7 @@ fn expire(task: Task<'_>, surveyor: &Surveyor<'_>) -> Result<()> {
     }
 
     if due == 0
-        || !guard::allows(
+        || !expiry_checks::allows(
             task,
             due,
             all,
@@ -228,7 +228,7 @@ fn rewrite(task: Task<'_>) -> Result<()> {
         else {
             continue;
         };
-        let held = moves::contents(hsm, &container)?;
+        let held = contents::contents(hsm, &container)?;
         let copies: Vec<_> = held.iter().map(|held| held.copy.clone()).collect();
         for (held, outcome) in
             held.iter().zip(relocation.run(&copies, &Pool::beside(hsm, &container)?))

@@ -11,12 +11,12 @@ use arcd_parmlib::sms::CommandBackup;
 use super::inventory::{Item, Place, Version, Volume, World, cloud_number};
 use super::{Deletion, Holding, Standing};
 use crate::archive::media::Pool;
-use crate::background::automatic;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
 use crate::foundation::policy::{Day, Stop, window};
 use crate::functions::space::secondary;
+use crate::functions::windows;
 use crate::queue::hsm::Hsm;
 
 const MOST_DELETIONS_LISTED: usize = 1000;
@@ -297,7 +297,7 @@ pub fn run(
     let (now, mut days, mut functions) = (books.close(&volumes), Vec::new(), Vec::new());
     for function in Daily::ALL {
         let (Some(window), Some(progress)) =
-            (config.settings.window(function), automatic::progress(hsm, config, function)?)
+            (config.settings.window(function), windows::progress(hsm, config, function)?)
         else {
             continue;
         };

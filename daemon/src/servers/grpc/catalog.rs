@@ -9,6 +9,7 @@ use tonic::{Status, Streaming};
 
 use crate::archive::catalog;
 use crate::commands::Call;
+use crate::functions::data_sets::rename;
 use crate::functions::data_sets::transfer::{self, PATIENCE};
 
 fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {
@@ -69,7 +70,7 @@ pub fn allocate(call: Call<'_>, request: v1::AllocateRequest) -> Result<v1::Data
 }
 
 pub fn rename(call: Call<'_>, request: &v1::RenameRequest) -> Result<v1::DataSet, Status> {
-    Ok(catalog::rename(call.hsm, call.caller, &parse(&request.name)?, &parse(&request.new_name)?)?)
+    Ok(rename::rename(call.hsm, call.caller, &parse(&request.name)?, &parse(&request.new_name)?)?)
 }
 
 pub fn list(

@@ -20,6 +20,7 @@ use crate::archive::catalog;
 use crate::foundation::name::Name;
 use crate::foundation::rights::{READ, SEARCH, WRITE};
 use crate::functions::amend;
+use crate::functions::data_sets::groups;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::Dir;
 use crate::primary::os;
@@ -178,7 +179,7 @@ impl Shown {
         if let Some((base, status)) = written {
             let hsm = Arc::clone(&self.hsm);
             std::thread::spawn(move || {
-                catalog::generations::roll_after_close(&hsm, &base, &status);
+                groups::roll_after_close(&hsm, &base, &status);
             });
         }
     }

@@ -15,13 +15,13 @@ use super::nodes::Link;
 use super::process::Process;
 use super::view::{Item, Marked, Shown, key_of};
 use super::{Fault, Result, files};
-use crate::archive::catalog::{self, records};
+use crate::archive::catalog::records;
 use crate::archive::ledger::{DataSetRecord, View as _};
 use crate::archive::markers;
 use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
 use crate::foundation::rights::{SEARCH, WRITE};
-use crate::functions::data_sets::transfer;
+use crate::functions::data_sets::{rename, transfer};
 use crate::functions::{amend, scratch};
 use crate::primary::attributes::Status;
 use crate::primary::dir::Dir;
@@ -220,7 +220,7 @@ impl Shown {
             (true, true) if !flags.contains(RenameFlags::EXCHANGE) => {
                 let [old, new] =
                     [&from, &to].map(|(_, leaf)| Dsn::of_file(leaf).ok_or(Errno::INVAL));
-                catalog::rename(&self.hsm, &process.named(), &old?.into(), &new?)?;
+                rename::rename(&self.hsm, &process.named(), &old?.into(), &new?)?;
                 return Ok(self.nodes.lock().renamed(from, to, false));
             }
             // `mv` then copies, which allocates.

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use super::{Client, Refused, Reply, content, invalid, text_of};
 use crate::archive::catalog;
 use crate::foundation::rights::{self, Caller};
-use crate::functions::data_sets::{members, transfer};
+use crate::functions::data_sets::{members, rename, transfer};
 use crate::primary::walk::Found;
 use crate::queue::hsm::Hsm;
 
@@ -223,7 +223,7 @@ fn act(hsm: &Arc<Hsm>, caller: &Caller, named: &Named, action: &Action) -> Resul
         }
         ("rename", Some(From { dsn, member: None }), None) => {
             return Ok(
-                catalog::rename(hsm, caller, &dsn.parse().map_err(invalid)?, &to.name).map(drop)?
+                rename::rename(hsm, caller, &dsn.parse().map_err(invalid)?, &to.name).map(drop)?
             );
         }
         ("rename", Some(From { dsn, member: Some(old) }), Some(new))
