@@ -65,7 +65,7 @@ pub fn release(hsm: &Hsm) -> Result<()> {
 }
 
 pub fn watch_clock(hsm: &Hsm) -> Result<()> {
-    let _watching = hsm.scheduler.clock_watch.lock();
+    let _watching = hsm.clock_watch.lock();
     let (today, seen) =
         (hsm.day(hsm.now()), hsm.ledger.get::<ExpiryGuard>(&[])?.and_then(|guard| guard.seen));
     if let Some(seen) = seen.filter(|&seen| today.since(seen) > MOST_DAYS_AT_ONCE) {

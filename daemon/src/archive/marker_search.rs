@@ -50,7 +50,7 @@ pub fn search(hsm: &Hsm, copies: &HashSet<CopyId>) -> Result<(Unmarked, Marked)>
         let scope = Scope::whole(volume, false);
         let mut walk = Walk::new(&scope, &daemon).links_only();
         for step in &mut walk {
-            if hsm.janitor.is_stopping() {
+            if hsm.cleanup.is_stopping() {
                 return Err(Cause::Held.because("arcd is stopping"));
             }
             // The walk enters neither a partitioned data set nor a very deep directory.
@@ -79,7 +79,7 @@ pub fn search(hsm: &Hsm, copies: &HashSet<CopyId>) -> Result<(Unmarked, Marked)>
         entries += walk.entries();
     }
     if entries > FEW_ENTRIES {
-        hsm.janitor.after_long_search(began.elapsed());
+        hsm.cleanup.after_long_search(began.elapsed());
     }
     let mut unmarked: Vec<_> =
         copies.iter().filter(|id| !marked.contains_key(id)).copied().collect();

@@ -3,10 +3,12 @@
 
 pub mod catalog;
 pub mod census;
+pub mod cleanup_signals;
 pub mod definitions;
 pub mod destroy;
 pub mod exits;
 pub mod guard;
+pub mod hosts;
 pub mod images;
 pub mod ledger;
 pub mod marker_search;

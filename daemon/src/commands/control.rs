@@ -43,7 +43,7 @@ pub fn set(call: Call<'_>, changes: &Changes) {
         .inspect(|text| call.report.note("ARC9003I", text));
     super::plex::idle_settings(call.hsm, &call.hsm.config())
         .inspect(|text| call.report.note("ARC9003I", *text));
-    call.hsm.janitor.sweep_soon();
+    call.hsm.cleanup.sweep_soon();
     call.report.info("ARC0100I", "SETSYS COMMAND COMPLETED");
 }
 

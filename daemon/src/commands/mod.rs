@@ -61,7 +61,7 @@ impl Call<'_> {
             return Answer::Complete;
         }
         // If this fails, so does whatever needs the control data sets, and says why.
-        let _ = crate::background::plex::refresh(self.hsm);
+        let _ = crate::archive::hosts::refresh(self.hsm);
         let answered = match command.request {
             Request::Work(work) => return self.submit(work, wait),
             Request::Stop { promote } => return self.stop(wait, promote),

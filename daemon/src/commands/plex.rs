@@ -8,7 +8,7 @@ use arcd_parmlib::quote::printable;
 use arcd_storage::cds::postgres::{Peer, Standing};
 
 use super::Call;
-use crate::background::plex::News;
+use crate::archive::hosts::News;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
 use crate::queue::hsm::Hsm;
@@ -43,9 +43,9 @@ fn host_row(peer: &Peer, is_this_one: bool) -> Row {
 
 pub fn hosts(hsm: &Hsm) -> Result<Vec<Row>> {
     let Some(member) = hsm.membership() else {
-        let roles =
-            vec![crate::background::plex::Role::Primary, crate::background::plex::Role::Ssm];
-        let news = serde_json::to_string(&News { roles, ..News::now(hsm) }).unwrap_or_default();
+        let roles = vec![crate::archive::hosts::Role::Primary, crate::archive::hosts::Role::Ssm];
+        let news = serde_json::to_string(&News { roles, ..shared_requests::news(hsm) })
+            .unwrap_or_default();
         return Ok(vec![host_row(
             &Peer { run: hsm.run, host: hsm.host.to_string(), standing: Standing::Up, news },
             true,

@@ -86,5 +86,5 @@ pub fn truncate(
 /// Gives up a copy whose marker a user has removed. It goes once a search has found no other.
 pub fn discard(hsm: &Hsm, name: &Name, id: CopyId) -> Result<()> {
     hsm.ledger.update(|tx| tx.set_state(name, id, State::Discarded, hsm.now()))?;
-    Ok(hsm.janitor.sweep_soon())
+    Ok(hsm.cleanup.sweep_soon())
 }

@@ -211,7 +211,7 @@ impl<'a> Deleter<'a> {
             let removed = selected.marker.as_ref().and_then(|_| removed.next());
             if let Err(failure) = removed.unwrap_or_else(|| committed.clone()) {
                 // The janitor's search finds a marker that stayed, and restores its record.
-                hsm.janitor.sweep_soon();
+                hsm.cleanup.sweep_soon();
                 task.fail(name, &failure);
                 continue;
             }
@@ -244,13 +244,13 @@ impl<'a> Deleter<'a> {
 
     fn retire(&mut self) {
         let (hsm, discarded) = (self.hsm, std::mem::take(&mut self.discarded));
-        if discarded.len() <= self.watched.len() && hsm.janitor.takes_searches() {
-            return hsm.janitor.sweep_soon();
+        if discarded.len() <= self.watched.len() && hsm.cleanup.takes_searches() {
+            return hsm.cleanup.sweep_soon();
         }
         let searched = retire::copies(hsm, &discarded);
         if let Err(failure) = &searched {
             tracing::warn!("deleted copies are not removed yet: {failure}");
-            hsm.janitor.sweep_soon();
+            hsm.cleanup.sweep_soon();
         }
         for (task, name, id) in self.watched.drain(..) {
             match searched.as_ref().map(|marked| marked.get(&id)) {

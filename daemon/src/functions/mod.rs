@@ -80,7 +80,7 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         return task.job.fail_whole(&backup_is_off());
     }
     hsm.protect_linked_files();
-    if let Err(failure) = crate::background::plex::refresh(hsm) {
+    if let Err(failure) = crate::archive::hosts::refresh(hsm) {
         return jobs.iter().for_each(|job| job.fail_whole(&failure));
     }
     let fail = |failure| task.job.fail_whole(&failure);

@@ -62,8 +62,8 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
     if hsm.config().settings.recalled_days() > 0 {
         return;
     }
-    if hsm.janitor.takes_searches() {
-        hsm.janitor.sweep_soon();
+    if hsm.cleanup.takes_searches() {
+        hsm.cleanup.sweep_soon();
     } else if let Err(failure) = retire::sweep(hsm) {
         tracing::warn!("recalled copies are not removed yet: {failure}");
     }

@@ -182,7 +182,7 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
     std::thread::scope(|threads| {
         let about_host = || serde_json::json!({"host": hsm.host.as_str(), "member": hsm.member});
         exits::call(hsm, Exit::Start, about_host);
-        threads.spawn(|| hsm.janitor.run(hsm));
+        threads.spawn(|| crate::background::janitor::run(hsm));
         threads.spawn(|| hsm.scheduler.run(hsm));
         threads.spawn(|| hsm.plex.run(hsm));
         let mounts = crate::servers::mount::mount_all(hsm);
@@ -201,7 +201,7 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
         hsm.queue.stop(hsm);
         hsm.plex.stop();
         exits::call(hsm, Exit::Stop, about_host);
-        hsm.janitor.stop();
+        hsm.cleanup.stop();
         let (claiming, claimed) = crossbeam_channel::bounded::<()>(0);
         threads.spawn(move || {
             claims::renew(hsm, true);
@@ -308,7 +308,7 @@ pub(crate) fn open(
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
     crate::commands::plex::idle_settings(&hsm, &hsm.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
-    crate::background::plex::refresh(&hsm)?;
+    crate::archive::hosts::refresh(&hsm)?;
     for fault in path_rules::faults(&hsm.volumes(), &hsm.config().sms) {
         tracing::warn!("ARC9042I {fault}");
     }

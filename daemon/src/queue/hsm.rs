@@ -14,7 +14,6 @@ use parking_lot::RwLock;
 
 use crate::archive::ledger::{Intent, Ledger};
 use crate::archive::ownership::Ownership;
-use crate::background::janitor::Janitor;
 use crate::foundation::failure::Result;
 use crate::foundation::locks::Locks;
 use crate::foundation::name::Name;
@@ -40,8 +39,12 @@ pub struct Hsm {
     pub ownership: Ownership,
     pub locks: Locks,
     pub queue: Queue,
+    pub hosts: crate::archive::hosts::Hosts,
+    /// Held while the date is compared with the last one seen.
+    pub clock_watch: parking_lot::Mutex<()>,
+    pub cleanup: crate::archive::cleanup_signals::CleanupSignals,
+    pub signals: crate::queue::signals::Signals,
     pub plex: crate::background::plex::Plex,
-    pub janitor: Janitor,
     pub scheduler: crate::background::automatic::Scheduler,
     pub activity: crate::queue::activity::ActivityLog,
     pub statistics: crate::queue::statistics::Statistics,

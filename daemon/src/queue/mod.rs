@@ -8,6 +8,7 @@ pub mod hsm;
 pub mod job;
 mod lane;
 pub mod shared_requests;
+pub mod signals;
 pub mod statistics;
 mod tasks;
 mod views;

@@ -12,9 +12,9 @@ use arcd_parmlib::request::{Destination, Work};
 use arcd_storage::Id;
 use arcd_storage::cds::postgres::{Membership, Standing};
 
+use crate::archive::hosts::News;
 use crate::archive::ledger::{Common, QueuedRequest, Record, State, View};
 use crate::archive::{media, targets};
-use crate::background::plex::News;
 use crate::foundation::failure::Result;
 use crate::foundation::rights::Caller;
 use crate::queue::Lane;
@@ -220,4 +220,19 @@ pub fn withdraw(hsm: &Hsm, number: u64) -> Result<bool> {
             .is_some_and(|request| request.run.is_none());
         Ok(is_free.then(|| tx.remove::<QueuedRequest>(&number.to_be_bytes())).is_some())
     })
+}
+
+/// What this host would tell the others now, without its roles and its count.
+pub fn news(hsm: &Hsm) -> News {
+    let (config, load) = (hsm.config(), hsm.queue.load());
+    News {
+        version: env!("CARGO_PKG_VERSION").into(),
+        plex: config.settings.plex_name(),
+        queue: config.settings.common_queue(),
+        selects: selects(&config),
+        mounted: hsm.media.library.activity().drives.into_iter().flatten().collect(),
+        running: load.values().map(|load| load.running).sum(),
+        waiting: load.values().map(|load| load.waiting).sum(),
+        ..News::default()
+    }
 }

@@ -108,7 +108,7 @@ impl Queue {
             ended.push(job);
         }
         self.retire(hsm, &ended);
-        hsm.janitor.after_work();
+        hsm.cleanup.after_work();
         let mut state = self.state.lock();
         state.lanes.entry(lane).or_default().tasks -= 1;
         Self::dispatch(hsm, &mut state);

@@ -140,6 +140,6 @@ pub fn caught_up(hsm: &Hsm) -> Result<bool> {
     }
     claims::overtake(hsm, false)?;
     hsm.ledger.commit(|tx| Ok(tx.remove::<Behind>(&[])))?;
-    hsm.janitor.sweep_soon();
+    hsm.cleanup.sweep_soon();
     Ok(true)
 }

@@ -11,18 +11,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arcd_parmlib::config::Config;
-use arcd_parmlib::names::{AbsPath, Target, Volser};
+use arcd_parmlib::names::{Target, Volser};
 use arcd_parmlib::request::{Automatic, Backup, Selection, Work};
 use arcd_parmlib::settings::{Daily, TaskKind};
-use arcd_storage::clock::Moment;
 use arcd_storage::dasd::Space;
 use jiff::civil::Date;
 use parking_lot::{Condvar, Mutex};
 
+use crate::archive::hosts::Role;
 use crate::archive::{guard, survey};
-use crate::background::plex::Role;
 use crate::foundation::failure::Result;
-use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Rulebook};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
@@ -35,18 +33,12 @@ const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times
 /// as long as it took.
 const REST_FACTOR: u32 = 10;
-const MOST_RETRIES: usize = 100_000;
 
 #[derive(Default)]
 pub struct Scheduler {
     state: Mutex<State>,
     stopping: Mutex<bool>,
     woken: Condvar,
-    pub clock_watch: Mutex<()>,
-    /// When on-demand migration last began on each volume that it has not brought under its threshold.
-    unrelieved: Mutex<BTreeMap<Volser, Moment>>,
-    /// The files that a volume backup found in use, and when to try them again.
-    retries: Mutex<Vec<(Moment, AbsPath)>>,
     pub questions: questions::Questions,
 }
 
@@ -109,7 +101,7 @@ impl Scheduler {
             }
             start_daily(hsm, &config, function)?;
         }
-        self.retry_backups(hsm)?;
+        Self::retry_backups(hsm)?;
         switch_tapes(hsm, &config, &mut state)?;
         if Lane::Interval.hold(&config).is_some() || config.settings.tasks(TaskKind::Interval) == 0
         {
@@ -144,7 +136,7 @@ impl Scheduler {
             });
             let demanded = book
                 .on_demand_percent()
-                .filter(|&high| !in_hand && self.has_crossed(hsm, &mut state, volume, high));
+                .filter(|&high| !in_hand && Self::has_crossed(hsm, &mut state, volume, high));
             on_demand += usize::from(demanded.is_some());
             if let Some(from_percent) =
                 demanded.or(book.interval_percent().filter(|_| new_hour && !in_hand))
@@ -152,7 +144,7 @@ impl Scheduler {
                 submit(hsm, Automatic::Relief { volume: volser.clone(), from_percent })?;
             }
         }
-        let over = self.unrelieved.lock().len();
+        let over = hsm.signals.unrelieved.lock().len();
         if on_demand > 0 && over >= config.settings.on_demand_notification_limit() {
             tracing::error!("ARC1901E {over} VOLUME(S) ARE ELIGIBLE FOR ON-DEMAND MIGRATION");
         }
@@ -160,7 +152,7 @@ impl Scheduler {
     }
 
     /// Whether a volume has reached its threshold, or has stayed there for a day.
-    fn has_crossed(&self, hsm: &Hsm, state: &mut State, volume: &Arc<Primary>, high: u8) -> bool {
+    fn has_crossed(hsm: &Hsm, state: &mut State, volume: &Arc<Primary>, high: u8) -> bool {
         let (Ok(whole), start) = (Space::of_file_system(&volume.root), Instant::now()) else {
             return false;
         };
@@ -175,7 +167,7 @@ impl Scheduler {
             volume.volser.clone(),
             (if is_over { 0 } else { whole.free_bytes }, start + start.elapsed() * REST_FACTOR),
         );
-        let (now, mut unrelieved) = (hsm.now(), self.unrelieved.lock());
+        let (now, mut unrelieved) = (hsm.now(), hsm.signals.unrelieved.lock());
         if !is_over {
             unrelieved.remove(&volume.volser);
         }
@@ -185,25 +177,10 @@ impl Scheduler {
         begins
     }
 
-    /// Says that a volume is under its high threshold.
-    pub fn relieved(&self, volser: &Volser) {
-        self.unrelieved.lock().remove(volser);
-    }
-
-    /// Has a file backed up after a delay. Returns whether it will be.
-    pub fn retry_backup(&self, hsm: &Hsm, name: &Name, minutes: u32) -> bool {
-        let (due, mut retries) = (
-            Moment::from_unix(hsm.now().seconds() + 60 * i64::from(minutes), 0),
-            self.retries.lock(),
-        );
-        let path =
-            AbsPath::new(&hsm.path_of(name), None).ok().filter(|_| retries.len() < MOST_RETRIES);
-        path.map(|path| retries.push((due, path))).is_some()
-    }
-
-    fn retry_backups(&self, hsm: &Arc<Hsm>) -> Result<()> {
+    fn retry_backups(hsm: &Arc<Hsm>) -> Result<()> {
         let now = hsm.now();
-        let targets: Vec<_> = self
+        let targets: Vec<_> = hsm
+            .signals
             .retries
             .lock()
             .extract_if(.., |(due, _)| *due <= now)

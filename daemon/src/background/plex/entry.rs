@@ -14,7 +14,7 @@ use arcd_storage::cds::postgres::{Membership, Postgres, Standing};
 use arcd_storage::disk::{At, Disk};
 use rustix::fs::{AtFlags, RenameFlags};
 
-use super::News;
+use crate::archive::hosts::News;
 use crate::foundation::site::Site;
 use crate::primary::dir::shown;
 use crate::queue::hsm::Hsm;

@@ -24,6 +24,6 @@ fn wind_up(hsm: &Hsm, member: &Membership, lost: &Peer) -> Result<()> {
     settle::lost_run(hsm, lost.run)?;
     member.bury(lost.run)?;
     tracing::warn!("ARC9080E HOST={} HAS LEFT THE PLEX; ITS WORK IS TAKEN UP", lost.host);
-    hsm.janitor.sweep_soon();
-    Ok(hsm.janitor.after_work())
+    hsm.cleanup.sweep_soon();
+    Ok(hsm.cleanup.after_work())
 }

@@ -281,7 +281,7 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
             Err(failure)
                 if matches!(failure.cause, Cause::InUse | Cause::Changed)
                     && retry_minutes(task).is_some_and(|minutes| {
-                        task.hsm.scheduler.retry_backup(task.hsm, &found.name, minutes)
+                        task.hsm.signals.retry_backup(task.hsm, &found.name, minutes)
                     }) =>
             {
                 task.log(

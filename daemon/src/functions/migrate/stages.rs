@@ -285,6 +285,6 @@ pub fn finish(hsm: &Hsm, batch: Exchanged<'_>) {
         }
     }
     if discarded {
-        hsm.janitor.sweep_soon();
+        hsm.cleanup.sweep_soon();
     }
 }

@@ -116,7 +116,7 @@ fn manage(task: Task<'_>, request: &Manage, volser: &Volser, only_migrates: bool
             );
             task.report().warning("ARC0560E", text);
         }
-        _ => hsm.scheduler.relieved(volser),
+        _ => hsm.signals.relieved(volser),
     }
     exits::call(
         hsm,

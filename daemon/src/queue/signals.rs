@@ -1,0 +1,36 @@
+//! What functions leave for the scheduler to read.
+
+use std::collections::BTreeMap;
+
+use arcd_parmlib::names::{AbsPath, Volser};
+use arcd_storage::clock::Moment;
+use parking_lot::Mutex;
+
+use crate::foundation::name::Name;
+use crate::queue::hsm::Hsm;
+
+const MOST_RETRIES: usize = 100_000;
+
+#[derive(Default)]
+pub struct Signals {
+    /// When on-demand migration last began on each volume that it has not brought under its threshold.
+    pub unrelieved: Mutex<BTreeMap<Volser, Moment>>,
+    /// The files that a volume backup found in use, and when to try them again.
+    pub retries: Mutex<Vec<(Moment, AbsPath)>>,
+}
+
+impl Signals {
+    /// Says that a volume is under its high threshold.
+    pub fn relieved(&self, volser: &Volser) {
+        self.unrelieved.lock().remove(volser);
+    }
+
+    /// Has a file backed up after a delay. Returns whether it will be.
+    pub fn retry_backup(&self, hsm: &Hsm, name: &Name, minutes: u32) -> bool {
+        let due = Moment::from_unix(hsm.now().seconds() + 60 * i64::from(minutes), 0);
+        let mut retries = self.retries.lock();
+        let path =
+            AbsPath::new(&hsm.path_of(name), None).ok().filter(|_| retries.len() < MOST_RETRIES);
+        path.map(|path| retries.push((due, path))).is_some()
+    }
+}
