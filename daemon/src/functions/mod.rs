@@ -42,8 +42,20 @@ use crate::functions::outdataset::OutDataSet;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::{Job, Task};
 
-/// Does the work of `jobs`, which are one request or several of the same function.
-pub fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
+/// What the queue calls to have its requests done.
+pub struct Functions;
+
+impl crate::queue::Runner for Functions {
+    fn run(&self, hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
+        run(hsm, jobs);
+    }
+
+    fn after_task(&self, hsm: &Arc<Hsm>, may_mend: bool) -> Result<(), Failure> {
+        tapes::after_task(hsm, may_mend)
+    }
+}
+
+fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
     let Some(job) = jobs.first() else { return };
     let listing =
         job.work.output().map(|target| OutDataSet::open(hsm, &job.caller, target)).transpose();

@@ -47,7 +47,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         ledger,
         ownership,
         plex: crate::background::plex::Plex::default(),
-        queue: crate::queue::Queue::default(),
+        queue: crate::queue::Queue::new(crate::functions::Functions),
         hosts: crate::archive::hosts::Hosts::default(),
         clock_watch: parking_lot::Mutex::default(),
         cleanup: crate::archive::cleanup_signals::CleanupSignals::default(),

@@ -23,10 +23,10 @@ use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
 
 use crate::archive::ledger::{QueuedRequest, RequestCounter, View};
+use crate::archive::media::pool::pool_for;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
-use crate::functions;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::{Interruption, Job};
 
@@ -65,8 +65,17 @@ struct State {
     stopping: bool,
 }
 
-#[derive(Default)]
+/// Does the work of the requests that the queue starts.
+pub trait Runner: Send + Sync {
+    /// Does the work of `jobs`, which are one request or several of the same function.
+    fn run(&self, hsm: &Arc<Hsm>, jobs: &[Arc<Job>]);
+
+    /// Sees to the tapes that a task has written. It queues repairs only if `may_mend`.
+    fn after_task(&self, hsm: &Arc<Hsm>, may_mend: bool) -> Result<()>;
+}
+
 pub struct Queue {
+    runner: Box<dyn Runner>,
     state: Mutex<State>,
     task_ended: Condvar,
 }
@@ -128,6 +137,10 @@ impl State {
 }
 
 impl Queue {
+    pub fn new(runner: impl Runner + 'static) -> Self {
+        Self { runner: Box::new(runner), state: Mutex::default(), task_ended: Condvar::new() }
+    }
+
     /// Queues again the NOWAIT requests that an earlier run did not finish.
     pub fn restore(&self, hsm: &Arc<Hsm>) -> Result<()> {
         self.state.lock().last_number = hsm.ledger.get(&[])?.map_or(0, |RequestCounter(last)| last);
@@ -222,8 +235,7 @@ impl Queue {
         let number = shared.unwrap_or(own);
         let job = Arc::new(new_job(number, caller, work, hsm.now(), waiting));
         if let Work::Backup(request) = &job.work {
-            job.on_tape
-                .store(functions::backup::pool_for(hsm, &hsm.config(), request).is_tape(), Relaxed);
+            job.on_tape.store(pool_for(hsm, &hsm.config(), request).is_tape(), Relaxed);
         }
         let common = shared_requests::placement(hsm, &job)
             .filter(|_| refusal(&job, &hsm.config(), false).is_none());

@@ -8,7 +8,6 @@ use arcd_parmlib::request::Work;
 
 use super::{Lane, LaneState, Queue, State, rank, refusal, say_cancelled};
 use crate::foundation::failure::Cause;
-use crate::functions;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::{Interruption, Job};
 
@@ -74,12 +73,12 @@ impl Queue {
             job.report.queued.store(false, Relaxed);
             job.started.store(hsm.now().0, Relaxed);
         }
-        if catch_unwind(AssertUnwindSafe(|| functions::run(hsm, &jobs))).is_err() {
+        if catch_unwind(AssertUnwindSafe(|| self.runner.run(hsm, &jobs))).is_err() {
             let bug = Cause::Io.because("arcd met a bug of its own; its log has the details");
             jobs.iter().for_each(|job| job.fail_whole(&bug));
         }
         if let Err(failure) =
-            functions::tapes::after_task(hsm, !matches!(lane, Lane::Recycle | Lane::TapeCopy))
+            self.runner.after_task(hsm, !matches!(lane, Lane::Recycle | Lane::TapeCopy))
         {
             tracing::warn!("the tapes that a task wrote are not seen to: {failure}");
         }

@@ -3,7 +3,7 @@
 pub mod contents;
 pub mod landing;
 pub mod mounted;
-mod pool;
+pub mod pool;
 mod shelf;
 pub mod ttoc;
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arcd_parmlib::config::{Config, CycleKind, VolumeRole};
 use arcd_parmlib::names::{CloudName, KeyLabel, Volser};
-use arcd_parmlib::request::{BackupTarget, Device, Level};
-use arcd_parmlib::settings::{DataPath, TapeKind};
+use arcd_parmlib::request::{Backup, BackupTarget, Device, Level};
+use arcd_parmlib::settings::{DataPath, TapeKind, TaskKind};
 use arcd_storage::container::Purpose;
 use arcd_storage::dasd;
 use arcd_storage::medium::Placement;
@@ -286,4 +286,14 @@ impl Pool {
         best.map(|((.., free), volume)| (Arc::clone(volume), free))
             .ok_or_else(|| offline.unwrap_or_else(none))
     }
+}
+
+/// Where BACKDS puts its versions.
+pub fn pool_for(hsm: &Hsm, config: &Config, request: &Backup) -> Pool {
+    Pool::for_backup(
+        hsm,
+        config,
+        request.target.as_ref(),
+        config.settings.tasks(TaskKind::DataSetBackup) > 0,
+    )
 }

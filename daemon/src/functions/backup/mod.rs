@@ -22,6 +22,7 @@ use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
 use crate::archive::markers;
 use crate::archive::media::Pool;
+use crate::archive::media::pool::pool_for;
 use crate::archive::mover::{Batch, Profile, Shipment, pipeline};
 use crate::archive::survey::Surveyor;
 use crate::foundation::failure::{Cause, Failure, Result};
@@ -35,7 +36,7 @@ use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::activity::Activity;
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Directories;
 use crate::queue::job::Task;
 
 const MOST_FILES_PER_BATCH: usize = 8192;
@@ -69,16 +70,6 @@ struct Scanner<'a, 's> {
     /// The last container that was found to be where the command wants versions.
     last_on_target: Option<Id>,
     send: &'s dyn Fn(Shipment<Candidate<'a>, Saved>),
-}
-
-/// Where BACKDS puts its versions.
-pub fn pool_for(hsm: &Hsm, config: &Config, request: &Backup) -> Pool {
-    Pool::for_backup(
-        hsm,
-        config,
-        request.target.as_ref(),
-        config.settings.tasks(TaskKind::DataSetBackup) > 0,
-    )
 }
 
 pub fn data_sets<'a>(task: Task<'a>, request: &'a Backup) {
