@@ -9,44 +9,44 @@ use arcd_parmlib::request::{BackupTarget, Definition, Device, VolumeType};
 use arcd_storage::dasd::Label;
 use arcd_storage::tape::{Class, Usage};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{CycleStart, View, VolumeRecord};
 use crate::archive::media::{mounted, role_of};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::Site;
 use crate::primary::scope;
-use crate::queue::hsm::Hsm;
 
 /// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
-fn date_cycle(hsm: &Hsm, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
-    let (key, days, today) = ([kind as u8], cycle.days.len() as u64, hsm.today());
+fn date_cycle(archive: &Archive, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
+    let (key, days, today) = ([kind as u8], cycle.days.len() as u64, archive.today());
     if cycle.start.is_some_and(|start| start > today) {
         return Err(Cause::NotEligible.because("CYCLESTARTDATE lies in the future"));
     }
-    let stored = hsm.ledger.get::<CycleStart>(&key)?.filter(|stored| stored.days == days);
+    let stored = archive.ledger.get::<CycleStart>(&key)?.filter(|stored| stored.days == days);
     let stored = stored.and_then(|stored| stored.date.parse().ok());
     let start = *cycle.start.get_or_insert(stored.unwrap_or(today));
     if stored == Some(start) {
         return Ok(());
     }
-    hsm.ledger.commit(|tx| Ok(tx.put(&key, &CycleStart { days, date: start.to_string() })))
+    archive.ledger.commit(|tx| Ok(tx.put(&key, &CycleStart { days, date: start.to_string() })))
 }
 
 /// Checks a definition against the site and puts it in force. Returns it as it is stored, with
 /// each path as its volume spells it.
-pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
+pub fn apply(archive: &Archive, definition: &Definition) -> Result<Definition> {
     let mut definition = definition.clone();
     match &mut definition {
         Definition::Volume { volser, unit, role, dump_classes } => {
             // The library keeps its own record of a tape.
-            if admit(hsm, volser, unit.as_deref(), *role, dump_classes.iter().flatten().next())?
+            if admit(archive, volser, unit.as_deref(), *role, dump_classes.iter().flatten().next())?
                 == Device::Tape
             {
                 return Ok(definition);
             }
         }
-        Definition::Cycle(kind, cycle) => date_cycle(hsm, *kind, cycle)?,
+        Definition::Cycle(kind, cycle) => date_cycle(archive, *kind, cycle)?,
         Definition::Migratability(subjects, _) => {
-            let volumes = hsm.volumes();
+            let volumes = archive.volumes();
             for subject in subjects {
                 if let Subject::Volume(volser) = subject {
                     volumes.primary(volser)?;
@@ -60,20 +60,21 @@ pub fn apply(hsm: &Hsm, definition: &Definition) -> Result<Definition> {
             }
         }
         Definition::Pool(pool) => {
-            let volumes = hsm.volumes();
+            let volumes = archive.volumes();
             pool.volumes.iter().try_for_each(|volser| volumes.primary(volser).map(drop))?;
         }
         Definition::DumpClass(name, class) => {
             if let Some(BackupTarget::Cloud(cloud)) = &class.target {
-                hsm.media.cloud(cloud.as_str())?;
+                archive.media.cloud(cloud.as_str())?;
             }
             *class = class
                 .clone()
-                .over(hsm.config().dump_classes.get(name).cloned().unwrap_or_default());
+                .over(archive.config().dump_classes.get(name).cloned().unwrap_or_default());
         }
         Definition::KeyRanges(_) | Definition::Authority(..) | Definition::TapeSwitch(_) => {}
     }
-    hsm.change_config(|config| config.define(&definition))
+    archive
+        .change_config(|config| config.define(&definition))
         .map_err(|text| Cause::NotEligible.because(text))?;
     Ok(definition)
 }
@@ -99,21 +100,21 @@ pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
 
 /// Checks that a volume exists and suits its role, and labels it if it is new.
 fn admit(
-    hsm: &Hsm,
+    archive: &Archive,
     volser: &Volser,
     unit: Option<&str>,
     role: VolumeRole,
     class: Option<&ClassName>,
 ) -> Result<Device> {
     let refuse = |text: String| Err(Cause::NoVolume.because(text));
-    if !hsm.volumes().paths.contains_key(volser) {
+    if !archive.volumes().paths.contains_key(volser) {
         // It may have been written into arcd.toml since the start.
-        reread_site(hsm)?;
+        reread_site(archive)?;
     }
-    let volumes = hsm.volumes();
+    let volumes = archive.volumes();
     let Some(path) = volumes.paths.get(volser) else {
         return match unit.filter(|unit| !is_disk_unit(unit)) {
-            Some(unit) => add_tape(hsm, volser, unit, role, class).map(|()| Device::Tape),
+            Some(unit) => add_tape(archive, volser, unit, role, class).map(|()| Device::Tape),
             None => refuse(format!("arcd.toml has no [volumes.{volser}]")),
         };
     };
@@ -129,40 +130,40 @@ fn admit(
         return refuse(format!("for this role, arcd.toml must give it kind = {kind}"));
     }
     let key = volser.as_str().as_bytes();
-    if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
-        let site = reread_site(hsm)?;
+    if archive.ledger.get::<VolumeRecord>(key)?.is_none() {
+        let site = reread_site(archive)?;
         crate::foundation::site::check_overlaps(&site.root, &site.description.volumes, |own| {
             own == volser
         })
         .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
-        let label = Label::new(volser.as_str(), hsm.site.id);
+        let label = Label::new(volser.as_str(), archive.site.id);
         match Label::read(path)? {
             None if !path.is_dir() => {
                 return refuse(format!("make its directory, {}, first", path.display()));
             }
-            None => label.write(&*hsm.disk, path)?,
+            None => label.write(&*archive.disk, path)?,
             Some(_) => label.expect_at(path)?,
         }
-        hsm.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
+        archive.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
     }
     Ok(Device::Dasd)
 }
 
 /// Reads `arcd.toml` again, and takes in the volumes and private paths that it has gained.
-pub fn reread_site(hsm: &Hsm) -> Result<Site> {
-    let site = Site::load(&hsm.site.root)
-        .map(|site| site.seen_from(&hsm.host))
+pub fn reread_site(archive: &Archive) -> Result<Site> {
+    let site = Site::load(&archive.site.root)
+        .map(|site| site.seen_from(&archive.host))
         .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
-    Arc::make_mut(&mut hsm.volumes.write()).extend(
+    Arc::make_mut(&mut archive.volumes.write()).extend(
         &site,
-        |volser| hsm.ownership.shares(volser),
-        &hsm.disk,
+        |volser| archive.ownership.shares(volser),
+        &archive.disk,
     );
     Ok(site)
 }
 
 fn add_tape(
-    hsm: &Hsm,
+    archive: &Archive,
     volser: &Volser,
     unit: &str,
     role: VolumeRole,
@@ -179,10 +180,10 @@ fn add_tape(
             )));
         }
     };
-    match hsm.media.library.find(volser.as_str()) {
+    match archive.media.library.find(volser.as_str()) {
         // A member adds its tapes at every start.
         Some(tape) if role_of(tape.usage).kind() == role.kind() => Ok(()),
-        _ => mounted::own_library(hsm)
-            .and_then(|()| Ok(hsm.media.library.add(volser.as_str(), usage, unit)?)),
+        _ => mounted::own_library(archive)
+            .and_then(|()| Ok(archive.media.library.add(volser.as_str(), usage, unit)?)),
     }
 }

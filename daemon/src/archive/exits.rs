@@ -16,11 +16,11 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::archive::Archive;
 use crate::foundation::failure::Cause;
 use crate::foundation::name::Name;
 use crate::foundation::site::Site;
 use crate::foundation::site::exits::{Exit, Program};
-use crate::queue::hsm::Hsm;
 
 const MOST_ANSWER_BYTES: u64 = 16 << 10;
 /// After it has timed out, an exit counts as failed for this long without being called.
@@ -55,11 +55,11 @@ pub fn without_program(site: &Site, config: &Config) -> Option<String> {
 }
 
 /// Asks an exit about a data set, which is `age` days idle.
-pub fn about(hsm: &Hsm, exit: Exit, name: &Name, size: u64, age: Option<u32>) -> Verdict {
-    call(hsm, exit, || {
-        let path = hsm.path_of(name);
+pub fn about(archive: &Archive, exit: Exit, name: &Name, size: u64, age: Option<u32>) -> Verdict {
+    call(archive, exit, || {
+        let path = archive.path_of(name);
         json!({
-            "dsn": hsm.dsn_of(name),
+            "dsn": archive.dsn_of(name),
             "path": String::from_utf8_lossy(&path),
             "path_hex": hex::encode(&path),
             "volume": name.volser,
@@ -69,20 +69,21 @@ pub fn about(hsm: &Hsm, exit: Exit, name: &Name, size: u64, age: Option<u32>) ->
     })
 }
 
-pub fn call(hsm: &Hsm, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
-    let is_on = |_: &&Program| hsm.config().settings.exits().iter().any(|name| name == exit.name());
-    let Some(program) = hsm.site.description.exits.get(&exit).filter(is_on) else {
+pub fn call(archive: &Archive, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
+    let is_on =
+        |_: &&Program| archive.config().settings.exits().iter().any(|name| name == exit.name());
+    let Some(program) = archive.site.description.exits.get(&exit).filter(is_on) else {
         return Verdict::Allow;
     };
     // A broken exit must not cost data: nothing is moved or deleted, and backup and recall go on.
     let on_failure =
         if matches!(exit, Exit::Backup | Exit::Recall) { Verdict::Allow } else { Verdict::Veto };
-    if hsm.exit_timeouts.0.lock().get(&exit).is_some_and(|when| when.elapsed() < REST) {
+    if archive.exit_timeouts.0.lock().get(&exit).is_some_and(|when| when.elapsed() < REST) {
         return on_failure;
     }
     let mut input = input();
     input["exit"] = exit.name().into();
-    run(hsm, Some(exit), program, &input).unwrap_or_else(|error| {
+    run(archive, Some(exit), program, &input).unwrap_or_else(|error| {
         tracing::error!(
             "ARC0535I exit {} failed: {}",
             exit.name(),
@@ -94,13 +95,13 @@ pub fn call(hsm: &Hsm, exit: Exit, input: impl FnOnce() -> Value) -> Verdict {
 
 /// Calls an exit that needs no EXITON, and returns whether there is one.
 pub fn require(
-    hsm: &Hsm,
+    archive: &Archive,
     exit: Exit,
     mut input: Value,
 ) -> crate::foundation::failure::Result<bool> {
-    let Some(program) = hsm.site.description.exits.get(&exit) else { return Ok(false) };
+    let Some(program) = archive.site.description.exits.get(&exit) else { return Ok(false) };
     input["exit"] = exit.name().into();
-    let why = match run(hsm, Some(exit), program, &input) {
+    let why = match run(archive, Some(exit), program, &input) {
         Ok(Verdict::Allow) => return Ok(true),
         Ok(_) => "it forbids it".into(),
         Err(error) => format!("{error:#}"),
@@ -109,15 +110,20 @@ pub fn require(
 }
 
 /// Runs the program of an exit, or of a rule.
-pub fn run(hsm: &Hsm, exit: Option<Exit>, program: &Program, input: &Value) -> Result<Verdict> {
-    let mut command = Command::new(program.path(&hsm.site.root));
+pub fn run(
+    archive: &Archive,
+    exit: Option<Exit>,
+    program: &Program,
+    input: &Value,
+) -> Result<Verdict> {
+    let mut command = Command::new(program.path(&archive.site.root));
     // The daemon's environment may hold credentials.
     command
         .args(&program.command[1..])
         .env_clear()
         .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
     command
-        .current_dir(&hsm.site.root)
+        .current_dir(&archive.site.root)
         .process_group(0)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped());
@@ -131,7 +137,7 @@ pub fn run(hsm: &Hsm, exit: Option<Exit>, program: &Program, input: &Value) -> R
     drop(stdin);
     let seconds = program.timeout_seconds.unwrap_or(10);
     let Some(status) = wait(&mut child, Duration::from_secs(seconds))? else {
-        hsm.exit_timeouts.0.lock().extend(exit.map(|exit| (exit, Instant::now())));
+        archive.exit_timeouts.0.lock().extend(exit.map(|exit| (exit, Instant::now())));
         bail!("it took more than {seconds} second(s)");
     };
     ensure!(status.success(), "it ended with {status}");

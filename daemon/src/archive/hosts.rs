@@ -10,11 +10,9 @@ use arcd_storage::cds::postgres::{BEAT, Membership, Peer, Standing};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::archive::guard;
-use crate::archive::ledger::Record;
-use crate::archive::ledger::{ActiveSms, ExpiryGuard, StoredDefinition};
+use crate::archive::ledger::{ActiveSms, ExpiryGuard, Record, StoredDefinition};
+use crate::archive::{Archive, guard};
 use crate::foundation::failure::Result;
-use crate::queue::hsm::Hsm;
 
 /// Work that one host does for all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,7 +72,7 @@ pub struct Hosts {
     pub news: Mutex<News>,
 }
 
-impl Hsm {
+impl Archive {
     pub fn membership(&self) -> Option<&Arc<Membership>> {
         self.ledger.store().plex()
     }
@@ -108,10 +106,10 @@ impl Hsm {
 }
 
 /// Takes over the definitions, policy and tapes that other hosts have changed.
-pub(crate) fn refresh(hsm: &Hsm) -> Result<()> {
-    let Some(member) = hsm.membership() else { return Ok(()) };
-    hsm.media.library.refresh()?;
-    let mut known = hsm.hosts.known.lock();
+pub(crate) fn refresh(archive: &Archive) -> Result<()> {
+    let Some(member) = archive.membership() else { return Ok(()) };
+    archive.media.library.refresh()?;
+    let mut known = archive.hosts.known.lock();
     let (changes, is_first) = (member.last_changes()?, known.is_none());
     let known = known.get_or_insert_default();
     let has_changed = |kind| changes.get(&kind) != known.changes.get(&kind);
@@ -121,16 +119,18 @@ pub(crate) fn refresh(hsm: &Hsm) -> Result<()> {
         has_changed((ExpiryGuard::TABLE, ExpiryGuard::TAG)),
     );
     if definitions {
-        take_definitions(hsm, &mut known.definitions, is_first)?;
+        take_definitions(archive, &mut known.definitions, is_first)?;
     }
     if policy && !is_first {
-        crate::archive::sms::follow(hsm)?;
+        crate::archive::sms::follow(archive)?;
     }
     if expiry {
-        let is_held = guard::standing_alert(hsm)?.is_some();
+        let is_held = guard::standing_alert(archive)?.is_some();
         match (std::mem::replace(&mut known.expiry_is_held, is_held), is_held) {
-            (_, true) => hsm.change_config(|config| config.hold(&[Function::Expiry])),
-            (true, false) => _ = hsm.change_config(|config| config.release(&[Function::Expiry])),
+            (_, true) => archive.change_config(|config| config.hold(&[Function::Expiry])),
+            (true, false) => {
+                _ = archive.change_config(|config| config.release(&[Function::Expiry]));
+            }
             (false, false) => {}
         }
     }
@@ -139,24 +139,24 @@ pub(crate) fn refresh(hsm: &Hsm) -> Result<()> {
 }
 
 fn take_definitions(
-    hsm: &Hsm,
+    archive: &Archive,
     known: &mut BTreeMap<String, Definition>,
     is_first: bool,
 ) -> Result<()> {
-    let (all, text) = (hsm.ledger.definitions()?, |one: &Definition| {
+    let (all, text) = (archive.ledger.definitions()?, |one: &Definition| {
         serde_json::to_string(one).unwrap_or_default()
     });
     let now: BTreeMap<_, _> = all.iter().map(|one| (text(one), one.clone())).collect();
     for (_, gone) in known.iter().filter(|(text, _)| !now.contains_key(*text)) {
         if let Definition::Volume { volser, .. } = gone {
-            hsm.change_config(|config| config.volumes.remove(volser));
+            archive.change_config(|config| config.volumes.remove(volser));
         }
     }
     for new in all.iter().filter(|one| {
         !(known.contains_key(&text(one))
-            || (is_first && crate::archive::definitions::is_overridden(&hsm.config(), one)))
+            || (is_first && crate::archive::definitions::is_overridden(&archive.config(), one)))
     }) {
-        crate::archive::definitions::apply(hsm, new).map_or_else(
+        crate::archive::definitions::apply(archive, new).map_or_else(
             |failure| tracing::warn!("another host's definition does not apply here: {failure}"),
             drop,
         );

@@ -9,8 +9,9 @@ use arcd_storage::container::FileKind;
 use rustix::fs::{self, FileType, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{View, VolumeRecord};
-use crate::archive::markers;
+use crate::archive::{Archive, markers};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
@@ -19,7 +20,6 @@ use crate::primary::dir::open_quietly;
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::queue::hsm::{Directories, Hsm};
 
 /// A search that meets more entries than this is too dear to repeat for each single request.
 const FEW_ENTRIES: usize = 1000;
@@ -38,31 +38,31 @@ pub type Marked = HashMap<CopyId, Option<Name>>;
 
 /// Looks for the markers of `copies`. A copy with a genuine one is migrated again, under that name.
 /// It fails if a volume cannot be searched (invariant 4).
-pub fn search(hsm: &Hsm, copies: &HashSet<CopyId>) -> Result<(Unmarked, Marked)> {
+pub fn search(archive: &Archive, copies: &HashSet<CopyId>) -> Result<(Unmarked, Marked)> {
     let (daemon, began, mut marked, mut entries) =
         (Caller::daemon(), std::time::Instant::now(), Marked::new(), 0);
-    for volume in hsm.volumes().primary.values() {
+    for volume in archive.volumes().primary.values() {
         // One that has never been labelled has never been in use.
-        if hsm.ledger.get::<VolumeRecord>(volume.volser.as_str().as_bytes())?.is_none() {
+        if archive.ledger.get::<VolumeRecord>(volume.volser.as_str().as_bytes())?.is_none() {
             continue;
         }
         volume.open()?;
         let scope = Scope::whole(volume, false);
         let mut walk = Walk::new(&scope, &daemon).links_only();
         for step in &mut walk {
-            if hsm.cleanup.is_stopping() {
+            if archive.cleanup.is_stopping() {
                 return Err(Cause::Held.because("arcd is stopping"));
             }
             // The walk enters neither a partitioned data set nor a very deep directory.
             let closed = match step {
                 Step::DataSet(found) if found.status.is(FileKind::Directory) => Some(found),
                 Step::Failed(name, why) if why.cause == Cause::Unsupported => {
-                    Directories::new(hsm).look_up(&name)?.found
+                    Directories::new(archive).look_up(&name)?.found
                 }
                 Step::Failed(_, why) if why.cause != Cause::Denied => return Err(why),
                 Step::DataSet(found) => {
                     let id = marker::of(&found).filter(|id| copies.contains(id));
-                    id.map_or(Ok(()), |id| adopt(hsm, &found, id, &mut marked))?;
+                    id.map_or(Ok(()), |id| adopt(archive, &found, id, &mut marked))?;
                     None
                 }
                 _ => None,
@@ -79,7 +79,7 @@ pub fn search(hsm: &Hsm, copies: &HashSet<CopyId>) -> Result<(Unmarked, Marked)>
         entries += walk.entries();
     }
     if entries > FEW_ENTRIES {
-        hsm.cleanup.after_long_search(began.elapsed());
+        archive.cleanup.after_long_search(began.elapsed());
     }
     let mut unmarked: Vec<_> =
         copies.iter().filter(|id| !marked.contains_key(id)).copied().collect();
@@ -87,21 +87,21 @@ pub fn search(hsm: &Hsm, copies: &HashSet<CopyId>) -> Result<(Unmarked, Marked)>
     Ok((Unmarked(unmarked), marked))
 }
 
-fn adopt(hsm: &Hsm, found: &Found, id: CopyId, marked: &mut Marked) -> Result<()> {
-    let Some((home, migration)) = hsm.ledger.migration_by_id(id)? else { return Ok(()) };
-    if !markers::is_entitled(hsm, found, &home, &migration.copy) {
+fn adopt(archive: &Archive, found: &Found, id: CopyId, marked: &mut Marked) -> Result<()> {
+    let Some((home, migration)) = archive.ledger.migration_by_id(id)? else { return Ok(()) };
+    if !markers::is_entitled(archive, found, &home, &migration.copy) {
         marked.entry(id).or_insert_with(|| Some(found.name.clone()));
         return Ok(());
     }
     let is_first = marked.insert(id, None) != Some(None) || !migration.is_current();
     // A marker that is being recalled or deleted just now is left to the next search.
-    let lock = hsm.locks.try_acquire(&found.name);
+    let lock = archive.locks.try_acquire(&found.name);
     if lock.is_some()
         && is_first
         && markers::is_genuine(found, &migration.copy)
         && marker::of(found) == Some(id)
     {
-        markers::move_record(hsm, id, found, false)?;
+        markers::move_record(archive, id, found, false)?;
     }
     Ok(())
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use arcd_proto::v1::MigrationState;
 
+use crate::archive::Archive;
 use crate::archive::catalog::records;
+use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::{DataSetRecord, Migration, State, StoredCopy, View};
 use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Failure, Result};
@@ -13,7 +15,6 @@ use crate::foundation::rights::{Caller, READ};
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::queue::hsm::{Directories, Hsm, Place};
 
 /// Whether a marker is one that arcd made, or a copy of it by its owner or root: nobody else can
 /// make a link that belongs to the file's owner.
@@ -33,10 +34,11 @@ pub fn may_read(caller: &Caller, copy: &StoredCopy, place: &Place) -> bool {
 }
 
 /// Whether a second marker counts: whether whoever made it could have read the data anyway.
-pub fn is_entitled(hsm: &Hsm, marker: &Found, home: &Name, copy: &StoredCopy) -> bool {
+pub fn is_entitled(archive: &Archive, marker: &Found, home: &Name, copy: &StoredCopy) -> bool {
     is_genuine(marker, copy) || {
-        let maker = Caller::of_user(marker.status.uid, marker.status.gid).authorised(&hsm.config());
-        Directories::new(hsm).look_up(home).is_ok_and(|place| may_read(&maker, copy, &place))
+        let maker =
+            Caller::of_user(marker.status.uid, marker.status.gid).authorised(&archive.config());
+        Directories::new(archive).look_up(home).is_ok_and(|place| may_read(&maker, copy, &place))
     }
 }
 
@@ -48,13 +50,13 @@ pub fn not_entitled() -> Failure {
 }
 
 /// The owners of the markers that are not where their copy is recorded.
-pub fn strays(hsm: &Hsm) -> BTreeSet<(CopyId, u32)> {
+pub fn strays(archive: &Archive) -> BTreeSet<(CopyId, u32)> {
     let (daemon, mut strays) = (Caller::daemon(), BTreeSet::new());
-    for volume in hsm.volumes().primary.values() {
+    for volume in archive.volumes().primary.values() {
         for step in Walk::new(&Scope::whole(volume, false), &daemon).links_only() {
             let Step::DataSet(found) = step else { continue };
             let elsewhere =
-                |id: &CopyId| matches!(hsm.ledger.migration(&found.name, *id), Ok(None));
+                |id: &CopyId| matches!(archive.ledger.migration(&found.name, *id), Ok(None));
             strays.extend(marker::of(&found).filter(elsewhere).map(|id| (id, found.status.uid)));
         }
     }
@@ -63,16 +65,16 @@ pub fn strays(hsm: &Hsm) -> BTreeSet<(CopyId, u32)> {
 
 /// The record of a marker, and the name that it is under. A marker that has been moved takes its
 /// record along first.
-pub fn record_of(hsm: &Hsm, marker: &Found, id: CopyId) -> Result<(Name, Migration)> {
-    if let Some(migration) = hsm.ledger.migration(&marker.name, id)? {
+pub fn record_of(archive: &Archive, marker: &Found, id: CopyId) -> Result<(Name, Migration)> {
+    if let Some(migration) = archive.ledger.migration(&marker.name, id)? {
         return Ok((marker.name.clone(), migration));
     }
     let unknown =
         "it is a marker of a copy that this site does not have: deleted, or another site's";
     let (home, migration) =
-        hsm.ledger.migration_by_id(id)?.ok_or_else(|| Cause::NoCopy.because(unknown))?;
+        archive.ledger.migration_by_id(id)?.ok_or_else(|| Cause::NoCopy.because(unknown))?;
     // An offline volume may still hold the first marker (invariant 4).
-    let left = match Directories::new(hsm).look_up(&home) {
+    let left = match Directories::new(archive).look_up(&home) {
         Ok(Place { found, .. }) if found.as_ref().and_then(marker::of) != Some(id) => {
             // The backups of a name that has expired stay with that name.
             Some(found.is_none() && migration.expired.is_none())
@@ -81,15 +83,15 @@ pub fn record_of(hsm: &Hsm, marker: &Found, id: CopyId) -> Result<(Name, Migrati
     };
     match left.filter(|_| migration.state == State::Migrated && is_genuine(marker, &migration.copy))
     {
-        Some(vacant) => Ok(move_record(hsm, id, marker, vacant)?.unwrap_or((home, migration))),
+        Some(vacant) => Ok(move_record(archive, id, marker, vacant)?.unwrap_or((home, migration))),
         None => Ok((home, migration)),
     }
 }
 
 /// Like [`record_of`], unless the marker is a forgery.
-pub fn entitled_record(hsm: &Hsm, marker: &Found, id: CopyId) -> Result<(Name, Migration)> {
-    let (home, migration) = record_of(hsm, marker, id)?;
-    if is_entitled(hsm, marker, &home, &migration.copy) {
+pub fn entitled_record(archive: &Archive, marker: &Found, id: CopyId) -> Result<(Name, Migration)> {
+    let (home, migration) = record_of(archive, marker, id)?;
+    if is_entitled(archive, marker, &home, &migration.copy) {
         Ok((home, migration))
     } else {
         Err(not_entitled())
@@ -98,17 +100,17 @@ pub fn entitled_record(hsm: &Hsm, marker: &Found, id: CopyId) -> Result<(Name, M
 
 /// Makes `marker` the one marker of a migrated copy.
 pub fn move_record(
-    hsm: &Hsm,
+    archive: &Archive,
     id: CopyId,
     marker: &Found,
     with_backups: bool,
 ) -> Result<Option<(Name, Migration)>> {
-    hsm.ledger.update(|tx| {
+    archive.ledger.update(|tx| {
         let Some((home, old)) = tx.migration_by_id(id)? else { return Ok(None) };
         let mut new = old.clone();
         new.copy.guards.clone_from(&marker.dir.guards);
         (new.unclaimed, new.expired) = (None, None);
-        new.renamed = (home != marker.name).then(|| hsm.now()).or(old.renamed);
+        new.renamed = (home != marker.name).then(|| archive.now()).or(old.renamed);
         if old.state != State::Migrated {
             (new.state, new.since) = (State::Migrated, old.copy.copied);
         }
@@ -124,20 +126,20 @@ pub fn move_record(
             let unrecorded =
                 DataSetRecord { identity, created: old.copy.copied, ..DataSetRecord::default() };
             let (record, measure) = (record.unwrap_or(unrecorded), Measure::of_copy(&old.copy));
-            let record = records::moved(hsm, (&home, &marker.name), measure, record)?;
+            let record = records::moved(archive, (&home, &marker.name), measure, record)?;
             tx.put(&marker.name.key(), &record);
         }
-        hsm.dsn_of(&marker.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &marker.name.volser))?;
+        archive.dsn_of(&marker.name).map_or(Ok(()), |dsn| tx.catalog(&dsn, &marker.name.volser))?;
         Ok(Some((marker.name.clone(), new)))
     })
 }
 
 /// Lets the markers in a scope that have been moved there take their records along.
-pub fn follow(hsm: &Hsm, scope: &Scope, caller: &Caller) {
+pub fn follow(archive: &Archive, scope: &Scope, caller: &Caller) {
     for step in Walk::new(scope, caller).links_only() {
         if let Step::DataSet(found) = step {
             // One that cannot be matched is reported by the functions that need its copy.
-            let _ = marker::of(&found).map(|id| record_of(hsm, &found, id));
+            let _ = marker::of(&found).map(|id| record_of(archive, &found, id));
         }
     }
 }

@@ -7,18 +7,18 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::medium::Placement;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, Migration, Tier, View};
 use crate::archive::ownership::{Address, Holder};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::sizes::size_text;
-use crate::queue::hsm::Hsm;
 
 /// The media that lie in the site's own directory.
-fn inside(hsm: &Hsm) -> BTreeSet<Holder> {
-    let is_inside = |address: &Address| matches!(address, Address::Directory(path) if path.starts_with(&hsm.site.root));
-    Holder::all_of(&hsm.site)
+fn inside(archive: &Archive) -> BTreeSet<Holder> {
+    let is_inside = |address: &Address| matches!(address, Address::Directory(path) if path.starts_with(&archive.site.root));
+    Holder::all_of(&archive.site)
         .into_iter()
         .filter(|(_, address)| is_inside(address))
         .map(|(holder, _)| holder)
@@ -27,8 +27,8 @@ fn inside(hsm: &Hsm) -> BTreeSet<Holder> {
 
 /// Says how much migrated data of one volume, or of all, has its only copy inside the site, if a dump
 /// class leads elsewhere. Level 1 counts only for all volumes, since its own dump may come next.
-pub fn warning(hsm: &Hsm, only: Option<&Volser>) -> Result<Option<String>> {
-    let (config, inside) = (hsm.config(), inside(hsm));
+pub fn warning(archive: &Archive, only: Option<&Volser>) -> Result<Option<String>> {
+    let (config, inside) = (archive.config(), inside(archive));
     let leaves_site = |class: &str| {
         let target = config.dump_classes.get(class).and_then(|class| class.target.as_ref());
         matches!(target, Some(BackupTarget::Cloud(name)) if !inside.contains(&Holder::Cloud(name.to_string())))
@@ -36,7 +36,7 @@ pub fn warning(hsm: &Hsm, only: Option<&Volser>) -> Result<Option<String>> {
     if !config.dump_classes.keys().any(|class| leaves_site(class.as_str())) {
         return Ok(None);
     }
-    let dumps = hsm.ledger.images(|image| leaves_site(&image.class))?;
+    let dumps = archive.ledger.images(|image| leaves_site(&image.class))?;
     let mut dumped: HashSet<_> = dumps.into_iter().map(|image| image.subject).collect();
     let is_dumped_nightly = |volser: &&Volser| {
         let classes = Rulebook::new(&config, volser, None).dump_classes();
@@ -48,7 +48,7 @@ pub fn warning(hsm: &Hsm, only: Option<&Volser>) -> Result<Option<String>> {
 
     // Each container inside the site, and whether a dump takes it elsewhere.
     let mut containers = HashMap::new();
-    for container in hsm.ledger.scan::<Container>(&[]).values() {
+    for container in archive.ledger.scan::<Container>(&[]).values() {
         let container = container?;
         let is_dumped = matches!(&container.placement, Placement::Dasd { volser } if only.is_some() || dumped.contains(volser));
         if inside.contains(&Holder::of(&container.placement)) {
@@ -57,13 +57,13 @@ pub fn warning(hsm: &Hsm, only: Option<&Volser>) -> Result<Option<String>> {
     }
     let (mut count, mut bytes) = (0u64, 0);
     let prefix = only.map(|volser| Name::root(volser).tree_key()).unwrap_or_default();
-    for row in hsm.ledger.scan::<Migration>(&prefix).named() {
+    for row in archive.ledger.scan::<Migration>(&prefix).named() {
         let (name, migration) = row?;
         let copy = &migration.copy;
         if !migration.is_current() || containers.get(&copy.container) != Some(&false) {
             continue;
         }
-        let newest = hsm.ledger.backup_set(&name)?.newest.map(|newest| newest.copy);
+        let newest = archive.ledger.backup_set(&name)?.newest.map(|newest| newest.copy);
         if newest.is_none_or(|saved| {
             saved.digest != copy.digest || containers.contains_key(&saved.container)
         }) {

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use arcd_storage::container::FileKind;
 
+use crate::archive::Archive;
 use crate::archive::ledger::View;
 use crate::foundation::rights::{Acting, Caller};
 use crate::primary::dir::shown;
 use crate::primary::scope::{self, Scope};
 use crate::primary::walk::{Found, Step};
 use crate::primary::{marker, os};
-use crate::queue::hsm::Hsm;
 
 /// What is mounted in these is the kernel's view of the running system, and holds no files to keep.
 const RUNTIME_DIRECTORIES: [&str; 4] = ["/dev", "/proc", "/run", "/sys"];
@@ -40,7 +40,7 @@ fn is_within(path: &Path, directories: &[&str]) -> bool {
 }
 
 /// What a walk leaves out at this step, if anything.
-pub fn at(hsm: &Hsm, caller: &Caller, scope: &Scope, step: &Step) -> Option<Omission> {
+pub fn at(archive: &Archive, caller: &Caller, scope: &Scope, step: &Step) -> Option<Omission> {
     match step {
         Step::MountPoint(name, _) => {
             let path = scope.volume.path_of(name);
@@ -50,29 +50,33 @@ pub fn at(hsm: &Hsm, caller: &Caller, scope: &Scope, step: &Step) -> Option<Omis
             (!is_kernels && !is_within(&path, &RUNTIME_DIRECTORIES))
                 .then(|| Omission { kind: Kind::Mount, why: why.into() })
         }
-        Step::Directory(found, true) if hsm.ledger.backup_set(&found.name).ok()?.mount_point => {
+        Step::Directory(found, true)
+            if archive.ledger.backup_set(&found.name).ok()?.mount_point =>
+        {
             let why = "it is a mount point with nothing mounted; mount its file system, or remove or exclude it";
             Some(Omission { kind: Kind::Mount, why: why.into() })
         }
         Step::DataSet(found) if found.status.is(FileKind::Symlink) => {
-            of_link(hsm, caller, scope, found)
+            of_link(archive, caller, scope, found)
         }
         _ => None,
     }
 }
 
 /// Where a link leads, unless it is a marker.
-pub fn target_of(hsm: &Hsm, found: &Found) -> Option<PathBuf> {
+pub fn target_of(archive: &Archive, found: &Found) -> Option<PathBuf> {
     let target = rustix::fs::readlinkat(&*found.dir, os(found.leaf()), Vec::new()).ok()?;
     let path = found.dir.path.join(os(target.as_bytes()));
-    marker::parse(target.as_bytes()).is_none().then(|| scope::follow_links(&hsm.volumes(), &path))
+    marker::parse(target.as_bytes())
+        .is_none()
+        .then(|| scope::follow_links(&archive.volumes(), &path))
 }
 
 /// A file on a volume has a backup of its own, or shows as unprotected. So a link to one counts only if
 /// it is what the request names.
-fn of_link(hsm: &Hsm, caller: &Caller, scope: &Scope, found: &Found) -> Option<Omission> {
-    let (target, is_named) = (target_of(hsm, found)?, found.name == scope.name);
-    let is_on_volume = scope::volume_of(&hsm.volumes(), &target).is_some();
+fn of_link(archive: &Archive, caller: &Caller, scope: &Scope, found: &Found) -> Option<Omission> {
+    let (target, is_named) = (target_of(archive, found)?, found.name == scope.name);
+    let is_on_volume = scope::volume_of(&archive.volumes(), &target).is_some();
     let is_systems = is_within(&target, &RUNTIME_DIRECTORIES)
         || (!is_named && is_within(&target, &INSTALLED_DIRECTORIES));
     if is_systems || (is_on_volume && !is_named) {

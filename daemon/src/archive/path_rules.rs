@@ -12,8 +12,9 @@ use arcd_parmlib::quote::quoted;
 use arcd_parmlib::sms::{ManagementClass, PathRule, Sms, patterns_below, split_pattern};
 use arcd_storage::container::FileKind;
 
-use crate::archive::guard;
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{RuleReach, Witness};
+use crate::archive::{Archive, guard};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
@@ -22,7 +23,6 @@ use crate::primary::scope::{self, Scope};
 use crate::primary::volumes::Volumes;
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::queue::hsm::{Directories, Hsm};
 
 /// A pattern as the volumes spell it: its start is resolved as a named path is.
 pub fn respell(volumes: &Volumes, pattern: &str) -> Vec<String> {
@@ -88,15 +88,15 @@ fn guarded_class<'r>(sms: &Sms, rule: &'r PathRule) -> Option<&'r str> {
 
 /// Compares the rules with what they reached before, and returns an alert for each that holds expiry.
 /// Only with `walks` does it look for the directories that they match.
-pub fn watch(hsm: &Hsm, volume: &Arc<Primary>, walks: bool) -> Result<Vec<String>> {
-    let (config, prefix) = (hsm.config(), Name::root(&volume.volser).key());
+pub fn watch(archive: &Archive, volume: &Arc<Primary>, walks: bool) -> Result<Vec<String>> {
+    let (config, prefix) = (archive.config(), Name::root(&volume.volser).key());
     let mut before = BTreeMap::new();
-    for row in hsm.ledger.scan::<RuleReach>(&prefix) {
+    for row in archive.ledger.scan::<RuleReach>(&prefix) {
         let (key, reach) = row?;
         before.insert(String::from_utf8_lossy(&key[prefix.len()..]).into_owned(), reach);
     }
     let mut watch =
-        Watch { hsm, sms: &config.sms, volume, now: BTreeMap::new(), losses: Vec::new() };
+        Watch { archive, sms: &config.sms, volume, now: BTreeMap::new(), losses: Vec::new() };
     watch.compare_patterns(&before);
     if walks && volume.open().is_ok() {
         watch.compare_directories();
@@ -105,10 +105,10 @@ pub fn watch(hsm: &Hsm, volume: &Arc<Primary>, walks: bool) -> Result<Vec<String
 
     let Watch { now, losses, .. } = watch;
     let alerts =
-        losses.iter().map(|why| guard::hold_with_versions(hsm, why)).collect::<Result<_>>()?;
+        losses.iter().map(|why| guard::hold_with_versions(archive, why)).collect::<Result<_>>()?;
     if now != before {
         let key = |pattern: &str| [&prefix, pattern.as_bytes()].concat();
-        hsm.ledger.update(|tx| {
+        archive.ledger.update(|tx| {
             before.keys().for_each(|pattern| tx.remove::<RuleReach>(&key(pattern)));
             Ok(now.iter().for_each(|(pattern, reach)| tx.put(&key(pattern), reach)))
         })?;
@@ -117,14 +117,14 @@ pub fn watch(hsm: &Hsm, volume: &Arc<Primary>, walks: bool) -> Result<Vec<String
 }
 
 /// Watches every volume, without a walk.
-pub fn watch_all(hsm: &Hsm) -> Result<Vec<String>> {
+pub fn watch_all(archive: &Archive) -> Result<Vec<String>> {
     let alerts: Result<Vec<_>> =
-        hsm.volumes().primary.values().map(|volume| watch(hsm, volume, false)).collect();
+        archive.volumes().primary.values().map(|volume| watch(archive, volume, false)).collect();
     Ok(alerts?.concat())
 }
 
 struct Watch<'a> {
-    hsm: &'a Hsm,
+    archive: &'a Archive,
     sms: &'a Sms,
     volume: &'a Arc<Primary>,
     /// By the pattern as it is written.
@@ -174,7 +174,7 @@ impl Watch<'_> {
 
     /// Finds the rules whose directory has been moved away, and a directory for each that has none.
     fn compare_directories(&mut self) {
-        let (mut directories, mut sought) = (Directories::new(self.hsm), HashMap::new());
+        let (mut directories, mut sought) = (Directories::new(self.archive), HashMap::new());
         let witnesses: Vec<_> = self
             .now
             .iter()
@@ -209,7 +209,7 @@ impl Watch<'_> {
                     &pattern,
                     &format!(
                         "the directory that is now {}",
-                        quoted(&self.hsm.path_of(&found.name))
+                        quoted(&self.archive.path_of(&found.name))
                     ),
                 );
             }
@@ -231,7 +231,7 @@ impl Watch<'_> {
             let start = split_pattern(pattern).0;
             start.is_empty() || Path::new(start).symlink_metadata().is_err()
         };
-        let (mut directories, sms) = (Directories::new(self.hsm), self.sms);
+        let (mut directories, sms) = (Directories::new(self.archive), self.sms);
         let new_rules = sms.path_rules().filter(|(rule, _)| !before.contains_key(&rule.pattern));
         let suspects: HashMap<_, _> = new_rules
             .filter(|(_, spellings)| spellings.iter().all(names_nothing))
@@ -250,7 +250,7 @@ impl Watch<'_> {
                     new,
                     &format!(
                         "{}, as it did before it was changed",
-                        quoted(&self.hsm.path_of(&name))
+                        quoted(&self.archive.path_of(&name))
                     ),
                 );
             }
@@ -260,21 +260,27 @@ impl Watch<'_> {
 
 /// Holds expiry if a volume lies at a new path, and rules that arcd cannot follow there may name the old.
 /// `has_lost_setmig` says that a SETMIG could not be applied.
-pub fn watch_moved_volumes(hsm: &Hsm, has_lost_setmig: bool) -> Result<Option<String>> {
-    let volumes = hsm.volumes();
+pub fn watch_moved_volumes(archive: &Archive, has_lost_setmig: bool) -> Result<Option<String>> {
+    let volumes = archive.volumes();
     let is_primary =
         |holder: &&crate::archive::ownership::Holder| volumes.primary.contains_key(holder.label());
-    let Some(moved) = hsm.ownership.standing.moved.iter().find(is_primary) else { return Ok(None) };
+    let Some(moved) = archive.ownership.standing.moved.iter().find(is_primary) else {
+        return Ok(None);
+    };
     let tests_paths = |(_, bytes): &(String, Vec<u8>)| {
         arcd_parmlib::encoding::lines(bytes)
             .iter()
             .any(|line| line.to_ascii_uppercase().contains("&PATH"))
     };
-    let what = match (has_lost_setmig, crate::archive::sms::stored(hsm)?.iter().any(tests_paths)) {
-        (true, _) => "a SETMIG names a path that is on no volume",
-        (false, true) => "the ACS routines test &PATH",
-        (false, false) => return Ok(None),
-    };
-    guard::hold_with_versions(hsm, &format!("{moved} lies at another path than before, and {what}"))
-        .map(Some)
+    let what =
+        match (has_lost_setmig, crate::archive::sms::stored(archive)?.iter().any(tests_paths)) {
+            (true, _) => "a SETMIG names a path that is on no volume",
+            (false, true) => "the ACS routines test &PATH",
+            (false, false) => return Ok(None),
+        };
+    guard::hold_with_versions(
+        archive,
+        &format!("{moved} lies at another path than before, and {what}"),
+    )
+    .map(Some)
 }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use arcd_parmlib::sms::{FILE_NAME, Known, Sms};
 use arcd_storage::disk;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{ActiveSms, View};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::{Site, read_text_file};
-use crate::queue::hsm::Hsm;
 
 /// Each file's name and contents.
 pub type Files = Vec<(String, Vec<u8>)>;
@@ -34,52 +34,52 @@ pub fn read(site: &Site) -> Result<Files> {
 }
 
 /// The configuration, or each of its faults with its file and line.
-pub fn parse(hsm: &Hsm, files: &Files) -> Result<Sms, Vec<String>> {
-    let primary_volumes: Vec<_> = hsm.volumes().primary.keys().cloned().collect();
-    let clouds: Vec<_> = hsm.media.clouds().into_iter().map(|(name, _)| name).collect();
+pub fn parse(archive: &Archive, files: &Files) -> Result<Sms, Vec<String>> {
+    let primary_volumes: Vec<_> = archive.volumes().primary.keys().cloned().collect();
+    let clouds: Vec<_> = archive.media.clouds().into_iter().map(|(name, _)| name).collect();
     let mut sms = Sms::parse(files, &Known { primary_volumes: &primary_volumes, clouds: &clouds })
         .map_err(|faults| {
             faults.iter().map(|(file, fault)| format!("{file}:{fault}")).collect::<Vec<_>>()
         })?;
-    let volumes = hsm.volumes();
+    let volumes = archive.volumes();
     sms.respell_paths(|pattern| crate::archive::path_rules::respell(&volumes, pattern));
     Ok(sms)
 }
 
-pub fn stored(hsm: &Hsm) -> Result<Files> {
-    let files = hsm.ledger.get::<ActiveSms>(&[])?.into_iter().flat_map(|active| active.0);
+pub fn stored(archive: &Archive) -> Result<Files> {
+    let files = archive.ledger.get::<ActiveSms>(&[])?.into_iter().flat_map(|active| active.0);
     Ok(files.map(|(name, bytes)| (name, bytes.into())).collect())
 }
 
-pub fn activate(hsm: &Hsm, files: Files, sms: Sms) -> Result<()> {
-    if files != stored(hsm)? {
+pub fn activate(archive: &Archive, files: Files, sms: Sms) -> Result<()> {
+    if files != stored(archive)? {
         let active =
             ActiveSms(files.into_iter().map(|(name, bytes)| (name, bytes.into())).collect());
-        hsm.ledger.commit(|tx| Ok(tx.put(&[], &active)))?;
+        archive.ledger.commit(|tx| Ok(tx.put(&[], &active)))?;
     }
-    Ok(hsm.change_config(|config| config.sms = Arc::new(sms)))
+    Ok(archive.change_config(|config| config.sms = Arc::new(sms)))
 }
 
 /// Activates the files at a start. If they have faults, it returns those, and the configuration
 /// that was last active stays in force.
-pub fn load(hsm: &Hsm) -> Result<Vec<String>> {
-    let files = read(&hsm.site).map_err(|failure| vec![failure.text]);
-    let faults = match files.and_then(|files| Ok((parse(hsm, &files)?, files))) {
-        Ok((sms, files)) => return activate(hsm, files, sms).map(|()| Vec::new()),
+pub fn load(archive: &Archive) -> Result<Vec<String>> {
+    let files = read(&archive.site).map_err(|failure| vec![failure.text]);
+    let faults = match files.and_then(|files| Ok((parse(archive, &files)?, files))) {
+        Ok((sms, files)) => return activate(archive, files, sms).map(|()| Vec::new()),
         Err(faults) => faults,
     };
     let neither = |_| {
         Cause::Unsupported
             .because(format!("there is no valid SMS configuration: {}", faults.join("; ")))
     };
-    let sms = parse(hsm, &stored(hsm)?).map_err(neither)?;
-    hsm.change_config(|config| config.sms = Arc::new(sms));
+    let sms = parse(archive, &stored(archive)?).map_err(neither)?;
+    archive.change_config(|config| config.sms = Arc::new(sms));
     Ok(faults)
 }
 
 /// Puts in force what another host has activated.
-pub fn follow(hsm: &Hsm) -> Result<()> {
-    let sms = parse(hsm, &stored(hsm)?)
+pub fn follow(archive: &Archive) -> Result<()> {
+    let sms = parse(archive, &stored(archive)?)
         .map_err(|faults| Cause::Unsupported.because(faults.join("; ")))?;
-    Ok(hsm.change_config(|config| config.sms = Arc::new(sms)))
+    Ok(archive.change_config(|config| config.sms = Arc::new(sms)))
 }

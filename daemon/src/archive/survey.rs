@@ -11,6 +11,7 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use arcd_storage::dasd::Space;
 
+use crate::archive::Archive;
 use crate::archive::catalog::generations::{self, Standing};
 use crate::archive::catalog::records;
 use crate::archive::ledger::{DataSetRecord, Migration, StoredCopy, View};
@@ -23,7 +24,6 @@ use crate::primary::scope::Scope;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, companions, file_system};
-use crate::queue::hsm::Hsm;
 
 /// What a data set's own files, or the record of its copy, say of it.
 #[derive(Clone, Copy)]
@@ -123,7 +123,7 @@ pub struct Assessment<'r> {
 
 /// Applies the policy of one volume to its data sets.
 pub struct Surveyor<'a> {
-    hsm: &'a Hsm,
+    archive: &'a Archive,
     pub volume: Arc<Primary>,
     pub book: Rulebook<'a>,
     pub today: Day,
@@ -133,29 +133,29 @@ pub struct Surveyor<'a> {
 
 impl<'a> Surveyor<'a> {
     /// One that knows no generations, and so can only classify.
-    pub fn new(hsm: &'a Hsm, config: &'a Config, volume: &Arc<Primary>) -> Self {
+    pub fn new(archive: &'a Archive, config: &'a Config, volume: &Arc<Primary>) -> Self {
         let book = Rulebook::new(config, &volume.volser, None);
         let (generations, owners) = Default::default();
         Self {
-            hsm,
+            archive,
             volume: Arc::clone(volume),
             book,
-            today: hsm.day(hsm.now()),
+            today: archive.day(archive.now()),
             generations,
             owners,
         }
     }
 
     pub fn complete(
-        hsm: &'a Hsm,
+        archive: &'a Archive,
         config: &'a Config,
         volume: &Arc<Primary>,
         technique: Option<Technique>,
     ) -> Result<Self> {
         let generations =
-            if volume.holds_data_sets { generations::standings(hsm)? } else { HashMap::new() };
+            if volume.holds_data_sets { generations::standings(archive)? } else { HashMap::new() };
         let book = Rulebook::new(config, &volume.volser, technique);
-        Ok(Self { book, generations, ..Self::new(hsm, config, volume) })
+        Ok(Self { book, generations, ..Self::new(archive, config, volume) })
     }
 
     /// Calls `ask` with what the routines and the patterns are told of a data set.
@@ -199,7 +199,7 @@ impl<'a> Surveyor<'a> {
         measure: Measure,
         record: Option<&DataSetRecord>,
     ) -> Assessment<'_> {
-        let (hsm, config, dsn) = (self.hsm, self.book.config, self.volume.dsn_of(name));
+        let (archive, config, dsn) = (self.archive, self.book.config, self.volume.dsn_of(name));
         let stored = record.and_then(|record| record.classes.as_ref());
         let rules = self.with_case(name, measure, |case| {
             self.book.classify(
@@ -217,9 +217,9 @@ impl<'a> Surveyor<'a> {
                 .is_some_and(|(_, rule)| rule != Migratability::Allowed);
         let standing = dsn.as_ref().and_then(|_| self.generations.get(name));
         let facts = Facts {
-            created: record.map_or(self.today, |record| hsm.day(record.created)),
+            created: record.map_or(self.today, |record| archive.day(record.created)),
             reclassed: record.and_then(|record| record.reclassed),
-            used: hsm.day(last_used),
+            used: archive.day(last_used),
             transitioned: record.and_then(|record| record.transitioned),
             expiry_date: record.and_then(|record| record.expiry),
             generation: standing.map(|standing| standing.generation),
@@ -246,7 +246,7 @@ impl<'a> Surveyor<'a> {
             if recorded {
                 old
             } else {
-                records::succeeding(self.hsm, &found.name, Some(old), &found.status)
+                records::succeeding(self.archive, &found.name, Some(old), &found.status)
             }
         });
         Ok(Assessment {
@@ -256,11 +256,11 @@ impl<'a> Surveyor<'a> {
     }
 
     pub fn resident(&self, found: &Found) -> Result<Assessment<'_>> {
-        self.resident_with(found, self.hsm.ledger.get(&found.name.key())?)
+        self.resident_with(found, self.archive.ledger.get(&found.name.key())?)
     }
 
     pub fn migrated(&self, name: &Name, migration: &Migration) -> Result<Assessment<'_>> {
-        let record: Option<DataSetRecord> = self.hsm.ledger.get(&name.key())?;
+        let record: Option<DataSetRecord> = self.archive.ledger.get(&name.key())?;
         // One that came later is of another file.
         let record =
             record.filter(|record| record.identity == records::identity_of(migration.copy.id()));

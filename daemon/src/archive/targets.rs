@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arcd_parmlib::names::{Dsn, Target, Volser};
 use arcd_parmlib::request::Selection;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{BackupSet, CatalogEntry, View};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
@@ -13,7 +14,6 @@ use crate::foundation::site::Mountable;
 use crate::primary::Primary;
 use crate::primary::scope::{Exclusions, Reach, Scope, follow_links, name_of_path};
 use crate::primary::volumes::Volumes;
-use crate::queue::hsm::Hsm;
 
 pub fn raw(target: &Target) -> Vec<u8> {
     match target {
@@ -24,10 +24,10 @@ pub fn raw(target: &Target) -> Vec<u8> {
 
 /// The scopes of a selection, or for each target that has none, the reason.
 pub fn resolve<'a>(
-    hsm: &'a Hsm,
+    archive: &'a Archive,
     selection: &'a Selection,
 ) -> impl Iterator<Item = Result<Scope, (&'a Target, Failure)>> + 'a {
-    let volumes = hsm.volumes();
+    let volumes = archive.volumes();
     let exclude = Exclusions::new(&volumes, &selection.exclude).map(Arc::new);
     selection.targets.iter().flat_map(move |target| {
         let scopes = || {
@@ -37,7 +37,7 @@ pub fn resolve<'a>(
                 _ => None,
             };
             let scopes =
-                places(hsm, &volumes, selection, target)?.into_iter().map(|(name, reach)| {
+                places(archive, &volumes, selection, target)?.into_iter().map(|(name, reach)| {
                     let volume = Arc::clone(volumes.primary(&name.volser)?);
                     let way_in =
                         named.as_ref().and_then(|named| volume.root.strip_prefix(named).ok());
@@ -71,7 +71,7 @@ pub fn resolve<'a>(
 }
 
 fn places(
-    hsm: &Hsm,
+    archive: &Archive,
     volumes: &Volumes,
     selection: &Selection,
     target: &Target,
@@ -81,13 +81,13 @@ fn places(
     let catalogs: Vec<_> =
         volumes.primary.values().filter(|v| v.holds_data_sets && allowed(v)).collect();
     Ok(match target {
-        Target::Name(dsn) => vec![(locate(hsm, &catalogs, dsn)?, Reach::One)],
+        Target::Name(dsn) => vec![(locate(archive, &catalogs, dsn)?, Reach::One)],
         Target::Generation(base, relative) => {
             vec![(
                 locate(
-                    hsm,
+                    archive,
                     &catalogs,
-                    &crate::archive::catalog::generations::resolve(hsm, base, *relative)?,
+                    &crate::archive::catalog::generations::resolve(archive, base, *relative)?,
                 )?,
                 Reach::One,
             )]
@@ -102,7 +102,7 @@ fn places(
         {
             let dsn = Dsn::of_file(path.as_path().file_name().unwrap_or_default().as_bytes());
             let dsn = dsn.ok_or_else(|| Cause::NotFound.because("it is no data set name"))?;
-            vec![(locate(hsm, &catalogs, &dsn)?, Reach::One)]
+            vec![(locate(archive, &catalogs, &dsn)?, Reach::One)]
         }
         Target::Path(path) => {
             let name = name_of_path(volumes, path.as_path())?;
@@ -133,9 +133,9 @@ fn places(
 
 /// Finds a data set: where the catalog says if it is there, else on the one volume that has it,
 /// else where it was when arcd last copied it.
-pub fn locate(hsm: &Hsm, volumes: &[&Arc<Primary>], dsn: &Dsn) -> Result<Name> {
+pub fn locate(archive: &Archive, volumes: &[&Arc<Primary>], dsn: &Dsn) -> Result<Name> {
     let on = |volser: &Volser| Name::root(volser).child(dsn.as_str().as_bytes());
-    let entry: Option<CatalogEntry> = hsm.ledger.get(dsn.as_str().as_bytes())?;
+    let entry: Option<CatalogEntry> = archive.ledger.get(dsn.as_str().as_bytes())?;
     let cataloged =
         volumes.iter().find(|v| entry.as_ref().is_some_and(|e| e.volser == v.volser.as_str()));
     let has =
@@ -156,8 +156,8 @@ pub fn locate(hsm: &Hsm, volumes: &[&Arc<Primary>], dsn: &Dsn) -> Result<Name> {
         ([], None) => {}
     }
     for name in volumes.iter().map(|volume| on(&volume.volser)) {
-        if hsm.ledger.get::<BackupSet>(&name.key())?.is_some()
-            || !hsm.ledger.migrations(&name)?.is_empty()
+        if archive.ledger.get::<BackupSet>(&name.key())?.is_some()
+            || !archive.ledger.migrations(&name)?.is_empty()
         {
             return Ok(name);
         }

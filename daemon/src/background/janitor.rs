@@ -2,11 +2,13 @@
 
 use std::time::{Duration, Instant};
 
+use super::log_expiry;
+use crate::archive::catalog::parents;
 use crate::archive::cleanup_signals::REST_FACTOR;
 use crate::archive::destroy::media;
 use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
-use crate::functions::{retire, settle};
+use crate::functions::{imaging, retire, settle};
 use crate::queue::hsm::Hsm;
 
 const SWEEP_INTERVAL: Duration = Duration::from_hours(1);
@@ -37,15 +39,16 @@ pub fn run(hsm: &Hsm) {
 
 /// Removes all that is no longer needed. A step that fails holds up no other.
 pub fn tidy(hsm: &Hsm) -> Result<()> {
-    const STEPS: [fn(&Hsm) -> Result<()>; 7] = [
-        settle::earlier_runs,
-        crate::functions::imaging::remove_unfinished,
-        retire::sweep,
-        |hsm| roll_off::leftovers(hsm, false),
-        media::reap_everywhere,
-        crate::archive::catalog::parents::prune,
-        crate::background::log_expiry::prune,
-    ];
     media::abandoned_uploads(hsm);
-    STEPS.map(|step| step(hsm)).into_iter().collect()
+    [
+        settle::earlier_runs(hsm),
+        imaging::remove_unfinished(hsm),
+        retire::sweep(hsm),
+        roll_off::leftovers(hsm, false),
+        media::reap_everywhere(hsm),
+        parents::prune(hsm),
+        log_expiry::prune(hsm),
+    ]
+    .into_iter()
+    .collect()
 }

@@ -8,6 +8,7 @@ use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{
     BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View,
 };
@@ -17,7 +18,7 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::rights::Caller;
 use crate::primary::scope::{Reach, Scope};
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 
 pub struct Inventory<'a> {
     hsm: &'a Hsm,
@@ -90,8 +91,9 @@ impl<'a> Inventory<'a> {
                     continue;
                 };
                 if !near(&name) {
-                    let visible =
-                        |place: crate::queue::hsm::Place| self.caller.may_pass(&place.dir.guards);
+                    let visible = |place: crate::archive::directories::Place| {
+                        self.caller.may_pass(&place.dir.guards)
+                    };
                     self.has_deeper.set(
                         self.has_deeper.get() || directories.look_up(&name).is_ok_and(visible),
                     );

@@ -8,6 +8,7 @@ use arcd_storage::cloud::Location;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::Mark;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, View};
 use crate::archive::media::contents;
 use crate::archive::media::ttoc::{self, Ttoc};
@@ -15,7 +16,6 @@ use crate::foundation::failure::Result;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::sizes::size_text;
 use crate::functions::keys;
-use crate::queue::hsm::Hsm;
 
 /// DFSMShsm counts tape in blocks of this size.
 const BLOCK_BYTES: u64 = 16 << 10;
@@ -25,8 +25,8 @@ const MANY_TAPES: usize = 4;
 /// Takes a row, and says whether anyone still listens.
 pub type Rows<'a> = &'a dyn Fn(Row) -> bool;
 
-fn has_trait(hsm: &Hsm, ttoc: &Ttoc, which: &TapeTrait) -> Result<bool> {
-    let (library, tape) = (&hsm.media.library, &ttoc.tape);
+fn has_trait(archive: &Archive, ttoc: &Ttoc, which: &TapeTrait) -> Result<bool> {
+    let (library, tape) = (&archive.media.library, &ttoc.tape);
     Ok(match which {
         TapeTrait::Empty => tape.is_empty(),
         TapeTrait::Full => tape.has(Mark::Full),
@@ -40,7 +40,7 @@ fn has_trait(hsm: &Hsm, ttoc: &Ttoc, which: &TapeTrait) -> Result<bool> {
         TapeTrait::TakenFromRecycle => tape.has(Mark::TakenFromRecycle),
         TapeTrait::DisasterAlternate => tape.has(Mark::DisasterAlternate),
         TapeTrait::Connected(None) => ttoc.previous.or(ttoc.next).is_some(),
-        TapeTrait::Connected(Some(volser)) => ttoc::connected_set(hsm, tape.clone())?
+        TapeTrait::Connected(Some(volser)) => ttoc::connected_set(archive, tape.clone())?
             .iter()
             .any(|other| other.tape.volser == volser.as_str()),
         TapeTrait::InLibrary => library.holds(&tape.volser),
@@ -50,22 +50,24 @@ fn has_trait(hsm: &Hsm, ttoc: &Ttoc, which: &TapeTrait) -> Result<bool> {
     })
 }
 
-pub fn tapes(hsm: &Hsm, listing: &TapeListing, send: Rows<'_>) -> Result<()> {
-    'tapes: for tape in ttoc::select(hsm, &listing.tapes)? {
-        let ttoc = Ttoc::read(hsm, tape)?;
+pub fn tapes(archive: &Archive, listing: &TapeListing, send: Rows<'_>) -> Result<()> {
+    'tapes: for tape in ttoc::select(archive, &listing.tapes)? {
+        let ttoc = Ttoc::read(archive, tape)?;
         for (which, wanted) in &listing.conditions {
-            if has_trait(hsm, &ttoc, which)? != *wanted {
+            if has_trait(archive, &ttoc, which)? != *wanted {
                 continue 'tapes;
             }
         }
-        if !send(tape_row(hsm, &ttoc)) {
+        if !send(tape_row(archive, &ttoc)) {
             break;
         }
         for (position, id) in (1u64..).zip(&ttoc.containers).filter(|_| listing.data_sets) {
-            let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
-            for held in contents::contents(hsm, &container)?.into_iter().filter(|held| held.valid) {
+            let Some(container) = archive.ledger.get::<Container>(&id.0)? else { continue };
+            for held in
+                contents::contents(archive, &container)?.into_iter().filter(|held| held.valid)
+            {
                 let (label, stored_bytes, id) =
-                    (hsm.label(&held.name), held.copy.locator.stored_bytes, held.copy.id());
+                    (archive.label(&held.name), held.copy.locator.stored_bytes, held.copy.id());
                 let blocks = stored_bytes.div_ceil(BLOCK_BYTES);
                 let line = format!(
                     "  DSN={} NUM BLOCKS={blocks:06} RELATIVE FBID={position:06} COPY={id}",
@@ -86,9 +88,9 @@ pub fn tapes(hsm: &Hsm, listing: &TapeListing, send: Rows<'_>) -> Result<()> {
     Ok(())
 }
 
-fn tape_row(hsm: &Hsm, ttoc: &Ttoc) -> Row {
+fn tape_row(archive: &Archive, ttoc: &Ttoc) -> Row {
     let tape = &ttoc.tape;
-    let volser_of = |id: Option<Id>| Some(hsm.media.library.tape(id?)?.volser);
+    let volser_of = |id: Option<Id>| Some(archive.media.library.tape(id?)?.volser);
     let (previous, next, usage) =
         (volser_of(ttoc.previous), volser_of(ttoc.next), ttoc::usage_name(tape.usage));
     let status = if tape.has(Mark::Full) {
@@ -130,9 +132,9 @@ fn tape_row(hsm: &Hsm, ttoc: &Ttoc) -> Row {
         .field("alternate", tape.alternate.clone())
 }
 
-pub fn library(hsm: &Hsm) -> Vec<Row> {
+pub fn library(archive: &Archive) -> Vec<Row> {
     let (activity, scratch) =
-        (hsm.media.library.activity(), hsm.media.library.scratch_count() as u64);
+        (archive.media.library.activity(), archive.media.library.scratch_count() as u64);
     let (mounts, seeks, takeaways) = (activity.mounts, activity.seeks, activity.takeaways);
     let line = format!(
         "ARC9030I TAPE LIBRARY: SCRATCH={scratch}, MOUNTS={mounts}, SEEKS={seeks}, TAKEAWAYS={takeaways}"
@@ -149,13 +151,13 @@ pub fn library(hsm: &Hsm) -> Vec<Row> {
 }
 
 /// Lists the clouds, or one with its objects, as the control data sets have them.
-pub fn clouds(hsm: &Hsm, only: Option<&CloudName>, send: Rows<'_>) -> Result<()> {
-    only.map(|name| hsm.media.cloud(name.as_str())).transpose()?;
+pub fn clouds(archive: &Archive, only: Option<&CloudName>, send: Rows<'_>) -> Result<()> {
+    only.map(|name| archive.media.cloud(name.as_str())).transpose()?;
     for (name, cloud) in
-        hsm.media.clouds().into_iter().filter(|(name, _)| only.is_none_or(|only| only == name))
+        archive.media.clouds().into_iter().filter(|(name, _)| only.is_none_or(|only| only == name))
     {
         let (mut objects, mut bytes, mut copies) = (0u64, 0, 0);
-        for container in hsm.ledger.scan::<Container>(&[]).values() {
+        for container in archive.ledger.scan::<Container>(&[]).values() {
             let container = container?;
             if !matches!(&container.placement, Placement::Cloud { name: own } if own == name.as_str())
             {
@@ -189,10 +191,10 @@ pub fn clouds(hsm: &Hsm, only: Option<&CloudName>, send: Rows<'_>) -> Result<()>
                 quoted(format!("{provider:?}:{bucket}/{prefix}").as_bytes())
             }
         };
-        let key = hsm
+        let key = archive
             .media
             .cloud_key(&name)
-            .or_else(|| hsm.site.description.keys.default.clone())
+            .or_else(|| archive.site.description.keys.default.clone())
             .map(|key| key.to_string());
         let line = format!(
             "CLOUD={name} AT={location} OBJECTS={objects} SIZE={} COPIES={copies} KEYLABEL={}",
@@ -213,8 +215,8 @@ pub fn clouds(hsm: &Hsm, only: Option<&CloudName>, send: Rows<'_>) -> Result<()>
     Ok(())
 }
 
-pub fn objects(hsm: &Hsm, cloud: &CloudName, start: &str, send: Rows<'_>) -> Result<()> {
-    Ok(crate::archive::media::mounted::cloud(hsm, cloud.as_str())?.list_plain(
+pub fn objects(archive: &Archive, cloud: &CloudName, start: &str, send: Rows<'_>) -> Result<()> {
+    Ok(crate::archive::media::mounted::cloud(archive, cloud.as_str())?.list_plain(
         start,
         |name, bytes| {
             let line = format!("OBJECT={} SIZE={bytes}", quoted(name.as_bytes()));
@@ -224,9 +226,9 @@ pub fn objects(hsm: &Hsm, cloud: &CloudName, start: &str, send: Rows<'_>) -> Res
 }
 
 /// Asks each endpoint of each cloud whether it answers.
-pub fn network(hsm: &Hsm) -> Vec<Row> {
+pub fn network(archive: &Archive) -> Vec<Row> {
     let mut rows = Vec::new();
-    for (name, cloud) in hsm.media.clouds() {
+    for (name, cloud) in archive.media.clouds() {
         let unusable = |fault| {
             vec![arcd_storage::cloud::Health {
                 endpoint: "*".into(),
@@ -234,7 +236,7 @@ pub fn network(hsm: &Hsm) -> Vec<Row> {
                 fault: Some(fault),
             }]
         };
-        let mounted = crate::archive::media::mounted::cloud(hsm, name.as_str())
+        let mounted = crate::archive::media::mounted::cloud(archive, name.as_str())
             .map_err(|failure| arcd_storage::Error::Unavailable(failure.text));
         for (index, health) in
             mounted.and_then(|_| cloud.check()).unwrap_or_else(unusable).into_iter().enumerate()
@@ -263,19 +265,20 @@ pub fn network(hsm: &Hsm) -> Vec<Row> {
     rows
 }
 
-pub fn key_labels(hsm: &Hsm, send: Rows<'_>) -> Result<()> {
-    let mut uses = hsm.ledger.key_uses()?;
-    let named = hsm.media.clouds().into_iter().filter_map(|(name, _)| hsm.media.cloud_key(&name));
+pub fn key_labels(archive: &Archive, send: Rows<'_>) -> Result<()> {
+    let mut uses = archive.ledger.key_uses()?;
     let named =
-        named.chain(hsm.site.description.keys.default.clone()).map(|label| label.to_string());
-    for label in hsm.media.keys.labels()?.into_iter().chain(named) {
+        archive.media.clouds().into_iter().filter_map(|(name, _)| archive.media.cloud_key(&name));
+    let named =
+        named.chain(archive.site.description.keys.default.clone()).map(|label| label.to_string());
+    for label in archive.media.keys.labels()?.into_iter().chain(named) {
         uses.entry(label).or_default();
     }
     for (label, containers) in uses {
-        let values = hsm.media.keys.generations(&label).map_or(0, |all| all.len() as u64);
+        let values = archive.media.keys.generations(&label).map_or(0, |all| all.len() as u64);
         let (status, users) = (
             if values == 0 { "MISSING" } else { "PRESENT" },
-            keys::named_by(hsm, &label).join(", "),
+            keys::named_by(archive, &label).join(", "),
         );
         let used_by = if users.is_empty() { String::new() } else { format!(" USED BY={users}") };
         let line = format!(

@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use arcd_storage::container::{Entry, FileTime, Permissions, Xattr};
 use arcd_storage::{Context, Id};
 
+use crate::archive::Archive;
 use crate::archive::catalog::records;
 use crate::archive::ledger::{Intent, State, StoredCopy};
 use crate::foundation::failure::{Cause, Result};
@@ -13,18 +14,17 @@ use crate::foundation::name::{CopyId, Name};
 use crate::primary::attributes::Handle;
 use crate::primary::walk::Found;
 use crate::primary::{fill, marker};
-use crate::queue::hsm::Hsm;
 
 /// Gives it another owner, mode or times, in its record and as far as they show on its marker.
 pub fn attributes(
-    hsm: &Hsm,
+    archive: &Archive,
     found: &Found,
     id: CopyId,
     permissions: &Permissions,
     [accessed, modified]: [FileTime; 2],
 ) -> Result<()> {
     let link = found.dir.handle(found.leaf());
-    hsm.ledger.commit(|tx| {
+    archive.ledger.commit(|tx| {
         tx.change_migration(&found.name, id, |migration| {
             let copy = &mut migration.copy;
             if (&copy.permissions, copy.modified) != (permissions, modified) {
@@ -43,18 +43,18 @@ pub fn attributes(
 
 /// Puts an empty file in its marker's place. Its copy then counts as recalled, if it is this name's.
 pub fn truncate(
-    hsm: &Hsm,
+    archive: &Archive,
     found: &Found,
     copy: &StoredCopy,
     xattrs: Vec<Xattr>,
     is_home: bool,
 ) -> Result<()> {
-    let (disk, dir, id, intent) = (&*hsm.disk, &found.dir, copy.id(), Id::generate());
+    let (disk, dir, id, intent) = (&*archive.disk, &found.dir, copy.id(), Id::generate());
     fill::check_may_hide(dir)?;
-    hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(std::iter::once(dir)))))?;
+    archive.ledger.commit(|tx| Ok(tx.put(&intent.0, &archive.filling(std::iter::once(dir)))))?;
     let hidden = marker::hidden_fill(intent, 0, Some(id));
     let replace = || {
-        let file = fill::create_file(&*hsm.disk, dir, &hidden)?;
+        let file = fill::create_file(&*archive.disk, dir, &hidden)?;
         let now = Handle::Open(file.as_fd()).status().doing(|| "examine it")?.modified;
         let entry = Entry {
             permissions: copy.permissions.clone(),
@@ -73,18 +73,18 @@ pub fn truncate(
         }
     })?;
     dir.sync(disk)?;
-    hsm.ledger.update(|tx| {
+    archive.ledger.update(|tx| {
         tidy.then(|| tx.remove::<Intent>(&intent.0));
         if !is_home {
             return Ok(());
         }
-        tx.set_state(&found.name, id, State::Recalled, hsm.now())?;
-        records::returned(hsm, tx, &found.name, &status, id)
+        tx.set_state(&found.name, id, State::Recalled, archive.now())?;
+        records::returned(archive, tx, &found.name, &status, id)
     })
 }
 
 /// Gives up a copy whose marker a user has removed. It goes once a search has found no other.
-pub fn discard(hsm: &Hsm, name: &Name, id: CopyId) -> Result<()> {
-    hsm.ledger.update(|tx| tx.set_state(name, id, State::Discarded, hsm.now()))?;
-    Ok(hsm.cleanup.sweep_soon())
+pub fn discard(archive: &Archive, name: &Name, id: CopyId) -> Result<()> {
+    archive.ledger.update(|tx| tx.set_state(name, id, State::Discarded, archive.now()))?;
+    Ok(archive.cleanup.sweep_soon())
 }

@@ -9,6 +9,7 @@ use arcd_proto::v1::{MigrationState, Severity};
 
 use super::{retire, scratch};
 use crate::archive::catalog::records;
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{DataSetRecord, State, Tx, View};
 use crate::archive::markers;
 use crate::foundation::failure::{Cause, Result};
@@ -19,7 +20,7 @@ use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
 use crate::primary::{marker, source};
 use crate::queue::activity::Activity;
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 pub struct Deleter<'a> {

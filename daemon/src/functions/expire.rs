@@ -7,6 +7,7 @@ use arcd_storage::container::FileKind;
 
 use super::reap;
 use crate::archive::destroy::{self, Ground};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, ExpiryCursor, Version, View};
 use crate::archive::markers;
 use crate::archive::survey::{self, Measure, Surveyor};
@@ -19,7 +20,7 @@ use crate::functions::expiry_checks;
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::queue::activity::Activity;
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {

@@ -13,6 +13,7 @@ use arcd_storage::container::Purpose;
 use arcd_storage::crypto::WrappedKey;
 
 use super::reap;
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, View};
 use crate::archive::media::{Pool, ttoc};
 use crate::archive::mover::{self, Profile};
@@ -26,14 +27,14 @@ const KEYS_PER_RECORD: usize = 5000;
 pub type Rewrapped = (Id, Id, WrappedKey);
 
 /// Where arcd.toml names a key for new copies.
-pub fn named_by(hsm: &Hsm, label: &str) -> Vec<String> {
+pub fn named_by(archive: &Archive, label: &str) -> Vec<String> {
     let is_it = |key: Option<KeyLabel>| key.is_some_and(|key| key.as_str() == label);
     let clouds =
-        hsm.media.clouds().into_iter().filter(|(name, _)| is_it(hsm.media.cloud_key(name)));
-    let default = (is_it(hsm.site.description.keys.default.clone())
-        || is_it(hsm.site.next_default_key()))
+        archive.media.clouds().into_iter().filter(|(name, _)| is_it(archive.media.cloud_key(name)));
+    let default = (is_it(archive.site.description.keys.default.clone())
+        || is_it(archive.site.next_default_key()))
     .then(|| "the site".to_owned());
-    let sms = &hsm.config().sms;
+    let sms = &archive.config().sms;
     let classes = sms.names(arcd_parmlib::acs::Stage::Data).into_iter().filter(|name| {
         is_it(sms.data_class(name.as_str()).and_then(|class| class.key_label.clone()))
     });

@@ -3,6 +3,8 @@
 use arcd_proto::v1::{MigrationState, Severity};
 use arcd_storage::Id;
 
+use crate::archive::Archive;
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{Intent, Migration, State};
 use crate::archive::markers::{may_read, record_of, state_of};
 use crate::foundation::failure::{Cause, Result};
@@ -11,7 +13,7 @@ use crate::foundation::report::Mention;
 use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{dir, marker};
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 /// A migration copy that a request has selected.
@@ -25,25 +27,26 @@ pub struct Selected {
 }
 
 /// Removes the marker of a copy from a name, if it is there.
-pub fn remove_at(hsm: &Hsm, name: &Name, id: CopyId) -> Result<()> {
-    let found = Directories::new(hsm).look_up(name)?.found;
-    found.map_or(Ok(()), |found| remove(hsm, &[(&found, id)]).into_iter().collect())
+pub fn remove_at(archive: &Archive, name: &Name, id: CopyId) -> Result<()> {
+    let found = Directories::new(archive).look_up(name)?.found;
+    found.map_or(Ok(()), |found| remove(archive, &[(&found, id)]).into_iter().collect())
 }
 
 /// Removes markers durably, and gives the outcome for each.
-pub fn remove(hsm: &Hsm, markers: &[(&Found, CopyId)]) -> Vec<Result<()>> {
+pub fn remove(archive: &Archive, markers: &[(&Found, CopyId)]) -> Vec<Result<()>> {
     let dirs = || markers.iter().map(|(found, _)| &found.dir);
     let intent = Id::generate();
-    let noted = hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(dirs()))));
+    let noted = archive.ledger.commit(|tx| Ok(tx.put(&intent.0, &archive.filling(dirs()))));
     let remove = |(index, &(found, id)): (usize, &(&Found, CopyId))| {
         noted.clone()?;
         let hidden = marker::hidden_fill(intent, index, Some(id));
-        marker::remove(&*hsm.disk, &found.dir, found.leaf(), id, &hidden)
+        marker::remove(&*archive.disk, &found.dir, found.leaf(), id, &hidden)
     };
     let removed: Vec<_> = markers.iter().enumerate().map(remove).collect();
-    let mut synced = dir::sync(&*hsm.disk, dirs(), false);
+    let mut synced = dir::sync(&*archive.disk, dirs(), false);
     if removed.iter().all(Result::is_ok) {
-        synced = synced.and_then(|()| hsm.ledger.update(|tx| Ok(tx.remove::<Intent>(&intent.0))));
+        synced =
+            synced.and_then(|()| archive.ledger.update(|tx| Ok(tx.remove::<Intent>(&intent.0))));
     }
     removed.into_iter().map(|removed| removed.and(synced.clone())).collect()
 }

@@ -36,6 +36,7 @@ use std::sync::Arc;
 use arcd_parmlib::recovery::Protection;
 use arcd_parmlib::request::Work;
 
+use crate::archive::Archive;
 use crate::archive::media::Pool;
 use crate::foundation::failure::{Cause, Failure};
 use crate::functions::outdataset::OutDataSet;
@@ -126,17 +127,17 @@ fn backup_is_off() -> Failure {
 }
 
 /// Removes the containers that a function has doomed. A failure only delays that.
-pub fn reap(hsm: &Hsm) {
-    if let Err(failure) = crate::archive::destroy::media::reap(hsm) {
+pub fn reap(archive: &Archive) {
+    if let Err(failure) = crate::archive::destroy::media::reap(archive) {
         tracing::warn!("unused containers are not removed yet: {failure}");
     }
 }
 
 /// Tries to free space on the disks of a pool that is full, and returns whether it did.
-pub fn make_room(hsm: &Hsm, pool: &Pool) -> bool {
+pub fn make_room(archive: &Archive, pool: &Pool) -> bool {
     let made = match pool {
-        Pool::Ml1 | Pool::Ml2Disks(_) => retire::recalled_on(hsm, pool.tier()),
-        Pool::DailyDisks(_) => moves::spill(hsm),
+        Pool::Ml1 | Pool::Ml2Disks(_) => retire::recalled_on(archive, pool.tier()),
+        Pool::DailyDisks(_) => moves::spill(archive),
         _ => Ok(false),
     };
     made.inspect_err(|failure| tracing::warn!("no room could be made: {failure}")).unwrap_or(false)

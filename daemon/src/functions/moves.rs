@@ -13,6 +13,7 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Tape};
 
 use super::{keys, reap, retire, tapes};
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, Tier, View};
 use crate::archive::media::contents::{Held, contents};
 use crate::archive::media::ttoc::{self, Ttoc};
@@ -24,7 +25,6 @@ use crate::foundation::report::{Mention, Report, Row};
 use crate::foundation::sizes::size_text;
 use crate::primary::scope::Scope;
 use crate::queue::activity::Activity;
-use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 /// Moves a container, if it is a part of an image.
@@ -39,21 +39,21 @@ pub fn carry_part(task: Task<'_>, relocation: &Relocation<'_>, container: &Conta
 
 /// Gives up the recalled and deleted copies in these containers, so that they need not move. If
 /// the search for their markers cannot be completed, they stay.
-pub fn retire_invalid(hsm: &Hsm, containers: &[Id]) -> Result<()> {
+pub fn retire_invalid(archive: &Archive, containers: &[Id]) -> Result<()> {
     let mut invalid = HashSet::new();
     for (index, id) in containers.iter().enumerate() {
         if let Some(container) =
-            hsm.ledger.get::<Container>(&id.0)?.filter(|c| c.references > c.valid)
+            archive.ledger.get::<Container>(&id.0)?.filter(|c| c.references > c.valid)
         {
             invalid.extend(
-                contents(hsm, &container)?
+                contents(archive, &container)?
                     .iter()
                     .filter(|held| !held.valid)
                     .map(|held| held.copy.id()),
             );
         }
         if (invalid.len() >= retire::MOST_AT_ONCE || index + 1 == containers.len())
-            && let Err(failure) = retire::copies(hsm, &std::mem::take(&mut invalid))
+            && let Err(failure) = retire::copies(archive, &std::mem::take(&mut invalid))
         {
             tracing::warn!("recalled copies are moved and not dropped: {failure}");
         }
@@ -114,11 +114,11 @@ pub fn conclude(task: Task<'_>, held: &Held, pool: &Pool, mention: Mention, outc
 
 /// The containers for which `wanted` holds, those on tape in the order in which they lie.
 pub fn containers(
-    hsm: &Hsm,
+    archive: &Archive,
     mut wanted: impl FnMut(&Container) -> Result<bool>,
 ) -> Result<Vec<Id>> {
     let mut found = Vec::new();
-    for container in hsm.ledger.scan::<Container>(&[]).values() {
+    for container in archive.ledger.scan::<Container>(&[]).values() {
         let container = container?;
         if wanted(&container)? {
             found.push((media::tape_order(&container), container.header.container));
@@ -284,8 +284,12 @@ impl<'a> Mover<'a> {
             retire_invalid(hsm, &ids)?;
         }
         let pace = Pace::new(request.megabytes_per_second.map(|rate| rate * 1_000_000));
-        let relocation =
-            Relocation { hsm, report: task.report(), pace: &pace, reclaim: self.empties() };
+        let relocation = Relocation {
+            archive: hsm,
+            report: task.report(),
+            pace: &pace,
+            reclaim: self.empties(),
+        };
         let mention = if request.selection.verbose { Mention::Listed } else { Mention::Quiet };
         let (mut shown, mut unsuited, mut unread) = ((0, 0), 0u32, 0u32);
         for id in ids {
@@ -371,8 +375,8 @@ impl<'a> Mover<'a> {
 
 /// Makes room on the daily disks by moving all but each data set's newest version to spill
 /// volumes. Returns whether anything moved.
-pub fn spill(hsm: &Hsm) -> Result<bool> {
-    let config = hsm.config();
+pub fn spill(archive: &Archive) -> Result<bool> {
+    let config = archive.config();
     if !config.settings.spills() {
         return Ok(false);
     }
@@ -380,15 +384,16 @@ pub fn spill(hsm: &Hsm) -> Result<bool> {
         let role = config.volumes.get(volser).map(|volume| volume.role);
         matches!(role, Some(VolumeRole::Backup { spill: false, .. }))
     };
-    let (pool, report, pace) = (Pool::spill(hsm, &config, None), Report::to_log(), Pace::new(None));
+    let (pool, report, pace) =
+        (Pool::spill(archive, &config, None), Report::to_log(), Pace::new(None));
     let (relocation, mut moved) =
-        (Relocation { hsm, report: &report, pace: &pace, reclaim: true }, 0);
-    for id in containers(hsm, |c| {
+        (Relocation { archive, report: &report, pace: &pace, reclaim: true }, 0);
+    for id in containers(archive, |c| {
         Ok(matches!(&c.placement, Placement::Dasd { volser } if is_daily(volser)))
     })? {
-        let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
+        let Some(container) = archive.ledger.get::<Container>(&id.0)? else { continue };
         let (newest, older): (Vec<_>, Vec<_>) =
-            contents(hsm, &container)?.into_iter().partition(|held| held.is_newest_version);
+            contents(archive, &container)?.into_iter().partition(|held| held.is_newest_version);
         let [newest, older] =
             [newest, older].map(|all| all.into_iter().map(|held| held.copy).collect::<Vec<_>>());
         if older.is_empty() {
@@ -399,11 +404,14 @@ pub fn spill(hsm: &Hsm) -> Result<bool> {
         // The container goes only when the newest versions have left it too. If there is no room
         // to rewrite them beside it, they spill with the rest.
         if !newest.is_empty()
-            && relocation.run(&newest, &Pool::beside(hsm, &container)?).iter().any(Result::is_err)
+            && relocation
+                .run(&newest, &Pool::beside(archive, &container)?)
+                .iter()
+                .any(Result::is_err)
         {
             relocation.run(&newest, &pool).into_iter().collect::<Result<()>>()?;
         }
-        crate::archive::destroy::media::reap(hsm)?;
+        crate::archive::destroy::media::reap(archive)?;
     }
     tracing::info!("ARC0734I ACTION=SPILL: {moved} older version(s) moved off the daily disks");
     Ok(moved > 0)

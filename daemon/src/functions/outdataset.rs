@@ -13,13 +13,14 @@ use arcd_storage::Context;
 use rustix::fs::{CWD, Mode, OFlags};
 
 use crate::archive::catalog;
+use crate::archive::directories::Directories;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Listing;
 use crate::foundation::rights::{Acting, Caller};
 use crate::foundation::site;
 use crate::functions::data_sets::transfer;
 use crate::primary::{OWN_PREFIX, marker, os, scope};
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 
 pub struct OutDataSet {
     file: BufWriter<File>,

@@ -6,6 +6,7 @@ use arcd_proto::v1::{MigrationState, Severity};
 
 use super::restore::{self, Origin, Placing, Target, Want};
 use super::retire;
+use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::State;
 use crate::archive::markers;
 use crate::foundation::failure::Result;
@@ -15,7 +16,7 @@ use crate::foundation::rights;
 use crate::functions::migrated::{self, Choice, Selected};
 use crate::primary::scope::Scope;
 use crate::primary::{companions, marker};
-use crate::queue::hsm::{Directories, Hsm, Place};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recall)>) {

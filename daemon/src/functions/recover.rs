@@ -7,6 +7,7 @@ use arcd_storage::clock::Moment;
 use super::protect;
 use super::restore::{self, Origin, Placing, Restorer, Target, Want};
 use super::versions::{self, is_tree_directory};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, DataSetRecord, Migration, Version, View};
 use crate::archive::markers;
 use crate::foundation::failure::{Cause, Result};
@@ -14,7 +15,6 @@ use crate::foundation::name::Name;
 use crate::foundation::report::Mention;
 use crate::primary::marker;
 use crate::primary::scope::{Reach, Scope};
-use crate::queue::hsm::Directories;
 use crate::queue::job::Task;
 
 struct Recovery<'a, 'r> {

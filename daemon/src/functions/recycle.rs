@@ -142,7 +142,7 @@ fn show(task: Task<'_>, ttoc: &Ttoc, set: &[Ttoc]) {
 /// Empties the tapes of a set, and returns how many it freed. One on which anything is left stays.
 fn empty(task: Task<'_>, config: &Config, set: &[Ttoc]) -> Result<usize> {
     let (hsm, library, pace) = (task.hsm, &task.hsm.media.library, Pace::new(None));
-    let relocation = Relocation { hsm, report: task.report(), pace: &pace, reclaim: true };
+    let relocation = Relocation { archive: hsm, report: task.report(), pace: &pace, reclaim: true };
     let usage = if is_ml2(set) { Usage::Ml2 } else { Usage::Spill };
     let pool =
         Pool::Tape { usage, unit: config.settings.tape_policy(media::kind_of(usage)).recycle_unit };

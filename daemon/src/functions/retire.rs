@@ -8,33 +8,33 @@ use std::collections::HashSet;
 use arcd_parmlib::settings::{Reconnect, Settings};
 use arcd_storage::medium::Placement;
 
+use crate::archive::directories::Directories;
 use crate::archive::images::Pins;
 use crate::archive::ledger::{COMMIT_RECORDS, Container, Migration, State, Tier, View};
 use crate::archive::marker_search::{self, Marked};
-use crate::archive::{destroy, ownership};
+use crate::archive::{Archive, destroy, ownership};
 use crate::foundation::failure::Result;
 use crate::foundation::name::{CopyId, Name};
 use crate::primary::marker;
-use crate::queue::hsm::{Directories, Hsm};
 
 /// The most copies that one search looks for.
 pub const MOST_AT_ONCE: usize = 1_000_000;
 
 /// Removes those of `copies` that are not migrated and have no marker. Returns those that have one.
-pub fn copies(hsm: &Hsm, copies: &HashSet<CopyId>) -> Result<Marked> {
+pub fn copies(archive: &Archive, copies: &HashSet<CopyId>) -> Result<Marked> {
     if copies.is_empty() {
         return Ok(Marked::new());
     }
-    ownership::check_current(hsm, &hsm.ledger)?;
-    let (unmarked, marked) = marker_search::search(hsm, copies)?;
-    destroy::migration_copies(hsm, &unmarked).map(|()| marked)
+    ownership::check_current(archive, &archive.ledger)?;
+    let (unmarked, marked) = marker_search::search(archive, copies)?;
+    destroy::migration_copies(archive, &unmarked).map(|()| marked)
 }
 
 /// Retires the copies for which `due` holds, and returns whether there were any.
-pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
-    let (records, pins) = (hsm.ledger.scan::<Migration>(&[]).named(), Pins::read(hsm)?);
+pub fn where_due(archive: &Archive, due: impl Fn(&Migration) -> bool) -> Result<bool> {
+    let (records, pins) = (archive.ledger.scan::<Migration>(&[]).named(), Pins::read(archive)?);
     // One that stays for an image is not searched for, unless a failed DELETE has left its marker.
-    let mut directories = Directories::new(hsm);
+    let mut directories = Directories::new(archive);
     let mut is_marked = |name: &Name, id| {
         directories
             .look_up(name)
@@ -54,43 +54,45 @@ pub fn where_due(hsm: &Hsm, due: impl Fn(&Migration) -> bool) -> Result<bool> {
         if batch.is_empty() {
             return Ok(any);
         }
-        any |= batch.len() > copies(hsm, &batch)?.len();
+        any |= batch.len() > copies(archive, &batch)?.len();
     }
 }
 
 /// Retires what has been discarded, and what was recalled MIGRATIONCLEANUPDAYS ago.
-pub fn sweep(hsm: &Hsm) -> Result<()> {
-    let (config, ages) = (hsm.config(), crate::archive::guard::is_open(hsm)?);
+pub fn sweep(archive: &Archive) -> Result<()> {
+    let (config, ages) = (archive.config(), crate::archive::guard::is_open(archive)?);
     if config.settings.emergency() {
         return Ok(());
     }
     if ages {
-        end_grace(hsm, config.settings.grace_days())?;
+        end_grace(archive, config.settings.grace_days())?;
     }
-    where_due(hsm, |migration| {
+    where_due(archive, |migration| {
         migration.state == State::Discarded
             || (ages
-                && hsm.days_since(migration.since) >= days_kept(hsm, &config.settings, migration))
+                && archive.days_since(migration.since)
+                    >= days_kept(archive, &config.settings, migration))
     })
     .map(drop)
 }
 
 /// Discards the copies that expired at least `days` ago.
-fn end_grace(hsm: &Hsm, days: u32) -> Result<()> {
-    let is_over =
-        |migration: &Migration| migration.expired.is_some_and(|then| hsm.days_since(then) >= days);
-    let all = hsm.ledger.scan::<Migration>(&[]).named();
+fn end_grace(archive: &Archive, days: u32) -> Result<()> {
+    let is_over = |migration: &Migration| {
+        migration.expired.is_some_and(|then| archive.days_since(then) >= days)
+    };
+    let all = archive.ledger.scan::<Migration>(&[]).named();
     let mut due = all.filter(|row| row.as_ref().map_or(true, |(_, migration)| is_over(migration)));
     loop {
         let batch: Vec<_> = due.by_ref().take(COMMIT_RECORDS).collect::<Result<_>>()?;
         if batch.is_empty() {
             return Ok(());
         }
-        hsm.ledger.update(|tx| {
+        archive.ledger.update(|tx| {
             for (name, migration) in &batch {
                 // It may have been recalled since it was read.
                 if tx.migration(name, migration.copy.id())?.as_ref().is_some_and(is_over) {
-                    tx.set_state(name, migration.copy.id(), State::Discarded, hsm.now())?;
+                    tx.set_state(name, migration.copy.id(), State::Discarded, archive.now())?;
                 }
             }
             Ok(())
@@ -100,23 +102,25 @@ fn end_grace(hsm: &Hsm, days: u32) -> Result<()> {
 
 /// How long the copy of a recalled data set is kept. One that can be reconnected stays until the
 /// data set could have lain idle as long as it did before.
-fn days_kept(hsm: &Hsm, settings: &Settings, migration: &Migration) -> u32 {
+fn days_kept(archive: &Archive, settings: &Settings, migration: &Migration) -> u32 {
     let (reconnect, least) =
-        match hsm.ledger.container(migration.copy.container).map(|c| c.placement) {
+        match archive.ledger.container(migration.copy.container).map(|c| c.placement) {
             Ok(Placement::Tape { .. }) => (settings.tape_reconnect(), 0),
             Ok(Placement::Cloud { .. }) => {
                 (settings.cloud_reconnect(), settings.recalled_cloud_days())
             }
             _ => (Reconnect::None, 0),
         };
-    let idle = hsm.day(migration.copy.copied).since(hsm.day(migration.last_used));
+    let idle = archive.day(migration.copy.copied).since(archive.day(migration.last_used));
     let for_reconnect =
         if reconnect == Reconnect::None { 0 } else { idle + settings.reconnect_days() };
     settings.recalled_days().max(least).max(for_reconnect)
 }
 
 /// Gives up the recalled copies on the disks of a tier. Returns whether any went.
-pub fn recalled_on(hsm: &Hsm, tier: Tier) -> Result<bool> {
+pub fn recalled_on(archive: &Archive, tier: Tier) -> Result<bool> {
     let here = |c: Container| c.tier == tier && matches!(c.placement, Placement::Dasd { .. });
-    where_due(hsm, |migration| hsm.ledger.container(migration.copy.container).is_ok_and(here))
+    where_due(archive, |migration| {
+        archive.ledger.container(migration.copy.container).is_ok_and(here)
+    })
 }

@@ -8,6 +8,7 @@ use jiff::civil::{Date, Time};
 
 use super::reap;
 use crate::archive::destroy::{self, Ground};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, StoredCopy, Version, View};
 use crate::archive::markers;
 use crate::foundation::failure::{Cause, Failure, Result};
@@ -16,7 +17,7 @@ use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Step, Walk};
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 /// The last moment of a day, or of one second of it, in the site's time zone.

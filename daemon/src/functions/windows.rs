@@ -5,11 +5,11 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::Automatic;
 use arcd_parmlib::settings::Daily;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{LastRun, View};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::window::{self, Opening};
 use crate::foundation::policy::{Day, Rulebook};
-use crate::queue::hsm::Hsm;
 
 pub const INTERVAL: &str = "INTERVAL MIGRATION";
 
@@ -33,24 +33,29 @@ pub fn claim(work: &Automatic) -> (&'static str, Option<Volser>) {
     }
 }
 
-pub fn record_run(hsm: &Hsm, function: Daily, volume: Option<&Volser>, day: Day) -> Result<()> {
-    hsm.ledger.update(|tx| Ok(tx.put(&run_key(function, volume), &LastRun(day))))
+pub fn record_run(
+    archive: &Archive,
+    function: Daily,
+    volume: Option<&Volser>,
+    day: Day,
+) -> Result<()> {
+    archive.ledger.update(|tx| Ok(tx.put(&run_key(function, volume), &LastRun(day))))
 }
 
-pub fn opening(hsm: &Hsm, config: &Config, function: Daily) -> Option<Opening> {
-    let now = hsm.now();
+pub fn opening(archive: &Archive, config: &Config, function: Daily) -> Option<Opening> {
+    let now = archive.now();
     window::opening(
         config.settings.window(function)?,
-        &hsm.site.zone,
-        hsm.local(now).date(),
+        &archive.site.zone,
+        archive.local(now).date(),
         now.seconds(),
     )
 }
 
 /// The volumes that a function does, each with its priority; `None` is the part about no volume.
-pub fn parts_of(hsm: &Hsm, config: &Config, function: Daily) -> Vec<(Option<Volser>, u32)> {
+pub fn parts_of(archive: &Archive, config: &Config, function: Daily) -> Vec<(Option<Volser>, u32)> {
     let mut parts = Vec::new();
-    for volser in hsm.volumes().paths.keys() {
+    for volser in archive.volumes().paths.keys() {
         let book = Rulebook::new(config, volser, None);
         if (function == Daily::Dump && book.dump_classes().is_some())
             || (function == Daily::Backup && book.backs_up())
@@ -65,13 +70,13 @@ pub fn parts_of(hsm: &Hsm, config: &Config, function: Daily) -> Vec<(Option<Vols
     parts
 }
 
-pub fn progress(hsm: &Hsm, config: &Config, function: Daily) -> Result<Option<Progress>> {
-    let Some(opening) = opening(hsm, config, function) else { return Ok(None) };
-    let mut parts = parts_of(hsm, config, function);
+pub fn progress(archive: &Archive, config: &Config, function: Daily) -> Result<Option<Progress>> {
+    let Some(opening) = opening(archive, config, function) else { return Ok(None) };
+    let mut parts = parts_of(archive, config, function);
     parts.retain(|_| window::runs_on(config, function, opening.date));
     let (count, mut left) = (parts.len(), Vec::new());
     for (volume, priority) in parts {
-        let last = hsm.ledger.get(&run_key(function, volume.as_ref()))?.map(|LastRun(day)| day);
+        let last = archive.ledger.get(&run_key(function, volume.as_ref()))?.map(|LastRun(day)| day);
         if last != Some(opening.date.into()) {
             left.push((volume.is_none(), last, std::cmp::Reverse(priority), volume));
         }

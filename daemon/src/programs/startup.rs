@@ -11,6 +11,7 @@ use arcd_parmlib::request::{Definition, Request};
 use arcd_storage::Id;
 use arcd_storage::cds::Store;
 
+use crate::archive::Archive;
 use crate::archive::ledger::Ledger;
 use crate::foundation::site::{Site, read_text_file};
 use crate::primary::volumes::Volumes;
@@ -34,36 +35,39 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
     let store = ledger.store();
     let ownership = crate::archive::ownership::Ownership::of(&site, &ledger)?;
     volumes.extend(&site, |volser| ownership.shares(volser), &disk);
-    let hsm = Hsm {
+    let archive = Archive {
         media: crate::archive::media::Media::open(&site, store, &disk, run)?,
         site,
         host,
         member: name,
         run,
-        started: clock.now(),
         clock,
         disk,
         locks: crate::foundation::locks::Locks::new(store.plex().cloned()),
         ledger,
         ownership,
-        plex: crate::background::plex::Plex::default(),
-        queue: crate::queue::Queue::new(crate::functions::Functions),
         hosts: crate::archive::hosts::Hosts::default(),
-        clock_watch: parking_lot::Mutex::default(),
         cleanup: crate::archive::cleanup_signals::CleanupSignals::default(),
-        signals: crate::queue::signals::Signals::default(),
-        scheduler: crate::background::automatic::Scheduler::default(),
+        exit_timeouts: crate::archive::exits::Timeouts::default(),
+        clock_watch: parking_lot::Mutex::default(),
+        config: Arc::new(loaded.without_definitions()).into(),
+        volumes: Arc::new(volumes).into(),
+    };
+    let hsm = Hsm {
+        started: archive.now(),
+        archive: Arc::new(archive),
+        queue: crate::queue::Queue::new(crate::functions::Functions),
         activity: crate::queue::activity::ActivityLog::default(),
         statistics: crate::queue::statistics::Statistics::default(),
+        signals: crate::queue::signals::Signals::default(),
+        plex: crate::background::plex::Plex::default(),
+        scheduler: crate::background::automatic::Scheduler::default(),
         monitor: crate::background::monitor::Monitor::default(),
         listings: crate::archive::census::Listings::default(),
-        exit_timeouts: crate::archive::exits::Timeouts::default(),
         gate: crate::servers::access::Gate::default(),
         stop: tokio::sync::Notify::new(),
         stoppers: parking_lot::Mutex::default(),
         failed_mounts: parking_lot::Mutex::default(),
-        config: Arc::new(loaded.without_definitions()).into(),
-        volumes: Arc::new(volumes).into(),
     };
     Ok((Arc::new(hsm), member))
 }
@@ -71,16 +75,16 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
 /// Applies the member's definitions, and then the stored ones that it does not override. Returns
 /// the member's other commands, and all there is to say about it.
 pub fn define(
-    hsm: &Hsm,
+    archive: &Archive,
     member: Member,
-    apply: impl Fn(&Hsm, &Definition) -> crate::foundation::failure::Result<()>,
+    apply: impl Fn(&Archive, &Definition) -> crate::foundation::failure::Result<()>,
 ) -> Result<(Vec<Command>, Vec<Diagnostic>)> {
     let (mut later, mut diagnostics) = (Vec::new(), member.diagnostics);
     for command in member.commands {
         match &command.request {
             Request::Define(definitions) => {
                 for definition in definitions {
-                    let Err(failure) = apply(hsm, definition) else { continue };
+                    let Err(failure) = apply(archive, definition) else { continue };
                     let what = if let Definition::Volume { volser, .. } = definition {
                         format!(" {volser}")
                     } else {
@@ -96,9 +100,9 @@ pub fn define(
             _ => later.push(command),
         }
     }
-    for definition in hsm.ledger.definitions()? {
-        if !crate::archive::definitions::is_overridden(&hsm.config(), &definition)
-            && let Err(failure) = apply(hsm, &definition)
+    for definition in archive.ledger.definitions()? {
+        if !crate::archive::definitions::is_overridden(&archive.config(), &definition)
+            && let Err(failure) = apply(archive, &definition)
         {
             tracing::warn!("a stored definition no longer applies: {failure}");
         }

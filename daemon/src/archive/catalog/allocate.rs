@@ -9,6 +9,7 @@ use arcd_parmlib::request::{Allocation, Expiry, Space};
 use arcd_parmlib::sms::Sms;
 
 use super::{generations, placement};
+use crate::archive::Archive;
 use crate::archive::ledger::DataSetRecord;
 use crate::archive::survey::{Measure, Surveyor};
 use crate::foundation::failure::{Cause, Result};
@@ -16,7 +17,6 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::{Classes, Day};
 use crate::foundation::rights::Caller;
 use crate::primary::Primary;
-use crate::queue::hsm::Hsm;
 
 pub struct Plan {
     pub volume: Arc<Primary>,
@@ -27,14 +27,20 @@ pub struct Plan {
 }
 
 /// The variables that describe a request, besides its name and classes.
-fn variables(hsm: &Hsm, dsn: &Dsn, request: &Allocation) -> Result<Vec<(&'static str, String)>> {
-    let now = hsm.local(hsm.now());
-    let is_generation =
-        dsn.generation().map_or(Ok(None), |(base, _)| generations::group(hsm, &base))?.is_some();
+fn variables(
+    archive: &Archive,
+    dsn: &Dsn,
+    request: &Allocation,
+) -> Result<Vec<(&'static str, String)>> {
+    let now = archive.local(archive.now());
+    let is_generation = dsn
+        .generation()
+        .map_or(Ok(None), |(base, _)| generations::group(archive, &base))?
+        .is_some();
     let mut all = vec![
         ("DSTYPE", if is_generation { "GDS" } else { "PERM" }.into()),
         ("XMODE", "TSO".into()),
-        ("SYSNAME", hsm.host.to_string()),
+        ("SYSNAME", archive.host.to_string()),
         ("DATE", now.strftime("%Y%j").to_string()),
         ("TIME", now.strftime("%H:%M:%S").to_string()),
         ("DAYOFWEEK", now.strftime("%A").to_string().to_uppercase()),
@@ -77,7 +83,7 @@ fn variables(hsm: &Hsm, dsn: &Dsn, request: &Allocation) -> Result<Vec<(&'static
 
 /// The classes, the storage groups and the messages of a request.
 fn select(
-    hsm: &Hsm,
+    archive: &Archive,
     sms: &Sms,
     caller: &Caller,
     dsn: &Dsn,
@@ -90,7 +96,7 @@ fn select(
         *class = asked.as_ref().map(ToString::to_string).unwrap_or_default();
     }
     case.others.extend(
-        variables(hsm, dsn, request)?.into_iter().map(|(name, value)| (name.into(), value)),
+        variables(archive, dsn, request)?.into_iter().map(|(name, value)| (name.into(), value)),
     );
 
     let outcome = sms.routines.run(case, Stage::Data, false);
@@ -113,9 +119,9 @@ fn select(
     Ok((classes, groups, outcome.messages))
 }
 
-pub fn plan(hsm: &Hsm, caller: &Caller, dsn: &Dsn, request: &Allocation) -> Result<Plan> {
-    let (config, now) = (hsm.config(), hsm.now());
-    let (classes, groups, messages) = select(hsm, &config.sms, caller, dsn, request)?;
+pub fn plan(archive: &Archive, caller: &Caller, dsn: &Dsn, request: &Allocation) -> Result<Plan> {
+    let (config, now) = (archive.config(), archive.now());
+    let (classes, groups, messages) = select(archive, &config.sms, caller, dsn, request)?;
     let defaults = config.sms.data_class(&classes[0]).cloned().unwrap_or_default();
     let own_layout = request.format.is_some() || request.record_bytes.is_some();
     let layout = Layout::new(
@@ -131,11 +137,11 @@ pub fn plan(hsm: &Hsm, caller: &Caller, dsn: &Dsn, request: &Allocation) -> Resu
         request.space.map(|space| (space.primary_tracks, space.secondary_tracks)).or(by_class);
     let bytes = u64::from(space.unwrap_or_default().0) * Geometry::D3390.track_bytes();
     let volume = if groups.is_empty() {
-        placement::unmanaged(hsm, &config, request.volume.as_ref(), bytes)
+        placement::unmanaged(archive, &config, request.volume.as_ref(), bytes)
     } else {
-        placement::in_groups(hsm, &config, &classes, &groups, request.volume.as_ref(), bytes)
+        placement::in_groups(archive, &config, &classes, &groups, request.volume.as_ref(), bytes)
     }?;
-    let today = hsm.day(now);
+    let today = archive.day(now);
     let expiry =
         request.expiry.or(defaults.retention_days.map(|days| Expiry::Days(days.0))).map(|expiry| {
             match expiry {
@@ -157,7 +163,7 @@ pub fn plan(hsm: &Hsm, caller: &Caller, dsn: &Dsn, request: &Allocation) -> Resu
     let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
     let measure =
         Measure { files: 1, size: bytes, allocated: bytes, touched: now, owner: caller.uid };
-    let limit = Surveyor::new(hsm, &config, &volume)
+    let limit = Surveyor::new(archive, &config, &volume)
         .assess(&name, measure, Some(&record))
         .rules
         .class

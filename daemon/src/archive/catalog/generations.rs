@@ -6,6 +6,8 @@ use arcd_parmlib::names::Dsn;
 use arcd_parmlib::request::Gdg;
 
 use super::records;
+use crate::archive::Archive;
+use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::{DataSetRecord, GenerationGroup, View};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
@@ -14,7 +16,6 @@ use crate::foundation::rights::{self, Caller, STICKY};
 use crate::primary::attributes::Status;
 use crate::primary::marker;
 use crate::primary::source::{Options, Source};
-use crate::queue::hsm::{Directories, Hsm, Place};
 
 const LAST_NUMBER: u16 = 9999;
 
@@ -46,8 +47,9 @@ enum Progress {
 }
 
 impl Member {
-    fn progress(&self, hsm: &Hsm) -> Progress {
-        let Ok(Place { found: Some(found), .. }) = Directories::new(hsm).look_up(&self.name) else {
+    fn progress(&self, archive: &Archive) -> Progress {
+        let Ok(Place { found: Some(found), .. }) = Directories::new(archive).look_up(&self.name)
+        else {
             return Progress::Open;
         };
         let data_bytes =
@@ -66,18 +68,18 @@ impl Member {
     }
 }
 
-pub fn group(hsm: &Hsm, base: &Dsn) -> Result<Option<GenerationGroup>> {
-    hsm.ledger.get(base.as_str().as_bytes())
+pub fn group(archive: &Archive, base: &Dsn) -> Result<Option<GenerationGroup>> {
+    archive.ledger.get(base.as_str().as_bytes())
 }
 
 /// The generations, newest first, of one group or of all. Those of all leave out offline volumes,
 /// which can only make a generation look newer than it is.
-fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> {
+fn members(archive: &Archive, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> {
     let mut groups = BTreeMap::<Dsn, Vec<Member>>::new();
-    if hsm.ledger.scan::<GenerationGroup>(&[]).next().is_none() {
+    if archive.ledger.scan::<GenerationGroup>(&[]).next().is_none() {
         return Ok(groups);
     }
-    for volume in super::volumes(hsm) {
+    for volume in super::volumes(archive) {
         let (leaves, root) = match volume.open().and_then(|root| Ok((root.list_all()?, root))) {
             Err(_) if only.is_none() => continue,
             listed => listed?,
@@ -89,17 +91,17 @@ fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> 
                 let trusted = |status: Status| {
                     status.uid == owner
                         || Caller::of_user(status.uid, status.gid)
-                            .authorised(&hsm.config())
+                            .authorised(&archive.config())
                             .is_admin()
                 };
                 root.status.mode & STICKY == 0
                     || root.look_up(dsn.as_str().as_bytes()).ok().flatten().is_some_and(trusted)
             };
             if only.is_none_or(|only| *only == base)
-                && group(hsm, &base)?.is_some_and(|group| belongs(group.owner))
+                && group(archive, &base)?.is_some_and(|group| belongs(group.owner))
             {
                 let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
-                let record = hsm.ledger.get::<DataSetRecord>(&name.key())?.unwrap_or_default();
+                let record = archive.ledger.get::<DataSetRecord>(&name.key())?.unwrap_or_default();
                 groups.entry(base).or_default().push(Member {
                     number,
                     dsn,
@@ -125,16 +127,16 @@ fn members(hsm: &Hsm, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> 
     Ok(groups)
 }
 
-fn members_of(hsm: &Hsm, base: &Dsn) -> Result<Vec<Member>> {
-    Ok(members(hsm, Some(base))?.remove(base).unwrap_or_default())
+fn members_of(archive: &Archive, base: &Dsn) -> Result<Vec<Member>> {
+    Ok(members(archive, Some(base))?.remove(base).unwrap_or_default())
 }
 
-pub fn standings(hsm: &Hsm) -> Result<HashMap<Name, Standing>> {
+pub fn standings(archive: &Archive) -> Result<HashMap<Name, Standing>> {
     let mut standings = HashMap::new();
-    for all in members(hsm, None)?.into_values() {
+    for all in members(archive, None)?.into_values() {
         let (off, active): (Vec<_>, Vec<_>) = all.into_iter().partition(|member| member.rolled_off);
         let is_spared = !off.is_empty()
-            && !active.iter().any(|member| member.progress(hsm) == Progress::Complete);
+            && !active.iter().any(|member| member.progress(archive) == Progress::Complete);
         let standing = Standing { generation: Generation::RolledOff, is_spared };
         standings
             .extend(off.into_iter().flat_map(Member::versions).map(|(_, name)| (name, standing)));
@@ -146,12 +148,12 @@ pub fn standings(hsm: &Hsm) -> Result<HashMap<Name, Standing>> {
 }
 
 /// The full name of a generation: 0 is the newest, -1 the one before, and +1 the next.
-pub fn resolve(hsm: &Hsm, base: &Dsn, relative: i16) -> Result<Dsn> {
-    if group(hsm, base)?.is_none() {
+pub fn resolve(archive: &Archive, base: &Dsn, relative: i16) -> Result<Dsn> {
+    if group(archive, base)?.is_none() {
         return Err(Cause::NotFound
             .because(format!("{base} is no generation data group; define it with GDG")));
     }
-    let (all, steps) = (members_of(hsm, base)?, relative.unsigned_abs());
+    let (all, steps) = (members_of(archive, base)?, relative.unsigned_abs());
     if relative <= 0 {
         let member = all.into_iter().filter(|member| !member.rolled_off).nth(steps.into());
         let none =
@@ -167,18 +169,18 @@ pub fn resolve(hsm: &Hsm, base: &Dsn, relative: i16) -> Result<Dsn> {
 }
 
 /// Checks that the caller may create a name, if it is a generation's: that pushes others out.
-pub fn check_new(hsm: &Hsm, caller: &Caller, dsn: &Dsn) -> Result<()> {
+pub fn check_new(archive: &Archive, caller: &Caller, dsn: &Dsn) -> Result<()> {
     let Some((base, number)) = dsn.generation() else { return Ok(()) };
-    check_owner(hsm, caller, &base)?;
-    if members_of(hsm, &base)?.first().is_some_and(|newest| newest.number > number) {
+    check_owner(archive, caller, &base)?;
+    if members_of(archive, &base)?.first().is_some_and(|newest| newest.number > number) {
         return Err(Cause::NotEligible
             .because(format!("{base} has a later generation already; name {base}(+1)")));
     }
     Ok(())
 }
 
-pub fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
-    match group(hsm, base)? {
+pub fn check_owner(archive: &Archive, caller: &Caller, base: &Dsn) -> Result<()> {
+    match group(archive, base)? {
         Some(group) if group.owner != caller.uid && !caller.is_admin() => {
             Err(rights::denied("change another user's generation data group"))
         }
@@ -187,20 +189,20 @@ pub fn check_owner(hsm: &Hsm, caller: &Caller, base: &Dsn) -> Result<()> {
 }
 
 /// Rolls off the generations beyond a group's limit. Returns their names, and deletes none.
-pub fn roll_off(hsm: &Hsm, base: &Dsn) -> Result<Vec<Dsn>> {
-    let Some(group) = group(hsm, base)? else { return Ok(Vec::new()) };
-    let mut active = members_of(hsm, base)?;
+pub fn roll_off(archive: &Archive, base: &Dsn) -> Result<Vec<Dsn>> {
+    let Some(group) = group(archive, base)? else { return Ok(Vec::new()) };
+    let mut active = members_of(archive, base)?;
     active.retain(|member| !member.rolled_off);
     if active.len() <= group.limit.into() {
         return Ok(Vec::new());
     }
-    let surplus = surplus_of(hsm, &group, active);
+    let surplus = surplus_of(archive, &group, active);
     if surplus.is_empty() {
         return Ok(Vec::new());
     }
     let (surplus, names): (Vec<_>, Vec<_>) = surplus.into_iter().flat_map(Member::versions).unzip();
-    records::refresh(hsm, &names)?;
-    hsm.ledger.commit(|tx| {
+    records::refresh(archive, &names)?;
+    archive.ledger.commit(|tx| {
         names.iter().try_for_each(|name| {
             tx.change_record(name, |record| (record.rolled_off, record.spared) = (true, None))
         })
@@ -210,12 +212,12 @@ pub fn roll_off(hsm: &Hsm, base: &Dsn) -> Result<Vec<Dsn>> {
 
 /// The generations that a group past its limit gives up. Where that scratches them, only complete
 /// generations push out one that holds data.
-fn surplus_of(hsm: &Hsm, group: &GenerationGroup, mut active: Vec<Member>) -> Vec<Member> {
+fn surplus_of(archive: &Archive, group: &GenerationGroup, mut active: Vec<Member>) -> Vec<Member> {
     let kept = if group.empty { 1 } else { usize::from(group.limit) };
     if !group.scratch {
         return active.split_off(kept);
     }
-    let progress: Vec<_> = active.iter().map(|member| member.progress(hsm)).collect();
+    let progress: Vec<_> = active.iter().map(|member| member.progress(archive)).collect();
     let complete = |all: &[Progress]| all.iter().filter(|own| **own == Progress::Complete).count();
     let is_full = complete(&progress) > group.limit.into();
     let goes = |index: usize| {
@@ -226,43 +228,50 @@ fn surplus_of(hsm: &Hsm, group: &GenerationGroup, mut active: Vec<Member>) -> Ve
 }
 
 /// Waits up to a second for the newest generation of a group to be closed.
-pub fn wait_until_closed(hsm: &Hsm, base: &Dsn) {
+pub fn wait_until_closed(archive: &Archive, base: &Dsn) {
     // The kernel lets go of the file a moment after it has told the mount of the close.
-    let is_open =
-        |all: Vec<Member>| all.first().is_some_and(|newest| newest.progress(hsm) == Progress::Open);
-    for _ in (0..50).take_while(|_| members_of(hsm, base).is_ok_and(is_open)) {
+    let is_open = |all: Vec<Member>| {
+        all.first().is_some_and(|newest| newest.progress(archive) == Progress::Open)
+    };
+    for _ in (0..50).take_while(|_| members_of(archive, base).is_ok_and(is_open)) {
         std::thread::sleep(std::time::Duration::from_millis(20));
     }
 }
 
 /// Defines or changes a group, or with no definition forgets it.
-pub fn define(hsm: &Hsm, caller: &Caller, base: &Dsn, definition: Option<Gdg>) -> Result<()> {
-    check_owner(hsm, caller, base)?;
-    let (key, old) = (base.as_str().as_bytes(), group(hsm, base)?);
+pub fn define(
+    archive: &Archive,
+    caller: &Caller,
+    base: &Dsn,
+    definition: Option<Gdg>,
+) -> Result<()> {
+    check_owner(archive, caller, base)?;
+    let (key, old) = (base.as_str().as_bytes(), group(archive, base)?);
     let Some(Gdg { limit, scratch, empty }) = definition else {
-        resolve(hsm, base, 1)?;
-        if members_of(hsm, base)?.iter().any(|member| !member.rolled_off) {
+        resolve(archive, base, 1)?;
+        if members_of(archive, base)?.iter().any(|member| !member.rolled_off) {
             return Err(
                 Cause::InUse.because(format!("{base} has active generations; SCRATCH them first"))
             );
         }
-        return hsm.ledger.commit(|tx| Ok(tx.remove::<GenerationGroup>(key)));
+        return archive.ledger.commit(|tx| Ok(tx.remove::<GenerationGroup>(key)));
     };
     if format!("{base}.G0001V00").parse::<Dsn>().is_err() {
         return Err(Cause::Unsupported.because("the name of a group has at most 35 characters"));
     }
-    let _reserved = old.is_none().then(|| super::reserve(hsm, base)).transpose()?;
+    let _reserved = old.is_none().then(|| super::reserve(archive, base)).transpose()?;
     // A new group takes in the data sets that have its generations' names.
     let pattern = format!("{base}.G%%%%V%%").parse().into_iter().collect::<Vec<_>>();
-    for taken in super::list(hsm, &Caller::daemon(), &pattern, "", usize::MAX)?
+    for taken in super::list(archive, &Caller::daemon(), &pattern, "", usize::MAX)?
         .iter()
         .filter(|_| old.is_none() && !caller.is_admin())
     {
-        let found = taken.name.parse().ok().map(|dsn| super::existing(hsm, &dsn)).transpose()?;
+        let found =
+            taken.name.parse().ok().map(|dsn| super::existing(archive, &dsn)).transpose()?;
         if found.is_some_and(|found| found.status.uid != caller.uid) {
             return Err(rights::denied("make a group of another user's data sets"));
         }
     }
     let owner = old.map_or(caller.uid, |old| old.owner);
-    hsm.ledger.commit(|tx| Ok(tx.put(key, &GenerationGroup { limit, scratch, empty, owner })))
+    archive.ledger.commit(|tx| Ok(tx.put(key, &GenerationGroup { limit, scratch, empty, owner })))
 }

@@ -17,9 +17,10 @@ use arcd_parmlib::names::{Dsn, Mask, Reference};
 use arcd_proto::v1;
 use arcd_storage::container::FileKind;
 
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{DataSetRecord, View};
 use crate::archive::survey::{self, Assessment, Surveyor};
-use crate::archive::{markers, targets};
+use crate::archive::{Archive, markers, targets};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::Name;
@@ -28,45 +29,45 @@ use crate::foundation::rights::{self, Caller};
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::queue::hsm::{Directories, Hsm};
 
 /// The volumes that hold data sets.
-pub fn volumes(hsm: &Hsm) -> Vec<Arc<Primary>> {
-    hsm.volumes().primary.values().filter(|volume| volume.holds_data_sets).cloned().collect()
+pub fn volumes(archive: &Archive) -> Vec<Arc<Primary>> {
+    archive.volumes().primary.values().filter(|volume| volume.holds_data_sets).cloned().collect()
 }
 
 /// The full name of what a reference means, leaving its member aside.
-pub fn full_name(hsm: &Hsm, reference: &Reference) -> Result<Dsn> {
+pub fn full_name(archive: &Archive, reference: &Reference) -> Result<Dsn> {
     reference.generation.map_or_else(
         || Ok(reference.name.clone()),
-        |relative| generations::resolve(hsm, &reference.name, relative),
+        |relative| generations::resolve(archive, &reference.name, relative),
     )
 }
 
 /// The data set of a name, migrated or not.
-pub fn find(hsm: &Hsm, dsn: &Dsn) -> Result<Option<Found>> {
-    let volumes = volumes(hsm);
-    match targets::locate(hsm, &volumes.iter().collect::<Vec<_>>(), dsn) {
+pub fn find(archive: &Archive, dsn: &Dsn) -> Result<Option<Found>> {
+    let volumes = volumes(archive);
+    match targets::locate(archive, &volumes.iter().collect::<Vec<_>>(), dsn) {
         Err(failure) if failure.cause == Cause::NotFound => Ok(None),
-        name => Ok(Directories::new(hsm).look_up(&name?)?.found),
+        name => Ok(Directories::new(archive).look_up(&name?)?.found),
     }
 }
 
-pub fn existing(hsm: &Hsm, dsn: &Dsn) -> Result<Found> {
-    find(hsm, dsn)?.ok_or_else(|| Cause::NotFound.because(format!("there is no data set {dsn}")))
+pub fn existing(archive: &Archive, dsn: &Dsn) -> Result<Found> {
+    find(archive, dsn)?
+        .ok_or_else(|| Cause::NotFound.because(format!("there is no data set {dsn}")))
 }
 
 /// Keeps others from creating this name, on any volume, and fails if it is taken.
-pub fn reserve<'h>(hsm: &'h Hsm, dsn: &Dsn) -> Result<Lock<'h>> {
-    let first = volumes(hsm).into_iter().next().ok_or_else(placement::no_catalog)?;
-    let lock = hsm
+pub fn reserve<'h>(archive: &'h Archive, dsn: &Dsn) -> Result<Lock<'h>> {
+    let first = volumes(archive).into_iter().next().ok_or_else(placement::no_catalog)?;
+    let lock = archive
         .locks
         .acquire(&Name::root(&first.volser).child(format!(".arcd-{dsn}").as_bytes()), || {});
-    check_free(hsm, dsn).map(|()| lock)
+    check_free(archive, dsn).map(|()| lock)
 }
 
-pub fn check_free(hsm: &Hsm, dsn: &Dsn) -> Result<()> {
-    match (find(hsm, dsn)?, generations::group(hsm, dsn)?) {
+pub fn check_free(archive: &Archive, dsn: &Dsn) -> Result<()> {
+    match (find(archive, dsn)?, generations::group(archive, dsn)?) {
         (Some(found), _) => {
             Err(Cause::Exists.because(format!("{dsn} exists already, on {}", found.name.volser)))
         }
@@ -79,21 +80,21 @@ pub fn check_free(hsm: &Hsm, dsn: &Dsn) -> Result<()> {
 
 /// Assesses a data set, migrated or not, and says whether it is partitioned.
 pub fn assess<'s>(
-    hsm: &Hsm,
+    archive: &Archive,
     surveyor: &'s Surveyor<'_>,
     found: &Found,
 ) -> Result<(Assessment<'s>, bool)> {
     let Some(id) = marker::of(found) else {
         return Ok((surveyor.resident(found)?, found.status.is(FileKind::Directory)));
     };
-    let (home, migration) = markers::entitled_record(hsm, found, id)?;
+    let (home, migration) = markers::entitled_record(archive, found, id)?;
     Ok((surveyor.migrated(&home, &migration)?, migration.copy.kind == FileKind::Directory))
 }
 
-fn describe_with(hsm: &Hsm, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1::DataSet> {
+fn describe_with(archive: &Archive, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1::DataSet> {
     let (Assessment { rules, facts, measure, last_used, .. }, partitioned) =
-        assess(hsm, surveyor, found)?;
-    let record: Option<DataSetRecord> = hsm.ledger.get(&found.name.key())?;
+        assess(archive, surveyor, found)?;
+    let record: Option<DataSetRecord> = archive.ledger.get(&found.name.key())?;
     let layout = record.as_ref().map_or(Layout::UNDEFINED, DataSetRecord::layout);
     let used_tracks = layout.tracks(geometry(surveyor.book.config, &surveyor.volume), measure.size);
     let [data_class, storage_class, management_class] = rules.classes;
@@ -114,7 +115,7 @@ fn describe_with(hsm: &Hsm, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1
         storage_class,
         management_class,
         storage_group: surveyor.book.group.map(|(name, _)| name.to_string()).unwrap_or_default(),
-        created_at: record.map_or_else(|| hsm.now(), |record| record.created).0,
+        created_at: record.map_or_else(|| archive.now(), |record| record.created).0,
         expires: facts.expiry_date.map(|day| day.to_string()).unwrap_or_default(),
         relative_generation: match facts.generation {
             Some(Generation::Active(newer)) => Some(-newer.cast_signed()),
@@ -126,11 +127,16 @@ fn describe_with(hsm: &Hsm, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1
     })
 }
 
-pub fn describe(hsm: &Hsm, dsn: &Dsn) -> Result<v1::DataSet> {
-    let (config, found) = (hsm.config(), existing(hsm, dsn)?);
+pub fn describe(archive: &Archive, dsn: &Dsn) -> Result<v1::DataSet> {
+    let (config, found) = (archive.config(), existing(archive, dsn)?);
     describe_with(
-        hsm,
-        &Surveyor::complete(hsm, &config, hsm.volumes().primary(&found.name.volser)?, None)?,
+        archive,
+        &Surveyor::complete(
+            archive,
+            &config,
+            archive.volumes().primary(&found.name.volser)?,
+            None,
+        )?,
         &found,
     )
 }
@@ -143,9 +149,9 @@ pub fn geometry(config: &arcd_parmlib::config::Config, volume: &Primary) -> Geom
 }
 
 /// Whether the caller owns a data set or may read it.
-pub fn is_visible(hsm: &Hsm, caller: &Caller, found: &Found) -> bool {
+pub fn is_visible(archive: &Archive, caller: &Caller, found: &Found) -> bool {
     let permissions = || match marker::of(found) {
-        Some(id) => Some(markers::entitled_record(hsm, found, id).ok()?.1.copy.permissions),
+        Some(id) => Some(markers::entitled_record(archive, found, id).ok()?.1.copy.permissions),
         None => Some(found.status.permissions(found.dir.handle(found.leaf()).acl().ok()?)),
     };
     caller.is_admin()
@@ -155,25 +161,25 @@ pub fn is_visible(hsm: &Hsm, caller: &Caller, found: &Found) -> bool {
 }
 
 /// Says which of the volumes for which `wanted` holds are offline, and so are left out of a listing.
-pub fn gaps(hsm: &Hsm, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+pub fn gaps(archive: &Archive, wanted: impl Fn(&str) -> bool) -> Vec<String> {
     let is_left_out =
         |volume: &Arc<Primary>| wanted(volume.volser.as_str()) && volume.open().is_err();
     let gap = |volume: Arc<Primary>| {
         format!("volume {} is offline, so its data sets are not listed", volume.volser)
     };
-    volumes(hsm).into_iter().filter(is_left_out).map(gap).collect()
+    volumes(archive).into_iter().filter(is_left_out).map(gap).collect()
 }
 
 /// The first `most` data sets after the name `after` that match a mask, or all if there is none.
 pub fn list(
-    hsm: &Hsm,
+    archive: &Archive,
     caller: &Caller,
     masks: &[Mask],
     after: &str,
     most: usize,
 ) -> Result<Vec<v1::DataSet>> {
     list_where(
-        hsm,
+        archive,
         caller,
         |dsn, _| {
             dsn.as_str() > after && (masks.is_empty() || masks.iter().any(|mask| mask.matches(dsn)))
@@ -184,21 +190,21 @@ pub fn list(
 
 /// The first `most` data sets that the caller may see, and for whose name and volume `wanted` holds.
 pub fn list_where(
-    hsm: &Hsm,
+    archive: &Archive,
     caller: &Caller,
     wanted: impl Fn(&Dsn, &str) -> bool,
     most: usize,
 ) -> Result<Vec<v1::DataSet>> {
-    let (config, mut all) = (hsm.config(), BTreeMap::new());
+    let (config, mut all) = (archive.config(), BTreeMap::new());
 
     let readable = |volume: &&Arc<Primary>| {
         volume.open().is_ok_and(|root| {
             caller.may(rights::READ, &root.permissions) && caller.may_pass(&root.guards)
         })
     };
-    for volume in volumes(hsm).iter().filter(readable) {
-        records::pick_up(hsm, volume)?;
-        let surveyor = Surveyor::complete(hsm, &config, volume, None)?;
+    for volume in volumes(archive).iter().filter(readable) {
+        records::pick_up(archive, volume)?;
+        let surveyor = Surveyor::complete(archive, &config, volume, None)?;
         let mut taken = 0;
         for step in Walk::new(&Scope::whole(volume, false), caller) {
             if let Step::DataSet(found) = step
@@ -206,8 +212,8 @@ pub fn list_where(
                 && (survey::holds_data(&found) || marker::of(&found).is_some())
                 && let Some(dsn) =
                     volume.dsn_of(&found.name).filter(|dsn| wanted(dsn, volume.volser.as_str()))
-                && is_visible(hsm, caller, &found)
-                && let Ok(described) = describe_with(hsm, &surveyor, &found)
+                && is_visible(archive, caller, &found)
+                && let Ok(described) = describe_with(archive, &surveyor, &found)
             {
                 taken += 1;
                 all.insert((dsn, volume.volser.clone()), described);

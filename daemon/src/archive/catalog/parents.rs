@@ -1,15 +1,15 @@
 //! Remembers the owner and mode of the directories above a copy. A backup of a tree saves those inside
 //! the tree, but none is saved above it, and none for a migrated file.
 
+use crate::archive::Archive;
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, Migration, Parent, Tx, View};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::primary::walk::Found;
-use crate::queue::hsm::Hsm;
 
 /// Records the directories above these files, which are in the order of a walk.
 pub fn record<'f>(
-    hsm: &Hsm,
+    archive: &Archive,
     tx: &mut Tx<'_>,
     files: impl Iterator<Item = &'f Found>,
 ) -> Result<()> {
@@ -23,7 +23,10 @@ pub fn record<'f>(
             }
             let key = above.key();
             if tx.get::<Parent>(&key)?.is_none_or(|old| old.permissions != dir.permissions) {
-                tx.put(&key, &Parent { permissions: dir.permissions.clone(), since: hsm.now() });
+                tx.put(
+                    &key,
+                    &Parent { permissions: dir.permissions.clone(), since: archive.now() },
+                );
             }
         }
         last = Some(name);
@@ -32,8 +35,8 @@ pub fn record<'f>(
 }
 
 /// Forgets the directories below which nothing has a copy any more.
-pub fn prune(hsm: &Hsm) -> Result<()> {
-    let ledger = &hsm.ledger;
+pub fn prune(archive: &Archive) -> Result<()> {
+    let ledger = &archive.ledger;
     let is_idle = |name: &Name| {
         let below = name.tree_key();
         ledger.scan::<Migration>(&below).next().is_none()

@@ -6,6 +6,7 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::sms::GroupStatus;
 
+use crate::archive::Archive;
 use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::Migration;
 use crate::archive::survey::{self, Surveyor};
@@ -14,7 +15,6 @@ use crate::foundation::name::Name;
 use crate::foundation::policy::Classes;
 use crate::foundation::site::exits::Exit;
 use crate::primary::Primary;
-use crate::queue::hsm::Hsm;
 
 pub fn no_catalog() -> Failure {
     Cause::NoVolume.because("arcd.toml has no volume of kind \"datasets\"")
@@ -22,11 +22,11 @@ pub fn no_catalog() -> Failure {
 
 /// The online volume with room for `bytes` that ranks lowest, and of those the one with most room.
 fn best<R: Ord>(
-    hsm: &Hsm,
+    archive: &Archive,
     bytes: u64,
     rank: impl Fn(&Volser, u8) -> Option<R>,
 ) -> Option<Arc<Primary>> {
-    let ranked = super::volumes(hsm).into_iter().filter_map(|volume| {
+    let ranked = super::volumes(archive).into_iter().filter_map(|volume| {
         rank(&volume.volser, 0)?;
         let mut space = survey::space(&volume).ok()?;
         space.free_bytes = space.free_bytes.checked_sub(bytes)?;
@@ -41,7 +41,7 @@ fn best<R: Ord>(
 /// A volume of `groups`, which are joined by commas. One that stays within its high threshold goes
 /// first, then one of an overflow group, then any.
 pub fn in_groups(
-    hsm: &Hsm,
+    archive: &Archive,
     config: &Config,
     classes: &Classes,
     groups: &str,
@@ -58,7 +58,7 @@ pub fn in_groups(
         (group.status != GroupStatus::Disable && bound.is_none_or(|only| only == volser))
             .then_some((!fits, group.overflow, if class.multi_tiered { position } else { 0 }))
     };
-    best(hsm, bytes, rank).ok_or_else(|| {
+    best(archive, bytes, rank).ok_or_else(|| {
         Cause::NoVolume.because(match bound {
             Some(volser) => {
                 format!("{volser} is not an enabled volume of {groups} with room for it")
@@ -70,7 +70,7 @@ pub fn in_groups(
 
 /// A volume for a data set without a storage class: one outside the groups, if there is one.
 pub fn unmanaged(
-    hsm: &Hsm,
+    archive: &Archive,
     config: &Config,
     wanted: Option<&Volser>,
     bytes: u64,
@@ -80,8 +80,8 @@ pub fn unmanaged(
         let disabled = group.is_some_and(|(_, group)| group.status == GroupStatus::Disable);
         (wanted.is_none_or(|only| only == volser) && !disabled).then_some(group.is_some())
     };
-    best(hsm, bytes, rank).ok_or_else(|| match wanted {
-        _ if super::volumes(hsm).is_empty() => no_catalog(),
+    best(archive, bytes, rank).ok_or_else(|| match wanted {
+        _ if super::volumes(archive).is_empty() => no_catalog(),
         Some(volser) => Cause::NoVolume
             .because(format!("{volser} is not an online datasets volume with room for it")),
         None => Cause::NoVolume.because("no online datasets volume has room for it"),
@@ -90,7 +90,7 @@ pub fn unmanaged(
 
 /// The volume to which a data set with these classes must move, if its own is in none of `groups`.
 pub fn regrouped(
-    hsm: &Hsm,
+    archive: &Archive,
     surveyor: &Surveyor<'_>,
     classes: &Classes,
     groups: &str,
@@ -103,24 +103,26 @@ pub fn regrouped(
     if own || groups.is_empty() || !surveyor.volume.holds_data_sets {
         return None;
     }
-    Some(in_groups(hsm, surveyor.book.config, classes, groups, None, bytes).ok()?.volser.clone())
+    Some(
+        in_groups(archive, surveyor.book.config, classes, groups, None, bytes).ok()?.volser.clone(),
+    )
 }
 
 /// Where a data set that is recalled by name goes, if not to its own volume: as the RD exit says,
 /// or the routines, or a pool, or NOAUTORECALL. It also records the classes that it then has.
 pub fn for_recall(
-    hsm: &Hsm,
+    archive: &Archive,
     name: &Name,
     migration: &Migration,
     unmanaged: bool,
 ) -> Result<Option<Volser>> {
-    let (config, volumes, bytes) = (hsm.config(), hsm.volumes(), migration.copy.size);
-    match exits::about(hsm, Exit::Recall, name, bytes, None) {
+    let (config, volumes, bytes) = (archive.config(), archive.volumes(), migration.copy.size);
+    match exits::about(archive, Exit::Recall, name, bytes, None) {
         Verdict::Veto => return Err(Cause::NotEligible.because("the RD exit forbids it")),
         Verdict::Volume(volser) => return Ok(Some(volser)),
         Verdict::Allow => {}
     }
-    let surveyor = Surveyor::new(hsm, &config, volumes.primary(&name.volser)?);
+    let surveyor = Surveyor::new(archive, &config, volumes.primary(&name.volser)?);
     let assessed = surveyor.migrated(name, migration)?;
     let reconsidered = match (unmanaged, config.sms.routines.is_empty()) {
         (true, _) => {
@@ -130,10 +132,10 @@ pub fn for_recall(
         (false, false) => surveyor.reconsider(name, &assessed, "RECALL"),
     };
     if let Some((classes, groups)) = reconsidered {
-        let volser = regrouped(hsm, &surveyor, &classes, &groups, bytes);
+        let volser = regrouped(archive, &surveyor, &classes, &groups, bytes);
         if classes != assessed.rules.classes || unmanaged {
-            super::records::refresh(hsm, std::slice::from_ref(name))?;
-            hsm.ledger.update(|tx| {
+            super::records::refresh(archive, std::slice::from_ref(name))?;
+            archive.ledger.update(|tx| {
                 tx.change_record(name, |record| {
                     (record.classes, record.reclassed) = (Some(classes), Some(surveyor.today));
                 })
@@ -162,6 +164,6 @@ pub fn for_recall(
     let suits = |volser: &Volser| {
         pool.map_or_else(|| takes_recalls(volser), |pool| pool.volumes.contains(volser))
     };
-    Ok(best(hsm, bytes, |volser, _| suits(volser).then_some(()))
+    Ok(best(archive, bytes, |volser, _| suits(volser).then_some(()))
         .map(|volume| volume.volser.clone()))
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use arcd_parmlib::dataset::Layout;
 
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{COMMIT_RECORDS, DataSetRecord, State, Tx, View};
-use crate::archive::markers;
 use crate::archive::survey::{self, Measure, Surveyor};
+use crate::archive::{Archive, markers};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
@@ -15,7 +16,6 @@ use crate::primary::attributes::{Status, mix};
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::queue::hsm::{Directories, Hsm};
 
 /// A data set may grow by its secondary amount this many times.
 const SECONDARY_EXTENTS: u64 = 15;
@@ -55,14 +55,14 @@ pub fn identity_of(id: CopyId) -> u64 {
 /// The record of a file that is seen for the first time. A data set that another program has
 /// rewritten keeps its attributes, but its age begins anew, and no past date or roll-off can expire it.
 pub fn succeeding(
-    hsm: &Hsm,
+    archive: &Archive,
     name: &Name,
     old: Option<DataSetRecord>,
     status: &Status,
 ) -> DataSetRecord {
-    let (created, identity) = (hsm.now(), status.identity());
+    let (created, identity) = (archive.now(), status.identity());
     let new = DataSetRecord { identity, created, ..DataSetRecord::default() };
-    match old.filter(|_| hsm.dsn_of(name).is_some()) {
+    match old.filter(|_| archive.dsn_of(name).is_some()) {
         // A volume that has been copied to another disk has all its files anew.
         Some(DataSetRecord {
             classes, layout, space, expiry, rolled_off, transitioned, ..
@@ -73,7 +73,7 @@ pub fn succeeding(
             classes,
             layout,
             space,
-            expiry: expiry.filter(|&day| day > hsm.day(created)),
+            expiry: expiry.filter(|&day| day > archive.day(created)),
             ..new
         },
         None => new,
@@ -81,28 +81,33 @@ pub fn succeeding(
 }
 
 /// The record of a resident file, which is a new one unless the catalog's is of this very file.
-pub fn of_file(hsm: &Hsm, view: &impl View, name: &Name, status: &Status) -> Result<DataSetRecord> {
+pub fn of_file(
+    archive: &Archive,
+    view: &impl View,
+    name: &Name,
+    status: &Status,
+) -> Result<DataSetRecord> {
     Ok(match view.get::<DataSetRecord>(&name.key())? {
         Some(record) if record.identity == status.identity() => record,
-        old => succeeding(hsm, name, old, status),
+        old => succeeding(archive, name, old, status),
     })
 }
 
 /// The record under a name, if that is a data set's.
-pub fn of_data_set(hsm: &Hsm, name: &Name) -> Result<Option<DataSetRecord>> {
-    hsm.dsn_of(name).map_or(Ok(None), |_| hsm.ledger.get(&name.key()))
+pub fn of_data_set(archive: &Archive, name: &Name) -> Result<Option<DataSetRecord>> {
+    archive.dsn_of(name).map_or(Ok(None), |_| archive.ledger.get(&name.key()))
 }
 
 /// Hands the record of a file, if it has one, to its migration copy.
 pub fn migrated(
-    hsm: &Hsm,
+    archive: &Archive,
     tx: &mut Tx<'_>,
     name: &Name,
     status: &Status,
     id: CopyId,
 ) -> Result<()> {
     if tx.get::<DataSetRecord>(&name.key())?.is_some() {
-        let record = of_file(hsm, tx, name, status)?;
+        let record = of_file(archive, tx, name, status)?;
         tx.put(&name.key(), &DataSetRecord { identity: identity_of(id), ..record });
     }
     Ok(())
@@ -110,7 +115,7 @@ pub fn migrated(
 
 /// Hands the record of a migration copy back to a file. A recall counts as a use.
 pub fn returned(
-    hsm: &Hsm,
+    archive: &Archive,
     tx: &mut Tx<'_>,
     name: &Name,
     status: &Status,
@@ -121,53 +126,60 @@ pub fn returned(
             DataSetRecord { identity: status.identity(), ..record }
         }
 
-        _ => of_file(hsm, tx, name, status)?,
+        _ => of_file(archive, tx, name, status)?,
     };
-    record.used = Some(hsm.now());
+    record.used = Some(archive.now());
     Ok(tx.put(&name.key(), &record))
 }
 
 /// The record of a data set under its new name. If other rules apply there, their clock starts today.
 pub fn moved(
-    hsm: &Hsm,
+    archive: &Archive,
     (from, to): (&Name, &Name),
     measure: Measure,
     mut record: DataSetRecord,
 ) -> Result<DataSetRecord> {
-    let (config, volumes) = (hsm.config(), hsm.volumes());
+    let (config, volumes) = (archive.config(), archive.volumes());
     // Without a class, its volume decides, and what its name ends in.
     let rules_at = |name: &Name| {
-        let surveyor = Surveyor::new(hsm, &config, volumes.primary(&name.volser)?);
+        let surveyor = Surveyor::new(archive, &config, volumes.primary(&name.volser)?);
         let assessed = surveyor.assess(name, measure, Some(&record));
         Ok::<_, Failure>((assessed.rules.class_name(), assessed.schedule.expire))
     };
     if rules_at(from).ok() != Some(rules_at(to)?) {
-        record.reclassed = Some(hsm.day(hsm.now()));
+        record.reclassed = Some(archive.day(archive.now()));
     }
     Ok(record)
 }
 
 /// Gives the record and the backups of a resident data set to its new name.
-pub fn rename(hsm: &Hsm, tx: &mut Tx<'_>, from: &Name, to: &Name, measure: Measure) -> Result<()> {
+pub fn rename(
+    archive: &Archive,
+    tx: &mut Tx<'_>,
+    from: &Name,
+    to: &Name,
+    measure: Measure,
+) -> Result<()> {
     tx.rename(from, to)?;
     if let Some(record) = tx.get(&to.key())? {
-        tx.put(&to.key(), &moved(hsm, (from, to), measure, record)?);
+        tx.put(&to.key(), &moved(archive, (from, to), measure, record)?);
     }
     Ok(())
 }
 
 /// Gives each name a record of what is there now, or none if nothing is. Names that are being
 /// worked on are left to a later call.
-pub fn refresh(hsm: &Hsm, names: &[Name]) -> Result<()> {
+pub fn refresh(archive: &Archive, names: &[Name]) -> Result<()> {
     enum Now {
         File(Status),
         Migrated(CopyId),
         Gone,
     }
     for names in names.chunks(COMMIT_RECORDS) {
-        let (mut directories, mut seen) = (Directories::new(hsm), Vec::new());
+        let (mut directories, mut seen) = (Directories::new(archive), Vec::new());
         for name in names {
-            let (Some(lock), Ok(place)) = (hsm.locks.try_acquire(name), directories.look_up(name))
+            let (Some(lock), Ok(place)) =
+                (archive.locks.try_acquire(name), directories.look_up(name))
             else {
                 continue;
             };
@@ -176,7 +188,8 @@ pub fn refresh(hsm: &Hsm, names: &[Name]) -> Result<()> {
                 found => {
                     let unmarked = || {
                         Some(
-                            hsm.ledger
+                            archive
+                                .ledger
                                 .migrations(name)
                                 .ok()?
                                 .into_iter()
@@ -194,12 +207,12 @@ pub fn refresh(hsm: &Hsm, names: &[Name]) -> Result<()> {
             };
             seen.push((name, now, lock));
         }
-        hsm.ledger.update(|tx| {
+        archive.ledger.update(|tx| {
             for (name, now, _) in &seen {
                 let key = name.key();
                 match now {
                     Now::File(status) => {
-                        let record = of_file(hsm, tx, name, status)?;
+                        let record = of_file(archive, tx, name, status)?;
                         tx.put(&key, &record);
                     }
                     Now::Migrated(id) => {
@@ -209,7 +222,7 @@ pub fn refresh(hsm: &Hsm, names: &[Name]) -> Result<()> {
                             tx.put(
                                 &key,
                                 &DataSetRecord {
-                                    created: hsm.now(),
+                                    created: archive.now(),
                                     identity,
                                     ..DataSetRecord::default()
                                 },
@@ -226,11 +239,11 @@ pub fn refresh(hsm: &Hsm, names: &[Name]) -> Result<()> {
 }
 
 /// Takes note of the data sets that other programs have put on a volume, renamed or removed.
-pub fn pick_up(hsm: &Hsm, volume: &Arc<Primary>) -> Result<()> {
+pub fn pick_up(archive: &Archive, volume: &Arc<Primary>) -> Result<()> {
     let (scope, daemon) = (Scope::whole(volume, false), Caller::daemon());
     volume.open()?;
-    markers::follow(hsm, &scope, &daemon);
-    let records = hsm.ledger.scan::<DataSetRecord>(&scope.key_prefix()).named();
+    markers::follow(archive, &scope, &daemon);
+    let records = archive.ledger.scan::<DataSetRecord>(&scope.key_prefix()).named();
     let mut unmatched: HashMap<_, _> = records
         .map(|row| row.map(|(name, record)| (name, record.identity)))
         .collect::<Result<_>>()?;
@@ -249,15 +262,16 @@ pub fn pick_up(hsm: &Hsm, volume: &Arc<Primary>) -> Result<()> {
     for (found @ Found { name, .. }, identity) in &new {
         if let Some(&old) = former.get(identity)
             && let Ok(measure) = Measure::of(found)
-            && let Some(_locks) = hsm.locks.try_acquire(old).zip(hsm.locks.try_acquire(name))
+            && let Some(_locks) =
+                archive.locks.try_acquire(old).zip(archive.locks.try_acquire(name))
         {
-            hsm.ledger.update(|tx| {
-                rename(hsm, tx, old, name, measure)?;
+            archive.ledger.update(|tx| {
+                rename(archive, tx, old, name, measure)?;
                 tx.change_record(name, |record| record.rolled_off = false)
             })?;
         }
     }
     let names: std::collections::HashSet<_> =
         unmatched.into_keys().chain(new.into_iter().map(|(found, _)| found.name)).collect();
-    refresh(hsm, &Vec::from_iter(names))
+    refresh(archive, &Vec::from_iter(names))
 }

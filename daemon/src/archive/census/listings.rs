@@ -21,16 +21,16 @@ use arcd_storage::container::FileKind;
 use parking_lot::{Condvar, Mutex};
 
 use super::Entry;
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, InStep, StoredCopy, View};
 use crate::archive::survey::{self, Measure};
-use crate::archive::{catalog, markers};
+use crate::archive::{Archive, catalog, markers};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::queue::hsm::{Directories, Hsm};
 
 const MOST_PER_USER: usize = 3;
 const MOST_IN_ALL: usize = 16;
@@ -66,9 +66,14 @@ impl Listings {
         self.open.lock().retain(|_, (used, _)| used.elapsed() < LIFE);
     }
 
-    fn begin(&self, hsm: &Arc<Hsm>, caller: &Caller, request: &v1::BrowseRequest) -> Result<u64> {
+    fn begin(
+        &self,
+        archive: &Arc<Archive>,
+        caller: &Caller,
+        request: &v1::BrowseRequest,
+    ) -> Result<u64> {
         let (volumes, filter) =
-            (hsm.volumes(), Some(request.filter.clone()).filter(|filter| !filter.is_empty()));
+            (archive.volumes(), Some(request.filter.clone()).filter(|filter| !filter.is_empty()));
         // What a pattern would exclude is what it matches.
         let pair = |scope: Scope| {
             Ok((
@@ -79,12 +84,12 @@ impl Listings {
                 scope,
             ))
         };
-        let scopes: Vec<_> = super::scopes(hsm, &Selection::default())?
+        let scopes: Vec<_> = super::scopes(archive, &Selection::default())?
             .into_iter()
             .map(pair)
             .collect::<Result<_>>()?;
-        let names =
-            tempfile::tempfile_in(hsm.site.home().join("log")).doing(|| "make a temporary file")?;
+        let names = tempfile::tempfile_in(archive.site.home().join("log"))
+            .doing(|| "make a temporary file")?;
         let listing = Arc::new(Listing {
             owner: caller.uid,
             order: request.order(),
@@ -105,9 +110,9 @@ impl Listings {
             );
         }
         open.insert(number, (Instant::now(), Arc::clone(&listing)));
-        let (hsm, caller) = (Arc::clone(hsm), caller.clone());
+        let (archive, caller) = (Arc::clone(archive), caller.clone());
         std::thread::spawn(move || {
-            let outcome = listing.fill(&hsm, &caller, &scopes);
+            let outcome = listing.fill(&archive, &caller, &scopes);
             let mut rows = listing.rows.lock();
             if listing.order != Order::Name {
                 rows.places.sort_unstable();
@@ -120,16 +125,19 @@ impl Listings {
 
     pub fn page(
         &self,
-        hsm: &Arc<Hsm>,
+        archive: &Arc<Archive>,
         caller: &Caller,
         request: &v1::BrowseRequest,
         most: usize,
     ) -> Result<v1::BrowseResponse> {
-        if hsm.config().holder(Function::List).is_some() {
+        if archive.config().holder(Function::List).is_some() {
             return Err(Cause::Held.because("LIST is held; RELEASE LIST first"));
         }
-        let number =
-            if request.listing == 0 { self.begin(hsm, caller, request)? } else { request.listing };
+        let number = if request.listing == 0 {
+            self.begin(archive, caller, request)?
+        } else {
+            request.listing
+        };
         let listing = self
             .open
             .lock()
@@ -163,10 +171,10 @@ impl Listings {
             .map(|(_, place)| *place)
             .collect();
         drop(rows);
-        let mut directories = Directories::new(hsm);
+        let mut directories = Directories::new(archive);
         let data_sets = places
             .into_iter()
-            .map(|place| describe(hsm, caller, &mut directories, &listing.name_at(place)?))
+            .map(|place| describe(archive, caller, &mut directories, &listing.name_at(place)?))
             .collect::<Result<_>>()?;
         Ok(v1::BrowseResponse { listing: number, total, complete, data_sets })
     }
@@ -175,7 +183,7 @@ impl Listings {
 impl Listing {
     fn fill(
         self: &Arc<Self>,
-        hsm: &Hsm,
+        archive: &Archive,
         caller: &Caller,
         scopes: &[(Option<Scope>, Scope)],
     ) -> Result<()> {
@@ -196,8 +204,8 @@ impl Listing {
         };
         for (without, scope) in scopes {
             let (mut saved, mut directories) = (
-                InStep::new(hsm.ledger.scan::<BackupSet>(&scope.key_prefix())),
-                Directories::new(hsm),
+                InStep::new(archive.ledger.scan::<BackupSet>(&scope.key_prefix())),
+                Directories::new(archive),
             );
             let matches =
                 |name: &Name| without.as_ref().is_none_or(|without| !without.covers(name));
@@ -211,14 +219,14 @@ impl Listing {
                     gone.push(name);
                 })?;
                 for name in gone.iter().filter(|name| matches(name)) {
-                    let row = describe(hsm, caller, &mut directories, name)?;
+                    let row = describe(archive, caller, &mut directories, name)?;
                     if row.state == "DELETED" {
                         add(Some((self.key(row.size_bytes, Moment(row.last_used_at)), name)))?;
                     }
                 }
                 if let Some(Step::DataSet(found)) = step
                     && matches(&found.name)
-                    && let Some(key) = self.key_of(hsm, caller, &found)
+                    && let Some(key) = self.key_of(archive, caller, &found)
                 {
                     add(Some((key, &found.name)))?;
                 }
@@ -238,13 +246,14 @@ impl Listing {
     }
 
     /// `None` if it is not listed.
-    fn key_of(&self, hsm: &Hsm, caller: &Caller, found: &Found) -> Option<u64> {
+    fn key_of(&self, archive: &Archive, caller: &Caller, found: &Found) -> Option<u64> {
         let id = marker::of(found);
-        ((id.is_some() || survey::holds_data(found)) && catalog::is_visible(hsm, caller, found))
-            .then_some(())?;
+        ((id.is_some() || survey::holds_data(found))
+            && catalog::is_visible(archive, caller, found))
+        .then_some(())?;
         match id {
             _ if self.order == Order::Name => Some(0),
-            Some(id) => markers::record_of(hsm, found, id)
+            Some(id) => markers::record_of(archive, found, id)
                 .ok()
                 .map(|(_, migration)| self.key(migration.copy.size, migration.last_used)),
             None => Measure::of(found).ok().map(|measure| self.key(measure.size, measure.touched)),
@@ -262,22 +271,22 @@ impl Listing {
 
 /// A name as it is now.
 fn describe(
-    hsm: &Hsm,
+    archive: &Archive,
     caller: &Caller,
     directories: &mut Directories<'_>,
     name: &Name,
 ) -> Result<v1::BrowsedDataSet> {
     let mut row = v1::BrowsedDataSet {
-        name: hsm.label(name),
-        path: hsm.path_of(name),
+        name: archive.label(name),
+        path: archive.path_of(name),
         volume: name.volser.to_string(),
         state: "GONE".into(),
         ..Default::default()
     };
     let Ok(place) = directories.look_up(name) else { return Ok(row) };
     let backups = if let Some(found) = place.found.clone() {
-        let Some(entry) =
-            Entry::of(hsm, found)?.filter(|entry| catalog::is_visible(hsm, caller, &entry.found))
+        let Some(entry) = Entry::of(archive, found)?
+            .filter(|entry| catalog::is_visible(archive, caller, &entry.found))
         else {
             return Ok(row);
         };
@@ -290,9 +299,9 @@ fn describe(
         (row.state, row.backup_is_current) = (entry.tier().into(), entry.has_current_backup());
         entry.backups
     } else {
-        let set = hsm.ledger.backup_set(name)?;
+        let set = archive.ledger.backup_set(name)?;
         let is_listed = |copy: &&StoredCopy| {
-            (copy.kind == FileKind::Regular || hsm.dsn_of(name).is_some())
+            (copy.kind == FileKind::Regular || archive.dsn_of(name).is_some())
                 && markers::may_read(caller, copy, &place)
         };
         let Some(copy) = set.newest.as_ref().map(|newest| &newest.copy).filter(is_listed) else {

@@ -8,7 +8,7 @@ use arcd_storage::container::FileKind;
 use crate::archive::ledger::{BackupSet, Container, Migration, Version, View};
 use crate::archive::omissions::Omission;
 use crate::archive::survey::{self, Assessment, Surveyor};
-use crate::archive::{markers, targets};
+use crate::archive::{Archive, markers, targets};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
@@ -16,7 +16,6 @@ use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::primary::source::{Options, Source};
 use crate::primary::walk::{Found, Step, Walk};
-use crate::queue::hsm::Hsm;
 
 pub use self::listings::Listings;
 
@@ -29,9 +28,9 @@ pub struct Entry {
 
 impl Entry {
     /// `None` for what holds no data: a link, a device, or a marker that stands for nothing.
-    pub fn of(hsm: &Hsm, found: Found) -> Result<Option<Self>> {
+    pub fn of(archive: &Archive, found: Found) -> Result<Option<Self>> {
         let migration =
-            marker::of(&found).and_then(|id| markers::entitled_record(hsm, &found, id).ok());
+            marker::of(&found).and_then(|id| markers::entitled_record(archive, &found, id).ok());
         if migration.is_none() && !survey::holds_data(&found) {
             return Ok(None);
         }
@@ -39,19 +38,19 @@ impl Entry {
             Some((home, migration)) => {
                 // Its copy may be moving just now.
                 let now = || {
-                    hsm.ledger.migration(&home, migration.copy.id()).and_then(|now| {
-                        hsm.ledger.container(
+                    archive.ledger.migration(&home, migration.copy.id()).and_then(|now| {
+                        archive.ledger.container(
                             now.map_or(migration.copy.container, |now| now.copy.container),
                         )
                     })
                 };
                 let container =
-                    hsm.ledger.container(migration.copy.container).or_else(|_| now())?;
+                    archive.ledger.container(migration.copy.container).or_else(|_| now())?;
                 Some((migration, container))
             }
             None => None,
         };
-        Ok(Some(Self { backups: hsm.ledger.backup_set(&found.name)?, found, migrated }))
+        Ok(Some(Self { backups: archive.ledger.backup_set(&found.name)?, found, migrated }))
     }
 
     pub fn tier(&self) -> &'static str {
@@ -84,9 +83,9 @@ impl Entry {
 }
 
 /// The scopes of a selection; with no target, every volume that is online.
-pub fn scopes(hsm: &Hsm, selection: &Selection) -> Result<Vec<Scope>> {
+pub fn scopes(archive: &Archive, selection: &Selection) -> Result<Vec<Scope>> {
     if selection.targets.is_empty() {
-        return Ok(hsm
+        return Ok(archive
             .volumes()
             .primary
             .values()
@@ -94,7 +93,7 @@ pub fn scopes(hsm: &Hsm, selection: &Selection) -> Result<Vec<Scope>> {
             .map(|volume| Scope::whole(volume, false))
             .collect());
     }
-    targets::resolve(hsm, selection)
+    targets::resolve(archive, selection)
         .map(|scope| scope.map_err(|(target, why)| why.cause.because(format!("{target}: {why}"))))
         .collect()
 }
@@ -102,20 +101,20 @@ pub fn scopes(hsm: &Hsm, selection: &Selection) -> Result<Vec<Scope>> {
 /// Gives `each` every data set with what the policy makes of it, for as long as it returns true.
 /// `left_out` is told of each volume and directory that cannot be read.
 pub fn assess_each(
-    hsm: &Hsm,
+    archive: &Archive,
     selection: &Selection,
     left_out: impl Fn(&Name, &Failure),
     mut each: impl FnMut(&Entry, &Assessment<'_>) -> bool,
 ) -> Result<()> {
-    let (config, daemon) = (hsm.config(), Caller::daemon());
-    for volume in hsm.volumes().primary.values().filter(|_| selection.targets.is_empty()) {
+    let (config, daemon) = (archive.config(), Caller::daemon());
+    for volume in archive.volumes().primary.values().filter(|_| selection.targets.is_empty()) {
         volume.open().err().inspect(|why| left_out(&Scope::whole(volume, false).name, why));
     }
-    for scope in scopes(hsm, selection)? {
-        let surveyor = Surveyor::complete(hsm, &config, &scope.volume, None)?;
+    for scope in scopes(archive, selection)? {
+        let surveyor = Surveyor::complete(archive, &config, &scope.volume, None)?;
         for step in Walk::new(&scope, &daemon) {
             let entry = match step {
-                Step::DataSet(found) => Entry::of(hsm, found)?,
+                Step::DataSet(found) => Entry::of(archive, found)?,
                 Step::Failed(name, why) if name == scope.name => return Err(why),
                 Step::Failed(name, why) => {
                     left_out(&name, &why);
@@ -139,14 +138,14 @@ pub fn assess_each(
 
 /// Gives `each` the mounts and links of a selection behind which lie data that no backup reaches.
 pub fn omissions(
-    hsm: &Hsm,
+    archive: &Archive,
     selection: &Selection,
     mut each: impl FnMut(&Name, Omission),
 ) -> Result<()> {
     let daemon = Caller::daemon();
-    for scope in scopes(hsm, selection)? {
+    for scope in scopes(archive, selection)? {
         for step in Walk::new(&scope, &daemon).links_only() {
-            if let Some(omission) = crate::archive::omissions::at(hsm, &daemon, &scope, &step) {
+            if let Some(omission) = crate::archive::omissions::at(archive, &daemon, &scope, &step) {
                 each(step.name(), omission);
             }
         }

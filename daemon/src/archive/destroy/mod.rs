@@ -24,6 +24,7 @@ use arcd_parmlib::settings::TapeKind;
 use arcd_storage::Id;
 use arcd_storage::tape::{Mark, Usage};
 
+use crate::archive::Archive;
 use crate::archive::images::{self, Pins, pool_trees};
 use crate::archive::ledger::{
     COMMIT_RECORDS, ExpiryGuard, Image, ImageKind, State, Tx, Version, View,
@@ -33,14 +34,13 @@ use crate::archive::media::ttoc;
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
-use crate::queue::hsm::Hsm;
 
 /// Removes the records of copies that are no longer migrated, and then their containers.
-pub fn migration_copies(hsm: &Hsm, unmarked: &Unmarked) -> Result<()> {
-    let pins = Pins::read(hsm)?;
+pub fn migration_copies(archive: &Archive, unmarked: &Unmarked) -> Result<()> {
+    let pins = Pins::read(archive)?;
     for ids in unmarked.ids().chunks(COMMIT_RECORDS) {
-        hsm.ledger.update(|tx| {
-            ownership::check_current(hsm, tx)?;
+        archive.ledger.update(|tx| {
+            ownership::check_current(archive, tx)?;
             for &id in ids {
                 if let Some((name, old)) = tx.migration_by_id(id)?
                     && old.state != State::Migrated
@@ -52,8 +52,8 @@ pub fn migration_copies(hsm: &Hsm, unmarked: &Unmarked) -> Result<()> {
             Ok(())
         })?;
     }
-    hsm.ledger.sync()?;
-    media::reap(hsm)
+    archive.ledger.sync()?;
+    media::reap(archive)
 }
 
 /// Why backup versions go.
@@ -66,8 +66,8 @@ pub enum Ground {
 }
 
 /// Fails while no version may go by a rule.
-pub fn check_rules_apply(hsm: &Hsm, view: &impl View) -> Result<()> {
-    ownership::check_current(hsm, view)?;
+pub fn check_rules_apply(archive: &Archive, view: &impl View) -> Result<()> {
+    ownership::check_current(archive, view)?;
     match view.get::<ExpiryGuard>(&[])? {
         Some(ExpiryGuard { keeps_versions: Some(true), .. }) => {
             Err(Cause::Held.because("arcd has held EXPIRY; QUERY HEALTH says why"))
@@ -87,15 +87,15 @@ pub fn is_indispensable(versions: &[Version], version: &Version) -> bool {
 
 /// Removes the versions of a name for which `is_doomed` holds, asking newest first. Returns them.
 pub fn versions(
-    hsm: &Hsm,
+    archive: &Archive,
     tx: &mut Tx<'_>,
     name: &Name,
     ground: Ground,
     mut is_doomed: impl FnMut(&Version) -> bool,
 ) -> Result<Vec<Version>> {
     match ground {
-        Ground::Command => ownership::check_current(hsm, tx)?,
-        Ground::Rule => check_rules_apply(hsm, tx)?,
+        Ground::Command => ownership::check_current(archive, tx)?,
+        Ground::Rule => check_rules_apply(archive, tx)?,
     }
     tx.change_backups(name, |_, versions| {
         let all = std::mem::take(versions);
@@ -112,41 +112,41 @@ pub fn versions(
 }
 
 /// Removes an image. With `frees_tapes`, the dump tapes that it leaves empty are freed.
-pub fn image(hsm: &Hsm, image: &Image, frees_tapes: bool) -> Result<()> {
-    ownership::check_current(hsm, &hsm.ledger)?;
+pub fn image(archive: &Archive, image: &Image, frees_tapes: bool) -> Result<()> {
+    ownership::check_current(archive, &archive.ledger)?;
     if image.kind == ImageKind::Tree {
-        ownership::check_own(hsm, &Holder::Volume(image.class.clone()))?;
+        ownership::check_own(archive, &Holder::Volume(image.class.clone()))?;
         // Its record goes last, so that a removal that is cut short is finished at the next start.
         let hidden = Image { unfinished: Some(Id::default()), pool: None, ..image.clone() };
-        pool_trees::directory(hsm, image)?;
-        hsm.ledger.commit(|tx| Ok(tx.put(&image.id.0, &hidden)))?;
-        pool_trees::remove(hsm, image)?;
+        pool_trees::directory(archive, image)?;
+        archive.ledger.commit(|tx| Ok(tx.put(&image.id.0, &hidden)))?;
+        pool_trees::remove(archive, image)?;
     }
-    let used = images::tapes_of(hsm, image.id)?;
-    hsm.ledger.commit(|tx| tx.remove_image(image.id))?;
-    let keep = hsm.config().settings.tape_policy(TapeKind::Dump).keep_emptied;
+    let used = images::tapes_of(archive, image.id)?;
+    archive.ledger.commit(|tx| tx.remove_image(image.id))?;
+    let keep = archive.config().settings.tape_policy(TapeKind::Dump).keep_emptied;
     for tape in used.iter().filter(|tape| frees_tapes && matches!(tape.usage, Usage::Dump(_))) {
-        if ttoc::containers_on(hsm, tape.id)?.is_empty() {
-            hsm.media.library.mark(tape.id, Mark::Full, true)?;
-            media::tape(hsm, tape, keep).unwrap_or_else(|failure| {
+        if ttoc::containers_on(archive, tape.id)?.is_empty() {
+            archive.media.library.mark(tape.id, Mark::Full, true)?;
+            media::tape(archive, tape, keep).unwrap_or_else(|failure| {
                 tracing::warn!("tape {} is not freed: {failure}", tape.volser);
             });
         }
     }
-    media::reap(hsm)
+    media::reap(archive)
 }
 
-pub fn key(hsm: &Hsm, label: &KeyLabel) -> Result<()> {
+pub fn key(archive: &Archive, label: &KeyLabel) -> Result<()> {
     // A copy of a site may have its original's directory of keys, too.
-    if let Some(doubt) = ownership::doubts(hsm)?.pop() {
+    if let Some(doubt) = ownership::doubts(archive)?.pop() {
         return Err(Cause::Held.because(doubt));
     }
-    if let Some(count) = hsm.ledger.key_uses()?.get(label.as_str()) {
+    if let Some(count) = archive.ledger.key_uses()?.get(label.as_str()) {
         let text = format!(
             "key {label} is in use by {count} container(s); KEY ROTATE({label}) TO(another) frees it"
         );
         return Err(Cause::InUse.because(text));
     }
-    hsm.ledger.sync()?;
-    Ok(hsm.media.keys.delete(label.as_str())?)
+    archive.ledger.sync()?;
+    Ok(archive.media.keys.delete(label.as_str())?)
 }

@@ -5,17 +5,17 @@ use std::collections::BTreeMap;
 
 use arcd_parmlib::names::Volser;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Image, Migration, State};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
-use crate::queue::hsm::Hsm;
 
 pub struct Pins(BTreeMap<String, Vec<Image>>);
 
 impl Pins {
-    pub fn read(hsm: &Hsm) -> Result<Self> {
+    pub fn read(archive: &Archive) -> Result<Self> {
         let mut pins = BTreeMap::<_, Vec<_>>::new();
-        for image in hsm.ledger.pinning_images()? {
+        for image in archive.ledger.pinning_images()? {
             pins.entry(image.subject.clone()).or_default().push(image);
         }
         Ok(Self(pins))
@@ -37,11 +37,11 @@ impl Pins {
     }
 
     /// Lets an image of `volser` that has just begun hold the copies that are dated after it (invariant 4).
-    pub fn add_later_copies(hsm: &Hsm, volser: &Volser, image: &Image) -> Result<()> {
-        for row in hsm.ledger.scan::<Migration>(&Name::root(volser).tree_key()).named() {
+    pub fn add_later_copies(archive: &Archive, volser: &Volser, image: &Image) -> Result<()> {
+        for row in archive.ledger.scan::<Migration>(&Name::root(volser).tree_key()).named() {
             let (name, Migration { copy, state, .. }) = row?;
             if state == State::Migrated && copy.copied > image.created {
-                hsm.ledger.update(|tx| {
+                archive.ledger.update(|tx| {
                     tx.change_migration(&name, copy.id(), |own| own.hold_for(image.generation))
                 })?;
             }

@@ -3,11 +3,11 @@
 use arcd_storage::container::{self, Locator, Purpose};
 use arcd_storage::tape::{Prefer, Tape, Urgency};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, Migration, State, StoredCopy, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
-use crate::queue::hsm::Hsm;
 
 /// A copy in a container.
 pub struct Held {
@@ -20,27 +20,31 @@ pub struct Held {
 }
 
 impl Held {
-    pub fn migrated(hsm: &Hsm, name: Name, migration: Migration) -> Self {
+    pub fn migrated(archive: &Archive, name: Name, migration: Migration) -> Self {
         let (valid, age_days) =
-            (migration.state == State::Migrated, hsm.days_since(migration.last_used));
+            (migration.state == State::Migrated, archive.days_since(migration.last_used));
         Self { name, copy: migration.copy, valid, age_days, is_newest_version: false }
     }
 }
 
 /// The copies that are recorded as lying in `container`, by ordinal.
-pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
+pub fn contents(archive: &Archive, container: &Container) -> Result<Vec<Held>> {
     let (purpose, mut all) = (container.header.purpose, Vec::new());
-    for id in hsm.ledger.copies_of(purpose, container.header.stream)? {
+    for id in archive.ledger.copies_of(purpose, container.header.stream)? {
         let held = if purpose == Purpose::Migration {
-            hsm.ledger
+            archive
+                .ledger
                 .migration_by_id(id)?
-                .map(|(name, migration)| Held::migrated(hsm, name, migration))
-        } else if let Some((name, copy)) = hsm.ledger.copy_by_id(purpose, id)? {
-            let is_newest_version =
-                hsm.ledger.backup_set(&name)?.newest.is_some_and(|newest| newest.copy.id() == id);
+                .map(|(name, migration)| Held::migrated(archive, name, migration))
+        } else if let Some((name, copy)) = archive.ledger.copy_by_id(purpose, id)? {
+            let is_newest_version = archive
+                .ledger
+                .backup_set(&name)?
+                .newest
+                .is_some_and(|newest| newest.copy.id() == id);
             Some(Held {
                 name,
-                age_days: hsm.days_since(copy.copied),
+                age_days: archive.days_since(copy.copied),
                 copy,
                 valid: true,
                 is_newest_version,
@@ -54,21 +58,21 @@ pub fn contents(hsm: &Hsm, container: &Container) -> Result<Vec<Held>> {
 }
 
 /// Where all that is still needed of a container lies.
-pub fn locators(hsm: &Hsm, container: &Container) -> Result<Vec<Locator>> {
+pub fn locators(archive: &Archive, container: &Container) -> Result<Vec<Locator>> {
     if matches!(container.header.purpose, Purpose::Migration | Purpose::Backup)
         && container.unread.is_none()
     {
-        return Ok(contents(hsm, container)?.iter().map(|held| held.copy.locator).collect());
+        return Ok(contents(archive, container)?.iter().map(|held| held.copy.locator).collect());
     }
-    Ok(media::inspect(hsm, container)?.0.members)
+    Ok(media::inspect(archive, container)?.0.members)
 }
 
 /// Reads every frame of a tape that is still needed, and checks it.
-pub fn verify(hsm: &Hsm, tape: &Tape, prefer: Prefer) -> Result<()> {
-    for id in ttoc::containers_on(hsm, tape.id)? {
-        let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
-        let locators = locators(hsm, &container)?;
-        let mut source = hsm.media.library.open_container(
+pub fn verify(archive: &Archive, tape: &Tape, prefer: Prefer) -> Result<()> {
+    for id in ttoc::containers_on(archive, tape.id)? {
+        let Some(container) = archive.ledger.get::<Container>(&id.0)? else { continue };
+        let locators = locators(archive, &container)?;
+        let mut source = archive.media.library.open_container(
             ttoc::segments(&container),
             Urgency::Recycle,
             prefer,

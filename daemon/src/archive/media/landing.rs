@@ -8,10 +8,10 @@ use arcd_storage::cds::{Changes, Store};
 use arcd_storage::dasd::Volume;
 use arcd_storage::medium::{Placement, Sink, Unsynced};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Landing, change_of};
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::Result;
-use crate::queue::hsm::Hsm;
 
 struct Noted<T: ?Sized> {
     store: Arc<dyn Store>,
@@ -19,11 +19,12 @@ struct Noted<T: ?Sized> {
     inner: Box<T>,
 }
 
-pub fn create(hsm: &Hsm, volume: &Arc<Volume>, container: Id) -> Result<Box<dyn Sink>> {
-    ownership::check_writable(hsm, &Holder::Volume(volume.volser().into()))?;
-    let note = change_of(&container.0, &Landing { run: hsm.run, volser: volume.volser().into() });
+pub fn create(archive: &Archive, volume: &Arc<Volume>, container: Id) -> Result<Box<dyn Sink>> {
+    ownership::check_writable(archive, &Holder::Volume(volume.volser().into()))?;
+    let note =
+        change_of(&container.0, &Landing { run: archive.run, volser: volume.volser().into() });
     Ok(Box::new(Noted {
-        store: Arc::clone(hsm.ledger.store()),
+        store: Arc::clone(archive.ledger.store()),
         note,
         inner: volume.create(container)?,
     }))

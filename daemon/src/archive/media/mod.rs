@@ -24,12 +24,12 @@ use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
 use arcd_storage::{Error, Id, dasd};
 use parking_lot::{Mutex, RwLock};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, StoredCopy, View};
 use crate::archive::ownership::claims;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::CopyId;
 use crate::foundation::site::Site;
-use crate::queue::hsm::Hsm;
 
 pub use self::pool::Pool;
 pub use self::shelf::Shelf;
@@ -149,7 +149,7 @@ pub fn kind_of(usage: Usage) -> TapeKind {
 
 /// Begins a container of about `bytes` in `pool`, on any disk but `avoid`.
 pub fn create(
-    hsm: &Hsm,
+    archive: &Archive,
     pool: &Pool,
     container: Id,
     bytes: u64,
@@ -157,13 +157,13 @@ pub fn create(
 ) -> Result<Box<dyn Sink>> {
     Ok(match pool {
         Pool::Cloud { name, .. } => {
-            mounted::own_cloud(hsm, name.as_str())?.create(container, bytes)?
+            mounted::own_cloud(archive, name.as_str())?.create(container, bytes)?
         }
         Pool::Tape { usage, unit } => {
-            mounted::own_library(hsm)?;
-            let (settings, kind) = (&hsm.config().settings, kind_of(*usage));
+            mounted::own_library(archive)?;
+            let (settings, kind) = (&archive.config().settings, kind_of(*usage));
             let policy = settings.tape_policy(kind);
-            hsm.media.library.create(Output {
+            archive.media.library.create(Output {
                 usage: *usage,
                 unit: unit.clone(),
                 percent_full: settings.percent_full(kind, unit),
@@ -173,27 +173,32 @@ pub fn create(
                 full_without_alternate: policy.alternate_failure == AlternateFailure::MarkFull,
                 prefer_added: policy.prefer_added,
                 data_set: policy.data_set,
-                now: hsm.now(),
+                now: archive.now(),
             })?
         }
-        disks => landing::create(hsm, &disks.choose(hsm, bytes, avoid)?.0, container)?,
+        disks => landing::create(archive, &disks.choose(archive, bytes, avoid)?.0, container)?,
     })
 }
 
-pub fn disk_volume(hsm: &Hsm, volser: &str) -> Result<Arc<dasd::Volume>> {
-    let volume =
-        volser.parse::<Volser>().ok().and_then(|volser| hsm.volumes().owned.get(&volser).cloned());
+pub fn disk_volume(archive: &Archive, volser: &str) -> Result<Arc<dasd::Volume>> {
+    let volume = volser
+        .parse::<Volser>()
+        .ok()
+        .and_then(|volser| archive.volumes().owned.get(&volser).cloned());
     volume.ok_or_else(|| Cause::Offline.because(format!("volume {volser} is not in arcd.toml")))
 }
 
 /// The kind of medium that holds a container, and the disk, tapes or cloud.
-pub fn place_of(hsm: &Hsm, container: &Container) -> (&'static str, Vec<String>) {
+pub fn place_of(archive: &Archive, container: &Container) -> (&'static str, Vec<String>) {
     match &container.placement {
         Placement::Dasd { volser } => ("DASD", vec![volser.clone()]),
         Placement::Cloud { name } => ("CLOUD", vec![name.clone()]),
         Placement::Tape { segments } => (
             "TAPE",
-            segments.iter().filter_map(|s| Some(hsm.media.library.tape(s.tape)?.volser)).collect(),
+            segments
+                .iter()
+                .filter_map(|s| Some(archive.media.library.tape(s.tape)?.volser))
+                .collect(),
         ),
     }
 }
@@ -216,32 +221,32 @@ pub fn read_failure(error: Error) -> Failure {
 }
 
 /// Whether another site wrote it. Its medium may carry that site's label, and it is never removed.
-pub fn is_foreign(hsm: &Hsm, container: &Container) -> bool {
-    is_foreign_at(hsm, container.header.site, &container.placement)
+pub fn is_foreign(archive: &Archive, container: &Container) -> bool {
+    is_foreign_at(archive, container.header.site, &container.placement)
 }
 
 /// Like [`is_foreign`]. A forked site has copies of its original's directories, but not of its buckets.
-pub fn is_foreign_at(hsm: &Hsm, writer: Id, placement: &Placement) -> bool {
-    let is_in_bucket = || matches!(placement, Placement::Cloud { name } if hsm.media.cloud(name).is_ok_and(|cloud| claims::is_bucket(&cloud)));
-    writer != hsm.site.id && (!hsm.site.is_own(writer) || is_in_bucket())
+pub fn is_foreign_at(archive: &Archive, writer: Id, placement: &Placement) -> bool {
+    let is_in_bucket = || matches!(placement, Placement::Cloud { name } if archive.media.cloud(name).is_ok_and(|cloud| claims::is_bucket(&cloud)));
+    writer != archive.site.id && (!archive.site.is_own(writer) || is_in_bucket())
 }
 
 /// Wraps the key of a new stream, once the key file has proved to be the one that earlier copies need.
 /// Otherwise no one file would open them all, and whichever is then put back loses some.
-pub fn wrap(hsm: &Hsm, label: &str, stream: Id, key: &Key) -> Result<WrappedKey> {
-    let (keys, mut proved) = (&hsm.media.keys, hsm.media.proved_keys.lock());
+pub fn wrap(archive: &Archive, label: &str, stream: Id, key: &Key) -> Result<WrappedKey> {
+    let (keys, mut proved) = (&archive.media.keys, archive.media.proved_keys.lock());
     let wrapped = keys.wrap(label, stream, key)?;
     if proved.get(label).is_some_and(|last| last.fingerprint == wrapped.fingerprint) {
         return Ok(wrapped);
     }
     let is_under_label = |container: &Container| {
         container.header.key.as_ref().is_some_and(|key| key.label == label)
-            && !is_foreign(hsm, container)
+            && !is_foreign(archive, container)
     };
     if let Some(last) =
-        hsm.ledger.scan::<Container>(&[]).values().flatten().filter(is_under_label).last()
+        archive.ledger.scan::<Container>(&[]).values().flatten().filter(is_under_label).last()
     {
-        hsm.media.key_of(&last).map_err(|failure| {
+        archive.media.key_of(&last).map_err(|failure| {
             failure.cause.because(format!(
                 "an earlier copy cannot be opened: {failure}, or give new copies another key label"
             ))
@@ -251,38 +256,38 @@ pub fn wrap(hsm: &Hsm, label: &str, stream: Id, key: &Key) -> Result<WrappedKey>
     Ok(wrapped)
 }
 
-pub fn open(hsm: &Hsm, container: &Container, urgency: Urgency) -> Result<Box<dyn Source>> {
+pub fn open(archive: &Archive, container: &Container, urgency: Urgency) -> Result<Box<dyn Source>> {
     let id = container.header.container;
     let opened = match &container.placement {
-        Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id),
-        Placement::Cloud { name } if is_foreign(hsm, container) => {
-            Ok(hsm.media.cloud(name)?.open(id))
+        Placement::Dasd { volser } => disk_volume(archive, volser)?.open(id),
+        Placement::Cloud { name } if is_foreign(archive, container) => {
+            Ok(archive.media.cloud(name)?.open(id))
         }
-        Placement::Cloud { name } => Ok(mounted::cloud(hsm, name)?.open(id)),
+        Placement::Cloud { name } => Ok(mounted::cloud(archive, name)?.open(id)),
         Placement::Tape { segments } => {
-            if !is_foreign(hsm, container) {
-                mounted::library(hsm)?;
+            if !is_foreign(archive, container) {
+                mounted::library(archive)?;
             }
-            let prefer = if hsm.config().settings.disaster_mode() {
+            let prefer = if archive.config().settings.disaster_mode() {
                 Prefer::DisasterAlternate
             } else {
                 Prefer::Original
             };
-            hsm.media.library.open_container(segments, urgency, prefer)
+            archive.media.library.open_container(segments, urgency, prefer)
         }
     };
     opened.map_err(read_failure)
 }
 
 /// What a container itself says that it holds, and a reader of it.
-pub fn inspect(hsm: &Hsm, container: &Container) -> Result<(Contents, Box<dyn Source>)> {
-    let mut source = open(hsm, container, Urgency::Recycle)?;
+pub fn inspect(archive: &Archive, container: &Container) -> Result<(Contents, Box<dyn Source>)> {
+    let mut source = open(archive, container, Urgency::Recycle)?;
     let key = |_: &_| {
         container
             .header
             .key
             .as_ref()
-            .map(|key| hsm.media.keys.unwrap(container.header.stream, key))
+            .map(|key| archive.media.keys.unwrap(container.header.stream, key))
             .transpose()
     };
     let contents = container::inspect(&mut *source, container.length, key).map_err(read_failure)?;
@@ -295,46 +300,49 @@ pub fn inspect(hsm: &Hsm, container: &Container) -> Result<(Contents, Box<dyn So
 }
 
 /// Checks, without reading it, that a container is where its record says.
-pub fn probe(hsm: &Hsm, container: &Container) -> Result<()> {
+pub fn probe(archive: &Archive, container: &Container) -> Result<()> {
     let id = container.header.container;
     Ok(match &container.placement {
-        Placement::Dasd { volser } => disk_volume(hsm, volser)?.open(id).map(drop),
+        Placement::Dasd { volser } => disk_volume(archive, volser)?.open(id).map(drop),
         Placement::Cloud { name } => {
-            let cloud = mounted::cloud(hsm, name)?;
+            let cloud = mounted::cloud(archive, name)?;
             let probed = cloud.probe(id, container.length);
             // Under a mistyped prefix every object is missing, and none is lost.
             if probed.as_ref().is_err_and(arcd_storage::Error::is_not_found)
                 && claims::is_bucket(&cloud)
             {
-                claims::check_bucket(hsm, &crate::archive::ownership::Holder::Cloud(name.clone()))?;
+                claims::check_bucket(
+                    archive,
+                    &crate::archive::ownership::Holder::Cloud(name.clone()),
+                )?;
             }
             probed
         }
-        Placement::Tape { segments } => hsm.media.library.probe(segments),
+        Placement::Tape { segments } => archive.media.library.probe(segments),
     }?)
 }
 
 /// Reads the frames of a copy and checks their hashes.
-pub fn verify(hsm: &Hsm, container: &Container, locator: Locator) -> Result<()> {
-    probe(hsm, container)?;
-    Ok(container::verify(&mut *open(hsm, container, Urgency::Recycle)?, &[locator])?)
+pub fn verify(archive: &Archive, container: &Container, locator: Locator) -> Result<()> {
+    probe(archive, container)?;
+    Ok(container::verify(&mut *open(archive, container, Urgency::Recycle)?, &[locator])?)
 }
 
 /// The record of a copy that some version has as a base.
-pub fn base(hsm: &Hsm, id: CopyId) -> Result<StoredCopy> {
+pub fn base(archive: &Archive, id: CopyId) -> Result<StoredCopy> {
     let missing = || {
         Cause::Damaged
             .because(format!("it has only what changed since copy {id}, which has no record"))
     };
-    Ok(hsm.ledger.copy_by_id(Purpose::Backup, id)?.ok_or_else(missing)?.1)
+    Ok(archive.ledger.copy_by_id(Purpose::Backup, id)?.ok_or_else(missing)?.1)
 }
 
 /// Checks the frames of a copy and of its bases, and that their keys are there.
-pub fn verify_whole(hsm: &Hsm, copy: &StoredCopy) -> Result<()> {
-    copy.base_ids().map(|id| base(hsm, id)).chain([Ok(copy.clone())]).try_for_each(|copy| {
+pub fn verify_whole(archive: &Archive, copy: &StoredCopy) -> Result<()> {
+    copy.base_ids().map(|id| base(archive, id)).chain([Ok(copy.clone())]).try_for_each(|copy| {
         let copy = copy?;
-        let container = hsm.ledger.container(copy.container)?;
-        hsm.media.key_of(&container)?;
-        verify(hsm, &container, copy.locator)
+        let container = archive.ledger.container(copy.container)?;
+        archive.media.key_of(&container)?;
+        verify(archive, &container, copy.locator)
     })
 }

@@ -8,46 +8,46 @@ use std::sync::Arc;
 use arcd_storage::cloud::{Cloud, Location};
 use arcd_storage::dasd::Label;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{View, VolumeRecord};
 use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::Result;
-use crate::queue::hsm::Hsm;
 
 /// Checks the label of a directory, or writes it if the directory has never had one.
-fn check(hsm: &Hsm, name: &str, directory: &Path) -> Result<()> {
+fn check(archive: &Archive, name: &str, directory: &Path) -> Result<()> {
     // The medium itself reports a directory that is missing.
     if !directory.is_dir() {
         return Ok(());
     }
-    let (label, key) = (Label::new(name, hsm.site.id), directory.as_os_str().as_bytes());
-    if hsm.ledger.get::<VolumeRecord>(key)?.is_none() {
+    let (label, key) = (Label::new(name, archive.site.id), directory.as_os_str().as_bytes());
+    if archive.ledger.get::<VolumeRecord>(key)?.is_none() {
         if Label::read(directory)?.is_none() {
-            label.write(&*hsm.disk, directory)?;
+            label.write(&*archive.disk, directory)?;
         }
-        hsm.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
+        archive.ledger.commit(|tx| Ok(tx.put(key, &VolumeRecord::default())))?;
     }
     Ok(label.expect_at(directory)?)
 }
 
 /// Like [`library`], before a cartridge is written.
-pub fn own_library(hsm: &Hsm) -> Result<()> {
-    library(hsm).and_then(|()| ownership::check_writable(hsm, &Holder::Tapes))
+pub fn own_library(archive: &Archive) -> Result<()> {
+    library(archive).and_then(|()| ownership::check_writable(archive, &Holder::Tapes))
 }
 
 /// Like [`cloud`], before an object is written.
-pub fn own_cloud(hsm: &Hsm, name: &str) -> Result<Arc<Cloud>> {
-    let cloud = cloud(hsm, name)?;
-    ownership::check_writable(hsm, &Holder::Cloud(name.into())).map(|()| cloud)
+pub fn own_cloud(archive: &Archive, name: &str) -> Result<Arc<Cloud>> {
+    let cloud = cloud(archive, name)?;
+    ownership::check_writable(archive, &Holder::Cloud(name.into())).map(|()| cloud)
 }
 
-pub fn library(hsm: &Hsm) -> Result<()> {
-    check(hsm, "TAPE", hsm.media.library.directory())
+pub fn library(archive: &Archive) -> Result<()> {
+    check(archive, "TAPE", archive.media.library.directory())
 }
 
-pub fn cloud(hsm: &Hsm, name: &str) -> Result<Arc<Cloud>> {
-    let cloud = hsm.media.cloud(name)?;
+pub fn cloud(archive: &Archive, name: &str) -> Result<Arc<Cloud>> {
+    let cloud = archive.media.cloud(name)?;
     if let Location::Directory(directory) = &cloud.settings().location {
-        check(hsm, "CLOUD", directory)?;
+        check(archive, "CLOUD", directory)?;
     }
     Ok(cloud)
 }

@@ -11,10 +11,10 @@ use arcd_storage::dasd;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Class, Usage};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, Tier, View, VolumeRecord};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
-use crate::queue::hsm::Hsm;
 
 /// The volumes among which a new container is placed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,8 +37,8 @@ pub enum Pool {
     },
 }
 
-fn has_disk(hsm: &Hsm, config: &Config, wanted: impl Fn(VolumeRole) -> bool) -> bool {
-    let volumes = hsm.volumes.read();
+fn has_disk(archive: &Archive, config: &Config, wanted: impl Fn(VolumeRole) -> bool) -> bool {
+    let volumes = archive.volumes.read();
     config
         .volumes
         .iter()
@@ -46,20 +46,25 @@ fn has_disk(hsm: &Hsm, config: &Config, wanted: impl Fn(VolumeRole) -> bool) -> 
 }
 
 impl Pool {
-    pub fn for_migration(hsm: &Hsm, config: &Config, level: Option<&Level>, name: &Name) -> Self {
+    pub fn for_migration(
+        archive: &Archive,
+        config: &Config,
+        level: Option<&Level>,
+        name: &Name,
+    ) -> Self {
         match level {
-            None if config.settings.migrates_direct() => Self::level2(hsm, config, None, name),
+            None if config.settings.migrates_direct() => Self::level2(archive, config, None, name),
             None | Some(Level::Ml1) => Self::Ml1,
-            Some(Level::Ml2) => Self::level2(hsm, config, None, name),
+            Some(Level::Ml2) => Self::level2(archive, config, None, name),
             Some(Level::Cloud(name)) => Self::Cloud { name: name.clone(), tier: Tier::Cloud },
         }
     }
 
-    pub fn level2(hsm: &Hsm, config: &Config, device: Option<Device>, name: &Name) -> Self {
+    pub fn level2(archive: &Archive, config: &Config, device: Option<Device>, name: &Name) -> Self {
         let settings = &config.settings;
         let by_setting = || {
             settings.level2_is_tape()
-                || !has_disk(hsm, config, |role| matches!(role, VolumeRole::Ml2 { .. }))
+                || !has_disk(archive, config, |role| matches!(role, VolumeRole::Ml2 { .. }))
         };
         if device.map_or_else(by_setting, |device| device == Device::Tape) {
             Self::Tape { usage: Usage::Ml2, unit: settings.tape_policy(TapeKind::Migration).unit }
@@ -70,7 +75,7 @@ impl Pool {
 
     /// Without a target or a setting, disk is used if there is a daily one and `may_use_disk`.
     pub fn for_backup(
-        hsm: &Hsm,
+        archive: &Archive,
         config: &Config,
         target: Option<&BackupTarget>,
         may_use_disk: bool,
@@ -83,10 +88,10 @@ impl Pool {
             Some(BackupTarget::Tape) => Some(Device::Tape),
             None => config.settings.backup_device(),
         };
-        let day = config.cycles.get(&CycleKind::Backup).map(|cycle| cycle.day(hsm.today()));
+        let day = config.cycles.get(&CycleKind::Backup).map(|cycle| cycle.day(archive.today()));
         let by_volumes = || {
             may_use_disk
-                && has_disk(hsm, config, |role| {
+                && has_disk(archive, config, |role| {
                     matches!(role, VolumeRole::Backup { spill: false, .. })
                 })
         };
@@ -117,9 +122,10 @@ impl Pool {
         }
     }
 
-    pub fn spill(hsm: &Hsm, config: &Config, device: Option<Device>) -> Self {
-        let by_volumes =
-            || has_disk(hsm, config, |role| matches!(role, VolumeRole::Backup { spill: true, .. }));
+    pub fn spill(archive: &Archive, config: &Config, device: Option<Device>) -> Self {
+        let by_volumes = || {
+            has_disk(archive, config, |role| matches!(role, VolumeRole::Backup { spill: true, .. }))
+        };
         if device
             .or(config.settings.spill_device())
             .map_or_else(by_volumes, |device| device == Device::Dasd)
@@ -131,7 +137,7 @@ impl Pool {
     }
 
     /// The medium that holds `container`, or for a tape one of the same usage.
-    pub fn beside(hsm: &Hsm, container: &Container) -> Result<Self> {
+    pub fn beside(archive: &Archive, container: &Container) -> Result<Self> {
         let gone = || Cause::Offline.because("its medium is no longer known");
         Ok(match &container.placement {
             Placement::Dasd { volser } => Self::Disk(volser.clone(), container.tier),
@@ -141,7 +147,7 @@ impl Pool {
             Placement::Tape { segments } => {
                 let tape = segments
                     .first()
-                    .and_then(|first| hsm.media.library.tape(first.tape))
+                    .and_then(|first| archive.media.library.tape(first.tape))
                     .ok_or_else(gone)?;
                 Self::Tape { usage: tape.usage, unit: tape.unit }
             }
@@ -201,19 +207,19 @@ impl Pool {
     }
 
     /// The key that a cloud names for itself.
-    pub fn own_key(&self, hsm: &Hsm) -> Option<KeyLabel> {
-        if let Self::Cloud { name, .. } = self { hsm.media.cloud_key(name) } else { None }
+    pub fn own_key(&self, archive: &Archive) -> Option<KeyLabel> {
+        if let Self::Cloud { name, .. } = self { archive.media.cloud_key(name) } else { None }
     }
 
     /// The key of new containers, if they are encrypted.
-    pub fn key(&self, hsm: &Hsm) -> Option<KeyLabel> {
-        self.own_key(hsm).or_else(|| hsm.site.description.keys.default.clone())
+    pub fn key(&self, archive: &Archive) -> Option<KeyLabel> {
+        self.own_key(archive).or_else(|| archive.site.description.keys.default.clone())
     }
 
     /// The most data that small files may share a container with, so that few span tapes.
-    pub fn most_shared_bytes(&self, hsm: &Hsm) -> u64 {
+    pub fn most_shared_bytes(&self, archive: &Archive) -> u64 {
         if let Self::Tape { unit, .. } = self {
-            hsm.media.library.capacity_of(unit) / 4
+            archive.media.library.capacity_of(unit) / 4
         } else {
             u64::MAX
         }
@@ -238,15 +244,15 @@ impl Pool {
     /// with its free bytes.
     pub fn choose(
         &self,
-        hsm: &Hsm,
+        archive: &Archive,
         bytes: u64,
         avoid: Option<&str>,
     ) -> Result<(Arc<dasd::Volume>, u64)> {
         if let Self::Disk(volser, _) = self {
-            let volume = super::disk_volume(hsm, volser)?;
+            let volume = super::disk_volume(archive, volser)?;
             return Ok((Arc::clone(&volume), volume.space()?.free_bytes));
         }
-        let (config, volumes) = (hsm.config(), hsm.volumes());
+        let (config, volumes) = (archive.config(), archive.volumes());
         let large = bytes >= config.settings.overflow_bytes();
         let (mut best, mut offline) = (None, None);
         for (volser, added) in
@@ -257,7 +263,7 @@ impl Pool {
             else {
                 continue;
             };
-            if hsm
+            if archive
                 .ledger
                 .get::<VolumeRecord>(volser.as_str().as_bytes())?
                 .is_some_and(|v| v.marked_full)
@@ -289,9 +295,9 @@ impl Pool {
 }
 
 /// Where BACKDS puts its versions.
-pub fn pool_for(hsm: &Hsm, config: &Config, request: &Backup) -> Pool {
+pub fn pool_for(archive: &Archive, config: &Config, request: &Backup) -> Pool {
     Pool::for_backup(
-        hsm,
+        archive,
         config,
         request.target.as_ref(),
         config.settings.tasks(TaskKind::DataSetBackup) > 0,

@@ -6,13 +6,13 @@ use arcd_storage::container::{Base, DATA_FRAME_BYTES, Lender, Locator, Member, P
 use arcd_storage::tape::Urgency;
 use arcd_storage::{Error, Id};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{StoredCopy, View};
 use crate::foundation::failure::Result;
-use crate::queue::hsm::Hsm;
 
 /// It keeps the last container open.
 pub struct Shelf<'a> {
-    hsm: &'a Hsm,
+    archive: &'a Archive,
     urgency: Urgency,
     /// The copies that will be read, so that a cloud can fetch neighbours in one request.
     planned: Vec<(Id, Locator)>,
@@ -20,8 +20,8 @@ pub struct Shelf<'a> {
 }
 
 impl<'a> Shelf<'a> {
-    pub fn new(hsm: &'a Hsm, urgency: Urgency) -> Self {
-        Self { hsm, urgency, planned: Vec::new(), open: None }
+    pub fn new(archive: &'a Archive, urgency: Urgency) -> Self {
+        Self { archive, urgency, planned: Vec::new(), open: None }
     }
 
     #[must_use]
@@ -31,17 +31,18 @@ impl<'a> Shelf<'a> {
 
     /// Where a copy is now, if it has moved since `copy` was read.
     pub fn moved(&self, copy: &StoredCopy) -> Option<StoredCopy> {
-        let find = |purpose| self.hsm.ledger.copy_by_id(purpose, copy.id()).ok()?;
+        let find = |purpose| self.archive.ledger.copy_by_id(purpose, copy.id()).ok()?;
         let (_, now) = find(Purpose::Migration).or_else(|| find(Purpose::Backup))?;
         (now.container != copy.container).then_some(now)
     }
 
     /// The description of a copy, with a reader of all its data and its place there.
     pub fn fetch(&mut self, copy: &StoredCopy) -> Result<(Arc<Member>, &mut Reader, Locator)> {
-        let (hsm, urgency) = (self.hsm, self.urgency);
+        let (archive, urgency) = (self.archive, self.urgency);
         let (member, reader, locator) = self.fetch_own(copy)?;
         let open = |base: &Base| {
-            let (base, mut shelf) = (super::base(hsm, base.into())?, Shelf::new(hsm, urgency));
+            let (base, mut shelf) =
+                (super::base(archive, base.into())?, Shelf::new(archive, urgency));
             let (member, _, locator) = shelf.fetch_own(&base)?;
             let (_, reader) =
                 shelf.open.ok_or_else(|| Error::damaged("a base", "it is not open"))?;
@@ -99,9 +100,9 @@ impl<'a> Shelf<'a> {
     }
 
     fn open_container(&self, id: Id) -> Result<Reader> {
-        let container = self.hsm.ledger.container(id)?;
-        let key = self.hsm.media.key_of(&container)?;
-        let mut reader = Reader::new(super::open(self.hsm, &container, self.urgency)?, key);
+        let container = self.archive.ledger.container(id)?;
+        let key = self.archive.media.key_of(&container)?;
+        let mut reader = Reader::new(super::open(self.archive, &container, self.urgency)?, key);
         reader.will_read(
             self.planned.iter().filter(|(own, _)| *own == id).map(|(_, locator)| *locator),
         );

@@ -8,9 +8,9 @@ use arcd_storage::Id;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Segment, Tape, Usage};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, TapeEntry, View};
 use crate::foundation::failure::{Cause, Result};
-use crate::queue::hsm::Hsm;
 
 pub struct Ttoc {
     pub tape: Tape,
@@ -29,13 +29,13 @@ pub fn segments(container: &Container) -> &[Segment] {
     if let Placement::Tape { segments } = &container.placement { segments } else { &[] }
 }
 
-pub fn containers_on(hsm: &Hsm, tape: Id) -> Result<Vec<Id>> {
-    hsm.ledger.scan(&tape.0).values().map(|entry| entry.map(|TapeEntry(id)| id)).collect()
+pub fn containers_on(archive: &Archive, tape: Id) -> Result<Vec<Id>> {
+    archive.ledger.scan(&tape.0).values().map(|entry| entry.map(|TapeEntry(id)| id)).collect()
 }
 
 impl Ttoc {
-    pub fn read(hsm: &Hsm, tape: Tape) -> Result<Self> {
-        let containers = containers_on(hsm, tape.id)?;
+    pub fn read(archive: &Archive, tape: Tape) -> Result<Self> {
+        let containers = containers_on(archive, tape.id)?;
         let mut ttoc = Self {
             tape,
             containers,
@@ -46,7 +46,7 @@ impl Ttoc {
             widest: 0,
         };
         for id in &ttoc.containers {
-            let Some(container) = hsm.ledger.get::<Container>(&id.0)?.filter(|c| c.valid > 0)
+            let Some(container) = archive.ledger.get::<Container>(&id.0)?.filter(|c| c.valid > 0)
             else {
                 continue;
             };
@@ -78,16 +78,17 @@ pub fn percent_valid(tapes: &[Ttoc]) -> u8 {
 }
 
 /// The tapes that are joined to `tape` by valid containers, itself included, first to last.
-pub fn connected_set(hsm: &Hsm, tape: Tape) -> Result<Vec<Ttoc>> {
+pub fn connected_set(archive: &Archive, tape: Tape) -> Result<Vec<Ttoc>> {
     let mut seen = BTreeSet::from([tape.id]);
-    let mut set = vec![Ttoc::read(hsm, tape)?];
-    let mut unseen =
-        |id: Option<Id>| id.filter(|id| seen.insert(*id)).and_then(|id| hsm.media.library.tape(id));
+    let mut set = vec![Ttoc::read(archive, tape)?];
+    let mut unseen = |id: Option<Id>| {
+        id.filter(|id| seen.insert(*id)).and_then(|id| archive.media.library.tape(id))
+    };
     while let Some(previous) = unseen(set[0].previous) {
-        set.insert(0, Ttoc::read(hsm, previous)?);
+        set.insert(0, Ttoc::read(archive, previous)?);
     }
     while let Some(next) = unseen(set[set.len() - 1].next) {
-        set.push(Ttoc::read(hsm, next)?);
+        set.push(Ttoc::read(archive, next)?);
     }
     Ok(set)
 }
@@ -103,8 +104,8 @@ pub fn usage_name(usage: Usage) -> String {
 }
 
 /// The tapes that a command means: those named in their order, or else by serial.
-pub fn select(hsm: &Hsm, which: &Tapes) -> Result<Vec<Tape>> {
-    let library = &hsm.media.library;
+pub fn select(archive: &Archive, which: &Tapes) -> Result<Vec<Tape>> {
+    let library = &archive.media.library;
     if let Tapes::Named(volsers) = which {
         let unknown = |volser: &arcd_parmlib::names::Volser| {
             let original = library

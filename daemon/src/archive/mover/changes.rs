@@ -5,32 +5,37 @@ use arcd_storage::container::{Base, Known};
 use arcd_storage::tape::Urgency;
 
 use super::Profile;
+use crate::archive::Archive;
 use crate::archive::ledger::{StoredCopy, View};
 use crate::archive::media::{self, Shelf};
 use crate::foundation::name::Name;
-use crate::queue::hsm::Hsm;
 
 /// What a version written under `profile` can leave to `previous` and its bases.
 ///
 /// A base must lie on the same kind of medium under the same key, so that neither is needed for the
 /// sake of the other. It is read and checked first, so that no new version inherits damage.
-pub fn known(hsm: &Hsm, profile: &Profile, name: &Name, previous: &StoredCopy) -> Option<Known> {
+pub fn known(
+    archive: &Archive,
+    profile: &Profile,
+    name: &Name,
+    previous: &StoredCopy,
+) -> Option<Known> {
     let suitable = |copy: &StoredCopy| {
-        let container = hsm.ledger.container(copy.container).ok()?;
+        let container = archive.ledger.container(copy.container).ok()?;
         let is_beside = !profile.pool.is_tape() && profile.pool.is_medium_of(&container.placement);
         let label = container.header.key.as_ref().map(|key| key.label.as_str());
         (is_beside && label == profile.key.as_ref().map(KeyLabel::as_str)).then_some(container)
     };
     suitable(previous)?;
-    let (member, ..) = Shelf::new(hsm, Urgency::Recycle).fetch_own(previous).ok()?;
+    let (member, ..) = Shelf::new(archive, Urgency::Recycle).fetch_own(previous).ok()?;
     // A rebuild files each copy under the name that it was made with, and a base must be with its version.
     if (member.volser.as_str(), &member.path) != (name.volser.as_str(), &name.path) {
         return None;
     }
     let is_usable = |base: &Base| {
-        let copy = media::base(hsm, base.into()).ok()?;
+        let copy = media::base(archive, base.into()).ok()?;
         let container = suitable(&copy)?;
-        media::verify(hsm, &container, copy.locator).ok()
+        media::verify(archive, &container, copy.locator).ok()
     };
     Some(Known::of(&member, previous.stream, |base| is_usable(base).is_some()))
 }

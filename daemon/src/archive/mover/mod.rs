@@ -18,12 +18,12 @@ use arcd_storage::container::{
 };
 use arcd_storage::crypto::Key;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, Image, Notes, StoredCopy, Tier};
 use crate::archive::media::{self, Pool};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Report;
-use crate::queue::hsm::Hsm;
 
 pub use self::relocate::Relocation;
 
@@ -51,13 +51,13 @@ impl Profile {
     /// `saving` is what compression saved the last time, which COMPACTPERCENT weighs, and `key`
     /// that of its data class.
     pub fn new(
-        hsm: &Hsm,
+        archive: &Archive,
         settings: &Settings,
         pool: Pool,
         saving: Option<u8>,
         key: Option<KeyLabel>,
     ) -> Self {
-        let codecs = &hsm.site.description.compression;
+        let codecs = &archive.site.description.compression;
         let codec = match settings.compression(pool.data_path()) {
             Compression::Zcompress => codecs.zcompress,
             Compression::Compact if saving.is_none_or(|s| s >= settings.compact_percent()) => {
@@ -66,7 +66,7 @@ impl Profile {
             Compression::Compact | Compression::None => Codec::NONE,
         };
         Self {
-            key: pool.own_key(hsm).or(key).or_else(|| pool.key(hsm)),
+            key: pool.own_key(archive).or(key).or_else(|| pool.key(archive)),
             purpose: pool.purpose(),
             pool,
             codec,
@@ -114,7 +114,7 @@ impl Sealed {
 
 /// Writes data sets into one container, which is created when the first arrives.
 pub struct Packer<'a> {
-    hsm: &'a Hsm,
+    archive: &'a Archive,
     profile: &'a Profile,
     expected_bytes: u64,
     open: Option<(Header, Writer)>,
@@ -144,14 +144,14 @@ impl Read for Counted<'_> {
 
 impl Packer<'_> {
     fn begin(&self) -> Result<(Header, Writer)> {
-        let (hsm, id, Profile { pool, codec, key: label, purpose, image }) =
-            (self.hsm, Id::generate(), self.profile);
+        let (archive, id, Profile { pool, codec, key: label, purpose, image }) =
+            (self.archive, Id::generate(), self.profile);
         let key = label.as_ref().map(|_| Key::generate());
         let wrapped = label
             .as_ref()
             .zip(key.as_ref())
-            .map(|(label, key)| media::wrap(hsm, label.as_str(), id, key));
-        let (site, written, purpose) = (hsm.site.id, hsm.now(), *purpose);
+            .map(|(label, key)| media::wrap(archive, label.as_str(), id, key));
+        let (site, written, purpose) = (archive.site.id, archive.now(), *purpose);
         let part = image.map(|image| Part {
             image,
             number: if purpose == Purpose::Manifest {
@@ -169,7 +169,7 @@ impl Packer<'_> {
             key: wrapped.transpose()?,
             part,
         };
-        let sink = media::create(hsm, pool, id, self.expected_bytes, None)?;
+        let sink = media::create(archive, pool, id, self.expected_bytes, None)?;
         Ok((header.clone(), Writer::new(sink, &header, *codec, key)?))
     }
 
@@ -214,7 +214,7 @@ impl Packer<'_> {
             entries.first().is_some_and(|whole| whole.permissions.uid == copy.permissions.uid)
         });
         let known = previous
-            .and_then(|copy| changes::known(self.hsm, self.profile, name, copy))
+            .and_then(|copy| changes::known(self.archive, self.profile, name, copy))
             .unwrap_or_default();
         self.writing(|writer| writer.write_changes(&mut Counted(data, report), length, known))??;
         Ok(())
@@ -223,10 +223,10 @@ impl Packer<'_> {
     pub fn describe(&mut self, description: Description<'_>) -> Result<StoredCopy> {
         let Description { name, version, made, entries, guards, earlier_saving, notes } =
             description;
-        let copied = made.unwrap_or_else(|| self.hsm.now());
+        let copied = made.unwrap_or_else(|| self.archive.now());
         let order = made
             .is_none()
-            .then(|| self.hsm.ledger.sequence.next(copied))
+            .then(|| self.archive.ledger.sequence.next(copied))
             .filter(|&order| order != copied);
         let notes = Notes { algorithm: Some(self.profile.codec.algorithm), order, ..notes };
         let mut member = Member {
@@ -260,9 +260,9 @@ impl Packer<'_> {
 }
 
 /// Writes a container whose one member is a record of arcd's own.
-pub fn pack_record(hsm: &Hsm, profile: &Profile, data: &[u8]) -> Result<Sealed> {
+pub fn pack_record(archive: &Archive, profile: &Profile, data: &[u8]) -> Result<Sealed> {
     let packer =
-        Packer { hsm, profile, expected_bytes: data.len() as u64, open: None, fault: None };
+        Packer { archive, profile, expected_bytes: data.len() as u64, open: None, fault: None };
     let (header, mut writer) = packer.begin()?;
     writer.write(&mut &data[..], data.len() as u64)??;
     writer.name(&mut Member { copied: header.written, ..Member::default() })??;
@@ -270,7 +270,7 @@ pub fn pack_record(hsm: &Hsm, profile: &Profile, data: &[u8]) -> Result<Sealed> 
 }
 
 /// Tries to free space in a pool that is full, and returns whether it did.
-pub type MakeRoom = fn(&Hsm, &Pool) -> bool;
+pub type MakeRoom = fn(&Archive, &Pool) -> bool;
 
 /// What a function made of one data set.
 pub trait Loaded {
@@ -316,7 +316,7 @@ impl<T> Batch<T> {
     /// Writes the items by `load`, which may be called again for an item if a volume fills.
     pub fn ship<L: Loaded>(
         self,
-        hsm: &Hsm,
+        archive: &Archive,
         make_room: MakeRoom,
         mut load: impl FnMut(&T, &mut Packer<'_>) -> Result<L>,
     ) -> Shipment<T, L> {
@@ -325,13 +325,13 @@ impl<T> Batch<T> {
         let (mut shipment, mut made_room) = (Shipment(Vec::new()), false);
         while let Some((profile, mut items)) = groups.pop() {
             let expected_bytes = items.iter().map(|(_, bytes)| bytes).sum();
-            if items.len() > 1 && expected_bytes > profile.pool.most_shared_bytes(hsm) {
+            if items.len() > 1 && expected_bytes > profile.pool.most_shared_bytes(archive) {
                 groups.push((profile.clone(), items.split_off(items.len() / 2)));
                 groups.push((profile, items));
                 continue;
             }
             let mut packer =
-                Packer { hsm, profile: &profile, expected_bytes, open: None, fault: None };
+                Packer { archive, profile: &profile, expected_bytes, open: None, fault: None };
             let mut loaded = Vec::with_capacity(items.len());
             while let Some((item, _)) = items.get(loaded.len()).filter(|_| packer.fault.is_none()) {
                 loaded.push(load(item, &mut packer));
@@ -346,9 +346,10 @@ impl<T> Batch<T> {
             };
             drop(loaded);
             let full = fault.cause == Cause::NoRoom;
-            if full && !std::mem::replace(&mut made_room, true) && make_room(hsm, &profile.pool) {
+            if full && !std::mem::replace(&mut made_room, true) && make_room(archive, &profile.pool)
+            {
                 groups.push((profile, items));
-            } else if full && items.len() > 1 && has_room(hsm, &profile.pool) {
+            } else if full && items.len() > 1 && has_room(archive, &profile.pool) {
                 groups.push((profile.clone(), items.split_off(items.len() / 2)));
                 groups.push((profile, items));
             } else {
@@ -362,8 +363,8 @@ impl<T> Batch<T> {
     }
 }
 
-fn has_room(hsm: &Hsm, pool: &Pool) -> bool {
-    pool.choose(hsm, LEAST_USEFUL_BYTES, None).is_ok_and(|(_, free)| free >= LEAST_USEFUL_BYTES)
+fn has_room(archive: &Archive, pool: &Pool) -> bool {
+    pool.choose(archive, LEAST_USEFUL_BYTES, None).is_ok_and(|(_, free)| free >= LEAST_USEFUL_BYTES)
 }
 
 impl<T, L: Loaded> Shipment<T, L> {

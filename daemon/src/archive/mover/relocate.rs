@@ -12,18 +12,18 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::Urgency;
 
 use super::Sealed;
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, MigrationOwner, StoredCopy, Tier, View};
 use crate::archive::media::{self, Pool, Shelf};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Report;
-use crate::queue::hsm::Hsm;
 
 /// Less dead data than this is not worth decoding the frames for.
 const LEAST_WASTE_BYTES: u64 = 64 << 10;
 
 pub struct Relocation<'a> {
-    pub hsm: &'a Hsm,
+    pub archive: &'a Archive,
     pub report: &'a Report,
     pub pace: &'a Pace,
     /// Whether copies that are a small part of their frames are packed anew, to free the rest.
@@ -54,7 +54,7 @@ impl Relocation<'_> {
     /// A copy on tape is whole, and is nobody's base. So the versions that build on one that goes
     /// there are written out there first. Returns nothing if the copy itself is still to be moved.
     fn part_from_bases(&self, copy: &StoredCopy, pool: &Pool) -> Result<Option<()>> {
-        let ledger = &self.hsm.ledger;
+        let ledger = &self.archive.ledger;
         if copy.size < *CHUNKED_BYTES.start()
             || ledger.get::<MigrationOwner>(&copy.id().key())?.is_some()
         {
@@ -84,7 +84,7 @@ impl Relocation<'_> {
             [self.run_as_they_are(one, pool), self.run_as_they_are(other, pool)].concat()
         };
         let bytes: u64 = copies.iter().map(|copy| copy.locator.stored_bytes).sum();
-        if copies.len() > 1 && bytes > pool.most_shared_bytes(self.hsm) {
+        if copies.len() > 1 && bytes > pool.most_shared_bytes(self.archive) {
             return in_halves();
         }
         let (locators, algorithm): (Vec<_>, _) = (
@@ -92,7 +92,7 @@ impl Relocation<'_> {
             copies.first().map_or(Algorithm::None, |copy| copy.algorithm),
         );
         let old = self
-            .hsm
+            .archive
             .ledger
             .container(copies.first().map(|copy| copy.container).unwrap_or_default());
         match old
@@ -107,7 +107,7 @@ impl Relocation<'_> {
     /// Copies a part of an image to `pool`, as the same part of `image`.
     pub fn copy_part(&self, old: &Container, image: Id, pool: &Pool) -> Result<()> {
         let part = old.header.part.map(|part| Part { image, ..part });
-        let (contents, _) = media::inspect(self.hsm, old)?;
+        let (contents, _) = media::inspect(self.archive, old)?;
         if contents.members.len() < old.members as usize {
             return Err(contents
                 .tear
@@ -119,9 +119,9 @@ impl Relocation<'_> {
             Algorithm::Zstd,
             pool,
         )?;
-        let _landing = self.hsm.media.landing.read();
+        let _landing = self.archive.media.landing.read();
         let container = Container { tier: Tier::Dump, ..sealed.sync()? };
-        self.hsm.ledger.commit(|tx| tx.add_part(container))
+        self.archive.ledger.commit(|tx| tx.add_part(container))
     }
 
     /// Writes a copy anew and whole from `twin`, which has the same data. It keeps its id.
@@ -132,13 +132,13 @@ impl Relocation<'_> {
         twin: &StoredCopy,
         pool: &Pool,
     ) -> Result<()> {
-        let (hsm, mut shelf) = (self.hsm, Shelf::new(self.hsm, Urgency::Recycle));
-        let old = hsm.ledger.container(copy.container)?;
+        let (archive, mut shelf) = (self.archive, Shelf::new(self.archive, Urgency::Recycle));
+        let old = archive.ledger.container(copy.container)?;
         let own = shelf.fetch_own(copy).map(|(member, ..)| Member::clone(&member));
         let (other, reader, locator) = shelf.fetch(twin)?;
         let (volser, path, guards) =
             (name.volser.to_string(), name.path.clone(), copy.guards.clone());
-        let is_of_tree = hsm
+        let is_of_tree = archive
             .volumes()
             .primary(&name.volser)
             .is_ok_and(|volume| !volume.holds_data_sets || name.path.is_empty());
@@ -162,13 +162,13 @@ impl Relocation<'_> {
         }
         let mut header = Header {
             container: Id::generate(),
-            written: hsm.now(),
-            site: hsm.site.id,
+            written: archive.now(),
+            site: archive.site.id,
             ..old.header.clone()
         };
-        let key = self.new_key(&mut header, label_in(hsm, pool, &old))?;
+        let key = self.new_key(&mut header, label_in(archive, pool, &old))?;
         let bytes = if twin.bases.is_some() { other.length() } else { twin.locator.stored_bytes };
-        let sink = media::create(hsm, pool, header.container, bytes, None)?;
+        let sink = media::create(archive, pool, header.container, bytes, None)?;
         let mut writer = Writer::new(sink, &header, self.codec_of(copy.algorithm), key)?;
         writer.write(&mut reader.data(&other, &locator), other.length())??;
         member.recipe = None;
@@ -186,13 +186,13 @@ impl Relocation<'_> {
         let key = label.as_ref().map(|_| Key::generate());
         header.key = label
             .zip(key.as_ref())
-            .map(|(label, key)| media::wrap(self.hsm, &label, header.stream, key))
+            .map(|(label, key)| media::wrap(self.archive, &label, header.stream, key))
             .transpose()?;
         Ok(key)
     }
 
     fn codec_of(&self, algorithm: Algorithm) -> Codec {
-        let codecs = &self.hsm.site.description.compression;
+        let codecs = &self.archive.site.description.compression;
         let known = [codecs.compact, codecs.zcompress, Codec::ZSTD, Codec::DEFLATE];
         known.into_iter().find(|codec| codec.algorithm == algorithm).unwrap_or(Codec::NONE)
     }
@@ -205,11 +205,11 @@ impl Relocation<'_> {
         algorithm: Algorithm,
         pool: &Pool,
     ) -> Result<Sealed> {
-        let hsm = self.hsm;
+        let archive = self.archive;
         let mut header = Header {
             container: Id::generate(),
-            written: hsm.now(),
-            site: hsm.site.id,
+            written: archive.now(),
+            site: archive.site.id,
             ..old.header.clone()
         };
         let live: u64 = members.iter().map(|member| member.stored_bytes).sum();
@@ -217,11 +217,11 @@ impl Relocation<'_> {
             .iter()
             .map(|span| span.length)
             .sum();
-        let wasteful = (self.reclaim || frames > pool.most_shared_bytes(hsm))
+        let wasteful = (self.reclaim || frames > pool.most_shared_bytes(archive))
             && frames > 2 * live + LEAST_WASTE_BYTES
-            && hsm.media.key_of(old).is_ok();
+            && archive.media.key_of(old).is_ok();
         let own_label = old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
-        let label = label_in(hsm, pool, old);
+        let label = label_in(archive, pool, old);
         let avoid = if let Placement::Dasd { volser } = &old.placement {
             Some(volser.as_str())
         } else {
@@ -231,20 +231,20 @@ impl Relocation<'_> {
         // Clear frames must not reach a medium that is meant to be encrypted.
         let finished = if wasteful || (label.is_some() && own_label.is_none()) {
             let key = self.new_key(&mut header, label)?;
-            let sink = media::create(hsm, pool, header.container, live, avoid)?;
+            let sink = media::create(archive, pool, header.container, live, avoid)?;
             self.repack(old, members, Writer::new(sink, &header, self.codec_of(algorithm), key)?)?
         } else {
             if let Some(label) = label.filter(|label| Some(label) != own_label.as_ref()) {
-                header.key = hsm
+                header.key = archive
                     .media
                     .key_of(old)?
-                    .map(|key| media::wrap(hsm, &label, header.stream, &key))
+                    .map(|key| media::wrap(archive, &label, header.stream, &key))
                     .transpose()?;
             }
             self.copy_frames(
                 old,
                 members,
-                media::create(hsm, pool, header.container, frames, avoid)?,
+                media::create(archive, pool, header.container, frames, avoid)?,
                 &header,
             )?
         };
@@ -267,7 +267,7 @@ impl Relocation<'_> {
         sink: Box<dyn Sink>,
         header: &Header,
     ) -> Result<Finished> {
-        let mut source = media::open(self.hsm, old, Urgency::Recycle)?;
+        let mut source = media::open(self.archive, old, Urgency::Recycle)?;
         let copied =
             container::copy(
                 &mut *source,
@@ -282,8 +282,10 @@ impl Relocation<'_> {
 
     /// Decodes the copies and packs them into new frames. They keep their ids, which markers hold.
     fn repack(&self, old: &Container, members: &[Locator], mut writer: Writer) -> Result<Finished> {
-        let mut reader =
-            Reader::new(media::open(self.hsm, old, Urgency::Recycle)?, self.hsm.media.key_of(old)?);
+        let mut reader = Reader::new(
+            media::open(self.archive, old, Urgency::Recycle)?,
+            self.archive.media.key_of(old)?,
+        );
         reader.will_read(members.iter().copied());
         for locator in members {
             let member = reader.member(locator).map_err(media::read_failure)?;
@@ -298,11 +300,11 @@ impl Relocation<'_> {
     /// Syncs the new container and points the records at it. The old one is doomed once nothing
     /// else refers to it. With `made_whole`, they no longer need their bases.
     fn repoint(&self, copies: &[StoredCopy], sealed: Sealed, made_whole: bool) -> Result<()> {
-        let (locators, _landing) = (sealed.locators().to_vec(), self.hsm.media.landing.read());
+        let (locators, _landing) = (sealed.locators().to_vec(), self.archive.media.landing.read());
         let container = sealed.sync()?;
         let Header { purpose, container: id, .. } = container.header;
         let is_tape = matches!(container.placement, Placement::Tape { .. });
-        self.hsm.ledger.commit(|tx| {
+        self.archive.ledger.commit(|tx| {
             tx.add_container(container);
             for (copy, locator) in copies.iter().zip(locators) {
                 if !tx.repoint(purpose, copy, id, locator)?
@@ -325,10 +327,10 @@ impl Relocation<'_> {
 }
 
 /// The key that the frames of `old` are under once they lie in `pool`.
-fn label_in(hsm: &Hsm, pool: &Pool, old: &Container) -> Option<String> {
+fn label_in(archive: &Archive, pool: &Pool, old: &Container) -> Option<String> {
     let own = || old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
-    pool.own_key(hsm)
+    pool.own_key(archive)
         .map(|label| label.to_string())
         .or_else(own)
-        .or_else(|| pool.key(hsm).map(|label| label.to_string()))
+        .or_else(|| pool.key(archive).map(|label| label.to_string()))
 }

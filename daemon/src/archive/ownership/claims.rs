@@ -15,9 +15,9 @@ use arcd_storage::dasd::Label;
 use arcd_storage::{Context, Id};
 
 use super::Holder;
+use crate::archive::Archive;
 use crate::archive::ledger::{Behind, Claim, Container, Ledger, View};
 use crate::foundation::failure::{Cause, Result};
-use crate::queue::hsm::Hsm;
 
 /// A bucket may charge for each request and keep each version, so its claim is renewed at most this often.
 const BUCKET_REST: Duration = Duration::from_mins(1);
@@ -48,9 +48,9 @@ pub fn recorded(ledger: &Ledger) -> Result<BTreeMap<Holder, Known>> {
 }
 
 /// The media that can hold containers. Buckets come last, since they may be slow to answer.
-pub fn holders(hsm: &Hsm, with_buckets: bool) -> Vec<Holder> {
-    let volumes = hsm.volumes();
-    let mut clouds = hsm.media.clouds();
+pub fn holders(archive: &Archive, with_buckets: bool) -> Vec<Holder> {
+    let volumes = archive.volumes();
+    let mut clouds = archive.media.clouds();
     clouds.retain(|(_, cloud)| with_buckets || !is_bucket(cloud));
     clouds.sort_by_key(|(_, cloud)| is_bucket(cloud));
     let disks = volumes.owned.keys().map(|volser| Holder::Volume(volser.to_string()));
@@ -65,14 +65,14 @@ pub fn is_bucket(cloud: &Cloud) -> bool {
 }
 
 impl Place {
-    fn of(hsm: &Hsm, holder: &Holder) -> Result<Self> {
+    fn of(archive: &Archive, holder: &Holder) -> Result<Self> {
         let directory = match holder {
             Holder::Volume(volser) => {
-                hsm.volumes().paths.get(volser.as_str()).cloned().unwrap_or_default()
+                archive.volumes().paths.get(volser.as_str()).cloned().unwrap_or_default()
             }
-            Holder::Tapes => hsm.media.library.directory().into(),
+            Holder::Tapes => archive.media.library.directory().into(),
             Holder::Cloud(name) => {
-                let cloud = hsm.media.cloud(name)?;
+                let cloud = archive.media.cloud(name)?;
                 match &cloud.settings().location {
                     Location::Directory(directory) => directory.clone(),
                     Location::Bucket { .. } => return Ok(Self::Bucket(cloud)),
@@ -83,92 +83,96 @@ impl Place {
     }
 
     /// One that a power cut has torn counts as none.
-    fn read(&self, hsm: &Hsm) -> Result<Option<Claim>> {
+    fn read(&self, archive: &Archive) -> Result<Option<Claim>> {
         let bytes = match self {
-            Self::Directory(directory) => std::fs::read(directory.join(name(hsm))).ok(),
-            Self::Bucket(cloud) => cloud.read_note(&name(hsm))?,
+            Self::Directory(directory) => std::fs::read(directory.join(name(archive))).ok(),
+            Self::Bucket(cloud) => cloud.read_note(&name(archive))?,
         };
         Ok(bytes.and_then(|bytes| decode_value(&bytes).ok()))
     }
 
     /// It is not synced, since an older claim is merely less of a guard.
-    fn write(&self, hsm: &Hsm, holder: &Holder, claim: Claim) -> Result<()> {
+    fn write(&self, archive: &Archive, holder: &Holder, claim: Claim) -> Result<()> {
         let in_directory = |directory: &Path| {
-            Label::new(holder.label(), hsm.site.id).expect_at(directory)?;
-            let (path, draft) =
-                (directory.join(name(hsm)), directory.join(format!("{}-{}", name(hsm), hsm.host)));
+            Label::new(holder.label(), archive.site.id).expect_at(directory)?;
+            let (path, draft) = (
+                directory.join(name(archive)),
+                directory.join(format!("{}-{}", name(archive), archive.host)),
+            );
             std::fs::write(&draft, encode_value(&claim))
                 .and_then(|()| std::fs::rename(&draft, path))
                 .doing(|| format!("write the claim on {holder}"))
         };
         Ok(match self {
             Self::Directory(directory) => in_directory(directory),
-            Self::Bucket(cloud) => cloud.write_note(&name(hsm), encode_value(&claim)),
+            Self::Bucket(cloud) => cloud.write_note(&name(archive), encode_value(&claim)),
         }?)
     }
 }
 
-fn name(hsm: &Hsm) -> String {
-    format!(".arcd-claim-{}", hsm.site.id)
+fn name(archive: &Archive) -> String {
+    format!(".arcd-claim-{}", archive.site.id)
 }
 
-fn known(hsm: &Hsm, holder: &Holder) -> Known {
-    hsm.ownership.claims.lock().get(holder).copied().unwrap_or_default()
+fn known(archive: &Archive, holder: &Holder) -> Known {
+    archive.ownership.claims.lock().get(holder).copied().unwrap_or_default()
 }
 
 /// Reads the claim on a medium, and records it if the control data sets are behind it.
 /// Returns whether there is one.
-pub fn verify(hsm: &Hsm, holder: &Holder) -> Result<bool> {
-    let (before, found) = (known(hsm, holder), Place::of(hsm, holder)?.read(hsm)?);
-    let record = hsm.ledger.get::<Claim>(&holder.key())?.unwrap_or_default();
+pub fn verify(archive: &Archive, holder: &Holder) -> Result<bool> {
+    let (before, found) = (known(archive, holder), Place::of(archive, holder)?.read(archive)?);
+    let record = archive.ledger.get::<Claim>(&holder.key())?.unwrap_or_default();
     // The other hosts of a plex write claims too.
-    let settled = if hsm.membership().is_some() { record } else { before.settled };
+    let settled = if archive.membership().is_some() { record } else { before.settled };
     let is_own = |claim: Claim| {
         claim.count < settled.count
-            || [settled, record, known(hsm, holder).settled].contains(&claim)
+            || [settled, record, known(archive, holder).settled].contains(&claim)
     };
-    if found.is_some_and(|claim| !is_own(claim)) && hsm.ledger.get::<Behind>(&[])?.is_none() {
-        hsm.media.library.distrust_ends()?;
+    if found.is_some_and(|claim| !is_own(claim)) && archive.ledger.get::<Behind>(&[])?.is_none() {
+        archive.media.library.distrust_ends()?;
         let behind = Behind(holder.to_string());
-        hsm.ledger.commit(|tx| Ok(tx.put(&[], &behind)))?;
-        tracing::error!("ARC9022E {}", super::behind_text(hsm, &behind));
+        archive.ledger.commit(|tx| Ok(tx.put(&[], &behind)))?;
+        tracing::error!("ARC9022E {}", super::behind_text(archive, &behind));
     }
     let seen = found.or((record == Claim::default()).then_some(record));
-    hsm.ownership.claims.lock().entry(holder.clone()).and_modify(|known| known.seen = seen);
+    archive.ownership.claims.lock().entry(holder.clone()).and_modify(|known| known.seen = seen);
     Ok(found.is_some())
 }
 
 /// Fails if a bucket has neither the site's claim nor the containers that are recorded in it.
-pub fn check_bucket(hsm: &Hsm, holder: &Holder) -> Result<()> {
+pub fn check_bucket(archive: &Archive, holder: &Holder) -> Result<()> {
     // If the cloud does not answer, the work itself says so.
-    if known(hsm, holder).seen.is_some() || verify(hsm, holder).unwrap_or(true) {
+    if known(archive, holder).seen.is_some() || verify(archive, holder).unwrap_or(true) {
         return Ok(());
     }
-    let all = hsm.ledger.scan::<Container>(&[]).values().flatten();
+    let all = archive.ledger.scan::<Container>(&[]).values().flatten();
     let some: Vec<_> =
         all.filter(|container| Holder::of(&container.placement) == *holder).take(PROBES).collect();
-    let cloud = hsm.media.cloud(if let Holder::Cloud(name) = holder { name } else { "" })?;
+    let cloud = archive.media.cloud(if let Holder::Cloud(name) = holder { name } else { "" })?;
     let is_absent = |container: &Container| {
         cloud.probe(container.id(), container.length).is_err_and(|error| error.is_not_found())
     };
     if some.is_empty() || !some.iter().all(is_absent) {
-        hsm.ownership.claims.lock().entry(holder.clone()).or_default().seen =
+        archive.ownership.claims.lock().entry(holder.clone()).or_default().seen =
             Some(Claim::default());
         return Ok(());
     }
     Err(Cause::Offline.because(format!(
         "{holder} holds nothing of this site, though copies are recorded there; correct its url in \
          arcd.toml, or if they are lost, stop arcd and give `arcd claim {}`",
-        hsm.site.root.display()
+        archive.site.root.display()
     )))
 }
 
 /// Writes the claims that are out of date. That of a bucket waits for its rest, unless `at_once`.
-pub fn renew(hsm: &Hsm, at_once: bool) {
+pub fn renew(archive: &Archive, at_once: bool) {
     let renew = |holder: &Holder| {
-        let (known, place) = (known(hsm, holder), Place::of(hsm, holder)?);
-        let Some(record) =
-            hsm.ledger.get::<Claim>(&holder.key())?.filter(|record| known.seen != Some(*record))
+        let (known, place) = (known(archive, holder), Place::of(archive, holder)?);
+        let Some(record) = archive
+            .ledger
+            .get::<Claim>(&holder.key())?
+            .filter(|record| known.seen != Some(*record))
         else {
             return Ok(());
         };
@@ -180,53 +184,55 @@ pub fn renew(hsm: &Hsm, at_once: bool) {
         {
             return Ok(());
         }
-        super::check_removable(hsm, holder)?;
+        super::check_removable(archive, holder)?;
         // A claim must never be ahead of the records that outlast a power cut.
-        hsm.ledger.sync()?;
-        write(hsm, holder, &place, record)
+        archive.ledger.sync()?;
+        write(archive, holder, &place, record)
     };
-    let Some(_alone) = hsm.ownership.renewing.try_lock_for(Duration::from_secs(at_once.into()))
+    let Some(_alone) = archive.ownership.renewing.try_lock_for(Duration::from_secs(at_once.into()))
     else {
         return;
     };
-    for holder in holders(hsm, true) {
+    for holder in holders(archive, true) {
         renew(&holder)
             .unwrap_or_else(|failure| tracing::debug!("a claim is not renewed: {failure}"));
     }
 }
 
-fn write(hsm: &Hsm, holder: &Holder, place: &Place, claim: Claim) -> Result<()> {
+fn write(archive: &Archive, holder: &Holder, place: &Place, claim: Claim) -> Result<()> {
     // Noted first, since the medium may take it and the answer be lost.
-    hsm.ownership.claims.lock().entry(holder.clone()).or_default().settled = claim;
-    let written = place.write(hsm, holder, claim);
+    archive.ownership.claims.lock().entry(holder.clone()).or_default().settled = claim;
+    let written = place.write(archive, holder, claim);
     let known = Known {
         settled: claim,
         seen: written.is_ok().then_some(claim),
         written: Some(Instant::now()),
     };
-    hsm.ownership.claims.lock().insert(holder.clone(), known);
+    archive.ownership.claims.lock().insert(holder.clone(), known);
     written
 }
 
 /// Makes these records the later ones, whatever the claims on the media say. With `marks_empty`, a
 /// medium that has no claim gets one too.
-pub fn overtake(hsm: &Hsm, marks_empty: bool) -> Result<()> {
-    let (_alone, mut outcome) = (hsm.ownership.renewing.lock(), Ok(()));
-    for holder in holders(hsm, true).iter().filter(|holder| super::check_own(hsm, holder).is_ok()) {
+pub fn overtake(archive: &Archive, marks_empty: bool) -> Result<()> {
+    let (_alone, mut outcome) = (archive.ownership.renewing.lock(), Ok(()));
+    for holder in
+        holders(archive, true).iter().filter(|holder| super::check_own(archive, holder).is_ok())
+    {
         let overtake = || {
-            let place = Place::of(hsm, holder)?;
-            let found = place.read(hsm)?;
+            let place = Place::of(archive, holder)?;
+            let found = place.read(archive)?;
             if found.is_none() && !(marks_empty && matches!(place, Place::Bucket(_))) {
                 return Ok(());
             }
-            let claim = hsm.ledger.commit(|tx| {
+            let claim = archive.ledger.commit(|tx| {
                 let own = tx.get::<Claim>(&holder.key())?.unwrap_or_default();
                 let count = own.count.max(found.unwrap_or_default().count).saturating_add(1);
                 let claim = Claim { count, last: Id::generate() };
                 tx.put(&holder.key(), &claim);
                 Ok(claim)
             })?;
-            write(hsm, holder, &place, claim)
+            write(archive, holder, &place, claim)
         };
         outcome = outcome.and(overtake());
     }

@@ -12,11 +12,11 @@ use std::collections::BTreeMap;
 use arcd_parmlib::names::Volser;
 use parking_lot::Mutex;
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Behind, Ledger, SiteId, View};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::Site;
 use crate::primary::dir::shown;
-use crate::queue::hsm::Hsm;
 
 pub use self::holder::{Address, Holder};
 pub use self::home::{Home, Standing};
@@ -57,20 +57,23 @@ impl Ownership {
 }
 
 /// Notes where the site runs, and compares it with the media that answer at once.
-pub fn begin_run(hsm: &Hsm) -> Result<()> {
-    if hsm.ledger.get::<SiteId>(&[])?.is_none() {
-        hsm.ledger.update(|tx| Ok(tx.put(&[], &SiteId(hsm.site.id))))?;
+pub fn begin_run(archive: &Archive) -> Result<()> {
+    if archive.ledger.get::<SiteId>(&[])?.is_none() {
+        archive.ledger.update(|tx| Ok(tx.put(&[], &SiteId(archive.site.id))))?;
     }
-    if let Err(error) = hsm.ownership.standing.remember(&hsm.site) {
+    if let Err(error) = archive.ownership.standing.remember(&archive.site) {
         tracing::warn!("where the site runs is not noted: {error}");
     }
-    doubts(hsm)?.iter().for_each(|doubt| tracing::error!("ARC9022E {doubt}"));
-    claims::holders(hsm, false).iter().try_for_each(|holder| claims::verify(hsm, holder).map(drop))
+    doubts(archive)?.iter().for_each(|doubt| tracing::error!("ARC9022E {doubt}"));
+    claims::holders(archive, false)
+        .iter()
+        .try_for_each(|holder| claims::verify(archive, holder).map(drop))
 }
 
-fn copy_text(hsm: &Hsm, what: &str) -> String {
-    let root = shown(&hsm.site.root);
-    let original = hsm.ownership.standing.original.as_deref().map_or("another site".into(), shown);
+fn copy_text(archive: &Archive, what: &str) -> String {
+    let root = shown(&archive.site.root);
+    let original =
+        archive.ownership.standing.original.as_deref().map_or("another site".into(), shown);
     format!(
         "this site is a copy of {original}, and changes nothing on {what}, which both may use; stop it, \
          and give `arcd claim {root}` if it has taken the other's place, or `arcd fork {root}` to make it \
@@ -78,68 +81,68 @@ fn copy_text(hsm: &Hsm, what: &str) -> String {
     )
 }
 
-fn behind_text(hsm: &Hsm, Behind(medium): &Behind) -> String {
+fn behind_text(archive: &Archive, Behind(medium): &Behind) -> String {
     format!(
         "the control data sets are older than {medium}, so nothing is deleted; AUDIT ALL FIX takes in what \
          they lack, and so does `arcd rebuild {} --from-media`",
-        shown(&hsm.site.root)
+        shown(&archive.site.root)
     )
 }
 
 /// What an operator must settle, each with its cure.
-pub fn doubts(hsm: &Hsm) -> Result<Vec<String>> {
-    let shared: Vec<_> = hsm.ownership.standing.shared.iter().map(Holder::to_string).collect();
-    let copy = (!shared.is_empty()).then(|| copy_text(hsm, &shared.join(", ")));
+pub fn doubts(archive: &Archive) -> Result<Vec<String>> {
+    let shared: Vec<_> = archive.ownership.standing.shared.iter().map(Holder::to_string).collect();
+    let copy = (!shared.is_empty()).then(|| copy_text(archive, &shared.join(", ")));
     Ok(copy
         .into_iter()
-        .chain(hsm.ledger.get(&[])?.map(|behind| behind_text(hsm, &behind)))
+        .chain(archive.ledger.get(&[])?.map(|behind| behind_text(archive, &behind)))
         .collect())
 }
 
 /// Fails if another site with the same records may be using it.
-pub fn check_own(hsm: &Hsm, holder: &Holder) -> Result<()> {
-    if hsm.ownership.standing.shared.contains(holder) {
-        return Err(Cause::Offline.because(copy_text(hsm, &holder.to_string())));
+pub fn check_own(archive: &Archive, holder: &Holder) -> Result<()> {
+    if archive.ownership.standing.shared.contains(holder) {
+        return Err(Cause::Offline.because(copy_text(archive, &holder.to_string())));
     }
     Ok(())
 }
 
-pub fn check_own_volume(hsm: &Hsm, volser: &Volser) -> Result<()> {
-    check_own(hsm, &Holder::Volume(volser.to_string()))
+pub fn check_own_volume(archive: &Archive, volser: &Volser) -> Result<()> {
+    check_own(archive, &Holder::Volume(volser.to_string()))
 }
 
 /// Fails while the control data sets are known to be older than the media.
-pub fn check_current(hsm: &Hsm, view: &impl View) -> Result<()> {
-    view.get(&[])?.map_or(Ok(()), |behind| Err(Cause::Held.because(behind_text(hsm, &behind))))
+pub fn check_current(archive: &Archive, view: &impl View) -> Result<()> {
+    view.get(&[])?.map_or(Ok(()), |behind| Err(Cause::Held.because(behind_text(archive, &behind))))
 }
 
 /// Fails unless a new container can safely go to a medium.
-pub fn check_writable(hsm: &Hsm, holder: &Holder) -> Result<()> {
-    check_own(hsm, holder)?;
+pub fn check_writable(archive: &Archive, holder: &Holder) -> Result<()> {
+    check_own(archive, holder)?;
     match holder {
-        Holder::Cloud(name) if claims::is_bucket(&*hsm.media.cloud(name)?) => {
-            claims::check_bucket(hsm, holder)
+        Holder::Cloud(name) if claims::is_bucket(&*archive.media.cloud(name)?) => {
+            claims::check_bucket(archive, holder)
         }
         _ => Ok(()),
     }
 }
 
 /// Fails unless these records alone say what a medium holds. It reads the medium's claim again.
-pub fn check_removable(hsm: &Hsm, holder: &Holder) -> Result<()> {
-    check_own(hsm, holder)?;
-    if !claims::verify(hsm, holder)? {
-        check_writable(hsm, holder)?;
+pub fn check_removable(archive: &Archive, holder: &Holder) -> Result<()> {
+    check_own(archive, holder)?;
+    if !claims::verify(archive, holder)? {
+        check_writable(archive, holder)?;
     }
-    check_current(hsm, &hsm.ledger)
+    check_current(archive, &archive.ledger)
 }
 
 /// Says that all that the media hold has a record again. Returns whether it had been in doubt.
-pub fn caught_up(hsm: &Hsm) -> Result<bool> {
-    if hsm.ledger.get::<Behind>(&[])?.is_none() {
+pub fn caught_up(archive: &Archive) -> Result<bool> {
+    if archive.ledger.get::<Behind>(&[])?.is_none() {
         return Ok(false);
     }
-    claims::overtake(hsm, false)?;
-    hsm.ledger.commit(|tx| Ok(tx.remove::<Behind>(&[])))?;
-    hsm.cleanup.sweep_soon();
+    claims::overtake(archive, false)?;
+    archive.ledger.commit(|tx| Ok(tx.remove::<Behind>(&[])))?;
+    archive.cleanup.sweep_soon();
     Ok(true)
 }

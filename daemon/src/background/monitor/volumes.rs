@@ -9,18 +9,18 @@ use arcd_proto::v1;
 use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Mark, Tape};
 
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, View, VolumeRecord};
 use crate::archive::media::role_of;
 use crate::archive::media::ttoc::Ttoc;
 use crate::foundation::failure::Result;
-use crate::queue::hsm::Hsm;
 
 /// Describes the volumes for which `wanted` holds, by serial.
 pub fn describe(
-    hsm: &Hsm,
+    archive: &Archive,
     wanted: impl Fn(&Volser, Option<VolumeRole>) -> bool,
 ) -> Result<Vec<v1::Volume>> {
-    let (config, volumes, holdings) = (hsm.config(), hsm.volumes(), holdings(hsm)?);
+    let (config, volumes, holdings) = (archive.config(), archive.volumes(), holdings(archive)?);
     let mut described = Vec::new();
     for (volser, path) in &volumes.paths {
         let added = config.volumes.get(volser);
@@ -34,7 +34,7 @@ pub fn describe(
         };
         let (copies, valid_bytes) = holdings.get(volser.as_str()).copied().unwrap_or_default();
         let record =
-            hsm.ledger.get::<VolumeRecord>(volser.as_str().as_bytes())?.unwrap_or_default();
+            archive.ledger.get::<VolumeRecord>(volser.as_str().as_bytes())?.unwrap_or_default();
         let draining = matches!(
             role,
             Some(VolumeRole::Ml1 { drain: true, .. } | VolumeRole::Ml2 { drain: true })
@@ -53,22 +53,22 @@ pub fn describe(
             tape: false,
         });
     }
-    for tape in hsm.media.library.tapes() {
+    for tape in archive.media.library.tapes() {
         if tape.volser.parse().is_ok_and(|volser| wanted(&volser, Some(role_of(tape.usage)))) {
-            described.push(describe_tape(hsm, tape)?);
+            described.push(describe_tape(archive, tape)?);
         }
     }
     described.sort_by(|a, b| a.volser.cmp(&b.volser));
     Ok(described)
 }
 
-fn describe_tape(hsm: &Hsm, tape: Tape) -> Result<v1::Volume> {
-    let Ttoc { tape, valid_copies, valid_bytes, .. } = Ttoc::read(hsm, tape)?;
-    let path = hsm.site.tape_settings().directory.join(format!("{}.aws", tape.volser));
+fn describe_tape(archive: &Archive, tape: Tape) -> Result<v1::Volume> {
+    let Ttoc { tape, valid_copies, valid_bytes, .. } = Ttoc::read(archive, tape)?;
+    let path = archive.site.tape_settings().directory.join(format!("{}.aws", tape.volser));
     Ok(v1::Volume {
         role: role_of(tape.usage).name().into(),
         path: path.as_os_str().as_bytes().into(),
-        online: hsm.media.library.holds(&tape.volser),
+        online: archive.media.library.holds(&tape.volser),
         capacity_bytes: tape.capacity_bytes,
         free_bytes: tape.capacity_bytes.saturating_sub(tape.end.data_bytes()),
         copies: valid_copies,
@@ -81,9 +81,9 @@ fn describe_tape(hsm: &Hsm, tape: Tape) -> Result<v1::Volume> {
 }
 
 /// The number and size of the valid copies on each volume.
-pub fn holdings(hsm: &Hsm) -> Result<BTreeMap<String, (u64, u64)>> {
+pub fn holdings(archive: &Archive) -> Result<BTreeMap<String, (u64, u64)>> {
     let mut holdings: BTreeMap<String, (u64, u64)> = BTreeMap::new();
-    for container in hsm.ledger.scan::<Container>(&[]).values() {
+    for container in archive.ledger.scan::<Container>(&[]).values() {
         let container = container?;
         let Placement::Dasd { volser } = &container.placement else { continue };
         let (copies, bytes) = holdings.entry(volser.clone()).or_default();

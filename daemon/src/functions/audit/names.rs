@@ -6,6 +6,7 @@ use arcd_parmlib::quote::quoted;
 use arcd_proto::v1::MigrationState;
 
 use super::{Auditor, Fault};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{CatalogEntry, Intent, Migration, State, View};
 use crate::archive::{catalog, markers};
 use crate::foundation::failure::{Cause, Result};
@@ -13,7 +14,6 @@ use crate::functions::settle;
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{OWN_PREFIX, Primary, marker};
-use crate::queue::hsm::Directories;
 
 impl Auditor<'_> {
     pub(super) fn names(&self, scope: &Scope) -> Result<()> {

@@ -7,11 +7,11 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 
 use super::{Auditor, Fault};
-use crate::archive::images;
 use crate::archive::ledger::{Container, Image, ImageKind, Manifest, Setting, StoredCopy, View};
 use crate::archive::media::contents::{self, Held};
 use crate::archive::media::{self, Pool, ttoc};
 use crate::archive::mover::Relocation;
+use crate::archive::{Archive, images};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::functions::audit::repair::images::Pins;
@@ -40,8 +40,12 @@ impl Auditor<'_> {
     /// Deals with a container that is missing, or that could not be read from end to end.
     pub(super) fn damaged(&self, container: &Container, why: &Failure) -> Result<()> {
         let (hsm, subject) = (self.task.hsm, format!("{}.arc", container.id()));
-        let relocation =
-            Relocation { hsm, report: self.task.report(), pace: &Pace::new(None), reclaim: false };
+        let relocation = Relocation {
+            archive: hsm,
+            report: self.task.report(),
+            pace: &Pace::new(None),
+            reclaim: false,
+        };
         let mut prober = Prober { hsm, container, faults: HashMap::new() };
         if let Some(part) = container.header.part.filter(|_| container.unread.is_none()) {
             return self.damaged_part(&relocation, &mut prober, part, why);
@@ -196,11 +200,11 @@ impl Auditor<'_> {
 }
 
 /// The medium of a container, or for a tape another one of the same use.
-fn fresh_pool(hsm: &Hsm, container: &Container) -> Result<Pool> {
+fn fresh_pool(archive: &Archive, container: &Container) -> Result<Pool> {
     ttoc::segments(container)
         .iter()
-        .try_for_each(|segment| hsm.media.library.mark(segment.tape, Mark::Full, true))?;
-    Pool::beside(hsm, container)
+        .try_for_each(|segment| archive.media.library.mark(segment.tape, Mark::Full, true))?;
+    Pool::beside(archive, container)
 }
 
 /// Writes a copy anew from any other copy of its name that has the same data.
@@ -211,7 +215,7 @@ fn mend(
     copy: &StoredCopy,
     valid: bool,
 ) -> Result<String> {
-    let (hsm, ledger) = (relocation.hsm, &relocation.hsm.ledger);
+    let (hsm, ledger) = (relocation.archive, &relocation.archive.ledger);
     let versions =
         ledger.versions(name, &ledger.backup_set(name)?)?.into_iter().map(|version| version.copy);
     let twins =

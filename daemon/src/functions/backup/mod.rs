@@ -18,6 +18,7 @@ use arcd_storage::container::FileKind;
 
 use self::save::{Candidate, Saved};
 use super::reap;
+use crate::archive::directories::Directories;
 use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
 use crate::archive::markers;
@@ -36,7 +37,6 @@ use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::activity::Activity;
-use crate::queue::hsm::Directories;
 use crate::queue::job::Task;
 
 const MOST_FILES_PER_BATCH: usize = 8192;

@@ -7,6 +7,7 @@ use arcd_storage::container::FileKind;
 use jiff::civil::DateTime;
 
 use crate::archive::catalog::{self, records};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{Notes, StoredCopy, View};
 use crate::archive::media::Pool;
 use crate::archive::mover::{Batch, Description, Loaded, Profile};
@@ -20,7 +21,6 @@ use crate::functions::{make_room, versions};
 use crate::primary::marker;
 use crate::primary::scope::{self, Reach, Scope};
 use crate::primary::source::{self, Source};
-use crate::queue::hsm::Directories;
 use crate::queue::job::Task;
 
 struct Copied(StoredCopy);

@@ -6,12 +6,11 @@ use arcd_storage::crypto::Key;
 use arcd_storage::medium::Source;
 
 use crate::archive::ledger::{Container, Image, Manifest, Notes, StoredCopy};
-use crate::archive::media;
+use crate::archive::{Archive, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::functions::salvage;
 use crate::primary::marker;
-use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 /// A data set in an image, or a directory of a tree.
@@ -48,14 +47,14 @@ impl Packed {
 }
 
 /// All that a container was written with.
-pub fn members(hsm: &Hsm, container: &Container) -> Result<Vec<Packed>> {
-    let (contents, source) = media::inspect(hsm, container)?;
+pub fn members(archive: &Archive, container: &Container) -> Result<Vec<Packed>> {
+    let (contents, source) = media::inspect(archive, container)?;
     if let Some(tear) =
         contents.tear.filter(|_| contents.members.len() < container.members as usize)
     {
         return Err(tear.into());
     }
-    let mut reader = Reader::new(source, hsm.media.key_of(container)?);
+    let mut reader = Reader::new(source, archive.media.key_of(container)?);
     reader.will_list(&contents.members);
     let read = |locator: &Locator| {
         Packed::of(
@@ -100,9 +99,9 @@ pub fn manifest(
 }
 
 /// Reads an image back, and checks every frame.
-pub fn verify(hsm: &Hsm, image: &Image) -> Result<()> {
-    hsm.ledger.parts(image.id)?.iter().try_for_each(|part| {
-        let (contents, mut source) = media::inspect(hsm, part)?;
+pub fn verify(archive: &Archive, image: &Image) -> Result<()> {
+    archive.ledger.parts(image.id)?.iter().try_for_each(|part| {
+        let (contents, mut source) = media::inspect(archive, part)?;
         Ok(contents.tear.map_or_else(|| container::verify(&mut *source, &contents.members), Err)?)
     })
 }

@@ -229,7 +229,7 @@ pub fn duplicate(
 ) -> Result<Image> {
     let (hsm, id) = (task.hsm, image.id);
     let relocation =
-        Relocation { hsm, report: task.report(), pace: &Pace::new(None), reclaim: false };
+        Relocation { archive: hsm, report: task.report(), pace: &Pace::new(None), reclaim: false };
     outlet.write(task, image, || {
         for part in hsm
             .ledger

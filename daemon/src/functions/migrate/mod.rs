@@ -295,7 +295,7 @@ impl<'a> Migrator<'a, '_> {
         let Some(first) = moves.first() else { return };
         let copies: Vec<_> = moves.iter().map(|item| item.held.copy.clone()).collect();
         let relocation = Relocation {
-            hsm: self.hsm,
+            archive: self.hsm,
             report: first.task.report(),
             pace: &Pace::new(None),
             reclaim: false,

@@ -11,6 +11,7 @@ use arcd_parmlib::sms::Aggregate;
 use arcd_storage::container::FileKind;
 
 use crate::archive::catalog::{generations, records};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
 use crate::archive::media::Pool;
 use crate::archive::survey::Surveyor;
@@ -23,7 +24,7 @@ use crate::functions::scratch::{self, Precondition, Scratcher};
 use crate::functions::{coverage, delete, make_room};
 use crate::primary::walk::{Step, Walk};
 use crate::primary::{marker, source};
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 struct Gatherer<'a> {

@@ -16,6 +16,7 @@ use rustix::fs::RenameFlags;
 
 use super::remigrate::remigrate;
 use crate::archive::catalog::{self, generations};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::{Batch, Profile};
@@ -30,7 +31,7 @@ use crate::functions::{settle, versions};
 use crate::primary::dir::shown;
 use crate::primary::walk::Found;
 use crate::primary::{marker, scope};
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 const MOST_MIGRATED_PER_BATCH: usize = 4096;

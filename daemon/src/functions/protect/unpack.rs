@@ -8,6 +8,7 @@ use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::Algorithm;
 
+use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::{DataSetRecord, Image, LastRebuild, Notes, StoredCopy, View};
 use crate::archive::markers;
 use crate::foundation::failure::{Cause, Result};
@@ -17,7 +18,6 @@ use crate::functions::versions;
 use crate::primary::scope::{Reach, Scope};
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{Primary, marker};
-use crate::queue::hsm::{Directories, Place};
 use crate::queue::job::Task;
 
 /// Where the data sets are taken from.

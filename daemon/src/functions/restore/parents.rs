@@ -7,24 +7,25 @@ use arcd_storage::container::{Entry, FileKind, Permissions};
 use rustix::fs::{Mode, fchmod};
 
 use super::{Root, Spot, Want};
+use crate::archive::Archive;
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{Parent, View};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Acting;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{Dir, Opener};
-use crate::queue::hsm::{Directories, Hsm};
 
 const OWNER_WRITES: u32 = 0o200;
 
 /// The owner and mode that a directory had when arcd last saw it.
-fn recorded(hsm: &Hsm, name: &Name) -> Result<Option<Permissions>> {
-    let saved = hsm.ledger.backup_set(name)?.newest.map(|version| version.copy);
+fn recorded(archive: &Archive, name: &Name) -> Result<Option<Permissions>> {
+    let saved = archive.ledger.backup_set(name)?.newest.map(|version| version.copy);
     let saved = saved
         .filter(|copy| copy.kind == FileKind::Directory)
         .map(|copy| (copy.copied, copy.permissions));
     let seen =
-        hsm.ledger.get::<Parent>(&name.key())?.map(|parent| (parent.since, parent.permissions));
+        archive.ledger.get::<Parent>(&name.key())?.map(|parent| (parent.since, parent.permissions));
     Ok(saved
         .into_iter()
         .chain(seen)
@@ -35,7 +36,7 @@ fn recorded(hsm: &Hsm, name: &Name) -> Result<Option<Permissions>> {
 /// Gives a directory that is created only to hold a file its recorded owner and mode. With no record
 /// it gets the file's owner, and a mode no more open than the directories above the file were.
 pub fn stand_in(
-    hsm: &Hsm,
+    archive: &Archive,
     want: &Want<'_>,
     acting: Acting<'_>,
     dir: &Dir,
@@ -43,7 +44,7 @@ pub fn stand_in(
 ) -> Result<()> {
     let name = Name { volser: want.name.volser.clone(), path: path.into() };
     let is_on_volume = matches!(want.to.root, Root::Volume(_));
-    let own = if is_on_volume { recorded(hsm, &name)? } else { None };
+    let own = if is_on_volume { recorded(archive, &name)? } else { None };
     let permissions = own.unwrap_or_else(|| {
         let hidden = want.copy.guards.iter().any(|guard| !dir.guards.contains(guard));
         let owner = if want.as_caller { &dir.permissions } else { &want.copy.permissions };
@@ -83,8 +84,8 @@ impl Unlocked {
     }
 
     /// Gives each its mode back, unless it has been given another one meanwhile.
-    pub fn lock_again(self, hsm: &Hsm) {
-        let mut volumes = Directories::new(hsm);
+    pub fn lock_again(self, archive: &Archive) {
+        let mut volumes = Directories::new(archive);
         for (Spot { root, path }, before) in self.0 {
             let dir = match root {
                 Root::Volume(volser) => volumes.on(&volser).and_then(|opener| opener.open(&path)),

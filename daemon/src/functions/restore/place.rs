@@ -9,6 +9,7 @@ use arcd_storage::container::FileKind;
 
 use super::prepare::remember_link;
 use super::{Batch, Item, Links, Origin, Outcome, Placing};
+use crate::archive::Archive;
 use crate::archive::catalog::records;
 use crate::archive::destroy::files::Displaced;
 use crate::archive::ledger::{DataSetRecord, Intent, State, Tx, View};
@@ -19,16 +20,15 @@ use crate::foundation::report::Mention;
 use crate::functions::migrated;
 use crate::primary::attributes::Status;
 use crate::primary::{companions, dir, marker};
-use crate::queue::hsm::Hsm;
 
-pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
+pub fn finish(archive: &Archive, batch: Batch<'_>, links: &Links) {
     let Batch { intent, mut items, placed: _placed } = batch;
     if items.is_empty() {
         return;
     }
-    let disk = &*hsm.disk;
+    let disk = &*archive.disk;
     // Invariant 2: a name never leads to data that a power cut could take back.
-    let synced = sync_data(hsm, &items);
+    let synced = sync_data(archive, &items);
     let (mut replaced_markers, mut settled) = (Vec::new(), true);
     for (index, (item, outcome)) in items.iter_mut().enumerate() {
         let Ok((filled, _)) = outcome else { continue };
@@ -42,7 +42,7 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
             .and_then(|()| Displaced::if_closed(&item.dir, item.leaf(), replaced))
             .and_then(|old| {
                 item.acting
-                    .run(|| place(hsm, item, &item.hidden(intent, index), &filled.status, &old))
+                    .run(|| place(archive, item, &item.hidden(intent, index), &filled.status, &old))
             });
         match placed {
             Ok(tidy) => {
@@ -73,14 +73,14 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
     // Their intent lasts until their markers have gone.
     let has_moves = items.iter().any(|(item, _)| item.want.origin == Origin::RecallElsewhere);
     let recorded = placed.and_then(|()| {
-        hsm.ledger.commit(|tx| {
+        archive.ledger.commit(|tx| {
             items
                 .iter()
                 .filter_map(|(item, outcome)| Some((item, &outcome.as_ref().ok()?.0.status)))
-                .try_for_each(|(item, status)| record(hsm, tx, item, status))?;
+                .try_for_each(|(item, status)| record(archive, tx, item, status))?;
             replaced_markers
                 .iter()
-                .try_for_each(|&(index, id)| record_replaced(hsm, tx, &items[index].0, id))?;
+                .try_for_each(|&(index, id)| record_replaced(archive, tx, &items[index].0, id))?;
             Ok((settled && !has_moves).then(|| tx.remove::<Intent>(&intent.0)))
         })
     });
@@ -88,35 +88,35 @@ pub fn finish(hsm: &Hsm, batch: Batch<'_>, links: &Links) {
         let concluded = outcome.as_ref().map_err(Clone::clone).and_then(|(filled, dropped)| {
             recorded.clone()?;
             remember_link(&item.want, filled.status, links);
-            conclude(hsm, item, dropped).inspect_err(|_| settled = false)
+            conclude(archive, item, dropped).inspect_err(|_| settled = false)
         });
         concluded.unwrap_or_else(|failure| item.want.task.fail(&item.want.name, &failure));
     }
     if has_moves && settled && recorded.is_ok() {
         // If this fails, the next start finds nothing to do.
-        let _ = hsm.ledger.update(|tx| Ok(tx.remove::<Intent>(&intent.0)));
+        let _ = archive.ledger.update(|tx| Ok(tx.remove::<Intent>(&intent.0)));
     }
 }
 
-fn sync_data(hsm: &Hsm, items: &[(Item<'_>, Outcome)]) -> Result<()> {
+fn sync_data(archive: &Archive, items: &[(Item<'_>, Outcome)]) -> Result<()> {
     let filled =
         || items.iter().filter_map(|(item, outcome)| Some((item, &outcome.as_ref().ok()?.0)));
     if filled().any(|(_, filled)| filled.file.is_none()) {
-        return dir::sync(&*hsm.disk, filled().map(|(item, _)| &item.dir), true);
+        return dir::sync(&*archive.disk, filled().map(|(item, _)| &item.dir), true);
     }
     let mut files = filled().filter_map(|(_, filled)| filled.file.as_ref());
-    Ok(files.try_for_each(|file| hsm.disk.sync(file.as_fd())).doing(|| "sync it")?)
+    Ok(files.try_for_each(|file| archive.disk.sync(file.as_fd())).doing(|| "sync it")?)
 }
 
 /// Returns false if the file is in place but its marker is still there, hidden.
 fn place(
-    hsm: &Hsm,
+    archive: &Archive,
     item: &Item<'_>,
     hidden: &[u8],
     filled: &Status,
     old: &Displaced,
 ) -> Result<bool> {
-    let (disk, dir, leaf) = (&*hsm.disk, &*item.dir, item.leaf());
+    let (disk, dir, leaf) = (&*archive.disk, &*item.dir, item.leaf());
     let renamed = match item.want.placing {
         Placing::Directory | Placing::Attributes { .. } => return Ok(true),
         Placing::OverMarker => {
@@ -138,30 +138,30 @@ fn place(
     }
 }
 
-fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Result<()> {
+fn record(archive: &Archive, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Result<()> {
     let (want, to) = (&item.want, item.want.to.name());
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
-        tx.set_state(&want.name, want.copy.id(), State::Recalled, hsm.now())?;
+        tx.set_state(&want.name, want.copy.id(), State::Recalled, archive.now())?;
     }
     if want.origin == Origin::Marker && !tx.mark_again(want.copy.id())? {
         return Err(Cause::NoCopy.because("its migration copy has just been removed"));
     }
     let Some(to) = to else { return Ok(()) };
     if want.origin == Origin::RecallElsewhere {
-        records::rename(hsm, tx, &want.name, &to, Measure::of_copy(&want.copy))?;
+        records::rename(archive, tx, &want.name, &to, Measure::of_copy(&want.copy))?;
     }
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
-        records::returned(hsm, tx, &to, status, want.copy.id())?;
+        records::returned(archive, tx, &to, status, want.copy.id())?;
     }
     // Otherwise its versions would go on ageing from a deletion that has been undone.
     if to == want.name && tx.backup_set(&to)?.newest.is_some_and(|newest| newest.deleted.is_some())
     {
         tx.change_backups(&to, |_, versions| {
             (versions[0].deleted, versions[0].retired) = (None, None);
-            versions[0].confirmed = Some(hsm.now());
+            versions[0].confirmed = Some(archive.now());
         })?;
     }
-    let Some(dsn) = hsm.dsn_of(&to) else { return Ok(()) };
+    let Some(dsn) = archive.dsn_of(&to) else { return Ok(()) };
     let attributes = match want.origin {
         Origin::Fetch => {
             tx.get(&want.name.key())?.map(|record| DataSetRecord { rolled_off: false, ..record })
@@ -169,7 +169,7 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
         _ => want.cataloged.as_deref().cloned(),
     };
     if let Some(rolled_off) = attributes.as_ref().map(|record| record.rolled_off) {
-        let record = records::succeeding(hsm, &to, attributes, status);
+        let record = records::succeeding(archive, &to, attributes, status);
         let identity = if want.origin == Origin::Marker {
             records::identity_of(want.copy.id())
         } else {
@@ -181,19 +181,19 @@ fn record(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) -> Resul
 }
 
 /// A marker that was replaced by the very data that it stood for counts as recalled.
-fn record_replaced(hsm: &Hsm, tx: &mut Tx<'_>, item: &Item<'_>, id: CopyId) -> Result<()> {
+fn record_replaced(archive: &Archive, tx: &mut Tx<'_>, item: &Item<'_>, id: CopyId) -> Result<()> {
     let Some(name) = item.want.to.name() else { return Ok(()) };
     match tx.migration(&name, id)? {
         Some(migration)
             if migration.copy.is_same_as(&item.want.copy) && item.want.origin != Origin::Marker =>
         {
-            tx.set_state(&name, id, State::Recalled, hsm.now())
+            tx.set_state(&name, id, State::Recalled, archive.now())
         }
         _ => Ok(()),
     }
 }
 
-fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
+fn conclude(archive: &Archive, item: &Item<'_>, dropped: &[String]) -> Result<()> {
     let super::Want { task, name, mention, copy, origin, placing, .. } = &item.want;
     if !dropped.is_empty() {
         task.say(name, Severity::Warning, "ARC9016I", |name| {
@@ -202,7 +202,7 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
     }
     match origin {
         _ if matches!(placing, Placing::Attributes { .. }) => return Ok(()),
-        Origin::RecallElsewhere => migrated::remove_at(hsm, name, copy.id())?,
+        Origin::RecallElsewhere => migrated::remove_at(archive, name, copy.id())?,
         Origin::Version { unserialized, .. } => {
             if *unserialized {
                 task.say(name, Severity::Warning, "ARC9014I", |name| {
@@ -220,7 +220,7 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
                 });
             }
             if *mention > Mention::Quiet {
-                let made = hsm.local(copy.copied).strftime("%H:%M:%S ON %Y/%m/%d");
+                let made = archive.local(copy.copied).strftime("%H:%M:%S ON %Y/%m/%d");
                 task.say(name, Severity::Info, "ARC0778I", |name| {
                     format!("DATA SET/FILE {name} WAS RECOVERED FROM A BACKUP MADE AT {made}")
                 });
@@ -232,10 +232,10 @@ fn conclude(hsm: &Hsm, item: &Item<'_>, dropped: &[String]) -> Result<()> {
     if matches!(origin, Origin::Version { .. }) {
         return Ok(task.done(name, *mention, copy.size, 0));
     }
-    let is_near = hsm
+    let is_near = archive
         .ledger
         .container(copy.container)
         .is_ok_and(|container| container.tier == crate::archive::ledger::Tier::Ml1);
     let counted = if is_near { Action::RecallFromLevel1 } else { Action::RecallFromLevel2 };
-    Ok(task.counting(counted, hsm.days_since(copy.copied)).done(name, *mention, copy.size, 0))
+    Ok(task.counting(counted, archive.days_since(copy.copied)).done(name, *mention, copy.size, 0))
 }

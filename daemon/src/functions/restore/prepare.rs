@@ -10,6 +10,7 @@ use arcd_storage::{Context, Id};
 use super::parents::{self, Unlocked};
 use super::target::{Root, Spot};
 use super::{Item, Links, Origin, Placing, Want};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::View;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
@@ -21,7 +22,7 @@ use crate::primary::attributes::Status;
 use crate::primary::dir::{Dir, Opener};
 use crate::primary::source::{Options, Source};
 use crate::primary::{fill, marker};
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 
 pub struct Preparer<'a> {
     hsm: &'a Hsm,

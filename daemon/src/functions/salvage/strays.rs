@@ -9,12 +9,12 @@ use arcd_storage::medium::{Placement, Source};
 use arcd_storage::tape::{Mark, Segment, Survey};
 
 use super::Rewraps;
+use crate::archive::Archive;
 use crate::archive::ledger::{Container, Doomed, Image, Tally, Tier, View};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::functions::imaging;
 use crate::functions::keys::Rewrapped;
-use crate::queue::hsm::Hsm;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Medium {
@@ -37,9 +37,9 @@ pub struct Strays {
     survey: Survey,
 }
 
-fn is_recorded(hsm: &Hsm, id: Id) -> bool {
+fn is_recorded(archive: &Archive, id: Id) -> bool {
     !matches!(
-        (hsm.ledger.get::<Container>(&id.0), hsm.ledger.get::<Doomed>(&id.0)),
+        (archive.ledger.get::<Container>(&id.0), archive.ledger.get::<Doomed>(&id.0)),
         (Ok(None), Ok(None))
     )
 }
@@ -47,14 +47,17 @@ fn is_recorded(hsm: &Hsm, id: Id) -> bool {
 impl Strays {
     /// Searches the media for which `wanted` holds; of tapes, only those that are not in use.
     /// Returns the faults too.
-    pub fn find(hsm: &Hsm, wanted: &dyn Fn(Medium, &str) -> bool) -> (Self, Vec<Failure>) {
+    pub fn find(archive: &Archive, wanted: &dyn Fn(Medium, &str) -> bool) -> (Self, Vec<Failure>) {
         let (mut strays, mut faults, mut places) =
             (Self::default(), Vec::<Failure>::new(), Vec::new());
         let mut note = |placement: &Placement, id, length| {
-            places.extend((!is_recorded(hsm, id)).then(|| (placement.clone(), id, length)));
+            places.extend((!is_recorded(archive, id)).then(|| (placement.clone(), id, length)));
         };
-        for (volser, volume) in
-            hsm.volumes().owned.iter().filter(|(volser, _)| wanted(Medium::Disk, volser.as_str()))
+        for (volser, volume) in archive
+            .volumes()
+            .owned
+            .iter()
+            .filter(|(volser, _)| wanted(Medium::Disk, volser.as_str()))
         {
             let placement = Placement::Dasd { volser: volser.to_string() };
             faults.extend(
@@ -62,7 +65,7 @@ impl Strays {
             );
         }
         for (name, cloud) in
-            hsm.media.clouds().iter().filter(|(name, _)| wanted(Medium::Cloud, name.as_str()))
+            archive.media.clouds().iter().filter(|(name, _)| wanted(Medium::Cloud, name.as_str()))
         {
             let placement = Placement::Cloud { name: name.to_string() };
             faults.extend(
@@ -72,7 +75,7 @@ impl Strays {
                     .map(Into::into),
             );
         }
-        match wanted(Medium::Tape, "").then(|| hsm.media.library.survey_unknown()) {
+        match wanted(Medium::Tape, "").then(|| archive.media.library.survey_unknown()) {
             Some(Ok((survey, unread))) => {
                 faults.extend(unread.into_iter().map(Into::into));
                 let place = |segments: Vec<Segment>| {
@@ -94,15 +97,15 @@ impl Strays {
             None => {}
         }
         // Every container that was listed has its record by now, if it is to get one.
-        hsm.await_landings();
+        archive.await_landings();
         for (placement, id, length) in
-            places.into_iter().filter(|(_, id, _)| !is_recorded(hsm, *id))
+            places.into_iter().filter(|(_, id, _)| !is_recorded(archive, *id))
         {
             match strays
-                .open(hsm, &placement, id)
+                .open(archive, &placement, id)
                 .and_then(|mut source| Ok(container::header(&mut *source, length)?))
             {
-                Ok(header) if is_recorded(hsm, header.container) => {}
+                Ok(header) if is_recorded(archive, header.container) => {}
                 Ok(header) if id == header.container || id == Id::default() => {
                     strays.all.push(Stray { header, placement, length });
                 }
@@ -119,13 +122,13 @@ impl Strays {
         let mut rewraps = Rewraps::default();
         for stray in strays.of(Purpose::Keys) {
             strays
-                .keys_in(hsm, stray)
+                .keys_in(archive, stray)
                 .map_or_else(|fault| faults.push(fault), |record| rewraps.add(record));
         }
         strays
             .all
             .iter_mut()
-            .for_each(|stray| stray.header = rewraps.applied(&stray.header, &hsm.media.keys));
+            .for_each(|stray| stray.header = rewraps.applied(&stray.header, &archive.media.keys));
         (strays, faults)
     }
 
@@ -133,23 +136,26 @@ impl Strays {
         self.all.iter().filter(move |stray| stray.header.purpose == purpose)
     }
 
-    fn open(&self, hsm: &Hsm, placement: &Placement, id: Id) -> Result<Box<dyn Source>> {
+    fn open(&self, archive: &Archive, placement: &Placement, id: Id) -> Result<Box<dyn Source>> {
         Ok(match placement {
-            Placement::Dasd { volser } => media::disk_volume(hsm, volser)?.open(id)?,
-            Placement::Cloud { name } => hsm.media.cloud(name)?.open(id),
+            Placement::Dasd { volser } => media::disk_volume(archive, volser)?.open(id)?,
+            Placement::Cloud { name } => archive.media.cloud(name)?.open(id),
             Placement::Tape { segments } => self.survey.open(segments),
         })
     }
 
-    fn keys_in(&self, hsm: &Hsm, stray: &Stray) -> Result<Vec<Rewrapped>> {
-        super::key_record(self.open(hsm, &stray.placement, stray.header.container)?, stray.length)
+    fn keys_in(&self, archive: &Archive, stray: &Stray) -> Result<Vec<Rewrapped>> {
+        super::key_record(
+            self.open(archive, &stray.placement, stray.header.container)?,
+            stray.length,
+        )
     }
 
-    fn inspect(&self, hsm: &Hsm, stray: &Stray) -> Result<(Contents, Box<dyn Source>)> {
-        let mut source = self.open(hsm, &stray.placement, stray.header.container)?;
+    fn inspect(&self, archive: &Archive, stray: &Stray) -> Result<(Contents, Box<dyn Source>)> {
+        let mut source = self.open(archive, &stray.placement, stray.header.container)?;
         Ok((
             container::inspect(&mut *source, stray.length, |_| {
-                super::key_of(&stray.header, &hsm.media.keys)
+                super::key_of(&stray.header, &archive.media.keys)
             })?,
             source,
         ))
@@ -168,13 +174,13 @@ impl Strays {
     }
 
     /// The image of each manifest.
-    pub fn images(&self, hsm: &Hsm) -> Vec<Result<Image>> {
+    pub fn images(&self, archive: &Archive) -> Vec<Result<Image>> {
         let read = |stray: &Stray| {
-            let (contents, source) = self.inspect(hsm, stray)?;
+            let (contents, source) = self.inspect(archive, stray)?;
             Ok(imaging::manifest(
                 source,
                 &contents.members,
-                super::key_of(&stray.header, &hsm.media.keys)?,
+                super::key_of(&stray.header, &archive.media.keys)?,
             )?
             .image)
         };
@@ -182,9 +188,9 @@ impl Strays {
     }
 
     /// Takes its tapes into use, and gives the record that it would have.
-    fn describe(&self, hsm: &Hsm, stray: &Stray) -> Result<Container> {
+    fn describe(&self, archive: &Archive, stray: &Stray) -> Result<Container> {
         let Stray { header, placement, length } = stray.clone();
-        let role = |volser: &str| Some(hsm.config().volumes.get(volser)?.role);
+        let role = |volser: &str| Some(archive.config().volumes.get(volser)?.role);
         let tier = match (&placement, header.purpose) {
             (_, Purpose::Image | Purpose::Manifest) => Tier::Dump,
             (_, Purpose::Backup) => Tier::Backup,
@@ -202,30 +208,30 @@ impl Strays {
             _ => Tier::Ml2,
         };
         let members =
-            self.inspect(hsm, stray).map(|(contents, _)| contents.members).unwrap_or_default();
+            self.inspect(archive, stray).map(|(contents, _)| contents.members).unwrap_or_default();
         let container = Container::new(header, placement, tier, length, &members);
         for mut tape in
             ttoc::segments(&container).iter().filter_map(|segment| self.survey.tape(segment.tape))
         {
-            tape.marks.extend(media::is_foreign(hsm, &container).then_some(Mark::Foreign));
-            hsm.media.library.adopt(tape)?;
+            tape.marks.extend(media::is_foreign(archive, &container).then_some(Mark::Foreign));
+            archive.media.library.adopt(tape)?;
         }
         Ok(container)
     }
 
     /// Records an image with those of its parts that are here. Returns how many are not.
-    pub fn adopt_image(&mut self, hsm: &Hsm, image: &Image) -> Result<u64> {
+    pub fn adopt_image(&mut self, archive: &Archive, image: &Image) -> Result<u64> {
         let is_part = |stray: &Stray| stray.header.part.is_some_and(|part| part.image == image.id);
         let parts: Vec<_> = self
             .all
             .iter()
             .filter(|stray| is_part(stray))
-            .map(|stray| self.describe(hsm, stray))
+            .map(|stray| self.describe(archive, stray))
             .collect::<Result<_>>()?;
         let numbers: BTreeSet<_> =
             parts.iter().filter_map(|part| Some(part.header.part?.number)).collect();
         let missing = (image.tally.parts + 1).saturating_sub(numbers.len() as u64);
-        hsm.ledger.commit(|tx| {
+        archive.ledger.commit(|tx| {
             if tx.get::<Image>(&image.id.0)?.is_some() {
                 return Ok(());
             }
@@ -235,14 +241,14 @@ impl Strays {
             });
             parts.into_iter().try_for_each(|part| tx.add_part(part))
         })?;
-        self.all.retain(|stray| !is_part(stray) || !is_recorded(hsm, stray.header.container));
+        self.all.retain(|stray| !is_part(stray) || !is_recorded(archive, stray.header.container));
         Ok(missing)
     }
 
     /// Records a container as unread, which keeps it. [`super::take_in`] then records its copies.
-    pub fn pin(&self, hsm: &Hsm, stray: &Stray) -> Result<Container> {
-        let container = self.describe(hsm, stray)?;
-        hsm.ledger.update(|tx| {
+    pub fn pin(&self, archive: &Archive, stray: &Stray) -> Result<Container> {
+        let container = self.describe(archive, stray)?;
+        archive.ledger.update(|tx| {
             if tx.get::<Container>(&container.id().0)?.is_none() {
                 tx.add_container(container.clone());
             }
@@ -252,7 +258,7 @@ impl Strays {
     }
 
     /// Records all that it can, and returns what is to be said of the rest.
-    pub fn take_all(&self, hsm: &Hsm) -> Vec<String> {
+    pub fn take_all(&self, archive: &Archive) -> Vec<String> {
         let mut warnings = Vec::new();
         let mut containers = Vec::new();
         for stray in self.all.iter().filter(|stray| stray.header.purpose != Purpose::Keys) {
@@ -263,12 +269,12 @@ impl Strays {
                     self.place_of(stray)
                 ));
             };
-            containers.extend(self.pin(hsm, stray).map_err(failed).ok());
+            containers.extend(self.pin(archive, stray).map_err(failed).ok());
         }
         // A copy that has been moved is taken where it went.
         let mut faults = BTreeMap::<String, Vec<Id>>::new();
         for container in containers.iter().rev() {
-            super::take_in(hsm, container).map_or_else(
+            super::take_in(archive, container).map_or_else(
                 |failure| faults.entry(failure.text).or_default().push(container.id()),
                 drop,
             );
@@ -281,15 +287,15 @@ impl Strays {
             )
         }));
         self.of(Purpose::Keys).rev().for_each(|stray| {
-            warnings.extend(self.adopt_keys(hsm, stray).err().map(|failure| failure.text));
+            warnings.extend(self.adopt_keys(archive, stray).err().map(|failure| failure.text));
         });
         warnings
     }
 
     /// Records a key record, for the containers that have their keys from it.
-    pub fn adopt_keys(&self, hsm: &Hsm, stray: &Stray) -> Result<()> {
-        let (keys, record) = (self.keys_in(hsm, stray)?, self.describe(hsm, stray)?);
-        hsm.ledger.update(|tx| {
+    pub fn adopt_keys(&self, archive: &Archive, stray: &Stray) -> Result<()> {
+        let (keys, record) = (self.keys_in(archive, stray)?, self.describe(archive, stray)?);
+        archive.ledger.update(|tx| {
             tx.add_container(record);
             for (id, _, key) in keys {
                 if tx.get::<Container>(&id.0)?.is_some_and(|container| {

@@ -6,30 +6,30 @@ use arcd_storage::container::{CHUNKED_BYTES, FileKind, Purpose};
 use arcd_storage::medium::Placement;
 
 use crate::archive::catalog::records;
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{
     CatalogEntry, Container, DataSetRecord, Migration, State, StoredCopy, Tx, View,
 };
-use crate::archive::media;
+use crate::archive::{Archive, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
 use crate::functions::imaging::{self, Packed};
 use crate::primary::marker;
 use crate::primary::walk::Found;
-use crate::queue::hsm::{Directories, Hsm};
 
 /// Records the copies of an unread container that have no record yet, and returns their number.
 /// Once nothing of it is unknown it is no longer kept for its own sake.
-pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
+pub fn take_in(archive: &Archive, container: &Container) -> Result<u64> {
     let purpose = container.header.purpose;
     if !matches!(purpose, Purpose::Migration | Purpose::Backup) {
         return Err(Cause::Damaged
             .because("it is a part of a dump or aggregate that was not found with it; `arcd rebuild --from-media` joins them if all their media are here, and `arcd extract` reads it"));
     }
-    let (contents, _) = media::inspect(hsm, container)?;
-    let (mut directories, mut new, mut known) = (Directories::new(hsm), Vec::new(), Vec::new());
+    let (contents, _) = media::inspect(archive, container)?;
+    let (mut directories, mut new, mut known) = (Directories::new(archive), Vec::new(), Vec::new());
     let mut unknown = HashSet::new();
     for locator in &contents.members {
-        match hsm.ledger.copy_by_id(
+        match archive.ledger.copy_by_id(
             purpose,
             CopyId { stream: container.header.stream, ordinal: locator.ordinal },
         )? {
@@ -38,7 +38,8 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
         }
     }
     // What has all been moved needs no key, which may have been deleted since.
-    let listed = if unknown.is_empty() { Vec::new() } else { imaging::members(hsm, container)? };
+    let listed =
+        if unknown.is_empty() { Vec::new() } else { imaging::members(archive, container)? };
     for packed in listed.into_iter().filter(|packed| unknown.contains(&packed.copy.locator.ordinal))
     {
         let found = (purpose == Purpose::Migration)
@@ -54,12 +55,12 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
     known.retain(|(recorded, _)| {
         let check = |other| {
             if is_spare {
-                media::verify(hsm, &other, recorded.locator)
+                media::verify(archive, &other, recorded.locator)
             } else {
-                media::probe(hsm, &other)
+                media::probe(archive, &other)
             }
         };
-        let verify = || hsm.ledger.container(recorded.container).and_then(check).is_ok();
+        let verify = || archive.ledger.container(recorded.container).and_then(check).is_ok();
         !*sound
             .entry((recorded.container, recorded.locator.data, recorded.locator.index))
             .or_insert_with(verify)
@@ -67,7 +68,7 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
     // A copy that has been made whole since is not the same bytes, and the bases of the old may be gone.
     let before = known.len();
     if known.iter().any(|(recorded, _)| recorded.size >= *CHUNKED_BYTES.start()) {
-        let held = imaging::members(hsm, container)?;
+        let held = imaging::members(archive, container)?;
         known.retain(|(recorded, _)| {
             held.iter().any(|packed| {
                 packed.copy.id() == recorded.id() && packed.copy.bases == recorded.bases
@@ -77,12 +78,12 @@ pub fn take_in(hsm: &Hsm, container: &Container) -> Result<u64> {
     let is_in_doubt = known.len() < before;
 
     let count = new.len() as u64;
-    hsm.ledger.update(|tx| {
+    archive.ledger.update(|tx| {
         for (recorded, locator) in known {
             tx.repoint(purpose, &recorded, container.id(), locator)?;
         }
         for (packed, standing) in new {
-            record(hsm, tx, purpose, packed, standing)?;
+            record(archive, tx, purpose, packed, standing)?;
         }
         tx.set_unread(container.id(), contents.tear.is_some() || is_in_doubt)
     })?;
@@ -118,7 +119,7 @@ fn standing_of(found: &Found, copy: &StoredCopy) -> Standing {
 }
 
 fn record(
-    hsm: &Hsm,
+    archive: &Archive,
     tx: &mut Tx<'_>,
     purpose: Purpose,
     packed: Packed,
@@ -137,14 +138,14 @@ fn record(
             tx.put(&key, &record);
         }
     }
-    if let Some(dsn) = hsm.dsn_of(&name)
+    if let Some(dsn) = archive.dsn_of(&name)
         && (is_marked || tx.get::<CatalogEntry>(&name.path)?.is_none())
     {
         tx.catalog(&dsn, &name.volser)?;
     }
     if purpose == Purpose::Migration {
         let (state, since) = if standing == Standing::Recalled {
-            (State::Recalled, hsm.now())
+            (State::Recalled, archive.now())
         } else {
             (State::Migrated, copy.copied)
         };

@@ -11,6 +11,7 @@ use arcd_storage::dasd::Space;
 
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
 use crate::archive::catalog::{placement, records};
+use crate::archive::directories::Directories;
 use crate::archive::exits;
 use crate::archive::ledger::{DataSetRecord, InStep};
 use crate::archive::survey::{self, Assessment, Surveyor};
@@ -23,7 +24,6 @@ use crate::functions::{expiry_checks, migrate, recall};
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::queue::hsm::Directories;
 use crate::queue::job::Task;
 
 /// The most candidates, and the most expiries, that one walk keeps. If there are more, it is repeated.

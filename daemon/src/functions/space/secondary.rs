@@ -13,6 +13,7 @@ use arcd_storage::pace::Pace;
 use jiff::civil::Date;
 
 use super::{activity, exits_allow, level_name, level_on};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{Container, Migration, State, Tier, View};
 use crate::archive::markers;
 use crate::archive::media::contents::{self, Held};
@@ -29,7 +30,7 @@ use crate::functions::{delete, expiry_checks, moves, reap, recycle, retire, scra
 use crate::primary::scope::Scope;
 use crate::primary::{Primary, marker};
 use crate::queue::Lane;
-use crate::queue::hsm::{Directories, Hsm};
+use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
 const MOST_WAITING_MOVES: usize = 100_000;
@@ -201,8 +202,12 @@ fn move_on(task: Task<'_>, surveyor: &Surveyor<'_>, pressed: bool) -> Result<()>
 }
 
 fn carry(task: Task<'_>, moves: Moves) {
-    let relocation =
-        Relocation { hsm: task.hsm, report: task.report(), pace: &Pace::new(None), reclaim: true };
+    let relocation = Relocation {
+        archive: task.hsm,
+        report: task.report(),
+        pace: &Pace::new(None),
+        reclaim: true,
+    };
     for ((.., pool), mut held) in moves.into_iter().take_while(|_| !task.must_stop()) {
         held.sort_by_key(|held| held.copy.locator.ordinal);
         moves::carry(task, &relocation, &held, &pool, Mention::Quiet);
@@ -214,7 +219,7 @@ fn carry(task: Task<'_>, moves: Moves) {
 fn rewrite(task: Task<'_>) -> Result<()> {
     let hsm = task.hsm;
     let relocation =
-        Relocation { hsm, report: task.report(), pace: &Pace::new(None), reclaim: true };
+        Relocation { archive: hsm, report: task.report(), pace: &Pace::new(None), reclaim: true };
     let mostly_dead = |container: &Container| {
         !matches!(container.placement, Placement::Tape { .. })
             && container.header.purpose != Purpose::Keys

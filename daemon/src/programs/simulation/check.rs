@@ -11,6 +11,7 @@ use arcd_storage::{Id, disk};
 use super::model::{Held, Open};
 use super::steps::PATHS;
 use super::{DAY_NANOS, Trial, VOLUMES, users};
+use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
 use crate::archive::media::Shelf;
 use crate::archive::{marker_search, markers};
@@ -19,7 +20,6 @@ use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
 use crate::primary::marker;
 use crate::primary::scope::Scope;
-use crate::queue::hsm::Directories;
 
 fn name_of(path: &str) -> Result<Name> {
     Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })

@@ -16,6 +16,7 @@ use super::nodes::{Key, Link, Nodes};
 use super::process::Process;
 use super::{Fault, Result};
 use crate::archive::catalog::{self, records};
+use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::{Migration, State, View};
 use crate::archive::{markers, targets};
 use crate::foundation::name::{self, Name};
@@ -24,7 +25,7 @@ use crate::foundation::site::Mountable;
 use crate::primary::attributes::{Status, mix};
 use crate::primary::marker;
 use crate::primary::walk::Found;
-use crate::queue::hsm::{Directories, Hsm, Place};
+use crate::queue::hsm::Hsm;
 
 /// The state of one mount.
 pub(super) struct Shown {

@@ -12,9 +12,8 @@ use serde_json::{Value, json};
 
 use super::data_sets::Named;
 use super::{Client, Refused, Reply, content, invalid, text_of};
-use crate::archive::catalog;
+use crate::archive::{Archive, catalog};
 use crate::functions::data_sets::{members, transfer};
-use crate::queue::hsm::Hsm;
 
 const DEFAULT_ITEMS: usize = 1000;
 const MOST_ITEMS: usize = 100_000;
@@ -57,9 +56,9 @@ fn page(mut items: Vec<Value>, most: usize, warnings: &[String]) -> Response {
     Json(body).into_response()
 }
 
-fn item(hsm: &Hsm, set: &v1::DataSet, attributes: &str) -> Value {
+fn item(archive: &Archive, set: &v1::DataSet, attributes: &str) -> Value {
     let (volume, date) = (if set.migrated { "MIGRAT" } else { &set.volume }, |nanos| {
-        hsm.day(Moment(nanos)).to_string().replace('-', "/")
+        archive.day(Moment(nanos)).to_string().replace('-', "/")
     });
     match attributes {
         "dsname" => json!({"dsname": set.name}),
@@ -85,15 +84,15 @@ pub(super) async fn data_sets(client: Client, uri: Uri, headers: HeaderMap) -> R
         .parse()
         .map_err(|_| invalid("dslevel is the beginning of data set names, or a mask"))?;
     client
-        .run(move |hsm, caller| {
+        .run(move |archive, caller| {
             // A client that is about to write asks so, and needs the attributes that a recall brings.
             let recalls = text_of(&headers, "x-ibm-migrated-recall")
                 .is_some_and(|choice| choice.eq_ignore_ascii_case("wait"));
             if let Some(dsn) = given.dslevel.parse::<Dsn>().ok().filter(|_| recalls)
-                && catalog::find(hsm, &dsn)?
-                    .is_some_and(|found| catalog::is_visible(hsm, caller, &found))
+                && catalog::find(archive, &dsn)?
+                    .is_some_and(|found| catalog::is_visible(archive, caller, &found))
             {
-                transfer::resident(hsm, caller, &dsn)?;
+                transfer::resident(archive, caller, &dsn)?;
             }
             let attributes = text_of(&headers, "x-ibm-attributes")
                 .unwrap_or("dsname")
@@ -108,14 +107,14 @@ pub(super) async fn data_sets(client: Client, uri: Uri, headers: HeaderMap) -> R
                 dsn.as_str() >= given.start.as_str() && mask.matches(dsn) && on_volume(volser)
             };
             let (found, gaps) = (
-                catalog::list_where(hsm, caller, wanted, most + 1)?,
-                catalog::gaps(hsm, on_volume),
+                catalog::list_where(archive, caller, wanted, most + 1)?,
+                catalog::gaps(archive, on_volume),
             );
             // Clients show no warning, and "nothing found" would mislead most.
             if found.is_empty() && !gaps.is_empty() {
                 return Err(Refused(axum::http::StatusCode::SERVICE_UNAVAILABLE, gaps.join("; ")));
             }
-            Ok(page(found.iter().map(|set| item(hsm, set, &attributes)).collect(), most, &gaps))
+            Ok(page(found.iter().map(|set| item(archive, set, &attributes)).collect(), most, &gaps))
         })
         .await
 }
@@ -133,9 +132,10 @@ pub(super) async fn members(
         given.pattern.parse().map_err(invalid)?
     };
     client
-        .run(move |hsm, caller| {
-            content::check_recall(hsm, caller, &named, &headers)?;
-            let mut all = members::list(hsm, caller, &catalog::full_name(hsm, &named.reference)?)?;
+        .run(move |archive, caller| {
+            content::check_recall(archive, caller, &named, &headers)?;
+            let mut all =
+                members::list(archive, caller, &catalog::full_name(archive, &named.reference)?)?;
             all.retain(|name| {
                 name.as_str() >= given.start.as_str() && pattern.matches_text(name.as_str())
             });

@@ -11,9 +11,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Client, Refused, Reply, invalid};
+use crate::archive::Archive;
 use crate::background::monitor::volumes;
 use crate::foundation::rights::{self, Caller};
-use crate::queue::hsm::Hsm;
 
 #[derive(Deserialize)]
 struct Parameters {
@@ -72,8 +72,8 @@ fn storage_group(name: &str, group: &StorageGroup) -> Value {
 }
 
 /// The objects of a kind. The first field of each is its name.
-fn objects(hsm: &Hsm, caller: &Caller, kind: &str) -> Result<Vec<Value>, Refused> {
-    let sms = &hsm.config().sms;
+fn objects(archive: &Archive, caller: &Caller, kind: &str) -> Result<Vec<Value>, Refused> {
+    let sms = &archive.config().sms;
     let each = |stage, describe: &dyn Fn(&str) -> Option<Value>| {
         sms.names(stage).iter().filter_map(|name| describe(name.as_str())).collect()
     };
@@ -95,8 +95,9 @@ fn objects(hsm: &Hsm, caller: &Caller, kind: &str) -> Result<Vec<Value>, Refused
         }
         "volumes" if !caller.is_admin() => return Err(rights::denied("list volumes").into()),
         "volumes" => {
-            let primary =
-                volumes::describe(hsm, |volser, _| hsm.volumes().primary.contains_key(volser))?;
+            let primary = volumes::describe(archive, |volser, _| {
+                archive.volumes().primary.contains_key(volser)
+            })?;
             let volume = |volume: &arcd_proto::v1::Volume| {
                 json!({
                     "volumeSerial": volume.volser, "storageGroupName": text(volume.volser.parse().ok().and_then(|volser| Some(sms.group_of(&volser)?.0))),
@@ -123,13 +124,13 @@ pub(super) async fn list(client: Client, Path(kind): Path<String>, uri: Uri) -> 
         return Err(invalid("detail-data is Y or N, and offset does not go with filter"));
     }
     let mask: Mask = filter.map_or(Ok(Mask::all()), |filter| filter.parse()).map_err(invalid)?;
-    client.run(move |hsm, caller| {
+    client.run(move |archive, caller| {
         if kind == "baseconfig" {
-            let default = text(hsm.config().sms.management_class("").map(|(name, _)| name.clone()));
-            let base = json!({"defaultManagementClass": default, "defaultUnit": "3390", "bytesPerTrack": "56664", "tracksPerCylinder": "15", "systems": [hsm.host]});
+            let default = text(archive.config().sms.management_class("").map(|(name, _)| name.clone()));
+            let base = json!({"defaultManagementClass": default, "defaultUnit": "3390", "bytesPerTrack": "56664", "tracksPerCylinder": "15", "systems": [archive.host]});
             return Ok(Json(base).into_response());
         }
-        let mut all = objects(hsm, caller, &kind)?;
+        let mut all = objects(archive, caller, &kind)?;
         if offset.is_some_and(|offset| offset > 0 && offset >= all.len()) {
             return Err(invalid("offset is not below the number of objects"));
         }
@@ -141,8 +142,8 @@ pub(super) async fn list(client: Client, Path(kind): Path<String>, uri: Uri) -> 
 
 pub(super) async fn one(client: Client, Path((kind, name)): Path<(String, String)>) -> Reply {
     client
-        .run(move |hsm, caller| {
-            let object = objects(hsm, caller, &kind)?
+        .run(move |archive, caller| {
+            let object = objects(archive, caller, &kind)?
                 .into_iter()
                 .find(|object| name_of(object).eq_ignore_ascii_case(&name));
             object
