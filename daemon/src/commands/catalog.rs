@@ -12,22 +12,22 @@ use crate::foundation::report::Row;
 use crate::functions::data_sets::{groups, rename, transfer};
 
 pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
-    let Call { hsm, caller, report } = call;
+    let Call { daemon, caller, report } = call;
     match request {
         Catalog::Allocate(reference, allocation) => {
-            show(call, transfer::allocate(hsm, caller, reference, allocation)?);
+            show(call, transfer::allocate(daemon, caller, reference, allocation)?);
         }
-        Catalog::Rename(old, new) => show(call, rename::rename(hsm, caller, old, new)?),
+        Catalog::Rename(old, new) => show(call, rename::rename(daemon, caller, old, new)?),
         Catalog::Gdg(base, definition) => {
-            for old in groups::define(hsm, caller, base, *definition)? {
+            for old in groups::define(daemon, caller, base, *definition)? {
                 report.info("ARC9041I", format!("{old} HAS ROLLED OFF"));
             }
         }
         Catalog::List(masks) => {
-            for why in catalog::volumes(hsm).iter().filter_map(|volume| volume.open().err()) {
+            for why in catalog::volumes(daemon).iter().filter_map(|volume| volume.open().err()) {
                 report.warning("ARC9072I", format!("a volume is left out of this list: {why}"));
             }
-            for row in hsm.ledger.scan::<GenerationGroup>(&[]) {
+            for row in daemon.ledger.scan::<GenerationGroup>(&[]) {
                 let (key, GenerationGroup { limit, scratch, empty, .. }) = row?;
                 let base = String::from_utf8_lossy(&key).into_owned();
                 if masks.is_empty()
@@ -47,8 +47,8 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
                     );
                 }
             }
-            let all = catalog::list(hsm, caller, masks, "", usize::MAX)?;
-            catalog::gaps(hsm, |_| true)
+            let all = catalog::list(daemon, caller, masks, "", usize::MAX)?;
+            catalog::gaps(daemon, |_| true)
                 .into_iter()
                 .for_each(|gap| report.warning("ARC9021I", gap));
             if all.is_empty() && !masks.is_empty() {
@@ -70,7 +70,7 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
 
 fn show(call: Call<'_>, set: v1::DataSet) {
     set.messages.iter().for_each(|text| call.report.info("ARC9041I", text));
-    let created = call.hsm.day(Moment(set.created_at));
+    let created = call.daemon.day(Moment(set.created_at));
     let given = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
     let shown = |text: &str| given(text).unwrap_or("*".into());
     let generation = match set.relative_generation {

@@ -13,18 +13,19 @@ use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
-    let idle_exits = crate::archive::exits::without_program(&call.hsm.site, &call.hsm.config());
-    for diagnostic in call.hsm.change_config(|config| config.settings.apply(changes)) {
+    let idle_exits =
+        crate::archive::exits::without_program(&call.daemon.site, &call.daemon.config());
+    for diagnostic in call.daemon.change_config(|config| config.settings.apply(changes)) {
         match diagnostic.severity {
             Severity::Error => call.report.error("ARC0103I", diagnostic.text),
             _ => call.report.diagnostic(&diagnostic),
         }
     }
     for name in changes.clouds() {
-        let (hsm, media) = (call.hsm, &call.hsm.media);
-        let loaded = crate::archive::definitions::reread_site(hsm)
-            .and_then(|site| media.load_cloud(&site, &name, hsm.ledger.store(), hsm.run));
-        let answers = loaded.and_then(|()| Ok(mounted::cloud(hsm, name.as_str())?.check()?));
+        let (daemon, media) = (call.daemon, &call.daemon.media);
+        let loaded = crate::archive::definitions::reread_site(daemon)
+            .and_then(|site| media.load_cloud(&site, &name, daemon.ledger.store(), daemon.run));
+        let answers = loaded.and_then(|()| Ok(mounted::cloud(daemon, name.as_str())?.check()?));
         let fault = answers.map_or_else(
             |failure| Some(failure.text),
             |all| {
@@ -37,30 +38,30 @@ pub fn set(call: Call<'_>, changes: &Changes) {
             call.report.error("ARC1593I", arcd_parmlib::quote::printable(why.as_bytes()));
         });
     }
-    call.hsm.queue.reconsider(call.hsm, false);
-    crate::archive::exits::without_program(&call.hsm.site, &call.hsm.config())
+    call.daemon.queue.reconsider(call.daemon, false);
+    crate::archive::exits::without_program(&call.daemon.site, &call.daemon.config())
         .filter(|text| Some(text) != idle_exits.as_ref())
         .inspect(|text| call.report.note("ARC9003I", text));
-    super::plex::idle_settings(call.hsm, &call.hsm.config())
+    super::plex::idle_settings(call.daemon, &call.daemon.config())
         .inspect(|text| call.report.note("ARC9003I", *text));
-    call.hsm.cleanup.sweep_soon();
+    call.daemon.cleanup.sweep_soon();
     call.report.info("ARC0100I", "SETSYS COMMAND COMPLETED");
 }
 
 pub fn hold(call: Call<'_>, functions: &[Function], finish_running: bool) {
-    call.hsm.change_config(|config| config.hold(functions));
-    call.hsm.queue.reconsider(call.hsm, finish_running);
+    call.daemon.change_config(|config| config.hold(functions));
+    call.daemon.queue.reconsider(call.daemon, finish_running);
     call.report.info("ARC0100I", "HOLD COMMAND COMPLETED");
 }
 
 pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     if functions.contains(&Function::Expiry) {
-        crate::archive::guard::release(call.hsm)?;
-        roll_off::leftovers(call.hsm, true)?;
-        crate::functions::reap(call.hsm);
+        crate::archive::guard::release(call.daemon)?;
+        roll_off::leftovers(call.daemon, true)?;
+        crate::functions::reap(call.daemon);
     }
-    let released = call.hsm.change_config(|config| config.release(functions));
-    call.hsm.queue.reconsider(call.hsm, true);
+    let released = call.daemon.change_config(|config| config.release(functions));
+    call.daemon.queue.reconsider(call.daemon, true);
     match released {
         Ok(()) => call.report.info("ARC0100I", "RELEASE COMMAND COMPLETED"),
         Err((part, whole)) => {
@@ -74,8 +75,8 @@ pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
 }
 
 pub fn create_key(call: Call<'_>, label: &arcd_parmlib::names::KeyLabel) -> Result<()> {
-    let keys = &call.hsm.media.keys;
-    crate::functions::keys::generate(call.hsm, label, false)?;
+    let keys = &call.daemon.media.keys;
+    crate::functions::keys::generate(call.daemon, label, false)?;
     let path = crate::primary::dir::shown(&keys.path_of(label.as_str()));
     call.report.note(
         "ARC9019I",
@@ -90,28 +91,28 @@ pub fn swap_log(call: Call<'_>) -> Result<()> {
         "ARC0100I",
         format!("SWAPLOG COMMAND COMPLETED: THE OLD LOG IS {}", crate::primary::dir::shown(&aside)),
     );
-    crate::background::log_expiry::prune(call.hsm)
+    crate::background::log_expiry::prune(call.daemon)
 }
 
 pub fn reply(call: Call<'_>, number: u64, answer: bool) -> Result<()> {
-    call.hsm.scheduler.questions.reply(number, answer)?;
-    call.hsm
+    call.daemon.scheduler.questions.reply(number, answer)?;
+    call.daemon
         .scheduler
-        .tick(call.hsm)
+        .tick(call.daemon)
         .map(|()| call.report.info("ARC0100I", "REPLY COMMAND COMPLETED"))
 }
 
 /// UPDATEC.
 pub fn replay_journal(call: Call<'_>) -> Result<()> {
-    call.hsm.ledger.sync()?;
-    call.hsm.ledger.store().restore()?;
+    call.daemon.ledger.sync()?;
+    call.daemon.ledger.store().restore()?;
     Ok(call
         .report
         .info("ARC0100I", "UPDATEC COMMAND COMPLETED: THE CONTROL DATA SETS ARE BUILT ANEW"))
 }
 
 pub fn log(call: Call<'_>, text: &str) {
-    if call.hsm.config().holder(Function::Log).is_some() {
+    if call.daemon.config().holder(Function::Log).is_some() {
         return call.report.error("ARC9005I", "LOG FAILED: LOG is held; RELEASE LOG first");
     }
     tracing::info!(user = call.caller.login, "LOG {text}");
@@ -119,8 +120,8 @@ pub fn log(call: Call<'_>, text: &str) {
 }
 
 pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
-    let Call { hsm, report, .. } = call;
-    let applied = match (apply(hsm, definition), definition) {
+    let Call { daemon, report, .. } = call;
+    let applied = match (apply(daemon, definition), definition) {
         (Err(failure), Definition::Volume { volser, role, .. }) => {
             let text =
                 format!("{} VOLUME {volser} NOT ADDED, RC=0004, REAS=0000: {failure}", role.kind());
@@ -134,7 +135,7 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         Definition::Volume { role: VolumeRole::Primary { .. } | VolumeRole::Ml1 { .. }, .. }
     );
     if let Definition::Volume { volser, role, .. } = &applied
-        && !hsm.volumes().paths.contains_key(volser)
+        && !daemon.volumes().paths.contains_key(volser)
     {
         return Ok(report.info(
             "ARC0120I",
@@ -142,24 +143,24 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         ));
     }
     if lasts {
-        hsm.ledger.commit(|tx| tx.remember(&applied, hsm.now()))?;
+        daemon.ledger.commit(|tx| tx.remember(&applied, daemon.now()))?;
     }
     match &applied {
         Definition::Volume { volser, role, .. } => {
-            volumes::mark_full(hsm, volser, false)?;
+            volumes::mark_full(daemon, volser, false)?;
             report.info(
                 "ARC0120I",
                 format!("{} VOLUME {volser} ADDED, RC=0000, REAS=0000", role.kind()),
             );
             if let Some(Err(offline)) =
-                hsm.volumes().owned.get(volser).map(|own| own.check_online())
+                daemon.volumes().owned.get(volser).map(|own| own.check_online())
             {
                 report.warning("ARC9021I", format!("{offline}; `arcd label` lets an empty directory take the place of a lost volume"));
             }
             if !lasts {
                 report.note(
                     "ARC9003I",
-                    format!("put this ADDVOL in {} too, or it ends with the daemon", hsm.member),
+                    format!("put this ADDVOL in {} too, or it ends with the daemon", daemon.member),
                 );
             }
         }

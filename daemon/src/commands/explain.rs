@@ -9,6 +9,7 @@ use super::Call;
 use crate::archive::ledger::View;
 use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::archive::{markers, media, targets};
+use crate::background::Daemon;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Origin, Stop, window};
 use crate::foundation::report::Row;
@@ -17,7 +18,6 @@ use crate::functions::space::secondary;
 use crate::functions::windows;
 use crate::primary::marker;
 use crate::primary::walk::{Found, Step, Walk};
-use crate::queue::hsm::Hsm;
 
 const DENIED: &str = "  You may not read it.";
 
@@ -30,17 +30,19 @@ struct Event {
 }
 
 pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
-    let (hsm, config) = (call.hsm, call.hsm.config());
-    for scope in targets::resolve(hsm, selection) {
+    let (daemon, config) = (call.daemon, call.daemon.config());
+    for scope in targets::resolve(daemon, selection) {
         let scope = scope.map_err(|(target, why)| why.cause.because(format!("{target}: {why}")))?;
-        let surveyor = Surveyor::complete(hsm, &config, &scope.volume, None)?;
+        let surveyor = Surveyor::complete(daemon, &config, &scope.volume, None)?;
         for step in Walk::new(&scope, call.caller) {
             match step {
                 Step::DataSet(found) if !call.report.row(explain(call, &surveyor, &found)?) => {
                     return Ok(());
                 }
                 Step::Failed(name, why) | Step::MountPoint(name, why) => {
-                    return Err(why.cause.because(format!("{}: {why}", quoted(&hsm.label(&name)))));
+                    return Err(why
+                        .cause
+                        .because(format!("{}: {why}", quoted(&daemon.label(&name)))));
                 }
                 _ => {}
             }
@@ -50,9 +52,11 @@ pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
 }
 
 /// The first day from `due` on which a function has yet to run.
-fn next_run(hsm: &Hsm, surveyor: &Surveyor<'_>, function: Daily, due: Day) -> Result<Day> {
+fn next_run(daemon: &Daemon, surveyor: &Surveyor<'_>, function: Daily, due: Day) -> Result<Day> {
     let config = surveyor.book.config;
-    let Some(progress) = windows::progress(hsm, config, function)? else { return Ok(Day::NEVER) };
+    let Some(progress) = windows::progress(daemon, config, function)? else {
+        return Ok(Day::NEVER);
+    };
     let is_left =
         |volume: &Option<_>| volume.as_ref().is_none_or(|volser| *volser == surveyor.volume.volser);
     let pending = progress.opening.may_continue && progress.left.iter().any(is_left);
@@ -83,7 +87,7 @@ fn class_text(assessed: &Assessment<'_>) -> String {
 }
 
 fn events(
-    hsm: &Hsm,
+    daemon: &Daemon,
     surveyor: &Surveyor<'_>,
     assessed: &Assessment<'_>,
     stop: Option<Stop>,
@@ -122,7 +126,7 @@ fn events(
     }
     if stop < Some(Stop::Ml2) {
         let mut rule = by("level1_days", "MIGRATIONLEVEL1DAYS", class.level1_days.0.unwrap_or(0));
-        if !managed && !secondary::level1_is_pressed(hsm, surveyor.book.config) {
+        if !managed && !secondary::level1_is_pressed(daemon, surveyor.book.config) {
             rule.push_str(", once a level 1 volume reaches its THRESHOLD");
         }
         events.push(Event { action: "MOVE TO ML2", due: schedule.level2, function, rule });
@@ -134,22 +138,33 @@ fn events(
     events
 }
 
+/// Why the policy has left a file on its primary volume.
+fn why_resident(found: &Found, assessed: &Assessment<'_>, today: Day) -> &'static str {
+    match () {
+        () if assessed.facts.restricted => "SETMIG keeps it there",
+        () if assessed.schedule.migrate == Day::NEVER => "its policy has no automatic migration",
+        () if !survey::can_migrate(found, &assessed.measure) => "migrating it would free nothing",
+        () if assessed.schedule.migrate > today => "it has not been idle long enough",
+        () => "it is eligible, and space management has not taken it yet",
+    }
+}
+
 fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row> {
-    let (hsm, label) = (call.hsm, call.hsm.label(&found.name));
+    let (daemon, label) = (call.daemon, call.daemon.label(&found.name));
     let row = Row::new("explanation").field("name", &label[..]).line(quoted(&label));
     let may_read = |permissions: &Permissions| call.caller.may(READ, permissions);
     let (assessed, stop, place) = if let Some(id) = marker::of(found) {
-        let (home, migration) = markers::record_of(hsm, found, id)?;
-        if !markers::is_entitled(hsm, found, &home, &migration.copy)
+        let (home, migration) = markers::record_of(daemon, found, id)?;
+        if !markers::is_entitled(daemon, found, &home, &migration.copy)
             || !may_read(&migration.copy.permissions)
         {
             return Ok(row.line(DENIED));
         }
         let (container, left) =
-            (hsm.ledger.container(migration.copy.container)?, hsm.day(migration.since));
+            (daemon.ledger.container(migration.copy.container)?, daemon.day(migration.since));
         let (idle, volumes) = (
-            left.since(hsm.day(migration.last_used)),
-            media::place_of(hsm, &container).1.join(","),
+            left.since(daemon.day(migration.last_used)),
+            media::place_of(daemon, &container).1.join(","),
         );
         let place = format!(
             "on {} ({volumes}): it migrated on {left}, after {idle} idle day(s)",
@@ -171,15 +186,7 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
             () if is_doubted => {
                 "arcd removes no file from this kind of file system; see trust_file_system"
             }
-            () if assessed.facts.restricted => "SETMIG keeps it there",
-            () if assessed.schedule.migrate == Day::NEVER => {
-                "its policy has no automatic migration"
-            }
-            () if !survey::can_migrate(found, &assessed.measure) => {
-                "migrating it would free nothing"
-            }
-            () if assessed.schedule.migrate > surveyor.today => "it has not been idle long enough",
-            () => "it is eligible, and space management has not taken it yet",
+            () => why_resident(found, &assessed, surveyor.today),
         };
         if !survey::can_migrate(found, &assessed.measure) {
             assessed.schedule.migrate = Day::NEVER;
@@ -191,12 +198,12 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
     } else {
         return Ok(row.line("  It holds no data, so space management leaves it alone."));
     };
-    let (facts, versions) = (assessed.facts, hsm.ledger.backup_set(&found.name)?);
+    let (facts, versions) = (assessed.facts, daemon.ledger.backup_set(&found.name)?);
     let backups = versions.newest.as_ref().map_or("It has no backup.".into(), |newest| {
         format!(
             "It has {} backup version(s), the newest of {}.",
             versions.older + 1,
-            hsm.day(newest.copy.copied)
+            daemon.day(newest.copy.copied)
         )
     });
     let mut row = row
@@ -211,10 +218,11 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
             surveyor.today.since(facts.used)
         ));
     let mut dated = Vec::new();
-    for event in
-        events(hsm, surveyor, &assessed, stop).into_iter().filter(|event| event.due != Day::NEVER)
+    for event in events(daemon, surveyor, &assessed, stop)
+        .into_iter()
+        .filter(|event| event.due != Day::NEVER)
     {
-        dated.push((next_run(hsm, surveyor, event.function, event.due)?, event));
+        dated.push((next_run(daemon, surveyor, event.function, event.due)?, event));
     }
     dated.sort_by_key(|(day, event)| (*day, event.due));
     for (day, Event { action, due, function, rule }) in &dated {

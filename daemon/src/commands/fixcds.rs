@@ -19,12 +19,12 @@ use crate::archive::ledger::{
 };
 use crate::archive::media::{self, ttoc};
 use crate::archive::targets;
+use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
 use crate::functions;
-use crate::queue::hsm::Hsm;
 
 /// A value that can be shown and set as text. `*` stands for none.
 trait Field {
@@ -118,15 +118,15 @@ impl Slot<'_> {
 
 /// Collects the records that a FIXCDS has seen, to be shown once its changes are durable.
 struct Editor<'a> {
-    hsm: &'a Hsm,
+    daemon: &'a Daemon,
     request: &'a Repair,
     rows: Vec<Row>,
     changes: Vec<String>,
 }
 
 pub fn answer(call: Call<'_>, request: &Repair) -> Result<()> {
-    let (hsm, kind) = (&**call.hsm, request.kind.as_str());
-    let mut editor = Editor { hsm, request, rows: Vec::new(), changes: Vec::new() };
+    let (daemon, kind) = (&**call.daemon, request.kind.as_str());
+    let mut editor = Editor { daemon, request, rows: Vec::new(), changes: Vec::new() };
     match kind {
         "D" | "C" => editor.copy(if kind == "D" { Purpose::Migration } else { Purpose::Backup }),
         "G" => editor.image(),
@@ -141,8 +141,8 @@ pub fn answer(call: Call<'_>, request: &Repair) -> Result<()> {
                 .because(format!("there is no record type {kind}; see HELP FIXCDS")))
         }
     }?;
-    hsm.ledger.sync()?;
-    functions::reap(hsm);
+    daemon.ledger.sync()?;
+    functions::reap(daemon);
     call.report.rows(editor.rows);
     let key = quoted(request.key.as_bytes());
     editor.changes.iter().for_each(|change| {
@@ -218,7 +218,7 @@ impl Editor<'_> {
                 .filter(|name| !matches!(name, Target::Mask(_)))
                 .ok_or_else(none)?,
         );
-        let scope = targets::resolve(self.hsm, &selection).next().ok_or_else(none)?;
+        let scope = targets::resolve(self.daemon, &selection).next().ok_or_else(none)?;
         scope.map(|scope| scope.name).map_err(|(_, failure)| failure)
     }
 
@@ -228,12 +228,12 @@ impl Editor<'_> {
 
     /// A copy by its id, or the newest of a name.
     fn copy(&mut self, purpose: Purpose) -> Result<()> {
-        let (hsm, request) = (self.hsm, self.request);
+        let (daemon, request) = (self.daemon, self.request);
         let newest = |name: &Name| {
             Ok::<_, Failure>(if purpose == Purpose::Migration {
-                hsm.ledger.migrations(name)?.pop().map(|m| m.copy)
+                daemon.ledger.migrations(name)?.pop().map(|m| m.copy)
             } else {
-                hsm.ledger.backup_set(name)?.newest.map(|v| v.copy)
+                daemon.ledger.backup_set(name)?.newest.map(|v| v.copy)
             })
         };
         let id = request
@@ -241,18 +241,18 @@ impl Editor<'_> {
             .to_lowercase()
             .parse()
             .or_else(|()| newest(&self.name()?)?.map(|copy| copy.id()).ok_or_else(none))?;
-        let (name, copy) = hsm.ledger.copy_by_id(purpose, id)?.ok_or_else(none)?;
-        let (label, _lock) = (hsm.label(&name), hsm.locks.acquire(&name, || {}));
+        let (name, copy) = daemon.ledger.copy_by_id(purpose, id)?.ok_or_else(none)?;
+        let (label, _lock) = (daemon.label(&name), daemon.locks.acquire(&name, || {}));
         if request.delete {
             // Damage to a base may lie where this copy does not need it.
             let is_whole = |fault| {
                 if copy.bases.is_some() {
-                    media::Shelf::new(hsm, Urgency::Recycle).verify(&copy)
+                    media::Shelf::new(daemon, Urgency::Recycle).verify(&copy)
                 } else {
                     Err(fault)
                 }
             };
-            match media::verify_whole(hsm, &copy).or_else(is_whole) {
+            match media::verify_whole(daemon, &copy).or_else(is_whole) {
                 Err(lost) if matches!(lost.cause, Cause::Damaged | Cause::NotFound) => {}
                 Err(other) => return Err(other),
                 Ok(()) => {
@@ -261,7 +261,7 @@ impl Editor<'_> {
                 }
             }
         }
-        hsm.ledger.update(|tx| {
+        daemon.ledger.update(|tx| {
             if purpose == Purpose::Backup {
                 return tx.change_backups(&name, |_, versions| {
                     let Version { copy, number, deleted, unserialized, retain_days, .. } = versions
@@ -298,8 +298,8 @@ impl Editor<'_> {
     }
 
     fn backups(&mut self) -> Result<()> {
-        let (hsm, name) = (self.hsm, self.name()?);
-        hsm.ledger.update(|tx| {
+        let (daemon, name) = (self.daemon, self.name()?);
+        daemon.ledger.update(|tx| {
             tx.get::<BackupSet>(&name.key())?.ok_or_else(none)?;
             tx.change_backups(&name, |set, versions| {
                 let ids = versions
@@ -308,7 +308,7 @@ impl Editor<'_> {
                     .collect::<Vec<_>>()
                     .join(",");
                 self.edit(vec![
-                    ("NAME", fixed(&quoted(&hsm.label(&name)))),
+                    ("NAME", fixed(&quoted(&daemon.label(&name)))),
                     ("COPIES", fixed(&ids)),
                     ("VERSIONS", Slot::Open(&mut set.keep)),
                     ("FREQUENCY", Slot::Open(&mut set.frequency_days)),
@@ -320,9 +320,9 @@ impl Editor<'_> {
     }
 
     fn cataloged(&mut self) -> Result<()> {
-        let (hsm, name) = (self.hsm, self.name()?);
-        records::refresh(hsm, std::slice::from_ref(&name))?;
-        hsm.ledger.update(|tx| {
+        let (daemon, name) = (self.daemon, self.name()?);
+        records::refresh(daemon, std::slice::from_ref(&name))?;
+        daemon.ledger.update(|tx| {
             let mut record: DataSetRecord = tx.get(&name.key())?.ok_or_else(none)?;
             let (layout, old_classes) =
                 (record.layout(), record.classes.clone().unwrap_or_default());
@@ -332,7 +332,7 @@ impl Editor<'_> {
                 old_classes.clone().map(|class| Some(class).filter(|class| !class.is_empty())),
             );
             self.edit(vec![
-                ("NAME", fixed(&quoted(&hsm.label(&name)))),
+                ("NAME", fixed(&quoted(&daemon.label(&name)))),
                 ("CREATED", Slot::Open(&mut record.created)),
                 ("USED", Slot::Open(&mut record.used)),
                 ("EXPDT", Slot::Open(&mut record.expiry)),
@@ -365,8 +365,8 @@ impl Editor<'_> {
     }
 
     fn image(&mut self) -> Result<()> {
-        let (hsm, id) = (self.hsm, self.id()?);
-        let image = hsm.ledger.update(|tx| {
+        let (daemon, id) = (self.daemon, self.id()?);
+        let image = daemon.ledger.update(|tx| {
             let mut image = tx
                 .get::<Image>(&id.0)?
                 .filter(|image| image.unfinished.is_none())
@@ -383,14 +383,18 @@ impl Editor<'_> {
             tx.put(&id.0, &image);
             Ok(image)
         })?;
-        if self.request.delete { crate::archive::destroy::image(hsm, &image, true) } else { Ok(()) }
+        if self.request.delete {
+            crate::archive::destroy::image(daemon, &image, true)
+        } else {
+            Ok(())
+        }
     }
 
     fn container(&mut self) -> Result<()> {
-        let (hsm, id) = (self.hsm, self.id()?);
-        let container = hsm.ledger.get::<Container>(&id.0)?.ok_or_else(none)?;
+        let (daemon, id) = (self.daemon, self.id()?);
+        let container = daemon.ledger.get::<Container>(&id.0)?.ok_or_else(none)?;
         let ((medium, places), key) = (
-            media::place_of(hsm, &container),
+            media::place_of(daemon, &container),
             container.header.key.as_ref().map(|key| key.label.clone()),
         );
         if self.request.delete && container.unread.is_none() {
@@ -407,11 +411,13 @@ impl Editor<'_> {
             ("KEYLABEL", fixed(&key.show())),
             ("UNREAD", fixed(&container.unread.is_some().show())),
         ])?;
-        hsm.ledger.update(|tx| if self.request.delete { tx.set_unread(id, false) } else { Ok(()) })
+        daemon
+            .ledger
+            .update(|tx| if self.request.delete { tx.set_unread(id, false) } else { Ok(()) })
     }
 
     fn tape(&mut self) -> Result<()> {
-        let library = &self.hsm.media.library;
+        let library = &self.daemon.media.library;
         let tape = library.find(&self.request.key.to_uppercase()).ok_or_else(none)?;
         let marks = [
             ("FAILEDCREATE", Mark::FailedCreate),

@@ -12,37 +12,37 @@ use super::Call;
 use super::media::Rows;
 use crate::archive::ledger::{Container, Image, ImageKind, PoolVersion};
 use crate::archive::{images, media};
+use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::policy::Day;
 use crate::foundation::report::{Row, yes_no};
 use crate::foundation::sizes::size_text;
 use crate::functions::imaging::{self, Packed};
-use crate::queue::hsm::Hsm;
 
-pub fn list(hsm: &Hsm, listing: &ImageListing, send: Rows<'_>) -> Result<()> {
+pub fn list(daemon: &Daemon, listing: &ImageListing, send: Rows<'_>) -> Result<()> {
     let is =
         |wanted: Option<&ClassName>, own: &str| wanted.is_none_or(|wanted| wanted.as_str() == own);
     let images = match listing {
         ImageListing::Classes(only) => {
-            let config = hsm.config();
+            let config = daemon.config();
             let classes =
                 config.dump_classes.iter().filter(|(name, _)| is(only.as_ref(), name.as_str()));
             return Ok(classes.for_each(|(name, class)| _ = send(class_row(name, class))));
         }
-        ImageListing::Tapes(which) => return tapes(hsm, which, send),
-        ImageListing::Dumps { volume, class } => hsm.ledger.images(|image| {
+        ImageListing::Tapes(which) => return tapes(daemon, which, send),
+        ImageListing::Dumps { volume, class } => daemon.ledger.images(|image| {
             image.kind == ImageKind::Dump
                 && volume.as_ref().is_none_or(|only| only.as_str() == image.subject)
                 && is(class.as_ref(), &image.class)
         }),
-        ImageListing::Aggregates { name, date, version } => hsm.ledger.images(|image| {
+        ImageListing::Aggregates { name, date, version } => daemon.ledger.images(|image| {
             image.kind == ImageKind::Aggregate
                 && is(name.as_ref(), &image.subject)
                 && version.is_none_or(|only| only == image.number)
-                && date.is_none_or(|only| only == hsm.local(image.created).date())
+                && date.is_none_or(|only| only == daemon.local(image.created).date())
         }),
         ImageListing::Pools(only) => {
-            let config = hsm.config();
+            let config = daemon.config();
             for (name, pool) in
                 config.sms.copy_pools().filter(|(name, _)| is(only.as_ref(), name.as_str()))
             {
@@ -63,16 +63,16 @@ pub fn list(hsm: &Hsm, listing: &ImageListing, send: Rows<'_>) -> Result<()> {
                         .field("versions_kept", pool.versions.0),
                 );
             }
-            hsm.ledger.images(|image| {
+            daemon.ledger.images(|image| {
                 image.pool.as_ref().is_some_and(|pool| is(only.as_ref(), &pool.name))
             })
         }
         ImageListing::Targets(volser) => {
-            hsm.ledger.images(|image| image.kind == ImageKind::Tree && image.class == *volser)
+            daemon.ledger.images(|image| image.kind == ImageKind::Tree && image.class == *volser)
         }
-        ImageListing::Control => hsm.ledger.images(|image| image.kind == ImageKind::Control),
+        ImageListing::Control => daemon.ledger.images(|image| image.kind == ImageKind::Control),
     }?;
-    images.iter().try_for_each(|image| image_row(hsm, image).map(|row| _ = send(row)))
+    images.iter().try_for_each(|image| image_row(daemon, image).map(|row| _ = send(row)))
 }
 
 fn class_row(name: &ClassName, class: &DumpClass) -> Row {
@@ -116,11 +116,11 @@ fn class_row(name: &ClassName, class: &DumpClass) -> Row {
         .field("disposition", class.disposition.clone())
 }
 
-fn image_row(hsm: &Hsm, image: &Image) -> Result<Row> {
+fn image_row(daemon: &Daemon, image: &Image) -> Result<Row> {
     let (Image { id, subject, class, number, pool, tally, .. }, made) =
-        (image, hsm.local(image.created));
+        (image, daemon.local(image.created));
     let (places, expires) =
-        (images::places_of(hsm, image)?.join(","), image.expires.and_then(Day::text));
+        (images::places_of(daemon, image)?.join(","), image.expires.and_then(Day::text));
     let (kind, head) = match image.kind {
         ImageKind::Dump => (
             "dump",
@@ -170,16 +170,16 @@ fn image_row(hsm: &Hsm, image: &Image) -> Result<Row> {
         .field("omitted", tally.omitted))
 }
 
-fn tapes(hsm: &Hsm, which: &DumpTapes, send: Rows<'_>) -> Result<()> {
-    for tape in hsm.media.library.tapes() {
-        let (Usage::Dump(class), mut held) = (tape.usage, images::on_tape(hsm, tape.id)?) else {
+fn tapes(daemon: &Daemon, which: &DumpTapes, send: Rows<'_>) -> Result<()> {
+    for tape in daemon.media.library.tapes() {
+        let (Usage::Dump(class), mut held) = (tape.usage, images::on_tape(daemon, tape.id)?) else {
             continue;
         };
-        let expired = !tape.is_empty() && held.iter().all(|image| image.has_expired(hsm));
+        let expired = !tape.is_empty() && held.iter().all(|image| image.has_expired(daemon));
         let conditions = [
             (which.empty, tape.is_empty()),
             (which.expired, expired),
-            (which.in_library, hsm.media.library.holds(&tape.volser)),
+            (which.in_library, daemon.media.library.holds(&tape.volser)),
             (which.unlimited.then_some(true), held.iter().any(|image| image.expires.is_none())),
         ];
         if which.tape.as_ref().is_some_and(|only| only.as_str() != tape.volser)
@@ -212,14 +212,17 @@ fn tapes(hsm: &Hsm, which: &DumpTapes, send: Rows<'_>) -> Result<()> {
             which.source.as_ref().is_none_or(|only| only.as_str() == image.subject)
         });
         for image in &held {
-            send(image_row(hsm, image)?);
+            send(image_row(daemon, image)?);
             let is_here = |part: &&Container| {
                 which.contents
                     && part.header.purpose == Purpose::Image
                     && media::tape_order(part).is_some_and(|(own, _)| own == tape.id)
             };
-            for part in hsm.ledger.parts(image.id)?.iter().filter(is_here) {
-                if !imaging::members(hsm, part)?.iter().all(|packed| send(entry_row(hsm, packed))) {
+            for part in daemon.ledger.parts(image.id)?.iter().filter(is_here) {
+                if !imaging::members(daemon, part)?
+                    .iter()
+                    .all(|packed| send(entry_row(daemon, packed)))
+                {
                     return Ok(());
                 }
             }
@@ -228,9 +231,9 @@ fn tapes(hsm: &Hsm, which: &DumpTapes, send: Rows<'_>) -> Result<()> {
     Ok(())
 }
 
-fn entry_row(hsm: &Hsm, packed: &Packed) -> Row {
+fn entry_row(daemon: &Daemon, packed: &Packed) -> Row {
     let (label, size, migrated) =
-        (hsm.label(&packed.name), packed.copy.size, packed.marker.is_some());
+        (daemon.label(&packed.name), packed.copy.size, packed.marker.is_some());
     let row = Row::new("dump_entry").line(format!(
         "    DSN={} SIZE={size} MIGRATED={}",
         quoted(&label),
@@ -241,7 +244,7 @@ fn entry_row(hsm: &Hsm, packed: &Packed) -> Row {
 
 /// Deletes the images on a tape, if the operands allow that for each.
 pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
-    let (hsm, held) = (call.hsm, images::on_tape(call.hsm, tape.id)?);
+    let (daemon, held) = (call.daemon, images::on_tape(call.daemon, tape.id)?);
     for image in &held {
         let is_other = |other: &Image| {
             (other.kind, &other.subject) == (image.kind, &image.subject)
@@ -249,9 +252,9 @@ pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Resul
                 && held.iter().all(|own| own.id != other.id)
         };
         let needs = [
-            (!removal.purge && !image.has_expired(hsm), "has not expired", "PURGE"),
+            (!removal.purge && !image.has_expired(daemon), "has not expired", "PURGE"),
             (
-                !removal.last_copy && hsm.ledger.images(is_other)?.is_empty(),
+                !removal.last_copy && daemon.ledger.images(is_other)?.is_empty(),
                 "is the last copy",
                 "LASTCOPY",
             ),
@@ -260,13 +263,13 @@ pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Resul
         if let Some((_, why, operand)) = needs.iter().find(|(needed, ..)| *needed) {
             return Err(Cause::InUse.because(format!(
                 "{} {why}; add {operand} to delete it all the same",
-                images::dated(hsm, image)
+                images::dated(daemon, image)
             )));
         }
     }
     for image in &held {
-        crate::archive::destroy::image(hsm, image, false)?;
-        call.report.info("ARC9062I", format!("{} IS DELETED", images::dated(hsm, image)));
+        crate::archive::destroy::image(daemon, image, false)?;
+        call.report.info("ARC9062I", format!("{} IS DELETED", images::dated(daemon, image)));
     }
     Ok(())
 }

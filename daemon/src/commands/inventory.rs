@@ -13,15 +13,15 @@ use crate::archive::ledger::{
     BackupSet, Container, Migration, Record, State, StoredCopy, Tier, View,
 };
 use crate::archive::{markers, media, targets};
+use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
 use crate::foundation::rights::Caller;
 use crate::primary::scope::{Reach, Scope};
-use crate::queue::hsm::Hsm;
 
 pub struct Inventory<'a> {
-    hsm: &'a Hsm,
+    daemon: &'a Daemon,
     caller: &'a Caller,
     listing: &'a DataSetListing,
     scopes: Vec<Scope>,
@@ -39,12 +39,16 @@ pub struct Versions {
 }
 
 impl<'a> Inventory<'a> {
-    pub fn new(hsm: &'a Hsm, caller: &'a Caller, listing: &'a DataSetListing) -> Result<Self> {
-        if hsm.config().holder(Function::List).is_some() {
+    pub fn new(
+        daemon: &'a Daemon,
+        caller: &'a Caller,
+        listing: &'a DataSetListing,
+    ) -> Result<Self> {
+        if daemon.config().holder(Function::List).is_some() {
             return Err(Cause::Held.because("LIST is held; RELEASE LIST first"));
         }
         let mut scopes = Vec::new();
-        for scope in targets::resolve(hsm, &listing.selection) {
+        for scope in targets::resolve(daemon, &listing.selection) {
             match scope {
                 Ok(scope) => scopes.push(scope),
                 // A name that is nowhere simply has nothing to list.
@@ -54,10 +58,10 @@ impl<'a> Inventory<'a> {
             }
         }
         if listing.selection.targets.is_empty() {
-            for volume in hsm.volumes().primary.values() {
+            for volume in daemon.volumes().primary.values() {
                 scopes.push(
                     Scope::whole(volume, false)
-                        .excluding(&hsm.volumes(), &listing.selection.exclude)?,
+                        .excluding(&daemon.volumes(), &listing.selection.exclude)?,
                 );
             }
         }
@@ -66,21 +70,21 @@ impl<'a> Inventory<'a> {
             scope.reach = Reach::Tree;
         }
         scopes.sort_by_cached_key(Scope::key_prefix);
-        Ok(Self { hsm, caller, listing, scopes, after: Vec::new(), has_deeper: false.into() })
+        Ok(Self { daemon, caller, listing, scopes, after: Vec::new(), has_deeper: false.into() })
     }
 
     /// Finds the markers that have been moved, which walks the directories that are listed.
     pub fn follow_markers(&self) {
-        self.scopes.iter().for_each(|scope| markers::follow(self.hsm, scope, self.caller));
+        self.scopes.iter().for_each(|scope| markers::follow(self.daemon, scope, self.caller));
     }
 
     fn scan<R: Record>(
         &self,
         mut each: impl FnMut(&[u8], &Scope, Name, R) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let (selection, mut directories) = (&self.listing.selection, Directories::new(self.hsm));
+        let (selection, mut directories) = (&self.listing.selection, Directories::new(self.daemon));
         for scope in &self.scopes {
-            let cursor = self.hsm.ledger.scan::<R>(&scope.key_prefix());
+            let cursor = self.daemon.ledger.scan::<R>(&scope.key_prefix());
             for row in if self.after.is_empty() { cursor } else { cursor.after(&self.after) } {
                 let (key, record) = row?;
                 let deep = selection.recurse || selection.targets.is_empty();
@@ -109,7 +113,7 @@ impl<'a> Inventory<'a> {
         &self,
         mut each: impl FnMut(&[u8], v1::MigratedDataSet) -> ControlFlow<()>,
     ) -> Result<()> {
-        let (mut directories, mut last) = (Directories::new(self.hsm), None);
+        let (mut directories, mut last) = (Directories::new(self.daemon), None);
         self.scan(|key, scope, name, migration: Migration| {
             let shown = migration.state == State::Migrated
                 || (migration.state == State::Recalled && self.listing.include_recalled);
@@ -140,12 +144,12 @@ impl<'a> Inventory<'a> {
 
     pub fn versions(&self, mut each: impl FnMut(&[u8], Versions) -> ControlFlow<()>) -> Result<()> {
         let (config, mut directories, mut last) =
-            (self.hsm.config(), Directories::new(self.hsm), None);
+            (self.daemon.config(), Directories::new(self.daemon), None);
         self.scan(|key, scope, name, set: BackupSet| {
             let place =
                 (!self.caller.is_admin()).then(|| directories.look_up(&name).ok()).flatten();
             let mut versions = Vec::new();
-            for (generation, version) in (0..).zip(self.hsm.ledger.versions(&name, &set)?) {
+            for (generation, version) in (0..).zip(self.daemon.ledger.versions(&name, &set)?) {
                 let copy = &version.copy;
                 let readable = self.caller.is_admin()
                     || place.as_ref().is_some_and(|p| markers::may_read(self.caller, copy, p));
@@ -192,13 +196,13 @@ impl<'a> Inventory<'a> {
     ) -> Result<Option<v1::Copy>> {
         last.take_if(|container| container.header.container != copy.container);
         if last.is_none() {
-            *last = self.hsm.ledger.get(&copy.container.0)?;
+            *last = self.daemon.ledger.get(&copy.container.0)?;
         }
         // If its container has gone, so has the copy, or it has moved, since this page was read.
         let Some(container) = last else { return Ok(None) };
         let CopyFilter { age_days, level, volume, packed, empty, .. } = &self.listing.filter;
         let (age, (medium, volumes)) =
-            (self.hsm.days_since(aged_from), media::place_of(self.hsm, container));
+            (self.daemon.days_since(aged_from), media::place_of(self.daemon, container));
         let passes = age_days.is_none_or(|(least, most)| (least..=most).contains(&age))
             && level.as_ref().is_none_or(|level| {
                 container.tier == if *level == Level::Ml1 { Tier::Ml1 } else { Tier::Ml2 }
@@ -209,8 +213,8 @@ impl<'a> Inventory<'a> {
             && packed.is_none_or(|packed| packed == (container.members > 1))
             && (!empty || copy.size == 0);
         Ok(passes.then(|| v1::Copy {
-            name: self.hsm.label(name),
-            path: self.hsm.path_of(name),
+            name: self.daemon.label(name),
+            path: self.daemon.path_of(name),
             primary_volume: name.volser.to_string(),
             id: copy.id().to_string(),
             kind: kind_name(scope, name, copy).into(),

@@ -43,13 +43,13 @@ pub fn answer(call: Call<'_>, listing: &Listing) -> Result<()> {
     match listing {
         Listing::DataSets(listing) => lister.data_sets(listing)?,
         Listing::Volumes(listing) => lister.volumes(listing)?,
-        Listing::Tapes(listing) => media::tapes(call.hsm, listing, &send)?,
-        Listing::Clouds(only) => media::clouds(call.hsm, only.as_ref(), &send)?,
-        Listing::Objects(cloud, start) => media::objects(call.hsm, cloud, start, &send)?,
-        Listing::Images(listing) => super::images::list(call.hsm, listing, &send)?,
-        Listing::Keys => media::key_labels(call.hsm, &send)?,
+        Listing::Tapes(listing) => media::tapes(call.daemon, listing, &send)?,
+        Listing::Clouds(only) => media::clouds(call.daemon, only.as_ref(), &send)?,
+        Listing::Objects(cloud, start) => media::objects(call.daemon, cloud, start, &send)?,
+        Listing::Images(listing) => super::images::list(call.daemon, listing, &send)?,
+        Listing::Keys => media::key_labels(call.daemon, &send)?,
         Listing::Users(only) => {
-            let config = call.hsm.config();
+            let config = call.daemon.config();
             for (user, authority) in config
                 .users
                 .iter()
@@ -132,11 +132,11 @@ impl Lister<'_> {
     }
 
     fn time(&self, nanos: i64, format: &str) -> String {
-        self.call.hsm.local(Moment(nanos)).strftime(format).to_string()
+        self.call.daemon.local(Moment(nanos)).strftime(format).to_string()
     }
 
     fn timestamp(&self, nanos: i64) -> String {
-        self.call.hsm.local(Moment(nanos)).timestamp().to_string()
+        self.call.daemon.local(Moment(nanos)).timestamp().to_string()
     }
 
     fn volumes(&self, listing: &VolumeListing) -> Result<()> {
@@ -152,7 +152,7 @@ impl Lister<'_> {
                 && (listing.level.is_none() || listing.level == level)
                 && listing.overflow.is_none_or(|wanted| wanted == overflow)
         };
-        let volumes = volumes::describe(self.call.hsm, wanted)?;
+        let volumes = volumes::describe(self.call.daemon, wanted)?;
         let _ = volumes
             .iter()
             .filter(|v| {
@@ -164,7 +164,7 @@ impl Lister<'_> {
     }
 
     fn data_sets(&self, listing: &DataSetListing) -> Result<()> {
-        let inventory = Inventory::new(self.call.hsm, self.call.caller, listing)?;
+        let inventory = Inventory::new(self.call.daemon, self.call.caller, listing)?;
         inventory.follow_markers();
         let (mut migrated, mut backups) = (Sums::default(), Sums::default());
         if listing.migrated {

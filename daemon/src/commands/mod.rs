@@ -24,19 +24,19 @@ use arcd_parmlib::help;
 use arcd_parmlib::names::Target;
 use arcd_parmlib::request::{Request, RequestFilter, Work};
 
+use crate::background::Daemon;
 use crate::foundation::failure::Result;
 use crate::foundation::report::{Report, Row};
 use crate::foundation::rights::Caller;
 use crate::functions::outdataset::OutDataSet;
 use crate::primary::scope::{self, Exclusions};
 use crate::queue::cancelled_text;
-use crate::queue::hsm::Hsm;
 use crate::queue::job::{Job, function_of};
 
 /// Who asks, and where the answer goes.
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
-    pub hsm: &'a Arc<Hsm>,
+    pub daemon: &'a Arc<Daemon>,
     pub caller: &'a Caller,
     pub report: &'a Arc<Report>,
 }
@@ -61,7 +61,7 @@ impl Call<'_> {
             return Answer::Complete;
         }
         // If this fails, so does whatever needs the control data sets, and says why.
-        let _ = crate::archive::hosts::refresh(self.hsm);
+        let _ = crate::archive::hosts::refresh(self.daemon);
         let answered = match command.request {
             Request::Work(work) => return self.submit(work, wait),
             Request::Stop { promote } => return self.stop(wait, promote),
@@ -72,7 +72,7 @@ impl Call<'_> {
                 definitions.iter().try_for_each(|one| control::define(self, one))
             }
             Request::CreateKey(label) => control::create_key(self, &label),
-            Request::DeleteKey(label) => crate::functions::keys::delete(self.hsm, &label)
+            Request::DeleteKey(label) => crate::functions::keys::delete(self.daemon, &label)
                 .map(|()| self.report.info("ARC0100I", "KEY COMMAND COMPLETED")),
             Request::Set(changes) => Ok(control::set(self, &changes)),
             Request::Hold { functions, finish_running } => {
@@ -99,7 +99,7 @@ impl Call<'_> {
             }
             Request::SwapLog => control::swap_log(self),
             Request::Reply(number, answer) => control::reply(self, number, answer),
-            Request::SwitchTapes => crate::functions::tapes::switch(self.hsm).map(|count| {
+            Request::SwitchTapes => crate::functions::tapes::switch(self.daemon).map(|count| {
                 self.report.info(
                     "ARC0100I",
                     format!("HOLD COMMAND COMPLETED: {count} TAPE(S) MARKED FULL"),
@@ -114,7 +114,7 @@ impl Call<'_> {
 
     fn listing_to(self, output: Option<&Target>, list: impl FnOnce() -> Result<()>) -> Result<()> {
         let listing =
-            output.map(|target| OutDataSet::open(self.hsm, self.caller, target)).transpose()?;
+            output.map(|target| OutDataSet::open(self.daemon, self.caller, target)).transpose()?;
         self.report.listing_to(listing, list)?
     }
 
@@ -144,14 +144,14 @@ impl Call<'_> {
     pub fn submit(self, work: Work, wait: bool) -> Answer {
         if let Some(Err(text)) = work
             .selection()
-            .map(|selection| Exclusions::new(&self.hsm.volumes(), &selection.exclude))
+            .map(|selection| Exclusions::new(&self.daemon.volumes(), &selection.exclude))
         {
             self.report.not_understood(text);
             return Answer::Complete;
         }
         let function = function_of(&work).0;
         let waiting = wait.then(|| Arc::clone(self.report));
-        match self.hsm.queue.submit(self.hsm, self.caller.clone(), work, waiting) {
+        match self.daemon.queue.submit(self.daemon, self.caller.clone(), work, waiting) {
             Ok(_) if wait => return Answer::Pending,
             Ok(number) => {
                 self.report.request.store(number, std::sync::atomic::Ordering::Relaxed);
@@ -164,11 +164,11 @@ impl Call<'_> {
     }
 
     fn stop(self, wait: bool, promote: bool) -> Answer {
-        self.hsm.plex.gives_up_roles.store(promote, std::sync::atomic::Ordering::SeqCst);
-        self.hsm.plex.stop();
+        self.daemon.plex.gives_up_roles.store(promote, std::sync::atomic::Ordering::SeqCst);
+        self.daemon.plex.stop();
         self.report.info("ARC0016I", "DFSMSHSM SHUTDOWN HAS BEEN REQUESTED");
-        self.hsm.stoppers.lock().extend(wait.then(|| Arc::clone(self.report)));
-        self.hsm.stop.notify_one();
+        self.daemon.stoppers.lock().extend(wait.then(|| Arc::clone(self.report)));
+        self.daemon.stop.notify_one();
         if wait { Answer::Pending } else { Answer::Complete }
     }
 
@@ -181,7 +181,7 @@ impl Call<'_> {
 
     /// A test for the requests that `filter` means and that the caller may see.
     pub fn requests(self, filter: &RequestFilter) -> impl Fn(&Job) -> bool {
-        let volumes = self.hsm.volumes();
+        let volumes = self.daemon.volumes();
         let place = move |target: &_| match target {
             Target::Path(path) => scope::name_of_path(&volumes, path.as_path()).ok(),
             _ => None,
@@ -211,7 +211,7 @@ impl Call<'_> {
     }
 
     pub fn cancel(self, filter: &RequestFilter) {
-        let cancelled = self.hsm.queue.cancel(self.hsm, self.requests(filter));
+        let cancelled = self.daemon.queue.cancel(self.daemon, self.requests(filter));
         cancelled.iter().for_each(|job| self.report.info("ARC1008I", cancelled_text(job)));
         let text = format!(
             "(H)CANCEL COMMAND COMPLETED, NUMBER OF REQUESTS CANCELLED={}",

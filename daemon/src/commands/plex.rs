@@ -9,9 +9,9 @@ use arcd_storage::cds::postgres::{Peer, Standing};
 
 use super::Call;
 use crate::archive::hosts::News;
+use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
-use crate::queue::hsm::Hsm;
 use crate::queue::shared_requests;
 
 fn host_row(peer: &Peer, is_this_one: bool) -> Row {
@@ -41,26 +41,26 @@ fn host_row(peer: &Peer, is_this_one: bool) -> Row {
         .field("mounted", mounted)
 }
 
-pub fn hosts(hsm: &Hsm) -> Result<Vec<Row>> {
-    let Some(member) = hsm.membership() else {
+pub fn hosts(daemon: &Daemon) -> Result<Vec<Row>> {
+    let Some(member) = daemon.membership() else {
         let roles = vec![crate::archive::hosts::Role::Primary, crate::archive::hosts::Role::Ssm];
-        let news = serde_json::to_string(&News { roles, ..shared_requests::news(hsm) })
+        let news = serde_json::to_string(&News { roles, ..shared_requests::news(daemon) })
             .unwrap_or_default();
         return Ok(vec![host_row(
-            &Peer { run: hsm.run, host: hsm.host.to_string(), standing: Standing::Up, news },
+            &Peer { run: daemon.run, host: daemon.host.to_string(), standing: Standing::Up, news },
             true,
         )]);
     };
     member.check()?;
-    Ok(member.peers().iter().map(|peer| host_row(peer, peer.run == hsm.run)).collect())
+    Ok(member.peers().iter().map(|peer| host_row(peer, peer.run == daemon.run)).collect())
 }
 
-pub fn common_queue(hsm: &Hsm) -> Result<Vec<Row>> {
+pub fn common_queue(daemon: &Daemon) -> Result<Vec<Row>> {
     let (config, peers) =
-        (hsm.config(), hsm.membership().map(|member| member.peers()).unwrap_or_default());
+        (daemon.config(), daemon.membership().map(|member| member.peers()).unwrap_or_default());
     let mut counts = BTreeMap::<_, u64>::new();
     let mut rows = Vec::new();
-    for (number, request) in shared_requests::stored(hsm)? {
+    for (number, request) in shared_requests::stored(daemon)? {
         let Some(common) = request.common else { continue };
         let host =
             peers.iter().find(|peer| Some(peer.run) == request.run).map(|peer| peer.host.clone());
@@ -83,7 +83,7 @@ pub fn common_queue(hsm: &Hsm) -> Result<Vec<Row>> {
         );
     }
     let (queue, [waiting, selected]) = (
-        hsm.membership().and(config.settings.common_queue()),
+        daemon.membership().and(config.settings.common_queue()),
         [false, true].map(|key| counts.get(&key).copied().unwrap_or(0)),
     );
     let [placement, selection] = [Function::Placement, Function::Selection]
@@ -105,14 +105,16 @@ pub fn common_queue(hsm: &Hsm) -> Result<Vec<Row>> {
 
 /// Shows a host with its locks. `reset` forgets one that has stopped, so that its roles are free.
 pub fn list_host(call: Call<'_>, host: &HostId, reset: bool) -> Result<()> {
-    let member =
-        call.hsm.membership().ok_or_else(|| Cause::NotFound.because("this site has no [plex]"))?;
+    let member = call
+        .daemon
+        .membership()
+        .ok_or_else(|| Cause::NotFound.because("this site has no [plex]"))?;
     let peer = member.peers().into_iter().rfind(|peer| peer.host == host.as_str());
     let peer =
         peer.ok_or_else(|| Cause::NotFound.because(format!("the plex knows of no host {host}")))?;
     let locks = member.locks_of(peer.run)?.len() as u64;
     call.report.row(
-        host_row(&peer, peer.run == call.hsm.run)
+        host_row(&peer, peer.run == call.daemon.run)
             .line(format!("  LOCKS={locks}"))
             .field("locks", locks),
     );
@@ -127,9 +129,9 @@ pub fn list_host(call: Call<'_>, host: &HostId, reset: bool) -> Result<()> {
 }
 
 /// What to say of settings that can have no effect, since there is no other host.
-pub fn idle_settings(hsm: &Hsm, config: &Config) -> Option<&'static str> {
+pub fn idle_settings(daemon: &Daemon, config: &Config) -> Option<&'static str> {
     let is_set =
         config.settings.common_queue().is_some() || config.settings.promotes().contains(&true);
-    (is_set && hsm.membership().is_none())
+    (is_set && daemon.membership().is_none())
         .then_some("COMMONQUEUE and PROMOTE have no effect until arcd.toml has a [plex]")
 }

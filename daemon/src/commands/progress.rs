@@ -9,14 +9,14 @@ use crate::functions::windows::{self, Progress};
 use crate::queue::Lane;
 
 pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
-    let hsm = call.hsm;
+    let daemon = call.daemon;
     // What is due starts now, so that the answer is not a second out of date.
-    hsm.scheduler.tick(hsm)?;
-    let (config, queued, mut rows) = (hsm.config(), hsm.queue.automatic(), Vec::new());
+    daemon.scheduler.tick(daemon)?;
+    let (config, queued, mut rows) = (daemon.config(), daemon.queue.automatic(), Vec::new());
     for function in Daily::ALL {
         let (name, row) = (function.name(), Row::new("window").field("function", function.name()));
         let Some((window, Progress { opening, parts, left })) =
-            config.settings.window(function).zip(windows::progress(hsm, &config, function)?)
+            config.settings.window(function).zip(windows::progress(daemon, &config, function)?)
         else {
             let line = format!(
                 "ARC0246I {name} HAS NO WINDOW; SETSYS {} GIVES IT ONE",
@@ -30,7 +30,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
             () if queued.iter().any(is_own) => "RUNNING",
             () if Lane::daily(function).hold(&config).is_some() => "HELD",
             () if left.is_empty() => "DONE",
-            () if hsm
+            () if daemon
                 .scheduler
                 .questions
                 .waiting()
@@ -66,7 +66,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
 }
 
 pub fn alert(call: Call<'_>) -> Result<Option<Row>> {
-    let text = crate::archive::guard::standing_alert(call.hsm)?;
+    let text = crate::archive::guard::standing_alert(call.daemon)?;
     Ok(text.map(|text| Row::new("alert").line(format!("ARC9040E {text}")).field("text", text)))
 }
 
@@ -79,5 +79,5 @@ pub fn pools(call: Call<'_>, by_volume: bool) -> Vec<Row> {
         );
         Row::new("pool").field("name", pool.name.as_str()).field("volumes", volumes).line(line)
     };
-    call.hsm.config().pools.iter().filter(|pool| pool.by_volume == by_volume).map(row).collect()
+    call.daemon.config().pools.iter().filter(|pool| pool.by_volume == by_volume).map(row).collect()
 }

@@ -31,8 +31,8 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
         Query::ControlDataSets => ("CONTROLDATASETS", control_data_sets(call)?),
         Query::Level2 => ("MIGRATIONLEVEL2", level2(call)?),
         Query::Requests(filter) => ("REQUEST", requests(call, filter)),
-        Query::Library => ("TAPELIBRARY", super::media::library(call.hsm)),
-        Query::Network => ("NETWORK", super::media::network(call.hsm)),
+        Query::Library => ("TAPELIBRARY", super::media::library(call.daemon)),
+        Query::Network => ("NETWORK", super::media::network(call.daemon)),
         Query::Retain => ("RETAIN", restrictions(call)),
         Query::Security => ("SECURITY", security(call)),
         Query::Settings => ("SETSYS", settings(call)),
@@ -40,7 +40,7 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
         Query::Startup => ("STARTUP", vec![startup(call)]),
         Query::Images(listing) => {
             let rows = std::cell::RefCell::new(Vec::new());
-            super::images::list(call.hsm, listing, &|row| {
+            super::images::list(call.daemon, listing, &|row| {
                 rows.borrow_mut().push(row);
                 true
             })?;
@@ -53,18 +53,20 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
                 rows.into_inner(),
             )
         }
-        Query::Statistics => ("STATISTICS", super::report::today(call.hsm)?),
+        Query::Statistics => ("STATISTICS", super::report::today(call.daemon)?),
         Query::Status => ("STATUS", super::status::status(call)?),
         Query::Health(all) => ("HEALTH", super::status::health(call, *all)?),
-        Query::Log(after) => ("LOG", super::status::log(call.hsm, *after)),
-        Query::Hosts => ("IMAGE", super::plex::hosts(call.hsm)?),
-        Query::CommonQueue => ("COMMONQUEUE", super::plex::common_queue(call.hsm)?),
-        Query::Replies => ("REPLIES", super::status::questions(call.hsm)),
+        Query::Log(after) => ("LOG", super::status::log(call.daemon, *after)),
+        Query::Hosts => ("IMAGE", super::plex::hosts(call.daemon)?),
+        Query::CommonQueue => ("COMMONQUEUE", super::plex::common_queue(call.daemon)?),
+        Query::Replies => ("REPLIES", super::status::questions(call.daemon)),
         Query::Waiting => ("WAITING", vec![waiting(call)]),
     };
     let frame = |word| {
-        call.report
-            .info("ARC0101I", format!("QUERY {keyword} COMMAND {word} ON HOST={}", call.hsm.host));
+        call.report.info(
+            "ARC0101I",
+            format!("QUERY {keyword} COMMAND {word} ON HOST={}", call.daemon.host),
+        );
     };
     frame("STARTING");
     if rows.is_empty() && matches!(query, Query::Requests(_)) {
@@ -119,11 +121,11 @@ pub fn request_row(standing: &Standing) -> Row {
 
 fn requests(call: Call<'_>, filter: &RequestFilter) -> Vec<Row> {
     let wanted = call.requests(filter);
-    call.hsm.queue.standings().iter().filter(|(job, _)| wanted(job)).map(request_row).collect()
+    call.daemon.queue.standings().iter().filter(|(job, _)| wanted(job)).map(request_row).collect()
 }
 
 fn active(call: Call<'_>) -> Vec<Row> {
-    let (config, mut running) = (call.hsm.config(), call.hsm.queue.standings());
+    let (config, mut running) = (call.daemon.config(), call.daemon.queue.standings());
     running.retain(|(_, ahead)| ahead.is_none());
     let mut rows = Vec::new();
     for function in Function::ALL {
@@ -181,13 +183,13 @@ fn active(call: Call<'_>) -> Vec<Row> {
     if config.settings.emergency() {
         rows.push(Row::new("emergency").line("ARC0149I EMERGENCY=YES: EVERY FUNCTION IS HELD"));
     }
-    rows.extend(super::media::library(call.hsm).into_iter().take(1));
+    rows.extend(super::media::library(call.daemon).into_iter().take(1));
     rows.extend(running.iter().map(request_row));
     rows
 }
 
 fn waiting(call: Call<'_>) -> Row {
-    let mut standings = call.hsm.queue.standings();
+    let mut standings = call.daemon.queue.standings();
     standings.retain(|(_, ahead)| ahead.is_some());
     let class = |function| match function {
         "BACKDS" | "BACKVOL" => "BACKUP",
@@ -207,7 +209,7 @@ fn waiting(call: Call<'_>) -> Row {
 }
 
 fn settings(call: Call<'_>) -> Vec<Row> {
-    let config = call.hsm.config();
+    let config = call.daemon.config();
     let row = |setting: &arcd_parmlib::settings::Setting| {
         let (name, value) = (setting.keyword.name.as_str(), setting.value_text());
         let has = |parts: &[&str]| parts.iter().any(|part| name.contains(part));
@@ -240,7 +242,7 @@ fn settings(call: Call<'_>) -> Vec<Row> {
 }
 
 fn backup(call: Call<'_>, which: BackupUse) -> Result<Vec<Row>> {
-    let settings = &call.hsm.config().settings;
+    let settings = &call.daemon.config().settings;
     let (enabled, versions, days) =
         (settings.backup_enabled(), settings.versions(), settings.frequency_days());
     let head = Row::new("backup")
@@ -256,7 +258,7 @@ fn backup(call: Call<'_>, which: BackupUse) -> Result<Vec<Row>> {
             "ARC0154I MAXBACKUPTASKS={:02}, VERSIONS={versions:03}, FREQUENCY={days:03}",
             settings.tasks(TaskKind::VolumeBackup)
         ));
-    let volumes = volumes::describe(call.hsm, |_, role| match (role, which) {
+    let volumes = volumes::describe(call.daemon, |_, role| match (role, which) {
         (Some(VolumeRole::Backup { .. }), BackupUse::All) => true,
         (Some(VolumeRole::Backup { day, spill }), BackupUse::Daily(wanted)) => {
             !spill && (wanted.is_none() || wanted == day)
@@ -269,7 +271,7 @@ fn backup(call: Call<'_>, which: BackupUse) -> Result<Vec<Row>> {
 }
 
 fn level2(call: Call<'_>) -> Result<Vec<Row>> {
-    let ranges = &call.hsm.config().key_ranges;
+    let ranges = &call.daemon.config().key_ranges;
     let range = |(index, volser): (usize, &Volser)| {
         let (low, high) =
             (index.checked_sub(1).and_then(|i| ranges.keys.get(i)), ranges.keys.get(index));
@@ -285,12 +287,12 @@ fn level2(call: Call<'_>) -> Result<Vec<Row>> {
             .line(line)
     };
     let volumes =
-        volumes::describe(call.hsm, |_, role| matches!(role, Some(VolumeRole::Ml2 { .. })))?;
+        volumes::describe(call.daemon, |_, role| matches!(role, Some(VolumeRole::Ml2 { .. })))?;
     Ok(ranges.volumes.iter().enumerate().map(range).chain(volumes.iter().map(volume_row)).collect())
 }
 
 fn control_data_sets(call: Call<'_>) -> Result<Vec<Row>> {
-    let usage = call.hsm.ledger.store().usage()?;
+    let usage = call.daemon.ledger.store().usage()?;
     let percent = usage.journal_bytes.saturating_mul(100) / usage.journal_limit_bytes.max(1);
     Ok(vec![
         Row::new("cds")
@@ -317,11 +319,11 @@ fn restrictions(call: Call<'_>) -> Vec<Row> {
             .field("rule", format!("{rule}"))
             .line(line)
     };
-    call.hsm.config().restrictions().map(row).collect()
+    call.daemon.config().restrictions().map(row).collect()
 }
 
 fn security(call: Call<'_>) -> Vec<Row> {
-    let mut users = call.hsm.config().users.clone();
+    let mut users = call.daemon.config().users.clone();
     users.extend(
         ["root".into(), Caller::daemon().login]
             .map(|user| (user, arcd_parmlib::config::Authority::Control)),
@@ -333,12 +335,12 @@ fn security(call: Call<'_>) -> Vec<Row> {
 }
 
 fn space(call: Call<'_>, volsers: &[Volser]) -> Result<Vec<Row>> {
-    let known = call.hsm.volumes();
+    let known = call.daemon.volumes();
     if let Some(unknown) = volsers.iter().find(|volser| !known.paths.contains_key(*volser)) {
         return Err(Cause::NoVolume.because(format!("arcd.toml has no volume {unknown}")));
     }
     let usual = |role| matches!(role, Some(VolumeRole::Primary { .. } | VolumeRole::Ml1 { .. }));
-    let volumes = volumes::describe(call.hsm, |volser, role| {
+    let volumes = volumes::describe(call.daemon, |volser, role| {
         volsers.contains(volser) || (volsers.is_empty() && usual(role))
     })?;
     let row = |volume: &v1::Volume| {
@@ -355,15 +357,15 @@ fn space(call: Call<'_>, volsers: &[Volser]) -> Result<Vec<Row>> {
 }
 
 pub fn startup(call: Call<'_>) -> Row {
-    let (hsm, user) = (call.hsm, Caller::daemon().login);
-    let (started, version) = (hsm.local(hsm.started), env!("CARGO_PKG_VERSION"));
-    let site = crate::primary::dir::shown(&hsm.site.root);
+    let (daemon, user) = (call.daemon, Caller::daemon().login);
+    let (started, version) = (daemon.local(daemon.started), env!("CARGO_PKG_VERSION"));
+    let site = crate::primary::dir::shown(&daemon.site.root);
     Row::new("startup")
-        .line(format!("ARC0143I PARMLIB MEMBER={}, DFSMSHSM AUTHORIZED USERID={user}, HOSTID={}, PRIMARY HOST=YES", hsm.member, hsm.host))
+        .line(format!("ARC0143I PARMLIB MEMBER={}, DFSMSHSM AUTHORIZED USERID={user}, HOSTID={}, PRIMARY HOST=YES", daemon.member, daemon.host))
         .line(format!("ARC0143I (CONT.) VERSION={version}, STARTED={}, SITE={site}", started.strftime("%Y/%m/%d %H:%M:%S")))
-        .field("member", hsm.member.as_str())
+        .field("member", daemon.member.as_str())
         .field("user", user)
-        .field("host", hsm.host.as_str())
+        .field("host", daemon.host.as_str())
         .field("version", version)
         .field("started", started.timestamp().to_string())
 }

@@ -6,8 +6,9 @@ use crate::archive::sms::{activate, parse, read};
 use crate::foundation::failure::{Cause, Result};
 
 pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
-    let (hsm, files) = (call.hsm, read(&crate::archive::definitions::reread_site(call.hsm)?)?);
-    let sms = parse(hsm, &files).map_err(|faults| {
+    let (daemon, files) =
+        (call.daemon, read(&crate::archive::definitions::reread_site(call.daemon)?)?);
+    let sms = parse(daemon, &files).map_err(|faults| {
         faults.into_iter().for_each(|fault| call.report.error("ARC9042I", fault));
         Cause::Unsupported.because("the configuration is refused, and the one in force stays")
     })?;
@@ -17,12 +18,12 @@ pub fn set(call: Call<'_>, activates: bool) -> Result<()> {
         names.join(", "),
         if activates { "ACTIVE" } else { "VALID" }
     );
-    for fault in path_rules::faults(&hsm.volumes(), &sms) {
+    for fault in path_rules::faults(&daemon.volumes(), &sms) {
         call.report.warning("ARC9042I", fault);
     }
     if activates {
-        activate(hsm, files, sms)?;
-        path_rules::watch_all(hsm)?
+        activate(daemon, files, sms)?;
+        path_rules::watch_all(daemon)?
             .into_iter()
             .for_each(|alert| call.report.warning("ARC9040E", alert));
     }

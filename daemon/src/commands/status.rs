@@ -5,6 +5,7 @@ use std::time::Duration;
 use arcd_parmlib::quote::printable;
 
 use super::{Call, list, progress, query};
+use crate::background::Daemon;
 use crate::background::monitor::health::{self, Finding};
 use crate::background::monitor::{self, Reading};
 use crate::foundation::failure::Result;
@@ -12,14 +13,13 @@ use crate::foundation::logs::{self, Logged};
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
 use crate::queue::Load;
-use crate::queue::hsm::Hsm;
 
 /// How long the status waits for a new reading before it gives the last, if there is one.
 const PATIENCE: Duration = Duration::from_millis(100);
 
 pub fn status(call: Call<'_>) -> Result<Vec<Row>> {
-    let (hsm, mut rows) = (call.hsm, vec![query::startup(call)]);
-    if let Some(reading) = hsm.monitor.reading(hsm, PATIENCE) {
+    let (daemon, mut rows) = (call.daemon, vec![query::startup(call)]);
+    if let Some(reading) = daemon.monitor.reading(daemon, PATIENCE) {
         for (volume, thresholds) in &reading.volumes {
             let (high, low) = thresholds.unzip();
             rows.push(
@@ -46,7 +46,7 @@ pub fn status(call: Call<'_>) -> Result<Vec<Row>> {
         }
         rows.extend(reading.health.iter().map(health_row));
     }
-    for (function, Load { moved_bytes, running, waiting }) in hsm.queue.load() {
+    for (function, Load { moved_bytes, running, waiting }) in daemon.queue.load() {
         let row = Row::new("load").line(format!(
             "FUNCTION={function} RUNNING={running} WAITING={waiting} MOVED={}",
             size_text(moved_bytes)
@@ -58,18 +58,19 @@ pub fn status(call: Call<'_>) -> Result<Vec<Row>> {
                 .field("moved_bytes", moved_bytes),
         );
     }
-    rows.extend(health::held(&hsm.config()).into_iter().map(|function| {
+    rows.extend(health::held(&daemon.config()).into_iter().map(|function| {
         Row::new("hold").line(format!("HELD={function}")).field("function", function)
     }));
     rows.extend(
-        hsm.queue
+        daemon
+            .queue
             .standings()
             .iter()
             .filter(|(_, ahead)| ahead.is_none())
             .take(100)
             .map(query::request_row),
     );
-    Ok(rows.into_iter().chain(progress::windows(call)?).chain(questions(hsm)).collect())
+    Ok(rows.into_iter().chain(progress::windows(call)?).chain(questions(daemon)).collect())
 }
 
 fn health_row(finding: &Finding) -> Row {
@@ -84,22 +85,24 @@ fn health_row(finding: &Finding) -> Row {
 }
 
 pub fn health(call: Call<'_>, of_data_sets: bool) -> Result<Vec<Row>> {
-    let mut findings = Reading::take(call.hsm)?.health;
+    let mut findings = Reading::take(call.daemon)?.health;
     findings.extend(
-        of_data_sets.then(|| health::of_data_sets(call.hsm)).transpose()?.into_iter().flatten(),
+        of_data_sets.then(|| health::of_data_sets(call.daemon)).transpose()?.into_iter().flatten(),
     );
     findings.iter().for_each(|finding| call.report.raise(finding.status.code()));
     Ok(findings.iter().map(health_row).collect())
 }
 
-pub fn log(hsm: &Hsm, after: u64) -> Vec<Row> {
+pub fn log(daemon: &Daemon, after: u64) -> Vec<Row> {
     let row = |Logged { number, fields }: Logged| {
         let text = |name: &str| fields[name].as_str().map(|text| printable(text.as_bytes()));
         let time = text("timestamp")
             .and_then(|time| time.parse::<jiff::Timestamp>().ok())
             .unwrap_or_default();
-        let time =
-            time.to_zoned_datetime(hsm.site.zone.clone()).strftime("%Y-%m-%d %H:%M:%S").to_string();
+        let time = time
+            .to_zoned_datetime(daemon.site.zone.clone())
+            .strftime("%Y-%m-%d %H:%M:%S")
+            .to_string();
         let level = text("level").unwrap_or_default();
         let message = text("user").map(|user| format!("({user}) ")).unwrap_or_default()
             + &text("message").unwrap_or_default();
@@ -113,12 +116,12 @@ pub fn log(hsm: &Hsm, after: u64) -> Vec<Row> {
     logs::recent(after).into_iter().map(row).collect()
 }
 
-pub fn questions(hsm: &Hsm) -> Vec<Row> {
+pub fn questions(daemon: &Daemon) -> Vec<Row> {
     let row = |(number, text): (u64, String)| {
         Row::new("question")
             .line(format!("ARC0505D {text}; REPLY {number} Y OR N"))
             .field("number", number)
             .field("text", text)
     };
-    hsm.scheduler.questions.waiting().into_iter().map(row).collect()
+    daemon.scheduler.questions.waiting().into_iter().map(row).collect()
 }

@@ -8,68 +8,71 @@ use super::Call;
 use crate::archive::ledger::VolumeRecord;
 use crate::archive::media::role_of;
 use crate::archive::media::ttoc::Ttoc;
+use crate::background::Daemon;
 use crate::background::monitor::volumes::holdings;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::{keys, moves};
-use crate::queue::hsm::Hsm;
 
 fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<()> {
-    let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);
+    let (daemon, VolumeRemoval { volser, kind, .. }) = (call.daemon, removal);
     if *kind == VolumeType::Dump && !removal.mark_full {
         super::images::clear_tape(call, tape, removal)?;
     }
-    let ttoc = Ttoc::read(hsm, tape.clone())?;
+    let ttoc = Ttoc::read(daemon, tape.clone())?;
     if !removal.mark_full && ttoc.valid_copies > 0 {
         return Err(Cause::InUse.because(format!(
             "{volser} holds {} valid copies; RECYCLE VOLUME moves them",
             ttoc.valid_copies
         )));
     }
-    hsm.media.library.mark(tape.id, Mark::Full, true)?;
+    daemon.media.library.mark(tape.id, Mark::Full, true)?;
     if removal.mark_full {
-        hsm.ledger.sync()?;
+        daemon.ledger.sync()?;
         return Ok(call
             .report
             .info("ARC0421I", format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
     }
-    moves::retire_invalid(hsm, &ttoc.containers)?;
-    keys::leave_tape(hsm, tape.id)?;
-    crate::archive::destroy::media::tape(hsm, tape, removal.keep)?;
+    moves::retire_invalid(daemon, &ttoc.containers)?;
+    keys::leave_tape(daemon, tape.id)?;
+    crate::archive::destroy::media::tape(daemon, tape, removal.keep)?;
     Ok(call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED")))
 }
 
-pub fn mark_full(hsm: &Hsm, volser: &Volser, marked_full: bool) -> Result<()> {
-    hsm.ledger.commit(|tx| Ok(tx.put(volser.as_str().as_bytes(), &VolumeRecord { marked_full })))
+pub fn mark_full(daemon: &Daemon, volser: &Volser, marked_full: bool) -> Result<()> {
+    daemon.ledger.commit(|tx| Ok(tx.put(volser.as_str().as_bytes(), &VolumeRecord { marked_full })))
 }
 
 pub fn delete(call: Call<'_>, removal: &VolumeRemoval) -> Result<()> {
-    let (hsm, VolumeRemoval { volser, kind, .. }) = (call.hsm, removal);
-    if let Some(tape) =
-        hsm.media.library.find(volser.as_str()).filter(|tape| role_of(tape.usage).kind() == *kind)
+    let (daemon, VolumeRemoval { volser, kind, .. }) = (call.daemon, removal);
+    if let Some(tape) = daemon
+        .media
+        .library
+        .find(volser.as_str())
+        .filter(|tape| role_of(tape.usage).kind() == *kind)
     {
         return delete_tape(call, &tape, removal);
     }
-    if hsm.config().volumes.get(volser).is_none_or(|volume| volume.role.kind() != *kind) {
+    if daemon.config().volumes.get(volser).is_none_or(|volume| volume.role.kind() != *kind) {
         return Err(
             Cause::NoVolume.because(format!("{volser} is not a {kind} volume; see LIST VOLUME"))
         );
     }
     if removal.mark_full {
-        mark_full(hsm, volser, true)?;
+        mark_full(daemon, volser, true)?;
         return Ok(call
             .report
             .info("ARC0421I", format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
     }
-    if let Some((copies @ 1.., _)) = holdings(hsm)?.get(volser.as_str()) {
+    if let Some((copies @ 1.., _)) = holdings(daemon)?.get(volser.as_str()) {
         let text = format!(
             "{volser} holds {copies} valid copies; move, recall or delete them first, or use MARKFULL"
         );
         return Err(Cause::InUse.because(text));
     }
-    hsm.ledger.commit(|tx| Ok(tx.forget_volume(volser)))?;
-    hsm.change_config(|config| config.volumes.remove(volser));
+    daemon.ledger.commit(|tx| Ok(tx.forget_volume(volser)))?;
+    daemon.change_config(|config| config.volumes.remove(volser));
     call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED"));
     call.report
-        .note("ARC9003I", format!("if {} adds it, it is back at the next start", hsm.member));
+        .note("ARC9003I", format!("if {} adds it, it is back at the next start", daemon.member));
     Ok(())
 }

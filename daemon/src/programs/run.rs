@@ -31,6 +31,7 @@ use tokio_stream::{Stream, StreamExt};
 use crate::archive::media::mounted;
 use crate::archive::ownership::{self, Holder, claims};
 use crate::archive::{exits, guard, path_rules};
+use crate::background::Daemon;
 use crate::background::plex::entry;
 use crate::commands::Call;
 use crate::foundation::logs;
@@ -41,8 +42,7 @@ use crate::foundation::site::exits::Exit;
 use crate::functions::settle;
 use crate::primary::lease;
 use crate::programs::startup;
-use crate::queue::hsm::Hsm;
-use crate::servers::access::{self, Connection};
+use crate::servers::access::{self, Connection, Frontend};
 use crate::servers::grpc;
 
 /// How long to wait for a daemon that is just ending to let go of the site.
@@ -88,7 +88,7 @@ pub fn run(options: &Options) -> Result<()> {
         options.host
     ));
     let (is_ending, current) =
-        (Arc::new(AtomicBool::new(false)), Arc::new(Mutex::new(None::<Arc<Hsm>>)));
+        (Arc::new(AtomicBool::new(false)), Arc::new(Mutex::new(None::<Arc<Daemon>>)));
     let (ending, signalled) = (Arc::clone(&is_ending), Arc::clone(&current));
     std::thread::spawn(move || {
         for signal in &mut signals {
@@ -96,7 +96,7 @@ pub fn run(options: &Options) -> Result<()> {
                 lease::yield_broken();
             } else {
                 ending.store(true, SeqCst);
-                signalled.lock().iter().for_each(|hsm| hsm.stop.notify_one());
+                signalled.lock().iter().for_each(|daemon| daemon.stop.notify_one());
             }
         }
     });
@@ -106,7 +106,7 @@ pub fn run(options: &Options) -> Result<()> {
         let (earlier, goes_on) = (current.lock().clone(), || !is_ending.load(SeqCst));
         let store = store_of(&site, options, last_run, &goes_on)?;
         last_run = store.plex().map(|member| member.run);
-        let (hsm, commands) =
+        let (daemon, commands) =
             match open(site, Arc::clone(&store), options.clone(), earlier.as_deref()) {
                 Err(_) if store.plex().is_some_and(|member| member.check().is_err()) => {
                     site = load()?;
@@ -116,18 +116,18 @@ pub fn run(options: &Options) -> Result<()> {
                     opened.inspect_err(|_| drop(store.plex().map(|member| member.leave(false))))?
                 }
             };
-        *current.lock() = Some(Arc::clone(&hsm));
+        *current.lock() = Some(Arc::clone(&daemon));
         announce(&format!(
             "ARC0041I MEMBER {} USED IN {}",
-            hsm.member,
-            hsm.site.parmlib().display()
+            daemon.member,
+            daemon.site.parmlib().display()
         ));
         if !goes_on() {
-            hsm.stop.notify_one();
+            daemon.stop.notify_one();
         }
         let commands = earlier.map_or(commands, |_| Vec::new());
-        serve(&hsm, commands)?;
-        if !goes_on() || !hsm.plex.rejoins.load(SeqCst) {
+        serve(&daemon, commands)?;
+        if !goes_on() || !daemon.plex.rejoins.load(SeqCst) {
             announce("ARC0002I DFSMSHSM SHUTDOWN HAS COMPLETED");
             return Ok(());
         }
@@ -146,19 +146,20 @@ fn ignores_hangup() -> bool {
 }
 
 /// Answers requests, beginning with `commands`, until the run is to end.
-fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
+fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .max_blocking_threads(MOST_CALL_THREADS)
         .enable_all()
         .build()?;
-    let listener = listen(&hsm.site.home(), &runtime).context("cannot create the site's socket")?;
-    let connections = accept(hsm, &runtime, listener)?;
+    let listener =
+        listen(&daemon.site.home(), &runtime).context("cannot create the site's socket")?;
+    let frontend = Arc::new(Frontend::new(daemon));
+    let connections = accept(&frontend, &runtime, listener)?;
     let (drain, drained) = tokio::sync::oneshot::channel();
-    let server =
-        runtime.spawn(grpc::serve(Arc::clone(hsm), connections, async { drop(drained.await) }));
-    for (name, cloud) in hsm.media.clouds() {
-        let hsm = Arc::clone(hsm);
+    let server = runtime.spawn(grpc::serve(frontend, connections, async { drop(drained.await) }));
+    for (name, cloud) in daemon.media.clouds() {
+        let daemon = Arc::clone(daemon);
         // Not waited for: a cloud that is out of reach must not hold up the start.
         std::thread::spawn(move || {
             let faults = cloud.check().map_or_else(
@@ -168,56 +169,58 @@ fn serve(hsm: &Arc<Hsm>, commands: Vec<Command>) -> Result<()> {
             faults.iter().for_each(|fault| tracing::warn!("ARC1592I {fault}"));
             let holder = Holder::Cloud(name.to_string());
             if faults.is_empty() && claims::is_bucket(&cloud) {
-                claims::check_bucket(&hsm, &holder)
+                claims::check_bucket(&daemon, &holder)
                     .unwrap_or_else(|failure| tracing::error!("ARC9022E {failure}"));
             }
         });
     }
-    hsm.queue.open(hsm);
+    daemon.queue.open(daemon);
     let (caller, report) = (Caller::daemon(), Arc::new(Report::to_log()));
     for command in commands {
-        Call { hsm, caller: &caller, report: &report }
+        Call { daemon, caller: &caller, report: &report }
             .execute(Command { wait: Some(false), ..command });
     }
     std::thread::scope(|threads| {
-        let about_host = || serde_json::json!({"host": hsm.host.as_str(), "member": hsm.member});
-        exits::call(hsm, Exit::Start, about_host);
-        threads.spawn(|| crate::background::janitor::run(hsm));
-        threads.spawn(|| hsm.scheduler.run(hsm));
-        threads.spawn(|| hsm.plex.run(hsm));
-        let mounts = crate::servers::mount::mount_all(hsm);
-        hsm.statistics.mark(hsm, Action::Start);
-        hsm.statistics.flush(hsm);
+        let about_host =
+            || serde_json::json!({"host": daemon.host.as_str(), "member": daemon.member});
+        exits::call(daemon, Exit::Start, about_host);
+        threads.spawn(|| crate::background::janitor::run(daemon));
+        threads.spawn(|| daemon.scheduler.run(daemon));
+        threads.spawn(|| daemon.plex.run(daemon));
+        let mounts = crate::servers::mount::mount_all(daemon);
+        daemon.statistics.mark(daemon, Action::Start);
+        daemon.statistics.flush(daemon);
         announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
         // Without a service manager these do nothing.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        runtime.block_on(hsm.stop.notified());
+        runtime.block_on(daemon.stop.notified());
         // One that has heard this kills the daemon in the end, even if it has joined its plex again.
-        if !hsm.plex.rejoins.load(std::sync::atomic::Ordering::SeqCst) {
+        if !daemon.plex.rejoins.load(std::sync::atomic::Ordering::SeqCst) {
             let _ = sd_notify::notify(&[NotifyState::Stopping]);
         }
         drop(mounts);
-        hsm.scheduler.stop();
-        hsm.queue.stop(hsm);
-        hsm.plex.stop();
-        exits::call(hsm, Exit::Stop, about_host);
-        hsm.cleanup.stop();
+        daemon.scheduler.stop();
+        daemon.queue.stop(daemon);
+        daemon.plex.stop();
+        exits::call(daemon, Exit::Stop, about_host);
+        daemon.cleanup.stop();
         let (claiming, claimed) = crossbeam_channel::bounded::<()>(0);
         threads.spawn(move || {
-            claims::renew(hsm, true);
+            claims::renew(daemon, true);
             drop(claiming);
         });
         let _ = claimed.recv_timeout(CLAIM_PATIENCE);
-        hsm.media.clouds().iter().for_each(|(_, cloud)| cloud.close());
+        daemon.media.clouds().iter().for_each(|(_, cloud)| cloud.close());
     });
 
-    hsm.statistics.mark(hsm, Action::Stop);
-    hsm.statistics.flush(hsm);
+    daemon.statistics.mark(daemon, Action::Stop);
+    daemon.statistics.flush(daemon);
     // One that is cut off is declared lost by the others.
-    let _ = hsm.membership().map(|member| member.leave(!hsm.plex.gives_up_roles.load(SeqCst)));
-    let closed = hsm.ledger.store().close();
-    let _ = std::fs::remove_file(hsm.site.home().join(SOCKET_NAME));
-    for stopper in hsm.stoppers.lock().drain(..) {
+    let _ =
+        daemon.membership().map(|member| member.leave(!daemon.plex.gives_up_roles.load(SeqCst)));
+    let closed = daemon.ledger.store().close();
+    let _ = std::fs::remove_file(daemon.site.home().join(SOCKET_NAME));
+    for stopper in daemon.stoppers.lock().drain(..) {
         match &closed {
             Ok(()) => stopper.info("ARC0002I", "DFSMSHSM SHUTDOWN HAS COMPLETED"),
             Err(error) => stopper.error("ARC9005I", format!("STOP FAILED: {error}")),
@@ -260,43 +263,45 @@ pub(crate) fn open(
     site: Site,
     store: Arc<dyn Store>,
     options: Options,
-    earlier: Option<&Hsm>,
-) -> Result<(Arc<Hsm>, Vec<Command>)> {
+    earlier: Option<&Daemon>,
+) -> Result<(Arc<Daemon>, Vec<Command>)> {
     let (hsm, member) = startup::assemble(site, store, options)?;
+    let daemon = Arc::new(Daemon::new(hsm));
     earlier.inspect(|earlier| {
-        hsm.change_config(|config| {
+        daemon.change_config(|config| {
             *config = Config::clone(&earlier.config()).without_definitions();
         });
     });
-    entry::check_name(&hsm)?;
-    let parmlib = hsm.site.parmlib();
+    entry::check_name(&daemon)?;
+    let parmlib = daemon.site.parmlib();
 
-    ownership::begin_run(&hsm)?;
-    crate::archive::destroy::media::torn_ends(&hsm);
+    ownership::begin_run(&daemon)?;
+    crate::archive::destroy::media::torn_ends(&daemon);
     let has_lost_setmig = std::cell::Cell::new(false);
-    let (later, diagnostics) = startup::define(&hsm, member, |hsm, definition| {
-        let applied = crate::archive::definitions::apply(hsm, definition).map(drop);
+    let (later, diagnostics) = startup::define(&daemon, member, |daemon, definition| {
+        let applied = crate::archive::definitions::apply(daemon, definition).map(drop);
         has_lost_setmig.update(|lost| {
             lost || (applied.is_err() && matches!(definition, Definition::Migratability(..)))
         });
         applied
     })?;
     for diagnostic in &diagnostics {
-        let text = format!("{}:{diagnostic}", parmlib.join(&hsm.member).display());
+        let text = format!("{}:{diagnostic}", parmlib.join(&daemon.member).display());
         match diagnostic.severity {
             Severity::Error => tracing::error!("ARC0104I {text}"),
             Severity::Warning => tracing::warn!("{} {text}", diagnostic.message_id()),
             Severity::Note => tracing::info!("{} {text}", diagnostic.message_id()),
         }
     }
-    if hsm.config().settings.monitors_startup() {
-        hsm.config()
+    if daemon.config().settings.monitors_startup() {
+        daemon
+            .config()
             .settings
             .all()
             .iter()
             .for_each(|setting| tracing::info!("ARC0038I SETSYS {setting}"));
     }
-    for fault in crate::archive::sms::load(&hsm)? {
+    for fault in crate::archive::sms::load(&daemon)? {
         tracing::error!("ARC9042I {fault}; the last valid SMS configuration stays in force");
     }
     if rustix::process::geteuid().is_root() && !crate::primary::file_system::has_all_xattrs() {
@@ -304,34 +309,35 @@ pub(crate) fn open(
             "ARC9003I without CAP_SYS_ADMIN, arcd sees no trusted.* attribute, so its copies lack them"
         );
     }
-    exits::without_program(&hsm.site, &hsm.config())
+    exits::without_program(&daemon.site, &daemon.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
-    crate::commands::plex::idle_settings(&hsm, &hsm.config())
+    crate::commands::plex::idle_settings(&daemon, &daemon.config())
         .inspect(|text| tracing::warn!("ARC9003I {text}"));
-    crate::archive::hosts::refresh(&hsm)?;
-    for fault in path_rules::faults(&hsm.volumes(), &hsm.config().sms) {
+    crate::archive::hosts::refresh(&daemon)?;
+    for fault in path_rules::faults(&daemon.volumes(), &daemon.config().sms) {
         tracing::warn!("ARC9042I {fault}");
     }
-    path_rules::watch_all(&hsm)?;
-    path_rules::watch_moved_volumes(&hsm, has_lost_setmig.get())?;
-    guard::resume(&hsm)?;
-    let volumes = hsm.volumes();
+    path_rules::watch_all(&daemon)?;
+    path_rules::watch_moved_volumes(&daemon, has_lost_setmig.get())?;
+    guard::resume(&daemon)?;
+    let volumes = daemon.volumes();
     let primaries =
         volumes.primary.values().filter_map(|volume| volume.open().err().map(|e| e.text));
     let owned = volumes
         .owned
         .values()
         .filter_map(|volume| volume.check_online().err().map(|e| e.to_string()));
-    let clouds = hsm
+    let clouds = daemon
         .media
         .clouds()
         .into_iter()
-        .map(|(name, _)| mounted::cloud(&hsm, name.as_str()).map(drop));
-    let others = clouds.chain([mounted::library(&hsm)]).filter_map(|check| Some(check.err()?.text));
+        .map(|(name, _)| mounted::cloud(&daemon, name.as_str()).map(drop));
+    let others =
+        clouds.chain([mounted::library(&daemon)]).filter_map(|check| Some(check.err()?.text));
     primaries.chain(owned).chain(others).for_each(|why| tracing::warn!("ARC9021I {why}"));
-    settle::earlier_runs(&hsm)?;
-    hsm.queue.restore(&hsm)?;
-    Ok((hsm, later))
+    settle::earlier_runs(&daemon)?;
+    daemon.queue.restore(&daemon)?;
+    Ok((daemon, later))
 }
 
 /// Says something to whoever started the daemon, who may have stopped listening.
@@ -386,22 +392,23 @@ fn listen(
 
 /// Starts the remote listeners, and gives the connections for gRPC.
 fn accept(
-    hsm: &Arc<Hsm>,
+    frontend: &Arc<Frontend>,
     runtime: &tokio::runtime::Runtime,
     local: tokio::net::UnixListener,
 ) -> Result<impl Stream<Item = Connection> + use<>> {
-    let (_context, description) = (runtime.enter(), &hsm.site.description);
+    let daemon = &frontend.daemon;
+    let (_context, description) = (runtime.enter(), &daemon.site.description);
     let listen = |name: &str, address, protocol: &[u8]| {
-        let config = access::certificates::server_config(&hsm.site, protocol)?;
+        let config = access::certificates::server_config(&daemon.site, protocol)?;
         let listener = runtime
             .block_on(tokio::net::TcpListener::bind::<std::net::SocketAddr>(address))
             .with_context(|| format!("[{name}] cannot listen on {address}"))?;
         tracing::info!("ARC9053I {name} LISTENS ON {}", listener.local_addr()?);
-        anyhow::Ok(access::accept_tls(Arc::clone(hsm), listener, config))
+        anyhow::Ok(access::accept_tls(Arc::clone(frontend), listener, config))
     };
     if let Some(rest) = &description.rest {
         runtime.spawn(crate::servers::rest::serve(
-            Arc::clone(hsm),
+            Arc::clone(frontend),
             listen("rest", rest.listen, b"http/1.1")?,
         ));
     }
@@ -410,11 +417,11 @@ fn accept(
             .block_on(tokio::net::TcpListener::bind(metrics.listen))
             .with_context(|| format!("[metrics] cannot listen on {}", metrics.listen))?;
         tracing::info!("ARC9053I metrics LISTENS ON {}", listener.local_addr()?);
-        runtime.spawn(crate::background::monitor::metrics::serve(Arc::clone(hsm), listener));
+        runtime.spawn(crate::servers::metrics::serve(Arc::clone(daemon), listener));
     }
     let remote = match &description.grpc {
         Some(grpc) => listen("grpc", grpc.listen, b"h2")?,
         None => tokio::sync::mpsc::channel(1).1,
     };
-    Ok(grpc::accept_local(Arc::clone(hsm), local).merge(ReceiverStream::new(remote)))
+    Ok(grpc::accept_local(Arc::clone(frontend), local).merge(ReceiverStream::new(remote)))
 }

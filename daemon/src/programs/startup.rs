@@ -54,20 +54,11 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         volumes: Arc::new(volumes).into(),
     };
     let hsm = Hsm {
-        started: archive.now(),
         archive: Arc::new(archive),
         queue: crate::queue::Queue::new(crate::functions::Functions),
         activity: crate::queue::activity::ActivityLog::default(),
         statistics: crate::queue::statistics::Statistics::default(),
         signals: crate::queue::signals::Signals::default(),
-        plex: crate::background::plex::Plex::default(),
-        scheduler: crate::background::automatic::Scheduler::default(),
-        monitor: crate::background::monitor::Monitor::default(),
-        listings: crate::archive::census::Listings::default(),
-        gate: crate::servers::access::Gate::default(),
-        stop: tokio::sync::Notify::new(),
-        stoppers: parking_lot::Mutex::default(),
-        failed_mounts: parking_lot::Mutex::default(),
     };
     Ok((Arc::new(hsm), member))
 }

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use arcd_storage::clock::Moment;
-
 use super::activity::ActivityLog;
 use super::signals::Signals;
 use super::statistics::Statistics;
@@ -17,15 +15,6 @@ pub struct Hsm {
     pub activity: ActivityLog,
     pub statistics: Statistics,
     pub signals: Signals,
-    pub started: Moment,
-    pub plex: crate::background::plex::Plex,
-    pub scheduler: crate::background::automatic::Scheduler,
-    pub monitor: crate::background::monitor::Monitor,
-    pub listings: crate::archive::census::Listings,
-    pub gate: crate::servers::access::Gate,
-    pub stop: tokio::sync::Notify,
-    pub stoppers: parking_lot::Mutex<Vec<Arc<crate::foundation::report::Report>>>,
-    pub failed_mounts: parking_lot::Mutex<Vec<String>>,
 }
 
 impl std::ops::Deref for Hsm {

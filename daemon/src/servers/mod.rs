@@ -2,5 +2,6 @@
 
 pub mod access;
 pub mod grpc;
+pub mod metrics;
 pub mod mount;
 pub mod rest;

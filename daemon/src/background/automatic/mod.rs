@@ -20,6 +20,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::archive::hosts::Role;
 use crate::archive::{guard, survey};
+use crate::background::Daemon;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Rulebook};
 use crate::foundation::report::Report;
@@ -27,7 +28,6 @@ use crate::foundation::rights::Caller;
 use crate::functions::windows::{INTERVAL, Progress, progress, record_run};
 use crate::primary::Primary;
 use crate::queue::Lane;
-use crate::queue::hsm::Hsm;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times
@@ -54,25 +54,25 @@ struct State {
     measured: BTreeMap<Volser, (u64, Instant)>,
 }
 
-fn submit(hsm: &Arc<Hsm>, work: Automatic) -> Result<()> {
+fn submit(daemon: &Arc<Daemon>, work: Automatic) -> Result<()> {
     // As a request with a waiting caller it is not stored, and a hold ends it.
     let report = Some(Arc::new(Report::to_log()));
-    hsm.queue.submit(hsm, Caller::daemon(), Work::Automatic(work), report).map(drop)
+    daemon.queue.submit(daemon, Caller::daemon(), Work::Automatic(work), report).map(drop)
 }
 
 impl Scheduler {
-    pub fn run(&self, hsm: &Arc<Hsm>) {
+    pub fn run(&self, daemon: &Arc<Daemon>) {
         let mut last_failure = None;
         loop {
-            let failure = self.tick(hsm).err().map(|failure| failure.text);
+            let failure = self.tick(daemon).err().map(|failure| failure.text);
             failure
                 .iter()
                 .filter(|_| failure != last_failure)
                 .for_each(|why| tracing::error!("automatic work cannot start: {why}"));
             last_failure = failure;
-            hsm.statistics.flush(hsm);
-            hsm.monitor.rules.tick(hsm);
-            hsm.listings.forget_idle();
+            daemon.statistics.flush(daemon);
+            daemon.monitor.rules.tick(daemon);
+            daemon.listings.forget_idle();
             let mut stopping = self.stopping.lock();
             self.woken.wait_while_for(&mut stopping, |stopping| !*stopping, TICK);
             if *stopping {
@@ -87,30 +87,31 @@ impl Scheduler {
     }
 
     /// Queues what is due.
-    pub fn tick(&self, hsm: &Arc<Hsm>) -> Result<()> {
-        let (mut state, config) = (self.state.lock(), hsm.config());
+    pub fn tick(&self, daemon: &Arc<Daemon>) -> Result<()> {
+        let (mut state, config) = (self.state.lock(), daemon.config());
         if *self.stopping.lock() {
             return Ok(());
         }
-        guard::watch_clock(hsm)?;
+        guard::watch_clock(daemon)?;
         for function in Daily::ALL {
             let has_window = config.settings.window(function).is_some();
             if state.has_window.get(&function) != Some(&has_window) {
-                missed::note_window(hsm, &config, function)?;
+                missed::note_window(daemon, &config, function)?;
                 state.has_window.insert(function, has_window);
             }
-            start_daily(hsm, &config, function)?;
+            start_daily(daemon, &config, function)?;
         }
-        Self::retry_backups(hsm)?;
-        switch_tapes(hsm, &config, &mut state)?;
+        Self::retry_backups(daemon)?;
+        switch_tapes(daemon, &config, &mut state)?;
         if Lane::Interval.hold(&config).is_some() || config.settings.tasks(TaskKind::Interval) == 0
         {
             return Ok(());
         }
-        let (hour, busy) = (hsm.now().seconds().div_euclid(3600), hsm.queue.automatic());
+        let (hour, busy) = (daemon.now().seconds().div_euclid(3600), daemon.queue.automatic());
         let mut new_hour = *state.last_hour.get_or_insert(hour) != hour;
         let is_wanted = || {
-            hsm.volumes()
+            daemon
+                .volumes()
                 .primary
                 .keys()
                 .any(|volser| Rulebook::new(&config, volser, None).interval_percent().is_some())
@@ -126,7 +127,7 @@ impl Scheduler {
         }
         new_hour &= answer == Some(true);
         let mut on_demand = 0;
-        for (volser, volume) in &hsm.volumes().primary {
+        for (volser, volume) in &daemon.volumes().primary {
             let book = Rulebook::new(&config, volser, None);
             let in_hand = busy.iter().any(|work| match work {
                 Automatic::Window { function, volume, .. } => {
@@ -136,15 +137,15 @@ impl Scheduler {
             });
             let demanded = book
                 .on_demand_percent()
-                .filter(|&high| !in_hand && Self::has_crossed(hsm, &mut state, volume, high));
+                .filter(|&high| !in_hand && Self::has_crossed(daemon, &mut state, volume, high));
             on_demand += usize::from(demanded.is_some());
             if let Some(from_percent) =
                 demanded.or(book.interval_percent().filter(|_| new_hour && !in_hand))
             {
-                submit(hsm, Automatic::Relief { volume: volser.clone(), from_percent })?;
+                submit(daemon, Automatic::Relief { volume: volser.clone(), from_percent })?;
             }
         }
-        let over = hsm.signals.unrelieved.lock().len();
+        let over = daemon.signals.unrelieved.lock().len();
         if on_demand > 0 && over >= config.settings.on_demand_notification_limit() {
             tracing::error!("ARC1901E {over} VOLUME(S) ARE ELIGIBLE FOR ON-DEMAND MIGRATION");
         }
@@ -152,7 +153,7 @@ impl Scheduler {
     }
 
     /// Whether a volume has reached its threshold, or has stayed there for a day.
-    fn has_crossed(hsm: &Hsm, state: &mut State, volume: &Arc<Primary>, high: u8) -> bool {
+    fn has_crossed(daemon: &Daemon, state: &mut State, volume: &Arc<Primary>, high: u8) -> bool {
         let (Ok(whole), start) = (Space::of_file_system(&volume.root), Instant::now()) else {
             return false;
         };
@@ -167,7 +168,7 @@ impl Scheduler {
             volume.volser.clone(),
             (if is_over { 0 } else { whole.free_bytes }, start + start.elapsed() * REST_FACTOR),
         );
-        let (now, mut unrelieved) = (hsm.now(), hsm.signals.unrelieved.lock());
+        let (now, mut unrelieved) = (daemon.now(), daemon.signals.unrelieved.lock());
         if !is_over {
             unrelieved.remove(&volume.volser);
         }
@@ -177,9 +178,9 @@ impl Scheduler {
         begins
     }
 
-    fn retry_backups(hsm: &Arc<Hsm>) -> Result<()> {
-        let now = hsm.now();
-        let targets: Vec<_> = hsm
+    fn retry_backups(daemon: &Arc<Daemon>) -> Result<()> {
+        let now = daemon.now();
+        let targets: Vec<_> = daemon
             .signals
             .retries
             .lock()
@@ -197,14 +198,14 @@ impl Scheduler {
             retain_days: None,
             new_name: None,
         };
-        hsm.queue.submit(hsm, Caller::daemon(), Work::Backup(backup), None).map(drop)
+        daemon.queue.submit(daemon, Caller::daemon(), Work::Backup(backup), None).map(drop)
     }
 }
 
 /// Switches the backup tapes if their time of day has passed since the last look.
-fn switch_tapes(hsm: &Hsm, config: &Config, state: &mut State) -> Result<()> {
+fn switch_tapes(daemon: &Daemon, config: &Config, state: &mut State) -> Result<()> {
     let Some(at) = config.tape_switch.and_then(|switch| switch.at) else { return Ok(()) };
-    let local = hsm.local(hsm.now());
+    let local = daemon.local(daemon.now());
     let now = (
         local.date(),
         u16::from(local.hour().unsigned_abs()) * 60 + u16::from(local.minute().unsigned_abs()),
@@ -212,50 +213,50 @@ fn switch_tapes(hsm: &Hsm, config: &Config, state: &mut State) -> Result<()> {
     let due = if at <= now.1 { Ok(now.0) } else { now.0.yesterday() };
     let has_passed =
         state.last_minute.replace(now).is_some_and(|last| due.is_ok_and(|date| last < (date, at)));
-    if has_passed { crate::functions::tapes::switch(hsm).map(drop) } else { Ok(()) }
+    if has_passed { crate::functions::tapes::switch(daemon).map(drop) } else { Ok(()) }
 }
 
-fn start_daily(hsm: &Arc<Hsm>, config: &Config, function: Daily) -> Result<()> {
+fn start_daily(daemon: &Arc<Daemon>, config: &Config, function: Daily) -> Result<()> {
     // Secondary space management makes room on level 1 for primary.
     let in_the_way = |work: &Automatic| matches!(work, Automatic::Window { function: other, .. } if *other == function || matches!((*other, function), (Daily::Secondary, Daily::Primary)));
     if config.settings.window(function).is_none()
         || Lane::daily(function).hold(config).is_some()
-        || hsm.queue.automatic().iter().any(in_the_way)
+        || daemon.queue.automatic().iter().any(in_the_way)
     {
         return Ok(());
     }
-    let Some(Progress { opening, parts, mut left }) = progress(hsm, config, function)? else {
+    let Some(Progress { opening, parts, mut left }) = progress(daemon, config, function)? else {
         return Ok(());
     };
     let begun = left.len() < parts;
     // The part that is about no volume comes after them all, and on the host that has its role.
     let role = if function == Daily::Secondary { Role::Ssm } else { Role::Primary };
-    if left.len() > 1 || !hsm.has_role(role) {
+    if left.len() > 1 || !daemon.has_role(role) {
         left.retain(Option::is_some);
     }
-    left.retain(|volume| !hsm.locks.is_held_elsewhere(&(function.name(), volume)));
+    left.retain(|volume| !daemon.locks.is_held_elsewhere(&(function.name(), volume)));
     if left.is_empty() || !opening.may_continue || !(begun || opening.may_begin) {
-        return Ok(hsm.scheduler.questions.withdraw(function.name()));
+        return Ok(daemon.scheduler.questions.withdraw(function.name()));
     }
     let occasion = i64::from(Day::from(opening.date).since(Day::LONG_AGO));
     match if config.settings.asks_operator() && !begun {
-        hsm.scheduler.questions.ask(function.name(), occasion)
+        daemon.scheduler.questions.ask(function.name(), occasion)
     } else {
         Some(true)
     } {
         None => return Ok(()),
         Some(false) => {
             return left.iter().chain([&None]).try_for_each(|volume| {
-                record_run(hsm, function, volume.as_ref(), opening.date.into())
+                record_run(daemon, function, volume.as_ref(), opening.date.into())
             });
         }
-        Some(true) => hsm.scheduler.questions.withdraw(function.name()),
+        Some(true) => daemon.scheduler.questions.withdraw(function.name()),
     }
     if !begun {
         let id = ["ARC0720I", "ARC0517I", "ARC0520I", "ARC0620I", "ARC0801I"][function as usize];
         tracing::info!("{id} {} STARTING", function.name());
     }
     left.into_iter().try_for_each(|volume| {
-        submit(hsm, Automatic::Window { function, date: opening.date, volume })
+        submit(daemon, Automatic::Window { function, date: opening.date, volume })
     })
 }

@@ -14,12 +14,11 @@ use arcd_storage::tape::{Mark, Tape, Usage};
 use crate::archive::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::archive::media::ttoc::Ttoc;
 use crate::archive::{census, guard, path_rules};
-use crate::background::automatic;
+use crate::background::{Daemon, automatic};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Generation;
 use crate::functions::windows::{self, Progress};
 use crate::primary::Primary;
-use crate::queue::hsm::Hsm;
 use crate::queue::statistics;
 
 /// A volume without a threshold of its own is suspect above this percentage.
@@ -71,23 +70,26 @@ fn findings(checks: impl IntoIterator<Item = (&'static str, Found)>) -> Vec<Find
 }
 
 /// The checks that need no walk of the data sets.
-pub fn of_site(hsm: &Hsm, volumes: &[(v1::Volume, Option<(u8, u8)>)]) -> Result<Vec<Finding>> {
+pub fn of_site(
+    daemon: &Daemon,
+    volumes: &[(v1::Volume, Option<(u8, u8)>)],
+) -> Result<Vec<Finding>> {
     Ok(findings([
         (
             "VOLUMES",
             volumes
                 .iter()
                 .filter_map(|(volume, thresholds)| of_volume(volume, *thresholds))
-                .chain(doubted_file_systems(hsm))
-                .chain(hsm.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
+                .chain(doubted_file_systems(daemon))
+                .chain(daemon.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
                 .collect(),
         ),
-        ("CDS", control_data_sets(hsm)?),
-        ("MEDIA", media(hsm)?),
-        ("HOLDS", holds(hsm)?),
-        ("REQUESTS", requests(hsm)?),
-        ("WINDOWS", windows(hsm)?),
-        ("POLICY", policy(hsm)?),
+        ("CDS", control_data_sets(daemon)?),
+        ("MEDIA", media(daemon)?),
+        ("HOLDS", holds(daemon)?),
+        ("REQUESTS", requests(daemon)?),
+        ("WINDOWS", windows(daemon)?),
+        ("POLICY", policy(daemon)?),
     ]))
 }
 
@@ -108,20 +110,23 @@ fn of_volume(volume: &v1::Volume, thresholds: Option<(u8, u8)>) -> Option<(Statu
     }
 }
 
-fn doubted_file_systems(hsm: &Hsm) -> Found {
+fn doubted_file_systems(daemon: &Daemon) -> Found {
     let doubt = |volume: &std::sync::Arc<Primary>| {
         let why = volume.check_releasable(&*volume.open().ok()?).err()?;
         Some((Status::Note, format!("nothing on {} migrates or expires: {why}", volume.volser)))
     };
-    hsm.volumes().primary.values().filter_map(doubt).collect()
+    daemon.volumes().primary.values().filter_map(doubt).collect()
 }
 
-fn control_data_sets(hsm: &Hsm) -> Result<Found> {
-    let (mut found, (cds, journal), usage) =
-        (Found::new(), hsm.config().settings.control_thresholds(), hsm.ledger.store().usage()?);
+fn control_data_sets(daemon: &Daemon) -> Result<Found> {
+    let (mut found, (cds, journal), usage) = (
+        Found::new(),
+        daemon.config().settings.control_thresholds(),
+        daemon.ledger.store().usage()?,
+    );
     for (directory, most) in [("cds", cds), ("journal", journal)] {
         let percent =
-            Space::of_file_system(&hsm.site.root.join(directory)).map_or(0, Space::percent_used);
+            Space::of_file_system(&daemon.site.root.join(directory)).map_or(0, Space::percent_used);
         found.extend((percent > most).then(|| (Status::Warning, format!("ARC0909E the file system of {directory}/ is {percent}% full, above MONITOR's {most}%"))));
     }
     found.extend(
@@ -129,13 +134,13 @@ fn control_data_sets(hsm: &Hsm) -> Result<Found> {
             .then(|| (Status::Error, "the journal is not being cut; the log says why".into())),
     );
     found.extend(
-        crate::archive::ownership::doubts(hsm)?
+        crate::archive::ownership::doubts(daemon)?
             .into_iter()
             .map(|doubt| (Status::Error, format!("ARC9022E {doubt}"))),
     );
-    let backups = hsm.ledger.images(|image| image.kind == ImageKind::Control)?;
-    let holds_data = hsm.ledger.scan::<Container>(&[]).next().is_some();
-    found.extend(match backups.first().map(|newest| hsm.days_since(newest.created)) {
+    let backups = daemon.ledger.images(|image| image.kind == ImageKind::Control)?;
+    let holds_data = daemon.ledger.scan::<Container>(&[]).next().is_some();
+    found.extend(match backups.first().map(|newest| daemon.days_since(newest.created)) {
         None if holds_data => {
             Some((Status::Warning, "they have no backup on a medium; give BACKVOL CDS".into()))
         }
@@ -154,8 +159,8 @@ fn control_data_sets(hsm: &Hsm) -> Result<Found> {
     Ok(found)
 }
 
-fn media(hsm: &Hsm) -> Result<Found> {
-    let (mut found, library) = (Found::new(), &hsm.media.library);
+fn media(daemon: &Daemon) -> Result<Found> {
+    let (mut found, library) = (Found::new(), &daemon.media.library);
     let (tapes, scratch) = (library.tapes(), library.scratch_count());
     found.extend(
         (scratch < FEW_SCRATCH_TAPES.min(tapes.len()))
@@ -174,7 +179,7 @@ fn media(hsm: &Hsm) -> Result<Found> {
         dead.extend(
             (!is_dump
                 && tape.has(Mark::Full)
-                && Ttoc::read(hsm, tape.clone())?.percent_valid() < 10)
+                && Ttoc::read(daemon, tape.clone())?.percent_valid() < 10)
                 .then_some(tape.volser.as_str()),
         );
     }
@@ -196,17 +201,19 @@ fn media(hsm: &Hsm) -> Result<Found> {
                 .map(|first| (status, format!("{} tape(s), such as {first}, {what}", tapes.len()))),
         );
     }
-    found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.is_ailing()).map(
+    found.extend(daemon.media.clouds().iter().filter(|(_, cloud)| cloud.is_ailing()).map(
         |(name, _)| (Status::Warning, format!("cloud {name} has just failed; see QUERY NETWORK")),
     ));
-    found.extend(hsm.media.clouds().iter().filter(|(_, cloud)| cloud.keeps_versions()).map(|(name, _)| {
+    found.extend(daemon.media.clouds().iter().filter(|(_, cloud)| cloud.keeps_versions()).map(|(name, _)| {
     (Status::Note, format!("the bucket of cloud {name} keeps versions, so only a lifecycle rule frees what arcd deletes"))
 }));
-    found.extend(crate::archive::off_site::warning(hsm, None)?.map(|text| (Status::Warning, text)));
-    let default = &hsm.site.description.keys.default;
-    let mut labels: BTreeSet<_> = hsm.ledger.key_uses()?.into_keys().collect();
+    found.extend(
+        crate::archive::off_site::warning(daemon, None)?.map(|text| (Status::Warning, text)),
+    );
+    let default = &daemon.site.description.keys.default;
+    let mut labels: BTreeSet<_> = daemon.ledger.key_uses()?.into_keys().collect();
     labels.extend(default.iter().map(ToString::to_string));
-    found.extend((hsm.site.next_default_key() != *default).then(|| {
+    found.extend((daemon.site.next_default_key() != *default).then(|| {
         (
             Status::Warning,
             "arcd.toml names another default key than is in force; restart arcd".into(),
@@ -215,13 +222,13 @@ fn media(hsm: &Hsm) -> Result<Found> {
     found.extend(
         labels
             .iter()
-            .filter_map(|label| hsm.media.keys.generations(label).err())
+            .filter_map(|label| daemon.media.keys.generations(label).err())
             .map(|fault| (Status::Error, fault.to_string())),
     );
-    found.extend(hsm.ledger.get::<LastAudit>(&[])?.filter(|last| last.errors > 0).map(|last| {
+    found.extend(daemon.ledger.get::<LastAudit>(&[])?.filter(|last| last.errors > 0).map(|last| {
         (
             Status::Error,
-            format!("the audit of {} left {} error(s); an audit of everything that finds none clears this", hsm.day(last.ended), last.errors),
+            format!("the audit of {} left {} error(s); an audit of everything that finds none clears this", daemon.day(last.ended), last.errors),
         )
     }));
     Ok(found)
@@ -236,21 +243,21 @@ pub fn held(config: &Config) -> Vec<String> {
     held.chain(config.settings.emergency().then(|| "EMERGENCY".into())).collect()
 }
 
-fn holds(hsm: &Hsm) -> Result<Found> {
-    let held = Some(held(&hsm.config()))
+fn holds(daemon: &Daemon) -> Result<Found> {
+    let held = Some(held(&daemon.config()))
         .filter(|held| !held.is_empty())
         .map(|held| (Status::Warning, format!("held: {}", held.join(", "))));
-    let questions = hsm
+    let questions = daemon
         .scheduler
         .questions
         .waiting()
         .into_iter()
         .map(|(number, text)| (Status::Warning, format!("question {number} waits: {text}")));
-    Ok(guard::standing_alert(hsm)?
+    Ok(guard::standing_alert(daemon)?
         .map(|alert| (Status::Error, alert))
         .into_iter()
         .chain(held)
-        .chain(hsm.config().settings.debug().then(|| {
+        .chain(daemon.config().settings.debug().then(|| {
             (
                 Status::Warning,
                 "SETSYS DEBUG is in force, so automatic functions change nothing".into(),
@@ -260,9 +267,9 @@ fn holds(hsm: &Hsm) -> Result<Found> {
         .collect())
 }
 
-fn requests(hsm: &Hsm) -> Result<Found> {
-    let (now, today) = (hsm.now(), hsm.day(hsm.now()));
-    let old = hsm
+fn requests(daemon: &Daemon) -> Result<Found> {
+    let (now, today) = (daemon.now(), daemon.day(daemon.now()));
+    let old = daemon
         .queue
         .standings()
         .iter()
@@ -270,7 +277,7 @@ fn requests(hsm: &Hsm) -> Result<Found> {
             ahead.is_some() && now.seconds() - job.submitted.seconds() > OLD_REQUEST_SECONDS
         })
         .count();
-    let recent = statistics::roll_ups(hsm, &(today.before(1)..=today))?;
+    let recent = statistics::roll_ups(daemon, &(today.before(1)..=today))?;
     let failed: u64 = recent
         .iter()
         .filter(|sums| {
@@ -293,14 +300,14 @@ fn requests(hsm: &Hsm) -> Result<Found> {
     Ok(found.into_iter().flatten().map(|text| (Status::Warning, text)).collect())
 }
 
-fn windows(hsm: &Hsm) -> Result<Found> {
-    let (config, mut found) = (hsm.config(), Found::new());
+fn windows(daemon: &Daemon) -> Result<Found> {
+    let (config, mut found) = (daemon.config(), Found::new());
     for function in Daily::ALL {
-        let Some(Progress { opening, parts, left }) = windows::progress(hsm, &config, function)?
+        let Some(Progress { opening, parts, left }) = windows::progress(daemon, &config, function)?
         else {
             continue;
         };
-        found.extend(automatic::missed(hsm, &config, function)?.map(|(count, first)| {
+        found.extend(automatic::missed(daemon, &config, function)?.map(|(count, first)| {
             (
                 Status::Warning,
                 format!("{} has missed {count} window(s), the first on {first}", function.name()),
@@ -328,10 +335,10 @@ fn windows(hsm: &Hsm) -> Result<Found> {
     Ok(found)
 }
 
-fn policy(hsm: &Hsm) -> Result<Found> {
-    let faults = path_rules::faults(&hsm.volumes(), &hsm.config().sms);
+fn policy(daemon: &Daemon) -> Result<Found> {
+    let faults = path_rules::faults(&daemon.volumes(), &daemon.config().sms);
     let mut found: Found = faults.into_iter().map(|fault| (Status::Warning, fault)).collect();
-    if crate::archive::sms::read(&hsm.site).ok() != Some(crate::archive::sms::stored(hsm)?) {
+    if crate::archive::sms::read(&daemon.site).ok() != Some(crate::archive::sms::stored(daemon)?) {
         let text =
             "the SMS files in parmlib/ are not those in force; SETSMS checks and activates them";
         found.push((Status::Note, text.into()));
@@ -340,7 +347,7 @@ fn policy(hsm: &Hsm) -> Result<Found> {
 }
 
 /// The checks that look at every data set.
-pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
+pub fn of_data_sets(daemon: &Daemon) -> Result<Vec<Finding>> {
     const CHECKS: [(Status, &str); 5] = [
         (Status::Warning, "are migrated and have no current backup; see REPORT UNPROTECTED"),
         (Status::Note, "are on primary and have not been used for 180 days"),
@@ -353,22 +360,24 @@ pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
     ];
     let mut counts = [0u64; CHECKS.len()];
     census::assess_each(
-        hsm,
+        daemon,
         &Selection::default(),
         |_, _| (),
         |entry, assessed| {
             let (idle, is_resident) =
-                (hsm.days_since(assessed.last_used), entry.migrated.is_none());
+                (daemon.days_since(assessed.last_used), entry.migrated.is_none());
             let holds = [
                 !is_resident && !entry.has_current_backup(),
                 is_resident && idle > 180,
                 entry.migrated.as_ref().is_some_and(|(migration, container)| {
-                    container.tier == Tier::Ml1 && hsm.days_since(migration.since) > 365
+                    container.tier == Tier::Ml1 && daemon.days_since(migration.since) > 365
                 }),
                 is_resident
                     && idle > 60
                     && assessed.facts.generation == Some(Generation::RolledOff),
-                assessed.measure.size == 0 && idle > 1 && hsm.dsn_of(&entry.found.name).is_some(),
+                assessed.measure.size == 0
+                    && idle > 1
+                    && daemon.dsn_of(&entry.found.name).is_some(),
             ];
             counts.iter_mut().zip(holds).for_each(|(count, holds)| *count += u64::from(holds));
             true
@@ -381,11 +390,11 @@ pub fn of_data_sets(hsm: &Hsm) -> Result<Vec<Finding>> {
         .map(|(count, (status, text))| (status, format!("{count} data set(s) {text}")))
         .collect();
     let mut unreached = 0u64;
-    census::omissions(hsm, &Selection::default(), |_, _| unreached += 1)?;
+    census::omissions(daemon, &Selection::default(), |_, _| unreached += 1)?;
     found.extend((unreached > 0).then(|| {
     (Status::Warning, format!("{unreached} mount(s) or link(s) lead to data that no backup covers; see REPORT UNPROTECTED"))
 }));
-    let thrashing = statistics::thrashing(hsm, 3, 7)?.len();
+    let thrashing = statistics::thrashing(daemon, 3, 7)?.len();
     found.extend((thrashing > 0).then(|| {
         (
             Status::Warning,

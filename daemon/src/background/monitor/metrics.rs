@@ -1,31 +1,15 @@
 //! The numbers that Prometheus scrapes and the rules watch. None of them names a data set or a user.
 
-use std::fmt::Write;
-use std::sync::Arc;
-use std::time::Duration;
-
 use arcd_parmlib::config::Function;
 use arcd_parmlib::report::Action;
-use axum::Router;
-use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
-use axum::routing::get;
-use hyper::server::conn::http1;
-use hyper_util::rt::TokioIo;
-use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 use super::Reading;
+use crate::background::Daemon;
 use crate::foundation::failure::Result;
-use crate::foundation::site::rules::{METRICS, Sample};
-use crate::queue::hsm::Hsm;
+use crate::foundation::site::rules::Sample;
 
-const PATIENCE: Duration = Duration::from_secs(20);
-const MOST_CONNECTIONS: usize = 32;
-
-pub fn samples(hsm: &Hsm, reading: &Reading) -> Result<Vec<Sample>> {
-    let (mut all, config) = (Vec::new(), hsm.config());
+pub fn samples(daemon: &Daemon, reading: &Reading) -> Result<Vec<Sample>> {
+    let (mut all, config) = (Vec::new(), daemon.config());
     let mut add = |label: &str, values: &[(&'static str, u64)]| {
         all.extend(values.iter().map(|(name, value)| (*name, label.to_owned(), *value)));
     };
@@ -52,7 +36,7 @@ pub fn samples(hsm: &Hsm, reading: &Reading) -> Result<Vec<Sample>> {
             ],
         );
     }
-    for (function, load) in hsm.queue.load() {
+    for (function, load) in daemon.queue.load() {
         add(
             function,
             &[
@@ -62,7 +46,7 @@ pub fn samples(hsm: &Hsm, reading: &Reading) -> Result<Vec<Sample>> {
             ],
         );
     }
-    let counted = hsm.statistics.since_start();
+    let counted = daemon.statistics.since_start();
     for (action, ..) in Action::ALL.into_iter().filter(|(action, ..)| *action < Action::Start) {
         let (name, sums) = (
             serde_json::to_value(action).unwrap_or_default(),
@@ -85,7 +69,8 @@ pub fn samples(hsm: &Hsm, reading: &Reading) -> Result<Vec<Sample>> {
             )],
         );
     }
-    let (library, journal_bytes) = (&hsm.media.library, hsm.ledger.store().usage()?.journal_bytes);
+    let (library, journal_bytes) =
+        (&daemon.media.library, daemon.ledger.store().usage()?.journal_bytes);
     add(
         "",
         &[
@@ -95,45 +80,4 @@ pub fn samples(hsm: &Hsm, reading: &Reading) -> Result<Vec<Sample>> {
         ],
     );
     Ok(all)
-}
-
-fn exposition(samples: &[Sample]) -> String {
-    let mut text = String::new();
-    for (name, label, help) in METRICS {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(text, "# HELP arcd_{name} {help}\n# TYPE arcd_{name} {kind}");
-        for (_, own, value) in samples.iter().filter(|(own, ..)| *own == name) {
-            let _ = if label.is_empty() {
-                writeln!(text, "arcd_{name} {value}")
-            } else {
-                writeln!(text, "arcd_{name}{{{label}={own:?}}} {value}")
-            };
-        }
-    }
-    text
-}
-
-pub async fn serve(hsm: Arc<Hsm>, listener: TcpListener) {
-    let scrape = move || async move {
-        let measure = move || {
-            Some(exposition(&samples(&hsm, &*hsm.monitor.reading(&hsm, PATIENCE / 4)?).ok()?))
-        };
-        let text = tokio::task::spawn_blocking(measure).await.ok().flatten();
-        text.map(|text| ([(CONTENT_TYPE, "text/plain; version=0.0.4")], text))
-            .ok_or(StatusCode::SERVICE_UNAVAILABLE)
-    };
-    let (routes, room) =
-        (Router::new().route("/metrics", get(scrape)), Arc::new(Semaphore::new(MOST_CONNECTIONS)));
-    while let Ok(permit) = Arc::clone(&room).acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(50)).await;
-            continue;
-        };
-        let connection = http1::Builder::new()
-            .keep_alive(false)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
-        tokio::spawn(
-            async move { drop((tokio::time::timeout(PATIENCE, connection).await, permit)) },
-        );
-    }
 }

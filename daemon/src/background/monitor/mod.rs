@@ -17,9 +17,9 @@ use arcd_storage::dasd::Space;
 use parking_lot::{Condvar, Mutex};
 
 use crate::archive::ledger::{Container, Tier};
+use crate::background::Daemon;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Rulebook;
-use crate::queue::hsm::Hsm;
 
 /// Measuring may mean walking a volume, so a reading lasts this many times as long as it took.
 const REST_FACTOR: u32 = 20;
@@ -54,10 +54,10 @@ pub fn percent_full(volume: &v1::Volume) -> u8 {
 }
 
 impl Reading {
-    pub fn take(hsm: &Hsm) -> Result<Self> {
+    pub fn take(daemon: &Daemon) -> Result<Self> {
         let (start, config, disks, mut tiers) =
-            (Instant::now(), hsm.config(), hsm.volumes(), BTreeMap::<_, Holding>::new());
-        for container in hsm.ledger.scan::<Container>(&[]).values() {
+            (Instant::now(), daemon.config(), daemon.volumes(), BTreeMap::<_, Holding>::new());
+        for container in daemon.ledger.scan::<Container>(&[]).values() {
             let container = container?;
             let tier = tiers.entry(container.tier).or_default();
             tier.copies += u64::from(container.valid_copies());
@@ -72,13 +72,13 @@ impl Reading {
             }
             _ => Rulebook::new(&config, disks.primary.get_key_value(volser)?.0, None).thresholds(),
         };
-        let described = volumes::describe(hsm, |volser, _| disks.paths.contains_key(volser))?;
+        let described = volumes::describe(daemon, |volser, _| disks.paths.contains_key(volser))?;
         let volumes: Vec<_> = described
             .into_iter()
             .map(|volume| (thresholds(&volume.volser), volume))
             .map(|(limits, volume)| (volume, limits))
             .collect();
-        let health = health::of_site(hsm, &volumes)?;
+        let health = health::of_site(daemon, &volumes)?;
         Ok(Self {
             volumes,
             tiers,
@@ -90,21 +90,21 @@ impl Reading {
 
 impl Monitor {
     /// The latest reading. If that is old, a new one is begun, and waited for at most so long.
-    pub fn reading(&self, hsm: &Arc<Hsm>, patience: Duration) -> Option<Arc<Reading>> {
+    pub fn reading(&self, daemon: &Arc<Daemon>, patience: Duration) -> Option<Arc<Reading>> {
         let mut latest = self.latest.lock();
         if latest.as_ref().is_some_and(|reading| Instant::now() < reading.lasts_until) {
             return latest.clone();
         }
         if !self.is_reading.swap(true, Relaxed) {
-            let hsm = Arc::clone(hsm);
+            let daemon = Arc::clone(daemon);
             std::thread::spawn(move || {
-                let reading = Reading::take(&hsm).inspect_err(|failure| {
+                let reading = Reading::take(&daemon).inspect_err(|failure| {
                     tracing::warn!("the site cannot be measured: {failure}");
                 });
-                let mut latest = hsm.monitor.latest.lock();
+                let mut latest = daemon.monitor.latest.lock();
                 *latest = reading.ok().map(Arc::new);
-                hsm.monitor.is_reading.store(false, Relaxed);
-                hsm.monitor.taken.notify_all();
+                daemon.monitor.is_reading.store(false, Relaxed);
+                daemon.monitor.taken.notify_all();
             });
         }
         self.taken.wait_for(&mut latest, patience);

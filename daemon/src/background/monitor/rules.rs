@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 
 use super::metrics;
 use crate::archive::exits;
+use crate::background::Daemon;
 use crate::foundation::failure::Result;
-use crate::queue::hsm::Hsm;
 
 const INTERVAL_SECONDS: i64 = 60;
 
@@ -26,32 +26,33 @@ pub struct Watch {
 
 impl Watch {
     /// Tries the rules once a minute, on a thread of their own.
-    pub fn tick(&self, hsm: &Arc<Hsm>) {
-        let minute = hsm.now().seconds() / INTERVAL_SECONDS;
-        if hsm.site.description.rules.is_empty()
+    pub fn tick(&self, daemon: &Arc<Daemon>) {
+        let minute = daemon.now().seconds() / INTERVAL_SECONDS;
+        if daemon.site.description.rules.is_empty()
             || self.periods.is_locked()
             || self.last_minute.swap(minute, Relaxed) == minute
         {
             return;
         }
-        let hsm = Arc::clone(hsm);
+        let daemon = Arc::clone(daemon);
         std::thread::spawn(move || {
-            hsm.monitor
+            daemon
+                .monitor
                 .rules
-                .try_all(&hsm)
+                .try_all(&daemon)
                 .unwrap_or_else(|failure| tracing::warn!("the rules are not tried: {failure}"));
         });
     }
 
-    fn try_all(&self, hsm: &Arc<Hsm>) -> Result<()> {
+    fn try_all(&self, daemon: &Arc<Daemon>) -> Result<()> {
         let mut periods = self.periods.lock();
-        let Some(reading) = hsm.monitor.reading(hsm, Duration::from_hours(1)) else {
+        let Some(reading) = daemon.monitor.reading(daemon, Duration::from_hours(1)) else {
             return Ok(());
         };
-        let samples = metrics::samples(hsm, &reading)?;
-        for (index, rule) in hsm.site.description.rules.iter().enumerate() {
+        let samples = metrics::samples(daemon, &reading)?;
+        for (index, rule) in daemon.site.description.rules.iter().enumerate() {
             for (metric, label, value) in samples.iter().filter(|sample| rule.is_hit(sample)) {
-                let (now, name) = (hsm.now(), printable(rule.name.as_bytes()));
+                let (now, name) = (daemon.now(), printable(rule.name.as_bytes()));
                 let (began, runs) = periods.entry((index, label.clone())).or_insert((now, 0));
                 if !(0..60 * i64::from(rule.period_minutes))
                     .contains(&(now.seconds() - began.seconds()))
@@ -62,7 +63,7 @@ impl Watch {
                     *runs += 1;
                     tracing::warn!("ARC9070I RULE {name} RUNS: {metric} {label} IS {value}");
                     let input = serde_json::json!({"rule": rule.name, "metric": metric, "label": label, "value": value});
-                    exits::run(hsm, None, &rule.run, &input).map_or_else(
+                    exits::run(daemon, None, &rule.run, &input).map_or_else(
                         |error| {
                             tracing::error!(
                                 "ARC0535I rule {name} failed: {}",

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use arcd_storage::cds::postgres::{BEAT, Membership, Peer, Standing};
 
 use crate::archive::hosts::{News, Role, refresh};
+use crate::background::Daemon;
 use crate::foundation::failure::Result;
-use crate::queue::hsm::Hsm;
-use crate::queue::shared_requests::{self};
+use crate::queue::shared_requests;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -32,23 +32,23 @@ impl Plex {
     }
 
     /// Keeps in step until it is stopped, or this run is cut off and the next can begin.
-    pub fn run(&self, hsm: &Arc<Hsm>) {
-        let Some(member) = hsm.membership() else { return };
+    pub fn run(&self, daemon: &Arc<Daemon>) {
+        let Some(member) = daemon.membership() else { return };
         let (mut selector, mut last_second) =
             (shared_requests::Selector::default(), None::<Instant>);
         std::thread::scope(|threads| {
             // This may have to read large files, and the others wait for this host's news.
-            threads.spawn(|| self.repeat(member, || lost::wind_up_all(hsm, member)));
+            threads.spawn(|| self.repeat(member, || lost::wind_up_all(daemon, member)));
             self.repeat(member, || {
                 let is_second = last_second.is_none_or(|then| then.elapsed() >= SECOND);
                 last_second = if is_second { Some(Instant::now()) } else { last_second };
-                Self::step(hsm, member, is_second)?;
-                selector.step(hsm, member)
+                Self::step(daemon, member, is_second)?;
+                selector.step(daemon, member)
             });
         });
         if let (Err(fault), false) = (member.check(), self.stopping.load(SeqCst)) {
             tracing::error!("ARC9080E {fault}; this host does nothing until it can join again");
-            self.sit_out(hsm);
+            self.sit_out(daemon);
         }
     }
 
@@ -65,60 +65,65 @@ impl Plex {
         }
     }
 
-    fn sit_out(&self, hsm: &Arc<Hsm>) {
-        hsm.queue.stop(hsm);
+    fn sit_out(&self, daemon: &Arc<Daemon>) {
+        daemon.queue.stop(daemon);
         while !self.stopping.load(SeqCst) {
-            if entry::connect(&hsm.site, arcd_storage::Id::generate(), &hsm.disk).is_ok() {
+            if entry::connect(&daemon.site, arcd_storage::Id::generate(), &daemon.disk).is_ok() {
                 self.rejoins.store(true, SeqCst);
-                return hsm.stop.notify_one();
+                return daemon.stop.notify_one();
             }
             std::thread::sleep(SECOND / 2);
         }
     }
 
-    fn step(hsm: &Hsm, member: &Membership, is_second: bool) -> Result<()> {
-        let (peers, mut news) = (member.peers(), hsm.hosts.news.lock().clone());
+    fn step(daemon: &Daemon, member: &Membership, is_second: bool) -> Result<()> {
+        let (peers, mut news) = (member.peers(), daemon.hosts.news.lock().clone());
         if let Some(_landed) =
-            hsm.media.landing.try_write_for(if is_second { BEAT } else { Duration::ZERO })
+            daemon.media.landing.try_write_for(if is_second { BEAT } else { Duration::ZERO })
         {
-            hsm.media.library.yield_idle();
+            daemon.media.library.yield_idle();
             news.landings += u64::from(is_second);
         }
         if is_second {
-            take_roles(hsm, member, &peers, &mut news.roles)?;
+            take_roles(daemon, member, &peers, &mut news.roles)?;
             // Other hosts fill them too. One that is offline is reported when it is used.
-            hsm.volumes().owned.values().for_each(|volume| drop(volume.measure()));
+            daemon.volumes().owned.values().for_each(|volume| drop(volume.measure()));
         }
         let news =
-            News { roles: news.roles, landings: news.landings, ..shared_requests::news(hsm) };
+            News { roles: news.roles, landings: news.landings, ..shared_requests::news(daemon) };
         member.tell(serde_json::to_string(&news).unwrap_or_default());
-        *hsm.hosts.news.lock() = news;
-        refresh(hsm)
+        *daemon.hosts.news.lock() = news;
+        refresh(daemon)
     }
 }
 
 /// The roles are the primary host's. Another that may be promoted has them while that host is lost.
-fn take_roles(hsm: &Hsm, member: &Membership, peers: &[Peer], held: &mut Vec<Role>) -> Result<()> {
-    let Some(primary) = hsm.site.description.plex.as_ref().map(|plex| &plex.primary) else {
+fn take_roles(
+    daemon: &Daemon,
+    member: &Membership,
+    peers: &[Peer],
+    held: &mut Vec<Role>,
+) -> Result<()> {
+    let Some(primary) = daemon.site.description.plex.as_ref().map(|plex| &plex.primary) else {
         return Ok(());
     };
     let is_vacant =
         !peers.iter().any(|peer| peer.host == primary.as_str() && peer.standing != Standing::Lost);
     for (role, promotes) in
-        [Role::Primary, Role::Ssm].into_iter().zip(hsm.config().settings.promotes())
+        [Role::Primary, Role::Ssm].into_iter().zip(daemon.config().settings.promotes())
     {
-        match (hsm.host == *primary || (is_vacant && promotes), held.contains(&role)) {
+        match (daemon.host == *primary || (is_vacant && promotes), held.contains(&role)) {
             (true, false) if member.try_lock(&role.key(), true)? => {
                 held.push(role);
                 held.sort_by_key(|role| *role as u8);
-                tracing::info!("ARC1522I HOST={} HAS TAKEN THE {} ROLE", hsm.host, role.name());
+                tracing::info!("ARC1522I HOST={} HAS TAKEN THE {} ROLE", daemon.host, role.name());
             }
             (false, true) => {
                 held.retain(|own| *own != role);
                 member.unlock(role.key());
                 tracing::info!(
                     "ARC1523I HOST={} HAS GIVEN BACK THE {} ROLE",
-                    hsm.host,
+                    daemon.host,
                     role.name()
                 );
             }

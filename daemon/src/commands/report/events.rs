@@ -8,27 +8,27 @@ use arcd_parmlib::report::Reporting;
 
 use super::heading;
 use crate::archive::census;
+use crate::background::Daemon;
 use crate::commands::Call;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
-use crate::queue::hsm::Hsm;
 use crate::queue::statistics::{self, Event};
 
 fn name_of((volume, path): (&str, &str)) -> Option<Name> {
     Some(Name { volser: volume.parse().ok()?, path: path.into() })
 }
 
-fn label(hsm: &Hsm, place: (&str, &str)) -> String {
-    name_of(place).map_or_else(|| place.1.into(), |name| printable(&hsm.label(&name)))
+fn label(daemon: &Daemon, place: (&str, &str)) -> String {
+    name_of(place).map_or_else(|| place.1.into(), |name| printable(&daemon.label(&name)))
 }
 
 /// A test for the places that a request names.
-fn meant(hsm: &Hsm, request: &Reporting) -> Result<impl Fn((&str, &str)) -> bool + use<>> {
+fn meant(daemon: &Daemon, request: &Reporting) -> Result<impl Fn((&str, &str)) -> bool + use<>> {
     let mut scopes = (!request.selection.targets.is_empty())
-        .then(|| census::scopes(hsm, &request.selection))
+        .then(|| census::scopes(daemon, &request.selection))
         .transpose()?;
     scopes
         .iter_mut()
@@ -44,35 +44,35 @@ fn meant(hsm: &Hsm, request: &Reporting) -> Result<impl Fn((&str, &str)) -> bool
 }
 
 fn each(
-    hsm: &Hsm,
+    daemon: &Daemon,
     request: &Reporting,
     hint: &str,
     mut take: impl FnMut(Event) -> bool,
 ) -> Result<()> {
-    let is_meant = meant(hsm, request)?;
-    statistics::events(hsm, &super::days(hsm, request, Day::LONG_AGO), hint, |event| {
+    let is_meant = meant(daemon, request)?;
+    statistics::events(daemon, &super::days(daemon, request, Day::LONG_AGO), hint, |event| {
         !(super::takes(request, event.action) && is_meant((&event.volume, &event.path)))
             || take(event)
     })
 }
 
 pub fn history(call: Call<'_>, request: &Reporting) -> Result<()> {
-    let hsm = call.hsm;
+    let daemon = call.daemon;
     // For one name, most lines need not be parsed.
-    let hint = match &census::scopes(hsm, &request.selection)?[..] {
+    let hint = match &census::scopes(daemon, &request.selection)?[..] {
         [one] => serde_json::to_string(&printable(&one.name.path))
             .unwrap_or_default()
             .trim_matches('"')
             .to_owned(),
         _ => String::new(),
     };
-    each(hsm, request, &hint, |event| {
+    each(daemon, request, &hint, |event| {
         let (name, (function, action)) =
-            (label(hsm, (&event.volume, &event.path)), event.action.names());
+            (label(daemon, (&event.volume, &event.path)), event.action.names());
         let (time, user) = (
             event
                 .time
-                .to_zoned_datetime(hsm.site.zone.clone())
+                .to_zoned_datetime(daemon.site.zone.clone())
                 .strftime("%Y-%m-%d %H:%M:%S")
                 .to_string(),
             event.user.as_deref().unwrap_or("*AUTO*"),
@@ -98,7 +98,7 @@ pub fn history(call: Call<'_>, request: &Reporting) -> Result<()> {
 
 pub fn errors(call: Call<'_>, request: &Reporting) -> Result<()> {
     let mut causes = BTreeMap::<_, (u64, Option<Event>)>::new();
-    each(call.hsm, request, "\"error\":", |event| {
+    each(call.daemon, request, "\"error\":", |event| {
         if let Some(fault) = &event.error {
             let (count, last) = causes
                 .entry((event.action.names().0, fault.message.clone(), fault.reason))
@@ -114,7 +114,7 @@ pub fn errors(call: Call<'_>, request: &Reporting) -> Result<()> {
         (u64, Option<Event>),
     )| {
         let last = last?;
-        let (name, fault) = (label(call.hsm, (&last.volume, &last.path)), last.error?);
+        let (name, fault) = (label(call.daemon, (&last.volume, &last.path)), last.error?);
         let row = Row::new("error")
             .line(format!("{count:7} {function:9} {message}/{reason} {}", fault.title))
             .line(format!("        the last: {name}: {}", fault.text));
@@ -136,10 +136,10 @@ pub fn errors(call: Call<'_>, request: &Reporting) -> Result<()> {
 
 pub fn thrashing(call: Call<'_>, request: &Reporting, times: u32, days: u32) -> Result<()> {
     let (is_meant, all) =
-        (meant(call.hsm, request)?, statistics::thrashing(call.hsm, times, days)?);
+        (meant(call.daemon, request)?, statistics::thrashing(call.daemon, times, days)?);
     let rows = all.iter().filter(|((volume, path), _)| is_meant((volume, path))).map(
         |((volume, path), count)| {
-            let name = label(call.hsm, (volume, path));
+            let name = label(call.daemon, (volume, path));
             Row::new("thrashing")
                 .line(format!("{count:7} {name}"))
                 .field("recalls", *count)

@@ -16,6 +16,7 @@ use crate::archive::ledger::{BackupSet, Container, LastAudit, View};
 use crate::archive::media;
 use crate::archive::omissions::{self, Omission};
 use crate::archive::survey::Assessment;
+use crate::background::Daemon;
 use crate::commands::Call;
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
@@ -23,7 +24,6 @@ use crate::foundation::report::Row;
 use crate::foundation::rights::Caller;
 use crate::foundation::sizes::size_text;
 use crate::functions::versions;
-use crate::queue::hsm::Hsm;
 
 /// Further groups are added together.
 const MOST_GROUPS: usize = 100_000;
@@ -56,16 +56,16 @@ fn each(
     take: impl FnMut(&Entry, &Assessment<'_>) -> bool,
 ) -> Result<()> {
     let left_out = |name: &Name, why: &Failure| {
-        let path = quoted(&call.hsm.path_of(name));
+        let path = quoted(&call.daemon.path_of(name));
         call.report.warning("ARC9072I", format!("{path} is left out of this report: {why}"));
     };
-    census::assess_each(call.hsm, selection, left_out, take)
+    census::assess_each(call.daemon, selection, left_out, take)
 }
 
 pub fn age(call: Call<'_>, selection: &Selection) -> Result<()> {
     let mut ranges = [(0u64, [0u64; 4]); AGES.len() + 1];
     each(call, selection, |entry, assessed| {
-        let idle = call.hsm.days_since(assessed.last_used);
+        let idle = call.daemon.days_since(assessed.last_used);
         let (count, bytes) = &mut ranges[AGES.partition_point(|&last| last < idle)];
         *count += 1;
         bytes[column(entry.tier())] += assessed.measure.size;
@@ -102,8 +102,8 @@ struct Group {
 
 /// What so many bytes cost for a month: in a container, or else on a primary volume.
 #[expect(clippy::cast_precision_loss, reason = "a cost is an estimate")]
-fn cost(hsm: &Hsm, container: Option<&Container>, bytes: u64) -> f64 {
-    let description = &hsm.site.description;
+fn cost(daemon: &Daemon, container: Option<&Container>, bytes: u64) -> f64 {
+    let description = &daemon.site.description;
     let price = match container.map(|container| &container.placement) {
         None => description.costs.primary,
         Some(Placement::Dasd { .. }) => description.costs.disk,
@@ -119,12 +119,12 @@ fn cost(hsm: &Hsm, container: Option<&Container>, bytes: u64) -> f64 {
 }
 
 /// The first qualifier of a data set, or the top directory of a file.
-fn qualifier(hsm: &Hsm, name: &Name) -> String {
+fn qualifier(daemon: &Daemon, name: &Name) -> String {
     let first =
         |separator| name.path.split(move |&byte| byte == separator).next().unwrap_or_default();
-    match hsm.dsn_of(name) {
+    match daemon.dsn_of(name) {
         Some(_) => quoted(first(b'.')),
-        None => quoted(&hsm.path_of(
+        None => quoted(&daemon.path_of(
             &Name::root(&name.volser).child(if name.parent_path().is_empty() {
                 b""
             } else {
@@ -135,8 +135,8 @@ fn qualifier(hsm: &Hsm, name: &Name) -> String {
 }
 
 pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Result<()> {
-    let (hsm, mut groups, mut owners) =
-        (call.hsm, BTreeMap::<String, Group>::new(), HashMap::new());
+    let (daemon, mut groups, mut owners) =
+        (call.daemon, BTreeMap::<String, Group>::new(), HashMap::new());
     let mut add = |name: &Name,
                    class: &str,
                    owner: u32,
@@ -144,7 +144,7 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
                    container: Option<&Container>,
                    bytes: u64| {
         let key = match grouping {
-            Grouping::Qualifier => qualifier(hsm, name),
+            Grouping::Qualifier => qualifier(daemon, name),
             Grouping::Class => if class.is_empty() { "*NONE*" } else { class }.into(),
             Grouping::Tier => tier.into(),
             Grouping::Owner => String::clone(
@@ -159,7 +159,7 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
         let group = groups.entry(key).or_default();
         group.count += u64::from(tier != "BACKUP" || grouping == Grouping::Tier);
         group.bytes[column(tier)] += bytes;
-        group.cost += cost(hsm, container, bytes);
+        group.cost += cost(daemon, container, bytes);
     };
     each(call, selection, |entry, assessed| {
         let (container, bytes) = entry
@@ -179,17 +179,17 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
         true
     })?;
     // The versions of deleted files cost too.
-    for scope in census::scopes(hsm, selection)? {
+    for scope in census::scopes(daemon, selection)? {
         let mut container: Option<Container> = None;
-        for row in hsm.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
+        for row in daemon.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
             let (name, set) = row?;
-            let versions = hsm.ledger.versions(&name, &set)?;
+            let versions = daemon.ledger.versions(&name, &set)?;
             for copy in set.copies(&versions).filter(|copy| {
                 scope.covers(&name) && !versions::is_tree_directory(&scope, &name, copy)
             }) {
                 container = container
                     .filter(|last| last.id() == copy.container)
-                    .or_else(|| hsm.ledger.container(copy.container).ok());
+                    .or_else(|| daemon.ledger.container(copy.container).ok());
                 add(
                     &name,
                     set.class.as_deref().unwrap_or_default(),
@@ -219,14 +219,18 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
 }
 
 pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
-    let (hsm, mut count, mut bytes) = (call.hsm, 0u64, 0);
+    let (daemon, mut count, mut bytes) = (call.daemon, 0u64, 0);
     call.report.row(heading("LEVEL         SIZE LAST BACKUP NAME"));
     each(call, selection, |entry, assessed| {
         entry.has_current_backup() || {
             let (label, size, last) = (
-                hsm.label(&entry.found.name),
+                daemon.label(&entry.found.name),
                 assessed.measure.size,
-                entry.backups.newest.as_ref().map(|newest| hsm.day(newest.copy.copied).to_string()),
+                entry
+                    .backups
+                    .newest
+                    .as_ref()
+                    .map(|newest| daemon.day(newest.copy.copied).to_string()),
             );
             (count, bytes) = (count + 1, bytes + size);
             let row = Row::new("unprotected").line(format!(
@@ -245,9 +249,9 @@ pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
         }
     })?;
     let mut unreached = 0u64;
-    census::omissions(hsm, selection, |name, Omission { kind, why }| {
+    census::omissions(daemon, selection, |name, Omission { kind, why }| {
         let (label, kind) =
-            (hsm.label(name), if kind == omissions::Kind::Mount { "MOUNT" } else { "LINK" });
+            (daemon.label(name), if kind == omissions::Kind::Mount { "MOUNT" } else { "LINK" });
         let row = Row::new("unprotected").line(format!(
             "{kind:7} {:>10} {:11} {}",
             "",
@@ -264,8 +268,8 @@ pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
             format!("{unreached} MOUNT(S) OR LINK(S) LEAD TO DATA THAT NO BACKUP COVERS"),
         );
     }
-    let offline = hsm.volumes().owned.values().any(|volume| volume.check_online().is_err());
-    if offline || hsm.ledger.get::<LastAudit>(&[])?.is_some_and(|last| last.errors > 0) {
+    let offline = daemon.volumes().owned.values().any(|volume| volume.check_online().is_err());
+    if offline || daemon.ledger.get::<LastAudit>(&[])?.is_some_and(|last| last.errors > 0) {
         call.report.warning("ARC9072I", "a volume is offline or the last audit left errors, and a version counts here even if it cannot be read; see QUERY HEALTH");
     }
     Ok(call.report.info(
@@ -296,20 +300,25 @@ const COLUMNS: [&str; 19] = [
     "backup_is_current",
 ];
 
-fn inventory_of(hsm: &Hsm, entry: &Entry, assessed: &Assessment<'_>) -> [Value; COLUMNS.len()] {
-    let (name, migrated, day) =
-        (&entry.found.name, entry.migrated.as_ref(), |moment| json!(hsm.day(moment).to_string()));
-    let layout = records::of_data_set(hsm, name).ok().flatten().map(|record| record.layout());
+fn inventory_of(
+    daemon: &Daemon,
+    entry: &Entry,
+    assessed: &Assessment<'_>,
+) -> [Value; COLUMNS.len()] {
+    let (name, migrated, day) = (&entry.found.name, entry.migrated.as_ref(), |moment| {
+        json!(daemon.day(moment).to_string())
+    });
+    let layout = records::of_data_set(daemon, name).ok().flatten().map(|record| record.layout());
     let [data, storage, management] = assessed
         .rules
         .classes
         .clone()
         .map(|class| json!(Some(class).filter(|class| !class.is_empty())));
     [
-        json!(printable(&hsm.label(name))),
+        json!(printable(&daemon.label(name))),
         json!(name.volser),
         json!(entry.tier()),
-        json!(migrated.map(|(_, container)| media::place_of(hsm, container).1.join(","))),
+        json!(migrated.map(|(_, container)| media::place_of(daemon, container).1.join(","))),
         json!(assessed.measure.size),
         json!(migrated.map_or(assessed.measure.allocated, |(migration, _)| {
             migration.copy.locator.stored_bytes
@@ -343,7 +352,7 @@ fn csv_line(cells: impl Iterator<Item = String>) -> String {
 pub fn inventory(call: Call<'_>, selection: &Selection, csv: bool) -> Result<()> {
     call.report.rows(csv.then(|| heading(csv_line(COLUMNS.into_iter().map(Into::into)))));
     each(call, selection, |entry, assessed| {
-        let values = inventory_of(call.hsm, entry, assessed);
+        let values = inventory_of(call.daemon, entry, assessed);
         let text = |value: &Value| {
             value.as_str().map_or_else(
                 || if value.is_null() { String::new() } else { value.to_string() },

@@ -10,15 +10,15 @@ use arcd_parmlib::config::Function;
 use arcd_parmlib::report::{Action, Reporting, Topic};
 
 use super::Call;
+use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::policy::Day;
 use crate::foundation::report::Row;
-use crate::queue::hsm::Hsm;
 
 pub use self::sums::today;
 
 pub fn answer(call: Call<'_>, request: &Reporting) -> Result<()> {
-    if call.hsm.config().holder(Function::Report).is_some() {
+    if call.daemon.config().holder(Function::Report).is_some() {
         return Err(Cause::Held.because("REPORT is held; RELEASE REPORT first"));
     }
     match &request.topic {
@@ -36,10 +36,10 @@ pub fn answer(call: Call<'_>, request: &Reporting) -> Result<()> {
 }
 
 /// The days that a request gives; `usual` is the first, if it gives neither.
-fn days(hsm: &Hsm, request: &Reporting, usual: Day) -> RangeInclusive<Day> {
+fn days(daemon: &Daemon, request: &Reporting, usual: Day) -> RangeInclusive<Day> {
     let first =
         request.from.map_or(if request.to.is_some() { Day::LONG_AGO } else { usual }, Into::into);
-    first..=request.to.map_or(hsm.day(hsm.now()), Into::into)
+    first..=request.to.map_or(daemon.day(daemon.now()), Into::into)
 }
 
 fn takes(request: &Reporting, action: Action) -> bool {

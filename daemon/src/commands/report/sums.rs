@@ -7,12 +7,12 @@ use arcd_parmlib::report::{Action, Reporting};
 
 use super::heading;
 use crate::archive::ledger::Sums;
+use crate::background::Daemon;
 use crate::commands::Call;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Day;
 use crate::foundation::report::Row;
 use crate::foundation::sizes::size_text;
-use crate::queue::hsm::Hsm;
 use crate::queue::statistics::{self, RollUp};
 
 type ByAction = BTreeMap<Action, Sums>;
@@ -31,8 +31,9 @@ pub fn report(
     summary: bool,
     delete: bool,
 ) -> Result<()> {
-    let (hsm, days) = (call.hsm, super::days(call.hsm, request, call.hsm.day(call.hsm.now())));
-    let mut all = statistics::roll_ups(hsm, &days)?;
+    let (daemon, days) =
+        (call.daemon, super::days(call.daemon, request, call.daemon.day(call.daemon.now())));
+    let mut all = statistics::roll_ups(daemon, &days)?;
     all.retain(|one| {
         super::takes(request, one.action)
             && volumes.is_none_or(|only| {
@@ -50,8 +51,8 @@ pub fn report(
     }
     let mut rows = vec![heading(format!(
         "DFSMSHSM STATISTICS REPORT {} FOR HOST={}",
-        hsm.local(hsm.now()).strftime("AT %H:%M:%S ON %Y/%m/%d"),
-        if hsm.membership().is_some() { "*ALL*" } else { hsm.host.as_str() }
+        daemon.local(daemon.now()).strftime("AT %H:%M:%S ON %Y/%m/%d"),
+        if daemon.membership().is_some() { "*ALL*" } else { daemon.host.as_str() }
     ))];
     for ((volume, day), sums) in &groups {
         let when = day.map_or_else(
@@ -106,7 +107,7 @@ pub fn report(
     if groups.is_empty() {
         call.report.info("ARC0430I", "NO STATISTICS ARE KEPT FOR THAT");
     }
-    if call.report.rows(rows) && delete { statistics::forget(hsm, &all) } else { Ok(()) }
+    if call.report.rows(rows) && delete { statistics::forget(daemon, &all) } else { Ok(()) }
 }
 
 fn function_row(action: Action, sums: &Sums) -> Row {
@@ -125,9 +126,9 @@ fn function_row(action: Action, sums: &Sums) -> Row {
 }
 
 /// QUERY STATISTICS.
-pub fn today(hsm: &Hsm) -> Result<Vec<Row>> {
-    let (today, mut all) = (hsm.day(hsm.now()), ByAction::new());
-    statistics::roll_ups(hsm, &(today..=today))?
+pub fn today(daemon: &Daemon) -> Result<Vec<Row>> {
+    let (today, mut all) = (daemon.day(daemon.now()), ByAction::new());
+    statistics::roll_ups(daemon, &(today..=today))?
         .into_iter()
         .for_each(|one| *all.entry(one.action).or_default() += one.sums);
     let count = |action| total(&all, |own| own == action).done;

@@ -33,7 +33,7 @@ impl From<&StoredCopy> for Held {
 
 impl Trial {
     pub(super) fn versions_of(&self, path: &str) -> Result<Vec<StoredCopy>> {
-        let (name, ledger) = (name_of(path)?, &self.hsm.ledger);
+        let (name, ledger) = (name_of(path)?, &self.daemon.ledger);
         let versions = ledger.versions(&name, &ledger.backup_set(&name)?)?;
         Ok(versions.into_iter().map(|version| version.copy).collect())
     }
@@ -42,31 +42,31 @@ impl Trial {
         let is_wanted = |image: &crate::archive::ledger::Image| {
             image.kind == kind && (kind != ImageKind::Dump || image.pool.is_none())
         };
-        Ok(self.hsm.ledger.images(is_wanted)?.first().map(|image| image.id))
+        Ok(self.daemon.ledger.images(is_wanted)?.first().map(|image| image.id))
     }
 
     pub(super) fn follow_markers(&self) {
-        for volume in self.hsm.volumes().primary.values() {
-            markers::follow(&self.hsm, &Scope::whole(volume, false), &Caller::daemon());
+        for volume in self.daemon.volumes().primary.values() {
+            markers::follow(&self.daemon, &Scope::whole(volume, false), &Caller::daemon());
         }
     }
 
     fn read(&self, copy: &StoredCopy) -> Result<Digest> {
-        let mut shelf = Shelf::new(&self.hsm, Urgency::Recall);
+        let mut shelf = Shelf::new(&self.daemon, Urgency::Recall);
         let (member, reader, locator) = shelf.fetch(copy)?;
         Ok(blake3::Hasher::new().update_reader(reader.data(&member, &locator))?.finalize().into())
     }
 
     pub(super) fn check(&mut self) -> Result<()> {
         self.wait_until_idle()?;
-        janitor::tidy(&self.hsm)?;
+        janitor::tidy(&self.daemon)?;
         let Open { moving, leaving, imaged, supersedes, has_grace } =
             std::mem::take(&mut self.model.open);
         let (mut marked, saved) = (self.check_files()?, self.check_versions()?);
         let copied = self.check_copied_markers()?;
         marked.extend(&copied);
         // A further marker of a copy that has been recalled is worth a warning, which this settles.
-        marker_search::search(&self.hsm, &copied)?;
+        marker_search::search(&self.daemon, &copied)?;
         if let Some((held, paths)) = moving {
             let count = paths.iter().filter(|path| self.model.holds(path) == Some(held)).count();
             ensure!(count == 1, "what was moving is at {count} of its two paths");
@@ -78,11 +78,11 @@ impl Trial {
         {
             // A name that has turned up on another volume is rightly worth a warning.
             let (dsn, volser) = ("A".parse()?, name_of(path)?.volser);
-            self.hsm.ledger.commit(|tx| tx.catalog(&dsn, &volser))?;
+            self.daemon.ledger.commit(|tx| tx.catalog(&dsn, &volser))?;
         }
         let mut is_imaged = false;
         if let Some((kind, snapshot, is_acknowledged)) = imaged {
-            for image in self.hsm.ledger.images(|image| image.kind == kind)? {
+            for image in self.daemon.ledger.images(|image| image.kind == kind)? {
                 is_imaged |= !self.model.images.contains_key(&image.id);
                 self.model.images.entry(image.id).or_insert_with(|| snapshot.clone());
             }
@@ -97,7 +97,7 @@ impl Trial {
                 self.model.holds(path).is_some() || is_imaged || saved.contains(&held.digest);
             ensure!(is_safe, "{path} has gone without a copy");
             let is_kept = || {
-                self.hsm
+                self.daemon
                     .ledger
                     .scan::<Migration>(&[])
                     .values()
@@ -117,7 +117,7 @@ impl Trial {
 
     /// Returns the copies that have a marker.
     fn check_files(&mut self) -> Result<HashSet<CopyId>> {
-        let (hsm, mut marked) = (&self.hsm, HashSet::new());
+        let (hsm, mut marked) = (&self.daemon, HashSet::new());
         for path in PATHS {
             let found = Directories::new(hsm).look_up(&name_of(path)?)?.found;
             let held = match found.as_ref().map(marker::of) {
@@ -147,11 +147,11 @@ impl Trial {
     /// Returns the copies that those markers stand for.
     fn check_copied_markers(&self) -> Result<HashSet<CopyId>> {
         let check = |(path, digest): (&String, &Digest)| {
-            let found = Directories::new(&self.hsm).look_up(&name_of(path)?)?.found;
+            let found = Directories::new(&self.daemon).look_up(&name_of(path)?)?.found;
             let id =
                 found.as_ref().and_then(marker::of).with_context(|| format!("{path} is lost"))?;
             let record = self
-                .hsm
+                .daemon
                 .ledger
                 .migration_by_id(id)?
                 .with_context(|| format!("the marker {path} has no copy"))?;
@@ -163,7 +163,7 @@ impl Trial {
 
     /// Returns the data of all versions.
     fn check_versions(&self) -> Result<HashSet<Digest>> {
-        let (ledger, mut saved) = (&self.hsm.ledger, HashSet::new());
+        let (ledger, mut saved) = (&self.daemon.ledger, HashSet::new());
         for row in ledger.scan::<BackupSet>(&[]).named() {
             let (name, set) = row?;
             for version in ledger.versions(&name, &set)? {
@@ -194,11 +194,11 @@ impl Trial {
         }
         // Markers that were renamed are worth a warning, which this settles.
         self.follow_markers();
-        for row in self.hsm.ledger.scan::<Migration>(&[]).named() {
+        for row in self.daemon.ledger.scan::<Migration>(&[]).named() {
             let (name, Migration { state, copy, expired, .. }) = row?;
             if state == State::Migrated && expired.is_none() && !marked.contains(&copy.id()) {
                 ensure!(supersedes, "a copy without a marker counts as migrated");
-                let path = self.hsm.volumes().primary(&name.volser)?.path_of(&name);
+                let path = self.daemon.volumes().primary(&name.volser)?.path_of(&name);
                 self.execute(&format!("HDELETE {} COPY({})", path.display(), copy.id()))?;
             }
         }
@@ -206,7 +206,7 @@ impl Trial {
     }
 
     pub(super) fn check_that_all_space_comes_back(&self) -> Result<()> {
-        let hsm = &self.hsm;
+        let hsm = &self.daemon;
         hsm.ledger
             .images(|_| true)?
             .iter()

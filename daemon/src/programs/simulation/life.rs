@@ -83,8 +83,8 @@ impl Trial {
 
     fn recall_a_copied_marker(&mut self) -> Result<()> {
         let Some((copy, digest)) = self.model.copied.pop_first() else { return Ok(()) };
-        let (path, daemon) = (self.path(&copy), Caller::daemon());
-        lchown(&path, Some(daemon.uid), Some(daemon.gid))?;
+        let (path, own) = (self.path(&copy), Caller::daemon());
+        lchown(&path, Some(own.uid), Some(own.gid))?;
         self.order(&format!("HRECALL ./{copy}"))?;
         ensure!(users::read(&path, b"")?.digest == digest, "{copy} comes back with other data");
         fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path))?;

@@ -29,14 +29,13 @@ use parking_lot::Mutex;
 
 use self::machine::{Fault, Machine};
 use self::model::Model;
-use crate::background::janitor;
+use crate::background::{Daemon, janitor};
 use crate::commands::{Answer, Call};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{self, Site, Size, VolumeKind};
 use crate::programs::init::{Plan, init};
 use crate::programs::run::{self, Options};
-use crate::queue::hsm::Hsm;
 
 const STEPS: usize = 60;
 const DAY_NANOS: i64 = 86_400_000_000_000;
@@ -104,7 +103,7 @@ struct Trial {
     clock: Arc<JumpingClock>,
     skipped: Option<String>,
     machine: Arc<Machine>,
-    hsm: Arc<Hsm>,
+    daemon: Arc<Daemon>,
     model: Model,
     /// The steps so far.
     story: Vec<String>,
@@ -125,7 +124,7 @@ fn volser_of(path: &str) -> &'static str {
     VOLUMES.iter().find(|(_, own, _)| path.starts_with(own)).map_or("", |(volser, ..)| volser)
 }
 
-fn start(site: &Path, clock: &Arc<JumpingClock>, disk: Arc<dyn Disk>) -> Result<Arc<Hsm>> {
+fn start(site: &Path, clock: &Arc<JumpingClock>, disk: Arc<dyn Disk>) -> Result<Arc<Daemon>> {
     std::fs::create_dir_all(site.join("log"))?;
     let options = Options {
         site: site.into(),
@@ -136,9 +135,9 @@ fn start(site: &Path, clock: &Arc<JumpingClock>, disk: Arc<dyn Disk>) -> Result<
     };
     let site = Site::load(site)?;
     let store = run::store_of(&site, &options, None, &|| true)?;
-    let (hsm, _) = run::open(site, store, options, None)?;
-    hsm.queue.open(&hsm);
-    Ok(hsm)
+    let (daemon, _) = run::open(site, store, options, None)?;
+    daemon.queue.open(&daemon);
+    Ok(daemon)
 }
 
 impl Trial {
@@ -181,7 +180,7 @@ impl Trial {
         let (clock, machine) =
             (Arc::default(), Machine::boot(root, dice.u64(..), skipped.clone())?);
         Ok(Self {
-            hsm: start(&site, &clock, machine.clone())?,
+            daemon: start(&site, &clock, machine.clone())?,
             power_cuts: 0,
             root: root.into(),
             has_large_files: dice.u8(..10) == 0,
@@ -203,7 +202,7 @@ impl Trial {
     /// failed. Otherwise its calls would be counted among those of the next step.
     fn wait_until_idle(&self) -> Result<()> {
         let began = std::time::Instant::now();
-        while !self.hsm.queue.standings().is_empty() {
+        while !self.daemon.queue.standings().is_empty() {
             ensure!(began.elapsed() < HUNG, "a request hangs");
             std::thread::sleep(Duration::from_millis(1));
         }
@@ -212,10 +211,10 @@ impl Trial {
 
     /// Runs a command, and returns its exit code and what it says.
     fn execute(&self, text: &str) -> Result<(u32, String)> {
-        self.execute_on(&self.hsm, text)
+        self.execute_on(&self.daemon, text)
     }
 
-    fn execute_on(&self, hsm: &Arc<Hsm>, text: &str) -> Result<(u32, String)> {
+    fn execute_on(&self, daemon: &Arc<Daemon>, text: &str) -> Result<(u32, String)> {
         let parsed = command::parse(
             &[Word::Text(text.into())],
             &command::Context { cwd: Some(self.root.clone()), prefix: None },
@@ -224,7 +223,7 @@ impl Trial {
             parsed.command.with_context(|| format!("{text}: {:?}", parsed.diagnostics))?;
         let (sender, mut events) = tokio::sync::mpsc::channel(10_000);
         let report = Arc::new(Report::to(sender));
-        let answer = Call { hsm, caller: &Caller::daemon(), report: &report }.execute(command);
+        let answer = Call { daemon, caller: &Caller::daemon(), report: &report }.execute(command);
         ensure!(answer == Answer::Complete || report.ends_within(HUNG), "{text} hangs");
         let said = std::iter::from_fn(|| events.try_recv().ok()).filter_map(|event| {
             match event.ok()?.event? {
@@ -236,7 +235,7 @@ impl Trial {
         Ok((report.code(), said.collect::<Vec<_>>().join(" | ")))
     }
 
-    fn start(&self) -> Result<Arc<Hsm>> {
+    fn start(&self) -> Result<Arc<Daemon>> {
         start(&self.path("site"), &self.clock, self.machine.clone())
             .context("the daemon does not start")
     }
@@ -253,9 +252,9 @@ impl Trial {
     /// Cuts the power of a daemon that has met no fault, and starts it again.
     fn restart(&mut self, while_off: impl FnOnce() -> Result<()>) -> Result<()> {
         self.machine.cut();
-        self.hsm.queue.stop(&self.hsm);
+        self.daemon.queue.stop(&self.daemon);
         self.boot(while_off)?;
-        self.hsm = self.start()?;
+        self.daemon = self.start()?;
         Ok(())
     }
 
@@ -264,7 +263,7 @@ impl Trial {
         if !self.machine.is_off() {
             self.machine.cut();
         }
-        self.hsm.queue.stop(&self.hsm);
+        self.daemon.queue.stop(&self.daemon);
         if let Some(machine) = self.machine.after_kill() {
             self.machine = machine;
             self.start_until_a_cut();
@@ -272,7 +271,7 @@ impl Trial {
         loop {
             self.boot(|| Ok(()))?;
             if self.dice.u8(..5) > 0 {
-                self.hsm = self.start()?;
+                self.daemon = self.start()?;
                 return self.check();
             }
             self.start_until_a_cut();
@@ -283,7 +282,7 @@ impl Trial {
         let after_calls = self.dice.u32(..20);
         self.story.push(format!("the start [power cut after {after_calls} call(s)]"));
         self.machine.plan(Fault::PowerCut, after_calls);
-        let _ = self.start().map(|hsm| janitor::tidy(&hsm));
+        let _ = self.start().map(|daemon| janitor::tidy(&daemon));
         self.machine.cut();
     }
 

@@ -73,7 +73,7 @@ impl Trial {
         let level = self.pick(&["ML1", "ML2", "ML2", "CLOUD(LOCAL)"]);
         self.order(&format!("HMIGRATE ./{name} {level}"))?;
         self.wait_until_idle()?;
-        claims::renew(&self.hsm, true);
+        claims::renew(&self.daemon, true);
 
         self.story.push("they are put back".into());
         self.restart(|| {
@@ -86,7 +86,7 @@ impl Trial {
             self.story.push(text.replace('@', "./tree/g"));
             self.execute(&text.replace('@', "./tree/g"))?;
             self.wait_until_idle()?;
-            let _ = janitor::tidy(&self.hsm);
+            let _ = janitor::tidy(&self.daemon);
         }
         self.check()
     }

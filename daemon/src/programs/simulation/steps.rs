@@ -329,7 +329,7 @@ impl Trial {
         let plan = plan.map(|plan| format!(" [{plan} after {after_calls} call(s)]"));
         self.story.push(title + plan.as_deref().unwrap_or_default());
         let outcome = self.perform(deed)?;
-        let _ = self.hsm.ledger.store().maintain();
+        let _ = self.daemon.ledger.store().maintain();
         let was_disturbed = self.machine.was_disturbed();
         if let Err(why) = &outcome {
             ensure!(was_disturbed || !must_work, "it fails by itself: {why}");
@@ -346,7 +346,7 @@ impl Trial {
 
     /// The inner error is the command's.
     pub(super) fn perform(&self, deed: Deed) -> Result<Result<(), String>> {
-        let (hsm, daemon) = (&self.hsm, Caller::daemon());
+        let (hsm, own) = (&self.daemon, Caller::daemon());
         let outcome = match deed {
             Deed::Command(text) => {
                 let (code, said) = self.execute(&text)?;
@@ -359,7 +359,7 @@ impl Trial {
             Deed::SecondarySpaceManagement => {
                 let (function, date) = (Daily::Secondary, hsm.local(hsm.now()).date());
                 let work = Work::Automatic(Automatic::Window { function, date, volume: None });
-                hsm.queue.perform(hsm, &daemon, work)
+                hsm.queue.perform(hsm, &own, work)
             }
             Deed::Put(name, bytes) => {
                 let volume = Some(super::volser_of(name).parse()?);
@@ -371,7 +371,7 @@ impl Trial {
                     expected: None,
                 };
                 let mut bytes = Some(bytes);
-                transfer::put(hsm, &daemon, &put, &mut || Ok(bytes.take())).map(drop)
+                transfer::put(hsm, &own, &put, &mut || Ok(bytes.take())).map(drop)
             }
         };
         Ok(outcome.map_err(|failure| failure.text))

@@ -136,7 +136,7 @@ impl Trial {
 
     /// Makes a call through a mount, and syncs what it has changed, as a careful program does.
     pub(super) fn call(&self, call: Call, name: &'static str) -> Result<()> {
-        let view = Direct::new(&self.hsm, super::volser_of(name).parse()?);
+        let view = Direct::new(&self.daemon, super::volser_of(name).parse()?);
         match call {
             Call::Read => {
                 let digest = blake3::Hasher::new()

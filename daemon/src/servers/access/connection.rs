@@ -20,7 +20,7 @@ use tonic::transport::server::Connected;
 
 use super::gate::{Identity, Seat};
 use crate::foundation::sys;
-use crate::queue::hsm::Hsm;
+use crate::servers::access::Frontend;
 
 /// How long a remote client has for its handshake, and then for showing a valid credential.
 const STRANGER_PATIENCE: Duration = Duration::from_secs(10);
@@ -50,7 +50,7 @@ pub struct Connection {
 
 /// Gives the connections that complete a handshake, until nobody takes them.
 pub fn accept_tls(
-    hsm: Arc<Hsm>,
+    frontend: Arc<Frontend>,
     listener: TcpListener,
     config: Arc<ServerConfig>,
 ) -> mpsc::Receiver<Connection> {
@@ -63,12 +63,16 @@ pub fn accept_tls(
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
-            let (hsm, acceptor, sender, address) =
-                (Arc::clone(&hsm), acceptor.clone(), sender.clone(), address.ip().to_canonical());
+            let (frontend, acceptor, sender, address) = (
+                Arc::clone(&frontend),
+                acceptor.clone(),
+                sender.clone(),
+                address.ip().to_canonical(),
+            );
             tokio::spawn(async move {
-                match Connection::remote(&hsm, &acceptor, stream, address).await {
+                match Connection::remote(&frontend, &acceptor, stream, address).await {
                     Ok(connection) => drop(sender.send(connection).await),
-                    Err(error) => drop(hsm.gate.refuse(address, &error.to_string())),
+                    Err(error) => drop(frontend.gate.refuse(address, &error.to_string())),
                 }
             });
         }
@@ -77,9 +81,10 @@ pub fn accept_tls(
 }
 
 impl Connection {
-    pub fn local(hsm: &Hsm, stream: UnixStream) -> io::Result<Self> {
+    pub fn local(frontend: &Frontend, stream: UnixStream) -> io::Result<Self> {
         let (credentials, groups) = (stream.peer_cred()?, sys::peer_groups(stream.as_fd())?);
-        let seat = hsm.gate.seat_user(credentials.uid()).ok_or(io::ErrorKind::QuotaExceeded)?;
+        let seat =
+            frontend.gate.seat_user(credentials.uid()).ok_or(io::ErrorKind::QuotaExceeded)?;
         let peer = Peer::Local(Identity::Process {
             uid: credentials.uid(),
             gid: credentials.gid(),
@@ -89,12 +94,12 @@ impl Connection {
     }
 
     async fn remote(
-        hsm: &Hsm,
+        frontend: &Frontend,
         acceptor: &TlsAcceptor,
         stream: TcpStream,
         address: IpAddr,
     ) -> io::Result<Self> {
-        let seat = hsm
+        let seat = frontend
             .gate
             .seat_address(address)
             .ok_or_else(|| io::Error::other("too many connections"))?;

@@ -11,9 +11,9 @@ use tokio::sync::Semaphore;
 
 use super::Remote;
 use super::tokens::{Kind, Tokens};
+use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::Caller;
-use crate::queue::hsm::Hsm;
 
 const MOST_CONNECTIONS_PER_USER: usize = 4096;
 const MOST_CONNECTIONS_PER_ADDRESS: usize = 256;
@@ -58,6 +58,26 @@ enum Client {
 
 type Counts = Arc<Mutex<HashMap<Client, usize>>>;
 
+/// A daemon as its listeners see it: behind the one gate that they share.
+pub struct Frontend {
+    pub daemon: Arc<Daemon>,
+    pub gate: Gate,
+}
+
+impl Frontend {
+    pub fn new(daemon: &Arc<Daemon>) -> Self {
+        Self { daemon: Arc::clone(daemon), gate: Gate::default() }
+    }
+}
+
+impl std::ops::Deref for Frontend {
+    type Target = Arc<Daemon>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.daemon
+    }
+}
+
 #[derive(Default)]
 pub struct Gate {
     connections: Counts,
@@ -99,7 +119,7 @@ impl Identity {
         *uid
     }
 
-    fn caller(self, hsm: &Hsm) -> Result<Caller> {
+    fn caller(self, frontend: &Frontend) -> Result<Caller> {
         let caller = match self {
             Self::Process { uid, gid, groups } => Caller::new(uid, gid, groups),
             Self::Account { uid, user } => {
@@ -114,7 +134,7 @@ impl Identity {
                 })?
             }
         };
-        Ok(caller.authorised(&hsm.config()))
+        Ok(caller.authorised(&frontend.config()))
     }
 }
 
@@ -175,7 +195,7 @@ impl Gate {
     /// A valid credential passes however many others from its address have failed.
     pub fn admit(
         &self,
-        hsm: &Hsm,
+        frontend: &Frontend,
         remote: &Remote,
         token: Option<&[u8]>,
         claimed: Option<&str>,
@@ -189,7 +209,7 @@ impl Gate {
             }
             (None, None) => return Err(self.refuse(remote.address, "it gave no credential")),
         };
-        let found = Tokens::new(&hsm.site).find(kind, secret);
+        let found = Tokens::new(&frontend.site).find(kind, secret);
         let found = found.filter(|found| {
             claimed.is_none_or(|user| {
                 user.eq_ignore_ascii_case(&found.user) || user.parse() == Ok(found.uid)
@@ -202,16 +222,17 @@ impl Gate {
 
     /// Runs `work` on a thread that may block, once its user has one to spare.
     pub async fn run<T: Send + 'static>(
-        hsm: Arc<Hsm>,
+        frontend: Arc<Frontend>,
         identity: Identity,
-        work: impl FnOnce(&Arc<Hsm>, &Caller) -> T + Send + 'static,
+        work: impl FnOnce(&Arc<Daemon>, &Caller) -> T + Send + 'static,
     ) -> Result<T> {
         let new = || Arc::new(Semaphore::new(MOST_THREADS_PER_USER));
-        let threads = Arc::clone(hsm.gate.threads.lock().entry(identity.uid()).or_insert_with(new));
+        let threads =
+            Arc::clone(frontend.gate.threads.lock().entry(identity.uid()).or_insert_with(new));
         let turn = threads.acquire_owned().await;
         let done = tokio::task::spawn_blocking(move || {
             let _turn = turn;
-            Ok(work(&hsm, &identity.caller(&hsm)?))
+            Ok(work(&frontend, &identity.caller(&frontend)?))
         });
         done.await
             .map_err(|error| Cause::Io.because(format!("arcd met a bug of its own: {error}")))?

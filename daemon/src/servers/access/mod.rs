@@ -7,4 +7,4 @@ mod connection;
 mod gate;
 
 pub(crate) use self::connection::{Connection, Peer, Remote, accept_tls};
-pub(crate) use self::gate::{Gate, Identity, Refusal};
+pub(crate) use self::gate::{Frontend, Gate, Identity, Refusal};

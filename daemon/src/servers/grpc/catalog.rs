@@ -62,7 +62,7 @@ fn allocation(given: Option<v1::Allocation>) -> Result<Allocation, Status> {
 
 pub fn allocate(call: Call<'_>, request: v1::AllocateRequest) -> Result<v1::DataSet, Status> {
     Ok(transfer::allocate(
-        call.hsm,
+        call.daemon,
         call.caller,
         &parse(&request.name)?,
         &allocation(request.allocation)?,
@@ -70,7 +70,12 @@ pub fn allocate(call: Call<'_>, request: v1::AllocateRequest) -> Result<v1::Data
 }
 
 pub fn rename(call: Call<'_>, request: &v1::RenameRequest) -> Result<v1::DataSet, Status> {
-    Ok(rename::rename(call.hsm, call.caller, &parse(&request.name)?, &parse(&request.new_name)?)?)
+    Ok(rename::rename(
+        call.daemon,
+        call.caller,
+        &parse(&request.name)?,
+        &parse(&request.new_name)?,
+    )?)
 }
 
 pub fn list(
@@ -79,7 +84,7 @@ pub fn list(
 ) -> Result<v1::ListCatalogResponse, Status> {
     let (mask, most) = (optional(&request.mask)?, super::page_rows(request.page_size));
     Ok(v1::ListCatalogResponse {
-        data_sets: catalog::list(call.hsm, call.caller, mask.as_slice(), &request.after, most)?,
+        data_sets: catalog::list(call.daemon, call.caller, mask.as_slice(), &request.after, most)?,
     })
 }
 
@@ -111,7 +116,7 @@ pub fn put(call: Call<'_>, mut messages: Streaming<v1::PutRequest>) -> Result<v1
         expected: None,
     };
     tracing::info!(user = call.caller.login, "PUT {}", request.data_set);
-    Ok(transfer::put(call.hsm, call.caller, &request, &mut input)?)
+    Ok(transfer::put(call.daemon, call.caller, &request, &mut input)?)
 }
 
 pub fn get(
@@ -124,7 +129,7 @@ pub fn get(
             .block_on(chunks.send_timeout(Ok(v1::Chunk { data }), PATIENCE))
             .map_err(|_| transfer::stalled())
     };
-    Ok(transfer::open(call.hsm, call.caller, &parse(&request.name)?)?.read(
+    Ok(transfer::open(call.daemon, call.caller, &parse(&request.name)?)?.read(
         form(request.text)?,
         None,
         send,

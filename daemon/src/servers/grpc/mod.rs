@@ -27,8 +27,7 @@ use crate::commands::inventory::Inventory;
 use crate::commands::{Answer, Call, query};
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::report::{Events, Report};
-use crate::queue::hsm::Hsm;
-use crate::servers::access::{Connection, Gate, Identity, Peer, Refusal};
+use crate::servers::access::{Connection, Frontend, Gate, Identity, Peer, Refusal};
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_STREAMS_PER_CONNECTION: u32 = 1024;
@@ -45,7 +44,7 @@ type Reply<T> = Result<Response<T>, Status>;
 
 /// The connections of the site's socket.
 pub fn accept_local(
-    hsm: Arc<Hsm>,
+    frontend: Arc<Frontend>,
     listener: UnixListener,
 ) -> impl tokio_stream::Stream<Item = Connection> {
     let accepted = UnixListenerStream::new(listener).then(|stream| async {
@@ -55,18 +54,18 @@ pub fn accept_local(
         }
         stream
     });
-    accepted.filter_map(move |stream| Connection::local(&hsm, stream.ok()?).ok())
+    accepted.filter_map(move |stream| Connection::local(&frontend, stream.ok()?).ok())
 }
 
 /// Finds out who calls, before the body of the request is read.
-fn identify(hsm: &Hsm, mut request: Request<()>) -> Result<Request<()>, Status> {
+fn identify(frontend: &Frontend, mut request: Request<()>) -> Result<Request<()>, Status> {
     let token = request
         .metadata()
         .get("authorization")
         .map(|value| value.as_bytes().strip_prefix(b"Bearer ").unwrap_or_default());
     let identity = match request.extensions().get::<Peer>() {
         Some(Peer::Local(identity)) => Ok(identity.clone()),
-        Some(Peer::Remote(remote)) => hsm.gate.admit(hsm, remote, token, None),
+        Some(Peer::Remote(remote)) => frontend.gate.admit(frontend, remote, token, None),
         None => Err(Refusal::Unknown),
     };
     request.extensions_mut().insert(identity.map_err(|refusal| {
@@ -83,7 +82,7 @@ fn identify(hsm: &Hsm, mut request: Request<()>) -> Result<Request<()>, Status> 
 }
 
 pub async fn serve(
-    hsm: Arc<Hsm>,
+    frontend: Arc<Frontend>,
     connections: impl tokio_stream::Stream<Item = Connection>,
     shutdown: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
@@ -94,7 +93,7 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(arcd_proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let shared = Arc::clone(&hsm);
+    let shared = Arc::clone(&frontend);
     let server = tonic::transport::Server::builder()
         .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
         // By default one Put that waits fills the window of all the calls on its connection.
@@ -103,14 +102,16 @@ pub async fn serve(
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
-        .add_service(HsmServer::new(Service { hsm }).max_decoding_message_size(MAX_REQUEST_BYTES));
+        .add_service(
+            HsmServer::new(Service { frontend }).max_decoding_message_size(MAX_REQUEST_BYTES),
+        );
     Ok(server
         .serve_with_incoming_shutdown(connections.map(Ok::<_, std::io::Error>), shutdown)
         .await?)
 }
 
 struct Service {
-    hsm: Arc<Hsm>,
+    frontend: Arc<Frontend>,
 }
 
 impl From<Failure> for Status {
@@ -135,13 +136,13 @@ impl Service {
         report: Arc<Report>,
         work: W,
     ) -> impl Future<Output = Result<T, Status>> + use<R, T, W> {
-        let (hsm, identity) =
-            (Arc::clone(&self.hsm), request.extensions().get::<Identity>().cloned());
+        let (frontend, identity) =
+            (Arc::clone(&self.frontend), request.extensions().get::<Identity>().cloned());
         async move {
             let identity =
                 identity.ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
-            Ok(Gate::run(hsm, identity, move |hsm, caller| {
-                work(Call { hsm, caller, report: &report }, request.into_inner())
+            Ok(Gate::run(frontend, identity, move |daemon, caller| {
+                work(Call { daemon, caller, report: &report }, request.into_inner())
             })
             .await?)
         }
@@ -163,11 +164,11 @@ impl Service {
         let (events, receiver) = tokio::sync::mpsc::channel(EVENTS_BUFFERED);
         let report = Arc::new(Report::to(events.clone()));
         let answer = self.spawn(request, Arc::clone(&report), work);
-        let hsm = Arc::clone(&self.hsm);
+        let frontend = Arc::clone(&self.frontend);
         tokio::spawn(async move {
             match answer.await {
                 Ok(Answer::Complete) => {}
-                Ok(Answer::Pending) => follow(&hsm, &report, &events).await,
+                Ok(Answer::Pending) => follow(&frontend, &report, &events).await,
                 Err(status) => return drop(events.send(Err(status)).await),
             }
             for event in report.closing() {
@@ -189,7 +190,7 @@ impl Service {
 }
 
 /// Sends progress until a request ends, and cancels it if its caller goes away.
-async fn follow(hsm: &Arc<Hsm>, report: &Report, events: &Events) {
+async fn follow(frontend: &Arc<Frontend>, report: &Report, events: &Events) {
     loop {
         tokio::select! {
             () = report.ended() => return,
@@ -202,8 +203,10 @@ async fn follow(hsm: &Arc<Hsm>, report: &Report, events: &Events) {
             }
         }
     }
-    let (hsm, number) = (Arc::clone(hsm), report.request.load(Relaxed));
-    tokio::task::spawn_blocking(move || hsm.queue.cancel(&hsm, |job| job.number == number));
+    let (frontend, number) = (Arc::clone(frontend), report.request.load(Relaxed));
+    tokio::task::spawn_blocking(move || {
+        frontend.queue.cancel(&frontend, |job| job.number == number)
+    });
 }
 
 fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
@@ -229,7 +232,7 @@ fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
         ["EXPLAIN", "HELP", "HLIST", "LISTCAT", "HQUERY", "LIST", "LOG", "QUERY", "REPORT"]
             .contains(&c.verb.name.as_str())
     });
-    if !only_reads && call.hsm.config().holder(Function::Log).is_none() {
+    if !only_reads && call.daemon.config().holder(Function::Log).is_none() {
         let bytes =
             words.iter().flat_map(|(Word::Text(word) | Word::Path(word))| word.iter().chain(b" "));
         let text: Vec<u8> = bytes.copied().take(MOST_LOGGED_BYTES).collect();
@@ -271,7 +274,7 @@ impl<T> Page<T> {
             include_recalled: request.include_recalled,
             ..Default::default()
         };
-        let mut inventory = Inventory::new(call.hsm, call.caller, &listing)?;
+        let mut inventory = Inventory::new(call.daemon, call.caller, &listing)?;
         inventory.after = request.page_token;
         let mut page = Self {
             rows: Vec::new(),
@@ -417,8 +420,8 @@ impl v1::hsm_server::Hsm for Service {
 
     async fn browse(&self, request: Request<v1::BrowseRequest>) -> Reply<v1::BrowseResponse> {
         self.unary(request, |call, message| {
-            Ok(call.hsm.listings.page(
-                call.hsm,
+            Ok(call.daemon.listings.page(
+                call.daemon,
                 call.caller,
                 &message,
                 page_rows(message.page_size).min(DEFAULT_PAGE_ROWS),
@@ -433,7 +436,7 @@ impl v1::hsm_server::Hsm for Service {
     ) -> Reply<v1::ListRequestsResponse> {
         self.unary(request, |call, message| {
             let (visible, standings) =
-                (call.requests(&RequestFilter::All), call.hsm.queue.standings());
+                (call.requests(&RequestFilter::All), call.daemon.queue.standings());
             let later =
                 standings.iter().filter(|(job, _)| job.number > message.after && visible(job));
             Ok(v1::ListRequestsResponse {
@@ -454,8 +457,9 @@ impl v1::hsm_server::Hsm for Service {
             if !call.caller.is_admin() {
                 return Err(Status::permission_denied("listing volumes is for administrators"));
             }
-            let mut volumes =
-                volumes::describe(call.hsm, |volser, _| volser.as_str() > message.after.as_str())?;
+            let mut volumes = volumes::describe(call.daemon, |volser, _| {
+                volser.as_str() > message.after.as_str()
+            })?;
             volumes.truncate(page_rows(message.page_size));
             Ok(v1::ListVolumesResponse { volumes })
         })

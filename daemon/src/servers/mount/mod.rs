@@ -23,8 +23,8 @@ use fuser::{MountOption, Session, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use crate::background::Daemon;
 use crate::foundation::site::Mountable;
-use crate::queue::hsm::Hsm;
 
 /// They serve what cannot wait for a recall or a lock; the rest gets a thread of its own.
 const THREADS: usize = 4;
@@ -56,15 +56,16 @@ fn unmount(at: &Path) {
 }
 
 /// Mounts what `arcd.toml` asks for. One that fails is reported, and the daemon does without it.
-pub fn mount_all(hsm: &Arc<Hsm>) -> Vec<Mounted> {
-    let one = |(view, at): (&Mountable, &PathBuf)| match mount(hsm, view, at) {
+pub fn mount_all(daemon: &Arc<Daemon>) -> Vec<Mounted> {
+    let one = |(view, at): (&Mountable, &PathBuf)| match mount(daemon, view, at) {
         Ok(mounted) => {
             tracing::info!("ARC9051I {view} IS MOUNTED AT {}", at.display());
             Some(mounted)
         }
         Err(error) => {
             let why = arcd_storage::describe(&error);
-            hsm.failed_mounts
+            daemon
+                .failed_mounts
                 .lock()
                 .push(format!("{view} is not mounted at {}: {why}", at.display()));
             let cure = "a mount needs an empty directory, a /dev/fuse that this user may open, and the package fuse3 (apt install fuse3)";
@@ -75,10 +76,10 @@ pub fn mount_all(hsm: &Arc<Hsm>) -> Vec<Mounted> {
             None
         }
     };
-    hsm.volumes().mounts.iter().filter_map(one).collect()
+    daemon.volumes().mounts.iter().filter_map(one).collect()
 }
 
-fn mount(hsm: &Arc<Hsm>, view: &Mountable, at: &Path) -> std::io::Result<Mounted> {
+fn mount(daemon: &Arc<Daemon>, view: &Mountable, at: &Path) -> std::io::Result<Mounted> {
     // What a daemon that was killed has left.
     if matches!(rustix::fs::statvfs(at), Err(Errno::NOTCONN | Errno::CONNABORTED)) {
         unmount(at);
@@ -97,7 +98,8 @@ fn mount(hsm: &Arc<Hsm>, view: &Mountable, at: &Path) -> std::io::Result<Mounted
     config.acl =
         if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
     config.n_threads = Some(THREADS);
-    let session = Session::new(calls::Calls(Arc::new(view::Shown::new(hsm, view))), at, &config)?;
+    let session =
+        Session::new(calls::Calls(Arc::new(view::Shown::new(daemon, view))), at, &config)?;
     std::thread::Builder::new().name("mount".into()).spawn(|| session.run())?;
     Ok(Mounted(at.to_owned()))
 }

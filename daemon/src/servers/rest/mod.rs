@@ -20,10 +20,10 @@ use hyper_util::service::TowerToHyperService;
 use serde_json::{Value, json};
 use tokio::sync::mpsc::Receiver;
 
+use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::rights::Caller;
-use crate::queue::hsm::Hsm;
-use crate::servers::access::{Connection, Gate, Identity, Peer, Refusal};
+use crate::servers::access::{Connection, Frontend, Gate, Identity, Peer, Refusal};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const HEAD_PATIENCE: Duration = Duration::from_secs(30);
@@ -35,11 +35,11 @@ struct Refused(StatusCode, String);
 
 /// A caller who has shown a valid credential.
 struct Client {
-    hsm: Arc<Hsm>,
+    frontend: Arc<Frontend>,
     identity: Identity,
 }
 
-pub async fn serve(hsm: Arc<Hsm>, mut connections: Receiver<Connection>) {
+pub async fn serve(frontend: Arc<Frontend>, mut connections: Receiver<Connection>) {
     let routes = Router::new()
         .route("/zosmf/info", get(info))
         .route("/zosmf/restfiles/ds", get(listing::data_sets))
@@ -50,7 +50,7 @@ pub async fn serve(hsm: Arc<Hsm>, mut connections: Receiver<Connection>) {
         .route("/zosmf/storage/rest/v1/{kind}", get(storage::list))
         .route("/zosmf/storage/rest/v1/{kind}/{name}", get(storage::one))
         .fallback(async |_: Client| Refused(StatusCode::NOT_FOUND, "arcd has no such route".into()))
-        .layer(Extension(hsm));
+        .layer(Extension(frontend));
     while let Some(connection) = connections.recv().await {
         let routes = TowerToHyperService::new(routes.clone());
         let peer = connection.peer.clone();
@@ -68,8 +68,8 @@ pub async fn serve(hsm: Arc<Hsm>, mut connections: Receiver<Connection>) {
 
 async fn info(client: Client) -> Json<Value> {
     let (host, port) = (
-        client.hsm.host.as_str(),
-        client.hsm.site.description.rest.as_ref().map(|rest| rest.listen.port().to_string()),
+        client.frontend.host.as_str(),
+        client.frontend.site.description.rest.as_ref().map(|rest| rest.listen.port().to_string()),
     );
     Json(json!({
         "api_version": "1", "zosmf_version": "arcd", "zosmf_full_version": concat!("arcd ", env!("CARGO_PKG_VERSION")),
@@ -108,15 +108,15 @@ impl<S: Sync> FromRequestParts<S> for Client {
     type Rejection = Refused;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refused> {
-        let (Some(hsm), Some(Peer::Remote(remote))) =
-            (parts.extensions.get::<Arc<Hsm>>(), parts.extensions.get())
+        let (Some(frontend), Some(Peer::Remote(remote))) =
+            (parts.extensions.get::<Arc<Frontend>>(), parts.extensions.get())
         else {
             return Err(Refused(StatusCode::UNAUTHORIZED, Refusal::Unknown.text().into()));
         };
         let (token, user) = credential(&parts.headers).unzip();
-        let identity = hsm
+        let identity = frontend
             .gate
-            .admit(hsm, remote, token.as_deref().map(str::as_bytes), user.flatten().as_deref())
+            .admit(frontend, remote, token.as_deref().map(str::as_bytes), user.flatten().as_deref())
             .map_err(|refusal| {
                 Refused(
                     if refusal == Refusal::TooMany {
@@ -136,16 +136,16 @@ impl<S: Sync> FromRequestParts<S> for Client {
                 "a browser must send X-CSRF-ZOSMF-HEADER".into(),
             ));
         }
-        Ok(Self { hsm: Arc::clone(hsm), identity })
+        Ok(Self { frontend: Arc::clone(frontend), identity })
     }
 }
 
 impl Client {
     async fn run<T: Send + 'static>(
         self,
-        work: impl FnOnce(&Arc<Hsm>, &Caller) -> Result<T, Refused> + Send + 'static,
+        work: impl FnOnce(&Arc<Daemon>, &Caller) -> Result<T, Refused> + Send + 'static,
     ) -> Result<T, Refused> {
-        Gate::run(self.hsm, self.identity, work).await?
+        Gate::run(self.frontend, self.identity, work).await?
     }
 }
 
