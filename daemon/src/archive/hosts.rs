@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::archive::ledger::{ActiveSms, ExpiryGuard, Record, StoredDefinition};
-use crate::archive::{Archive, guard};
+use crate::archive::{Archive, expiry_hold};
 use crate::foundation::failure::Result;
 
 /// Work that one host does for all.
@@ -125,7 +125,7 @@ pub(crate) fn refresh(archive: &Archive) -> Result<()> {
         crate::archive::sms::follow(archive)?;
     }
     if expiry {
-        let is_held = guard::standing_alert(archive)?.is_some();
+        let is_held = expiry_hold::standing_alert(archive)?.is_some();
         match (std::mem::replace(&mut known.expiry_is_held, is_held), is_held) {
             (_, true) => archive.change_config(|config| config.hold(&[Function::Expiry])),
             (true, false) => {

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use arcd_proto::v1::MigrationState;
 
 use crate::archive::Archive;
+use crate::archive::assessment::Measure;
 use crate::archive::catalog::records;
 use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::{DataSetRecord, Migration, State, StoredCopy, View};
-use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::{Caller, READ};

@@ -1,16 +1,17 @@
 //! Layer 3: the records and the media, and what they say about the primary volumes.
 //! Nothing here queues work.
 
+pub mod assessment;
 pub mod catalog;
-pub mod census;
 pub mod cleanup_signals;
 pub mod definitions;
 pub mod destroy;
 pub mod directories;
 pub mod exits;
-pub mod guard;
+pub mod expiry_hold;
 pub mod hosts;
 pub mod images;
+pub mod inventory;
 pub mod ledger;
 pub mod marker_search;
 pub mod markers;
@@ -21,7 +22,6 @@ pub mod omissions;
 pub mod ownership;
 pub mod path_rules;
 pub mod sms;
-pub mod survey;
 pub mod targets;
 
 use std::os::unix::ffi::OsStringExt;

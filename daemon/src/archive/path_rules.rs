@@ -14,7 +14,7 @@ use arcd_storage::container::FileKind;
 
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{RuleReach, Witness};
-use crate::archive::{Archive, guard};
+use crate::archive::{Archive, expiry_hold};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
@@ -104,8 +104,10 @@ pub fn watch(archive: &Archive, volume: &Arc<Primary>, walks: bool) -> Result<Ve
     watch.compare_removed_rules(&before);
 
     let Watch { now, losses, .. } = watch;
-    let alerts =
-        losses.iter().map(|why| guard::hold_with_versions(archive, why)).collect::<Result<_>>()?;
+    let alerts = losses
+        .iter()
+        .map(|why| expiry_hold::hold_with_versions(archive, why))
+        .collect::<Result<_>>()?;
     if now != before {
         let key = |pattern: &str| [&prefix, pattern.as_bytes()].concat();
         archive.ledger.update(|tx| {
@@ -278,7 +280,7 @@ pub fn watch_moved_volumes(archive: &Archive, has_lost_setmig: bool) -> Result<O
             (false, true) => "the ACS routines test &PATH",
             (false, false) => return Ok(None),
         };
-    guard::hold_with_versions(
+    expiry_hold::hold_with_versions(
         archive,
         &format!("{moved} lies at another path than before, and {what}"),
     )

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use arcd_storage::clock::Moment;
 use parking_lot::Mutex;
 
-use crate::archive::census::Listings;
+use crate::archive::inventory::Listings;
 use crate::foundation::report::Report;
 use crate::queue::hsm::Hsm;
 

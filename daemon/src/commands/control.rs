@@ -56,7 +56,7 @@ pub fn hold(call: Call<'_>, functions: &[Function], finish_running: bool) {
 
 pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     if functions.contains(&Function::Expiry) {
-        crate::archive::guard::release(call.daemon)?;
+        crate::archive::expiry_hold::release(call.daemon)?;
         roll_off::leftovers(call.daemon, true)?;
         crate::functions::reap(call.daemon);
     }

@@ -6,8 +6,8 @@ use arcd_parmlib::settings::Daily;
 use arcd_storage::container::Permissions;
 
 use super::Call;
+use crate::archive::assessment::{self, Assessment, Assessor};
 use crate::archive::ledger::View;
-use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::archive::{markers, media, targets};
 use crate::background::Daemon;
 use crate::foundation::failure::Result;
@@ -33,10 +33,10 @@ pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
     let (daemon, config) = (call.daemon, call.daemon.config());
     for scope in targets::resolve(daemon, selection) {
         let scope = scope.map_err(|(target, why)| why.cause.because(format!("{target}: {why}")))?;
-        let surveyor = Surveyor::complete(daemon, &config, &scope.volume, None)?;
+        let assessor = Assessor::complete(daemon, &config, &scope.volume, None)?;
         for step in Walk::new(&scope, call.caller) {
             match step {
-                Step::DataSet(found) if !call.report.row(explain(call, &surveyor, &found)?) => {
+                Step::DataSet(found) if !call.report.row(explain(call, &assessor, &found)?) => {
                     return Ok(());
                 }
                 Step::Failed(name, why) | Step::MountPoint(name, why) => {
@@ -52,16 +52,16 @@ pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
 }
 
 /// The first day from `due` on which a function has yet to run.
-fn next_run(daemon: &Daemon, surveyor: &Surveyor<'_>, function: Daily, due: Day) -> Result<Day> {
-    let config = surveyor.book.config;
+fn next_run(daemon: &Daemon, assessor: &Assessor<'_>, function: Daily, due: Day) -> Result<Day> {
+    let config = assessor.book.config;
     let Some(progress) = windows::progress(daemon, config, function)? else {
         return Ok(Day::NEVER);
     };
     let is_left =
-        |volume: &Option<_>| volume.as_ref().is_none_or(|volser| *volser == surveyor.volume.volser);
+        |volume: &Option<_>| volume.as_ref().is_none_or(|volser| *volser == assessor.volume.volser);
     let pending = progress.opening.may_continue && progress.left.iter().any(is_left);
     let next = Day::from(progress.opening.date) + u32::from(!pending);
-    let runs = function != Daily::Primary || surveyor.book.manages_space();
+    let runs = function != Daily::Primary || assessor.book.manages_space();
     Ok(if runs { window::first_run(config, function, due.max(next)) } else { Day::NEVER })
 }
 
@@ -88,7 +88,7 @@ fn class_text(assessed: &Assessment<'_>) -> String {
 
 fn events(
     daemon: &Daemon,
-    surveyor: &Surveyor<'_>,
+    assessor: &Assessor<'_>,
     assessed: &Assessment<'_>,
     stop: Option<Stop>,
 ) -> Vec<Event> {
@@ -111,7 +111,7 @@ fn events(
             1 => "gdg_elements_on_primary".into(),
             _ => "rolled_off_action".into(),
         };
-        surveyor
+        assessor
             .book
             .thresholds()
             .inspect(|(_, low)| rule = format!("{rule}, while its volume is over {low}% full"));
@@ -126,7 +126,7 @@ fn events(
     }
     if stop < Some(Stop::Ml2) {
         let mut rule = by("level1_days", "MIGRATIONLEVEL1DAYS", class.level1_days.0.unwrap_or(0));
-        if !managed && !secondary::level1_is_pressed(daemon, surveyor.book.config) {
+        if !managed && !secondary::level1_is_pressed(daemon, assessor.book.config) {
             rule.push_str(", once a level 1 volume reaches its THRESHOLD");
         }
         events.push(Event { action: "MOVE TO ML2", due: schedule.level2, function, rule });
@@ -143,13 +143,15 @@ fn why_resident(found: &Found, assessed: &Assessment<'_>, today: Day) -> &'stati
     match () {
         () if assessed.facts.restricted => "SETMIG keeps it there",
         () if assessed.schedule.migrate == Day::NEVER => "its policy has no automatic migration",
-        () if !survey::can_migrate(found, &assessed.measure) => "migrating it would free nothing",
+        () if !assessment::can_migrate(found, &assessed.measure) => {
+            "migrating it would free nothing"
+        }
         () if assessed.schedule.migrate > today => "it has not been idle long enough",
         () => "it is eligible, and space management has not taken it yet",
     }
 }
 
-fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row> {
+fn explain(call: Call<'_>, assessor: &Assessor<'_>, found: &Found) -> Result<Row> {
     let (daemon, label) = (call.daemon, call.daemon.label(&found.name));
     let row = Row::new("explanation").field("name", &label[..]).line(quoted(&label));
     let may_read = |permissions: &Permissions| call.caller.may(READ, permissions);
@@ -171,24 +173,24 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
             container.tier.name()
         );
         (
-            surveyor.migrated(&home, &migration)?,
+            assessor.migrated(&home, &migration)?,
             Some(secondary::stop_of(&container)),
             (container.tier.name(), place),
         )
     } else if !may_read(&found.status.permissions(found.dir.handle(found.leaf()).acl()?)) {
         return Ok(row.line(DENIED));
-    } else if survey::holds_data(found) {
-        let mut assessed = surveyor.resident(found)?;
-        let hides_reads = survey::hides_reads(&surveyor.volume, found);
-        let is_doubted = surveyor.volume.check_releasable(&found.dir).is_err();
+    } else if assessment::holds_data(found) {
+        let mut assessed = assessor.resident(found)?;
+        let hides_reads = assessment::hides_reads(&assessor.volume, found);
+        let is_doubted = assessor.volume.check_releasable(&found.dir).is_err();
         let why = match () {
             () if hides_reads => "chattr +A hides its use",
             () if is_doubted => {
                 "arcd removes no file from this kind of file system; see trust_file_system"
             }
-            () => why_resident(found, &assessed, surveyor.today),
+            () => why_resident(found, &assessed, assessor.today),
         };
-        if !survey::can_migrate(found, &assessed.measure) {
+        if !assessment::can_migrate(found, &assessed.measure) {
             assessed.schedule.migrate = Day::NEVER;
         }
         if hides_reads || is_doubted {
@@ -215,14 +217,14 @@ fn explain(call: Call<'_>, surveyor: &Surveyor<'_>, found: &Found) -> Result<Row
         .line(format!(
             "  It was last used on {}, {} day(s) ago. {backups}",
             facts.used,
-            surveyor.today.since(facts.used)
+            assessor.today.since(facts.used)
         ));
     let mut dated = Vec::new();
-    for event in events(daemon, surveyor, &assessed, stop)
+    for event in events(daemon, assessor, &assessed, stop)
         .into_iter()
         .filter(|event| event.due != Day::NEVER)
     {
-        dated.push((next_run(daemon, surveyor, event.function, event.due)?, event));
+        dated.push((next_run(daemon, assessor, event.function, event.due)?, event));
     }
     dated.sort_by_key(|(day, event)| (*day, event.due));
     for (day, Event { action, due, function, rule }) in &dated {

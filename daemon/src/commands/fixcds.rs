@@ -247,7 +247,7 @@ impl Editor<'_> {
             // Damage to a base may lie where this copy does not need it.
             let is_whole = |fault| {
                 if copy.bases.is_some() {
-                    media::Shelf::new(daemon, Urgency::Recycle).verify(&copy)
+                    media::CopyReader::new(daemon, Urgency::Recycle).verify(&copy)
                 } else {
                     Err(fault)
                 }

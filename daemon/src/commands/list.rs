@@ -9,7 +9,7 @@ use arcd_parmlib::request::{DataSetListing, Level, Listing, VolumeListing};
 use arcd_proto::v1::{self, MigrationState};
 use arcd_storage::clock::Moment;
 
-use super::inventory::{Inventory, Versions};
+use super::visible_copies::{Inventory, Versions};
 use super::{Call, control, media};
 use crate::background::monitor::volumes;
 use crate::foundation::failure::Result;

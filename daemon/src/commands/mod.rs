@@ -5,7 +5,6 @@ pub mod control;
 mod explain;
 mod fixcds;
 mod images;
-pub mod inventory;
 mod list;
 mod media;
 pub mod plex;
@@ -14,6 +13,7 @@ pub mod query;
 pub mod report;
 pub mod sms;
 mod status;
+pub mod visible_copies;
 pub mod volumes;
 
 use std::sync::Arc;

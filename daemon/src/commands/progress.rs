@@ -66,7 +66,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
 }
 
 pub fn alert(call: Call<'_>) -> Result<Option<Row>> {
-    let text = crate::archive::guard::standing_alert(call.daemon)?;
+    let text = crate::archive::expiry_hold::standing_alert(call.daemon)?;
     Ok(text.map(|text| Row::new("alert").line(format!("ARC9040E {text}")).field("text", text)))
 }
 

@@ -53,7 +53,7 @@ fn part(
         (Daily::Primary, Some(volser)) => {
             primary::automatic(task, volser, None)?;
             if task.hsm.config().settings.monitors_space() {
-                let space = crate::archive::survey::space(task.hsm.volumes().primary(volser)?)?;
+                let space = crate::archive::assessment::space(task.hsm.volumes().primary(volser)?)?;
                 task.report().info(
                     "ARC0400I",
                     format!("VOLUME {volser} IS {}% FREE", 100 - space.percent_used()),

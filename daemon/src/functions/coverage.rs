@@ -5,8 +5,8 @@ use arcd_parmlib::sms::CommandBackup;
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 
+use crate::archive::assessment::{Assessor, Measure};
 use crate::archive::omissions::{Kind, Omission, at, target_of};
-use crate::archive::survey::{Measure, Surveyor};
 use crate::primary::scope::{self, Scope};
 use crate::primary::walk::Step;
 use crate::queue::job::Task;
@@ -32,9 +32,9 @@ pub fn report(task: Task<'_>, scope: &Scope, step: &Step) -> Option<Kind> {
     let (hsm, name) = (task.hsm, step.name());
     let Omission { kind, why } = at(hsm, task.caller(), scope, step)?;
     let config = hsm.config();
-    let surveyor = Surveyor::new(hsm, &config, &scope.volume);
+    let assessor = Assessor::new(hsm, &config, &scope.volume);
     let measure = Measure { files: 1, size: 0, allocated: 0, touched: Moment(0), owner: 0 };
-    let rules = surveyor.assess(name, measure, None).rules;
+    let rules = assessor.assess(name, measure, None).rules;
     let is_excluded = if task.job.is_volume_level() {
         !rules.backs_up_with_volume()
     } else {

@@ -6,11 +6,11 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
 use super::reap;
+use crate::archive::assessment::{self, Assessor, Measure};
 use crate::archive::destroy::{self, Ground};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, ExpiryCursor, Version, View};
 use crate::archive::markers;
-use crate::archive::survey::{self, Measure, Surveyor};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
@@ -30,7 +30,7 @@ pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
 /// The limits on the versions of a data set that has gone, by the pattern that its path matches, or
 /// else the class that it had at its last backup.
 pub fn retention_of_deleted(
-    surveyor: &Surveyor<'_>,
+    assessor: &Assessor<'_>,
     name: &Name,
     set: &BackupSet,
     unclassed_days: Option<u32>,
@@ -39,10 +39,10 @@ pub fn retention_of_deleted(
     let by_name = set
         .newest
         .as_ref()
-        .map(|newest| surveyor.assess(name, Measure::of_copy(&newest.copy), None).rules);
+        .map(|newest| assessor.assess(name, Measure::of_copy(&newest.copy), None).rules);
     let by_name =
         by_name.filter(|rules| set.class.is_none() || matches!(rules.origin, Origin::Pattern(_)));
-    let rules = by_name.unwrap_or_else(|| surveyor.book.rules_of_backups(set.class.clone()));
+    let rules = by_name.unwrap_or_else(|| assessor.book.rules_of_backups(set.class.clone()));
     if rules.is_managed() {
         Retention::of_class(rules.class, set.keep, Some(deleted))
     } else {
@@ -142,8 +142,8 @@ impl Expirer<'_> {
                 });
                 continue;
             }
-            let (scope, surveyor) =
-                (Scope::whole(volume, false), Surveyor::new(hsm, &config, volume));
+            let (scope, assessor) =
+                (Scope::whole(volume, false), Assessor::new(hsm, &config, volume));
             markers::follow(hsm, &scope, task.caller());
             let (mut directories, mut mount_point) = (Directories::new(hsm), None::<Name>);
             for row in hsm.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
@@ -160,7 +160,7 @@ impl Expirer<'_> {
                     && !volume.is_private(&name.path)
                 {
                     let verdict = if is_data_set(newest) {
-                        self.judge(&surveyor, &mut directories, &name, &set)
+                        self.judge(&assessor, &mut directories, &name, &set)
                     } else {
                         judge_directory(&mut directories, &name, newest)
                     };
@@ -177,7 +177,7 @@ impl Expirer<'_> {
 
     fn judge(
         &self,
-        surveyor: &Surveyor<'_>,
+        assessor: &Assessor<'_>,
         directories: &mut Directories<'_>,
         name: &Name,
         set: &BackupSet,
@@ -192,9 +192,11 @@ impl Expirer<'_> {
                 _ if versions.len() == 1 => None,
                 Some(id) => Some(
                     markers::record_of(hsm, found, id)
-                        .and_then(|(home, m)| surveyor.migrated(&home, &m))?,
+                        .and_then(|(home, m)| assessor.migrated(&home, &m))?,
                 ),
-                None => survey::holds_data(found).then(|| surveyor.resident(found)).transpose()?,
+                None => {
+                    assessment::holds_data(found).then(|| assessor.resident(found)).transpose()?
+                }
             };
             let trims = request
                 .retired_days
@@ -213,7 +215,7 @@ impl Expirer<'_> {
                 (_, None) => request.uncataloged_days,
             };
             retention_of_deleted(
-                surveyor,
+                assessor,
                 name,
                 set,
                 days,
@@ -222,7 +224,7 @@ impl Expirer<'_> {
         };
         let (made, now_gone) = (hsm.day(newest.copy.copied), now_gone(newest, found.is_none()));
         let is_due = |(newer, version): &(usize, &Version)| {
-            retention.last_day(kept(hsm, version), *newer, made) <= surveyor.today
+            retention.last_day(kept(hsm, version), *newer, made) <= assessor.today
                 && !(found.is_some() && destroy::is_indispensable(&versions, version))
         };
         let due = versions

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::archive::guard::{hold, is_open};
+use crate::archive::expiry_hold::{hold, is_open};
 use crate::archive::ledger::{ExpiryGuard, View};
 use crate::archive::path_rules::watch;
 use crate::foundation::failure::Result;

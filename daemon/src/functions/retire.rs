@@ -60,7 +60,7 @@ pub fn where_due(archive: &Archive, due: impl Fn(&Migration) -> bool) -> Result<
 
 /// Retires what has been discarded, and what was recalled MIGRATIONCLEANUPDAYS ago.
 pub fn sweep(archive: &Archive) -> Result<()> {
-    let (config, ages) = (archive.config(), crate::archive::guard::is_open(archive)?);
+    let (config, ages) = (archive.config(), crate::archive::expiry_hold::is_open(archive)?);
     if config.settings.emergency() {
         return Ok(());
     }

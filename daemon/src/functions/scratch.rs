@@ -14,7 +14,7 @@ use super::delete;
 use crate::archive::catalog::records;
 use crate::archive::destroy::files::{self, Scratched};
 use crate::archive::ledger::{Intent, Tx, Version, View};
-use crate::archive::{markers, media, survey};
+use crate::archive::{assessment, markers, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
@@ -207,7 +207,7 @@ pub fn run<'a>(task: Task<'a>, selection: &'a Selection, purge: bool) -> Result<
                 }
 
                 let is_newer = task.predates(&found.dir, found.leaf(), &found.status);
-                if is_newer || !survey::holds_data(&found) {
+                if is_newer || !assessment::holds_data(&found) {
                     return Ok(task.pass_over(
                         &found.name,
                         mention,

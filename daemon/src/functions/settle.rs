@@ -14,11 +14,11 @@ use minicbor::bytes::ByteVec;
 use rustix::fs::AtFlags;
 
 use crate::archive::Archive;
+use crate::archive::assessment::Measure;
 use crate::archive::catalog::records;
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{Intent, Migration, State, StoredCopy, View};
-use crate::archive::media::Shelf;
-use crate::archive::survey::Measure;
+use crate::archive::media::CopyReader;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
@@ -263,8 +263,8 @@ fn is_whole(
     migration: &Migration,
 ) -> Result<bool> {
     let (disk, inner) = (&*archive.disk, dir.child(hidden)?);
-    let mut shelf = Shelf::new(archive, Urgency::Recall);
-    let (member, reader, locator) = shelf.fetch(&migration.copy)?;
+    let mut copy_reader = CopyReader::new(archive, Urgency::Recall);
+    let (member, reader, locator) = copy_reader.fetch(&migration.copy)?;
     let mut present = Vec::new();
     for entry in &member.entries[1..] {
         let status = inner.look_up(&entry.path)?;

@@ -24,7 +24,7 @@ use crate::archive::ledger::{
     GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, RuleReach, State,
     StoredDefinition, Tx, Version, View, VolumeRecord, record_in,
 };
-use crate::archive::media::Shelf;
+use crate::archive::media::CopyReader;
 use crate::archive::{images, markers};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
@@ -152,7 +152,8 @@ fn replay_from(root: &Path, disk: &Arc<dyn Disk>, backup: &Path) -> anyhow::Resu
 /// Writes the newest backup of the control data sets that the media have into `workshop`.
 fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Option<PathBuf>> {
     let fetch = |image: &Image| {
-        let (mut shelf, mut backup, mut is_whole) = (Shelf::new(hsm, Urgency::Recall), None, true);
+        let (mut copy_reader, mut backup, mut is_whole) =
+            (CopyReader::new(hsm, Urgency::Recall), None, true);
         let _ = std::fs::remove_dir_all(hsm.site.root.join(OLD_FILES));
         for part in
             hsm.ledger.parts(image.id)?.iter().filter(|part| part.header.purpose == Purpose::Image)
@@ -164,7 +165,7 @@ fn fetch_backup(hsm: &Hsm, workshop: &Path, outcome: &mut Rebuilt) -> Result<Opt
                     _ => hsm.site.root.join(OLD_FILES),
                 };
                 let path = directory.join(os(name.leaf()));
-                let written = shelf.fetch(&copy).and_then(|(member, reader, locator)| {
+                let written = copy_reader.fetch(&copy).and_then(|(member, reader, locator)| {
                     disk::create_private_directory(&directory)?;
                     Ok(std::io::copy(
                         &mut reader.data(&member, &locator),

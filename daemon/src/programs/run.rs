@@ -30,7 +30,7 @@ use tokio_stream::{Stream, StreamExt};
 
 use crate::archive::media::mounted;
 use crate::archive::ownership::{self, Holder, claims};
-use crate::archive::{exits, guard, path_rules};
+use crate::archive::{exits, expiry_hold, path_rules};
 use crate::background::Daemon;
 use crate::background::plex::entry;
 use crate::commands::Call;
@@ -319,7 +319,7 @@ pub(crate) fn open(
     }
     path_rules::watch_all(&daemon)?;
     path_rules::watch_moved_volumes(&daemon, has_lost_setmig.get())?;
-    guard::resume(&daemon)?;
+    expiry_hold::resume(&daemon)?;
     let volumes = daemon.volumes();
     let primaries =
         volumes.primary.values().filter_map(|volume| volume.open().err().map(|e| e.text));

@@ -10,8 +10,8 @@ use arcd_parmlib::sms::Sms;
 
 use super::{generations, placement};
 use crate::archive::Archive;
+use crate::archive::assessment::{Assessor, Measure};
 use crate::archive::ledger::DataSetRecord;
-use crate::archive::survey::{Measure, Surveyor};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Classes, Day};
@@ -163,7 +163,7 @@ pub fn plan(archive: &Archive, caller: &Caller, dsn: &Dsn, request: &Allocation)
     let name = Name::root(&volume.volser).child(dsn.as_str().as_bytes());
     let measure =
         Measure { files: 1, size: bytes, allocated: bytes, touched: now, owner: caller.uid };
-    let limit = Surveyor::new(archive, &config, &volume)
+    let limit = Assessor::new(archive, &config, &volume)
         .assess(&name, measure, Some(&record))
         .rules
         .class

@@ -17,9 +17,9 @@ use arcd_parmlib::names::{Dsn, Mask, Reference};
 use arcd_proto::v1;
 use arcd_storage::container::FileKind;
 
+use crate::archive::assessment::{self, Assessment, Assessor};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{DataSetRecord, View};
-use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::archive::{Archive, markers, targets};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
@@ -81,22 +81,22 @@ pub fn check_free(archive: &Archive, dsn: &Dsn) -> Result<()> {
 /// Assesses a data set, migrated or not, and says whether it is partitioned.
 pub fn assess<'s>(
     archive: &Archive,
-    surveyor: &'s Surveyor<'_>,
+    assessor: &'s Assessor<'_>,
     found: &Found,
 ) -> Result<(Assessment<'s>, bool)> {
     let Some(id) = marker::of(found) else {
-        return Ok((surveyor.resident(found)?, found.status.is(FileKind::Directory)));
+        return Ok((assessor.resident(found)?, found.status.is(FileKind::Directory)));
     };
     let (home, migration) = markers::entitled_record(archive, found, id)?;
-    Ok((surveyor.migrated(&home, &migration)?, migration.copy.kind == FileKind::Directory))
+    Ok((assessor.migrated(&home, &migration)?, migration.copy.kind == FileKind::Directory))
 }
 
-fn describe_with(archive: &Archive, surveyor: &Surveyor<'_>, found: &Found) -> Result<v1::DataSet> {
+fn describe_with(archive: &Archive, assessor: &Assessor<'_>, found: &Found) -> Result<v1::DataSet> {
     let (Assessment { rules, facts, measure, last_used, .. }, partitioned) =
-        assess(archive, surveyor, found)?;
+        assess(archive, assessor, found)?;
     let record: Option<DataSetRecord> = archive.ledger.get(&found.name.key())?;
     let layout = record.as_ref().map_or(Layout::UNDEFINED, DataSetRecord::layout);
-    let used_tracks = layout.tracks(geometry(surveyor.book.config, &surveyor.volume), measure.size);
+    let used_tracks = layout.tracks(geometry(assessor.book.config, &assessor.volume), measure.size);
     let [data_class, storage_class, management_class] = rules.classes;
     Ok(v1::DataSet {
         name: String::from_utf8_lossy(&found.name.path).into(),
@@ -114,7 +114,7 @@ fn describe_with(archive: &Archive, surveyor: &Surveyor<'_>, found: &Found) -> R
         data_class,
         storage_class,
         management_class,
-        storage_group: surveyor.book.group.map(|(name, _)| name.to_string()).unwrap_or_default(),
+        storage_group: assessor.book.group.map(|(name, _)| name.to_string()).unwrap_or_default(),
         created_at: record.map_or_else(|| archive.now(), |record| record.created).0,
         expires: facts.expiry_date.map(|day| day.to_string()).unwrap_or_default(),
         relative_generation: match facts.generation {
@@ -131,7 +131,7 @@ pub fn describe(archive: &Archive, dsn: &Dsn) -> Result<v1::DataSet> {
     let (config, found) = (archive.config(), existing(archive, dsn)?);
     describe_with(
         archive,
-        &Surveyor::complete(
+        &Assessor::complete(
             archive,
             &config,
             archive.volumes().primary(&found.name.volser)?,
@@ -204,16 +204,16 @@ pub fn list_where(
     };
     for volume in volumes(archive).iter().filter(readable) {
         records::pick_up(archive, volume)?;
-        let surveyor = Surveyor::complete(archive, &config, volume, None)?;
+        let assessor = Assessor::complete(archive, &config, volume, None)?;
         let mut taken = 0;
         for step in Walk::new(&Scope::whole(volume, false), caller) {
             if let Step::DataSet(found) = step
                 && taken < most
-                && (survey::holds_data(&found) || marker::of(&found).is_some())
+                && (assessment::holds_data(&found) || marker::of(&found).is_some())
                 && let Some(dsn) =
                     volume.dsn_of(&found.name).filter(|dsn| wanted(dsn, volume.volser.as_str()))
                 && is_visible(archive, caller, &found)
-                && let Ok(described) = describe_with(archive, &surveyor, &found)
+                && let Ok(described) = describe_with(archive, &assessor, &found)
             {
                 taken += 1;
                 all.insert((dsn, volume.volser.clone()), described);

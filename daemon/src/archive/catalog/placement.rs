@@ -7,9 +7,9 @@ use arcd_parmlib::names::Volser;
 use arcd_parmlib::sms::GroupStatus;
 
 use crate::archive::Archive;
+use crate::archive::assessment::{self, Assessor};
 use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::Migration;
-use crate::archive::survey::{self, Surveyor};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::Classes;
@@ -28,7 +28,7 @@ fn best<R: Ord>(
 ) -> Option<Arc<Primary>> {
     let ranked = super::volumes(archive).into_iter().filter_map(|volume| {
         rank(&volume.volser, 0)?;
-        let mut space = survey::space(&volume).ok()?;
+        let mut space = assessment::space(&volume).ok()?;
         space.free_bytes = space.free_bytes.checked_sub(bytes)?;
         Some((
             (rank(&volume.volser, space.percent_used())?, std::cmp::Reverse(space.free_bytes)),
@@ -91,20 +91,20 @@ pub fn unmanaged(
 /// The volume to which a data set with these classes must move, if its own is in none of `groups`.
 pub fn regrouped(
     archive: &Archive,
-    surveyor: &Surveyor<'_>,
+    assessor: &Assessor<'_>,
     classes: &Classes,
     groups: &str,
     bytes: u64,
 ) -> Option<Volser> {
-    let own = surveyor
+    let own = assessor
         .book
         .group
         .is_some_and(|(own, _)| groups.split(',').any(|listed| listed == own.as_str()));
-    if own || groups.is_empty() || !surveyor.volume.holds_data_sets {
+    if own || groups.is_empty() || !assessor.volume.holds_data_sets {
         return None;
     }
     Some(
-        in_groups(archive, surveyor.book.config, classes, groups, None, bytes).ok()?.volser.clone(),
+        in_groups(archive, assessor.book.config, classes, groups, None, bytes).ok()?.volser.clone(),
     )
 }
 
@@ -122,22 +122,22 @@ pub fn for_recall(
         Verdict::Volume(volser) => return Ok(Some(volser)),
         Verdict::Allow => {}
     }
-    let surveyor = Surveyor::new(archive, &config, volumes.primary(&name.volser)?);
-    let assessed = surveyor.migrated(name, migration)?;
+    let assessor = Assessor::new(archive, &config, volumes.primary(&name.volser)?);
+    let assessed = assessor.migrated(name, migration)?;
     let reconsidered = match (unmanaged, config.sms.routines.is_empty()) {
         (true, _) => {
             Some(([assessed.rules.classes[0].clone(), String::new(), String::new()], String::new()))
         }
         (false, true) => None,
-        (false, false) => surveyor.reconsider(name, &assessed, "RECALL"),
+        (false, false) => assessor.reconsider(name, &assessed, "RECALL"),
     };
     if let Some((classes, groups)) = reconsidered {
-        let volser = regrouped(archive, &surveyor, &classes, &groups, bytes);
+        let volser = regrouped(archive, &assessor, &classes, &groups, bytes);
         if classes != assessed.rules.classes || unmanaged {
             super::records::refresh(archive, std::slice::from_ref(name))?;
             archive.ledger.update(|tx| {
                 tx.change_record(name, |record| {
-                    (record.classes, record.reclassed) = (Some(classes), Some(surveyor.today));
+                    (record.classes, record.reclassed) = (Some(classes), Some(assessor.today));
                 })
             })?;
         }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use arcd_parmlib::dataset::Layout;
 
+use crate::archive::assessment::{self, Assessor, Measure};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{COMMIT_RECORDS, DataSetRecord, State, Tx, View};
-use crate::archive::survey::{self, Measure, Surveyor};
 use crate::archive::{Archive, markers};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::{CopyId, Name};
@@ -142,8 +142,8 @@ pub fn moved(
     let (config, volumes) = (archive.config(), archive.volumes());
     // Without a class, its volume decides, and what its name ends in.
     let rules_at = |name: &Name| {
-        let surveyor = Surveyor::new(archive, &config, volumes.primary(&name.volser)?);
-        let assessed = surveyor.assess(name, measure, Some(&record));
+        let assessor = Assessor::new(archive, &config, volumes.primary(&name.volser)?);
+        let assessed = assessor.assess(name, measure, Some(&record));
         Ok::<_, Failure>((assessed.rules.class_name(), assessed.schedule.expire))
     };
     if rules_at(from).ok() != Some(rules_at(to)?) {
@@ -184,7 +184,7 @@ pub fn refresh(archive: &Archive, names: &[Name]) -> Result<()> {
                 continue;
             };
             let now = match place.found {
-                Some(found) if survey::holds_data(&found) => Now::File(found.status),
+                Some(found) if assessment::holds_data(&found) => Now::File(found.status),
                 found => {
                     let unmarked = || {
                         Some(

@@ -1,10 +1,10 @@
 //! The site's media behind one face: creates containers, and opens the recorded ones.
 
 pub mod contents;
-pub mod landing;
+mod copy_reader;
 pub mod mounted;
+pub mod pending_containers;
 pub mod pool;
-mod shelf;
 pub mod ttoc;
 
 use std::collections::BTreeMap;
@@ -31,8 +31,8 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::CopyId;
 use crate::foundation::site::Site;
 
+pub use self::copy_reader::CopyReader;
 pub use self::pool::Pool;
-pub use self::shelf::Shelf;
 
 /// A cloud, with the key that it names for itself.
 type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
@@ -176,7 +176,9 @@ pub fn create(
                 now: archive.now(),
             })?
         }
-        disks => landing::create(archive, &disks.choose(archive, bytes, avoid)?.0, container)?,
+        disks => {
+            pending_containers::create(archive, &disks.choose(archive, bytes, avoid)?.0, container)?
+        }
     })
 }
 

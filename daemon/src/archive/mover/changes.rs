@@ -7,7 +7,7 @@ use arcd_storage::tape::Urgency;
 use super::Profile;
 use crate::archive::Archive;
 use crate::archive::ledger::{StoredCopy, View};
-use crate::archive::media::{self, Shelf};
+use crate::archive::media::{self, CopyReader};
 use crate::foundation::name::Name;
 
 /// What a version written under `profile` can leave to `previous` and its bases.
@@ -27,7 +27,7 @@ pub fn known(
         (is_beside && label == profile.key.as_ref().map(KeyLabel::as_str)).then_some(container)
     };
     suitable(previous)?;
-    let (member, ..) = Shelf::new(archive, Urgency::Recycle).fetch_own(previous).ok()?;
+    let (member, ..) = CopyReader::new(archive, Urgency::Recycle).fetch_own(previous).ok()?;
     // A rebuild files each copy under the name that it was made with, and a base must be with its version.
     if (member.volser.as_str(), &member.path) != (name.volser.as_str(), &name.path) {
         return None;

@@ -14,7 +14,7 @@ use arcd_storage::tape::Urgency;
 use super::Sealed;
 use crate::archive::Archive;
 use crate::archive::ledger::{Container, MigrationOwner, StoredCopy, Tier, View};
-use crate::archive::media::{self, Pool, Shelf};
+use crate::archive::media::{self, CopyReader, Pool};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Report;
@@ -132,10 +132,11 @@ impl Relocation<'_> {
         twin: &StoredCopy,
         pool: &Pool,
     ) -> Result<()> {
-        let (archive, mut shelf) = (self.archive, Shelf::new(self.archive, Urgency::Recycle));
+        let (archive, mut copy_reader) =
+            (self.archive, CopyReader::new(self.archive, Urgency::Recycle));
         let old = archive.ledger.container(copy.container)?;
-        let own = shelf.fetch_own(copy).map(|(member, ..)| Member::clone(&member));
-        let (other, reader, locator) = shelf.fetch(twin)?;
+        let own = copy_reader.fetch_own(copy).map(|(member, ..)| Member::clone(&member));
+        let (other, reader, locator) = copy_reader.fetch(twin)?;
         let (volser, path, guards) =
             (name.volser.to_string(), name.path.clone(), copy.guards.clone());
         let is_of_tree = archive

@@ -19,7 +19,7 @@ use jiff::civil::Date;
 use parking_lot::{Condvar, Mutex};
 
 use crate::archive::hosts::Role;
-use crate::archive::{guard, survey};
+use crate::archive::{assessment, expiry_hold};
 use crate::background::Daemon;
 use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Rulebook};
@@ -92,7 +92,7 @@ impl Scheduler {
         if *self.stopping.lock() {
             return Ok(());
         }
-        guard::watch_clock(daemon)?;
+        expiry_hold::watch_clock(daemon)?;
         for function in Daily::ALL {
             let has_window = config.settings.window(function).is_some();
             if state.has_window.get(&function) != Some(&has_window) {
@@ -163,7 +163,7 @@ impl Scheduler {
         if state.measured.get(&volume.volser).is_some_and(unchanged) {
             return false;
         }
-        let is_over = survey::space(volume).is_ok_and(|space| space.percent_used() >= high);
+        let is_over = assessment::space(volume).is_ok_and(|space| space.percent_used() >= high);
         state.measured.insert(
             volume.volser.clone(),
             (if is_over { 0 } else { whole.free_bytes }, start + start.elapsed() * REST_FACTOR),

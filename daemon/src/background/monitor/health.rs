@@ -13,7 +13,7 @@ use arcd_storage::tape::{Mark, Tape, Usage};
 
 use crate::archive::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::archive::media::ttoc::Ttoc;
-use crate::archive::{census, guard, path_rules};
+use crate::archive::{expiry_hold, inventory, path_rules};
 use crate::background::{Daemon, automatic};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Generation;
@@ -253,7 +253,7 @@ fn holds(daemon: &Daemon) -> Result<Found> {
         .waiting()
         .into_iter()
         .map(|(number, text)| (Status::Warning, format!("question {number} waits: {text}")));
-    Ok(guard::standing_alert(daemon)?
+    Ok(expiry_hold::standing_alert(daemon)?
         .map(|alert| (Status::Error, alert))
         .into_iter()
         .chain(held)
@@ -359,7 +359,7 @@ pub fn of_data_sets(daemon: &Daemon) -> Result<Vec<Finding>> {
         (Status::Note, "have been empty for more than a day"),
     ];
     let mut counts = [0u64; CHECKS.len()];
-    census::assess_each(
+    inventory::assess_each(
         daemon,
         &Selection::default(),
         |_, _| (),
@@ -390,7 +390,7 @@ pub fn of_data_sets(daemon: &Daemon) -> Result<Vec<Finding>> {
         .map(|(count, (status, text))| (status, format!("{count} data set(s) {text}")))
         .collect();
     let mut unreached = 0u64;
-    census::omissions(daemon, &Selection::default(), |_, _| unreached += 1)?;
+    inventory::omissions(daemon, &Selection::default(), |_, _| unreached += 1)?;
     found.extend((unreached > 0).then(|| {
     (Status::Warning, format!("{unreached} mount(s) or link(s) lead to data that no backup covers; see REPORT UNPROTECTED"))
 }));

@@ -30,7 +30,7 @@ pub fn describe(
         }
         let space = match volumes.owned.get(volser) {
             Some(owned) => owned.check_online().and_then(|()| owned.space()).ok(),
-            None => crate::archive::survey::space(volumes.primary(volser)?).ok(),
+            None => crate::archive::assessment::space(volumes.primary(volser)?).ok(),
         };
         let (copies, valid_bytes) = holdings.get(volser.as_str()).copied().unwrap_or_default();
         let record =

@@ -7,7 +7,7 @@ use arcd_parmlib::quote::printable;
 use arcd_parmlib::report::Reporting;
 
 use super::heading;
-use crate::archive::census;
+use crate::archive::inventory;
 use crate::background::Daemon;
 use crate::commands::Call;
 use crate::foundation::failure::Result;
@@ -28,7 +28,7 @@ fn label(daemon: &Daemon, place: (&str, &str)) -> String {
 /// A test for the places that a request names.
 fn meant(daemon: &Daemon, request: &Reporting) -> Result<impl Fn((&str, &str)) -> bool + use<>> {
     let mut scopes = (!request.selection.targets.is_empty())
-        .then(|| census::scopes(daemon, &request.selection))
+        .then(|| inventory::scopes(daemon, &request.selection))
         .transpose()?;
     scopes
         .iter_mut()
@@ -59,7 +59,7 @@ fn each(
 pub fn history(call: Call<'_>, request: &Reporting) -> Result<()> {
     let daemon = call.daemon;
     // For one name, most lines need not be parsed.
-    let hint = match &census::scopes(daemon, &request.selection)?[..] {
+    let hint = match &inventory::scopes(daemon, &request.selection)?[..] {
         [one] => serde_json::to_string(&printable(&one.name.path))
             .unwrap_or_default()
             .trim_matches('"')

@@ -10,12 +10,12 @@ use arcd_storage::medium::Placement;
 use serde_json::{Value, json};
 
 use super::heading;
+use crate::archive::assessment::Assessment;
 use crate::archive::catalog::records;
-use crate::archive::census::{self, Entry};
+use crate::archive::inventory::{self, Entry};
 use crate::archive::ledger::{BackupSet, Container, LastAudit, View};
 use crate::archive::media;
 use crate::archive::omissions::{self, Omission};
-use crate::archive::survey::Assessment;
 use crate::background::Daemon;
 use crate::commands::Call;
 use crate::foundation::failure::{Failure, Result};
@@ -59,7 +59,7 @@ fn each(
         let path = quoted(&call.daemon.path_of(name));
         call.report.warning("ARC9072I", format!("{path} is left out of this report: {why}"));
     };
-    census::assess_each(call.daemon, selection, left_out, take)
+    inventory::assess_each(call.daemon, selection, left_out, take)
 }
 
 pub fn age(call: Call<'_>, selection: &Selection) -> Result<()> {
@@ -179,7 +179,7 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
         true
     })?;
     // The versions of deleted files cost too.
-    for scope in census::scopes(daemon, selection)? {
+    for scope in inventory::scopes(daemon, selection)? {
         let mut container: Option<Container> = None;
         for row in daemon.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
             let (name, set) = row?;
@@ -249,7 +249,7 @@ pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
         }
     })?;
     let mut unreached = 0u64;
-    census::omissions(daemon, selection, |name, Omission { kind, why }| {
+    inventory::omissions(daemon, selection, |name, Omission { kind, why }| {
         let (label, kind) =
             (daemon.label(name), if kind == omissions::Kind::Mount { "MOUNT" } else { "LINK" });
         let row = Row::new("unprotected").line(format!(

@@ -1,12 +1,12 @@
 //! A site: the directory that holds a daemon's configuration and control data sets.
 
-mod doors;
+mod endpoints;
 pub(crate) mod exits;
 mod media;
 mod plex;
+mod reporting;
 pub(crate) mod rules;
 mod size;
-mod watch;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -18,7 +18,7 @@ use arcd_parmlib::member::MAX_MEMBER_BYTES;
 use arcd_parmlib::names::{CloudName, Volser};
 use arcd_storage::codec::Codec;
 use arcd_storage::{Id, cds};
-pub(crate) use doors::Mountable;
+pub(crate) use endpoints::Mountable;
 use jiff::tz::TimeZone;
 pub(crate) use media::check_tape_size;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
@@ -55,17 +55,17 @@ pub(crate) struct Description {
     pub exits:
         BTreeMap<crate::foundation::site::exits::Exit, crate::foundation::site::exits::Program>,
     #[serde(default)]
-    pub mounts: BTreeMap<Mountable, doors::Mount>,
+    pub mounts: BTreeMap<Mountable, endpoints::Mount>,
     #[serde(default)]
-    pub tls: doors::Tls,
+    pub tls: endpoints::Tls,
     pub plex: Option<plex::Plex>,
-    pub grpc: Option<doors::Listener>,
-    pub rest: Option<doors::Listener>,
-    pub metrics: Option<doors::Listener>,
+    pub grpc: Option<endpoints::Listener>,
+    pub rest: Option<endpoints::Listener>,
+    pub metrics: Option<endpoints::Listener>,
     #[serde(default)]
-    pub logs: watch::Logs,
+    pub logs: reporting::Logs,
     #[serde(default)]
-    pub costs: watch::Costs,
+    pub costs: reporting::Costs,
     #[serde(default)]
     pub rules: Vec<crate::foundation::site::rules::Rule>,
 }
@@ -193,7 +193,7 @@ impl Site {
             cloud.settings(&root).with_context(|| format!("cloud {name}"))?;
         }
         check_overlaps(&root, &description.volumes, |_| false)?;
-        doors::check_mounts(&root, &mut description)?;
+        endpoints::check_mounts(&root, &mut description)?;
         let zone = match &description.time_zone {
             Some(name) => TimeZone::get(name).context("time_zone")?,
             None => TimeZone::system(),

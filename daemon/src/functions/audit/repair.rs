@@ -111,7 +111,7 @@ impl Auditor<'_> {
     fn dependents(&self, relocation: &Relocation<'_>, base: &StoredCopy) -> Result<()> {
         let hsm = self.task.hsm;
         for (name, copy) in hsm.ledger.dependents(base.id())? {
-            let Err(fault) = media::Shelf::new(hsm, Urgency::Recycle).verify(&copy) else {
+            let Err(fault) = media::CopyReader::new(hsm, Urgency::Recycle).verify(&copy) else {
                 continue;
             };
             let (container, text) = (

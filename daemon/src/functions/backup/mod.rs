@@ -18,6 +18,7 @@ use arcd_storage::container::FileKind;
 
 use self::save::{Candidate, Saved};
 use super::reap;
+use crate::archive::assessment::Assessor;
 use crate::archive::directories::Directories;
 use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
@@ -25,7 +26,6 @@ use crate::archive::markers;
 use crate::archive::media::Pool;
 use crate::archive::media::pool::pool_for;
 use crate::archive::mover::{Batch, Profile, Shipment, pipeline};
-use crate::archive::survey::Surveyor;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Rulebook, Rules};
@@ -185,7 +185,7 @@ impl Scanner<'_, '_> {
     fn scope(&mut self, scope: &Scope) -> Result<()> {
         let (task, hsm) = (self.task, self.task.hsm);
         let config = Arc::clone(&self.config);
-        let surveyor = Surveyor::new(hsm, &config, &scope.volume);
+        let assessor = Assessor::new(hsm, &config, &scope.volume);
         let mut records = InStep::new(hsm.ledger.scan::<BackupSet>(&scope.key_prefix()));
         for step in Walk::new(scope, task.caller()) {
             task.check()?;
@@ -199,7 +199,7 @@ impl Scanner<'_, '_> {
                 coverage::report(task, scope, &step);
             }
             let considered = match step {
-                Step::DataSet(found) => self.consider(scope, &surveyor, found, set, true),
+                Step::DataSet(found) => self.consider(scope, &assessor, found, set, true),
                 Step::Directory(_, true) if set.mount_point => {
                     task.report().count_skipped();
                     records.skip_below(&name)
@@ -207,7 +207,7 @@ impl Scanner<'_, '_> {
                 Step::Directory(..) if matches!(scope.reach, Reach::Mask(_)) => Ok(()),
                 Step::Directory(found, _) => self
                     .mark_mount_point(&name, &set, false)
-                    .and_then(|()| self.consider(scope, &surveyor, found, set, false)),
+                    .and_then(|()| self.consider(scope, &assessor, found, set, false)),
                 Step::MountPoint(_, why) => {
                     if is_named_mount {
                         task.fail(&name, &why);
@@ -269,7 +269,7 @@ impl Scanner<'_, '_> {
     fn consider(
         &mut self,
         scope: &Scope,
-        surveyor: &Surveyor<'_>,
+        assessor: &Assessor<'_>,
         found: Found,
         mut set: BackupSet,
         counted: bool,
@@ -286,7 +286,7 @@ impl Scanner<'_, '_> {
             Err(why) if mention == Mention::Named => return Err(why),
             Err(why) => return Ok(task.skip_with(name, Severity::Warning, &why)),
         };
-        let forced = self.is_forced(surveyor, &found, &set, migrated.as_ref(), mention)
+        let forced = self.is_forced(assessor, &found, &set, migrated.as_ref(), mention)
             && (counted || self.rule.total == Some(true));
         let pass_over = |why: Failure| {
             if counted {
@@ -305,9 +305,9 @@ impl Scanner<'_, '_> {
             return pass_over(why);
         }
         let rules = match &migrated {
-            Some(migration) => surveyor.migrated(name, migration)?.rules,
-            None if counted => surveyor.resident(&found)?.rules,
-            None => surveyor.book.rules_of_backups(None),
+            Some(migration) => assessor.migrated(name, migration)?.rules,
+            None if counted => assessor.resident(&found)?.rules,
+            None => assessor.book.rules_of_backups(None),
         };
         if let Some(why) = self.gets_none(&rules, &set, forced) {
             return pass_over(why);
@@ -338,7 +338,7 @@ impl Scanner<'_, '_> {
             &self.config.settings,
             self.pool.clone(),
             saving,
-            surveyor.key(&rules),
+            assessor.key(&rules),
         );
         // It changes no file, and its commit checks what it built on, so other hosts need not wait.
         let lock = hsm.locks.acquire_here(name, || self.flush());
@@ -383,7 +383,7 @@ impl Scanner<'_, '_> {
     /// Whether it gets a version even if it is unchanged.
     fn is_forced(
         &self,
-        surveyor: &Surveyor<'_>,
+        assessor: &Assessor<'_>,
         found: &Found,
         set: &BackupSet,
         migrated: Option<&Migration>,
@@ -404,7 +404,7 @@ impl Scanner<'_, '_> {
         };
         let guaranteed = self.rule.paced
             && migrated.is_none()
-            && surveyor.book.guaranteed_backup_days().is_some_and(is_overdue);
+            && assessor.book.guaranteed_backup_days().is_some_and(is_overdue);
         (guaranteed
             || self
                 .rule

@@ -6,12 +6,12 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use jiff::civil::DateTime;
 
+use crate::archive::assessment::{self, Assessor};
 use crate::archive::catalog::{self, records};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{Notes, StoredCopy, View};
 use crate::archive::media::Pool;
 use crate::archive::mover::{Batch, Description, Loaded, Profile};
-use crate::archive::survey::{self, Surveyor};
 use crate::archive::targets;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
@@ -65,7 +65,7 @@ pub fn run(
     }
     let found = directories.look_up(&scope.name)?.found.filter(|found| {
         found.status.is(FileKind::Regular)
-            || (scope.volume.holds_data_sets && survey::holds_data(found))
+            || (scope.volume.holds_data_sets && assessment::holds_data(found))
     });
     let found =
         found.ok_or_else(|| Cause::NotFound.because("it is no data set on its primary volume"))?;
@@ -75,11 +75,11 @@ pub fn run(
     if made.is_some_and(|made| made > hsm.now()) {
         return Err(Cause::NotEligible.because("DATE lies in the future"));
     }
-    let (surveyor, cataloged) =
-        (Surveyor::new(hsm, &config, &scope.volume), records::of_data_set(hsm, &found.name)?);
-    let (rules, mut batch) = (surveyor.resident(&found)?.rules, Batch::default());
+    let (assessor, cataloged) =
+        (Assessor::new(hsm, &config, &scope.volume), records::of_data_set(hsm, &found.name)?);
+    let (rules, mut batch) = (assessor.resident(&found)?.rules, Batch::default());
     batch.push(
-        Profile::new(hsm, &config.settings, pool, None, surveyor.key(&rules)),
+        Profile::new(hsm, &config.settings, pool, None, assessor.key(&rules)),
         (),
         found.status.size,
         1,

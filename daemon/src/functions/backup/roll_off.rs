@@ -10,7 +10,7 @@ use arcd_parmlib::names::Volser;
 use arcd_storage::container::FileKind;
 
 use crate::archive::destroy::{self, Ground};
-use crate::archive::guard;
+use crate::archive::expiry_hold;
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, RollOff, Tx, Version, View};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
@@ -95,7 +95,7 @@ fn hold_if_unusual(hsm: &Hsm, rewritten: &BTreeMap<Volser, usize>) -> Result<Vec
                 "a backup found {count} of the {files} files of {volser} rewritten, which is more than \
                  REWRITEPERCENT({percent}), so their earlier versions stay; look at the files"
             );
-            alerts.push(guard::hold_with_versions(hsm, &why)?);
+            alerts.push(expiry_hold::hold_with_versions(hsm, &why)?);
         }
     }
     Ok(alerts)

@@ -6,7 +6,7 @@ use arcd_storage::tape::Urgency;
 
 use crate::archive::catalog::{parents, records};
 use crate::archive::ledger::{BackupSet, Notes, RollOff, StoredCopy, Tx, Version, View};
-use crate::archive::media::{self, Shelf};
+use crate::archive::media::{self, CopyReader};
 use crate::archive::mover::{Description, Loaded, Packer, Shipment};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::locks::Lock;
@@ -75,12 +75,12 @@ pub fn retry_minutes(task: Task<'_>) -> Option<u32> {
 pub struct Saver<'a> {
     task: Task<'a>,
     accepts_in_use: bool,
-    shelf: Shelf<'a>,
+    copy_reader: CopyReader<'a>,
 }
 
 impl<'a> Saver<'a> {
     pub fn new(task: Task<'a>, accepts_in_use: bool) -> Self {
-        Self { task, accepts_in_use, shelf: Shelf::new(task.hsm, Urgency::Recycle) }
+        Self { task, accepts_in_use, copy_reader: CopyReader::new(task.hsm, Urgency::Recycle) }
     }
 
     pub fn save(&mut self, candidate: &Candidate<'_>, packer: &mut Packer<'_>) -> Result<Saved> {
@@ -186,7 +186,7 @@ impl<'a> Saver<'a> {
         {
             return Ok(Saved::Same(newest.copy.id(), None));
         }
-        let (member, reader, locator) = self.shelf.fetch(&copy)?;
+        let (member, reader, locator) = self.copy_reader.fetch(&copy)?;
         packer.write_version(
             &found.name,
             &member.entries,

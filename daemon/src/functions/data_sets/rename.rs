@@ -7,10 +7,10 @@ use arcd_proto::v1;
 use arcd_storage::Context;
 use rustix::fs::RenameFlags;
 
+use crate::archive::assessment::{self, Assessor};
 use crate::archive::catalog::{assess, existing, full_name, generations, records, reserve};
 use crate::archive::ledger::View;
 use crate::archive::markers;
-use crate::archive::survey::{self, Surveyor};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{self, Acting, Caller};
@@ -48,22 +48,22 @@ pub fn rename(hsm: &Arc<Hsm>, caller: &Caller, old: &Reference, new: &Dsn) -> Re
     if let Some(id) = marker::of(&renamed) {
         drop(markers::record_of(hsm, &renamed, id)?);
     } else {
-        let measure = survey::Measure::of(&renamed)?;
+        let measure = assessment::Measure::of(&renamed)?;
         hsm.ledger.update(|tx| {
             records::rename(hsm, tx, &name, &to, measure)?;
             tx.catalog(new, &to.volser)
         })?;
     }
     let config = hsm.config();
-    let surveyor = Surveyor::new(hsm, &config, &volume);
-    let (assessed, _) = assess(hsm, &surveyor, &renamed)?;
-    let classes = surveyor.reconsider(&to, &assessed, "RENAME").map(|(classes, _)| classes);
+    let assessor = Assessor::new(hsm, &config, &volume);
+    let (assessed, _) = assess(hsm, &assessor, &renamed)?;
+    let classes = assessor.reconsider(&to, &assessed, "RENAME").map(|(classes, _)| classes);
     hsm.ledger.commit(|tx| {
         tx.change_record(&to, |record| {
             record.rolled_off = false;
             if let Some((old, new)) = record.classes.as_mut().zip(classes) {
                 record.reclassed =
-                    (old[2] != new[2]).then_some(surveyor.today).or(record.reclassed);
+                    (old[2] != new[2]).then_some(assessor.today).or(record.reclassed);
                 *old = new;
             }
         })

@@ -14,10 +14,10 @@ use arcd_storage::container::{Digest, Entry, FileKind};
 use arcd_storage::{Context, Id};
 use rustix::fs::{Mode, RenameFlags};
 
+use crate::archive::assessment::{self, Measure};
 use crate::archive::catalog::{allocate, generations, records};
 use crate::archive::destroy::files::Displaced;
 use crate::archive::ledger::{DataSetRecord, Intent, View};
-use crate::archive::survey::{self, Measure};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{self, Acting, Caller, READ, WRITE};
@@ -75,7 +75,7 @@ pub fn resident(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<(Found, Da
         })?;
         found = crate::archive::catalog::existing(hsm, dsn)?;
     }
-    if !survey::holds_data(&found) {
+    if !assessment::holds_data(&found) {
         return Err(
             Cause::Unsupported.because(format!("{dsn} is neither a regular file nor a directory"))
         );
@@ -143,7 +143,7 @@ impl Writer<'_> {
         let volume = Arc::clone(hsm.volumes().primary(&name.volser)?);
         let (geometry, free_bytes) = (
             crate::archive::catalog::geometry(&hsm.config(), &volume),
-            survey::space(&volume)?.free_bytes,
+            assessment::space(&volume)?.free_bytes,
         );
         let file = acting.run(|| fill::create_file(&*hsm.disk, dir, leaf))?;
         let mut converter = Converter::new(layout, self.form.writing());

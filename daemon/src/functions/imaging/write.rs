@@ -13,14 +13,14 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 use parking_lot::Mutex;
 
+use crate::archive::assessment::Measure;
 use crate::archive::ledger::{
     CatalogEntry, Image, ImageKind, Manifest, Notes, Setting, StoredCopy, Tally, View,
 };
-use crate::archive::media::{Pool, Shelf};
+use crate::archive::media::{CopyReader, Pool};
 use crate::archive::mover::{
     self, Batch, Description, Loaded, MakeRoom, Packer, Profile, Relocation, Shipment,
 };
-use crate::archive::survey::Measure;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Mention;
@@ -82,7 +82,7 @@ pub struct Imager<'a, 's> {
     outlet: &'s Outlet,
     batch: Batch<Item>,
     last_dir: Option<u64>,
-    shelf: Shelf<'a>,
+    copy_reader: CopyReader<'a>,
     progress: &'s Mutex<Result<Tally>>,
     send: &'s dyn Fn(Shipment<Item, Taken>),
 }
@@ -186,8 +186,8 @@ pub fn make<'a>(
         let (progress, mut setting) = (Mutex::new(Ok(Tally::default())), Ok(Setting::default()));
         mover::pipeline(
             |send| {
-                let (config, batch, shelf) =
-                    (hsm.config(), Batch::default(), Shelf::new(hsm, Urgency::Recycle));
+                let (config, batch, copy_reader) =
+                    (hsm.config(), Batch::default(), CopyReader::new(hsm, Urgency::Recycle));
                 let mut imager = Imager {
                     task,
                     config,
@@ -195,7 +195,7 @@ pub fn make<'a>(
                     outlet,
                     batch,
                     last_dir: None,
-                    shelf,
+                    copy_reader,
                     progress: &progress,
                     send,
                 };
@@ -283,7 +283,7 @@ impl Imager<'_, '_> {
         self.last_dir = None;
         // An error that is left in the shipment is then the medium's.
         let load = |item: &Item, packer: &mut Packer<'_>| {
-            Ok(take(task, item, &mut self.shelf, packer).unwrap_or_else(Taken::Omitted))
+            Ok(take(task, item, &mut self.copy_reader, packer).unwrap_or_else(Taken::Omitted))
         };
         (self.send)(batch.ship(task.hsm, self.outlet.make_room, load));
     }
@@ -298,7 +298,7 @@ fn omit(task: Task<'_>, name: &Name, failure: &Failure, progress: &Mutex<Result<
 fn take(
     task: Task<'_>,
     item: &Item,
-    shelf: &mut Shelf<'_>,
+    copy_reader: &mut CopyReader<'_>,
     packer: &mut Packer<'_>,
 ) -> Result<Taken> {
     task.check()?;
@@ -317,7 +317,7 @@ fn take(
         Ok(Taken::Copy { copy: Box::new(copy), unserialized })
     };
     if let Some(copy) = &item.migrated {
-        let (member, reader, locator) = shelf.fetch(copy)?;
+        let (member, reader, locator) = copy_reader.fetch(copy)?;
         let entries = if item.emptied { &emptied(&member.entries[0]) } else { &member.entries[..] };
         packer.write(entries, &mut reader.data(&member, &locator), task.report())?;
         return describe(packer, entries, false);

@@ -22,12 +22,12 @@ use arcd_storage::pace::Pace;
 
 use self::stages::{Copied, copy, exchange, finish};
 use super::{moves, reap};
+use crate::archive::assessment::Assessor;
 use crate::archive::ledger::{Migration, State, StoredCopy, View};
 use crate::archive::markers;
 use crate::archive::media::contents::Held;
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::{Batch, Profile, Relocation, Shipment, pipeline};
-use crate::archive::survey::Surveyor;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::locks::Lock;
 use crate::foundation::name::CopyId;
@@ -94,13 +94,13 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Migra
 /// Migrates the data sets that space management has chosen, each to its level.
 pub fn chosen(task: Task<'_>, scope: &Scope, chosen: impl Iterator<Item = (Found, Level)>) {
     let config = task.hsm.config();
-    let surveyor = Surveyor::new(task.hsm, &config, &scope.volume);
+    let assessor = Assessor::new(task.hsm, &config, &scope.volume);
     with_migrator(task.hsm, |migrator| {
         for (found, level) in chosen {
             let (name, request) =
                 (found.name.clone(), Migrate { level: Some(level), ..Migrate::default() });
             migrator
-                .consider(task, &request, scope, &surveyor, found)
+                .consider(task, &request, scope, &assessor, found)
                 .unwrap_or_else(|failure| task.fail(&name, &failure));
         }
     });
@@ -141,13 +141,13 @@ fn with_migrator<'a>(hsm: &'a Hsm, work: impl FnOnce(&mut Migrator<'a, '_>)) {
 impl<'a> Migrator<'a, '_> {
     fn scope(&mut self, task: Task<'a>, request: &Migrate, scope: &Scope) {
         let config = Arc::clone(&self.config);
-        let surveyor = Surveyor::new(self.hsm, &config, &scope.volume);
+        let assessor = Assessor::new(self.hsm, &config, &scope.volume);
         for step in Walk::new(scope, task.caller()).take_while(|_| !task.must_stop()) {
             match step {
                 Step::Directory(..) => {}
                 Step::DataSet(found) => {
                     let name = found.name.clone();
-                    if let Err(failure) = self.consider(task, request, scope, &surveyor, found) {
+                    if let Err(failure) = self.consider(task, request, scope, &assessor, found) {
                         task.fail(&name, &failure);
                     }
                 }
@@ -162,7 +162,7 @@ impl<'a> Migrator<'a, '_> {
         task: Task<'a>,
         request: &Migrate,
         scope: &Scope,
-        surveyor: &Surveyor<'_>,
+        assessor: &Assessor<'_>,
         found: Found,
     ) -> Result<()> {
         let (hsm, name, status) = (self.hsm, &found.name, found.status);
@@ -192,7 +192,7 @@ impl<'a> Migrator<'a, '_> {
         }
         let lock = hsm.locks.acquire(name, || self.flush());
         let earlier = hsm.ledger.migrations(name)?;
-        let assessed = surveyor.resident(&found)?;
+        let assessed = assessor.resident(&found)?;
         if assessed.rules.class.migrate == arcd_parmlib::sms::Migrate::None {
             let why = Cause::NotEligible
                 .because(format!("its class {} has migrate = NONE", assessed.rules.classes[2]));
@@ -208,7 +208,7 @@ impl<'a> Migrator<'a, '_> {
         let tier = pool.tier();
         let old_copy = self.reconnectable(&found, &earlier, &pool, request);
         let profile =
-            Profile::new(hsm, &self.config.settings, pool, saving, surveyor.key(&assessed.rules));
+            Profile::new(hsm, &self.config.settings, pool, saving, assessor.key(&assessed.rules));
         let directories =
             found.newly_open_directories(&mut self.last_dir, mention == Mention::Named);
         task.report().found(bytes);

@@ -10,11 +10,11 @@ use arcd_parmlib::request::{BackupTarget, Delete, Selection};
 use arcd_parmlib::sms::Aggregate;
 use arcd_storage::container::FileKind;
 
+use crate::archive::assessment::Assessor;
 use crate::archive::catalog::{generations, records};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Setting, Tier, View};
 use crate::archive::media::Pool;
-use crate::archive::survey::Surveyor;
 use crate::archive::{images, markers};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::{Mention, Row};
@@ -164,7 +164,7 @@ impl Gatherer<'_> {
         let (task, hsm) = (self.task, self.task.hsm);
         for (names, emptied) in [(&aggregate.allocate, true), (&aggregate.include, false)] {
             for scope in task.scopes(&selection(names, aggregate)) {
-                let surveyor = Surveyor::new(hsm, self.config, &scope.volume);
+                let assessor = Assessor::new(hsm, self.config, &scope.volume);
                 for step in Walk::new(&scope, task.caller()) {
                     task.check()?;
                     self.omitted += u64::from(coverage::report(task, &scope, &step).is_some());
@@ -187,7 +187,7 @@ impl Gatherer<'_> {
                         Mention::Quiet
                     };
                     match self.item(
-                        &surveyor,
+                        &assessor,
                         Item { emptied, needs_data: true, ..Item::new(found, mention, counted) },
                     ) {
                         Ok(item) => item.map_or(Ok(()), &mut *take)?,
@@ -200,7 +200,7 @@ impl Gatherer<'_> {
     }
 
     /// Completes an item, unless it is left out.
-    fn item(&mut self, surveyor: &Surveyor<'_>, mut item: Item) -> Result<Option<Item>> {
+    fn item(&mut self, assessor: &Assessor<'_>, mut item: Item) -> Result<Option<Item>> {
         let (hsm, name) = (self.task.hsm, item.found.name.clone());
         let hash = blake3::hash(&name.key());
         if !self
@@ -218,17 +218,17 @@ impl Gatherer<'_> {
                 item.notes.tier = Some(hsm.ledger.container(migration.copy.container)?.tier);
                 (item.notes.last_used, item.migrated) =
                     (Some(migration.last_used), Some(migration.copy.clone()));
-                surveyor.migrated(&home, &migration)?.rules
+                assessor.migrated(&home, &migration)?.rules
             }
-            None => surveyor.resident(&item.found)?.rules,
+            None => assessor.resident(&item.found)?.rules,
         };
         if !self.request.levels
             [item.notes.tier.map_or(0, |tier| if tier == Tier::Ml1 { 1 } else { 2 })]
         {
             return Ok(None);
         }
-        item.key = surveyor.key(&rules);
-        if surveyor.volume.holds_data_sets
+        item.key = assessor.key(&rules);
+        if assessor.volume.holds_data_sets
             && !self.setting.catalog_volumes.iter().any(|own| own == name.volser.as_str())
         {
             self.setting.catalog_volumes.push(name.volser.to_string());

@@ -13,10 +13,10 @@ use arcd_storage::clock::Moment;
 use jiff::civil::Date;
 
 use super::unpack::{Holding, Unpacker};
+use crate::archive::assessment::{Assessor, Measure};
 use crate::archive::catalog::records;
 use crate::archive::ledger::{DataSetRecord, Image, ImageKind, Notes, Setting, View};
 use crate::archive::media::{self, Pool};
-use crate::archive::survey::{Measure, Surveyor};
 use crate::archive::{images, omissions};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
@@ -209,12 +209,12 @@ fn gather(
 ) -> Result<Setting> {
     let (hsm, config) = (task.hsm, task.hsm.config());
     // The classes of a copy pool's files are those of the files that they were copied from.
-    let surveyor = hsm
+    let assessor = hsm
         .volumes()
         .primary
         .get(&scope.name.volser)
         .filter(|_| config.sms.names_keys())
-        .map(|volume| Surveyor::new(hsm, &config, volume));
+        .map(|volume| Assessor::new(hsm, &config, volume));
     for step in Walk::new(scope, task.caller()) {
         imager.count_omitted(
             (coverage::report(task, scope, &step) == Some(omissions::Kind::Mount)).into(),
@@ -226,9 +226,9 @@ fn gather(
             Step::DataSet(found) if found.status.kind.is_none() => task.report().count_skipped(),
             Step::DataSet(found) => {
                 let (record, mention) = (cataloged(&found.name)?, scope.mention(&found.name));
-                let key = surveyor.as_ref().and_then(|surveyor| {
-                    surveyor.key(
-                        &surveyor
+                let key = assessor.as_ref().and_then(|assessor| {
+                    assessor.key(
+                        &assessor
                             .assess(&found.name, Measure::of(&found).ok()?, record.as_ref())
                             .rules,
                     )

@@ -4,7 +4,7 @@ use arcd_storage::Id;
 use arcd_storage::tape::Urgency;
 
 use crate::archive::ledger::{Intent, Migration, Notes, State, StoredCopy};
-use crate::archive::media::Shelf;
+use crate::archive::media::CopyReader;
 use crate::archive::mover::{Batch, Description, Loaded};
 use crate::foundation::failure::Result;
 use crate::functions::make_room;
@@ -26,9 +26,9 @@ pub fn remigrate<'a>(
     batch: Batch<(Want<'a>, Notes)>,
     restorer: &mut Restorer<'a, '_>,
 ) -> Result<()> {
-    let (hsm, mut shelf) = (task.hsm, Shelf::new(task.hsm, Urgency::Recall));
+    let (hsm, mut copy_reader) = (task.hsm, CopyReader::new(task.hsm, Urgency::Recall));
     let shipment = batch.ship(hsm, make_room, |(want, notes), packer| {
-        let (member, reader, locator) = shelf.fetch(&want.copy)?;
+        let (member, reader, locator) = copy_reader.fetch(&want.copy)?;
         packer.write(&member.entries, &mut reader.data(&member, &locator), task.report())?;
         let notes = Notes { tier: None, ..notes.clone() };
         packer

@@ -21,7 +21,7 @@ use rustix::fs::AtFlags;
 
 use self::prepare::Preparer;
 use crate::archive::ledger::{DataSetRecord, Intent, StoredCopy, View};
-use crate::archive::media::{self, Shelf};
+use crate::archive::media::{self, CopyReader};
 use crate::archive::mover::pipeline;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::locks::Lock;
@@ -277,7 +277,7 @@ impl<'a> Restorer<'a, '_> {
         let noted = OnceLock::new();
         let keep_open = items.len() <= SYNCED_SINGLY;
         let fill_run = |(first, run): (usize, &[Item<'a>])| -> Vec<Outcome> {
-            let mut shelf = Shelf::new(hsm, Urgency::Recall).planning(
+            let mut copy_reader = CopyReader::new(hsm, Urgency::Recall).planning(
                 run.iter()
                     .filter(|item| item.want.origin != Origin::Marker)
                     .map(|item| &item.want.copy),
@@ -286,12 +286,12 @@ impl<'a> Restorer<'a, '_> {
             if let Some(Item { want, .. }) =
                 run.first().filter(|item| !on_tape && item.want.origin == Origin::Recall)
             {
-                shelf.prefetch(&want.copy);
+                copy_reader.prefetch(&want.copy);
             }
             let noted: &Result<()> = noted.wait();
             let fill = |(index, item): (usize, &Item<'_>)| {
                 noted.clone()?;
-                let mut outcome = fill_one(&mut shelf, item, &item.hidden(intent, index))?;
+                let mut outcome = fill_one(&mut copy_reader, item, &item.hidden(intent, index))?;
                 outcome.0.file.take_if(|_| !keep_open);
                 Ok(outcome)
             };
@@ -367,7 +367,7 @@ fn note_intent(hsm: &Hsm, id: Id, items: &[Item<'_>]) -> Result<()> {
     hsm.ledger.commit(|tx| Ok(tx.put(&id.0, &intent)))
 }
 
-fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
+fn fill_one(copy_reader: &mut CopyReader<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
     let Item { want, dir, acting, .. } = item;
     let disk = &*want.task.hsm.disk;
     let mut filler = Filler::new(disk, *acting, want.task.report());
@@ -377,7 +377,7 @@ fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
     if matches!(want.placing, Placing::Attributes { .. }) {
         let entry = match &want.tree {
             Some((tree, _)) => in_tree(tree, false)?.entries.swap_remove(0),
-            None => shelf.fetch(&want.copy)?.0.entries[0].clone(),
+            None => copy_reader.fetch(&want.copy)?.0.entries[0].clone(),
         };
         let status = filler.finish(Handle::Open(std::os::fd::AsFd::as_fd(&**dir)), &entry)?;
         return Ok((Filled { status, file: None }, filler.dropped));
@@ -411,7 +411,7 @@ fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
     }
     let mut copy = want.copy.clone();
     loop {
-        let filled = shelf.fetch(&copy).and_then(|(member, reader, locator)| {
+        let filled = copy_reader.fetch(&copy).and_then(|(member, reader, locator)| {
             let filled = filler.fill(
                 dir,
                 hidden,
@@ -425,7 +425,7 @@ fn fill_one(shelf: &mut Shelf<'_>, item: &Item<'_>, hidden: &[u8]) -> Outcome {
             filled
         });
         // A copy that moves while it is read may be removed from where it was.
-        match filled.as_ref().err().and_then(|_| shelf.moved(&copy)) {
+        match filled.as_ref().err().and_then(|_| copy_reader.moved(&copy)) {
             Some(now) => marker::discard(disk, dir, hidden).map(|()| copy = now)?,
             None => return Ok((filled?, filler.dropped)),
         }

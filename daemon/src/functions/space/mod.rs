@@ -7,8 +7,8 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::request::Level;
 
+use crate::archive::assessment::Assessment;
 use crate::archive::exits::{self, Verdict};
-use crate::archive::survey::Assessment;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Rulebook, Stop};

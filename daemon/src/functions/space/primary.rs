@@ -10,11 +10,11 @@ use arcd_parmlib::request::{Destination, Level, Manage, Recall, Selection};
 use arcd_storage::dasd::Space;
 
 use super::{activity, chosen_volumes, exits_allow, level_name, level_on};
+use crate::archive::assessment::{self, Assessment, Assessor};
 use crate::archive::catalog::{placement, records};
 use crate::archive::directories::Directories;
 use crate::archive::exits;
 use crate::archive::ledger::{DataSetRecord, InStep};
-use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Day, Expiry, Priority};
@@ -45,7 +45,7 @@ struct Findings {
 struct Manager<'a> {
     task: Task<'a>,
     request: &'a Manage,
-    surveyor: Surveyor<'a>,
+    assessor: Assessor<'a>,
     scope: Scope,
     /// Interval and on-demand migration only migrate.
     only_migrates: bool,
@@ -74,7 +74,7 @@ pub fn automatic(task: Task<'_>, volser: &Volser, from_percent: Option<u8>) -> R
     let volumes = task.hsm.volumes();
     let volume = volumes.primary(volser)?;
     if let Some(percent) = from_percent
-        && survey::space(volume)?.percent_used() < percent
+        && assessment::space(volume)?.percent_used() < percent
     {
         return Ok(());
     }
@@ -97,19 +97,19 @@ fn manage(task: Task<'_>, request: &Manage, volser: &Volser, only_migrates: bool
     if !only_migrates {
         expiry_checks::watch_before_expiry(task, volume)?;
     }
-    let surveyor = Surveyor::complete(hsm, &config, volume, request.technique)?;
-    let kind = if surveyor.book.group.is_some() { "SMS" } else { "NONSMS" };
+    let assessor = Assessor::complete(hsm, &config, volume, request.technique)?;
+    let kind = if assessor.book.group.is_some() { "SMS" } else { "NONSMS" };
     let when = hsm.local(hsm.now()).strftime("%H:%M:%S ON %Y/%m/%d");
     task.report().info(
         "ARC0522I",
         format!("SPACE MANAGEMENT STARTING ON VOLUME {volser} ({kind}) AT {when}"),
     );
     let scope = Scope::whole(volume, request.verbose);
-    let mut manager = Manager { task, request, surveyor, scope, only_migrates, pretended_bytes: 0 };
+    let mut manager = Manager { task, request, assessor, scope, only_migrates, pretended_bytes: 0 };
     let percent = manager.run()?.percent_used();
     task.report()
         .info("ARC0523I", format!("SPACE MANAGEMENT ENDED ON VOLUME {volser}, {percent}% FULL"));
-    match manager.surveyor.book.thresholds() {
+    match manager.assessor.book.thresholds() {
         Some((high, _)) if percent >= high && high > 0 && !task.is_debugging() => {
             let text = format!(
                 "VOLUME {volser} STAYS AT OR ABOVE ITS HIGH THRESHOLD OF {high}%: nothing else on it could migrate"
@@ -152,17 +152,17 @@ impl Manager<'_> {
 
     /// Its priority, if it may migrate today.
     fn priority(&self, found: &Found, assessed: &Assessment<'_>) -> Option<Priority> {
-        let (Assessment { schedule, facts, measure, .. }, today) = (assessed, self.surveyor.today);
+        let (Assessment { schedule, facts, measure, .. }, today) = (assessed, self.assessor.today);
         let due = match self.request.idle_days {
             Some(days) if schedule.migrate != Day::NEVER => facts.used + days,
             _ => schedule.migrate,
         };
-        (due <= today && survey::can_migrate(found, measure))
+        (due <= today && assessment::can_migrate(found, measure))
             .then(|| schedule.priority(measure.allocated, today))
     }
 
     fn survey(&self) -> Result<Findings> {
-        let (task, hsm, today) = (self.task, self.task.hsm, self.surveyor.today);
+        let (task, hsm, today) = (self.task, self.task.hsm, self.assessor.today);
         let mut recorded = InStep::<DataSetRecord>::new(hsm.ledger.scan(&self.scope.key_prefix()));
         let (mut findings, mut stale) = (Findings::default(), Vec::new());
         for step in Walk::new(&self.scope, task.caller()) {
@@ -176,12 +176,12 @@ impl Manager<'_> {
                 Step::Directory(..) | Step::MountPoint(..) => continue,
             };
             let record = recorded.advance_to(&found.name, |passed| stale.push(passed))?;
-            if !survey::holds_data(&found) {
+            if !assessment::holds_data(&found) {
                 continue;
             }
             let had_record = record.is_some();
             let Ok(assessed) = self
-                .surveyor
+                .assessor
                 .resident_with(&found, record)
                 .inspect_err(|failure| task.fail(&found.name, failure))
             else {
@@ -199,7 +199,7 @@ impl Manager<'_> {
                 );
             }
             if assessed.schedule.transition <= today
-                && !self.surveyor.book.config.sms.routines.is_empty()
+                && !self.assessor.book.config.sms.routines.is_empty()
                 && !self.only_migrates
                 && findings.changing.len() < MOST_AT_ONCE
             {
@@ -231,14 +231,14 @@ impl Manager<'_> {
         let mut directories = Directories::new(self.task.hsm);
         paths.take_while(|_| !self.task.must_stop()).filter_map(move |path| {
             let found =
-                directories.look_up(&self.name(path)).ok()?.found.filter(survey::holds_data)?;
-            self.surveyor.resident(&found).ok().map(|assessed| (found, assessed))
+                directories.look_up(&self.name(path)).ok()?.found.filter(assessment::holds_data)?;
+            self.assessor.resident(&found).ok().map(|assessed| (found, assessed))
         })
     }
 
     /// Passes over a data set whose reads leave no trace, and says whether it has.
     fn may_be_in_use(&self, found: &Found) -> bool {
-        let hides_reads = survey::hides_reads(&self.surveyor.volume, found);
+        let hides_reads = assessment::hides_reads(&self.assessor.volume, found);
         if hides_reads {
             let why = "chattr +A hides its use; take that flag off, or give the volume allow_noatime = true in arcd.toml";
             self.task.skip_with(
@@ -253,7 +253,7 @@ impl Manager<'_> {
     /// Returns the paths of what has gone.
     fn expire(&mut self, findings: &mut Findings) -> Result<HashSet<Vec<u8>>> {
         let (task, today, what) =
-            (self.task, self.surveyor.today, format!("data sets on {}", self.scope.name.volser));
+            (self.task, self.assessor.today, format!("data sets on {}", self.scope.name.volser));
         if !expiry_checks::allows(task, findings.due_to_expire, findings.data_sets, &what)? {
             return Ok(HashSet::new());
         }
@@ -313,15 +313,15 @@ impl Manager<'_> {
     /// Asks the routines again. Returns whether any class changed.
     fn transition(&self, paths: &[Vec<u8>]) -> Result<bool> {
         let (task, hsm, today, mut changed) =
-            (self.task, self.task.hsm, self.surveyor.today, false);
+            (self.task, self.task.hsm, self.assessor.today, false);
         for (found, assessed) in self.revisit(paths.iter()) {
             let Some((classes, groups)) =
-                self.surveyor.reconsider(&found.name, &assessed, "SPMGCLTR")
+                self.assessor.reconsider(&found.name, &assessed, "SPMGCLTR")
             else {
                 continue;
             };
             let to =
-                placement::regrouped(hsm, &self.surveyor, &classes, &groups, assessed.measure.size);
+                placement::regrouped(hsm, &self.assessor, &classes, &groups, assessed.measure.size);
             let activity = activity(
                 "CLASS-TR",
                 Some(to.as_ref().unwrap_or(&found.name.volser).as_str()),
@@ -330,7 +330,7 @@ impl Manager<'_> {
             );
             let differs = classes != assessed.rules.classes || to.is_some();
             let periodic = self
-                .surveyor
+                .assessor
                 .transitioned(&assessed, &assessed.rules.classes, today)
                 .schedule
                 .transition
@@ -387,16 +387,16 @@ impl Manager<'_> {
 
     /// The bytes that should leave the volume.
     fn surplus(&self, space: Space) -> u64 {
-        let low = self.surveyor.book.thresholds().filter(|_| self.request.idle_days.is_none());
+        let low = self.assessor.book.thresholds().filter(|_| self.request.idle_days.is_none());
         low.map_or(u64::MAX, |(_, low)| space.above(low).saturating_sub(self.pretended_bytes))
     }
 
     fn migrate(&mut self, findings: &mut Findings) -> Result<Space> {
-        let (task, today) = (self.task, self.surveyor.today);
+        let (task, today) = (self.task, self.assessor.today);
         let mut candidates = std::mem::take(&mut findings.candidates).into_sorted_vec().into_iter();
         loop {
             task.check()?;
-            let space = survey::space_given(&self.surveyor.volume, findings.allocated)?;
+            let space = assessment::space_given(&self.assessor.volume, findings.allocated)?;
             let (surplus, mut round, mut bytes) = (self.surplus(space), Vec::new(), 0);
             while bytes < surplus
                 && let Some((_, path, allocated)) = candidates.next()
@@ -438,7 +438,7 @@ impl Manager<'_> {
                 && sent.is_empty()
                 && task.report().cause().is_some_and(Cause::is_about_medium)
             {
-                return survey::space_given(&self.surveyor.volume, findings.allocated);
+                return assessment::space_given(&self.assessor.volume, findings.allocated);
             }
         }
     }

@@ -13,13 +13,13 @@ use arcd_storage::pace::Pace;
 use jiff::civil::Date;
 
 use super::{activity, exits_allow, level_name, level_on};
+use crate::archive::assessment::Assessor;
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{Container, Migration, State, Tier, View};
 use crate::archive::markers;
 use crate::archive::media::contents::{self, Held};
 use crate::archive::media::{self, Pool};
 use crate::archive::mover::Relocation;
-use crate::archive::survey::Surveyor;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::{Expiry, Stop};
@@ -46,13 +46,13 @@ pub fn run(task: Task<'_>, date: Date) -> Result<()> {
         let tend = || {
             volume.open()?;
             markers::follow(hsm, &Scope::whole(volume, false), task.caller());
-            let surveyor = Surveyor::complete(hsm, &config, volume, None)?;
+            let assessor = Assessor::complete(hsm, &config, volume, None)?;
             if cleans_up {
                 expiry_checks::watch_before_expiry(task, volume)?;
-                expire(task, &surveyor)?;
+                expire(task, &assessor)?;
             }
             if config.settings.secondary_moves() {
-                move_on(task, &surveyor, pressed)
+                move_on(task, &assessor, pressed)
             } else {
                 Ok(())
             }
@@ -107,12 +107,12 @@ pub fn stop_of(container: &Container) -> Stop {
     }
 }
 
-fn expire(task: Task<'_>, surveyor: &Surveyor<'_>) -> Result<()> {
-    let (hsm, today) = (task.hsm, surveyor.today);
+fn expire(task: Task<'_>, assessor: &Assessor<'_>) -> Result<()> {
+    let (hsm, today) = (task.hsm, assessor.today);
     let (mut all, mut due) = (0, 0);
-    for row in migrated(hsm, &surveyor.volume) {
+    for row in migrated(hsm, &assessor.volume) {
         let (name, migration) = task.check().and(row)?;
-        let assessed = surveyor.migrated(&name, &migration)?;
+        let assessed = assessor.migrated(&name, &migration)?;
         (all, due) = (all + 1, due + usize::from(assessed.schedule.expire <= today));
     }
 
@@ -121,15 +121,15 @@ fn expire(task: Task<'_>, surveyor: &Surveyor<'_>) -> Result<()> {
             task,
             due,
             all,
-            &format!("data sets migrated from {}", surveyor.volume.volser),
+            &format!("data sets migrated from {}", assessor.volume.volser),
         )?
     {
         return Ok(());
     }
     let (mut directories, mut deleter) = (Directories::new(hsm), delete::Deleter::new(hsm));
-    for row in migrated(hsm, &surveyor.volume).take_while(|_| !task.must_stop()) {
+    for row in migrated(hsm, &assessor.volume).take_while(|_| !task.must_stop()) {
         let Ok((name, migration)) = row else { break };
-        let Ok(assessed) = surveyor.migrated(&name, &migration) else { continue };
+        let Ok(assessed) = assessor.migrated(&name, &migration) else { continue };
         let schedule = assessed.schedule;
         // A copy whose marker has been replaced or removed is left to DELETE.
         let is_marker = |found: &_| marker::of(found) == Some(migration.copy.id());
@@ -162,11 +162,11 @@ fn expire(task: Task<'_>, surveyor: &Surveyor<'_>) -> Result<()> {
 
 type Moves = BTreeMap<(Option<(Id, u64)>, Id, Pool), Vec<Held>>;
 
-fn move_on(task: Task<'_>, surveyor: &Surveyor<'_>, pressed: bool) -> Result<()> {
-    let (hsm, today, mut moves, mut waiting) = (task.hsm, surveyor.today, Moves::new(), 0);
-    for row in migrated(hsm, &surveyor.volume) {
+fn move_on(task: Task<'_>, assessor: &Assessor<'_>, pressed: bool) -> Result<()> {
+    let (hsm, today, mut moves, mut waiting) = (task.hsm, assessor.today, Moves::new(), 0);
+    for row in migrated(hsm, &assessor.volume) {
         let (name, migration) = task.check().and(row)?;
-        let assessed = surveyor.migrated(&name, &migration)?;
+        let assessed = assessor.migrated(&name, &migration)?;
         let stop = assessed.schedule.stop_on(today);
         if stop == Stop::Ml1 || !(pressed || assessed.rules.is_managed()) {
             continue;
@@ -181,7 +181,7 @@ fn move_on(task: Task<'_>, surveyor: &Surveyor<'_>, pressed: bool) -> Result<()>
         if !exits_allow(task, Exit::Move, &name, activity) || task.only_logs(&name, activity) {
             continue;
         }
-        let pool = Pool::for_migration(hsm, surveyor.book.config, Some(&level), &name);
+        let pool = Pool::for_migration(hsm, assessor.book.config, Some(&level), &name);
         let held = Held {
             name,
             copy: migration.copy,

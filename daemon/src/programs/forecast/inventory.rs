@@ -8,10 +8,10 @@ use arcd_parmlib::sms::ManagementClass;
 use arcd_storage::dasd::Space;
 use arcd_storage::medium::Placement;
 
+use crate::archive::assessment::{self, Assessment, Assessor};
 use crate::archive::catalog::records;
 use crate::archive::ledger::{BackupSet, Container, DataSetRecord, InStep, View};
 use crate::archive::markers;
-use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::retention::{Kept, Retention};
@@ -80,7 +80,7 @@ pub struct Item<'a> {
 }
 
 pub struct Volume<'a> {
-    pub surveyor: &'a Surveyor<'a>,
+    pub assessor: &'a Assessor<'a>,
     pub space: Space,
     pub items: Vec<Item<'a>>,
     /// The paths of the data sets that may be deleted, each ended by a NUL.
@@ -107,7 +107,7 @@ pub fn cloud_number(clouds: &[CloudName], name: &str) -> Option<u8> {
 pub fn take<'a>(
     hsm: &Hsm,
     config: &Config,
-    surveyors: &'a [Surveyor<'a>],
+    assessors: &'a [Assessor<'a>],
     last: Day,
     warnings: &mut Vec<String>,
 ) -> Result<World<'a>> {
@@ -125,15 +125,15 @@ pub fn take<'a>(
             .insert(container.header.container, (secondary::stop_of(&container), cloud));
     }
     let mut volumes = Vec::new();
-    for surveyor in surveyors {
+    for assessor in assessors {
         let mut paths = Vec::new();
-        let (mut items, unread) = taker.volume(surveyor, &mut paths)?;
-        let volser = &surveyor.volume.volser;
+        let (mut items, unread) = taker.volume(assessor, &mut paths)?;
+        let volser = &assessor.volume.volser;
         warnings.extend(
             (unread > 0)
                 .then(|| format!("{unread} name(s) on {volser} cannot be read, and are left out")),
         );
-        warnings.extend(surveyor.volume.hides_reads().then(|| {
+        warnings.extend(assessor.volume.hides_reads().then(|| {
             format!("{volser} is mounted noatime, so it has no automatic space management")
         }));
         items.shrink_to_fit();
@@ -143,8 +143,8 @@ pub fn take<'a>(
             .map(|item| item.allocated)
             .sum();
         volumes.push(Volume {
-            surveyor,
-            space: survey::space_given(&surveyor.volume, allocated)?,
+            assessor,
+            space: assessment::space_given(&assessor.volume, allocated)?,
             items,
             paths,
         });
@@ -171,13 +171,13 @@ impl Taker<'_> {
     /// Returns the items, and the number of names that could not be read.
     fn volume<'a>(
         &self,
-        surveyor: &'a Surveyor<'a>,
+        assessor: &'a Assessor<'a>,
         paths: &mut Vec<u8>,
     ) -> Result<(Vec<Item<'a>>, u64)> {
         let (hsm, scope, daemon) =
-            (self.hsm, Scope::whole(&surveyor.volume, false), Caller::daemon());
-        if surveyor.volume.holds_data_sets {
-            records::pick_up(hsm, &surveyor.volume)?;
+            (self.hsm, Scope::whole(&assessor.volume, false), Caller::daemon());
+        if assessor.volume.holds_data_sets {
+            records::pick_up(hsm, &assessor.volume)?;
         }
         let mut recorded = InStep::<DataSetRecord>::new(hsm.ledger.scan(&scope.key_prefix()));
         let mut backed_up = InStep::<BackupSet>::new(hsm.ledger.scan(&scope.key_prefix()));
@@ -189,7 +189,7 @@ impl Taker<'_> {
                     let set = backed_up
                         .advance_to(&found.name, |passed| gone.push(passed))?
                         .unwrap_or_default();
-                    let Ok(item) = self.present(surveyor, &found, record, &set) else {
+                    let Ok(item) = self.present(assessor, &found, record, &set) else {
                         unread += 1;
                         continue;
                     };
@@ -210,7 +210,7 @@ impl Taker<'_> {
         for name in gone {
             let set = hsm.ledger.backup_set(&name)?;
             let is_data_set = |newest: &&crate::archive::ledger::Version| {
-                surveyor.volume.holds_data_sets
+                assessor.volume.holds_data_sets
                     || newest.copy.kind != arcd_storage::container::FileKind::Directory
             };
             let Some(newest) = set.newest.as_ref().filter(is_data_set) else { continue };
@@ -219,15 +219,15 @@ impl Taker<'_> {
                     window::first_run(
                         self.config,
                         arcd_parmlib::settings::Daily::Backup,
-                        surveyor.today,
+                        assessor.today,
                     )
                 },
                 |at| hsm.day(at),
             );
-            let measure = survey::Measure::of_copy(&newest.copy);
-            let mut item = self.item(&name, &surveyor.assess(&name, measure, None), &set)?;
+            let measure = assessment::Measure::of_copy(&newest.copy);
+            let mut item = self.item(&name, &assessor.assess(&name, measure, None), &set)?;
             item.rare.get_or_insert_default().retention =
-                Some(expire::retention_of_deleted(surveyor, &name, &set, None, deleted));
+                Some(expire::retention_of_deleted(assessor, &name, &set, None, deleted));
             items.push(Item { place: Place::Elsewhere, saved: true, ..item });
         }
         Ok((items, unread))
@@ -265,7 +265,7 @@ impl Taker<'_> {
 
     fn present<'a>(
         &self,
-        surveyor: &'a Surveyor<'a>,
+        assessor: &'a Assessor<'a>,
         found: &Found,
         record: Option<DataSetRecord>,
         set: &BackupSet,
@@ -275,7 +275,7 @@ impl Taker<'_> {
             let (home, migration) = markers::record_of(self.hsm, found, id)?;
             let (copy, item) = (
                 &migration.copy,
-                self.item(&found.name, &surveyor.migrated(&home, &migration)?, set)?,
+                self.item(&found.name, &assessor.migrated(&home, &migration)?, set)?,
             );
             let (stop, cloud) =
                 self.containers.get(&copy.container).copied().unwrap_or((Stop::Ml1, None));
@@ -283,15 +283,15 @@ impl Taker<'_> {
             let saved = newest.is_some_and(|newest| newest.copy.is_same_as(copy));
             return Ok(Item { place, cloud, saved, stored: copy.locator.stored_bytes, ..item });
         }
-        let mut assessed = surveyor.resident_with(found, record)?;
+        let mut assessed = assessor.resident_with(found, record)?;
         let mut item = self.item(&found.name, &assessed, set)?;
         let is_unit = assessed.measure.files > 1;
         item.saved = newest.is_some_and(|newest| {
             newest.copy.modified == found.status.modified
                 && (is_unit || newest.copy.size == found.status.size)
         });
-        item.place = if survey::holds_data(found) { Place::Primary } else { Place::Elsewhere };
-        let (mut later, mut earliest) = (Vec::new(), surveyor.today);
+        item.place = if assessment::holds_data(found) { Place::Primary } else { Place::Elsewhere };
+        let (mut later, mut earliest) = (Vec::new(), assessor.today);
         while later.len() < MOST_TRANSITIONS {
             let day = window::first_run(
                 self.config,
@@ -299,17 +299,17 @@ impl Taker<'_> {
                 assessed.schedule.transition.max(earliest),
             );
             let answer = (day <= self.last)
-                .then(|| surveyor.reconsider(&found.name, &assessed, "SPMGCLTR"))
+                .then(|| assessor.reconsider(&found.name, &assessed, "SPMGCLTR"))
                 .flatten();
             let Some((classes, _)) =
                 answer.filter(|(classes, _)| *classes != assessed.rules.classes)
             else {
                 break;
             };
-            (assessed, earliest) = (surveyor.transitioned(&assessed, &classes, day), day + 1);
+            (assessed, earliest) = (assessor.transitioned(&assessed, &classes, day), day + 1);
             later.insert(0, (day, plan_of(&assessed)));
         }
-        if !survey::can_migrate(found, &assessed.measure) {
+        if !assessment::can_migrate(found, &assessed.measure) {
             let plans = later.iter_mut().map(|(_, plan)| plan).chain([&mut item.plan]);
             plans.for_each(|plan| plan.schedule.migrate = Day::NEVER);
         }

@@ -15,7 +15,7 @@ use arcd_storage::cds::{BACKUP_DIRECTORY, JOURNAL_DIRECTORY, LocalStore};
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use serde::Serialize;
 
-use crate::archive::survey::Surveyor;
+use crate::archive::assessment::Assessor;
 use crate::foundation::site::Site;
 use crate::programs::run::Options;
 use crate::programs::startup;
@@ -134,15 +134,15 @@ pub fn forecast(options: Options, days: u32) -> Result<Forecast> {
     let errors =
         diagnostics.iter().filter(|d| d.severity == arcd_parmlib::diagnostic::Severity::Error);
     let mut warnings: Vec<_> = errors.map(|error| format!("{}:{error}", hsm.member)).collect();
-    let (config, mut surveyors) = (hsm.config(), Vec::new());
+    let (config, mut assessors) = (hsm.config(), Vec::new());
     for volume in hsm.volumes().primary.values() {
         match volume.open() {
-            Ok(_) => surveyors.push(Surveyor::complete(&hsm, &config, volume, None)?),
+            Ok(_) => assessors.push(Assessor::complete(&hsm, &config, volume, None)?),
             Err(offline) => warnings.push(format!("left out: {offline}")),
         }
     }
     let last = hsm.day(hsm.now()) + days;
-    let world = inventory::take(&hsm, &config, &surveyors, last, &mut warnings)?;
+    let world = inventory::take(&hsm, &config, &assessors, last, &mut warnings)?;
     let (now, days, deletions) = simulation::run(&hsm, &config, world, last)?;
     if arcd_parmlib::settings::Daily::ALL
         .iter()

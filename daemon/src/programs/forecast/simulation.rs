@@ -97,7 +97,7 @@ impl Books<'_> {
     }
 
     fn back_up(&mut self, volume: &mut Volume<'_>) {
-        let (book, day) = (&volume.surveyor.book, self.day);
+        let (book, day) = (&volume.assessor.book, self.day);
         let (guaranteed, only_migrated) =
             (book.guaranteed_backup_days(), self.config.settings.skips_primary_backup());
         for item in volume.items.iter_mut().filter(|item| !item.saved || guaranteed.is_some()) {
@@ -169,7 +169,7 @@ impl Books<'_> {
         for item in &mut volume.items {
             let Place::Migrated(stop) = item.place else { continue };
             let due = item.plan.schedule.stop_on(self.day);
-            if !(cleans_up && self.expire(item, &volume.surveyor.volume.volser, &volume.paths))
+            if !(cleans_up && self.expire(item, &volume.assessor.volume.volser, &volume.paths))
                 && moves
                 && due > stop
                 && (item.plan.managed || self.level1_is_pressed)
@@ -183,7 +183,7 @@ impl Books<'_> {
     fn primary(&mut self, volume: &mut Volume<'_>, daily: bool) {
         let (day, space) = (self.day, &mut volume.space);
         for item in volume.items.iter_mut().filter(|item| daily && item.place == Place::Primary) {
-            if self.expire(item, &volume.surveyor.volume.volser, &volume.paths) {
+            if self.expire(item, &volume.assessor.volume.volser, &volume.paths) {
                 space.free_bytes += item.allocated;
             } else if let Some((_, plan)) =
                 item.rare.as_mut().and_then(|rare| rare.later.pop_if(|(from, _)| *from <= day))
@@ -192,7 +192,7 @@ impl Books<'_> {
             }
         }
         let surplus =
-            volume.surveyor.book.thresholds().map_or(u64::MAX, |(_, low)| space.above(low));
+            volume.assessor.book.thresholds().map_or(u64::MAX, |(_, low)| space.above(low));
         if surplus == 0 {
             return;
         }
@@ -218,7 +218,7 @@ impl Books<'_> {
     fn close(&mut self, volumes: &[Volume<'_>]) -> Standing {
         let (hsm, config, library) = (self.hsm, self.config, &self.hsm.media.library);
         let tapes = library.tapes();
-        let any_name = volumes.first().map(|volume| Name::root(&volume.surveyor.volume.volser));
+        let any_name = volumes.first().map(|volume| Name::root(&volume.assessor.volume.volser));
         let on_tape = [
             any_name.is_some_and(|name| Pool::level2(hsm, config, None, &name).is_tape()),
             Pool::for_backup(hsm, config, None, true).is_tape(),
@@ -258,7 +258,7 @@ impl Books<'_> {
             percent_full: volumes
                 .iter()
                 .map(|volume| {
-                    (volume.surveyor.volume.volser.to_string(), volume.space.percent_used())
+                    (volume.assessor.volume.volser.to_string(), volume.space.percent_used())
                 })
                 .collect(),
             tapes: count,
@@ -315,8 +315,8 @@ pub fn run(
             })
             .collect();
         for volume in &mut volumes {
-            let book = &volume.surveyor.book;
-            let is_managed = book.manages_space() && !volume.surveyor.volume.hides_reads();
+            let book = &volume.assessor.book;
+            let is_managed = book.manages_space() && !volume.assessor.volume.hides_reads();
             if is_managed
                 && book
                     .interval_percent()

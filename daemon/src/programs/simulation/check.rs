@@ -13,7 +13,7 @@ use super::steps::PATHS;
 use super::{DAY_NANOS, Trial, VOLUMES, users};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
-use crate::archive::media::Shelf;
+use crate::archive::media::CopyReader;
 use crate::archive::{marker_search, markers};
 use crate::background::janitor;
 use crate::foundation::name::{CopyId, Name};
@@ -52,8 +52,8 @@ impl Trial {
     }
 
     fn read(&self, copy: &StoredCopy) -> Result<Digest> {
-        let mut shelf = Shelf::new(&self.daemon, Urgency::Recall);
-        let (member, reader, locator) = shelf.fetch(copy)?;
+        let mut copy_reader = CopyReader::new(&self.daemon, Urgency::Recall);
+        let (member, reader, locator) = copy_reader.fetch(copy)?;
         Ok(blake3::Hasher::new().update_reader(reader.data(&member, &locator))?.finalize().into())
     }
 

@@ -18,7 +18,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tonic::transport::server::Connected;
 
-use super::gate::{Identity, Seat};
+use super::admission::{Identity, Seat};
 use crate::foundation::sys;
 use crate::servers::access::Frontend;
 
@@ -72,7 +72,7 @@ pub fn accept_tls(
             tokio::spawn(async move {
                 match Connection::remote(&frontend, &acceptor, stream, address).await {
                     Ok(connection) => drop(sender.send(connection).await),
-                    Err(error) => drop(frontend.gate.refuse(address, &error.to_string())),
+                    Err(error) => drop(frontend.admission.refuse(address, &error.to_string())),
                 }
             });
         }
@@ -84,7 +84,7 @@ impl Connection {
     pub fn local(frontend: &Frontend, stream: UnixStream) -> io::Result<Self> {
         let (credentials, groups) = (stream.peer_cred()?, sys::peer_groups(stream.as_fd())?);
         let seat =
-            frontend.gate.seat_user(credentials.uid()).ok_or(io::ErrorKind::QuotaExceeded)?;
+            frontend.admission.seat_user(credentials.uid()).ok_or(io::ErrorKind::QuotaExceeded)?;
         let peer = Peer::Local(Identity::Process {
             uid: credentials.uid(),
             gid: credentials.gid(),
@@ -100,7 +100,7 @@ impl Connection {
         address: IpAddr,
     ) -> io::Result<Self> {
         let seat = frontend
-            .gate
+            .admission
             .seat_address(address)
             .ok_or_else(|| io::Error::other("too many connections"))?;
         stream.set_nodelay(true)?;

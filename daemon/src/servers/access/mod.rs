@@ -3,8 +3,8 @@
 pub mod certificates;
 pub mod tokens;
 
+mod admission;
 mod connection;
-mod gate;
 
+pub(crate) use self::admission::{Admission, Frontend, Identity, Refusal};
 pub(crate) use self::connection::{Connection, Peer, Remote, accept_tls};
-pub(crate) use self::gate::{Frontend, Gate, Identity, Refusal};

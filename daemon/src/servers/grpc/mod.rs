@@ -23,11 +23,11 @@ use tonic::{Request, Response, Status};
 
 use self::convert::IntoWork;
 use crate::background::monitor::volumes;
-use crate::commands::inventory::Inventory;
+use crate::commands::visible_copies::Inventory;
 use crate::commands::{Answer, Call, query};
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::report::{Events, Report};
-use crate::servers::access::{Connection, Frontend, Gate, Identity, Peer, Refusal};
+use crate::servers::access::{Admission, Connection, Frontend, Identity, Peer, Refusal};
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_STREAMS_PER_CONNECTION: u32 = 1024;
@@ -65,7 +65,7 @@ fn identify(frontend: &Frontend, mut request: Request<()>) -> Result<Request<()>
         .map(|value| value.as_bytes().strip_prefix(b"Bearer ").unwrap_or_default());
     let identity = match request.extensions().get::<Peer>() {
         Some(Peer::Local(identity)) => Ok(identity.clone()),
-        Some(Peer::Remote(remote)) => frontend.gate.admit(frontend, remote, token, None),
+        Some(Peer::Remote(remote)) => frontend.admission.admit(frontend, remote, token, None),
         None => Err(Refusal::Unknown),
     };
     request.extensions_mut().insert(identity.map_err(|refusal| {
@@ -141,7 +141,7 @@ impl Service {
         async move {
             let identity =
                 identity.ok_or_else(|| Status::unauthenticated("the caller is unknown"))?;
-            Ok(Gate::run(frontend, identity, move |daemon, caller| {
+            Ok(Admission::run(frontend, identity, move |daemon, caller| {
                 work(Call { daemon, caller, report: &report }, request.into_inner())
             })
             .await?)

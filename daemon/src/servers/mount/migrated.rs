@@ -17,7 +17,7 @@ use super::Result;
 use super::nodes::Frozen;
 use super::process::Process;
 use super::view::{Marked, Shown};
-use crate::archive::media::Shelf;
+use crate::archive::media::CopyReader;
 use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::report::Report;
@@ -53,7 +53,8 @@ impl Shown {
         if let Some((_, index)) = self.indexes.0.lock().iter().find(|(id, _)| *id == marked.id()) {
             return Ok(Arc::clone(index));
         }
-        let (index, ..) = Shelf::new(&self.hsm, Urgency::Recall).fetch(&marked.migration.copy)?;
+        let (index, ..) =
+            CopyReader::new(&self.hsm, Urgency::Recall).fetch(&marked.migration.copy)?;
         let mut kept = self.indexes.0.lock();
         kept.truncate(INDEXES_KEPT - 1);
         kept.push_front((marked.id(), Arc::clone(&index)));

@@ -23,7 +23,7 @@ use tokio::sync::mpsc::Receiver;
 use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Failure};
 use crate::foundation::rights::Caller;
-use crate::servers::access::{Connection, Frontend, Gate, Identity, Peer, Refusal};
+use crate::servers::access::{Admission, Connection, Frontend, Identity, Peer, Refusal};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const HEAD_PATIENCE: Duration = Duration::from_secs(30);
@@ -115,7 +115,7 @@ impl<S: Sync> FromRequestParts<S> for Client {
         };
         let (token, user) = credential(&parts.headers).unzip();
         let identity = frontend
-            .gate
+            .admission
             .admit(frontend, remote, token.as_deref().map(str::as_bytes), user.flatten().as_deref())
             .map_err(|refusal| {
                 Refused(
@@ -145,7 +145,7 @@ impl Client {
         self,
         work: impl FnOnce(&Arc<Daemon>, &Caller) -> Result<T, Refused> + Send + 'static,
     ) -> Result<T, Refused> {
-        Gate::run(self.frontend, self.identity, work).await?
+        Admission::run(self.frontend, self.identity, work).await?
     }
 }
 

@@ -58,15 +58,15 @@ enum Client {
 
 type Counts = Arc<Mutex<HashMap<Client, usize>>>;
 
-/// A daemon as its listeners see it: behind the one gate that they share.
+/// A daemon as its listeners see it: behind the limits on clients that they share.
 pub struct Frontend {
     pub daemon: Arc<Daemon>,
-    pub gate: Gate,
+    pub admission: Admission,
 }
 
 impl Frontend {
     pub fn new(daemon: &Arc<Daemon>) -> Self {
-        Self { daemon: Arc::clone(daemon), gate: Gate::default() }
+        Self { daemon: Arc::clone(daemon), admission: Admission::default() }
     }
 }
 
@@ -79,7 +79,7 @@ impl std::ops::Deref for Frontend {
 }
 
 #[derive(Default)]
-pub struct Gate {
+pub struct Admission {
     connections: Counts,
     threads: Mutex<HashMap<u32, Arc<Semaphore>>>,
     /// When this minute began, and each address's refusals in it.
@@ -138,7 +138,7 @@ impl Identity {
     }
 }
 
-impl Gate {
+impl Admission {
     fn seat(&self, limits: &[(Client, usize)]) -> Option<Seat> {
         let mut counts = self.connections.lock();
         limits
@@ -228,7 +228,7 @@ impl Gate {
     ) -> Result<T> {
         let new = || Arc::new(Semaphore::new(MOST_THREADS_PER_USER));
         let threads =
-            Arc::clone(frontend.gate.threads.lock().entry(identity.uid()).or_insert_with(new));
+            Arc::clone(frontend.admission.threads.lock().entry(identity.uid()).or_insert_with(new));
         let turn = threads.acquire_owned().await;
         let done = tokio::task::spawn_blocking(move || {
             let _turn = turn;

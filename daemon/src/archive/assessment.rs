@@ -122,7 +122,7 @@ pub struct Assessment<'r> {
 }
 
 /// Applies the policy of one volume to its data sets.
-pub struct Surveyor<'a> {
+pub struct Assessor<'a> {
     archive: &'a Archive,
     pub volume: Arc<Primary>,
     pub book: Rulebook<'a>,
@@ -131,7 +131,7 @@ pub struct Surveyor<'a> {
     owners: RefCell<HashMap<u32, String>>,
 }
 
-impl<'a> Surveyor<'a> {
+impl<'a> Assessor<'a> {
     /// One that knows no generations, and so can only classify.
     pub fn new(archive: &'a Archive, config: &'a Config, volume: &Arc<Primary>) -> Self {
         let book = Rulebook::new(config, &volume.volser, None);

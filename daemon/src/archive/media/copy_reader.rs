@@ -11,7 +11,7 @@ use crate::archive::ledger::{StoredCopy, View};
 use crate::foundation::failure::Result;
 
 /// It keeps the last container open.
-pub struct Shelf<'a> {
+pub struct CopyReader<'a> {
     archive: &'a Archive,
     urgency: Urgency,
     /// The copies that will be read, so that a cloud can fetch neighbours in one request.
@@ -19,7 +19,7 @@ pub struct Shelf<'a> {
     open: Option<(Id, Reader)>,
 }
 
-impl<'a> Shelf<'a> {
+impl<'a> CopyReader<'a> {
     pub fn new(archive: &'a Archive, urgency: Urgency) -> Self {
         Self { archive, urgency, planned: Vec::new(), open: None }
     }
@@ -41,11 +41,11 @@ impl<'a> Shelf<'a> {
         let (archive, urgency) = (self.archive, self.urgency);
         let (member, reader, locator) = self.fetch_own(copy)?;
         let open = |base: &Base| {
-            let (base, mut shelf) =
-                (super::base(archive, base.into())?, Shelf::new(archive, urgency));
-            let (member, _, locator) = shelf.fetch_own(&base)?;
+            let (base, mut copy_reader) =
+                (super::base(archive, base.into())?, CopyReader::new(archive, urgency));
+            let (member, _, locator) = copy_reader.fetch_own(&base)?;
             let (_, reader) =
-                shelf.open.ok_or_else(|| Error::damaged("a base", "it is not open"))?;
+                copy_reader.open.ok_or_else(|| Error::damaged("a base", "it is not open"))?;
             Ok(Lender::new(reader, member, &locator))
         };
         reader.lend(member.bases().iter().map(open).collect::<Result<_>>()?);

@@ -5,9 +5,9 @@ mod listings;
 use arcd_parmlib::request::Selection;
 use arcd_storage::container::FileKind;
 
+use crate::archive::assessment::{self, Assessment, Assessor};
 use crate::archive::ledger::{BackupSet, Container, Migration, Version, View};
 use crate::archive::omissions::Omission;
-use crate::archive::survey::{self, Assessment, Surveyor};
 use crate::archive::{Archive, markers, targets};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::Name;
@@ -31,7 +31,7 @@ impl Entry {
     pub fn of(archive: &Archive, found: Found) -> Result<Option<Self>> {
         let migration =
             marker::of(&found).and_then(|id| markers::entitled_record(archive, &found, id).ok());
-        if migration.is_none() && !survey::holds_data(&found) {
+        if migration.is_none() && !assessment::holds_data(&found) {
             return Ok(None);
         }
         let migrated = match migration {
@@ -111,7 +111,7 @@ pub fn assess_each(
         volume.open().err().inspect(|why| left_out(&Scope::whole(volume, false).name, why));
     }
     for scope in scopes(archive, selection)? {
-        let surveyor = Surveyor::complete(archive, &config, &scope.volume, None)?;
+        let assessor = Assessor::complete(archive, &config, &scope.volume, None)?;
         for step in Walk::new(&scope, &daemon) {
             let entry = match step {
                 Step::DataSet(found) => Entry::of(archive, found)?,
@@ -124,8 +124,8 @@ pub fn assess_each(
             };
             let Some(entry) = entry else { continue };
             let assessed = match &entry.migrated {
-                Some((migration, _)) => surveyor.migrated(&entry.found.name, migration),
-                None => surveyor.resident(&entry.found),
+                Some((migration, _)) => assessor.migrated(&entry.found.name, migration),
+                None => assessor.resident(&entry.found),
             };
             // One that cannot be measured has just gone.
             if assessed.is_ok_and(|assessed| !each(&entry, &assessed)) {

@@ -21,9 +21,9 @@ use arcd_storage::container::FileKind;
 use parking_lot::{Condvar, Mutex};
 
 use super::Entry;
+use crate::archive::assessment::{self, Measure};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, InStep, StoredCopy, View};
-use crate::archive::survey::{self, Measure};
 use crate::archive::{Archive, catalog, markers};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
@@ -248,7 +248,7 @@ impl Listing {
     /// `None` if it is not listed.
     fn key_of(&self, archive: &Archive, caller: &Caller, found: &Found) -> Option<u64> {
         let id = marker::of(found);
-        ((id.is_some() || survey::holds_data(found))
+        ((id.is_some() || assessment::holds_data(found))
             && catalog::is_visible(archive, caller, found))
         .then_some(())?;
         match id {
