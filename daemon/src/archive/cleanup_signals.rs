@@ -12,7 +12,7 @@ struct Wanted {
     upkeep: bool,
     sweep: bool,
     stop: bool,
-    /// Until when a search for markers is left to the janitor.
+    /// Until when a search for markers is left to the clean-up thread.
     searches_until: Option<Instant>,
 }
 

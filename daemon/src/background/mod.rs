@@ -1,10 +1,10 @@
 //! Layer 6: the threads that run on timers: the scheduler, clean-up, monitoring and the plex.
 
-pub mod automatic;
-pub mod janitor;
+pub mod cleanup;
 pub mod log_expiry;
 pub mod monitor;
 pub mod plex;
+pub mod scheduler;
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub struct Daemon {
     pub hsm: Arc<Hsm>,
     pub started: Moment,
     pub plex: plex::Plex,
-    pub scheduler: automatic::Scheduler,
+    pub scheduler: scheduler::Scheduler,
     pub monitor: monitor::Monitor,
     pub listings: Listings,
     pub stop: tokio::sync::Notify,

@@ -58,7 +58,7 @@ pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     if functions.contains(&Function::Expiry) {
         crate::archive::expiry_hold::release(call.daemon)?;
         roll_off::leftovers(call.daemon, true)?;
-        crate::functions::reap(call.daemon);
+        crate::functions::remove_unreferenced(call.daemon);
     }
     let released = call.daemon.change_config(|config| config.release(functions));
     call.daemon.queue.reconsider(call.daemon, true);

@@ -142,7 +142,7 @@ pub fn answer(call: Call<'_>, request: &Repair) -> Result<()> {
         }
     }?;
     daemon.ledger.sync()?;
-    functions::reap(daemon);
+    functions::remove_unreferenced(daemon);
     call.report.rows(editor.rows);
     let key = quoted(request.key.as_bytes());
     editor.changes.iter().for_each(|change| {

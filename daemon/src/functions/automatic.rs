@@ -6,7 +6,7 @@ use arcd_parmlib::request::{Automatic, BackupVolumes, ExpireVersions};
 use arcd_parmlib::settings::Daily;
 
 use super::space::{primary, secondary};
-use super::{audit, backup, expire, protect};
+use super::{audit, backup, disaster_recovery, expire};
 use crate::foundation::failure::Result;
 use crate::functions::windows;
 use crate::queue::Lane;
@@ -79,10 +79,10 @@ fn part(
             {
                 super::tapes::switch(task.hsm)?;
             }
-            task.check().and_then(|()| protect::control::automatic(task)).and(expired)
+            task.check().and_then(|()| disaster_recovery::control::automatic(task)).and(expired)
         }
-        (Daily::Dump, Some(volser)) => protect::dump::automatic(task, volser, date),
-        (Daily::Dump, None) => protect::dump::expire(task, |_| true),
+        (Daily::Dump, Some(volser)) => disaster_recovery::dump::automatic(task, volser, date),
+        (Daily::Dump, None) => disaster_recovery::dump::expire(task, |_| true),
         (Daily::Audit, _) => {
             audit::run(task, &Audit::everything(true, task.hsm.config().settings.audit_fixes()))
         }

@@ -7,7 +7,7 @@ use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Delete;
 use arcd_proto::v1::{MigrationState, Severity};
 
-use super::{retire, scratch};
+use super::{remove_copies, scratch};
 use crate::archive::catalog::records;
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{DataSetRecord, State, Tx, View};
@@ -238,7 +238,7 @@ impl<'a> Deleter<'a> {
             }
         }
         drop(batch);
-        if self.discarded.len() >= retire::MOST_AT_ONCE {
+        if self.discarded.len() >= remove_copies::MOST_AT_ONCE {
             self.retire();
         }
     }
@@ -248,7 +248,7 @@ impl<'a> Deleter<'a> {
         if discarded.len() <= self.watched.len() && hsm.cleanup.takes_searches() {
             return hsm.cleanup.sweep_soon();
         }
-        let searched = retire::copies(hsm, &discarded);
+        let searched = remove_copies::copies(hsm, &discarded);
         if let Err(failure) = &searched {
             tracing::warn!("deleted copies are not removed yet: {failure}");
             hsm.cleanup.sweep_soon();

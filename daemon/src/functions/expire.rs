@@ -5,7 +5,7 @@ use arcd_parmlib::request::ExpireVersions;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
-use super::reap;
+use super::remove_unreferenced;
 use crate::archive::assessment::{self, Assessor, Measure};
 use crate::archive::destroy::{self, Ground};
 use crate::archive::directories::Directories;
@@ -100,7 +100,7 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
             None => {}
         })
     })?;
-    reap(hsm);
+    remove_unreferenced(hsm);
     outcome
 }
 

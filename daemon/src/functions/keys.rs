@@ -12,7 +12,7 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::Purpose;
 use arcd_storage::crypto::WrappedKey;
 
-use super::reap;
+use super::remove_unreferenced;
 use crate::archive::Archive;
 use crate::archive::ledger::{Container, View};
 use crate::archive::media::{Pool, ttoc};
@@ -120,7 +120,7 @@ pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
         })
     };
     rotate().unwrap_or_else(|failure| task.job.fail_whole(&failure));
-    reap(hsm);
+    remove_unreferenced(hsm);
 }
 
 /// Writes anew the key records on a tape that is being emptied.

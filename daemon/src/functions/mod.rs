@@ -4,17 +4,17 @@ pub mod amend;
 pub mod audit;
 pub mod backup;
 pub mod coverage;
+pub mod crash_recovery;
 pub mod data_sets;
+pub mod disaster_recovery;
 pub mod expire;
 pub mod expiry_checks;
 pub mod imaging;
 pub mod keys;
 pub mod moves;
 pub mod outdataset;
-pub mod protect;
-pub mod retire;
+pub mod remove_copies;
 pub mod salvage;
-pub mod settle;
 pub mod space;
 pub mod tapes;
 pub mod windows;
@@ -118,7 +118,7 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         Work::Automatic(work) => automatic::run(task, work),
         Work::Exchange(request) => exchange::run(hsm, task, request),
         Work::Alter(request) => versions::alter(task, request),
-        Work::Protect(request) => protect::run(task, request).unwrap_or_else(fail),
+        Work::Protect(request) => disaster_recovery::run(task, request).unwrap_or_else(fail),
     }
 }
 
@@ -127,8 +127,8 @@ fn backup_is_off() -> Failure {
 }
 
 /// Removes the containers that a function has doomed. A failure only delays that.
-pub fn reap(archive: &Archive) {
-    if let Err(failure) = crate::archive::destroy::media::reap(archive) {
+pub fn remove_unreferenced(archive: &Archive) {
+    if let Err(failure) = crate::archive::destroy::media::remove_unreferenced(archive) {
         tracing::warn!("unused containers are not removed yet: {failure}");
     }
 }
@@ -136,7 +136,7 @@ pub fn reap(archive: &Archive) {
 /// Tries to free space on the disks of a pool that is full, and returns whether it did.
 pub fn make_room(archive: &Archive, pool: &Pool) -> bool {
     let made = match pool {
-        Pool::Ml1 | Pool::Ml2Disks(_) => retire::recalled_on(archive, pool.tier()),
+        Pool::Ml1 | Pool::Ml2Disks(_) => remove_copies::recalled_on(archive, pool.tier()),
         Pool::DailyDisks(_) => moves::spill(archive),
         _ => Ok(false),
     };

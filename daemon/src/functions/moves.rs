@@ -12,7 +12,7 @@ use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Tape};
 
-use super::{keys, reap, retire, tapes};
+use super::{keys, remove_copies, remove_unreferenced, tapes};
 use crate::archive::Archive;
 use crate::archive::ledger::{Container, Tier, View};
 use crate::archive::media::contents::{Held, contents};
@@ -52,8 +52,8 @@ pub fn retire_invalid(archive: &Archive, containers: &[Id]) -> Result<()> {
                     .map(|held| held.copy.id()),
             );
         }
-        if (invalid.len() >= retire::MOST_AT_ONCE || index + 1 == containers.len())
-            && let Err(failure) = retire::copies(archive, &std::mem::take(&mut invalid))
+        if (invalid.len() >= remove_copies::MOST_AT_ONCE || index + 1 == containers.len())
+            && let Err(failure) = remove_copies::copies(archive, &std::mem::take(&mut invalid))
         {
             tracing::warn!("recalled copies are moved and not dropped: {failure}");
         }
@@ -142,7 +142,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a Move) {
     let config = task.hsm.config();
     let outcome = Mover::new(task, request, &config).and_then(|mover| mover.run());
     outcome.unwrap_or_else(|failure| task.job.fail_whole(&failure));
-    reap(task.hsm);
+    remove_unreferenced(task.hsm);
 }
 
 impl<'a> Mover<'a> {
@@ -324,7 +324,7 @@ impl<'a> Mover<'a> {
                     carry(task, &relocation, &held, &pool, mention);
                 }
             }
-            reap(hsm);
+            remove_unreferenced(hsm);
         }
         let totals = task.report().totals();
         if unread > 0 && self.empties() {
@@ -411,7 +411,7 @@ pub fn spill(archive: &Archive) -> Result<bool> {
         {
             relocation.run(&newest, &pool).into_iter().collect::<Result<()>>()?;
         }
-        crate::archive::destroy::media::reap(archive)?;
+        crate::archive::destroy::media::remove_unreferenced(archive)?;
     }
     tracing::info!("ARC0734I ACTION=SPILL: {moved} older version(s) moved off the daily disks");
     Ok(moved > 0)

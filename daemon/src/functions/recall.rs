@@ -4,8 +4,8 @@ use arcd_parmlib::report::Action;
 use arcd_parmlib::request::{Destination, Recall};
 use arcd_proto::v1::{MigrationState, Severity};
 
+use super::remove_copies;
 use super::restore::{self, Origin, Placing, Target, Want};
-use super::retire;
 use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::State;
 use crate::archive::markers;
@@ -65,7 +65,7 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
     }
     if hsm.cleanup.takes_searches() {
         hsm.cleanup.sweep_soon();
-    } else if let Err(failure) = retire::sweep(hsm) {
+    } else if let Err(failure) = remove_copies::sweep(hsm) {
         tracing::warn!("recalled copies are not removed yet: {failure}");
     }
 }

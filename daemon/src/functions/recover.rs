@@ -4,7 +4,7 @@ use arcd_parmlib::request::{Recover, VersionChoice};
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
 
-use super::protect;
+use super::disaster_recovery;
 use super::restore::{self, Origin, Placing, Restorer, Target, Want};
 use super::versions::{self, is_tree_directory};
 use crate::archive::directories::Directories;
@@ -35,7 +35,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a Recover) {
     for scope in task.scopes(&request.selection) {
         markers::follow(task.hsm, &scope, task.caller());
         let recover = || {
-            if protect::recover_from_dump(task, request, &scope)? {
+            if disaster_recovery::recover_from_dump(task, request, &scope)? {
                 return Ok(());
             }
             let mut recovery = Recovery::new(task, request, &scope)?;

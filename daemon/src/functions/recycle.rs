@@ -10,7 +10,7 @@ use arcd_storage::container::Purpose;
 use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Prefer, Usage};
 
-use super::{keys, moves, reap, tapes};
+use super::{keys, moves, remove_unreferenced, tapes};
 use crate::archive::ledger::{Container, View};
 use crate::archive::media::ttoc::{self, Ttoc};
 use crate::archive::media::{self, Pool, contents};
@@ -21,7 +21,7 @@ use crate::queue::job::Task;
 
 pub fn run(task: Task<'_>, request: &Recycle) {
     recycle(task, request).unwrap_or_else(|failure| task.job.fail_whole(&failure));
-    reap(task.hsm);
+    remove_unreferenced(task.hsm);
 }
 
 fn recycle(task: Task<'_>, request: &Recycle) -> Result<()> {

@@ -6,7 +6,7 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use jiff::civil::{Date, Time};
 
-use super::reap;
+use super::remove_unreferenced;
 use crate::archive::destroy::{self, Ground};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, StoredCopy, Version, View};
@@ -89,7 +89,7 @@ pub fn delete<'a>(task: Task<'a>, request: &'a DeleteVersions) {
         };
         delete_all().unwrap_or_else(|failure| task.fail(&scope.name, &failure));
     }
-    reap(hsm);
+    remove_unreferenced(hsm);
 }
 
 /// Deletes the chosen versions of one name, and returns their size if there were any.

@@ -31,7 +31,7 @@ use crate::foundation::name::Name;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::{PARMLIB, Site};
 use crate::functions::imaging::{self, Packed};
-use crate::functions::salvage::Strays;
+use crate::functions::salvage::UnrecordedSearch;
 use crate::primary::dir::shown;
 use crate::primary::os;
 use crate::primary::scope::Scope;
@@ -317,8 +317,8 @@ impl Rebuilt {
     }
 
     /// Finds this site's containers, and records the images among them.
-    fn search(&mut self, hsm: &Hsm) -> anyhow::Result<Strays> {
-        let (mut strays, faults) = Strays::find(hsm, &|_, _| true);
+    fn search(&mut self, hsm: &Hsm) -> anyhow::Result<UnrecordedSearch> {
+        let (mut strays, faults) = UnrecordedSearch::find(hsm, &|_, _| true);
         self.warnings.extend(faults.iter().map(|fault| {
             format!("not read: {fault}; once it can be, repeat this with --from-media")
         }));

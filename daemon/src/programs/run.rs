@@ -39,7 +39,7 @@ use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
 use crate::foundation::site::Site;
 use crate::foundation::site::exits::Exit;
-use crate::functions::settle;
+use crate::functions::crash_recovery;
 use crate::primary::lease;
 use crate::programs::startup;
 use crate::servers::access::{self, Connection, Frontend};
@@ -184,7 +184,7 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
         let about_host =
             || serde_json::json!({"host": daemon.host.as_str(), "member": daemon.member});
         exits::call(daemon, Exit::Start, about_host);
-        threads.spawn(|| crate::background::janitor::run(daemon));
+        threads.spawn(|| crate::background::cleanup::run(daemon));
         threads.spawn(|| daemon.scheduler.run(daemon));
         threads.spawn(|| daemon.plex.run(daemon));
         let mounts = crate::servers::mount::mount_all(daemon);
@@ -335,7 +335,7 @@ pub(crate) fn open(
     let others =
         clouds.chain([mounted::library(&daemon)]).filter_map(|check| Some(check.err()?.text));
     primaries.chain(owned).chain(others).for_each(|why| tracing::warn!("ARC9021I {why}"));
-    settle::earlier_runs(&daemon)?;
+    crash_recovery::earlier_runs(&daemon)?;
     daemon.queue.restore(&daemon)?;
     Ok((daemon, later))
 }

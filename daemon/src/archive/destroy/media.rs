@@ -13,19 +13,22 @@ use crate::archive::ownership::{self, Holder};
 use crate::foundation::failure::{Cause, Result};
 
 /// Removes the containers that nothing refers to. Those on a medium that is out of reach wait for
-/// a later call, and those in a cloud that has just failed for [`reap_everywhere`].
-pub fn reap(archive: &Archive) -> Result<()> {
-    reap_where(archive, |holder| match holder {
+/// a later call, and those in a cloud that has just failed for [`remove_unreferenced_everywhere`].
+pub fn remove_unreferenced(archive: &Archive) -> Result<()> {
+    remove_unreferenced_where(archive, |holder| match holder {
         Holder::Cloud(name) => archive.media.cloud(name).is_ok_and(|cloud| !cloud.is_ailing()),
         _ => true,
     })
 }
 
-pub fn reap_everywhere(archive: &Archive) -> Result<()> {
-    reap_where(archive, |_| true)
+pub fn remove_unreferenced_everywhere(archive: &Archive) -> Result<()> {
+    remove_unreferenced_where(archive, |_| true)
 }
 
-fn reap_where(archive: &Archive, is_worth_trying: impl Fn(&Holder) -> bool) -> Result<()> {
+fn remove_unreferenced_where(
+    archive: &Archive,
+    is_worth_trying: impl Fn(&Holder) -> bool,
+) -> Result<()> {
     const AT_ONCE: usize = 1000;
     let (mut doomed, mut is_open) = (archive.ledger.scan::<Doomed>(&[]), BTreeMap::new());
     loop {

@@ -6,7 +6,7 @@
 //! | A backup version's record | [`versions`] | For a rule: no hold; not the newest of a file that exists, nor its last consistent one |
 //! | An image | [`image`] | The records are current |
 //! | A key | [`key`] | No container is under it, by current and durable records |
-//! | A container | [`media::reap`] | Its doom is durable; this site wrote it; the medium is its alone |
+//! | A container | [`media::remove_unreferenced`] | Its doom is durable; this site wrote it; the medium is its alone |
 //! | An unrecorded container | [`media::abandoned`] | A run that has ended noted it; the same of the medium |
 //! | A tape | [`media::tape`] | Nothing recorded or unrecorded is on it; the same of the library |
 //! | A migrated original | [`files::original`] | It is the file that was copied, and is still leased |
@@ -53,7 +53,7 @@ pub fn migration_copies(archive: &Archive, unmarked: &Unmarked) -> Result<()> {
         })?;
     }
     archive.ledger.sync()?;
-    media::reap(archive)
+    media::remove_unreferenced(archive)
 }
 
 /// Why backup versions go.
@@ -133,7 +133,7 @@ pub fn image(archive: &Archive, image: &Image, frees_tapes: bool) -> Result<()> 
             });
         }
     }
-    media::reap(archive)
+    media::remove_unreferenced(archive)
 }
 
 pub fn key(archive: &Archive, label: &KeyLabel) -> Result<()> {

@@ -14,7 +14,7 @@ use arcd_storage::tape::{Mark, Tape, Usage};
 use crate::archive::ledger::{Container, ImageKind, LastAudit, Tier, View};
 use crate::archive::media::ttoc::Ttoc;
 use crate::archive::{expiry_hold, inventory, path_rules};
-use crate::background::{Daemon, automatic};
+use crate::background::{Daemon, scheduler};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::Generation;
 use crate::functions::windows::{self, Progress};
@@ -307,7 +307,7 @@ fn windows(daemon: &Daemon) -> Result<Found> {
         else {
             continue;
         };
-        found.extend(automatic::missed(daemon, &config, function)?.map(|(count, first)| {
+        found.extend(scheduler::missed(daemon, &config, function)?.map(|(count, first)| {
             (
                 Status::Warning,
                 format!("{} has missed {count} window(s), the first on {first}", function.name()),

@@ -6,7 +6,7 @@
 use arcd_storage::cds::postgres::{Membership, Peer, Standing};
 
 use crate::foundation::failure::Result;
-use crate::functions::settle;
+use crate::functions::crash_recovery;
 use crate::queue::hsm::Hsm;
 
 pub(super) fn wind_up_all(hsm: &Hsm, member: &Membership) -> Result<()> {
@@ -21,7 +21,7 @@ fn wind_up(hsm: &Hsm, member: &Membership, lost: &Peer) -> Result<()> {
         return Ok(());
     }
     hsm.media.library.fence_off(lost.run, &member.locks_of(lost.run)?)?;
-    settle::lost_run(hsm, lost.run)?;
+    crash_recovery::lost_run(hsm, lost.run)?;
     member.bury(lost.run)?;
     tracing::warn!("ARC9080E HOST={} HAS LEFT THE PLEX; ITS WORK IS TAKEN UP", lost.host);
     hsm.cleanup.sweep_soon();

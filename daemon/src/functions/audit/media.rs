@@ -16,7 +16,7 @@ use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Row;
 use crate::functions::imaging::tree;
 use crate::functions::moves;
-use crate::functions::salvage::{self, Medium, Stray, Strays};
+use crate::functions::salvage::{self, Medium, Unrecorded, UnrecordedSearch};
 use crate::primary::scope::Scope;
 use crate::queue::hsm::Hsm;
 
@@ -36,7 +36,7 @@ impl Auditor<'_> {
         let (hsm, is_meant) =
             (self.task.hsm, |name: &str| media.is_empty() || media.contains(&name));
         let (mut strays, faults) =
-            Strays::find(hsm, &|medium, name| medium == Medium::Tape || is_meant(name));
+            UnrecordedSearch::find(hsm, &|medium, name| medium == Medium::Tape || is_meant(name));
         faults.iter().for_each(|fault| {
             self.report(
                 if fault.cause == Cause::Damaged { Fault::Unrecorded } else { Fault::Offline },
@@ -46,7 +46,7 @@ impl Auditor<'_> {
             );
         });
         // A tape is recorded whole or not at all, since it is recycled by its records.
-        let is_own = |stray: &Stray| {
+        let is_own = |stray: &Unrecorded| {
             !media::is_foreign_at(hsm, stray.header.site, &stray.placement)
                 && (is_meant(&strays.place_of(stray))
                     && (self.is_audited(stray.header.purpose)

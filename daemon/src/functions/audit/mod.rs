@@ -211,7 +211,7 @@ impl Auditor<'_> {
             hsm.ledger.update(|tx| Ok(tx.put(&[], &last)))?;
         }
         hsm.ledger.sync()?;
-        functions::reap(hsm);
+        functions::remove_unreferenced(hsm);
         let severity = if errors > 0 {
             Severity::Error
         } else if warnings + mended > 0 {

@@ -10,7 +10,7 @@ use crate::archive::directories::Directories;
 use crate::archive::ledger::{CatalogEntry, Intent, Migration, State, View};
 use crate::archive::{catalog, markers};
 use crate::foundation::failure::{Cause, Result};
-use crate::functions::settle;
+use crate::functions::crash_recovery;
 use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{OWN_PREFIX, Primary, marker};
@@ -204,7 +204,7 @@ impl Auditor<'_> {
                 "interrupted work has left it hidden",
                 || {
                     match hidden {
-                        marker::Hidden::Fill(intent) => settle::settle_fills(
+                        marker::Hidden::Fill(intent) => crash_recovery::settle_fills(
                             hsm,
                             intent,
                             &dir,

@@ -17,7 +17,7 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
 use self::save::{Candidate, Saved};
-use super::reap;
+use super::remove_unreferenced;
 use crate::archive::assessment::Assessor;
 use crate::archive::directories::Directories;
 use crate::archive::exits::{self, Verdict};
@@ -178,7 +178,7 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) 
     roll_off::after_backup(task).unwrap_or_else(|failure| {
         tracing::warn!("surplus versions are not rolled off yet: {failure}");
     });
-    reap(hsm);
+    remove_unreferenced(hsm);
 }
 
 impl Scanner<'_, '_> {

@@ -21,7 +21,7 @@ use arcd_storage::medium::Placement;
 use arcd_storage::pace::Pace;
 
 use self::stages::{Copied, copy, exchange, finish};
-use super::{moves, reap};
+use super::{moves, remove_unreferenced};
 use crate::archive::assessment::Assessor;
 use crate::archive::ledger::{Migration, State, StoredCopy, View};
 use crate::archive::markers;
@@ -304,7 +304,7 @@ impl<'a> Migrator<'a, '_> {
         {
             moves::conclude(*task, held, pool, *mention, moved);
         }
-        reap(self.hsm);
+        remove_unreferenced(self.hsm);
     }
 
     /// The old copy of a recalled data set, if the settings let this migration rejoin it.

@@ -1,7 +1,7 @@
 //! Learns from the media alone what the control data sets do not know (invariant 5).
 
-mod strays;
 mod take_in;
+mod unrecorded;
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -15,8 +15,8 @@ use arcd_storage::medium::Source;
 use crate::foundation::failure::{Cause, Result};
 use crate::functions::keys::Rewrapped;
 
-pub(crate) use self::strays::{Medium, Stray, Strays};
 pub(crate) use self::take_in::take_in;
+pub(crate) use self::unrecorded::{Medium, Unrecorded, UnrecordedSearch};
 
 /// More than any manifest or key record takes.
 const MOST_RECORD_BYTES: u64 = 256 << 20;

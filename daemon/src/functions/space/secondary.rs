@@ -26,7 +26,9 @@ use crate::foundation::policy::{Expiry, Stop};
 use crate::foundation::report::Mention;
 use crate::foundation::site::exits::Exit;
 use crate::functions::migrated::Selected;
-use crate::functions::{delete, expiry_checks, moves, reap, recycle, retire, scratch};
+use crate::functions::{
+    delete, expiry_checks, moves, recycle, remove_copies, remove_unreferenced, scratch,
+};
 use crate::primary::scope::Scope;
 use crate::primary::{Primary, marker};
 use crate::queue::Lane;
@@ -63,7 +65,7 @@ pub fn run(task: Task<'_>, date: Date) -> Result<()> {
         return Ok(());
     }
     if cleans_up {
-        task.check().and_then(|()| retire::sweep(hsm)).and_then(|()| rewrite(task))?;
+        task.check().and_then(|()| remove_copies::sweep(hsm)).and_then(|()| rewrite(task))?;
     }
     if config.settings.secondary_recycles() && Lane::Recycle.hold(&config).is_none() {
         recycle::run(task, &Recycle::new(Tapes::All, RecycleMode::Execute));
@@ -212,7 +214,7 @@ fn carry(task: Task<'_>, moves: Moves) {
         held.sort_by_key(|held| held.copy.locator.ordinal);
         moves::carry(task, &relocation, &held, &pool, Mention::Quiet);
     }
-    reap(task.hsm);
+    remove_unreferenced(task.hsm);
 }
 
 /// Writes anew the containers on disks and in clouds of which more than half is dead.
@@ -240,7 +242,7 @@ fn rewrite(task: Task<'_>) -> Result<()> {
         {
             outcome.unwrap_or_else(|failure| task.fail(&held.name, &failure));
         }
-        reap(hsm);
+        remove_unreferenced(hsm);
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, Container, ImageKind, Migration, State, StoredCopy, View};
 use crate::archive::media::CopyReader;
 use crate::archive::{marker_search, markers};
-use crate::background::janitor;
+use crate::background::cleanup;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::rights::Caller;
 use crate::primary::marker;
@@ -59,7 +59,7 @@ impl Trial {
 
     pub(super) fn check(&mut self) -> Result<()> {
         self.wait_until_idle()?;
-        janitor::tidy(&self.daemon)?;
+        cleanup::tidy(&self.daemon)?;
         let Open { moving, leaving, imaged, supersedes, has_grace } =
             std::mem::take(&mut self.model.open);
         let (mut marked, saved) = (self.check_files()?, self.check_versions()?);
@@ -215,7 +215,7 @@ impl Trial {
         self.execute("HBDELETE (./data ./more ./tree ./zone) RECURSE ALL")?;
         self.clock.0.fetch_add(300 * DAY_NANOS, Relaxed);
         self.execute("RELEASE EXPIRY")?;
-        janitor::tidy(hsm)?;
+        cleanup::tidy(hsm)?;
         ensure!(
             hsm.ledger.scan::<Container>(&[]).next().is_none(),
             "a container is still recorded"

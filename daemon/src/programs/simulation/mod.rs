@@ -29,7 +29,7 @@ use parking_lot::Mutex;
 
 use self::machine::{Fault, Machine};
 use self::model::Model;
-use crate::background::{Daemon, janitor};
+use crate::background::{Daemon, cleanup};
 use crate::commands::{Answer, Call};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
@@ -282,7 +282,7 @@ impl Trial {
         let after_calls = self.dice.u32(..20);
         self.story.push(format!("the start [power cut after {after_calls} call(s)]"));
         self.machine.plan(Fault::PowerCut, after_calls);
-        let _ = self.start().map(|daemon| janitor::tidy(&daemon));
+        let _ = self.start().map(|daemon| cleanup::tidy(&daemon));
         self.machine.cut();
     }
 

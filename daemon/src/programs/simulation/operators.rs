@@ -10,7 +10,7 @@ use arcd_storage::disk::{self, RealDisk};
 use super::Trial;
 use super::steps::{MOVES, PATHS};
 use crate::archive::ownership::claims;
-use crate::background::janitor;
+use crate::background::cleanup;
 
 /// The control data sets, without the database, which is built again from these.
 const RECORDS: [&str; 2] = ["journal", "cds-backup"];
@@ -55,7 +55,7 @@ impl Trial {
         {
             self.execute_on(&other, text)?;
         }
-        let _ = janitor::tidy(&other);
+        let _ = cleanup::tidy(&other);
         other.queue.stop(&other);
         other.ledger.store().close()?;
         self.check()
@@ -86,7 +86,7 @@ impl Trial {
             self.story.push(text.replace('@', "./tree/g"));
             self.execute(&text.replace('@', "./tree/g"))?;
             self.wait_until_idle()?;
-            let _ = janitor::tidy(&self.daemon);
+            let _ = cleanup::tidy(&self.daemon);
         }
         self.check()
     }

@@ -13,7 +13,7 @@ use super::model::{Effect, Held};
 use super::users::{Call, Race, Raced};
 use super::{DAY_NANOS, Trial, USER_MODES};
 use crate::archive::ledger::ImageKind;
-use crate::background::janitor;
+use crate::background::cleanup;
 use crate::foundation::rights::Caller;
 use crate::functions::data_sets::transfer::{self, Put};
 
@@ -355,7 +355,7 @@ impl Trial {
             Deed::Mount(call, name) => {
                 return Ok(self.call(call, name).map_err(|error| error.to_string()));
             }
-            Deed::Upkeep => janitor::tidy(hsm),
+            Deed::Upkeep => cleanup::tidy(hsm),
             Deed::SecondarySpaceManagement => {
                 let (function, date) = (Daily::Secondary, hsm.local(hsm.now()).date());
                 let work = Work::Automatic(Automatic::Window { function, date, volume: None });

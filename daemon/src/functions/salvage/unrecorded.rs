@@ -24,16 +24,16 @@ pub enum Medium {
 }
 
 #[derive(Clone)]
-pub struct Stray {
+pub struct Unrecorded {
     pub header: Header,
     pub placement: Placement,
     pub length: u64,
 }
 
 #[derive(Default)]
-pub struct Strays {
+pub struct UnrecordedSearch {
     /// Oldest first. A header has the key that a key record gives it.
-    pub all: Vec<Stray>,
+    pub all: Vec<Unrecorded>,
     survey: Survey,
 }
 
@@ -44,7 +44,7 @@ fn is_recorded(archive: &Archive, id: Id) -> bool {
     )
 }
 
-impl Strays {
+impl UnrecordedSearch {
     /// Searches the media for which `wanted` holds; of tapes, only those that are not in use.
     /// Returns the faults too.
     pub fn find(archive: &Archive, wanted: &dyn Fn(Medium, &str) -> bool) -> (Self, Vec<Failure>) {
@@ -107,7 +107,7 @@ impl Strays {
             {
                 Ok(header) if is_recorded(archive, header.container) => {}
                 Ok(header) if id == header.container || id == Id::default() => {
-                    strays.all.push(Stray { header, placement, length });
+                    strays.all.push(Unrecorded { header, placement, length });
                 }
                 Ok(header) => faults.push(Cause::Damaged.because(format!(
                     "{id}.arc holds container {}; give it that name",
@@ -132,7 +132,7 @@ impl Strays {
         (strays, faults)
     }
 
-    pub fn of(&self, purpose: Purpose) -> impl DoubleEndedIterator<Item = &Stray> {
+    pub fn of(&self, purpose: Purpose) -> impl DoubleEndedIterator<Item = &Unrecorded> {
         self.all.iter().filter(move |stray| stray.header.purpose == purpose)
     }
 
@@ -144,14 +144,18 @@ impl Strays {
         })
     }
 
-    fn keys_in(&self, archive: &Archive, stray: &Stray) -> Result<Vec<Rewrapped>> {
+    fn keys_in(&self, archive: &Archive, stray: &Unrecorded) -> Result<Vec<Rewrapped>> {
         super::key_record(
             self.open(archive, &stray.placement, stray.header.container)?,
             stray.length,
         )
     }
 
-    fn inspect(&self, archive: &Archive, stray: &Stray) -> Result<(Contents, Box<dyn Source>)> {
+    fn inspect(
+        &self,
+        archive: &Archive,
+        stray: &Unrecorded,
+    ) -> Result<(Contents, Box<dyn Source>)> {
         let mut source = self.open(archive, &stray.placement, stray.header.container)?;
         Ok((
             container::inspect(&mut *source, stray.length, |_| {
@@ -162,7 +166,7 @@ impl Strays {
     }
 
     /// The disk, tape or cloud on which one lies.
-    pub fn place_of(&self, stray: &Stray) -> String {
+    pub fn place_of(&self, stray: &Unrecorded) -> String {
         match &stray.placement {
             Placement::Dasd { volser: name } | Placement::Cloud { name } => name.clone(),
             Placement::Tape { segments } => segments
@@ -175,7 +179,7 @@ impl Strays {
 
     /// The image of each manifest.
     pub fn images(&self, archive: &Archive) -> Vec<Result<Image>> {
-        let read = |stray: &Stray| {
+        let read = |stray: &Unrecorded| {
             let (contents, source) = self.inspect(archive, stray)?;
             Ok(imaging::manifest(
                 source,
@@ -188,8 +192,8 @@ impl Strays {
     }
 
     /// Takes its tapes into use, and gives the record that it would have.
-    fn describe(&self, archive: &Archive, stray: &Stray) -> Result<Container> {
-        let Stray { header, placement, length } = stray.clone();
+    fn describe(&self, archive: &Archive, stray: &Unrecorded) -> Result<Container> {
+        let Unrecorded { header, placement, length } = stray.clone();
         let role = |volser: &str| Some(archive.config().volumes.get(volser)?.role);
         let tier = match (&placement, header.purpose) {
             (_, Purpose::Image | Purpose::Manifest) => Tier::Dump,
@@ -221,7 +225,8 @@ impl Strays {
 
     /// Records an image with those of its parts that are here. Returns how many are not.
     pub fn adopt_image(&mut self, archive: &Archive, image: &Image) -> Result<u64> {
-        let is_part = |stray: &Stray| stray.header.part.is_some_and(|part| part.image == image.id);
+        let is_part =
+            |stray: &Unrecorded| stray.header.part.is_some_and(|part| part.image == image.id);
         let parts: Vec<_> = self
             .all
             .iter()
@@ -246,7 +251,7 @@ impl Strays {
     }
 
     /// Records a container as unread, which keeps it. [`super::take_in`] then records its copies.
-    pub fn pin(&self, archive: &Archive, stray: &Stray) -> Result<Container> {
+    pub fn pin(&self, archive: &Archive, stray: &Unrecorded) -> Result<Container> {
         let container = self.describe(archive, stray)?;
         archive.ledger.update(|tx| {
             if tx.get::<Container>(&container.id().0)?.is_none() {
@@ -293,7 +298,7 @@ impl Strays {
     }
 
     /// Records a key record, for the containers that have their keys from it.
-    pub fn adopt_keys(&self, archive: &Archive, stray: &Stray) -> Result<()> {
+    pub fn adopt_keys(&self, archive: &Archive, stray: &Unrecorded) -> Result<()> {
         let (keys, record) = (self.keys_in(archive, stray)?, self.describe(archive, stray)?);
         archive.ledger.update(|tx| {
             tx.add_container(record);

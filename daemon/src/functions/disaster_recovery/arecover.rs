@@ -26,8 +26,8 @@ use crate::foundation::name::Name;
 use crate::foundation::report::{Mention, Row, yes_no};
 use crate::functions::imaging::{self, Packed};
 use crate::functions::restore::{self, Origin, Placing, Restorer, Root, Spot, Want};
-use crate::functions::salvage::{Medium, Strays};
-use crate::functions::{settle, versions};
+use crate::functions::salvage::{Medium, UnrecordedSearch};
+use crate::functions::{crash_recovery, versions};
 use crate::primary::dir::shown;
 use crate::primary::walk::Found;
 use crate::primary::{marker, scope};
@@ -92,8 +92,8 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
             .and_then(|()| recovery.check_matched());
     }
     let files = restore::run(hsm, |restorer| recovery.files(&image, restorer));
-    let files =
-        files.and(recovery.intents.iter().try_for_each(|&intent| settle::intent(hsm, intent)));
+    let files = files
+        .and(recovery.intents.iter().try_for_each(|&intent| crash_recovery::intent(hsm, intent)));
     let directories = restore::run(hsm, |restorer| {
         imaging::for_each(task, &image, |packed| {
             if let Some(name) =
@@ -137,7 +137,7 @@ fn find(task: Task<'_>, request: &RecoverAggregate) -> Result<Image> {
         .images(is_partial)?
         .iter()
         .try_for_each(|image| crate::archive::destroy::image(hsm, image, true))?;
-    let (mut strays, faults) = Strays::find(hsm, &|medium, name| {
+    let (mut strays, faults) = UnrecordedSearch::find(hsm, &|medium, name| {
         medium != Medium::Disk
             && (named.is_empty() || medium == Medium::Tape || named.iter().any(|own| own == name))
     });

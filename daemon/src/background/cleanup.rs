@@ -8,7 +8,7 @@ use crate::archive::cleanup_signals::REST_FACTOR;
 use crate::archive::destroy::media;
 use crate::foundation::failure::Result;
 use crate::functions::backup::roll_off;
-use crate::functions::{imaging, retire, settle};
+use crate::functions::{crash_recovery, imaging, remove_copies};
 use crate::queue::hsm::Hsm;
 
 const SWEEP_INTERVAL: Duration = Duration::from_hours(1);
@@ -30,7 +30,7 @@ pub fn run(hsm: &Hsm) {
             (earliest, latest) = (now + (now - start) * REST_FACTOR, now + SWEEP_INTERVAL);
         } else {
             // Alone, a daemon has settled at its start, and only an offline volume leaves any for later.
-            let settled = hsm.membership().map_or(Ok(()), |_| settle::earlier_runs(hsm));
+            let settled = hsm.membership().map_or(Ok(()), |_| crash_recovery::earlier_runs(hsm));
             media::abandoned_uploads(hsm);
             settled.unwrap_or_else(|failure| tracing::warn!("clean-up is put off: {failure}"));
         }
@@ -41,11 +41,11 @@ pub fn run(hsm: &Hsm) {
 pub fn tidy(hsm: &Hsm) -> Result<()> {
     media::abandoned_uploads(hsm);
     [
-        settle::earlier_runs(hsm),
+        crash_recovery::earlier_runs(hsm),
         imaging::remove_unfinished(hsm),
-        retire::sweep(hsm),
+        remove_copies::sweep(hsm),
         roll_off::leftovers(hsm, false),
-        media::reap_everywhere(hsm),
+        media::remove_unreferenced_everywhere(hsm),
         parents::prune(hsm),
         log_expiry::prune(hsm),
     ]

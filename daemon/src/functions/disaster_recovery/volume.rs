@@ -21,7 +21,7 @@ use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::functions::imaging::Packed;
 use crate::functions::restore::{self, Root, Target};
-use crate::functions::salvage::{Medium, Strays};
+use crate::functions::salvage::{Medium, UnrecordedSearch};
 use crate::functions::{moves, versions};
 use crate::primary::Primary;
 use crate::primary::dir::{Dir, shown};
@@ -168,8 +168,9 @@ fn level1(task: Task<'_>, scope: &Scope, image: &Image, replace: bool) -> Result
     }
     media::disk_volume(hsm, volser.as_str())?.measure()?;
     if takes_all || !rewritten.is_empty() {
-        let (strays, faults) =
-            Strays::find(hsm, &|medium, name| medium == Medium::Disk && name == volser.as_str());
+        let (strays, faults) = UnrecordedSearch::find(hsm, &|medium, name| {
+            medium == Medium::Disk && name == volser.as_str()
+        });
         let texts = faults.into_iter().map(|fault| fault.text).chain(strays.take_all(hsm));
         texts.for_each(|text| task.report().warning("ARC9061I", printable(text.as_bytes())));
         hsm.ledger.sync()?;
