@@ -37,6 +37,7 @@ pub fn write(arcd: Command, share: &Path) -> Result<()> {
         }
     }
     fs::write(directory("doc/arcd")?.join("reference.md"), help::reference())?;
+    fs::write(directory("doc/arcd")?.join("messages.md"), arcd_parmlib::messages::page())?;
     Ok(fs::write(directory("man/man7")?.join("arcd-commands.7"), commands_page())?)
 }
 

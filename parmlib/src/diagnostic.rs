@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::messages::{self, MessageId};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
@@ -71,12 +73,16 @@ impl Diagnostic {
 
     /// The id of the message that carries this diagnostic.
     pub fn message_id(&self) -> &'static str {
-        match self.topic {
-            Topic::UnknownCommand => "ARC1601I",
-            Topic::Syntax => "ARC1605I",
-            Topic::NoMeaning => "ARC9001I",
+        self.message().as_str()
+    }
 
-            Topic::Advice => "ARC9003I",
+    /// The message that carries this diagnostic.
+    pub fn message(&self) -> MessageId {
+        match self.topic {
+            Topic::UnknownCommand => messages::UNKNOWN_COMMAND,
+            Topic::Syntax => messages::NOT_UNDERSTOOD,
+            Topic::NoMeaning => messages::NO_MEANING,
+            Topic::Advice => messages::ADVICE,
         }
     }
 }

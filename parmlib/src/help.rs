@@ -1,14 +1,21 @@
 //! Help and completion, both read from the grammar table.
 
 use crate::grammar::{self, Keyword, Support};
+use crate::messages::MessageId;
 use crate::settings::Settings;
 use crate::value::Kind;
 
-/// The help on `topic`: a command, and then keywords within it. With none, the list of commands.
+/// The help on `topic`: a command, and then keywords within it, or a message's id. With none, the list of commands.
 ///
 /// # Errors
 /// If there is no such command or keyword.
 pub fn help(topic: &[String]) -> Result<Vec<String>, String> {
+    if let [word] = topic
+        && let Some(message) = MessageId::find(word)
+    {
+        let cure = message.cure().unwrap_or("Nothing; it only informs.");
+        return Ok(vec![format!("{message} {}", message.meaning()), format!("What to do: {cure}")]);
+    }
     let mut level = grammar::commands();
     let mut found = None;
     for word in topic {

@@ -13,6 +13,7 @@ pub mod encoding;
 pub mod grammar;
 pub mod help;
 pub mod member;
+pub mod messages;
 pub mod names;
 pub mod quote;
 pub mod recovery;
