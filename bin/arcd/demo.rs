@@ -12,6 +12,7 @@ use arcd_cli::client::Session;
 use arcd_cli::output::Printer;
 use arcd_daemon::site::{self, Plan, VolumeKind};
 use arcd_daemon::size_text;
+use arcd_parmlib::messages;
 use walkdir::WalkDir;
 
 use crate::shown;
@@ -161,7 +162,8 @@ fn start(site: &Path) -> Result<Child> {
     let mut daemon = command.spawn()?;
     let mut lines =
         BufReader::new(daemon.stdout.take().context("the daemon has no output")?).lines();
-    match lines.find_map(|line| line.ok().filter(|line| line.starts_with("ARC0008I"))) {
+    match lines.find_map(|line| line.ok().filter(|line| line.starts_with(messages::READY.as_str())))
+    {
         Some(ready) => say!("{ready}"),
         None => bail!("the daemon did not start: {}", daemon.wait()?),
     }

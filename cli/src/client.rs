@@ -4,10 +4,10 @@ use std::os::unix::ffi::OsStringExt;
 
 use anyhow::{Context as _, Result, anyhow};
 use arcd_parmlib::command::{self, Context, Parsed, Word};
-use arcd_parmlib::diagnostic::{self};
-use arcd_parmlib::help;
+use arcd_parmlib::messages::{self, COMMAND_FAILED};
 use arcd_parmlib::names::Dsn;
 use arcd_parmlib::request::{Catalog, Request};
+use arcd_parmlib::{diagnostic, help};
 use arcd_proto::code;
 use arcd_proto::v1::event::Event;
 use arcd_proto::v1::{self, Severity};
@@ -57,7 +57,7 @@ impl Session {
             {
                 self.printer.message(
                     Severity::Note,
-                    "ARC9003I",
+                    messages::ADVICE.as_str(),
                     "options go before the command, as in hsend --json LIST".into(),
                 );
             }
@@ -72,7 +72,7 @@ impl Session {
             sent.unwrap_or_else(|error| {
                 self.printer.message(
                     Severity::Error,
-                    "ARC0050A",
+                    messages::NO_DAEMON.as_str(),
                     format!("DFSMSHSM IS NOT ACTIVE: {error:#}"),
                 );
                 v1::Done { code: code::NO_DAEMON, ..v1::Done::default() }
@@ -117,7 +117,7 @@ impl Session {
                     lines,
                 })),
                 Err(text) => {
-                    self.printer.message(Severity::Error, "ARC1605I", text);
+                    self.printer.message(Severity::Error, messages::NOT_UNDERSTOOD.as_str(), text);
                     return code::NOT_UNDERSTOOD;
                 }
             }
@@ -162,12 +162,12 @@ impl Session {
         match outcome {
             Ok(None) => {}
             Ok(Some(v1::DataSet { name, volume, size_bytes, messages, .. })) => {
-                messages
-                    .into_iter()
-                    .for_each(|text| self.printer.message(Severity::Info, "ARC9041I", text));
+                messages.into_iter().for_each(|text| {
+                    self.printer.message(Severity::Info, messages::CATALOG_NOTE.as_str(), text);
+                });
                 self.printer.message(
                     Severity::Info,
-                    "ARC1000I",
+                    messages::ENDED.as_str(),
                     format!(
                         "{name} PUT PROCESSING ENDED: IT HOLDS {size_bytes} BYTE(S) ON {volume}"
                     ),
@@ -179,9 +179,9 @@ impl Session {
                     arcd_parmlib::quote::printable(format!("{error:#}").as_bytes())
                 );
                 if matches!(request, Catalog::Get(get) if get.file.is_none()) {
-                    eprintln!("ARC9005I {text}");
+                    eprintln!("{COMMAND_FAILED} {text}");
                 } else {
-                    self.printer.message(Severity::Error, "ARC9005I", text);
+                    self.printer.message(Severity::Error, messages::COMMAND_FAILED.as_str(), text);
                 }
                 return Ok(v1::Done { code: code::FAILED, ..v1::Done::default() });
             }
@@ -221,7 +221,11 @@ async fn exchange(
         "the daemon went away before the command ended; once it is back, repeat the command";
     let mut events = match address.connect().await?.execute(request).await {
         Err(status) if status.code() == tonic::Code::OutOfRange => {
-            printer.message(Severity::Error, "ARC1605I", "the command is larger than 4 MiB".into());
+            printer.message(
+                Severity::Error,
+                messages::NOT_UNDERSTOOD.as_str(),
+                "the command is larger than 4 MiB".into(),
+            );
             return Ok(v1::Done { code: code::NOT_UNDERSTOOD, ..v1::Done::default() });
         }
         Err(status)
@@ -232,7 +236,7 @@ async fn exchange(
         {
             printer.message(
                 Severity::Error,
-                "ARC1604I",
+                messages::NOT_AUTHORIZED.as_str(),
                 format!("COMMAND NOT AUTHORIZED: {}", status.message()),
             );
             return Ok(v1::Done { code: code::FAILED, ..v1::Done::default() });

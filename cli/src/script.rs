@@ -4,7 +4,7 @@ use std::io::{BufRead, Read};
 use std::path::PathBuf;
 
 use arcd_parmlib::command::{self, MAX_COMMAND_BYTES, Word};
-use arcd_parmlib::{help, quote};
+use arcd_parmlib::{help, messages, quote};
 use arcd_proto::code;
 use arcd_proto::v1::Severity;
 use rustyline::completion::{Completer, Pair};
@@ -50,7 +50,11 @@ pub fn standard_input(session: &mut Session) -> u32 {
         let read = input.by_ref().take(MAX_COMMAND_BYTES as u64 + 1).read_until(b'\n', &mut line);
         if read.is_err() || line.len() > MAX_COMMAND_BYTES {
             let text = "standard input is unreadable, or has a line of more than 64 KiB";
-            session.printer.message(Severity::Error, "ARC1605I", text.into());
+            session.printer.message(
+                Severity::Error,
+                messages::NOT_UNDERSTOOD.as_str(),
+                text.into(),
+            );
             return code::NOT_UNDERSTOOD;
         }
         if let Some(command) = pending.push(&line) {

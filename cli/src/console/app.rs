@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use arcd_parmlib::messages;
 use arcd_proto::code;
 use arcd_proto::v1::Totals;
 use jiff::tz::TimeZone;
@@ -250,7 +251,10 @@ impl App {
                     self.log.clear();
                     self.listing.restart();
                 }
-                self.is_limited |= output.lines.iter().any(|line| line.starts_with("ARC1604I"));
+                self.is_limited |= output
+                    .lines
+                    .iter()
+                    .any(|line| line.starts_with(messages::NOT_AUTHORIZED.as_str()));
                 self.status = if self.is_limited { Vec::new() } else { output.rows };
                 self.sample(now);
             }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages::EXIT_FAILED;
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::quote;
 use parking_lot::Mutex;
@@ -85,7 +86,7 @@ pub fn call(archive: &Archive, exit: Exit, input: impl FnOnce() -> Value) -> Ver
     input["exit"] = exit.name().into();
     run(archive, Some(exit), program, &input).unwrap_or_else(|error| {
         tracing::error!(
-            "ARC0535I exit {} failed: {}",
+            "{EXIT_FAILED} exit {} failed: {}",
             exit.name(),
             quote::printable(format!("{error:#}").as_bytes())
         );

@@ -1,6 +1,7 @@
 //! Holds expiry when the clock or the policy looks wrong, until an operator releases it.
 
 use arcd_parmlib::config::Function;
+use arcd_parmlib::messages::EXPIRY_HELD;
 
 use crate::archive::Archive;
 use crate::archive::ledger::{ExpiryGuard, View};
@@ -49,7 +50,7 @@ pub fn standing_alert(archive: &Archive) -> Result<Option<String>> {
 pub fn resume(archive: &Archive) -> Result<()> {
     if let Some(alert) = standing_alert(archive)? {
         archive.change_config(|config| config.hold(&[Function::Expiry]));
-        tracing::error!("ARC9040E {alert}");
+        tracing::error!("{EXPIRY_HELD} {alert}");
     }
     watch_clock(archive)
 }
@@ -72,7 +73,7 @@ pub fn watch_clock(archive: &Archive) -> Result<()> {
     );
     if let Some(seen) = seen.filter(|&seen| today.since(seen) > MOST_DAYS_AT_ONCE) {
         tracing::error!(
-            "ARC9040E {}",
+            "{EXPIRY_HELD} {}",
             hold(archive, &format!("the date has jumped from {seen} to {today}"))?
         );
     }

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use arcd_parmlib::messages::CDS_BACKUP_FAILED;
+
 use super::log_expiry;
 use crate::archive::catalog::parents;
 use crate::archive::cleanup_signals::REST_FACTOR;
@@ -18,7 +20,9 @@ pub fn run(hsm: &Hsm) {
     while let Some(sweeps) = hsm.cleanup.wait(earliest, latest) {
         let start = Instant::now();
         if let Err(error) = hsm.ledger.store().maintain() {
-            tracing::error!("ARC0744E the backup of the control data sets failed: {error}");
+            tracing::error!(
+                "{CDS_BACKUP_FAILED} the backup of the control data sets failed: {error}"
+            );
         }
         crate::archive::ownership::claims::renew(hsm, false);
         if sweeps {

@@ -1,11 +1,12 @@
 //! The commands of the catalog.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::request::Catalog;
 use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 
 use super::Call;
-use crate::archive::catalog::{self};
+use crate::archive::catalog;
 use crate::archive::ledger::GenerationGroup;
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::report::Row;
@@ -20,12 +21,15 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
         Catalog::Rename(old, new) => show(call, rename::rename(daemon, caller, old, new)?),
         Catalog::Gdg(base, definition) => {
             for old in groups::define(daemon, caller, base, *definition)? {
-                report.info("ARC9041I", format!("{old} HAS ROLLED OFF"));
+                report.info(messages::CATALOG_NOTE, format!("{old} HAS ROLLED OFF"));
             }
         }
         Catalog::List(masks) => {
             for why in catalog::volumes(daemon).iter().filter_map(|volume| volume.open().err()) {
-                report.warning("ARC9072I", format!("a volume is left out of this list: {why}"));
+                report.warning(
+                    messages::REPORT_GAP,
+                    format!("a volume is left out of this list: {why}"),
+                );
             }
             for row in daemon.ledger.scan::<GenerationGroup>(&[]) {
                 let (key, GenerationGroup { limit, scratch, empty, .. }) = row?;
@@ -50,10 +54,10 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
             let all = catalog::list(daemon, caller, masks, "", usize::MAX)?;
             catalog::gaps(daemon, |_| true)
                 .into_iter()
-                .for_each(|gap| report.warning("ARC9021I", gap));
+                .for_each(|gap| report.warning(messages::OFFLINE, gap));
             if all.is_empty() && !masks.is_empty() {
                 report.note(
-                    "ARC9003I",
+                    messages::ADVICE,
                     "no data set matches; NAME.** matches all that begin with NAME",
                 );
             }
@@ -65,11 +69,11 @@ pub fn answer(call: Call<'_>, verb: &str, request: &Catalog) -> Result<()> {
             );
         }
     }
-    Ok(report.info("ARC0100I", format!("{verb} COMMAND COMPLETED")))
+    Ok(report.info(messages::COMMAND_DONE, format!("{verb} COMMAND COMPLETED")))
 }
 
 fn show(call: Call<'_>, set: v1::DataSet) {
-    set.messages.iter().for_each(|text| call.report.info("ARC9041I", text));
+    set.messages.iter().for_each(|text| call.report.info(messages::CATALOG_NOTE, text));
     let created = call.daemon.day(Moment(set.created_at));
     let given = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
     let shown = |text: &str| given(text).unwrap_or("*".into());

@@ -2,6 +2,7 @@
 
 use arcd_parmlib::config::{Authority, Function, Subject, VolumeRole};
 use arcd_parmlib::diagnostic::Severity;
+use arcd_parmlib::messages;
 use arcd_parmlib::names::Target;
 use arcd_parmlib::request::Definition;
 use arcd_parmlib::settings::Changes;
@@ -17,7 +18,7 @@ pub fn set(call: Call<'_>, changes: &Changes) {
         crate::archive::exits::without_program(&call.daemon.site, &call.daemon.config());
     for diagnostic in call.daemon.change_config(|config| config.settings.apply(changes)) {
         match diagnostic.severity {
-            Severity::Error => call.report.error("ARC0103I", diagnostic.text),
+            Severity::Error => call.report.error(messages::SETTING_REFUSED, diagnostic.text),
             _ => call.report.diagnostic(&diagnostic),
         }
     }
@@ -35,23 +36,26 @@ pub fn set(call: Call<'_>, changes: &Changes) {
             },
         );
         fault.inspect(|why| {
-            call.report.error("ARC1593I", arcd_parmlib::quote::printable(why.as_bytes()));
+            call.report.error(
+                messages::CLOUD_NOT_REFRESHED,
+                arcd_parmlib::quote::printable(why.as_bytes()),
+            );
         });
     }
     call.daemon.queue.reconsider(call.daemon, false);
     crate::archive::exits::without_program(&call.daemon.site, &call.daemon.config())
         .filter(|text| Some(text) != idle_exits.as_ref())
-        .inspect(|text| call.report.note("ARC9003I", text));
+        .inspect(|text| call.report.note(messages::ADVICE, text));
     super::plex::idle_settings(call.daemon, &call.daemon.config())
-        .inspect(|text| call.report.note("ARC9003I", *text));
+        .inspect(|text| call.report.note(messages::ADVICE, *text));
     call.daemon.cleanup.sweep_soon();
-    call.report.info("ARC0100I", "SETSYS COMMAND COMPLETED");
+    call.report.info(messages::COMMAND_DONE, "SETSYS COMMAND COMPLETED");
 }
 
 pub fn hold(call: Call<'_>, functions: &[Function], finish_running: bool) {
     call.daemon.change_config(|config| config.hold(functions));
     call.daemon.queue.reconsider(call.daemon, finish_running);
-    call.report.info("ARC0100I", "HOLD COMMAND COMPLETED");
+    call.report.info(messages::COMMAND_DONE, "HOLD COMMAND COMPLETED");
 }
 
 pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
@@ -63,12 +67,12 @@ pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     let released = call.daemon.change_config(|config| config.release(functions));
     call.daemon.queue.reconsider(call.daemon, true);
     match released {
-        Ok(()) => call.report.info("ARC0100I", "RELEASE COMMAND COMPLETED"),
+        Ok(()) => call.report.info(messages::COMMAND_DONE, "RELEASE COMMAND COMPLETED"),
         Err((part, whole)) => {
             let text = format!(
                 "SUBFUNCTION {part} CANNOT BE RELEASED WHILE MAIN FUNCTION {whole} IS HELD"
             );
-            call.report.error("ARC0111I", text);
+            call.report.error(messages::STILL_HELD, text);
         }
     }
     Ok(())
@@ -79,16 +83,16 @@ pub fn create_key(call: Call<'_>, label: &arcd_parmlib::names::KeyLabel) -> Resu
     crate::functions::keys::generate(call.daemon, label, false)?;
     let path = crate::primary::dir::shown(&keys.path_of(label.as_str()));
     call.report.note(
-        "ARC9019I",
+        messages::KEEP_THE_KEY,
         format!("keep a copy of {path} elsewhere too: without it, what it encrypts is lost"),
     );
-    Ok(call.report.info("ARC0100I", "KEY COMMAND COMPLETED"))
+    Ok(call.report.info(messages::COMMAND_DONE, "KEY COMMAND COMPLETED"))
 }
 
 pub fn swap_log(call: Call<'_>) -> Result<()> {
     let aside = crate::foundation::logs::swap()?;
     call.report.info(
-        "ARC0100I",
+        messages::COMMAND_DONE,
         format!("SWAPLOG COMMAND COMPLETED: THE OLD LOG IS {}", crate::primary::dir::shown(&aside)),
     );
     crate::background::log_expiry::prune(call.daemon)
@@ -99,24 +103,27 @@ pub fn reply(call: Call<'_>, number: u64, answer: bool) -> Result<()> {
     call.daemon
         .scheduler
         .tick(call.daemon)
-        .map(|()| call.report.info("ARC0100I", "REPLY COMMAND COMPLETED"))
+        .map(|()| call.report.info(messages::COMMAND_DONE, "REPLY COMMAND COMPLETED"))
 }
 
 /// UPDATEC.
 pub fn replay_journal(call: Call<'_>) -> Result<()> {
     call.daemon.ledger.sync()?;
     call.daemon.ledger.store().restore()?;
-    Ok(call
-        .report
-        .info("ARC0100I", "UPDATEC COMMAND COMPLETED: THE CONTROL DATA SETS ARE BUILT ANEW"))
+    Ok(call.report.info(
+        messages::COMMAND_DONE,
+        "UPDATEC COMMAND COMPLETED: THE CONTROL DATA SETS ARE BUILT ANEW",
+    ))
 }
 
 pub fn log(call: Call<'_>, text: &str) {
     if call.daemon.config().holder(Function::Log).is_some() {
-        return call.report.error("ARC9005I", "LOG FAILED: LOG is held; RELEASE LOG first");
+        return call
+            .report
+            .error(messages::COMMAND_FAILED, "LOG FAILED: LOG is held; RELEASE LOG first");
     }
     tracing::info!(user = call.caller.login, "LOG {text}");
-    call.report.info("ARC0100I", "LOG COMMAND COMPLETED");
+    call.report.info(messages::COMMAND_DONE, "LOG COMMAND COMPLETED");
 }
 
 pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
@@ -125,7 +132,7 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         (Err(failure), Definition::Volume { volser, role, .. }) => {
             let text =
                 format!("{} VOLUME {volser} NOT ADDED, RC=0004, REAS=0000: {failure}", role.kind());
-            return Ok(report.error("ARC0120I", text));
+            return Ok(report.error(messages::VOLUME_ADDED, text));
         }
         (applied, _) => applied?,
     };
@@ -138,7 +145,7 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         && !daemon.volumes().paths.contains_key(volser)
     {
         return Ok(report.info(
-            "ARC0120I",
+            messages::VOLUME_ADDED,
             format!("{} VOLUME {volser} ADDED, RC=0000, REAS=0000", role.kind()),
         ));
     }
@@ -149,17 +156,17 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         Definition::Volume { volser, role, .. } => {
             volumes::mark_full(daemon, volser, false)?;
             report.info(
-                "ARC0120I",
+                messages::VOLUME_ADDED,
                 format!("{} VOLUME {volser} ADDED, RC=0000, REAS=0000", role.kind()),
             );
             if let Some(Err(offline)) =
                 daemon.volumes().owned.get(volser).map(|own| own.check_online())
             {
-                report.warning("ARC9021I", format!("{offline}; `arcd label` lets an empty directory take the place of a lost volume"));
+                report.warning(messages::OFFLINE, format!("{offline}; `arcd label` lets an empty directory take the place of a lost volume"));
             }
             if !lasts {
                 report.note(
-                    "ARC9003I",
+                    messages::ADVICE,
                     format!("put this ADDVOL in {} too, or it ends with the daemon", daemon.member),
                 );
             }
@@ -169,7 +176,7 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         | Definition::Pool(_)
         | Definition::DumpClass(..)
         | Definition::TapeSwitch(_) => {
-            report.info("ARC0100I", "DEFINE COMMAND COMPLETED");
+            report.info(messages::COMMAND_DONE, "DEFINE COMMAND COMPLETED");
         }
         Definition::Migratability(subjects, _) => {
             for subject in subjects {
@@ -178,24 +185,25 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
                     Subject::Volume(_) => "VOLUME",
                     Subject::DataSets(_) => "DATASETNAME",
                 };
-                report.info("ARC0171I", format!("SETMIG {kind} {subject} PROCESSED"));
+                report
+                    .info(messages::RESTRICTION_SET, format!("SETMIG {kind} {subject} PROCESSED"));
                 if let Subject::DataSets(Target::Path(path)) = subject
                     && path.as_path().symlink_metadata().is_err()
                 {
-                    report.note("ARC9003I", format!("nothing has the name {subject} yet"));
+                    report.note(messages::ADVICE, format!("nothing has the name {subject} yet"));
                 }
             }
         }
         Definition::Authority(user, authority) => {
             report.info(
-                "ARC0180I",
+                messages::AUTHORITY,
                 format!("USER {user} AUTHORIZATION IS {}", authority_text(*authority)),
             );
             let known = user.parse::<u32>().is_ok()
                 || nix::unistd::User::from_name(user).is_ok_and(|u| u.is_some());
             if !known && authority.is_some() {
                 report.warning(
-                    "ARC9003I",
+                    messages::ADVICE,
                     format!("this machine has no user {user}; quote a name that has capitals"),
                 );
             }

@@ -1,6 +1,7 @@
 //! FIXCDS: shows and changes the fields of a record by their names.
 
 use arcd_parmlib::dataset::Layout;
+use arcd_parmlib::messages::{self, RECORD_FIXED};
 use arcd_parmlib::names::Target;
 use arcd_parmlib::quote::{printable, quoted};
 use arcd_parmlib::recovery::Repair;
@@ -146,7 +147,7 @@ pub fn answer(call: Call<'_>, request: &Repair) -> Result<()> {
     call.report.rows(editor.rows);
     let key = quoted(request.key.as_bytes());
     editor.changes.iter().for_each(|change| {
-        tracing::warn!(user = call.caller.login, "ARC0197I FIXCDS {kind} {key}: {change}");
+        tracing::warn!(user = call.caller.login, "{RECORD_FIXED} FIXCDS {kind} {key}: {change}");
     });
     let action = if request.delete {
         "DELETE"
@@ -155,7 +156,10 @@ pub fn answer(call: Call<'_>, request: &Repair) -> Result<()> {
     } else {
         "PATCH"
     };
-    Ok(call.report.info("ARC0197I", format!("TYPE {kind}, KEY {key}, FIXCDS {action} SUCCESSFUL")))
+    Ok(call.report.info(
+        messages::RECORD_FIXED,
+        format!("TYPE {kind}, KEY {key}, FIXCDS {action} SUCCESSFUL"),
+    ))
 }
 
 fn none() -> Failure {

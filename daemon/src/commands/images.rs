@@ -1,6 +1,7 @@
 //! The listings of dumps, aggregates, copy pools and backups of the control data sets, and DELVOL of
 //! a dump tape.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::recovery::{DumpClass, DumpTapes, ImageListing};
@@ -269,7 +270,8 @@ pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Resul
     }
     for image in &held {
         crate::archive::destroy::image(daemon, image, false)?;
-        call.report.info("ARC9062I", format!("{} IS DELETED", images::dated(daemon, image)));
+        call.report
+            .info(messages::IMAGE_DELETED, format!("{} IS DELETED", images::dated(daemon, image)));
     }
     Ok(())
 }

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::ops::ControlFlow;
 
 use arcd_parmlib::config::VolumeRole;
+use arcd_parmlib::messages;
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{DataSetListing, Level, Listing, VolumeListing};
 use arcd_proto::v1::{self, MigrationState};
@@ -60,10 +61,12 @@ pub fn answer(call: Call<'_>, listing: &Listing) -> Result<()> {
         }
     }
     if lister.lines.get() == 0 {
-        call.report.info("ARC0138I", "NO INFORMATION FOUND FOR THE LIST REQUEST");
+        call.report.info(messages::NOTHING_LISTED, "NO INFORMATION FOUND FOR THE LIST REQUEST");
     }
-    call.report
-        .info("ARC0140I", format!("LIST COMPLETED, {} LINE(S) OF DATA OUTPUT", lister.lines.get()));
+    call.report.info(
+        messages::LIST_DONE,
+        format!("LIST COMPLETED, {} LINE(S) OF DATA OUTPUT", lister.lines.get()),
+    );
     Ok(())
 }
 
@@ -192,7 +195,9 @@ impl Lister<'_> {
             })?;
         }
         if inventory.has_deeper.get() {
-            self.call.report.note("ARC9003I", "what is in subdirectories is left out; add RECURSE");
+            self.call
+                .report
+                .note(messages::ADVICE, "what is in subdirectories is left out; add RECURSE");
         }
         let summaries = [
             (listing.migrated, "MCDS", "MIGRATED DATA SETS", migrated),

@@ -1,5 +1,6 @@
 //! The listings and queries of tapes, clouds and keys.
 
+use arcd_parmlib::messages::{DRIVE, ENDPOINT, TAPE_LIBRARY};
 use arcd_parmlib::names::CloudName;
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{TapeListing, TapeTrait};
@@ -137,12 +138,12 @@ pub fn library(archive: &Archive) -> Vec<Row> {
         (archive.media.library.activity(), archive.media.library.scratch_count() as u64);
     let (mounts, seeks, takeaways) = (activity.mounts, activity.seeks, activity.takeaways);
     let line = format!(
-        "ARC9030I TAPE LIBRARY: SCRATCH={scratch}, MOUNTS={mounts}, SEEKS={seeks}, TAKEAWAYS={takeaways}"
+        "{TAPE_LIBRARY} TAPE LIBRARY: SCRATCH={scratch}, MOUNTS={mounts}, SEEKS={seeks}, TAKEAWAYS={takeaways}"
     );
     let head =
         Row::new("library").field("scratch", scratch).field("mounts", mounts).field("seeks", seeks);
     let drive = |(number, tape): (u32, Option<String>)| {
-        let line = format!("ARC9031I DRIVE {number}: {}", tape.as_deref().unwrap_or("EMPTY"));
+        let line = format!("{DRIVE} DRIVE {number}: {}", tape.as_deref().unwrap_or("EMPTY"));
         Row::new("drive").field("drive", number).field("volser", tape).line(line)
     };
     std::iter::once(head.field("takeaways", takeaways).line(line))
@@ -249,12 +250,13 @@ pub fn network(archive: &Archive) -> Vec<Row> {
                 if fault.is_some() { "BAD" } else { "GOOD" },
             );
             let mut row = Row::new("endpoint").line(format!(
-                "ARC1591I CLOUD={name} ENDPOINT={} PREFERENCE={preference} STATUS={status} IN USE={}",
+                "{ENDPOINT} CLOUD={name} ENDPOINT={} PREFERENCE={preference} STATUS={status} IN USE={}",
                 health.endpoint,
                 yes_no(health.in_use)
             ));
-            row =
-                fault.iter().fold(row, |row, fault| row.line(format!("ARC1591I (CONT.) {fault}")));
+            row = fault
+                .iter()
+                .fold(row, |row, fault| row.line(format!("{ENDPOINT} (CONT.) {fault}")));
             row = row
                 .field("cloud", name.as_str())
                 .field("endpoint", health.endpoint)

@@ -20,9 +20,9 @@ use std::sync::Arc;
 
 use arcd_parmlib::command::Command;
 use arcd_parmlib::config::Authority;
-use arcd_parmlib::help;
 use arcd_parmlib::names::Target;
 use arcd_parmlib::request::{Request, RequestFilter, Work};
+use arcd_parmlib::{help, messages};
 
 use crate::background::Daemon;
 use crate::foundation::failure::Result;
@@ -73,7 +73,7 @@ impl Call<'_> {
             }
             Request::CreateKey(label) => control::create_key(self, &label),
             Request::DeleteKey(label) => crate::functions::keys::delete(self.daemon, &label)
-                .map(|()| self.report.info("ARC0100I", "KEY COMMAND COMPLETED")),
+                .map(|()| self.report.info(messages::COMMAND_DONE, "KEY COMMAND COMPLETED")),
             Request::Set(changes) => Ok(control::set(self, &changes)),
             Request::Hold { functions, finish_running } => {
                 Ok(control::hold(self, &functions, finish_running))
@@ -101,7 +101,7 @@ impl Call<'_> {
             Request::Reply(number, answer) => control::reply(self, number, answer),
             Request::SwitchTapes => crate::functions::tapes::switch(self.daemon).map(|count| {
                 self.report.info(
-                    "ARC0100I",
+                    messages::COMMAND_DONE,
                     format!("HOLD COMMAND COMPLETED: {count} TAPE(S) MARKED FULL"),
                 );
             }),
@@ -121,7 +121,7 @@ impl Call<'_> {
     pub fn conclude(self, verb: &str, answered: Result<()>) {
         if let Err(failure) = answered {
             let why = arcd_parmlib::quote::printable(failure.text.as_bytes());
-            self.report.error("ARC9005I", format!("{verb} FAILED: {why}"));
+            self.report.error(messages::COMMAND_FAILED, format!("{verb} FAILED: {why}"));
         }
     }
 
@@ -134,7 +134,7 @@ impl Call<'_> {
         });
         let login = &self.caller.login;
         self.report.error(
-            "ARC1604I",
+            messages::NOT_AUTHORIZED,
             format!(
                 "COMMAND NOT AUTHORIZED FOR USER {login}: {verb} is for administrators; {cure}"
             ),
@@ -155,8 +155,10 @@ impl Call<'_> {
             Ok(_) if wait => return Answer::Pending,
             Ok(number) => {
                 self.report.request.store(number, std::sync::atomic::Ordering::Relaxed);
-                self.report
-                    .info("ARC1007I", format!("{function} REQUEST {number:08} SENT TO DFSMSHSM"));
+                self.report.info(
+                    messages::QUEUED,
+                    format!("{function} REQUEST {number:08} SENT TO DFSMSHSM"),
+                );
             }
             Err(failure) => self.conclude(function, Err(failure)),
         }
@@ -166,7 +168,7 @@ impl Call<'_> {
     fn stop(self, wait: bool, promote: bool) -> Answer {
         self.daemon.plex.gives_up_roles.store(promote, std::sync::atomic::Ordering::SeqCst);
         self.daemon.plex.stop();
-        self.report.info("ARC0016I", "DFSMSHSM SHUTDOWN HAS BEEN REQUESTED");
+        self.report.info(messages::STOPPING, "DFSMSHSM SHUTDOWN HAS BEEN REQUESTED");
         self.daemon.stoppers.lock().extend(wait.then(|| Arc::clone(self.report)));
         self.daemon.stop.notify_one();
         if wait { Answer::Pending } else { Answer::Complete }
@@ -212,15 +214,15 @@ impl Call<'_> {
 
     pub fn cancel(self, filter: &RequestFilter) {
         let cancelled = self.daemon.queue.cancel(self.daemon, self.requests(filter));
-        cancelled.iter().for_each(|job| self.report.info("ARC1008I", cancelled_text(job)));
+        cancelled.iter().for_each(|job| self.report.info(messages::CANCELLED, cancelled_text(job)));
         let text = format!(
             "(H)CANCEL COMMAND COMPLETED, NUMBER OF REQUESTS CANCELLED={}",
             cancelled.len()
         );
         if cancelled.is_empty() {
-            self.report.warning("ARC0931I", text);
+            self.report.warning(messages::CANCEL_ENDED, text);
         } else {
-            self.report.info("ARC0931I", text);
+            self.report.info(messages::CANCEL_ENDED, text);
         }
     }
 }

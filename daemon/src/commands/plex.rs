@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use arcd_parmlib::config::{Config, Function};
+use arcd_parmlib::messages::{self, COMMON_QUEUE, COMMON_QUEUE_REQUEST, HOST};
 use arcd_parmlib::names::HostId;
 use arcd_parmlib::quote::printable;
 use arcd_storage::cds::postgres::{Peer, Standing};
@@ -22,7 +23,7 @@ fn host_row(peer: &Peer, is_this_one: bool) -> Row {
         roles.iter().filter(|_| peer.standing == Standing::Up).map(|role| role.name()).collect();
     let (roles, mounted) = (roles.join(","), mounted.join(","));
     let line = format!(
-        "ARC0250I HOST={} PLEX={plex} STATE={state} ROLES={roles} QUEUE={} RUNNING={running} WAITING={waiting} MOUNTED={mounted}",
+        "{HOST} HOST={} PLEX={plex} STATE={state} ROLES={roles} QUEUE={} RUNNING={running} WAITING={waiting} MOUNTED={mounted}",
         peer.host,
         queue.as_deref().unwrap_or_default()
     );
@@ -66,7 +67,7 @@ pub fn common_queue(daemon: &Daemon) -> Result<Vec<Row>> {
             peers.iter().find(|peer| Some(peer.run) == request.run).map(|peer| peer.host.clone());
         *counts.entry(host.is_some()).or_default() += 1;
         let line = format!(
-            "ARC1543I REQUEST {number:08} QUEUE={} WAIT={} TAPE={} HOST={}",
+            "{COMMON_QUEUE_REQUEST} REQUEST {number:08} QUEUE={} WAIT={} TAPE={} HOST={}",
             common.queue,
             crate::foundation::report::yes_no(common.waited_for),
             common.tape.as_deref().unwrap_or("*NONE*"),
@@ -89,7 +90,7 @@ pub fn common_queue(daemon: &Daemon) -> Result<Vec<Row>> {
     let [placement, selection] = [Function::Placement, Function::Selection]
         .map(|function| if config.holder(function).is_some() { "HELD" } else { "NOT HELD" });
     let line = format!(
-        "ARC1540I COMMON RECALL QUEUE={} PLACEMENT={placement} SELECTION={selection} WAITING={waiting} SELECTED={selected}",
+        "{COMMON_QUEUE} COMMON RECALL QUEUE={} PLACEMENT={placement} SELECTION={selection} WAITING={waiting} SELECTED={selected}",
         queue.as_deref().unwrap_or("*UNCONNECTED*")
     );
     rows.insert(
@@ -120,9 +121,9 @@ pub fn list_host(call: Call<'_>, host: &HostId, reset: bool) -> Result<()> {
     );
     match peer.standing {
         _ if !reset => Ok(()),
-        Standing::Stopped => Ok(member
-            .bury(peer.run)
-            .map(|()| call.report.info("ARC0100I", format!("HOST={host} IS FORGOTTEN")))?),
+        Standing::Stopped => Ok(member.bury(peer.run).map(|()| {
+            call.report.info(messages::COMMAND_DONE, format!("HOST={host} IS FORGOTTEN"));
+        })?),
         _ => Err(Cause::InUse
             .because("only a host that has stopped can be reset; a lost one is by itself")),
     }

@@ -1,5 +1,6 @@
 //! QUERY AUTOPROGRESS, POOL and VOLUMEPOOL.
 
+use arcd_parmlib::messages::{EXPIRY_HELD, POOL, WINDOW_PROGRESS};
 use arcd_parmlib::settings::Daily;
 
 use super::Call;
@@ -19,7 +20,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
             config.settings.window(function).zip(windows::progress(daemon, &config, function)?)
         else {
             let line = format!(
-                "ARC0246I {name} HAS NO WINDOW; SETSYS {} GIVES IT ONE",
+                "{WINDOW_PROGRESS} {name} HAS NO WINDOW; SETSYS {} GIVES IT ONE",
                 function.keyword()
             );
             rows.push(row.field("state", "OFF").line(line));
@@ -52,7 +53,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
             .map(|day| format!("{day} {:02}:{:02}", window.start / 60, window.start % 60));
         let (date, done) = (opening.date.to_string(), parts - left.len());
         let row = row.line(format!(
-            "ARC0246I {name} ({times}) OF {date} IS {state}: {done} OF {parts} PART(S) DONE"
+            "{WINDOW_PROGRESS} {name} ({times}) OF {date} IS {state}: {done} OF {parts} PART(S) DONE"
         ));
         rows.push(
             row.field("state", state)
@@ -67,14 +68,14 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
 
 pub fn alert(call: Call<'_>) -> Result<Option<Row>> {
     let text = crate::archive::expiry_hold::standing_alert(call.daemon)?;
-    Ok(text.map(|text| Row::new("alert").line(format!("ARC9040E {text}")).field("text", text)))
+    Ok(text.map(|text| Row::new("alert").line(format!("{EXPIRY_HELD} {text}")).field("text", text)))
 }
 
 pub fn pools(call: Call<'_>, by_volume: bool) -> Vec<Row> {
     let row = |pool: &arcd_parmlib::config::Pool| {
         let volumes = pool.volumes.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
         let line = format!(
-            "ARC0230I POOL={} VOLUMES={volumes}",
+            "{POOL} POOL={} VOLUMES={volumes}",
             arcd_parmlib::quote::printable(pool.name.as_bytes())
         );
         Row::new("pool").field("name", pool.name.as_str()).field("volumes", volumes).line(line)

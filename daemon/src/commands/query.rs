@@ -2,6 +2,10 @@
 
 use arcd_parmlib::config::{Function, Subject, VolumeRole};
 use arcd_parmlib::grammar::Support;
+use arcd_parmlib::messages::{
+    self, BACKUP_SETTING, CDS_SIZES, GENERAL_SETTING, KEY_RANGE, RECOVERY_SETTING, REQUEST_RUNNING,
+    REQUEST_WAITING, RESTRICTION, STARTUP_FACTS, VOLUME_SPACE, WAITING_COUNTS,
+};
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::recovery::ImageListing;
 use arcd_parmlib::request::{BackupUse, Query, RequestFilter};
@@ -64,13 +68,13 @@ pub fn answer(call: Call<'_>, query: &Query) -> Result<()> {
     };
     let frame = |word| {
         call.report.info(
-            "ARC0101I",
+            messages::QUERY_BOUNDS,
             format!("QUERY {keyword} COMMAND {word} ON HOST={}", call.daemon.host),
         );
     };
     frame("STARTING");
     if rows.is_empty() && matches!(query, Query::Requests(_)) {
-        call.report.info("ARC0166I", "NO DFSMSHSM REQUEST FOUND FOR QUERY");
+        call.report.info(messages::NO_REQUEST, "NO DFSMSHSM REQUEST FOUND FOR QUERY");
     }
     if call.report.rows(rows) {
         frame("COMPLETED");
@@ -97,12 +101,12 @@ pub fn request_row(standing: &Standing) -> Row {
     let (moved_bytes, found_bytes) = standing.0.report.moved_bytes();
     let line = if running {
         format!(
-            "ARC0162I {function} OF {subject} FOR USER {user}, REQUEST {number:08}, IS RUNNING: {done} DONE, {failed} FAILED, {}",
+            "{REQUEST_RUNNING} {function} OF {subject} FOR USER {user}, REQUEST {number:08}, IS RUNNING: {done} DONE, {failed} FAILED, {}",
             size_text(bytes)
         )
     } else {
         format!(
-            "ARC0167I {function} MWE FOR DATA SET {subject} FOR USER {user}, REQUEST {number:08}, WAITING TO BE PROCESSED, {ahead:05} MWE(S) AHEAD OF THIS ONE"
+            "{REQUEST_WAITING} {function} MWE FOR DATA SET {subject} FOR USER {user}, REQUEST {number:08}, WAITING TO BE PROCESSED, {ahead:05} MWE(S) AHEAD OF THIS ONE"
         )
     };
     let row = Row::new("request")
@@ -130,38 +134,40 @@ fn active(call: Call<'_>) -> Vec<Row> {
     let mut rows = Vec::new();
     for function in Function::ALL {
         let (id, label) = match function {
-            Function::Migration => ("ARC0160I", "MIGRATION"),
-            Function::Recall => ("ARC0160I", "RECALL"),
-            Function::Backup => ("ARC0163I", "BACKUP"),
-            Function::DataSetBackup => ("ARC0163I", "DATA SET BACKUP"),
-            Function::Recover => ("ARC0163I", "RECOVERY"),
-            Function::TapeRecall => ("ARC0160I", "TAPERECALL"),
-            Function::DiskBackup => ("ARC0276I", "DASD DATA SET BACKUP"),
-            Function::TapeBackup => ("ARC0276I", "TAPE DATA SET BACKUP"),
-            Function::TapeRecover => ("ARC0163I", "TAPEDATASETRECOVERY"),
-            Function::Recycle => ("ARC0144I", "RECYCLE"),
-            Function::TapeCopy => ("ARC0437I", "TAPECOPY"),
-            Function::TapeReplace => ("ARC0437I", "TAPEREPL"),
-            Function::AutoMigration => ("ARC0160I", "AUTOMIGRATION"),
-            Function::AutoBackup => ("ARC0163I", "AUTOBACKUP"),
-            Function::ExpireVersions => ("ARC0415I", "EXPIREBV"),
-            Function::Expiry => ("ARC0415I", "EXPIRY"),
-            Function::Dump => ("ARC0642I", "DUMP"),
-            Function::AutoDump => ("ARC0642I", "AUTODUMP"),
-            Function::PoolDump => ("ARC1826I", "FRBACKUP DUMP"),
-            Function::PoolBackup => ("ARC1826I", "FRBACKUP"),
-            Function::PoolRecover => ("ARC1826I", "FRRECOV"),
-            Function::PoolDataSetRecover => ("ARC1826I", "FRRECOV(DATASET)"),
-            Function::PoolTapeRecover => ("ARC1826I", "FRRECOV(TAPE)"),
-            Function::AggregateBackup => ("ARC6018I", "AGGREGATE BACKUP"),
-            Function::AggregateRecover => ("ARC6018I", "AGGREGATE RECOVERY"),
+            Function::Migration => (messages::MIGRATION_STATE, "MIGRATION"),
+            Function::Recall => (messages::MIGRATION_STATE, "RECALL"),
+            Function::Backup => (messages::BACKUP_STATE, "BACKUP"),
+            Function::DataSetBackup => (messages::BACKUP_STATE, "DATA SET BACKUP"),
+            Function::Recover => (messages::BACKUP_STATE, "RECOVERY"),
+            Function::TapeRecall => (messages::MIGRATION_STATE, "TAPERECALL"),
+            Function::DiskBackup => (messages::DATA_SET_BACKUP_STATE, "DASD DATA SET BACKUP"),
+            Function::TapeBackup => (messages::DATA_SET_BACKUP_STATE, "TAPE DATA SET BACKUP"),
+            Function::TapeRecover => (messages::BACKUP_STATE, "TAPEDATASETRECOVERY"),
+            Function::Recycle => (messages::AUDIT_STATE, "RECYCLE"),
+            Function::TapeCopy => (messages::TAPE_COPY_STATE, "TAPECOPY"),
+            Function::TapeReplace => (messages::TAPE_COPY_STATE, "TAPEREPL"),
+            Function::AutoMigration => (messages::MIGRATION_STATE, "AUTOMIGRATION"),
+            Function::AutoBackup => (messages::BACKUP_STATE, "AUTOBACKUP"),
+            Function::ExpireVersions => (messages::EXPIRY_STATE, "EXPIREBV"),
+            Function::Expiry => (messages::EXPIRY_STATE, "EXPIRY"),
+            Function::Dump => (messages::DUMP_STATE, "DUMP"),
+            Function::AutoDump => (messages::DUMP_STATE, "AUTODUMP"),
+            Function::PoolDump => (messages::COPY_POOL_STATE, "FRBACKUP DUMP"),
+            Function::PoolBackup => (messages::COPY_POOL_STATE, "FRBACKUP"),
+            Function::PoolRecover => (messages::COPY_POOL_STATE, "FRRECOV"),
+            Function::PoolDataSetRecover => (messages::COPY_POOL_STATE, "FRRECOV(DATASET)"),
+            Function::PoolTapeRecover => (messages::COPY_POOL_STATE, "FRRECOV(TAPE)"),
+            Function::AggregateBackup => (messages::AGGREGATE_STATE, "AGGREGATE BACKUP"),
+            Function::AggregateRecover => (messages::AGGREGATE_STATE, "AGGREGATE RECOVERY"),
             Function::CommonQueue | Function::CommonRecall => continue,
-            Function::Selection => ("ARC1541I", "COMMON RECALL QUEUE SELECTION"),
-            Function::Placement => ("ARC1540I", "COMMON RECALL QUEUE PLACEMENT"),
-            Function::Audit => ("ARC0144I", "AUDIT"),
-            Function::Report => ("ARC0144I", "REPORT"),
-            Function::List => ("ARC0144I", "LIST"),
-            Function::Log => ("ARC0144I", "LOG"),
+            Function::Selection => {
+                (messages::COMMON_QUEUE_SELECTION, "COMMON RECALL QUEUE SELECTION")
+            }
+            Function::Placement => (messages::COMMON_QUEUE, "COMMON RECALL QUEUE PLACEMENT"),
+            Function::Audit => (messages::AUDIT_STATE, "AUDIT"),
+            Function::Report => (messages::AUDIT_STATE, "REPORT"),
+            Function::List => (messages::AUDIT_STATE, "LIST"),
+            Function::Log => (messages::AUDIT_STATE, "LOG"),
         };
         let held = config.holder(function).is_some();
         let active = running
@@ -181,7 +187,10 @@ fn active(call: Call<'_>) -> Vec<Row> {
         );
     }
     if config.settings.emergency() {
-        rows.push(Row::new("emergency").line("ARC0149I EMERGENCY=YES: EVERY FUNCTION IS HELD"));
+        rows.push(
+            Row::new("emergency")
+                .line(format!("{GENERAL_SETTING} EMERGENCY=YES: EVERY FUNCTION IS HELD")),
+        );
     }
     rows.extend(super::media::library(call.daemon).into_iter().take(1));
     rows.extend(running.iter().map(request_row));
@@ -205,7 +214,7 @@ fn waiting(call: Call<'_>) -> Row {
         row = row.field(&label.to_lowercase(), count as u64);
         fields.push(format!("{label}={count:08}"));
     }
-    row.line(format!("ARC0168I WAITING MWES: {}", fields.join(", ")))
+    row.line(format!("{WAITING_COUNTS} WAITING MWES: {}", fields.join(", ")))
 }
 
 fn settings(call: Call<'_>) -> Vec<Row> {
@@ -214,12 +223,14 @@ fn settings(call: Call<'_>) -> Vec<Row> {
         let (name, value) = (setting.keyword.name.as_str(), setting.value_text());
         let has = |parts: &[&str]| parts.iter().any(|part| name.contains(part));
         let id = match () {
-            () if has(&["COMPACT", "ZCOMPRESS"]) => "ARC0340I",
-            () if has(&["TAPE", "UNIT", "RECYCLE", "DUPLEX"]) => "ARC0147I",
-            () if has(&["RECALL"]) => "ARC0152I",
-            () if has(&["BACKUP", "VERSIONS", "FREQUENCY", "RECOVER", "SPILL"]) => "ARC0154I",
-            () if has(&["MIGRAT", "DAYS", "ML1", "SPMGMT"]) => "ARC0151I",
-            () => "ARC0149I",
+            () if has(&["COMPACT", "ZCOMPRESS"]) => messages::COMPRESSION_SETTING,
+            () if has(&["TAPE", "UNIT", "RECYCLE", "DUPLEX"]) => messages::TAPE_SETTING,
+            () if has(&["RECALL"]) => messages::RECALL_SETTING,
+            () if has(&["BACKUP", "VERSIONS", "FREQUENCY", "RECOVER", "SPILL"]) => {
+                messages::BACKUP_SETTING
+            }
+            () if has(&["MIGRAT", "DAYS", "ML1", "SPMGMT"]) => messages::MIGRATION_SETTING,
+            () => messages::GENERAL_SETTING,
         };
         let (effect, remark) = match setting.keyword.support {
             Support::Acts => ("acts", ""),
@@ -250,12 +261,12 @@ fn backup(call: Call<'_>, which: BackupUse) -> Result<Vec<Row>> {
         .field("versions", versions)
         .field("frequency_days", days)
         .line(format!(
-            "ARC0274I BACKUP={}, MAXDSRECOVERTASKS={:02}",
+            "{RECOVERY_SETTING} BACKUP={}, MAXDSRECOVERTASKS={:02}",
             yes_no(enabled),
             settings.tasks(TaskKind::Recover)
         ))
         .line(format!(
-            "ARC0154I MAXBACKUPTASKS={:02}, VERSIONS={versions:03}, FREQUENCY={days:03}",
+            "{BACKUP_SETTING} MAXBACKUPTASKS={:02}, VERSIONS={versions:03}, FREQUENCY={days:03}",
             settings.tasks(TaskKind::VolumeBackup)
         ));
     let volumes = volumes::describe(call.daemon, |_, role| match (role, which) {
@@ -276,7 +287,7 @@ fn level2(call: Call<'_>) -> Result<Vec<Row>> {
         let (low, high) =
             (index.checked_sub(1).and_then(|i| ranges.keys.get(i)), ranges.keys.get(index));
         let line = format!(
-            "ARC0224I LOW KEY={} HIGH KEY={} VOLSER={volser}",
+            "{KEY_RANGE} LOW KEY={} HIGH KEY={} VOLSER={volser}",
             low.map_or("*", |k| k),
             high.map_or("*", |k| k)
         );
@@ -301,8 +312,8 @@ fn control_data_sets(call: Call<'_>) -> Result<Vec<Row>> {
             .field("journal_limit_bytes", usage.journal_limit_bytes)
             .field("backup_bytes", usage.backup_bytes)
             .field("commits", usage.commits)
-            .line(format!("ARC0148I MCDS, BCDS AND OCDS TOTAL SPACE={} K-BYTES, LAST BACKUP={} K-BYTES", usage.database_bytes / 1024, usage.backup_bytes.div_ceil(1024)))
-            .line(format!("ARC0148I JOURNAL TOTAL SPACE={} K-BYTES, CURRENTLY ABOUT {percent}% FULL, COMMITS={}", usage.journal_limit_bytes / 1024, usage.commits)),
+            .line(format!("{CDS_SIZES} MCDS, BCDS AND OCDS TOTAL SPACE={} K-BYTES, LAST BACKUP={} K-BYTES", usage.database_bytes / 1024, usage.backup_bytes.div_ceil(1024)))
+            .line(format!("{CDS_SIZES} JOURNAL TOTAL SPACE={} K-BYTES, CURRENTLY ABOUT {percent}% FULL, COMMITS={}", usage.journal_limit_bytes / 1024, usage.commits)),
     ])
 }
 
@@ -313,7 +324,7 @@ fn restrictions(call: Call<'_>) -> Vec<Row> {
             Subject::Volume(_) => "VOLUME",
             Subject::DataSets(_) => "DATASETNAME",
         };
-        let line = format!("ARC0176I {label}={subject} RESTRICTION TYPE={rule}");
+        let line = format!("{RESTRICTION} {label}={subject} RESTRICTION TYPE={rule}");
         Row::new("restriction")
             .field("subject", subject.to_string())
             .field("rule", format!("{rule}"))
@@ -348,9 +359,9 @@ fn space(call: Call<'_>, volsers: &[Volser]) -> Result<Vec<Row>> {
         let percent = u128::from(free) * 100 / u128::from(volume.capacity_bytes.max(1));
         let (tracks, cylinders) = (free / Size::TRACK_BYTES, free / Size::CYLINDER_BYTES);
         volume_row(volume).without_lines().line(if volume.online {
-            format!("ARC0400I VOLUME {volser} IS {percent}% FREE, {tracks} FREE TRACK(S), {cylinders} FREE CYLINDER(S), {} OF {}", size_text(free), size_text(volume.capacity_bytes))
+            format!("{VOLUME_SPACE} VOLUME {volser} IS {percent}% FREE, {tracks} FREE TRACK(S), {cylinders} FREE CYLINDER(S), {} OF {}", size_text(free), size_text(volume.capacity_bytes))
         } else {
-            format!("ARC0400I VOLUME {volser} IS OFFLINE")
+            format!("{VOLUME_SPACE} VOLUME {volser} IS OFFLINE")
         })
     };
     Ok(volumes.iter().map(row).collect())
@@ -361,8 +372,8 @@ pub fn startup(call: Call<'_>) -> Row {
     let (started, version) = (daemon.local(daemon.started), env!("CARGO_PKG_VERSION"));
     let site = crate::primary::dir::shown(&daemon.site.root);
     Row::new("startup")
-        .line(format!("ARC0143I PARMLIB MEMBER={}, DFSMSHSM AUTHORIZED USERID={user}, HOSTID={}, PRIMARY HOST=YES", daemon.member, daemon.host))
-        .line(format!("ARC0143I (CONT.) VERSION={version}, STARTED={}, SITE={site}", started.strftime("%Y/%m/%d %H:%M:%S")))
+        .line(format!("{STARTUP_FACTS} PARMLIB MEMBER={}, DFSMSHSM AUTHORIZED USERID={user}, HOSTID={}, PRIMARY HOST=YES", daemon.member, daemon.host))
+        .line(format!("{STARTUP_FACTS} (CONT.) VERSION={version}, STARTED={}, SITE={site}", started.strftime("%Y/%m/%d %H:%M:%S")))
         .field("member", daemon.member.as_str())
         .field("user", user)
         .field("host", daemon.host.as_str())

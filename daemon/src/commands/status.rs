@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use arcd_parmlib::messages::{HEALTH, QUESTION};
 use arcd_parmlib::quote::printable;
 
 use super::{Call, list, progress, query};
@@ -76,7 +77,7 @@ pub fn status(call: Call<'_>) -> Result<Vec<Row>> {
 fn health_row(finding: &Finding) -> Row {
     let (Finding { check, text, .. }, status) = (finding, finding.status.name());
     let line =
-        format!("ARC9071I {status:7} {check}{}{text}", if text.is_empty() { "" } else { ": " });
+        format!("{HEALTH} {status:7} {check}{}{text}", if text.is_empty() { "" } else { ": " });
     Row::new("health")
         .field("check", *check)
         .field("status", status)
@@ -119,7 +120,7 @@ pub fn log(daemon: &Daemon, after: u64) -> Vec<Row> {
 pub fn questions(daemon: &Daemon) -> Vec<Row> {
     let row = |(number, text): (u64, String)| {
         Row::new("question")
-            .line(format!("ARC0505D {text}; REPLY {number} Y OR N"))
+            .line(format!("{QUESTION} {text}; REPLY {number} Y OR N"))
             .field("number", number)
             .field("text", text)
     };

@@ -1,5 +1,6 @@
 //! Closing and deleting volumes.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::{VolumeRemoval, VolumeType};
 use arcd_storage::tape::{Mark, Tape};
@@ -30,12 +31,12 @@ fn delete_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Result<(
         daemon.ledger.sync()?;
         return Ok(call
             .report
-            .info("ARC0421I", format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
+            .info(messages::TAPE_FULL, format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
     }
     moves::retire_invalid(daemon, &ttoc.containers)?;
     keys::leave_tape(daemon, tape.id)?;
     crate::archive::destroy::media::tape(daemon, tape, removal.keep)?;
-    Ok(call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED")))
+    Ok(call.report.info(messages::VOLUME_DELETED, format!("{kind} VOLUME {volser} ENTRY DELETED")))
 }
 
 pub fn mark_full(daemon: &Daemon, volser: &Volser, marked_full: bool) -> Result<()> {
@@ -61,7 +62,7 @@ pub fn delete(call: Call<'_>, removal: &VolumeRemoval) -> Result<()> {
         mark_full(daemon, volser, true)?;
         return Ok(call
             .report
-            .info("ARC0421I", format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
+            .info(messages::TAPE_FULL, format!("{kind} VOLUME {volser} IS NOW MARKED FULL")));
     }
     if let Some((copies @ 1.., _)) = holdings(daemon)?.get(volser.as_str()) {
         let text = format!(
@@ -71,8 +72,10 @@ pub fn delete(call: Call<'_>, removal: &VolumeRemoval) -> Result<()> {
     }
     daemon.ledger.commit(|tx| Ok(tx.forget_volume(volser)))?;
     daemon.change_config(|config| config.volumes.remove(volser));
-    call.report.info("ARC0260I", format!("{kind} VOLUME {volser} ENTRY DELETED"));
-    call.report
-        .note("ARC9003I", format!("if {} adds it, it is back at the next start", daemon.member));
+    call.report.info(messages::VOLUME_DELETED, format!("{kind} VOLUME {volser} ENTRY DELETED"));
+    call.report.note(
+        messages::ADVICE,
+        format!("if {} adds it, it is back at the next start", daemon.member),
+    );
     Ok(())
 }

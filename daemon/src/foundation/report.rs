@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
 use arcd_parmlib::diagnostic::{self, Diagnostic};
+use arcd_parmlib::messages::{self, MessageId};
 use arcd_proto::code;
 use arcd_proto::v1::event::Event;
 use arcd_proto::v1::field::Value;
@@ -78,7 +79,7 @@ impl Report {
     }
 
     /// Sends a message about the data set `name`. `text` must be safe to show.
-    pub fn about(&self, name: &[u8], severity: Severity, id: &str, text: String) {
+    pub fn about(&self, name: &[u8], severity: Severity, id: MessageId, text: String) {
         let request = Some(self.request.load(Relaxed)).filter(|&number| number > 0);
         match severity {
             Severity::Error => {
@@ -94,33 +95,33 @@ impl Report {
             _ => {}
         }
         let message =
-            v1::Message { id: id.into(), severity: severity.into(), text, name: name.into() };
+            v1::Message { id: id.to_string(), severity: severity.into(), text, name: name.into() };
         self.offer(Event::Message(message));
     }
 
-    pub fn info(&self, id: &str, text: impl Into<String>) {
+    pub fn info(&self, id: MessageId, text: impl Into<String>) {
         self.about(&[], Severity::Info, id, text.into());
     }
 
-    pub fn note(&self, id: &str, text: impl Into<String>) {
+    pub fn note(&self, id: MessageId, text: impl Into<String>) {
         self.about(&[], Severity::Note, id, text.into());
     }
 
-    pub fn warning(&self, id: &str, text: impl Into<String>) {
+    pub fn warning(&self, id: MessageId, text: impl Into<String>) {
         self.about(&[], Severity::Warning, id, text.into());
     }
 
-    pub fn error(&self, id: &str, text: impl Into<String>) {
+    pub fn error(&self, id: MessageId, text: impl Into<String>) {
         self.about(&[], Severity::Error, id, text.into());
     }
 
     pub fn not_understood(&self, text: impl Into<String>) {
-        self.error("ARC1605I", text);
+        self.error(messages::NOT_UNDERSTOOD, text);
         self.raise(code::NOT_UNDERSTOOD);
     }
 
     pub fn diagnostic(&self, diagnostic: &Diagnostic) {
-        let (id, text) = (diagnostic.message_id(), &diagnostic.text);
+        let (id, text) = (diagnostic.message(), &diagnostic.text);
         match diagnostic.severity {
             diagnostic::Severity::Note => self.note(id, text),
             diagnostic::Severity::Warning => self.warning(id, text),
@@ -256,7 +257,7 @@ impl Report {
         let text =
             "the caller stopped reading, so some messages are only in the daemon's log".into();
         let dropped = v1::Message {
-            id: "ARC9004I".into(),
+            id: messages::MESSAGES_DROPPED.to_string(),
             severity: Severity::Note.into(),
             text,
             name: Vec::new(),

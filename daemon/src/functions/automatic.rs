@@ -1,5 +1,6 @@
 //! Does one piece of the work that the scheduler has queued.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::recovery::Audit;
 use arcd_parmlib::request::{Automatic, BackupVolumes, ExpireVersions};
@@ -38,7 +39,13 @@ pub fn run(task: Task<'_>, work: &Automatic) {
     if windows::progress(hsm, &hsm.config(), function)
         .is_ok_and(|now| now.is_some_and(|now| now.left.is_empty()))
     {
-        let id = ["ARC0721I", "ARC0518I", "ARC0521I", "ARC0621I", "ARC0802I"][function as usize];
+        let id = [
+            messages::AUTO_BACKUP_ENDED,
+            messages::SECONDARY_ENDED,
+            messages::PRIMARY_ENDED,
+            messages::AUTO_DUMP_ENDED,
+            messages::AUDIT_ENDED,
+        ][function as usize];
         task.report().info(id, format!("{} ENDED", function.name()));
     }
 }
@@ -55,7 +62,7 @@ fn part(
             if task.hsm.config().settings.monitors_space() {
                 let space = crate::archive::assessment::space(task.hsm.volumes().primary(volser)?)?;
                 task.report().info(
-                    "ARC0400I",
+                    messages::VOLUME_SPACE,
                     format!("VOLUME {volser} IS {}% FREE", 100 - space.percent_used()),
                 );
             }

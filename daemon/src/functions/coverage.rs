@@ -1,5 +1,6 @@
 //! Warns of the mounts and links that a backup, dump or aggregate leaves out.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::Target;
 use arcd_parmlib::sms::CommandBackup;
 use arcd_proto::v1::Severity;
@@ -43,6 +44,8 @@ pub fn report(task: Task<'_>, scope: &Scope, step: &Step) -> Option<Kind> {
     if is_excluded || is_target_named(task, step) {
         return None;
     }
-    task.say(name, Severity::Warning, "ARC9023I", |name| format!("{name} IS NOT COVERED: {why}"));
+    task.say(name, Severity::Warning, messages::NOT_COVERED, |name| {
+        format!("{name} IS NOT COVERED: {why}")
+    });
     Some(kind)
 }

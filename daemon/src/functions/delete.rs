@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use arcd_parmlib::messages;
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Delete;
@@ -258,11 +259,11 @@ impl<'a> Deleter<'a> {
         Ok(None) => {}
         Ok(Some(None)) => say_kept(task, &name),
         // Only an administrator may learn of another user's directories.
-        Ok(Some(Some(other))) => task.say(&name, Severity::Note, "ARC9013I", |name| {
+        Ok(Some(Some(other))) => task.say(&name, Severity::Note, messages::COPY_STAYS, |name| {
             let place = if task.caller().is_admin() { quoted(&hsm.path_of(other)) } else { "elsewhere".into() };
             format!("the copy of {name} stays, since it has a further marker ({place}) that has another owner or is in a partitioned data set or a very deep directory")
         }),
-        Err(failure) => task.say(&name, Severity::Note, "ARC9013I", |name| {
+        Err(failure) => task.say(&name, Severity::Note, messages::COPY_STAYS, |name| {
             format!("the copy of {name} stays until the volumes can be searched for other markers: {failure}")
         }),
     }
@@ -289,7 +290,7 @@ fn record_expiry(
 }
 
 fn say_kept(task: Task<'_>, name: &Name) {
-    task.say(name, Severity::Note, "ARC9013I", |name| {
+    task.say(name, Severity::Note, messages::COPY_STAYS, |name| {
         format!("the copy of {name} stays, since another name has it too")
     });
 }

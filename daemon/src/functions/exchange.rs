@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arcd_parmlib::acs::Stage;
 use arcd_parmlib::dataset::Form;
 use arcd_parmlib::encoding::CodePage;
+use arcd_parmlib::messages;
 use arcd_parmlib::names::Reference;
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::request::{Allocation, Exchange};
@@ -61,7 +62,7 @@ impl Exchanger<'_> {
             let text = format!(
                 "{reference} has been written since this request was made, perhaps by it, and is left alone"
             );
-            return Ok(self.task.report().warning("ARC9041I", text));
+            return Ok(self.task.report().warning(messages::CATALOG_NOTE, text));
         }
         let (volume, bytes) = match &self.request.retrieve {
             Some(given) => self.download(&reference, &object, given),
@@ -71,7 +72,7 @@ impl Exchanger<'_> {
         self.task.record(&volume, reference.name.as_str().as_bytes(), Ok((bytes, 0)));
         let (function, object) = (self.task.job.function(), quoted(object.as_bytes()));
         Ok(self.task.report().info(
-            "ARC1000I",
+            messages::ENDED,
             format!("{reference} {function} PROCESSING ENDED: OBJECT {object}, {bytes} BYTE(S)"),
         ))
     }
@@ -169,7 +170,10 @@ impl Exchanger<'_> {
             self.task.check()?;
             Ok(object.next_chunk()?.inspect(|bytes| received += bytes.len() as u64))
         })?;
-        written.messages.iter().for_each(|text| self.task.report().info("ARC9041I", text));
+        written
+            .messages
+            .iter()
+            .for_each(|text| self.task.report().info(messages::CATALOG_NOTE, text));
         Ok((written.volume, received))
     }
 
@@ -204,7 +208,7 @@ impl Exchanger<'_> {
                     *class = value.parse().ok();
                 }
                 Some(value) => self.task.report().note(
-                    "ARC9003I",
+                    messages::ADVICE,
                     format!(
                         "this site has no {} {}, so that tag is left out",
                         stage.name(),

@@ -1,5 +1,6 @@
 //! EXPIREBV: deletes the backup versions that their retention no longer covers.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::ExpireVersions;
 use arcd_storage::clock::Moment;
@@ -84,7 +85,7 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
     })?;
     if !executes {
         return Ok(task.report().info(
-            "ARC0681I",
+            messages::VERSION_EXPIRY_ENDED,
             format!("EXPIRE BACKUP VERSIONS ENDING: {due} OF {all} VERSION(S) WOULD BE DELETED"),
         ));
     }
@@ -138,7 +139,8 @@ impl Expirer<'_> {
         for volume in hsm.volumes().primary.values() {
             if let Err(offline) = volume.open() {
                 warns.then(|| {
-                    task.report().warning("ARC9021I", format!("its versions stay: {offline}"));
+                    task.report()
+                        .warning(messages::OFFLINE, format!("its versions stay: {offline}"));
                 });
                 continue;
             }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use arcd_parmlib::messages;
+
 use crate::archive::expiry_hold::{hold, is_open};
 use crate::archive::ledger::{ExpiryGuard, View};
 use crate::archive::path_rules::watch;
@@ -19,8 +21,10 @@ pub fn allows(task: Task<'_>, due: usize, all: usize, what: &str) -> Result<bool
         return Ok(true);
     }
     if !is_open(hsm)? {
-        task.report()
-            .warning("ARC9040E", format!("EXPIRY IS HELD: {due} {what} stay until RELEASE EXPIRY"));
+        task.report().warning(
+            messages::EXPIRY_HELD,
+            format!("EXPIRY IS HELD: {due} {what} stay until RELEASE EXPIRY"),
+        );
         return Ok(false);
     }
     let approved = hsm.ledger.get::<ExpiryGuard>(&[])?.and_then(|guard| guard.approved_until);
@@ -30,7 +34,7 @@ pub fn allows(task: Task<'_>, due: usize, all: usize, what: &str) -> Result<bool
         || approved.is_some_and(|until| (today..=today + 1).contains(&until));
     if !plausible {
         task.report().error(
-            "ARC9040E",
+            messages::EXPIRY_HELD,
             hold(hsm, &format!("{due} of {all} {what} would have expired at once"))?,
         );
     }
@@ -40,7 +44,7 @@ pub fn allows(task: Task<'_>, due: usize, all: usize, what: &str) -> Result<bool
 /// Watches a volume on which a function is about to expire things.
 pub fn watch_before_expiry(task: Task<'_>, volume: &Arc<Primary>) -> Result<()> {
     for alert in watch(task.hsm, volume, true)? {
-        task.report().warning("ARC9040E", alert);
+        task.report().warning(messages::EXPIRY_HELD, alert);
     }
     Ok(())
 }

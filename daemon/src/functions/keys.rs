@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::KeyLabel;
 use arcd_storage::Id;
 use arcd_storage::clock::Moment;
@@ -101,7 +102,7 @@ pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
             generate(hsm, from, true)?;
             let path = keys.path_of(label);
             task.report().note(
-                "ARC9019I",
+                messages::KEEP_THE_KEY,
                 format!(
                     "{} has a new value; replace the copy that you keep elsewhere",
                     path.display()

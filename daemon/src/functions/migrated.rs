@@ -1,5 +1,6 @@
 //! Finds the migration copies that a request means, and removes their markers.
 
+use arcd_parmlib::messages;
 use arcd_proto::v1::{MigrationState, Severity};
 use arcd_storage::Id;
 
@@ -190,7 +191,7 @@ fn without_markers(
         }
     }
     if left > 0 {
-        task.say(&scope.name, Severity::Note, "ARC9012I", |name| {
+        task.say(&scope.name, Severity::Note, messages::MARKERS_MISSING, |name| {
             format!("{left} migrated data set(s) of {name} have lost their marker; add MISSING to include them")
         });
     }

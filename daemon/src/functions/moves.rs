@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use arcd_parmlib::config::{Config, VolumeRole};
+use arcd_parmlib::messages::{self, ACTION};
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::{Level, Move, MoveSource, MoveTarget, VolumeType, Work};
@@ -328,13 +329,13 @@ impl<'a> Mover<'a> {
         }
         let totals = task.report().totals();
         if unread > 0 && self.empties() {
-            task.report().warning("ARC9011I", format!("{unread} container(s) stay, since not all that they hold is recorded; see AUDIT ALL FIX"));
+            task.report().warning(messages::NOTHING_DONE, format!("{unread} container(s) stay, since not all that they hold is recorded; see AUDIT ALL FIX"));
         }
         if unsuited > 0 {
-            task.report().warning("ARC9011I", format!("{unsuited} copies stay: backup versions and dumps go only to SPILL or a cloud, and migration copies not to SPILL"));
+            task.report().warning(messages::NOTHING_DONE, format!("{unsuited} copies stay: backup versions and dumps go only to SPILL or a cloud, and migration copies not to SPILL"));
         } else if !display && !self.scopes.is_empty() && totals.done + totals.failed == 0 {
             task.report().warning(
-                "ARC9011I",
+                messages::NOTHING_DONE,
                 "nothing that is named has a copy there that is old enough to move",
             );
         }
@@ -344,7 +345,7 @@ impl<'a> Mover<'a> {
                 shown.0,
                 size_text(shown.1)
             );
-            return Ok(task.report().info("ARC9018I", text));
+            return Ok(task.report().info(messages::WOULD_MOVE, text));
         }
         match &self.tape {
             Some(tape) if self.empties() && task.report().totals().failed == 0 => {
@@ -413,6 +414,6 @@ pub fn spill(archive: &Archive) -> Result<bool> {
         }
         crate::archive::destroy::media::remove_unreferenced(archive)?;
     }
-    tracing::info!("ARC0734I ACTION=SPILL: {moved} older version(s) moved off the daily disks");
+    tracing::info!("{ACTION} ACTION=SPILL: {moved} older version(s) moved off the daily disks");
     Ok(moved > 0)
 }

@@ -1,5 +1,6 @@
 //! RECALL: brings migrated data sets back in place of their markers, or elsewhere.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::{Destination, Recall};
 use arcd_proto::v1::{MigrationState, Severity};
@@ -162,7 +163,7 @@ fn want<'a>(
     // Whoever may read a file may bring it back to its marker; anything else creates a name.
     let genuine = marker.as_ref().is_some_and(|marker| markers::is_genuine(marker, &copy));
     if in_place && marker.is_some() && !genuine && caller.is_admin() {
-        task.say(name, Severity::Warning, "ARC9016I", |name| {
+        task.say(name, Severity::Warning, messages::ATTRIBUTES_DIFFER, |name| {
             format!(
                 "{name} gets back its recorded owner, {}, who is not its marker's",
                 copy.permissions.uid

@@ -1,5 +1,6 @@
 //! RECOVER: brings back a version of a data set, or a tree as it stood at some time.
 
+use arcd_parmlib::messages;
 use arcd_parmlib::request::{Recover, VersionChoice};
 use arcd_proto::v1::Severity;
 use arcd_storage::clock::Moment;
@@ -167,7 +168,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
             return Ok(None);
         }
         if mention > Mention::Quiet {
-            task.say(name, Severity::Note, "ARC9015I", |name| {
+            task.say(name, Severity::Note, messages::RECOVERY_NOTE, |name| {
                 format!("{name} comes from its migration copy, which is newer than any backup")
             });
         }
@@ -320,14 +321,14 @@ impl<'a, 'r> Recovery<'a, 'r> {
         }
         let totals = self.task.report().totals();
         if self.deleted > 0 && self.as_of.is_none() {
-            self.task.say(&self.scope.name, Severity::Note, "ARC9015I", |name| {
+            self.task.say(&self.scope.name, Severity::Note, messages::RECOVERY_NOTE, |name| {
                 format!("{} data set(s) of {name} were deleted before its last backup, and are left out; name them, or give a DATE", self.deleted)
             });
         } else if self.as_of.is_some()
             && self.seen > 0
             && totals.done + totals.skipped + totals.failed == 0
         {
-            self.task.say(&self.scope.name, Severity::Warning, "ARC9015I", |name| {
+            self.task.say(&self.scope.name, Severity::Warning, messages::RECOVERY_NOTE, |name| {
                 format!("{name} had no backed-up file at that time")
             });
         }

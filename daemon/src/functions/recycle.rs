@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages::{self, TAPE_ELIGIBLE};
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::{Recycle, RecycleMode, Tapes};
 use arcd_storage::Id;
@@ -26,7 +27,7 @@ pub fn run(task: Task<'_>, request: &Recycle) {
 
 fn recycle(task: Task<'_>, request: &Recycle) -> Result<()> {
     let (hsm, config) = (task.hsm, task.hsm.config());
-    task.report().info("ARC0830I", "RECYCLE COMMAND PROCESSING STARTING");
+    task.report().info(messages::RECYCLE_STARTING, "RECYCLE COMMAND PROCESSING STARTING");
     let sets = eligible(task, request, &config)?;
     let mut freed = 0;
     if request.mode == RecycleMode::Execute {
@@ -69,7 +70,7 @@ fn recycle(task: Task<'_>, request: &Recycle) -> Result<()> {
     }
     let eligible: usize = sets.iter().map(Vec::len).sum();
     task.report().info(
-        "ARC0831I",
+        messages::RECYCLE_ENDED,
         format!("RECYCLE COMMAND PROCESSING ENDING: {eligible} TAPE(S) ELIGIBLE, {freed} FREED"),
     );
     Ok(())
@@ -127,7 +128,7 @@ fn show(task: Task<'_>, ttoc: &Ttoc, set: &[Ttoc]) {
         String::new()
     };
     let line = format!(
-        "ARC0834I VOLUME {volser} ({usage}) IS ELIGIBLE: {percent}% VALID, {} COPIES{connected}",
+        "{TAPE_ELIGIBLE} VOLUME {volser} ({usage}) IS ELIGIBLE: {percent}% VALID, {} COPIES{connected}",
         ttoc.valid_copies
     );
     let row = Row::new("eligible")

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arcd_parmlib::messages::{self, TAPE_FULL};
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::request::{
     CopyTapes, Recycle, RecycleMode, ReplaceTapes, Replacement, Tapes, Work,
@@ -21,7 +22,9 @@ pub fn release(task: Task<'_>, tape: &Tape) -> Result<()> {
     let keep = task.hsm.config().settings.tape_policy(media::kind_of(tape.usage)).keep_emptied;
     destroy::media::tape(task.hsm, tape, keep)?;
     let fate = if keep { "KEPT AS AN EMPTY TAPE" } else { "RETURNED TO THE SCRATCH POOL" };
-    Ok(task.report().info("ARC0832I", format!("VOLUME {} IS EMPTY AND {fate}", tape.volser)))
+    Ok(task
+        .report()
+        .info(messages::TAPE_FREED, format!("VOLUME {} IS EMPTY AND {fate}", tape.volser)))
 }
 
 /// Runs `each` for the tapes of a request, with the alternate given for it.
@@ -45,7 +48,7 @@ fn for_each(
             Ok(text) => {
                 task.report().count_done(tape.end.data_bytes(), 0);
                 task.record(&tape.volser, b"", Ok((tape.end.data_bytes(), 0)));
-                task.report().info("ARC0439I", format!("VOLUME {} {text}", tape.volser));
+                task.report().info(messages::TAPE_COPIED, format!("VOLUME {} {text}", tape.volser));
             }
             Err(failure) => task.job.fail(&[], &tape.volser, &failure),
         }
@@ -112,7 +115,7 @@ pub fn switch(hsm: &Hsm) -> Result<usize> {
     });
     for tape in &tapes {
         hsm.media.library.mark(tape.id, Mark::Full, true)?;
-        tracing::info!("ARC0421I BACKUP VOLUME {} IS NOW MARKED FULL", tape.volser);
+        tracing::info!("{TAPE_FULL} BACKUP VOLUME {} IS NOW MARKED FULL", tape.volser);
     }
     Ok(tapes.len())
 }

@@ -7,6 +7,7 @@
 use std::io;
 use std::os::fd::AsFd;
 
+use arcd_parmlib::messages::CONFLICT_FILE;
 use arcd_storage::container::{Entry, FileKind, FileTime};
 use arcd_storage::disk::Disk;
 use arcd_storage::{Context, Id};
@@ -208,7 +209,7 @@ pub fn keep_beside(disk: &dyn Disk, dir: &Dir, hidden: &[u8], leaf: &[u8]) -> Re
     disk.rename(dir.at(hidden), dir.at(&beside), RenameFlags::NOREPLACE)
         .doing(|| format!("put back {}", path(hidden)))?;
     tracing::warn!(
-        "ARC9020I {} holds data that was written while its name was taken",
+        "{CONFLICT_FILE} {} holds data that was written while its name was taken",
         path(&beside)
     );
     Ok(())

@@ -13,6 +13,10 @@ use anyhow::{Context, Result, bail};
 use arcd_parmlib::command::Command;
 use arcd_parmlib::config::Config;
 use arcd_parmlib::diagnostic::Severity;
+use arcd_parmlib::messages::{
+    self, ADVICE, CLOUD_FAILED, IN_DOUBT, LISTENING, MEMBER_FAULT, MEMBER_USED, OFFLINE,
+    POLICY_FAULT, READY, STARTING, STARTUP_SETTING, STOPPED,
+};
 use arcd_parmlib::names::HostId;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Definition;
@@ -83,7 +87,7 @@ pub fn run(options: &Options) -> Result<()> {
     signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default())?;
     raise_descriptor_limit();
     announce(&format!(
-        "ARC0001I ARCD {} STARTING HOST={} IN HOSTMODE=MAIN",
+        "{STARTING} ARCD {} STARTING HOST={} IN HOSTMODE=MAIN",
         env!("CARGO_PKG_VERSION"),
         options.host
     ));
@@ -118,7 +122,7 @@ pub fn run(options: &Options) -> Result<()> {
             };
         *current.lock() = Some(Arc::clone(&daemon));
         announce(&format!(
-            "ARC0041I MEMBER {} USED IN {}",
+            "{MEMBER_USED} MEMBER {} USED IN {}",
             daemon.member,
             daemon.site.parmlib().display()
         ));
@@ -128,7 +132,7 @@ pub fn run(options: &Options) -> Result<()> {
         let commands = earlier.map_or(commands, |_| Vec::new());
         serve(&daemon, commands)?;
         if !goes_on() || !daemon.plex.rejoins.load(SeqCst) {
-            announce("ARC0002I DFSMSHSM SHUTDOWN HAS COMPLETED");
+            announce(&format!("{STOPPED} DFSMSHSM SHUTDOWN HAS COMPLETED"));
             return Ok(());
         }
         site = load()?;
@@ -166,11 +170,11 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
                 |fault| vec![fault],
                 |all| all.into_iter().filter_map(|e| e.fault).collect(),
             );
-            faults.iter().for_each(|fault| tracing::warn!("ARC1592I {fault}"));
+            faults.iter().for_each(|fault| tracing::warn!("{CLOUD_FAILED} {fault}"));
             let holder = Holder::Cloud(name.to_string());
             if faults.is_empty() && claims::is_bucket(&cloud) {
                 claims::check_bucket(&daemon, &holder)
-                    .unwrap_or_else(|failure| tracing::error!("ARC9022E {failure}"));
+                    .unwrap_or_else(|failure| tracing::error!("{IN_DOUBT} {failure}"));
             }
         });
     }
@@ -190,7 +194,7 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
         let mounts = crate::servers::mount::mount_all(daemon);
         daemon.statistics.mark(daemon, Action::Start);
         daemon.statistics.flush(daemon);
-        announce("ARC0008I DFSMSHSM INITIALIZATION SUCCESSFUL");
+        announce(&format!("{READY} DFSMSHSM INITIALIZATION SUCCESSFUL"));
         // Without a service manager these do nothing.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         runtime.block_on(daemon.stop.notified());
@@ -222,8 +226,8 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
     let _ = std::fs::remove_file(daemon.site.home().join(SOCKET_NAME));
     for stopper in daemon.stoppers.lock().drain(..) {
         match &closed {
-            Ok(()) => stopper.info("ARC0002I", "DFSMSHSM SHUTDOWN HAS COMPLETED"),
-            Err(error) => stopper.error("ARC9005I", format!("STOP FAILED: {error}")),
+            Ok(()) => stopper.info(messages::STOPPED, "DFSMSHSM SHUTDOWN HAS COMPLETED"),
+            Err(error) => stopper.error(messages::COMMAND_FAILED, format!("STOP FAILED: {error}")),
         }
         stopper.end();
     }
@@ -288,9 +292,9 @@ pub(crate) fn open(
     for diagnostic in &diagnostics {
         let text = format!("{}:{diagnostic}", parmlib.join(&daemon.member).display());
         match diagnostic.severity {
-            Severity::Error => tracing::error!("ARC0104I {text}"),
-            Severity::Warning => tracing::warn!("{} {text}", diagnostic.message_id()),
-            Severity::Note => tracing::info!("{} {text}", diagnostic.message_id()),
+            Severity::Error => tracing::error!("{MEMBER_FAULT} {text}"),
+            Severity::Warning => tracing::warn!("{} {text}", diagnostic.message()),
+            Severity::Note => tracing::info!("{} {text}", diagnostic.message()),
         }
     }
     if daemon.config().settings.monitors_startup() {
@@ -299,23 +303,23 @@ pub(crate) fn open(
             .settings
             .all()
             .iter()
-            .for_each(|setting| tracing::info!("ARC0038I SETSYS {setting}"));
+            .for_each(|setting| tracing::info!("{STARTUP_SETTING} SETSYS {setting}"));
     }
     for fault in crate::archive::sms::load(&daemon)? {
-        tracing::error!("ARC9042I {fault}; the last valid SMS configuration stays in force");
+        tracing::error!("{POLICY_FAULT} {fault}; the last valid SMS configuration stays in force");
     }
     if rustix::process::geteuid().is_root() && !crate::primary::file_system::has_all_xattrs() {
         tracing::warn!(
-            "ARC9003I without CAP_SYS_ADMIN, arcd sees no trusted.* attribute, so its copies lack them"
+            "{ADVICE} without CAP_SYS_ADMIN, arcd sees no trusted.* attribute, so its copies lack them"
         );
     }
     exits::without_program(&daemon.site, &daemon.config())
-        .inspect(|text| tracing::warn!("ARC9003I {text}"));
+        .inspect(|text| tracing::warn!("{ADVICE} {text}"));
     crate::commands::plex::idle_settings(&daemon, &daemon.config())
-        .inspect(|text| tracing::warn!("ARC9003I {text}"));
+        .inspect(|text| tracing::warn!("{ADVICE} {text}"));
     crate::archive::hosts::refresh(&daemon)?;
     for fault in path_rules::faults(&daemon.volumes(), &daemon.config().sms) {
-        tracing::warn!("ARC9042I {fault}");
+        tracing::warn!("{POLICY_FAULT} {fault}");
     }
     path_rules::watch_all(&daemon)?;
     path_rules::watch_moved_volumes(&daemon, has_lost_setmig.get())?;
@@ -334,7 +338,7 @@ pub(crate) fn open(
         .map(|(name, _)| mounted::cloud(&daemon, name.as_str()).map(drop));
     let others =
         clouds.chain([mounted::library(&daemon)]).filter_map(|check| Some(check.err()?.text));
-    primaries.chain(owned).chain(others).for_each(|why| tracing::warn!("ARC9021I {why}"));
+    primaries.chain(owned).chain(others).for_each(|why| tracing::warn!("{OFFLINE} {why}"));
     crash_recovery::earlier_runs(&daemon)?;
     daemon.queue.restore(&daemon)?;
     Ok((daemon, later))
@@ -403,7 +407,7 @@ fn accept(
         let listener = runtime
             .block_on(tokio::net::TcpListener::bind::<std::net::SocketAddr>(address))
             .with_context(|| format!("[{name}] cannot listen on {address}"))?;
-        tracing::info!("ARC9053I {name} LISTENS ON {}", listener.local_addr()?);
+        tracing::info!("{LISTENING} {name} LISTENS ON {}", listener.local_addr()?);
         anyhow::Ok(access::accept_tls(Arc::clone(frontend), listener, config))
     };
     if let Some(rest) = &description.rest {
@@ -416,7 +420,7 @@ fn accept(
         let listener = runtime
             .block_on(tokio::net::TcpListener::bind(metrics.listen))
             .with_context(|| format!("[metrics] cannot listen on {}", metrics.listen))?;
-        tracing::info!("ARC9053I metrics LISTENS ON {}", listener.local_addr()?);
+        tracing::info!("{LISTENING} metrics LISTENS ON {}", listener.local_addr()?);
         runtime.spawn(crate::servers::metrics::serve(Arc::clone(daemon), listener));
     }
     let remote = match &description.grpc {

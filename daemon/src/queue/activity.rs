@@ -4,6 +4,7 @@
 use std::fs::File;
 use std::io::Write;
 
+use arcd_parmlib::messages::{self, ACTION};
 use arcd_parmlib::quote;
 use arcd_parmlib::settings::ActivityLevel;
 use arcd_proto::v1::Severity;
@@ -60,15 +61,15 @@ impl Task<'_> {
                     .ok()
                     .map(|file| (now.date(), file));
             }
-            let line = format!("{} ARC0734I {text}\n", now.strftime("%H:%M:%S"));
+            let line = format!("{} {ACTION} {text}\n", now.strftime("%H:%M:%S"));
             if open.as_mut().is_none_or(|(_, file)| file.write_all(line.as_bytes()).is_err())
                 || settings.monitors_volumes()
             {
-                tracing::info!("ARC0734I {text}");
+                tracing::info!("{ACTION} {text}");
             }
         }
         if mention > Mention::Quiet {
-            self.report().about(&label, Severity::Info, "ARC0734I", text);
+            self.report().about(&label, Severity::Info, messages::ACTION, text);
         }
     }
 

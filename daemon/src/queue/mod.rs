@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages::{self, REQUEST_ENDED};
 use arcd_parmlib::request::Work;
 use arcd_storage::clock::Moment;
 use parking_lot::{Condvar, Mutex};
@@ -340,7 +341,10 @@ impl Queue {
             self.state.lock().unremoved.append(&mut numbers);
         } else if hsm.membership().is_some() {
             for number in numbers {
-                tracing::info!("ARC9081I REQUEST {number:08} HAS ENDED ON HOST={}", hsm.host);
+                tracing::info!(
+                    "{REQUEST_ENDED} REQUEST {number:08} HAS ENDED ON HOST={}",
+                    hsm.host
+                );
             }
         }
     }
@@ -424,5 +428,5 @@ pub fn cancelled_text(job: &Job) -> String {
 }
 
 fn say_cancelled(job: &Job) {
-    job.report.error("ARC1008I", cancelled_text(job));
+    job.report.error(messages::CANCELLED, cancelled_text(job));
 }

@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arcd_parmlib::messages::MessageId;
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::recovery::Protection;
 use arcd_parmlib::report::Action;
@@ -152,7 +153,7 @@ impl Task<'_> {
             let family = function_of(&job.work).1;
             let (rc, reason, title) = failure.cause.explain(family);
             Fault {
-                message: format!("ARC{}{rc:02}I", family as u8),
+                message: MessageId::of_failure(family as u8, rc).to_string(),
                 reason,
                 title: title.into(),
                 text: printable(failure.text.as_bytes()),

@@ -1,5 +1,6 @@
 //! Moves copies from their container to a new one, on any medium, without touching primary disk.
 
+use arcd_parmlib::messages;
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
 use arcd_storage::container::{
@@ -258,7 +259,7 @@ impl Relocation<'_> {
     }
 
     fn warn(&self, notes: Vec<String>) {
-        notes.into_iter().for_each(|note| self.report.warning("ARC9017I", note));
+        notes.into_iter().for_each(|note| self.report.warning(messages::READ_FROM_ALTERNATE, note));
     }
 
     fn copy_frames(

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use arcd_parmlib::messages::IN_DOUBT;
 use arcd_storage::cds::{decode_value, encode_value};
 use arcd_storage::cloud::{Cloud, Location};
 use arcd_storage::dasd::Label;
@@ -133,7 +134,7 @@ pub fn verify(archive: &Archive, holder: &Holder) -> Result<bool> {
         archive.media.library.distrust_ends()?;
         let behind = Behind(holder.to_string());
         archive.ledger.commit(|tx| Ok(tx.put(&[], &behind)))?;
-        tracing::error!("ARC9022E {}", super::behind_text(archive, &behind));
+        tracing::error!("{IN_DOUBT} {}", super::behind_text(archive, &behind));
     }
     let seen = found.or((record == Claim::default()).then_some(record));
     archive.ownership.claims.lock().entry(holder.clone()).and_modify(|known| known.seen = seen);

@@ -9,6 +9,7 @@ mod home;
 
 use std::collections::BTreeMap;
 
+use arcd_parmlib::messages::IN_DOUBT;
 use arcd_parmlib::names::Volser;
 use parking_lot::Mutex;
 
@@ -64,7 +65,7 @@ pub fn begin_run(archive: &Archive) -> Result<()> {
     if let Err(error) = archive.ownership.standing.remember(&archive.site) {
         tracing::warn!("where the site runs is not noted: {error}");
     }
-    doubts(archive)?.iter().for_each(|doubt| tracing::error!("ARC9022E {doubt}"));
+    doubts(archive)?.iter().for_each(|doubt| tracing::error!("{IN_DOUBT} {doubt}"));
     claims::holders(archive, false)
         .iter()
         .try_for_each(|holder| claims::verify(archive, holder).map(drop))

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use arcd_parmlib::config::{Config, Function};
+use arcd_parmlib::messages::{CDS_DISK_FULL, IN_DOUBT};
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Selection;
@@ -127,7 +128,7 @@ fn control_data_sets(daemon: &Daemon) -> Result<Found> {
     for (directory, most) in [("cds", cds), ("journal", journal)] {
         let percent =
             Space::of_file_system(&daemon.site.root.join(directory)).map_or(0, Space::percent_used);
-        found.extend((percent > most).then(|| (Status::Warning, format!("ARC0909E the file system of {directory}/ is {percent}% full, above MONITOR's {most}%"))));
+        found.extend((percent > most).then(|| (Status::Warning, format!("{CDS_DISK_FULL} the file system of {directory}/ is {percent}% full, above MONITOR's {most}%"))));
     }
     found.extend(
         (usage.journal_bytes / 3 > usage.journal_limit_bytes)
@@ -136,7 +137,7 @@ fn control_data_sets(daemon: &Daemon) -> Result<Found> {
     found.extend(
         crate::archive::ownership::doubts(daemon)?
             .into_iter()
-            .map(|doubt| (Status::Error, format!("ARC9022E {doubt}"))),
+            .map(|doubt| (Status::Error, format!("{IN_DOUBT} {doubt}"))),
     );
     let backups = daemon.ledger.images(|image| image.kind == ImageKind::Control)?;
     let holds_data = daemon.ledger.scan::<Container>(&[]).next().is_some();

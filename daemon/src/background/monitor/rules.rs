@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use arcd_parmlib::messages::{EXIT_FAILED, RULE_RUNS};
 use arcd_parmlib::quote::printable;
 use arcd_storage::clock::Moment;
 use parking_lot::Mutex;
@@ -61,12 +62,12 @@ impl Watch {
                 }
                 if *runs < rule.most_runs {
                     *runs += 1;
-                    tracing::warn!("ARC9070I RULE {name} RUNS: {metric} {label} IS {value}");
+                    tracing::warn!("{RULE_RUNS} RULE {name} RUNS: {metric} {label} IS {value}");
                     let input = serde_json::json!({"rule": rule.name, "metric": metric, "label": label, "value": value});
                     exits::run(daemon, None, &rule.run, &input).map_or_else(
                         |error| {
                             tracing::error!(
-                                "ARC0535I rule {name} failed: {}",
+                                "{EXIT_FAILED} rule {name} failed: {}",
                                 printable(format!("{error:#}").as_bytes())
                             );
                         },

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use arcd_parmlib::messages::{PLEX_TROUBLE, WRONG_PLEX_NAME};
 use arcd_parmlib::names::HostId;
 use arcd_storage::Id;
 use arcd_storage::cds::Store;
@@ -63,7 +64,7 @@ pub fn join(
             Err(fault) => fault.to_string(),
         };
         if why != said {
-            tracing::warn!("ARC9080E {why}; waiting");
+            tracing::warn!("{PLEX_TROUBLE} {why}; waiting");
         }
         said = why;
         std::thread::sleep(RETRY);
@@ -78,7 +79,7 @@ pub fn check_name(hsm: &Hsm) -> Result<()> {
         let theirs = News::of(&peer).plex;
         if peer.standing == Standing::Up && !theirs.is_empty() && theirs != own {
             bail!(
-                "ARC1006E the member names the plex {own}, and host {} calls it {theirs}; see SETSYS PLEXNAME",
+                "{WRONG_PLEX_NAME} the member names the plex {own}, and host {} calls it {theirs}; see SETSYS PLEXNAME",
                 peer.host
             );
         }

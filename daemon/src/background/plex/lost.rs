@@ -3,6 +3,7 @@
 //! A lost run keeps its locks until what it left half done is settled. Otherwise another host could
 //! recall or delete a data set whose original still lay hidden, and that would then come back beside it.
 
+use arcd_parmlib::messages::PLEX_TROUBLE;
 use arcd_storage::cds::postgres::{Membership, Peer, Standing};
 
 use crate::foundation::failure::Result;
@@ -23,7 +24,7 @@ fn wind_up(hsm: &Hsm, member: &Membership, lost: &Peer) -> Result<()> {
     hsm.media.library.fence_off(lost.run, &member.locks_of(lost.run)?)?;
     crash_recovery::lost_run(hsm, lost.run)?;
     member.bury(lost.run)?;
-    tracing::warn!("ARC9080E HOST={} HAS LEFT THE PLEX; ITS WORK IS TAKEN UP", lost.host);
+    tracing::warn!("{PLEX_TROUBLE} HOST={} HAS LEFT THE PLEX; ITS WORK IS TAKEN UP", lost.host);
     hsm.cleanup.sweep_soon();
     Ok(hsm.cleanup.after_work())
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
+use arcd_parmlib::messages::{PLEX_TROUBLE, ROLE_GIVEN_BACK, ROLE_TAKEN};
 use arcd_storage::cds::postgres::{BEAT, Membership, Peer, Standing};
 
 use crate::archive::hosts::{News, Role, refresh};
@@ -47,7 +48,9 @@ impl Plex {
             });
         });
         if let (Err(fault), false) = (member.check(), self.stopping.load(SeqCst)) {
-            tracing::error!("ARC9080E {fault}; this host does nothing until it can join again");
+            tracing::error!(
+                "{PLEX_TROUBLE} {fault}; this host does nothing until it can join again"
+            );
             self.sit_out(daemon);
         }
     }
@@ -116,13 +119,17 @@ fn take_roles(
             (true, false) if member.try_lock(&role.key(), true)? => {
                 held.push(role);
                 held.sort_by_key(|role| *role as u8);
-                tracing::info!("ARC1522I HOST={} HAS TAKEN THE {} ROLE", daemon.host, role.name());
+                tracing::info!(
+                    "{ROLE_TAKEN} HOST={} HAS TAKEN THE {} ROLE",
+                    daemon.host,
+                    role.name()
+                );
             }
             (false, true) => {
                 held.retain(|own| *own != role);
                 member.unlock(role.key());
                 tracing::info!(
-                    "ARC1523I HOST={} HAS GIVEN BACK THE {} ROLE",
+                    "{ROLE_GIVEN_BACK} HOST={} HAS GIVEN BACK THE {} ROLE",
                     daemon.host,
                     role.name()
                 );

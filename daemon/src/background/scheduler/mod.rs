@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages::{self, MANY_VOLUMES_FULL};
 use arcd_parmlib::names::{Target, Volser};
 use arcd_parmlib::request::{Automatic, Backup, Selection, Work};
 use arcd_parmlib::settings::{Daily, TaskKind};
@@ -147,7 +148,9 @@ impl Scheduler {
         }
         let over = daemon.signals.unrelieved.lock().len();
         if on_demand > 0 && over >= config.settings.on_demand_notification_limit() {
-            tracing::error!("ARC1901E {over} VOLUME(S) ARE ELIGIBLE FOR ON-DEMAND MIGRATION");
+            tracing::error!(
+                "{MANY_VOLUMES_FULL} {over} VOLUME(S) ARE ELIGIBLE FOR ON-DEMAND MIGRATION"
+            );
         }
         Ok(())
     }
@@ -253,7 +256,13 @@ fn start_daily(daemon: &Arc<Daemon>, config: &Config, function: Daily) -> Result
         Some(true) => daemon.scheduler.questions.withdraw(function.name()),
     }
     if !begun {
-        let id = ["ARC0720I", "ARC0517I", "ARC0520I", "ARC0620I", "ARC0801I"][function as usize];
+        let id = [
+            messages::AUTO_BACKUP_STARTING,
+            messages::SECONDARY_STARTING,
+            messages::PRIMARY_STARTING,
+            messages::AUTO_DUMP_STARTING,
+            messages::AUDIT_STARTING,
+        ][function as usize];
         tracing::info!("{id} {} STARTING", function.name());
     }
     left.into_iter().try_for_each(|volume| {

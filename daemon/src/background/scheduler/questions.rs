@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arcd_parmlib::messages::QUESTION;
 use parking_lot::Mutex;
 
 use crate::foundation::failure::{Cause, Result};
@@ -33,7 +34,7 @@ impl Questions {
         if open.get(function).is_none_or(|asked| asked.occasion != occasion) {
             let number = self.last_number.fetch_add(1, Relaxed) + 1;
             tracing::warn!(
-                "ARC0505D {}; REPLY {number} Y STARTS IT, AND REPLY {number} N SKIPS IT",
+                "{QUESTION} {}; REPLY {number} Y STARTS IT, AND REPLY {number} N SKIPS IT",
                 text(function)
             );
             open.insert(function, Question { number, occasion, answer: None });

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
+use arcd_parmlib::messages;
 use arcd_parmlib::quote::{printable, quoted};
 use arcd_parmlib::report::Grouping;
 use arcd_parmlib::request::Selection;
@@ -57,7 +58,8 @@ fn each(
 ) -> Result<()> {
     let left_out = |name: &Name, why: &Failure| {
         let path = quoted(&call.daemon.path_of(name));
-        call.report.warning("ARC9072I", format!("{path} is left out of this report: {why}"));
+        call.report
+            .warning(messages::REPORT_GAP, format!("{path} is left out of this report: {why}"));
     };
     inventory::assess_each(call.daemon, selection, left_out, take)
 }
@@ -264,16 +266,16 @@ pub fn unprotected(call: Call<'_>, selection: &Selection) -> Result<()> {
     })?;
     if unreached > 0 {
         call.report.info(
-            "ARC9072I",
+            messages::REPORT_GAP,
             format!("{unreached} MOUNT(S) OR LINK(S) LEAD TO DATA THAT NO BACKUP COVERS"),
         );
     }
     let offline = daemon.volumes().owned.values().any(|volume| volume.check_online().is_err());
     if offline || daemon.ledger.get::<LastAudit>(&[])?.is_some_and(|last| last.errors > 0) {
-        call.report.warning("ARC9072I", "a volume is offline or the last audit left errors, and a version counts here even if it cannot be read; see QUERY HEALTH");
+        call.report.warning(messages::REPORT_GAP, "a volume is offline or the last audit left errors, and a version counts here even if it cannot be read; see QUERY HEALTH");
     }
     Ok(call.report.info(
-        "ARC9072I",
+        messages::REPORT_GAP,
         format!("{count} DATA SET(S), {}, HAVE NO CURRENT BACKUP", size_text(bytes)),
     ))
 }

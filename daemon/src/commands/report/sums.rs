@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use arcd_parmlib::messages::{self, START_COUNTS, STATISTICS_DAY};
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::report::{Action, Reporting};
 
@@ -105,7 +106,7 @@ pub fn report(
         }
     }
     if groups.is_empty() {
-        call.report.info("ARC0430I", "NO STATISTICS ARE KEPT FOR THAT");
+        call.report.info(messages::NO_STATISTICS, "NO STATISTICS ARE KEPT FOR THAT");
     }
     if call.report.rows(rows) && delete { statistics::forget(daemon, &all) } else { Ok(()) }
 }
@@ -132,21 +133,21 @@ pub fn today(daemon: &Daemon) -> Result<Vec<Row>> {
         .into_iter()
         .for_each(|one| *all.entry(one.action).or_default() += one.sums);
     let count = |action| total(&all, |own| own == action).done;
-    let head = heading(format!("ARC0155I DFSMSHSM STATISTICS FOR {today}")).line(format!(
-        "ARC0156I STARTUPS={:02}, SHUTDOWNS={:02}",
+    let head = heading(format!("{STATISTICS_DAY} DFSMSHSM STATISTICS FOR {today}")).line(format!(
+        "{START_COUNTS} STARTUPS={:02}, SHUTDOWNS={:02}",
         count(Action::Start),
         count(Action::Stop)
     ));
     let functions = [
-        ("ARC0157I", "MIGRATION"),
-        ("ARC0158I", "RECALL"),
-        ("ARC0159I", "BACKUP"),
-        ("ARC0159I", "RECOVER"),
-        ("ARC0641I", "DUMP"),
-        ("ARC0145I", "DELETE"),
-        ("ARC0146I", "RECYCLE"),
+        (messages::MIGRATION_COUNTS, "MIGRATION"),
+        (messages::RECALL_COUNTS, "RECALL"),
+        (messages::BACKUP_COUNTS, "BACKUP"),
+        (messages::BACKUP_COUNTS, "RECOVER"),
+        (messages::DUMP_COUNTS, "DUMP"),
+        (messages::DELETE_COUNTS, "DELETE"),
+        (messages::RECYCLE_COUNTS, "RECYCLE"),
     ];
-    let row = |(id, function): (&str, &str)| {
+    let row = |(id, function): (messages::MessageId, &str)| {
         let Sums { done, failed, bytes, .. } = total(&all, |action| {
             action.names().0 == function && (function != "BACKUP" || action == Action::Backup)
         });

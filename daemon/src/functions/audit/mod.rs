@@ -10,6 +10,7 @@ mod repair;
 
 use std::cell::Cell;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::quote::{printable, quoted};
 use arcd_parmlib::recovery::Audit;
 use arcd_proto::code;
@@ -107,7 +108,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
     scopes.retain(|scope| is_meant(&scope.volume));
     let by_names =
         (!request.selection.targets.is_empty() || !primaries.is_empty()).then_some(&scopes[..]);
-    task.report().info("ARC0801I", "AUDIT STARTING");
+    task.report().info(messages::AUDIT_STARTING, "AUDIT STARTING");
     // The media go before the names, since they may have the copies of markers that have no record.
     if by_names.is_none() && request.group.is_none() {
         auditor.strays(&media)?;
@@ -220,6 +221,6 @@ impl Auditor<'_> {
             Severity::Info
         };
         let verb = if self.request.frames { "READ" } else { "LOOKED FOR" };
-        Ok(report.about(&[], severity, "ARC0802I", format!("AUDIT ENDING: {containers} CONTAINER(S) {verb}, {errors} ERROR(S), {warnings} WARNING(S), {mended} MENDED")))
+        Ok(report.about(&[], severity, messages::AUDIT_ENDED, format!("AUDIT ENDING: {containers} CONTAINER(S) {verb}, {errors} ERROR(S), {warnings} WARNING(S), {mended} MENDED")))
     }
 }

@@ -7,6 +7,7 @@ mod save;
 use std::sync::Arc;
 
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages;
 use arcd_parmlib::request::{Backup, BackupTarget, BackupVolumes, Device};
 use arcd_parmlib::settings::TaskKind;
 use arcd_parmlib::sms::CommandBackup;
@@ -115,11 +116,14 @@ pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
             .primary(volser)
             .map_err(|failure| task.job.fail(&[], volser.as_str(), &failure))
             .ok()?;
-        task.report().info("ARC0722I", format!("BACKUP STARTING ON VOLUME {volser}"));
+        task.report()
+            .info(messages::VOLUME_BACKUP_STARTING, format!("BACKUP STARTING ON VOLUME {volser}"));
         for inner in volumes.within(&volume.root).filter(|inner| inner.volser != *volser) {
             if let Err(why) = inner.open() {
-                task.report()
-                    .warning("ARC9023I", format!("{} IS NOT COVERED: {why}", inner.volser));
+                task.report().warning(
+                    messages::NOT_COVERED,
+                    format!("{} IS NOT COVERED: {why}", inner.volser),
+                );
             }
         }
         let device = config.primary_role(volser).and_then(|role| role.backup_device);
@@ -376,7 +380,7 @@ impl Scanner<'_, '_> {
         let is_elsewhere = container.is_ok_and(|own| !self.pool.is_medium_of(&own.placement));
         if is_elsewhere {
             self.rule.has_target = false;
-            self.task.report().note("ARC9003I", "some data sets are unchanged since a version that is not on this TARGET, and get none there; add TOTAL to copy them too");
+            self.task.report().note(messages::ADVICE, "some data sets are unchanged since a version that is not on this TARGET, and get none there; add TOTAL to copy them too");
         }
     }
 

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arcd_parmlib::messages::{self, EXPIRY_HELD};
 use arcd_parmlib::names::Volser;
 use arcd_storage::container::FileKind;
 
@@ -43,7 +44,7 @@ pub fn after_backup(task: Task<'_>) -> Result<()> {
         *most = count.max(*most);
     }
     for alert in hold_if_unusual(hsm, &rewritten)? {
-        task.report().warning("ARC9040E", alert);
+        task.report().warning(messages::EXPIRY_HELD, alert);
     }
     if task.job.cut_short.load(Relaxed) { Ok(()) } else { carry_out(hsm, request) }
 }
@@ -63,7 +64,7 @@ pub fn leftovers(hsm: &Hsm, is_approved: bool) -> Result<()> {
         }
         if !is_approved && destroy::check_rules_apply(hsm, &hsm.ledger).is_ok() {
             for alert in hold_if_unusual(hsm, &count_rewritten(hsm, request)?)? {
-                tracing::error!("ARC9040E {alert}");
+                tracing::error!("{EXPIRY_HELD} {alert}");
             }
         }
         carry_out(hsm, request)?;

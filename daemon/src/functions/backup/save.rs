@@ -1,5 +1,6 @@
 //! Makes and records the backup version of one data set.
 
+use arcd_parmlib::messages;
 use arcd_proto::v1::Severity;
 use arcd_storage::container::{Entry, FileKind, Purpose};
 use arcd_storage::tape::Urgency;
@@ -305,7 +306,7 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
                     },
                 );
                 if version.unserialized {
-                    task.say(&found.name, Severity::Warning, "ARC9014I", |name| {
+                    task.say(&found.name, Severity::Warning, messages::MAY_BE_INCONSISTENT, |name| {
                         format!("{name} was in use while it was copied, so this version may be inconsistent")
                     });
                 }

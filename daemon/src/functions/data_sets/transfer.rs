@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use arcd_parmlib::dataset::{Converter, Form, Layout, Organisation};
+use arcd_parmlib::messages::ATTRIBUTES_DIFFER;
 use arcd_parmlib::names::{Dsn, Reference, Target};
 use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_proto::v1;
@@ -370,7 +371,7 @@ pub fn put(
     );
     if !writer.dropped.is_empty() {
         let text = format!("{} is written without {}", request.data_set, writer.dropped.join(", "));
-        tracing::warn!(user = caller.login, "ARC9016I {text}");
+        tracing::warn!(user = caller.login, "{ATTRIBUTES_DIFFER} {text}");
         messages.push(text);
     }
     // The data may complete a generation that was allocated empty.

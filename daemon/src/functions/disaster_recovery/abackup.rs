@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages;
 use arcd_parmlib::names::{ClassName, Target};
 use arcd_parmlib::quote::quoted;
 use arcd_parmlib::recovery::BackupAggregate;
@@ -70,7 +71,10 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         .and_then(|made| earlier.drain(..=made).next_back())
         .map_or_else(|| write(gatherer, aggregate, number), Ok)?;
     super::announce(task, &image)?;
-    task.report().info("ARC9065I", format!("ITS CONTROL FILE IS {name}.C.C01V{:04}", image.number));
+    task.report().info(
+        messages::AGGREGATE_NOTE,
+        format!("ITS CONTROL FILE IS {name}.C.C01V{:04}", image.number),
+    );
     let kept = aggregate.versions.map_or(usize::MAX, |versions| versions.0 as usize - 1);
     // Only a version that has been read back may take the place of anything.
     if (request.deletes || earlier.len() > kept)
@@ -321,11 +325,12 @@ pub fn expire(
             && !super::is_newer(task, &image)
         {
             true if execute => imaging::retire(task, &image, true)?,
-            true => task
-                .report()
-                .info("ARC9062I", format!("{} WOULD BE DELETED", images::dated(hsm, &image))),
+            true => task.report().info(
+                messages::IMAGE_DELETED,
+                format!("{} WOULD BE DELETED", images::dated(hsm, &image)),
+            ),
             false => {}
         }
     }
-    Ok(task.report().info("ARC0681I", "EXPIRE BACKUP VERSIONS ENDING"))
+    Ok(task.report().info(messages::VERSION_EXPIRY_ENDED, "EXPIRE BACKUP VERSIONS ENDING"))
 }

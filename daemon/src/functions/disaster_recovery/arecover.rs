@@ -4,11 +4,11 @@ use std::cell::Cell;
 use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
-use arcd_parmlib::acs;
 use arcd_parmlib::names::{Dsn, Target, Volser};
 use arcd_parmlib::quote::{printable, quoted};
 use arcd_parmlib::recovery::{Conflict, Generations, RecoverAggregate, Stage};
 use arcd_parmlib::request::Level;
+use arcd_parmlib::{acs, messages};
 use arcd_proto::v1::Severity;
 use arcd_storage::container::FileKind;
 use arcd_storage::{Context, Id, disk};
@@ -65,7 +65,7 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
     let (contents, source) = media::inspect(hsm, &last)?;
     let setting = imaging::manifest(source, &contents.members, hsm.media.key_of(&last)?)?.setting;
     for line in setting.instructions.lines().filter(|_| request.shows_instructions) {
-        task.report().info("ARC9065I", printable(line.as_bytes()));
+        task.report().info(messages::AGGREGATE_NOTE, printable(line.as_bytes()));
     }
     if request.stage == Stage::Prepare {
         return Ok(());
@@ -153,7 +153,7 @@ fn find(task: Task<'_>, request: &RecoverAggregate) -> Result<Image> {
     let unread = faults.iter().chain(found.iter().filter_map(|image| image.as_ref().err()));
     unread.for_each(|fault| {
         task.report().warning(
-            "ARC9065I",
+            messages::AGGREGATE_NOTE,
             format!(
                 "a newer version could be hidden by this: {}",
                 printable(fault.text.as_bytes())
@@ -479,6 +479,6 @@ impl<'a> Recovery<'a> {
             printable(names.as_bytes()),
             shown(&directory)
         );
-        Ok(self.task.report().note("ARC9065I", text))
+        Ok(self.task.report().note(messages::AGGREGATE_NOTE, text))
     }
 }

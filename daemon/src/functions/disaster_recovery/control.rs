@@ -3,6 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
@@ -41,7 +42,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
     }
     let (_series, (usual, unit)) =
         (images::lock(hsm, SITE), config.settings.control_backup_target());
-    task.report().info("ARC0740I", "CDS BACKUP STARTING");
+    task.report().info(messages::CDS_BACKUP_STARTING, "CDS BACKUP STARTING");
     let outlet = Outlet {
         pool: Pool::for_images(&config, Some(target.unwrap_or(&usual)), "*CDS", unit),
         codec: None,
@@ -72,7 +73,7 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
     task.record(SITE, b"cds", Ok((image.tally.bytes, 0)));
     let surplus = earlier.iter().skip(config.settings.control_backups_kept().saturating_sub(1));
     surplus.into_iter().try_for_each(|old| imaging::retire(task, old, true))?;
-    Ok(task.report().info("ARC0741I", "CDS BACKUP ENDING, STATUS=SUCCESSFUL"))
+    Ok(task.report().info(messages::CDS_BACKUP_ENDED, "CDS BACKUP ENDING, STATUS=SUCCESSFUL"))
 }
 
 /// A file of the site, which may lie elsewhere behind a link.

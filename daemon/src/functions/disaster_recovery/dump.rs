@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arcd_parmlib::config::{Config, CycleKind, VolumeRole};
+use arcd_parmlib::messages;
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::recovery::{Dump, DumpChoice, DumpClass};
@@ -127,7 +128,7 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
     let names: Vec<_> = classes.iter().map(|(name, _)| name.as_str()).collect();
     let debug = if task.is_debugging() { " (DEBUG)" } else { "" };
     task.report().info(
-        "ARC0622I",
+        messages::DUMP_STARTING,
         format!(
             "FULL VOLUME DUMP STARTING ON VOLUME {volser} IN DUMP CLASS(ES) {}{debug}",
             names.join(",")
@@ -144,7 +145,7 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
     })?;
     if classes.iter().any(|(_, class)| matches!(class.target, Some(BackupTarget::Cloud(_)))) {
         crate::archive::off_site::warning(hsm, Some(volser))?
-            .inspect(|text| task.report().warning("ARC9024I", text));
+            .inspect(|text| task.report().warning(messages::NOT_OFF_SITE, text));
     }
     Ok(())
 }
@@ -186,8 +187,10 @@ pub fn dump(
             Ok(image) => {
                 super::announce(task, &image)?;
                 class.disposition.iter().for_each(|text| {
-                    task.report()
-                        .info("ARC0637I", format!("{image}: {}", printable(text.as_bytes())));
+                    task.report().info(
+                        messages::DUMP_INSTRUCTIONS,
+                        format!("{image}: {}", printable(text.as_bytes())),
+                    );
                 });
                 first.get_or_insert((image, outlet.codec));
             }
@@ -383,7 +386,8 @@ pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Resul
         dumps.iter().take(if matches!(scope.reach, Reach::Mask(_)) { 1 } else { usize::MAX })
     {
         if unpacker.unpack(&Holding::Image(image), &|_| Ok(true))? > 0 {
-            task.report().info("ARC9063I", format!("{} HAS BEEN READ", images::dated(hsm, image)));
+            task.report()
+                .info(messages::IMAGE_READ, format!("{} HAS BEEN READ", images::dated(hsm, image)));
             if !matches!(scope.reach, Reach::One) {
                 super::warn_of_gaps(task, image);
             }

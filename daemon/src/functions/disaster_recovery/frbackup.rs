@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages;
 use arcd_parmlib::names::{ClassName, Volser};
 use arcd_parmlib::recovery::{
     BackupPool, DeletePool, PoolAction, PoolCopies, PoolVersions, Reflinks,
@@ -145,7 +146,8 @@ fn pairs(
             } else {
                 "COPYING"
             };
-            task.report().info("ARC1809I", format!("VOLUME {volser} GOES TO {target} BY {how}"));
+            task.report()
+                .info(messages::POOL_TARGET, format!("VOLUME {volser} GOES TO {target} BY {how}"));
         }
         pairs.push((Arc::clone(volume), target));
     }
@@ -222,8 +224,8 @@ fn copy(
         if copied { "COPYING" } else { "REFLINKS" }
     );
     match unsteady {
-        None => task.report().info("ARC9064I", format!("{version} IS CONSISTENT")),
-        Some(changed) => task.say(&changed, Severity::Warning, "ARC9064I", |name| format!("{version} IS NOT CONSISTENT: {name} was changed or was open for writing meanwhile; a QUIESCE exit can prevent that")),
+        None => task.report().info(messages::CONSISTENCY, format!("{version} IS CONSISTENT")),
+        Some(changed) => task.say(&changed, Severity::Warning, messages::CONSISTENCY, |name| format!("{version} IS NOT CONSISTENT: {name} was changed or was open for writing meanwhile; a QUIESCE exit can prevent that")),
     }
     Ok(trees)
 }
@@ -243,7 +245,7 @@ fn dump_version(task: Task<'_>, version: &[Image], classes: &[dump::Class]) -> R
             })
         });
         if classes.is_empty() {
-            task.report().note("ARC9003I", format!("{image} has been dumped so already"));
+            task.report().note(messages::ADVICE, format!("{image} has been dumped so already"));
         }
         let volume = image
             .subject

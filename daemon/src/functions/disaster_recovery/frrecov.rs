@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::Volser;
 use arcd_parmlib::recovery::{RecoverPool, Reflinks};
 use arcd_proto::v1::Severity;
@@ -92,12 +93,15 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverPool) -> Result<()> {
             _ => None,
         });
         for name in newer.by_ref().take(MOST_NAMED) {
-            task.say(&name, Severity::Warning, "ARC9064I", |name| {
+            task.say(&name, Severity::Warning, messages::CONSISTENCY, |name| {
                 format!("{name} is not in the version, and has been left where it is")
             });
         }
         if let more @ 1.. = newer.count() {
-            task.report().warning("ARC9064I", format!("so have {more} more on {}", volume.volser));
+            task.report().warning(
+                messages::CONSISTENCY,
+                format!("so have {more} more on {}", volume.volser),
+            );
         }
     }
     Ok(())
@@ -218,9 +222,11 @@ fn say_which(task: Task<'_>, image: &Image) {
         task.hsm.local(image.created).strftime("%Y/%m/%d %H:%M:%S")
     );
     if pool.consistent {
-        task.report().info("ARC9063I", format!("{version} IS BEING READ"));
+        task.report().info(messages::IMAGE_READ, format!("{version} IS BEING READ"));
     } else {
-        task.report()
-            .warning("ARC9064I", format!("{version} IS BEING READ, AND IS NOT CONSISTENT"));
+        task.report().warning(
+            messages::CONSISTENCY,
+            format!("{version} IS BEING READ, AND IS NOT CONSISTENT"),
+        );
     }
 }

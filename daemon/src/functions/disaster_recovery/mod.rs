@@ -10,6 +10,7 @@ mod remigrate;
 mod unpack;
 mod volume;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::recovery::Protection;
 
 use super::audit;
@@ -43,12 +44,12 @@ fn announce(task: Task<'_>, image: &Image) -> Result<()> {
     let (Tally { data_sets, bytes, omitted, .. }, places) =
         (image.tally, images::places_of(task.hsm, image)?.join(","));
     task.report().info(
-        "ARC9060I",
+        messages::IMAGE_MADE,
         format!("{image} IS ON {places}: {data_sets} DATA SET(S), {}", size_text(bytes)),
     );
     if omitted > 0 {
         task.report().warning(
-            "ARC9061I",
+            messages::IMAGE_LACKS,
             format!("{image} LACKS {omitted} DATA SET(S) OR DIRECTORIES THAT COULD NOT BE READ OR REACHED"),
         );
     }
@@ -58,7 +59,7 @@ fn announce(task: Task<'_>, image: &Image) -> Result<()> {
 /// Warns if a dump that a tree or a volume comes from is not whole.
 fn warn_of_gaps(task: Task<'_>, image: &Image) {
     if image.tally.omitted > 0 {
-        task.report().warning("ARC9061I", format!("{image} LACKS {} DATA SET(S); RECOVER with the volume's path and RECURSE adds those that have a backup", image.tally.omitted));
+        task.report().warning(messages::IMAGE_LACKS, format!("{image} LACKS {} DATA SET(S); RECOVER with the volume's path and RECURSE adds those that have a backup", image.tally.omitted));
     }
 }
 

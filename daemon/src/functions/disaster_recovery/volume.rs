@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::quote::printable;
 use arcd_parmlib::recovery::RecoverVolume;
 use arcd_proto::v1::Severity;
@@ -79,7 +80,8 @@ pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
     }
     bring_online(task, &target, request.replace)?;
     if let Some(image) = &image {
-        task.report().info("ARC9063I", format!("{} IS BEING READ", images::dated(hsm, image)));
+        task.report()
+            .info(messages::IMAGE_READ, format!("{} IS BEING READ", images::dated(hsm, image)));
         super::warn_of_gaps(task, image);
     }
     if let Some(image) = image.as_ref().filter(|_| !is_primary(&source)) {
@@ -130,7 +132,9 @@ pub fn bring_online(task: Task<'_>, volume: &Primary, replace: bool) -> Result<(
         )));
     }
     Label::new(volume.volser.as_str(), task.hsm.site.id).write(&*task.hsm.disk, &volume.root)?;
-    Ok(task.report().note("ARC9063I", format!("{path} has been labelled {}", volume.volser)))
+    Ok(task
+        .report()
+        .note(messages::IMAGE_READ, format!("{path} has been labelled {}", volume.volser)))
 }
 
 /// Puts back those containers of a level 1 volume that are still needed.
@@ -172,12 +176,14 @@ fn level1(task: Task<'_>, scope: &Scope, image: &Image, replace: bool) -> Result
             medium == Medium::Disk && name == volser.as_str()
         });
         let texts = faults.into_iter().map(|fault| fault.text).chain(strays.take_all(hsm));
-        texts.for_each(|text| task.report().warning("ARC9061I", printable(text.as_bytes())));
+        texts.for_each(|text| {
+            task.report().warning(messages::IMAGE_LACKS, printable(text.as_bytes()));
+        });
         hsm.ledger.sync()?;
     }
     let lost = lost()?.len();
     if lost > 0 {
-        task.report().warning("ARC9061I", format!("{lost} CONTAINER(S) OF {volser} ARE NEWER THAN THE DUMP; AUDIT MEDIACONTROLS VOLUMES({volser}) FIX makes them anew from backups"));
+        task.report().warning(messages::IMAGE_LACKS, format!("{lost} CONTAINER(S) OF {volser} ARE NEWER THAN THE DUMP; AUDIT MEDIACONTROLS VOLUMES({volser}) FIX makes them anew from backups"));
     }
     Ok(())
 }
@@ -285,7 +291,7 @@ impl History<'_> {
                     }
                     Some(Latest::Migrated(migration)) if marker == Some(migration.copy.id()) => {
                         if migration.unclaimed.is_some() {
-                            task.say(&name, Severity::Warning, "ARC9061I", |name| format!("{name} comes from a migration copy that was found without its marker, and may be out of date"));
+                            task.say(&name, Severity::Warning, messages::IMAGE_LACKS, |name| format!("{name} comes from a migration copy that was found without its marker, and may be out of date"));
                         }
                         (
                             migration.copy,
@@ -314,7 +320,7 @@ impl History<'_> {
                 }
             }
             if deleted > 0 && !attributes {
-                task.report().note("ARC9015I", format!("{deleted} name(s) had been deleted by the last backup, and are left out; an earlier DATE brings them back"));
+                task.report().note(messages::RECOVERY_NOTE, format!("{deleted} name(s) had been deleted by the last backup, and are left out; an earlier DATE brings them back"));
             }
             Ok(())
         })

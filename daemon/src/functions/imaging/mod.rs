@@ -4,6 +4,7 @@ mod read;
 pub mod tree;
 mod write;
 
+use arcd_parmlib::messages::{self, EXIT_FAILED};
 use arcd_storage::Id;
 
 use crate::archive::images::dated;
@@ -41,7 +42,9 @@ pub fn begin(task: Task<'_>, kind: ImageKind, subject: &str) -> Image {
 /// Removes an image for its age or its number, and says so.
 pub fn retire(task: Task<'_>, image: &Image, frees_tapes: bool) -> Result<()> {
     destroy::image(task.hsm, image, frees_tapes)?;
-    Ok(task.report().info("ARC9062I", format!("{} IS DELETED", dated(task.hsm, image))))
+    Ok(task
+        .report()
+        .info(messages::IMAGE_DELETED, format!("{} IS DELETED", dated(task.hsm, image))))
 }
 
 /// Removes what earlier runs began and did not finish.
@@ -63,7 +66,7 @@ pub fn remove_unfinished(hsm: &Hsm) -> Result<()> {
             // Its applications may still be waiting.
             resumed.push(pool.name.clone());
             let called = exits::require(hsm, Exit::Resume, serde_json::json!({"pool": pool.name}));
-            called.map_or_else(|failure| tracing::error!("ARC0535I {failure}"), drop);
+            called.map_or_else(|failure| tracing::error!("{EXIT_FAILED} {failure}"), drop);
         }
         destroy::image(hsm, &image, true).unwrap_or_else(|failure| {
             tracing::warn!("an unfinished image is not removed yet: {failure}");

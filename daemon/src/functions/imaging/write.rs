@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arcd_parmlib::config::Config;
+use arcd_parmlib::messages;
 use arcd_parmlib::names::KeyLabel;
 use arcd_proto::v1::Severity;
 use arcd_storage::Id;
@@ -382,7 +383,7 @@ fn record(
         match taken? {
             Taken::Copy { copy, unserialized } if counted => {
                 if unserialized {
-                    task.say(&name, Severity::Warning, "ARC9014I", |name| format!("{name} was in use while it was copied, so this copy may be inconsistent"));
+                    task.say(&name, Severity::Warning, messages::MAY_BE_INCONSISTENT, |name| format!("{name} was in use while it was copied, so this copy may be inconsistent"));
                 }
                 (data_sets, bytes) = (data_sets + 1, bytes + copy.size);
                 task.done(&name, mention, copy.size, copy.locator.stored_bytes);

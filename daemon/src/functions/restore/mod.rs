@@ -12,6 +12,7 @@ mod target;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
+use arcd_parmlib::messages;
 use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::container::{Digest, Entry, FileKind};
 use arcd_storage::tape::Urgency;
@@ -421,7 +422,7 @@ fn fill_one(copy_reader: &mut CopyReader<'_>, item: &Item<'_>, hidden: &[u8]) ->
             reader
                 .take_notes()
                 .into_iter()
-                .for_each(|note| want.task.report().warning("ARC9017I", note));
+                .for_each(|note| want.task.report().warning(messages::READ_FROM_ALTERNATE, note));
             filled
         });
         // A copy that moves while it is read may be removed from where it was.

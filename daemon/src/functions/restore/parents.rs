@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 
+use arcd_parmlib::messages;
 use arcd_proto::v1::Severity;
 use arcd_storage::container::{Entry, FileKind, Permissions};
 use rustix::fs::{Mode, fchmod};
@@ -49,7 +50,7 @@ pub fn stand_in(
         let hidden = want.copy.guards.iter().any(|guard| !dir.guards.contains(guard));
         let owner = if want.as_caller { &dir.permissions } else { &want.copy.permissions };
         if is_on_volume && owner.uid != dir.permissions.uid {
-            want.task.say(&name, Severity::Warning, "ARC9016I", |name| {
+            want.task.say(&name, Severity::Warning, messages::ATTRIBUTES_DIFFER, |name| {
                 format!("the owner of the directory {name} is not recorded, so it gets that of a file in it, {}", owner.uid)
             });
         }

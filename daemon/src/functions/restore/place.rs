@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::report::Action;
 use arcd_proto::v1::Severity;
 use arcd_storage::Context;
@@ -196,7 +197,7 @@ fn record_replaced(archive: &Archive, tx: &mut Tx<'_>, item: &Item<'_>, id: Copy
 fn conclude(archive: &Archive, item: &Item<'_>, dropped: &[String]) -> Result<()> {
     let super::Want { task, name, mention, copy, origin, placing, .. } = &item.want;
     if !dropped.is_empty() {
-        task.say(name, Severity::Warning, "ARC9016I", |name| {
+        task.say(name, Severity::Warning, messages::ATTRIBUTES_DIFFER, |name| {
             format!("{name} is restored without {}", dropped.join(", "))
         });
     }
@@ -205,7 +206,7 @@ fn conclude(archive: &Archive, item: &Item<'_>, dropped: &[String]) -> Result<()
         Origin::RecallElsewhere => migrated::remove_at(archive, name, copy.id())?,
         Origin::Version { unserialized, .. } => {
             if *unserialized {
-                task.say(name, Severity::Warning, "ARC9014I", |name| {
+                task.say(name, Severity::Warning, messages::MAY_BE_INCONSISTENT, |name| {
                     format!(
                         "{name} was in use when this version was made, so it may be inconsistent"
                     )
@@ -215,13 +216,13 @@ fn conclude(archive: &Archive, item: &Item<'_>, dropped: &[String]) -> Result<()
                 && let Some(journal) = companions::journal_of(&item.dir, item.leaf())
             {
                 let journal = arcd_parmlib::quote::quoted(&journal);
-                task.say(name, Severity::Warning, "ARC9014I", |name| {
+                task.say(name, Severity::Warning, messages::MAY_BE_INCONSISTENT, |name| {
                     format!("{name} has the journal {journal} beside it, which may not fit this version; recover or remove that too")
                 });
             }
             if *mention > Mention::Quiet {
                 let made = archive.local(copy.copied).strftime("%H:%M:%S ON %Y/%m/%d");
-                task.say(name, Severity::Info, "ARC0778I", |name| {
+                task.say(name, Severity::Info, messages::RECOVERED_FROM, |name| {
                     format!("DATA SET/FILE {name} WAS RECOVERED FROM A BACKUP MADE AT {made}")
                 });
             }

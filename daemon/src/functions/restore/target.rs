@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::{self, Volser};
 use arcd_parmlib::request::Destination;
 use arcd_storage::Context;
@@ -88,7 +89,7 @@ impl Target {
                 let volser = targets::locate(task.hsm, &catalogs, dsn)
                     .map_or(home.volser.clone(), |name| name.volser);
                 task.report().note(
-                    "ARC9003I",
+                    messages::ADVICE,
                     format!(
                         "the new name is the data set {dsn} on {volser}; a path starts with / or ./"
                     ),

@@ -4,6 +4,7 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashSet};
 
+use arcd_parmlib::messages;
 use arcd_parmlib::names::{Target, Volser};
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::{Destination, Level, Manage, Recall, Selection};
@@ -101,20 +102,22 @@ fn manage(task: Task<'_>, request: &Manage, volser: &Volser, only_migrates: bool
     let kind = if assessor.book.group.is_some() { "SMS" } else { "NONSMS" };
     let when = hsm.local(hsm.now()).strftime("%H:%M:%S ON %Y/%m/%d");
     task.report().info(
-        "ARC0522I",
+        messages::VOLUME_MANAGEMENT_STARTING,
         format!("SPACE MANAGEMENT STARTING ON VOLUME {volser} ({kind}) AT {when}"),
     );
     let scope = Scope::whole(volume, request.verbose);
     let mut manager = Manager { task, request, assessor, scope, only_migrates, pretended_bytes: 0 };
     let percent = manager.run()?.percent_used();
-    task.report()
-        .info("ARC0523I", format!("SPACE MANAGEMENT ENDED ON VOLUME {volser}, {percent}% FULL"));
+    task.report().info(
+        messages::VOLUME_MANAGEMENT_ENDED,
+        format!("SPACE MANAGEMENT ENDED ON VOLUME {volser}, {percent}% FULL"),
+    );
     match manager.assessor.book.thresholds() {
         Some((high, _)) if percent >= high && high > 0 && !task.is_debugging() => {
             let text = format!(
                 "VOLUME {volser} STAYS AT OR ABOVE ITS HIGH THRESHOLD OF {high}%: nothing else on it could migrate"
             );
-            task.report().warning("ARC0560E", text);
+            task.report().warning(messages::VOLUME_STAYS_FULL, text);
         }
         _ => hsm.signals.relieved(volser),
     }

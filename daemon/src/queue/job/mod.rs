@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
 
+use arcd_parmlib::messages::{self, MessageId};
 use arcd_parmlib::names::Target;
 use arcd_parmlib::quote;
 use arcd_parmlib::recovery::{
@@ -234,7 +235,7 @@ impl Job {
         let (rc, reason, _) = failure.cause.explain(family);
         self.report.count_failed(failure.cause);
         let text = format!("{shown} {function} FAILED, RC={rc:04}, REAS={reason:04}");
-        self.report.about(label, Severity::Error, "ARC1001I", text);
+        self.report.about(label, Severity::Error, messages::FAILED, text);
         self.explain(label, Severity::Error, failure, "");
         true
     }
@@ -250,7 +251,7 @@ impl Job {
         self.report.about(
             label,
             severity,
-            &format!("ARC{}{rc:02}I", family as u8),
+            MessageId::of_failure(family as u8, rc),
             format!("{subject}{title}: {why}"),
         );
     }
@@ -289,17 +290,17 @@ impl Job {
         };
         let (done, skipped, failed) = (totals.done, totals.skipped, totals.failed);
         self.report.info(
-            "ARC9010I",
+            messages::TOTALS,
             format!("{function}: {done} DONE, {skipped} SKIPPED, {failed} FAILED{sizes}"),
         );
         let only_masks = matches!(self.targets(), [Target::Mask(_), ..]);
         if only_masks && done + skipped + failed == 0 {
             self.report.warning(
-                "ARC9011I",
+                messages::NOTHING_DONE,
                 format!("{subject}: no data set that {function} applies to matches"),
             );
         } else if failed == 0 && !only_masks {
-            self.report.info("ARC1000I", format!("{subject} {function} PROCESSING ENDED"));
+            self.report.info(messages::ENDED, format!("{subject} {function} PROCESSING ENDED"));
         }
     }
 }

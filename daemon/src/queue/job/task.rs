@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arcd_parmlib::messages::{self, MessageId};
 use arcd_parmlib::quote;
 use arcd_parmlib::report::Action;
 use arcd_parmlib::request::Selection;
@@ -127,7 +128,13 @@ impl<'a> Task<'a> {
         }
     }
 
-    pub fn say(self, name: &Name, severity: Severity, id: &str, text: impl FnOnce(&str) -> String) {
+    pub fn say(
+        self,
+        name: &Name,
+        severity: Severity,
+        id: MessageId,
+        text: impl FnOnce(&str) -> String,
+    ) {
         let label = self.hsm.label(name);
         self.report().about(&label, severity, id, text(&quote::quoted(&label)));
     }
@@ -137,7 +144,7 @@ impl<'a> Task<'a> {
         self.record(name.volser.as_str(), &name.path, Ok((bytes, stored_bytes)));
         if mention > Mention::Quiet {
             let function = self.job.function();
-            self.say(name, Severity::Info, "ARC1000I", |name| {
+            self.say(name, Severity::Info, messages::ENDED, |name| {
                 format!("{name} {function} PROCESSING ENDED")
             });
         }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arcd_parmlib::messages::CLIENT_REFUSED;
 use nix::unistd::{Uid, User};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -185,7 +186,7 @@ impl Admission {
             ""
         };
         tracing::warn!(
-            "ARC9050I {address} is refused: {}{last}",
+            "{CLIENT_REFUSED} {address} is refused: {}{last}",
             arcd_parmlib::quote::printable(why.as_bytes())
         );
         Refusal::Unknown

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use arcd_parmlib::command::{self, Context, Word};
 use arcd_parmlib::config::Function;
-use arcd_parmlib::quote;
 use arcd_parmlib::request::{DataSetListing, RequestFilter};
+use arcd_parmlib::{messages, quote};
 use arcd_proto::v1;
 use arcd_proto::v1::hsm_server::HsmServer;
 use tokio::net::UnixListener;
@@ -244,7 +244,7 @@ fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
         .iter()
         .any(|one| one.severity == arcd_parmlib::diagnostic::Severity::Error);
     if is_faulty && parsed.command.is_some() {
-        call.report.note("ARC9003I", "the other operands take effect");
+        call.report.note(messages::ADVICE, "the other operands take effect");
     }
     parsed.command.map_or(Answer::Complete, |command| call.execute(command))
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
+use arcd_parmlib::messages::MOUNT_CALL_FAILED;
 use fuser::{
     AccessFlags, BsdFileFlags, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo,
     InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData,
@@ -96,7 +97,9 @@ impl Calls {
             || std::thread::Builder::new().name("waiter".into()).spawn(apart).is_err()
         {
             self.0.waiters.fetch_sub(1, Relaxed);
-            tracing::warn!("ARC9052I a call through a mount failed: too many are waiting");
+            tracing::warn!(
+                "{MOUNT_CALL_FAILED} a call through a mount failed: too many are waiting"
+            );
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arcd_parmlib::config::Authority;
+use arcd_parmlib::messages::MOUNT_CALL_FAILED;
 use arcd_parmlib::names::{AbsPath, Target};
 use arcd_parmlib::quote;
 use arcd_parmlib::request::{Recall, Selection, Work};
@@ -132,7 +133,7 @@ impl Shown {
             return Ok(());
         }
         let why = report.fault().unwrap_or_else(|| "its recall left it migrated".into());
-        tracing::error!("ARC9052I {} cannot be opened: {why}", quote::quoted(&path));
+        tracing::error!("{MOUNT_CALL_FAILED} {} cannot be opened: {why}", quote::quoted(&path));
         Err(Errno::IO.into())
     }
 }

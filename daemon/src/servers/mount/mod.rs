@@ -19,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
+use arcd_parmlib::messages::{MOUNT, MOUNT_CALL_FAILED};
 use fuser::{MountOption, Session, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
@@ -59,7 +60,7 @@ fn unmount(at: &Path) {
 pub fn mount_all(daemon: &Arc<Daemon>) -> Vec<Mounted> {
     let one = |(view, at): (&Mountable, &PathBuf)| match mount(daemon, view, at) {
         Ok(mounted) => {
-            tracing::info!("ARC9051I {view} IS MOUNTED AT {}", at.display());
+            tracing::info!("{MOUNT} {view} IS MOUNTED AT {}", at.display());
             Some(mounted)
         }
         Err(error) => {
@@ -70,7 +71,7 @@ pub fn mount_all(daemon: &Arc<Daemon>) -> Vec<Mounted> {
                 .push(format!("{view} is not mounted at {}: {why}", at.display()));
             let cure = "a mount needs an empty directory, a /dev/fuse that this user may open, and the package fuse3 (apt install fuse3)";
             tracing::error!(
-                "ARC9051I {view} IS NOT MOUNTED AT {}: {why}; {cure}. All else works without it",
+                "{MOUNT} {view} IS NOT MOUNTED AT {}: {why}; {cure}. All else works without it",
                 at.display()
             );
             None
@@ -141,7 +142,7 @@ impl From<crate::foundation::failure::Failure> for Fault {
             Cause::NoRoom => Errno::NOSPC,
             cause => {
                 tracing::warn!(
-                    "ARC9052I a call through a mount failed: {}",
+                    "{MOUNT_CALL_FAILED} a call through a mount failed: {}",
                     arcd_parmlib::quote::printable(failure.text.as_bytes())
                 );
                 if cause == Cause::NotEligible { Errno::PERM } else { Errno::IO }
