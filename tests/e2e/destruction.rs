@@ -23,7 +23,7 @@ const CALLS: [(&str, &[(&str, &str)]); 7] = [
             ("names.rs", "a program removes its own file through a mount"),
             ("members.rs", "a user deletes a member"),
             ("release.rs", "it removes markers and emptied directories"),
-            ("settle.rs", "it removes emptied directories"),
+            ("crash_recovery.rs", "it removes emptied directories"),
             ("entry.rs", "it passes calls on to the disk"),
             ("machine.rs", "it is the simulated disk"),
         ],
