@@ -69,8 +69,12 @@ fn a_site_is_built_around_a_member_whose_faults_do_not_stop_it() {
 #[test]
 fn a_fault_in_arcd_toml_is_named() {
     for (from, to, why) in [
-        ("kind = \"files\"", "kind = \"files\"\ncapcity = 5", "unknown field `capcity`"),
-        ("[volumes.DATA01]", "[volums.DATA01]", "unknown field `volums`"),
+        (
+            "kind = \"files\"",
+            "kind = \"files\"\ncapcity = 5",
+            "no setting capcity here; did you mean capacity?",
+        ),
+        ("[volumes.DATA01]", "[volums.DATA01]", "no setting volums"),
         ("kind = \"files\"", "kind = \"files\"\ncapacity = \"lots\"", "is not a size"),
         ("format = 1", "format = 2\nnovelty = true", "format version 2"),
     ] {

@@ -35,6 +35,9 @@ impl<const LEAST: u32> TryFrom<toml::Value> for Days<LEAST> {
                 Within::<LEAST, 93_000>::try_from(days).map(|days| Self(Some(days.0)))
             }
             toml::Value::String(word) if word.eq_ignore_ascii_case("NOLIMIT") => Ok(Self(None)),
+            toml::Value::String(word) if let Ok(days) = word.trim().parse::<i64>() => {
+                Self::try_from(toml::Value::Integer(days))
+            }
             _ => Err("this is a number of days, or \"NOLIMIT\"".into()),
         }
     }

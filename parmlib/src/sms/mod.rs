@@ -63,16 +63,13 @@ impl Sms {
             toml.first().map_or((FILE_NAME, &[][..]), |(name, bytes)| (name, bytes));
         let text = encoding::lines(bytes).join("\n");
         let fault = |(span, why): (Range<usize>, String)| {
-            let before = text.get(..span.start).unwrap_or_default();
-            let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
-            let at = Position { line: before.matches('\n').count() + 1, column };
-            (file.to_owned(), Diagnostic::error(at, quote::printable(why.as_bytes())))
+            (file.to_owned(), crate::settings_file::fault(&text, span, &why))
         };
         if bytes.len() > MAX_MEMBER_BYTES {
             return Err(vec![fault((0..0, "it is larger than 4 MiB".into()))]);
         }
-        let mut sms: Self = toml::from_str(&text)
-            .map_err(|error| vec![fault((error.span().unwrap_or(0..0), error.message().into()))])?;
+        let mut sms: Self =
+            crate::settings_file::read(&text).map_err(|fault| vec![(file.to_owned(), fault)])?;
         let mut faults: Vec<_> = sms
             .contradictions(known)
             .into_iter()

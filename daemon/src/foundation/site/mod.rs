@@ -16,13 +16,15 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use arcd_parmlib::member::MAX_MEMBER_BYTES;
 use arcd_parmlib::names::{CloudName, Volser};
+use arcd_parmlib::settings_file;
 use arcd_storage::codec::Codec;
 use arcd_storage::{Id, cds};
-pub(crate) use endpoints::Mountable;
 use jiff::tz::TimeZone;
-pub(crate) use media::check_tape_size;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use serde::{Deserialize, Serialize};
+
+pub(crate) use endpoints::Mountable;
+pub(crate) use media::check_tape_size;
 pub use size::Size;
 
 pub const PARMLIB: &str = "parmlib";
@@ -167,10 +169,12 @@ impl Site {
         }
         let text = arcd_parmlib::encoding::lines(bytes).join("\n");
         // The version comes first, since a newer file may hold keys that are unknown here.
-        if let Ok(Versioned { format }) = toml::from_str(&text) {
+        if let Ok(Versioned { format }) = settings_file::read(&text) {
             arcd_storage::Error::check_version("it", format, FORMAT_VERSION)?;
         }
-        let mut description: Description = toml::from_str(&text)?;
+        let mut description: Description = settings_file::read(&text).map_err(|fault| {
+            anyhow::anyhow!("line {}, column {}: {}", fault.at.line, fault.at.column, fault.text)
+        })?;
         for codec in [description.compression.compact, description.compression.zcompress] {
             let levels = codec.algorithm.levels();
             if !levels.contains(&codec.level) {
