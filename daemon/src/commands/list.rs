@@ -18,6 +18,9 @@ use crate::foundation::report::{Row, yes_no};
 use crate::foundation::site::Size;
 use crate::foundation::sizes::size_text;
 
+/// A listing of more copies than this begins with its totals.
+const LONG_LISTING: u64 = 1000;
+
 struct Lister<'a> {
     call: Call<'a>,
     lines: Cell<usize>,
@@ -166,9 +169,64 @@ impl Lister<'_> {
         Ok(())
     }
 
+    /// Gives the totals of a long listing, or says what a listing that is empty could have shown.
+    fn introduce(&self, inventory: &Inventory<'_>, listing: &DataSetListing) -> Result<()> {
+        let count = |(migrated, backups): (bool, bool), most: u64| -> Result<[Sums; 2]> {
+            let [mut moved, mut saved] = [Sums::default(), Sums::default()];
+            let goes_on = |sums: &Sums| {
+                if sums.copies < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            };
+            if migrated {
+                inventory.migrated(|_, own| {
+                    own.copy.iter().for_each(|copy| moved.add(copy));
+                    goes_on(&moved)
+                })?;
+            }
+            if backups {
+                inventory.versions(|_, own| {
+                    own.all
+                        .iter()
+                        .flat_map(|version| &version.copy)
+                        .for_each(|copy| saved.add(copy));
+                    goes_on(&saved)
+                })?;
+            }
+            Ok([moved, saved])
+        };
+        let [moved, saved] = count((listing.migrated, listing.backups), u64::MAX)?;
+        let report = self.call.report;
+        if moved.copies + saved.copies > LONG_LISTING {
+            let parts = [(&moved, "MIGRATED DATA SET(S)"), (&saved, "BACKUP VERSION(S)")];
+            let part = |(sums, title): (&Sums, &str)| {
+                let (size, stored) = (size_text(sums.bytes), size_text(sums.stored_bytes));
+                (sums.copies > 0)
+                    .then(|| format!("{} {title}, {size} STORED AS {stored}", sums.copies))
+            };
+            let parts: Vec<_> = parts.into_iter().filter_map(part).collect();
+            report.info(messages::LISTING_SUMMARY, format!("THIS LISTS {}", parts.join(", AND ")));
+        } else if moved.copies + saved.copies == 0 {
+            let [moved, saved] = count((!listing.migrated, !listing.backups), 1)?;
+            if saved.copies > 0 {
+                report.note(
+                    messages::TRY_INSTEAD,
+                    "nothing here is migrated, but there are backups; add BCDS or BOTH",
+                );
+            } else if moved.copies > 0 {
+                report.note(
+                    messages::TRY_INSTEAD,
+                    "nothing here has a backup, but some is migrated; add MCDS or BOTH",
+                );
+            }
+        }
+        Ok(())
+    }
+
     fn data_sets(&self, listing: &DataSetListing) -> Result<()> {
         let inventory = Inventory::new(self.call.daemon, self.call.caller, listing)?;
         inventory.follow_markers();
+        if !listing.summary {
+            self.introduce(&inventory, listing)?;
+        }
         let (mut migrated, mut backups) = (Sums::default(), Sums::default());
         if listing.migrated {
             inventory.migrated(|_, data_set| {

@@ -22,6 +22,7 @@ pub mod windows;
 mod automatic;
 mod delete;
 mod exchange;
+mod hints;
 pub mod migrate;
 mod migrated;
 mod recall;
@@ -64,6 +65,7 @@ fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         .and_then(|listing| job.report.listing_to(listing, || dispatch(hsm, jobs)))
         .unwrap_or_else(|failure| job.fail_whole(&failure));
     for job in jobs {
+        hints::offer(Task { hsm, job, action: None });
         let failures = std::mem::take(&mut *job.unrecorded.lock());
         failures.iter().for_each(|(subject, failure)| {
             Task { hsm, job, action: None }.record("", subject.as_bytes(), Err(failure));
