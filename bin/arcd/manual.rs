@@ -21,17 +21,15 @@ pub fn write(arcd: Command, share: &Path) -> Result<()> {
     for mut program in [arcd, arcd_cli::arguments()] {
         let name = program.get_name().to_owned();
         clap_mangen::generate_to(program.clone(), directory("man/man1")?)?;
+        if name == "hsend" {
+            program = arcd_cli::completions();
+        }
         for (shell, place, leaf) in [
             (Shell::Bash, "bash-completion/completions", name.clone()),
             (Shell::Zsh, "zsh/vendor-completions", format!("_{name}")),
             (Shell::Fish, "fish/vendor_completions.d", format!("{name}.fish")),
         ] {
             let mut script = Vec::new();
-            // The verbs are words of a command and no subcommands, but complete like them.
-            if name == "hsend" && !program.has_subcommands() {
-                let verbs = help::complete("").1.into_iter().chain(["console".into()]);
-                program = program.subcommands(verbs.map(|verb| Command::new(&*verb.leak())));
-            }
             clap_complete::generate(shell, &mut program, &name, &mut script);
             fs::write(directory(place)?.join(leaf), script)?;
         }

@@ -1,6 +1,9 @@
 //! Runs one command after another against a daemon.
 
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use arcd_parmlib::shell::{self, Translated};
 
 use anyhow::{Context as _, Result, anyhow};
 use arcd_parmlib::command::{self, Context, Parsed, Word};
@@ -42,9 +45,50 @@ impl Session {
         }
     }
 
+    fn context(&self) -> Context {
+        Context { cwd: std::env::current_dir().ok(), prefix: self.prefix.clone() }
+    }
+
+    /// Runs a command as a shell user types it, with a plain verb, options and relative paths.
+    pub fn run_arguments(&mut self, arguments: &[Vec<u8>]) -> v1::Done {
+        let exists = |path: &[u8]| std::fs::symlink_metadata(OsStr::from_bytes(path)).is_ok();
+        let code = match shell::translate(arguments, &self.context(), &exists) {
+            Ok(Translated::Command(words)) => return self.run(&words),
+            Ok(Translated::Help(lines)) => {
+                let help = v1::Record { kind: "help".into(), fields: Vec::new(), lines };
+                self.printer.event(&Event::Record(help));
+                code::DONE
+            }
+            Ok(_) => code::NOT_UNDERSTOOD,
+            Err(why) => {
+                self.printer.message(Severity::Error, messages::NOT_UNDERSTOOD.as_str(), why);
+                code::NOT_UNDERSTOOD
+            }
+        };
+        let done = v1::Done { code, ..v1::Done::default() };
+        self.printer.event(&Event::Done(done));
+        done
+    }
+
+    /// Runs a line of a script or of the prompt. One that is no command, but begins with a plain verb
+    /// or has an option, is split as a shell would split it.
+    pub fn run_line(&mut self, line: Vec<u8>) -> v1::Done {
+        let split = shlex::bytes::split(&line).unwrap_or_default();
+        let is_plain =
+            |verb: &Vec<u8>| shell::guides().iter().any(|own| own.verb.as_bytes() == verb);
+        let is_shells =
+            split.first().is_some_and(is_plain) || split.iter().any(|own| own.starts_with(b"--"));
+        let words = [Word::Text(line)];
+        let is_wrong = |own: &diagnostic::Diagnostic| own.severity == diagnostic::Severity::Error;
+        if is_shells && command::parse(&words, &self.context()).diagnostics.iter().any(is_wrong) {
+            return self.run_arguments(&split);
+        }
+        self.run(&words)
+    }
+
     /// Runs a command and prints its output.
     pub fn run(&mut self, words: &[Word]) -> v1::Done {
-        let context = Context { cwd: std::env::current_dir().ok(), prefix: self.prefix.clone() };
+        let context = self.context();
         let parsed = command::parse(words, &context);
         let is_help =
             parsed.command.as_ref().is_some_and(|c| matches!(c.request, Request::Help(_)));
@@ -52,15 +96,6 @@ impl Session {
             parsed.diagnostics.iter().all(|d| d.severity != diagnostic::Severity::Error);
         let done = if self.check_only || is_help || (parsed.command.is_none() && !understood) {
             let code = self.answer_locally(&parsed);
-            if !understood
-                && words.iter().any(|w| matches!(w, Word::Text(t) if t.starts_with(b"--")))
-            {
-                self.printer.message(
-                    Severity::Note,
-                    messages::ADVICE.as_str(),
-                    "options go before the command, as in hsend --json LIST".into(),
-                );
-            }
             v1::Done { code, ..v1::Done::default() }
         } else {
             let sent = match parsed.command.as_ref().map(|command| &command.request) {

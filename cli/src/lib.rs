@@ -1,5 +1,6 @@
 //! `hsend`, the client of arcd.
 
+mod arguments;
 pub mod client;
 mod console;
 pub mod link;
@@ -14,49 +15,17 @@ use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
 
 use arcd_parmlib::command::Word;
-use arcd_parmlib::names::Dsn;
-use arcd_parmlib::quote;
 use arcd_proto::code;
 use clap::Parser;
 use clap::parser::ValueSource;
 use client::Session;
 use output::Printer;
 
-const AFTER_HELP: &str = "\
-Examples:
-  hsend HBACKDS /srv/data RECURSE
-  hsend HMIGRATE /srv/data RECURSE
-  hsend HRECALL /srv/data/report.pdf
-  hsend HRECOVER /srv/data RECURSE 'NEWDIR(/tmp/out)' 'DATE(2026/12/01)'
-  hsend console
-  hsend HELP
-
-Exit codes: 0 done, 4 done with warnings, 8 some or all failed, 12 not understood, 16 no daemon.";
-
-/// Sends commands to an arcd daemon.
-#[derive(Parser)]
-#[command(name = "hsend", version, after_help = AFTER_HELP)]
-struct Arguments {
-    #[command(flatten)]
-    address: link::Address,
-    /// Print JSON Lines
-    #[arg(long)]
-    json: bool,
-    /// Only parse the command; no daemon is needed
-    #[arg(long)]
-    check: bool,
-    /// The TSO prefix to put before unquoted data set names in user commands
-    #[arg(long, env = "ARCD_PREFIX")]
-    prefix: Option<Dsn>,
-    /// [WAIT|NOWAIT] and a command; `console` opens the operator's screen; - reads commands from standard input; none gives a prompt
-    #[arg(trailing_var_arg = true)]
-    command: Vec<OsString>,
-}
+use crate::arguments::Arguments;
 
 /// An argument as a piece of a command. One that starts like a path is one literal path.
 pub fn word(argument: OsString) -> Word {
-    let bytes = argument.into_vec();
-    if quote::is_path(&bytes) { Word::Path(bytes) } else { Word::Text(bytes) }
+    arcd_parmlib::shell::word(&argument.into_vec())
 }
 
 /// Parses a program's arguments, or else prints help or the fault and gives the exit code.
@@ -64,7 +33,11 @@ pub fn word(argument: OsString) -> Word {
 /// # Errors
 /// If the program is to end.
 pub fn parse_arguments<T: Parser>() -> Result<T, ExitCode> {
-    T::try_parse().map_err(|error| {
+    parse_from(std::env::args_os().collect())
+}
+
+fn parse_from<T: Parser>(all: Vec<OsString>) -> Result<T, ExitCode> {
+    T::try_parse_from(all).map_err(|error| {
         let _ = error.print();
         exit_code(if error.use_stderr() { code::NOT_UNDERSTOOD } else { code::DONE })
     })
@@ -75,17 +48,23 @@ pub fn arguments() -> clap::Command {
     <Arguments as clap::CommandFactory>::command()
 }
 
+/// The arguments of `hsend` with its verbs and their options, for a shell's completion.
+pub fn completions() -> clap::Command {
+    arguments::for_completion()
+}
+
 pub fn exit_code(code: u32) -> ExitCode {
     u8::try_from(code).unwrap_or(u8::MAX).into()
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { mut address, json, check, prefix, command } = match parse_arguments() {
+    let all = arguments::with_own_options_first();
+    let Arguments { mut address, json, check, prefix, command } = match parse_from(all.clone()) {
         Ok(arguments) => arguments,
         Err(code) => return code,
     };
     // What is said on the command line outranks the environment.
-    let source = |name| arguments().try_get_matches().ok()?.value_source(name);
+    let source = |name| arguments().try_get_matches_from(&all).ok()?.value_source(name);
     if address.server.is_some()
         && [source("site"), source("server")]
             == [Some(ValueSource::CommandLine), Some(ValueSource::EnvVariable)]
@@ -107,6 +86,10 @@ pub fn main() -> ExitCode {
         [] if std::io::stdin().is_terminal() => script::prompt(&mut session),
         [] => script::standard_input(&mut session),
         [dash] if dash == "-" => script::standard_input(&mut session),
-        _ => session.run(&command.into_iter().map(word).collect::<Vec<_>>()).code,
+        _ => {
+            session
+                .run_arguments(&command.into_iter().map(OsString::into_vec).collect::<Vec<_>>())
+                .code
+        }
     })
 }

@@ -3,7 +3,7 @@
 use std::io::{BufRead, Read};
 use std::path::PathBuf;
 
-use arcd_parmlib::command::{self, MAX_COMMAND_BYTES, Word};
+use arcd_parmlib::command::{self, MAX_COMMAND_BYTES};
 use arcd_parmlib::{help, messages, quote};
 use arcd_proto::code;
 use arcd_proto::v1::Severity;
@@ -37,7 +37,7 @@ impl Pending {
 }
 
 fn run_line(session: &mut Session, line: Vec<u8>) -> u32 {
-    if command::is_blank(&line) { code::DONE } else { session.run(&[Word::Text(line)]).code }
+    if command::is_blank(&line) { code::DONE } else { session.run_line(line).code }
 }
 
 /// Runs each command of standard input, and returns the worst exit code.

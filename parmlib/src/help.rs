@@ -16,6 +16,13 @@ pub fn help(topic: &[String]) -> Result<Vec<String>, String> {
         let cure = message.cure().unwrap_or("Nothing; it only informs.");
         return Ok(vec![format!("{message} {}", message.meaning()), format!("What to do: {cure}")]);
     }
+    if let [word] = topic
+        && grammar::find(grammar::commands(), &word.to_ascii_uppercase()).is_none()
+        && let Some(guide) =
+            crate::shell::guides().iter().find(|own| own.verb.eq_ignore_ascii_case(word))
+    {
+        return help(std::slice::from_ref(&guide.command.name));
+    }
     let mut level = grammar::commands();
     let mut found = None;
     for word in topic {
@@ -59,7 +66,7 @@ fn overview() -> Vec<String> {
     lines
 }
 
-fn slots(keyword: &Keyword) -> String {
+pub(crate) fn slots(keyword: &Keyword) -> String {
     let slots = keyword.slots.iter().map(|slot| {
         let text = format!("{}{}", slot.kind, if slot.list { "..." } else { "" });
         if slot.optional { format!("[{text}]") } else { text }

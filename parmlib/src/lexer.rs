@@ -35,6 +35,11 @@ impl Node {
         quote::is_path(&self.text)
     }
 
+    /// Whether it can only be a path below the current directory, as `data/x` is.
+    pub fn is_relative_path(&self) -> bool {
+        self.text.contains(&b'/') && self.args.is_none() && !quote::has_password(&self.text)
+    }
+
     /// The text in upper case, safe to show.
     pub fn upper(&self) -> String {
         const MOST_SHOWN: usize = 100;

@@ -20,6 +20,8 @@ pub mod recovery;
 pub mod report;
 pub mod request;
 pub mod settings;
+pub mod settings_file;
+pub mod shell;
 pub mod sms;
 pub mod value;
 

@@ -174,6 +174,7 @@ fn continues(keyword: &Keyword, slot: &Slot, node: &Node, taken: usize, bare: bo
         // No keyword holds a dot, so further names need no parentheses.
         let is_keyword = || grammar::find(&keyword.children, &node.upper()).is_some();
         return (slot.kind == Kind::Name && node.text.contains(&b'.'))
+            || (matches!(slot.kind, Kind::Name | Kind::Path) && node.is_relative_path())
             || (matches!(slot.kind, Kind::Reference | Kind::Mask) && !is_keyword());
     }
     node.args.is_none() && grammar::find(&keyword.children, &node.upper()).is_none()

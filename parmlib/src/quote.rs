@@ -7,6 +7,22 @@ pub fn is_path(text: &[u8]) -> bool {
     text.starts_with(b"/") || text.starts_with(b"./") || text.starts_with(b"../")
 }
 
+/// Whether a word is TSO's `NAME/PASSWORD`, which in capitals is more likely than a path.
+pub(crate) fn has_password(text: &[u8]) -> bool {
+    let parts = str::from_utf8(text).ok().and_then(|text| text.split_once('/'));
+    parts.is_some_and(|(name, password)| {
+        let is_plain = |c: char| c.is_ascii_uppercase() || c.is_ascii_digit();
+        name.contains('.')
+            && name.chars().all(|c| is_plain(c) || c == '.')
+            && password.chars().all(is_plain)
+    })
+}
+
+/// Any bytes as one value of a command.
+pub(crate) fn always_quoted(text: &[u8]) -> String {
+    format!("$'{}'", escape(text, true))
+}
+
 /// Controls, and the characters that hide or reorder the text around them.
 fn is_unprintable(c: char) -> bool {
     c.is_control()

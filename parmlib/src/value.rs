@@ -252,6 +252,10 @@ pub(crate) fn volser_range(text: &str) -> Option<(Volser, Volser)> {
 }
 
 fn target(node: &Node, context: &Context) -> Result<Target, String> {
+    if node.is_relative_path() && context.cwd.is_some() {
+        let path = AbsPath::new(&node.text, context.cwd.as_deref());
+        return path.map(Target::Path).map_err(|error| error.to_string());
+    }
     let parse = |text| Target::parse(text, context.cwd.as_deref()).map_err(|e| e.to_string());
     match (parse(&node.text)?, &context.prefix) {
         (Target::Name(_) | Target::Mask(_) | Target::Generation(..), Some(prefix))

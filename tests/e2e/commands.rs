@@ -11,12 +11,12 @@ fn bad_commands_are_not_understood_and_say_why() {
         ("SETSYS VERSIONS(101)", "0 to 100"),
         ("QUERY S", "could be"),
         ("HMIGRATE A.B; HDELETE A.B", "one command at a time"),
-        ("HMIGRATE dir/file", "a path starts with / or ./"),
+        ("HMIGRATE no_such_file", "a path starts with / or ./"),
         ("HRECOVER A.B TIME(120000)", "needs DATE"),
         ("HMIGRATE ./data RECURSE DAYS(1)/* all of it", "never closed"),
         ("HMIGRATE ./data RECURSE EXCLUDE([)", "EXCLUDE"),
         ("--nonsense", "Usage"),
-        ("LIST --json", "options go before the command"),
+        ("LIST --recruse", "did you mean --recurse?"),
     ] {
         site.hsend(command).exits(12).says(why);
     }
