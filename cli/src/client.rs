@@ -19,11 +19,14 @@ use crate::link::Address;
 use crate::output::Printer;
 use crate::transfer;
 
+/// A client's way to a daemon, and how it prints the answers.
 pub struct Session {
     address: Address,
+    /// Prints the answers.
     pub printer: Printer,
     /// Whether commands are only parsed.
     pub check_only: bool,
+    /// The TSO prefix of unquoted names in user commands.
     pub prefix: Option<Dsn>,
     /// Whether Ctrl-C cancels the command in hand instead of ending the program.
     pub interactive: bool,
@@ -33,6 +36,7 @@ pub struct Session {
 }
 
 impl Session {
+    /// A session that has not connected yet.
     pub fn new(address: Address, printer: Printer) -> Self {
         Self {
             address,

@@ -53,10 +53,12 @@ pub fn completions() -> clap::Command {
     arguments::for_completion()
 }
 
+/// The exit status for one of the codes of [`arcd_proto::code`].
 pub fn exit_code(code: u32) -> ExitCode {
     u8::try_from(code).unwrap_or(u8::MAX).into()
 }
 
+/// Runs `hsend` with the process's arguments.
 pub fn main() -> ExitCode {
     let all = arguments::with_own_options_first();
     let Arguments { mut address, json, check, prefix, command } = match parse_from(all.clone()) {

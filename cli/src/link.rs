@@ -14,6 +14,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const START_PATIENCE: Duration = Duration::from_millis(200);
 
+/// A connected gRPC client, which adds the token to each request.
 pub type Client = HsmClient<InterceptedService<Channel, Bearer>>;
 
 /// Where the daemon is.
@@ -95,6 +96,7 @@ pub async fn connect(site: &Path) -> Result<Channel> {
 }
 
 impl Address {
+    /// The address of a site's socket.
     pub fn of_site(site: PathBuf) -> Self {
         Self { site: Some(site), ..Self::default() }
     }

@@ -11,6 +11,7 @@ use serde_json::{Map, Value as Json, json};
 
 const BAR: &str = "{bar:30} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec} {wide_msg}";
 
+/// Writes events to standard output.
 pub struct Printer {
     json: bool,
     needs_reader: bool,
@@ -18,6 +19,7 @@ pub struct Printer {
 }
 
 impl Printer {
+    /// A printer of JSON Lines, or else of text.
     pub fn new(json: bool) -> Self {
         Self { json, needs_reader: true, bar: None }
     }
@@ -28,12 +30,14 @@ impl Printer {
         Self { needs_reader: false, ..self }
     }
 
+    /// Prints a message of the client's own.
     pub fn message(&mut self, severity: Severity, id: &str, text: String) {
         let message =
             v1::Message { id: id.into(), severity: severity.into(), text, name: Vec::new() };
         self.event(&Event::Message(message));
     }
 
+    /// Prints an event, or shows it in the progress bar.
     pub fn event(&mut self, event: &Event) {
         match event {
             Event::Progress(progress) => return self.progress(progress),

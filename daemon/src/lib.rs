@@ -1,10 +1,18 @@
 //! The arcd daemon.
 //!
-//! A request flows one way: `server` (text or RPC) makes a typed request, `commands` authorises it,
-//! `queue` gives it a task, one of the `functions` does it, and `mover` writes to the `media`.
-//! `primary` is all that touches users' files, and `ledger` all that touches the control data sets.
-//! `automatic` queues the work that `policy` finds due in what `survey` gathers.
-//! The invariants cited in comments are those of `docs/architecture.md`.
+//! Each folder is a layer, and imports only the layers before it in this list:
+//!
+//! 1. `foundation` has names, failures, rights, reports, the policy and the description of a site.
+//! 2. `primary` is all that touches users' files.
+//! 3. `archive` has the records (`ledger`), the `media`, and the `mover` that writes to them.
+//! 4. `queue` decides when a request runs.
+//! 5. `functions` does the work: migration, recall, backup, recovery and the rest.
+//! 6. `background` has the threads that run on timers.
+//! 7. `commands` authorises each request, and answers or queues it.
+//! 8. `servers` translates gRPC, REST and the calls of mounts into requests.
+//! 9. `programs` puts these together for each subcommand of `arcd`.
+//!
+//! The invariants cited in comments are those of `docs/design/architecture.md`.
 
 mod archive;
 mod background;
@@ -17,6 +25,8 @@ mod queue;
 mod servers;
 
 pub use crate::foundation::sizes::size_text;
+pub use crate::programs::{forecast, run, simulation};
+pub use crate::servers::access;
 
 /// Creating a site, and settling what a copy of one is.
 pub mod site {
@@ -38,7 +48,3 @@ pub mod salvage {
 pub mod plex {
     pub use crate::programs::move_cds as transfer;
 }
-
-pub use crate::servers::access;
-
-pub use crate::programs::{forecast, run, simulation};

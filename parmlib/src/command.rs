@@ -15,6 +15,7 @@ use crate::{quote, translate};
 /// An argument of a client.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Word {
+    /// Command text.
     Text(Vec<u8>),
     /// One literal path, which is never lexed.
     Path(Vec<u8>),
@@ -23,24 +24,31 @@ pub enum Word {
 /// What a command's names are relative to.
 #[derive(Clone, Debug, Default)]
 pub struct Context {
+    /// The directory at which relative paths start.
     pub cwd: Option<PathBuf>,
     /// The TSO prefix of unquoted names in user commands.
     pub prefix: Option<Dsn>,
 }
 
+/// A command that has been understood.
 #[derive(Clone, Debug)]
 pub struct Command {
+    /// Its entry in the grammar.
     pub verb: &'static Keyword,
+    /// Where it begins.
     pub at: Position,
     /// WAIT or NOWAIT, if either was given.
     pub wait: Option<bool>,
+    /// What it asks for.
     pub request: Request,
 }
 
 /// A command, unless it was refused or leaves nothing to do, and all there is to say about it.
 #[derive(Debug, Default)]
 pub struct Parsed {
+    /// The command, if it is to run.
     pub command: Option<Command>,
+    /// Its errors, warnings and notes.
     pub diagnostics: Vec<Diagnostic>,
 }
 

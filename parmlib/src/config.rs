@@ -15,29 +15,56 @@ use crate::settings::Settings;
 /// The installation exits that arcd calls.
 pub const EXITS: [&str; 9] = ["AD", "BD", "IN", "MD", "MM", "MV", "RD", "SA", "SD"];
 
+/// What ADDVOL has made of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase", tag = "type")]
 pub enum VolumeRole {
+    /// It holds users' files.
     Primary(PrimaryRole),
-    Ml1 { drain: bool, overflow: bool, threshold: Option<u8> },
-    Ml2 { drain: bool },
-    Backup { day: Option<u8>, spill: bool },
+    /// It holds migration copies of level 1.
+    Ml1 {
+        /// Whether new copies avoid it.
+        drain: bool,
+        /// Whether large copies prefer it.
+        overflow: bool,
+        /// The percent full from which its copies move on to level 2.
+        threshold: Option<u8>,
+    },
+    /// It holds migration copies of level 2.
+    Ml2 {
+        /// Whether new copies avoid it.
+        drain: bool,
+    },
+    /// It holds backup versions.
+    Backup {
+        /// The day of the backup cycle on which it is preferred.
+        day: Option<u8>,
+        /// Whether it takes the older versions that are moved off daily volumes.
+        spill: bool,
+    },
+    /// It is a tape for dumps.
     Dump,
 }
 
 /// How a primary volume outside any storage group is managed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PrimaryRole {
+    /// Whether space management takes it.
     pub auto_migrate: bool,
+    /// Whether automatic backup takes it.
     pub auto_backup: bool,
+    /// Whether data sets may be recalled to it.
     pub auto_recall: bool,
+    /// Where BACKVOL puts its backups.
     pub backup_device: Option<Device>,
     /// High and low, in percent.
     pub thresholds: Option<(u8, u8)>,
+    /// What space management does with its idle files.
     pub technique: Technique,
 }
 
 impl PrimaryRole {
+    /// The role of a volume whose ADDVOL says only PRIMARY.
     pub const DEFAULT: Self = Self {
         auto_migrate: true,
         auto_backup: true,
@@ -52,8 +79,11 @@ impl PrimaryRole {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Technique {
+    /// Migrate a file after so many idle days, or else after those of SETSYS DAYS.
     Migrate(Option<u32>),
+    /// Delete a file after so many idle days.
     DeleteByAge(u32),
+    /// The same, if the file has a current backup.
     DeleteIfBackedUp(u32),
 }
 
@@ -61,6 +91,7 @@ impl VolumeRole {
     /// A primary volume for which ADDVOL says nothing more.
     pub const PRIMARY: Self = Self::Primary(PrimaryRole::DEFAULT);
 
+    /// The type of volume that the role belongs to.
     pub fn kind(self) -> VolumeType {
         match self {
             Self::Primary { .. } => VolumeType::Primary,
@@ -70,6 +101,7 @@ impl VolumeRole {
         }
     }
 
+    /// The role as listings show it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Primary { .. } => "PRIMARY",
@@ -93,11 +125,15 @@ impl fmt::Display for VolumeType {
     }
 }
 
+/// A volume that ADDVOL has added.
 #[derive(Clone, Debug, Serialize)]
 pub struct Volume {
+    /// Its kind of device.
     pub unit: Option<String>,
+    /// What it is for.
     #[serde(flatten)]
     pub role: VolumeRole,
+    /// The classes in which it is dumped automatically, if it is. With none, all.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dump_classes: Option<Vec<ClassName>>,
 }
@@ -112,6 +148,7 @@ pub fn is_disk_unit(unit: &str) -> bool {
 pub struct TapeSwitch {
     /// In minutes of the day.
     pub at: Option<u16>,
+    /// Whether the tapes are switched when automatic backup ends.
     pub after_backup: bool,
     /// By default as PARTIALTAPE says.
     pub marks_full: Option<bool>,
@@ -120,7 +157,9 @@ pub struct TapeSwitch {
 /// The level 2 disk for each range of names.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct KeyRanges {
+    /// The names at which one range ends and the next begins.
     pub keys: Vec<String>,
+    /// The volume of each range.
     pub volumes: Vec<Volser>,
 }
 
@@ -132,13 +171,20 @@ impl KeyRanges {
     }
 }
 
+/// A cycle of days that DEFINE sets. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum CycleKind {
+    /// The days of automatic backup.
     Backup = 0,
+    /// The days of secondary space management.
     Secondary = 1,
+    /// The days of primary space management.
     Primary = 2,
+    /// The days on which secondary space management also cleans up.
     Cleanup = 3,
+    /// The days of automatic dump.
     Dump = 4,
+    /// The days of automatic audit.
     Audit = 5,
 }
 
@@ -146,20 +192,25 @@ pub enum CycleKind {
 /// `by_volume` those that came from any of them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pool {
+    /// The first qualifier that it is for, or the name of a VOLUMEPOOL.
     pub name: String,
+    /// Whether it is a VOLUMEPOOL, which goes by the volume that a data set left.
     pub by_volume: bool,
+    /// Its volumes.
     pub volumes: Vec<Volser>,
 }
 
 /// The days on which something runs, repeating from a first day.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cycle {
+    /// Whether the function runs on each day of the cycle.
     pub days: Vec<bool>,
     /// The daemon fills this in if the command gave none.
     pub start: Option<Date>,
 }
 
 impl Cycle {
+    /// Whether the function runs on a date.
     pub fn runs_on(&self, date: Date) -> bool {
         self.days.get(usize::from(self.day(date)) - 1) == Some(&true)
     }
@@ -173,10 +224,14 @@ impl Cycle {
     }
 }
 
+/// What SETMIG allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Migratability {
+    /// It may migrate.
     Allowed,
+    /// It may not migrate.
     Forbidden,
+    /// It may migrate only by command.
     CommandOnly,
 }
 
@@ -193,8 +248,11 @@ impl fmt::Display for Migratability {
 /// What a SETMIG is about.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Subject {
+    /// A name, a mask, or all below a path.
     DataSets(Target),
+    /// The names that begin like this.
     Level(String),
+    /// A volume.
     Volume(Volser),
 }
 
@@ -208,52 +266,89 @@ impl fmt::Display for Subject {
     }
 }
 
+/// What AUTH lets a user do. A later one includes an earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Authority {
+    /// Issue the commands of administrators.
     User,
+    /// Issue AUTH too.
     Control,
 }
 
 /// What HOLD and RELEASE name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Function {
+    /// All migration.
     Migration,
+    /// Recall, and the deletion of migrated data sets.
     Recall,
+    /// All backup.
     Backup,
+    /// BACKDS and HBACKDS.
     DataSetBackup,
+    /// Recovery.
     Recover,
+    /// Listings.
     List,
+    /// The logging of commands.
     Log,
+    /// Recalls that need a tape.
     TapeRecall,
+    /// BACKDS to disk.
     DiskBackup,
+    /// BACKDS to tape.
     TapeBackup,
+    /// Recoveries that need a tape.
     TapeRecover,
+    /// RECYCLE.
     Recycle,
+    /// TAPECOPY.
     TapeCopy,
+    /// TAPEREPL.
     TapeReplace,
+    /// Automatic space management.
     AutoMigration,
+    /// Automatic backup.
     AutoBackup,
+    /// EXPIREBV.
     ExpireVersions,
+    /// All deletion by age.
     Expiry,
+    /// All dumps.
     Dump,
+    /// Automatic dump.
     AutoDump,
+    /// The dumps of copy pools.
     PoolDump,
+    /// AUDIT.
     Audit,
+    /// FRBACKUP.
     PoolBackup,
+    /// FRRECOV.
     PoolRecover,
+    /// FRRECOV of single data sets.
     PoolDataSetRecover,
+    /// FRRECOV from a dump.
     PoolTapeRecover,
+    /// ABACKUP.
     AggregateBackup,
+    /// ARECOVER.
     AggregateRecover,
+    /// REPORT.
     Report,
+    /// This host's use of every common queue.
     CommonQueue,
+    /// Its use of the common recall queue.
     CommonRecall,
+    /// Taking requests from that queue.
     Selection,
+    /// Putting requests on that queue.
     Placement,
 }
 
 impl Function {
+    /// Every function that can be held.
     pub const ALL: [Self; 33] = [
         Self::Migration,
         Self::AutoMigration,
@@ -329,6 +424,7 @@ impl Function {
         }
     }
 
+    /// Whether holding this function holds `part` too.
     pub fn includes(self, part: Self) -> bool {
         part.keywords().starts_with(self.keywords())
     }
@@ -341,16 +437,24 @@ impl fmt::Display for Function {
     }
 }
 
+/// The settings, definitions and holds that are in force.
 #[derive(Clone, Debug, Default)]
 pub struct Config {
+    /// What SETSYS has set.
     pub settings: Settings,
+    /// What ADDVOL has added.
     pub volumes: BTreeMap<Volser, Volume>,
+    /// How names are divided among the level 2 disks.
     pub key_ranges: KeyRanges,
+    /// When backup tapes are switched.
     pub tape_switch: Option<TapeSwitch>,
     /// The recall pools.
     pub pools: Vec<Pool>,
+    /// The classes, groups and routines.
     pub sms: std::sync::Arc<crate::sms::Sms>,
+    /// The cycles that DEFINE has set.
     pub cycles: BTreeMap<CycleKind, Cycle>,
+    /// The dump classes that DEFINE has set.
     pub dump_classes: BTreeMap<ClassName, DumpClass>,
     /// The users that AUTH names, by login name or number.
     pub users: BTreeMap<String, Authority>,
@@ -415,6 +519,7 @@ impl Config {
             .is_some_and(|rule| rule != Migratability::Allowed)
     }
 
+    /// The role of a volume, if it is a primary one.
     pub fn primary_role(&self, volser: &Volser) -> Option<PrimaryRole> {
         if let VolumeRole::Primary(role) = self.volumes.get(volser)?.role {
             Some(role)
@@ -444,6 +549,7 @@ impl Config {
         self.restrictions.of_file(path, dsn)
     }
 
+    /// Holds these functions.
     pub fn hold(&mut self, functions: &[Function]) {
         self.holds.extend(functions);
     }

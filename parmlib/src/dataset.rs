@@ -18,6 +18,7 @@ const DESCRIPTOR_BYTES: usize = 4;
 const EBCDIC_NEW_LINE: u8 = 0x15;
 /// More than any record's text can take in UTF-8.
 const MAX_LINE_BYTES: usize = 4 * MAX_BLOCK_BYTES as usize;
+/// The tracks in a cylinder of a 3380 or a 3390.
 pub const TRACKS_PER_CYLINDER: u64 = 15;
 
 macro_rules! words {
@@ -25,7 +26,7 @@ macro_rules! words {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
         pub enum $name {
-            $(#[serde(rename = $word)] $variant),*
+            $(#[doc = concat!("Written `", $word, "`.")] #[serde(rename = $word)] $variant),*
         }
 
         impl FromStr for $name {
@@ -47,14 +48,21 @@ macro_rules! words {
     };
 }
 
-words!(RecordFormat: F = "F", Fb = "FB", V = "V", Vb = "VB", U = "U");
-words!(Organisation: Sequential = "PS", Partitioned = "PO");
+words!(
+    /// RECFM: fixed or variable records, blocked or not, or plain bytes.
+    RecordFormat: F = "F", Fb = "FB", V = "V", Vb = "VB", U = "U"
+);
+words!(
+    /// DSORG: whether a data set is one file, or a directory of members.
+    Organisation: Sequential = "PS", Partitioned = "PO"
+);
 words!(
     /// A disk's track layout.
     Geometry: D3380 = "3380", D3390 = "3390"
 );
 
 impl Geometry {
+    /// The capacity of a track.
     pub const fn track_bytes(self) -> u64 {
         match self {
             Self::D3380 => 47_476,
@@ -73,10 +81,14 @@ impl Geometry {
     }
 }
 
+/// How the records of a data set lie in its file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
+    /// RECFM.
     pub format: RecordFormat,
+    /// LRECL.
     pub record_bytes: u32,
+    /// BLKSIZE.
     pub block_bytes: u32,
 }
 
@@ -149,6 +161,7 @@ pub enum Form {
 }
 
 impl Form {
+    /// The conversion from a data set to this form.
     pub fn reading(self) -> Conversion {
         match self {
             Self::Bytes => Conversion::None,
@@ -157,6 +170,7 @@ impl Form {
         }
     }
 
+    /// The conversion from this form to a data set.
     pub fn writing(self) -> Conversion {
         match self {
             Self::Bytes => Conversion::Check,
@@ -166,6 +180,7 @@ impl Form {
     }
 }
 
+/// What happens to the bytes on their way into or out of a data set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Conversion {
     /// Leave the bytes as they are.
@@ -174,8 +189,11 @@ pub enum Conversion {
     Check,
     /// From lines of UTF-8 to records of EBCDIC.
     FromText(CodePage),
+    /// Records in this code page become lines of UTF-8.
     ToText(CodePage),
+    /// Records that each follow their length become the data set's own form.
     FromRecords,
+    /// The data set's records are each put after their length.
     ToRecords,
 }
 
@@ -192,6 +210,7 @@ pub struct Converter {
 }
 
 impl Converter {
+    /// A converter at the start of a data set.
     pub fn new(layout: Layout, conversion: Conversion) -> Self {
         let mut table = [0; 256];
         match conversion {

@@ -6,11 +6,15 @@ use serde::Serialize;
 
 use crate::messages::{self, MessageId};
 
+/// How much a diagnostic matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
+    /// It only informs.
     Note,
+    /// The command runs, but may not do what was meant.
     Warning,
+    /// The command, or one setting of it, is refused.
     Error,
 }
 
@@ -27,46 +31,62 @@ impl fmt::Display for Severity {
 /// A place in a member or command, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Position {
+    /// The line.
     pub line: usize,
+    /// The character in the line.
     pub column: usize,
 }
 
 impl Position {
+    /// The first character of the first line.
     pub const START: Self = Self { line: 1, column: 1 };
 }
 
 /// The kind of a diagnostic, which selects its message id and exit code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Topic {
+    /// There is no such command.
     UnknownCommand,
+    /// The command is wrong.
     Syntax,
+    /// An operand has no meaning on Linux.
     NoMeaning,
+    /// The command is valid, and there is something to know about it.
     Advice,
 }
 
+/// An error, warning or note about a place in the text.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Diagnostic {
+    /// The place.
     #[serde(flatten)]
     pub at: Position,
+    /// How much it matters.
     pub severity: Severity,
+    /// Its kind.
     #[serde(skip)]
     pub topic: Topic,
+    /// What it says.
     pub text: String,
 }
 
 impl Diagnostic {
+    /// A diagnostic of any kind.
     pub fn new(severity: Severity, topic: Topic, at: Position, text: impl Into<String>) -> Self {
         Self { at, severity, topic, text: text.into() }
     }
 
+    /// An error of syntax.
     pub fn error(at: Position, text: impl Into<String>) -> Self {
         Self::new(Severity::Error, Topic::Syntax, at, text)
     }
 
+    /// Advice that ends a command with code 4.
     pub fn warning(at: Position, text: impl Into<String>) -> Self {
         Self::new(Severity::Warning, Topic::Advice, at, text)
     }
 
+    /// Advice that leaves the exit code as it is.
     pub fn note(at: Position, text: impl Into<String>) -> Self {
         Self::new(Severity::Note, Topic::Advice, at, text)
     }

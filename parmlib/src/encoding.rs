@@ -27,9 +27,12 @@ const CP037: [u8; 256] = [
 /// The pairs of bytes whose meanings code page 1047 swaps.
 const CP1047_SWAPS: [(u8, u8); 3] = [(0x5F, 0xB0), (0xAD, 0xBA), (0xBB, 0xBD)];
 
+/// An EBCDIC code page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum CodePage {
+    /// Code page 037, of the United States.
     Cp037,
+    /// Code page 1047, of z/OS UNIX.
     Cp1047,
 }
 

@@ -13,10 +13,12 @@ use crate::request::Request;
 /// The largest member.
 pub const MAX_MEMBER_BYTES: usize = 4 << 20;
 
+/// A member that has been read.
 #[derive(Debug, Default)]
 pub struct Member {
     /// The commands for this host that were understood, in order.
     pub commands: Vec<Command>,
+    /// Its errors, warnings and notes.
     pub diagnostics: Vec<Diagnostic>,
 }
 

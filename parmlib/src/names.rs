@@ -33,6 +33,7 @@ macro_rules! upper_case_name {
         pub struct $name(String);
 
         impl $name {
+            /// The name, in capitals.
             pub fn as_str(&self) -> &str {
                 &self.0
             }
@@ -194,10 +195,12 @@ impl Mask {
         self.0.split(['*', '%']).next().unwrap_or_default().trim_end_matches('.')
     }
 
+    /// Whether the mask matches a name.
     pub fn matches(&self, name: &Dsn) -> bool {
         self.matches_text(name.as_str())
     }
 
+    /// The same for text that need not be a valid name.
     pub fn matches_text(&self, name: &str) -> bool {
         qualifiers_match(&self.0, name)
     }
@@ -252,8 +255,11 @@ pub(crate) fn path_or_parent_matches(mask: &str, path: &str) -> bool {
 /// A data set, one of its members, or a generation of it by its relative number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reference {
+    /// The data set, or the generation data group.
     pub name: Dsn,
+    /// The relative generation, as in `NAME(-1)`.
     pub generation: Option<i16>,
+    /// The member, as in `NAME(MEMBER)`.
     pub member: Option<MemberName>,
 }
 
@@ -312,6 +318,7 @@ impl AbsPath {
         Err(invalid(&String::from_utf8_lossy(path), "a usable path", rule))
     }
 
+    /// The path, for the standard library.
     pub fn as_path(&self) -> &Path {
         Path::new(&self.0)
     }
@@ -326,8 +333,11 @@ impl fmt::Display for AbsPath {
 /// What a command names.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Target {
+    /// One data set.
     Name(Dsn),
+    /// The data sets that match.
     Mask(Mask),
+    /// A file or a directory.
     Path(AbsPath),
     /// A generation of a group: 0 is the newest, and -1 the one before.
     Generation(Dsn, i16),

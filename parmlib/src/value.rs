@@ -17,34 +17,53 @@ const MAX_CYCLE_DAYS: usize = 31;
 pub enum Kind {
     /// Words and ranges of numbers, joined by `/`.
     Choice(&'static str),
+    /// A whole number.
     Number,
+    /// YES or NO.
     YesNo,
+    /// Any word, folded to capitals.
     Word,
+    /// Any word, as it was typed.
     Text,
+    /// A volume serial.
     Volser,
     /// Two volume serials, `first:last`.
     Range,
+    /// A kind of device, such as 3390.
     Unit,
+    /// The name of a cloud.
     Cloud,
+    /// The label of a key.
     Label,
+    /// The id of a host.
     Host,
     /// A data set name, mask or path.
     Name,
     /// A data set, perhaps with a member or a relative generation.
     Reference,
+    /// A mask of data set names.
     Mask,
+    /// The name of a class or group.
     Class,
     /// An expiry date: `yyyy/mm/dd`, `yyyy/ddd` or `yyddd`.
     Expiry,
+    /// A path.
     Path,
     /// The beginning of a name, or a path.
     Prefix,
+    /// A pattern of EXCLUDE.
     Pattern,
+    /// One qualifier of a data set name.
     Qualifier,
+    /// A login name or a user id.
     User,
+    /// A date.
     Date,
+    /// A time of day, to the minute.
     Hhmm,
+    /// A time of day, to the second.
     Hhmmss,
+    /// A letter Y or N for each day of a cycle.
     Cycle,
     /// A path, or any word.
     Key,
@@ -85,13 +104,20 @@ const KINDS: [(&str, Kind); 28] = [
     ("exit", Kind::Choice(EXITS)),
 ];
 
+/// A value that has been read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
+    /// A whole number.
     Number(u64),
+    /// YES or NO.
     Flag(bool),
+    /// A word or a name.
     Text(String),
+    /// A data set, a mask or a path.
     Target(Target),
+    /// A date.
     Date(Date),
+    /// A time of day.
     Time(Time),
     /// A time of day as `hhmm`, which may be 2400.
     Clock(u16),

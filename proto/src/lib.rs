@@ -5,7 +5,8 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-#[allow(clippy::pedantic, clippy::large_enum_variant, reason = "generated code")]
+/// The messages and services of `arcd.proto`, which documents them.
+#[allow(missing_docs, clippy::pedantic, clippy::large_enum_variant, reason = "generated code")]
 pub mod v1 {
     tonic::include_proto!("arcd.v1");
 }
@@ -13,6 +14,7 @@ pub mod v1 {
 /// The encoded descriptors of the contract, for reflection.
 pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("arcd.v1");
 
+/// The name of the socket in a site's directory.
 pub const SOCKET_NAME: &str = "arcd.sock";
 /// Beside the socket, the file that a daemon keeps locked.
 pub const LOCK_NAME: &str = "arcd.lock";
@@ -37,9 +39,14 @@ impl SocketPath {
 
 /// The exit codes of `hsend`, which [`v1::Done`] carries.
 pub mod code {
+    /// All was done.
     pub const DONE: u32 = 0;
+    /// All was done, with warnings.
     pub const WARNING: u32 = 4;
+    /// Some or all failed.
     pub const FAILED: u32 = 8;
+    /// The command was not understood.
     pub const NOT_UNDERSTOOD: u32 = 12;
+    /// No daemon answered.
     pub const NO_DAEMON: u32 = 16;
 }

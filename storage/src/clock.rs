@@ -19,6 +19,7 @@ impl Moment {
         Self(seconds.saturating_mul(NANOS_PER_SECOND).saturating_add(nanos.into()))
     }
 
+    /// The whole seconds since 1970.
     pub fn seconds(self) -> i64 {
         self.0.div_euclid(NANOS_PER_SECOND)
     }
@@ -30,10 +31,13 @@ impl Moment {
     }
 }
 
+/// The source of the time, which tests replace.
 pub trait Clock: Send + Sync {
+    /// The present moment.
     fn now(&self) -> Moment;
 }
 
+/// The machine's clock.
 pub struct SystemClock;
 
 impl Clock for SystemClock {

@@ -10,11 +10,14 @@ use serde::{Deserialize, Serialize};
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize, Deserialize,
 )]
+/// A method of compression. The numbers are stored.
 #[cbor(index_only)]
 #[serde(rename_all = "lowercase")]
 pub enum Algorithm {
+    /// The bytes as they are.
     #[n(0)]
     None = 0,
+    /// Zstandard.
     #[n(1)]
     Zstd = 1,
     /// Raw DEFLATE, RFC 1951.
@@ -22,11 +25,14 @@ pub enum Algorithm {
     Deflate = 2,
 }
 
+/// A method of compression, with its level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Codec {
+    /// The method.
     #[serde(rename = "codec")]
     pub algorithm: Algorithm,
+    /// The level.
     pub level: i32,
 }
 
@@ -40,6 +46,7 @@ impl Algorithm {
         [Self::None, Self::Zstd, Self::Deflate].get(usize::from(byte)).copied()
     }
 
+    /// Its name in listings.
     pub fn name(self) -> &'static str {
         match self {
             Self::None => "NONE",
@@ -48,6 +55,7 @@ impl Algorithm {
         }
     }
 
+    /// The levels that it has.
     pub fn levels(self) -> std::ops::RangeInclusive<i32> {
         match self {
             Self::None => 0..=0,
@@ -95,8 +103,11 @@ impl Algorithm {
 const WINDOW_LOG_MOST: u32 = 21;
 
 impl Codec {
+    /// No compression.
     pub const NONE: Self = Self { algorithm: Algorithm::None, level: 0 };
+    /// Zstandard at its usual level.
     pub const ZSTD: Self = Self { algorithm: Algorithm::Zstd, level: 3 };
+    /// DEFLATE at its usual level.
     pub const DEFLATE: Self = Self { algorithm: Algorithm::Deflate, level: 4 };
 
     /// Appends `raw` to `out`, compressed unless that saves under 1 part in 64, and returns how.

@@ -6,6 +6,7 @@ use zeroize::Zeroizing;
 
 use crate::{Error, Id, Result};
 
+/// The length of a key.
 pub const KEY_BYTES: usize = 32;
 pub(crate) const TAG_BYTES: usize = 16;
 
@@ -17,6 +18,7 @@ pub fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
+/// A key for AES-256-GCM.
 pub struct Key {
     bytes: Zeroizing<[u8; KEY_BYTES]>,
     cipher: LessSafeKey,
@@ -25,6 +27,7 @@ pub struct Key {
 /// A container's key, encrypted under a labelled one.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct WrappedKey {
+    /// The label of the key that it is wrapped under.
     #[n(0)]
     pub label: String,
     /// The [`Key::fingerprint`] of the labelled key, which tells its generations apart.
@@ -37,6 +40,7 @@ pub struct WrappedKey {
 }
 
 impl Key {
+    /// A new random key.
     pub fn generate() -> Self {
         Self::from_bytes(&Zeroizing::new(random()))
     }
@@ -48,10 +52,12 @@ impl Key {
         Self { bytes: Zeroizing::new(*bytes), cipher: LessSafeKey::new(key) }
     }
 
+    /// The secret itself.
     pub fn bytes(&self) -> &[u8; KEY_BYTES] {
         &self.bytes
     }
 
+    /// What tells it from other keys without giving it away.
     pub fn fingerprint(&self) -> [u8; 8] {
         let hash = blake3::derive_key("arcd key fingerprint", self.bytes());
         std::array::from_fn(|index| hash[index])

@@ -13,6 +13,7 @@ use crate::disk::{self, Disk};
 use crate::medium::{Placement, Sink, Source, Unsynced};
 use crate::{Context, Error, Id, Result};
 
+/// The file that labels a volume.
 pub const LABEL_FILE: &str = ".arcd-volume";
 const LABEL_VERSION: u32 = 1;
 const EXTENSION: &str = "arc";
@@ -26,11 +27,14 @@ const MOST_RESERVE_BYTES: u64 = 64 << 20;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     format: u32,
+    /// The volume's serial.
     pub volser: String,
+    /// The id of the site that it belongs to.
     pub site: String,
 }
 
 impl Label {
+    /// A label in the present format.
     pub fn new(volser: &str, site: Id) -> Self {
         Self { format: LABEL_VERSION, volser: volser.into(), site: site.to_string() }
     }
@@ -83,7 +87,9 @@ impl Label {
 /// The size of a volume, and what can still be written.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
+    /// The capacity.
     pub total_bytes: u64,
+    /// What can still be written.
     pub free_bytes: u64,
 }
 
@@ -137,6 +143,7 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// A volume in a directory. Nothing is read or written yet.
     pub fn new(
         label: Label,
         directory: PathBuf,
@@ -178,6 +185,7 @@ impl Volume {
         self.measure()
     }
 
+    /// Its serial.
     pub fn volser(&self) -> &str {
         &self.label.volser
     }

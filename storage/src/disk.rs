@@ -20,11 +20,15 @@ pub type At<'a> = (BorrowedFd<'a>, &'a OsStr);
 /// Each method fails as the system call of its name does.
 #[expect(clippy::missing_errors_doc, reason = "said once, above")]
 pub trait Disk: Send + Sync {
+    /// Writes all of `bytes` at an offset.
     fn write_at(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()>;
     /// Syncs a file or a directory.
     fn sync(&self, file: BorrowedFd<'_>) -> io::Result<()>;
+    /// Makes all that is written to a file's file system durable.
     fn sync_file_system(&self, file: BorrowedFd<'_>) -> io::Result<()>;
+    /// Renames or exchanges, as `renameat2` does.
     fn rename(&self, from: At<'_>, to: At<'_>, flags: RenameFlags) -> io::Result<()>;
+    /// Removes a name, as `unlinkat` does.
     fn unlink(&self, name: At<'_>, flags: AtFlags) -> io::Result<()>;
 
     /// Asked just before a name is made on a primary volume.
@@ -38,6 +42,7 @@ pub trait Disk: Send + Sync {
     }
 }
 
+/// The system calls themselves.
 pub struct RealDisk;
 
 impl Disk for RealDisk {

@@ -11,6 +11,7 @@ use minicbor::{Decode, Encode};
 pub struct Id(#[cbor(n(0), with = "minicbor::bytes")] pub [u8; 12]);
 
 impl Id {
+    /// A new id, which no other will have.
     pub fn generate() -> Self {
         let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
         let mut bytes: [u8; 12] = crate::crypto::random();

@@ -14,6 +14,7 @@ use crate::{Error, Id, Result};
 
 const EXTENSION: &str = "key";
 
+/// The labelled keys of a site.
 pub struct Keyring {
     directory: PathBuf,
     disk: Arc<dyn Disk>,
@@ -22,10 +23,12 @@ pub struct Keyring {
 }
 
 impl Keyring {
+    /// The keys in a directory.
     pub fn new(directory: PathBuf, disk: Arc<dyn Disk>) -> Self {
         Self { directory, disk, changing: parking_lot::Mutex::default() }
     }
 
+    /// Where the key of this label is written.
     pub fn path_of(&self, label: &str) -> PathBuf {
         self.directory.join(format!("{label}.{EXTENSION}"))
     }

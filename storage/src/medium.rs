@@ -8,18 +8,24 @@ use crate::container::Span;
 /// Where a container lies.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub enum Placement {
+    /// On a disk volume.
     #[n(0)]
     Dasd {
+        /// The volume's serial.
         #[n(0)]
         volser: String,
     },
+    /// On tape.
     #[n(1)]
     Tape {
+        /// Its stretch of each tape, in order.
         #[n(0)]
         segments: Vec<crate::tape::Segment>,
     },
+    /// In a cloud.
     #[n(2)]
     Cloud {
+        /// The cloud's name.
         #[n(0)]
         name: String,
     },

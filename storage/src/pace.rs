@@ -12,6 +12,7 @@ pub struct Pace {
 }
 
 impl Pace {
+    /// A limit on speed, or none.
     pub fn new(bytes_per_second: Option<u64>) -> Self {
         Self { bytes_per_second, paid_until: Mutex::new(Instant::now()) }
     }
@@ -27,6 +28,7 @@ impl Pace {
         paid_until.saturating_duration_since(now)
     }
 
+    /// Waits until so many more bytes may pass.
     pub fn wait_for(&self, bytes: u64) {
         std::thread::sleep(self.delay(bytes, Instant::now()));
     }

@@ -35,9 +35,13 @@ use crate::primary::{marker, os};
 pub struct Extracted {
     /// Its volume, and its path there, quoted as in a command.
     pub name: String,
+    /// The id of the copy.
     pub copy: String,
+    /// Why the copy was made.
     pub purpose: &'static str,
+    /// The size of its data.
     pub size_bytes: u64,
+    /// When the copy was made.
     pub copied: String,
     /// Whether it is only a marker, whose data lie in another container.
     pub marker: bool,

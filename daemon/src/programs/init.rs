@@ -41,23 +41,34 @@ const STANDARD: [(&str, &str, VolumeRole); 2] = [
 /// The operands of `arcd init`.
 #[derive(Debug, Default)]
 pub struct Plan {
+    /// The directory to create.
     pub site: PathBuf,
+    /// The serial, kind and directory of each primary volume.
     pub primaries: Vec<(Volser, VolumeKind, PathBuf)>,
+    /// The capacity of each primary volume, if not that of its file system.
     pub capacity: Option<Size>,
+    /// The directory for level 1, if not the site's `ml1`.
     pub ml1: Option<PathBuf>,
+    /// The directory for backups, if not the site's `backup`.
     pub backup: Option<PathBuf>,
+    /// An existing member to build the site around.
     pub member: Option<PathBuf>,
+    /// The host id that ONLYIF in the member tests.
     pub host: HostId,
+    /// The capacity of each tape, if not that of its unit.
     pub tape_size: Option<Size>,
+    /// Whether to make a key and encrypt every copy.
     pub encrypt: bool,
     /// The id of a lost site, whose place this one takes. It then gets no control data sets.
     pub site_id: Option<Id>,
 }
 
+/// What was created.
 #[derive(Debug, Default)]
 pub struct Initialised {
     /// Each volume's serial, role and directory.
     pub volumes: Vec<(Volser, &'static str, PathBuf)>,
+    /// What is unwise about the site, such as backups on the disk of their originals.
     pub warnings: Vec<String>,
     /// The file of the key, if one was made.
     pub key: Option<PathBuf>,

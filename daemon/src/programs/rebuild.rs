@@ -47,6 +47,7 @@ const OLD_FILES: &str = "from-backup";
 /// What a rebuild has to say.
 #[derive(Debug, Default)]
 pub struct Rebuilt {
+    /// What the operator should know of the result.
     pub notes: Vec<String>,
     /// What it could not read, or found amiss.
     pub warnings: Vec<String>,

@@ -58,13 +58,18 @@ const CLAIM_PATIENCE: Duration = Duration::from_secs(2);
 const MOST_DESCRIPTORS: u64 = 1 << 20;
 const MOST_CALL_THREADS: usize = 4096;
 
+/// How a daemon is to run.
 #[derive(Clone)]
 pub struct Options {
+    /// The site's directory.
     pub site: PathBuf,
     /// The `xx` of ARCCMDxx.
     pub member_suffix: String,
+    /// The host's id.
     pub host: HostId,
+    /// The source of the time.
     pub clock: Arc<dyn Clock>,
+    /// The file operations that must be durable.
     pub disk: Arc<dyn Disk>,
 }
 

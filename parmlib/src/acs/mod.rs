@@ -81,15 +81,21 @@ const VARIABLES: [&str; 63] = [
 /// The four routines, in the order in which they run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
+    /// The routine that chooses the data class.
     Data,
+    /// The routine that chooses the storage class.
     Storage,
+    /// The routine that chooses the management class.
     Management,
+    /// The routine that chooses the storage groups.
     Group,
 }
 
 impl Stage {
+    /// The stages, in the order in which they run.
     pub const ALL: [Self; 4] = [Self::Data, Self::Storage, Self::Management, Self::Group];
 
+    /// The name that follows PROC.
     pub fn name(self) -> &'static str {
         VARIABLES[self as usize]
     }
@@ -172,9 +178,12 @@ enum Statement {
     Write(usize, Vec<Operand>),
 }
 
+/// One ACS routine, ready to run.
 #[derive(Debug)]
 pub struct Routine {
+    /// What it chooses.
     pub stage: Stage,
+    /// The file that it was read from.
     pub file: String,
     /// The names that it can set, and where.
     pub assigned: Vec<(String, Position)>,

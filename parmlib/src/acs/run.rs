@@ -11,10 +11,15 @@ use crate::{grammar, names, quote};
 /// What the routines are told.
 #[derive(Clone, Debug, Default)]
 pub struct Case<'a> {
+    /// The data set's name, for `&DSN`.
     pub dsn: &'a str,
+    /// The file's path, for `&PATH`.
     pub path: Cow<'a, str>,
+    /// Why the routines are asked, for `&ACSENVIR`.
     pub environment: &'a str,
+    /// The file's owner, for `&OWNER`.
     pub owner: &'a str,
+    /// The file's size, for `&SIZE`.
     pub size_kilobytes: u64,
     /// The classes and groups that are asked for, by [`Stage`].
     pub classes: [String; 4],
@@ -143,11 +148,15 @@ impl Case<'_> {
 /// A line that had a part in the result.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Step {
+    /// The file of the routine.
     pub file: String,
+    /// The line of the statement.
     pub line: usize,
+    /// What the statement did.
     pub text: String,
 }
 
+/// What the routines have chosen.
 #[derive(Debug, Default)]
 pub struct Outcome {
     /// By [`Stage`]; several groups are joined by commas.
@@ -160,6 +169,7 @@ pub struct Outcome {
     pub steps: Vec<Step>,
 }
 
+/// A site's routines, at most one for each stage.
 #[derive(Debug, Default)]
 pub struct Routines([Option<Routine>; 4]);
 
@@ -180,10 +190,12 @@ impl Routines {
         }
     }
 
+    /// The routine of a stage, if there is one.
     pub fn get(&self, stage: Stage) -> Option<&Routine> {
         self.0[stage as usize].as_ref()
     }
 
+    /// Whether there is no routine at all.
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(Option::is_none)
     }

@@ -37,6 +37,7 @@ pub fn commands() -> &'static [Keyword] {
 /// What arcd does with a keyword.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Support {
+    /// It has its effect.
     #[default]
     Acts,
     /// It has no meaning on Linux, and is accepted with a note.
@@ -45,6 +46,7 @@ pub enum Support {
     Never,
 }
 
+/// What the attributes in the table say of a keyword.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traits {
     /// A command that any user may issue.
@@ -65,21 +67,32 @@ pub struct Traits {
 /// A positional value of a command or keyword.
 #[derive(Clone, Debug)]
 pub struct Slot {
+    /// What may stand there.
     pub kind: Kind,
+    /// Whether it may be left out.
     pub optional: bool,
+    /// Whether several values may stand there.
     pub list: bool,
 }
 
 /// A command or a keyword.
 #[derive(Clone, Debug, Default)]
 pub struct Keyword {
+    /// Its full spelling, in capitals.
     pub name: String,
+    /// Its other spellings.
     pub aliases: Vec<String>,
+    /// Its positional values.
     pub slots: Vec<Slot>,
+    /// The keywords that may stand inside it.
     pub children: Vec<Keyword>,
+    /// The name that it shares with the keywords that it excludes.
     pub group: Option<String>,
+    /// Whether it acts.
     pub support: Support,
+    /// Its attributes.
     pub traits: Traits,
+    /// What it does, or why it does not act.
     pub help: &'static str,
 }
 

@@ -19,45 +19,70 @@ use crate::names::{ClassName, KeyLabel, Target, Volser};
 use crate::recovery::{Audit, BackupAggregate, DumpClass, Protection, Repair};
 use crate::settings::{Changes, Daily};
 
+/// What a command asks for. Later releases add variants, so match it with a wildcard.
 #[derive(Clone, Debug)]
 pub enum Request {
     /// Work for the queue.
     Work(Work),
+    /// ADDVOL, DEFINE, SETMIG or AUTH.
     Define(Vec<Definition>),
+    /// KEY CREATE.
     CreateKey(KeyLabel),
+    /// A command of the catalog.
     Catalog(Catalog),
+    /// EXPLAIN.
     Explain(Selection),
     /// Whether to put the SMS configuration in force, or only to check it.
     Activate(bool),
+    /// KEY DELETE.
     DeleteKey(KeyLabel),
+    /// SETSYS.
     Set(Changes),
+    /// HOLD.
     Hold {
+        /// The functions to hold.
         functions: Vec<Function>,
+        /// Whether running work goes on to its end.
         finish_running: bool,
     },
+    /// RELEASE.
     Release(Vec<Function>),
+    /// DELVOL.
     DeleteVolume(VolumeRemoval),
+    /// CANCEL.
     Cancel(RequestFilter),
+    /// QUERY, with the place that OUTDATASET gives.
     Query(Vec<Query>, Option<Target>),
     /// With the place that OUTDATASET gives.
     List(Listing, Option<Target>),
+    /// LOG, with its text.
     Log(String),
+    /// HELP, with its topic.
     Help(Vec<String>),
+    /// FIXCDS, with the place that OUTDATASET gives.
     Repair(Repair, Option<Target>),
     /// UPDATEC.
     ReplayJournal,
+    /// REPORT, with the place that OUTDATASET gives.
     Report(crate::report::Reporting, Option<Target>),
+    /// SWAPLOG.
     SwapLog,
     /// The number of a question, and whether the answer is yes.
     Reply(u64, bool),
+    /// The switch of the backup tapes that HOLD can ask for.
     SwitchTapes,
+    /// STOP.
     Stop {
+        /// Whether another host may take over this one's roles.
         promote: bool,
     },
     /// LIST HOST.
     Host {
+        /// The host.
         host: crate::names::HostId,
+        /// Whether a host that has stopped is forgotten.
         reset: bool,
+        /// Where the listing goes, if not to the caller.
         output: Option<Target>,
     },
 }
@@ -65,8 +90,11 @@ pub enum Request {
 /// The data sets that a function works on.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Selection {
+    /// The names, masks and paths.
     pub targets: Vec<Target>,
+    /// Whether a directory stands for all below it.
     pub recurse: bool,
+    /// The patterns of EXCLUDE.
     pub exclude: Vec<String>,
     /// Look for data set names on this volume only.
     pub volume: Option<Volser>,
@@ -74,30 +102,61 @@ pub struct Selection {
     pub verbose: bool,
 }
 
+/// A request that goes through the queue. Its JSON is stored, so its names are a format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Work {
+    /// MIGRATE of data sets.
     Migrate(Migrate),
+    /// RECALL.
     Recall(Recall),
+    /// DELETE.
     Delete(Delete),
+    /// BACKDS.
     Backup(Backup),
+    /// BACKVOL.
     BackupVolumes(BackupVolumes),
+    /// RECOVER.
     Recover(Recover),
+    /// BDELETE.
     DeleteVersions(DeleteVersions),
+    /// ALTERDS.
     Alter(Alter),
+    /// FREEVOL, or MIGRATE of a whole level.
     Move(Move),
-    Scratch { selection: Selection, purge: bool },
+    /// SCRATCH.
+    Scratch {
+        /// The data sets.
+        selection: Selection,
+        /// Whether an expiry date that has not come is overridden.
+        purge: bool,
+    },
+    /// MIGRATE of volumes.
     Manage(Manage),
+    /// EXPIREBV.
     ExpireVersions(ExpireVersions),
+    /// What the scheduler starts.
     Automatic(Automatic),
+    /// RECYCLE.
     Recycle(Recycle),
+    /// TAPECOPY.
     CopyTapes(CopyTapes),
+    /// TAPEREPL.
     ReplaceTapes(ReplaceTapes),
-    RotateKey { from: KeyLabel, to: Option<KeyLabel> },
+    /// KEY ROTATE.
+    RotateKey {
+        /// The key whose containers are wrapped anew.
+        from: KeyLabel,
+        /// The key to wrap them under, if not a new value of the same.
+        to: Option<KeyLabel>,
+    },
+    /// UPLOAD or DOWNLOAD.
     Exchange(Exchange),
+    /// Dumps, aggregates, copy pools and audits.
     Protect(Protection),
 }
 
 impl Selection {
+    /// One name, mask or path, with nothing else.
     pub fn of(target: Target) -> Self {
         Self { targets: vec![target], ..Self::default() }
     }
@@ -117,6 +176,7 @@ impl Work {
         }
     }
 
+    /// The data sets that it names, if it names any.
     pub fn selection(&self) -> Option<&Selection> {
         match self {
             Self::Migrate(Migrate { selection, .. })
@@ -139,19 +199,30 @@ impl Work {
 /// A change to the configuration that may outlive the daemon.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Definition {
+    /// ADDVOL.
     Volume {
+        /// The volume.
         volser: Volser,
+        /// Its kind of device.
         unit: Option<String>,
+        /// What it is for.
         role: VolumeRole,
         /// Set if it is dumped automatically, or for a dump tape. With no class, any.
         dump_classes: Option<Vec<ClassName>>,
     },
+    /// DEFINE DUMPCLASS.
     DumpClass(ClassName, DumpClass),
+    /// DEFINE MIGRATIONLEVEL2.
     KeyRanges(KeyRanges),
+    /// DEFINE SWITCHTAPES.
     TapeSwitch(crate::config::TapeSwitch),
+    /// DEFINE of a cycle.
     Cycle(CycleKind, Cycle),
+    /// DEFINE POOL or VOLUMEPOOL.
     Pool(Pool),
+    /// SETMIG.
     Migratability(Vec<Subject>, Migratability),
+    /// AUTH of a user. `None` revokes it.
     Authority(String, Option<Authority>),
 }
 
@@ -159,7 +230,19 @@ pub enum Definition {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Automatic {
     /// For the window that opened on `date`: a volume, or with none the part that is about no volume.
-    Window { function: Daily, date: Date, volume: Option<Volser> },
+    Window {
+        /// The automatic function.
+        function: Daily,
+        /// The day on which the window opened.
+        date: Date,
+        /// The volume.
+        volume: Option<Volser>,
+    },
     /// Interval or on-demand migration, if the volume is this many percent full.
-    Relief { volume: Volser, from_percent: u8 },
+    Relief {
+        /// The volume.
+        volume: Volser,
+        /// The percent full from which it is relieved.
+        from_percent: u8,
+    },
 }

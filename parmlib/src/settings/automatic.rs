@@ -7,17 +7,24 @@ use super::Settings;
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]
 pub enum Daily {
+    /// Automatic backup.
     Backup = 0,
+    /// Secondary space management.
     Secondary = 1,
+    /// Primary space management.
     Primary = 2,
+    /// Automatic dump.
     Dump = 3,
+    /// Automatic audit.
     Audit = 4,
 }
 
 impl Daily {
+    /// Every function that has a window.
     pub const ALL: [Self; 5] =
         [Self::Backup, Self::Secondary, Self::Primary, Self::Dump, Self::Audit];
 
+    /// Its name in messages.
     pub fn name(self) -> &'static str {
         match self {
             Self::Backup => "AUTOMATIC BACKUP",
@@ -28,6 +35,7 @@ impl Daily {
         }
     }
 
+    /// The operand of SETSYS that gives its window.
     pub fn keyword(self) -> &'static str {
         match self {
             Self::Backup => "AUTOBACKUPSTART",
@@ -42,6 +50,7 @@ impl Daily {
 /// Times of day, in minutes. One that is not after `start` is on the next day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Window {
+    /// When it opens.
     pub start: u16,
     /// The function does not begin after this.
     pub latest_start: u16,
@@ -49,11 +58,14 @@ pub struct Window {
     pub end: Option<u16>,
 }
 
+/// How much the activity log records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ActivityLevel {
+    /// Every action.
     Full,
     /// Failures and deletions.
     Reduced,
+    /// Only the failures.
     ExceptionOnly,
 }
 
@@ -74,34 +86,42 @@ impl Settings {
         self.number(&["DAYS"])
     }
 
+    /// Whether work on whole volumes only says what it would do.
     pub fn debug(&self) -> bool {
         self.is_set(&["DEBUG"])
     }
 
+    /// Whether volumes are checked each hour.
     pub fn interval_migration(&self) -> bool {
         self.is_set(&["INTERVALMIGRATION"])
     }
 
+    /// Whether volumes are checked every second.
     pub fn on_demand_migration(&self) -> bool {
         self.is(&["ONDEMANDMIGRATION"], "YES")
     }
 
+    /// The number of full volumes from which the operator is told.
     pub fn on_demand_notification_limit(&self) -> usize {
         self.number(&["ODMNOTIFICATIONLIMIT"])
     }
 
+    /// Whether secondary space management has tasks for cleaning up.
     pub fn secondary_cleans_up(&self) -> bool {
         self.number::<u32>(&["MAXSSMTASKS", "CLEANUP"]) > 0
     }
 
+    /// Whether secondary space management has tasks for moving copies on.
     pub fn secondary_moves(&self) -> bool {
         self.number::<u32>(&["MAXSSMTASKS", "TAPEMOVEMENT"]) > 0
     }
 
+    /// Whether secondary space management ends with RECYCLE.
     pub fn secondary_recycles(&self) -> bool {
         self.is(&["AUTORECYCLE"], "YES")
     }
 
+    /// Whether automatic backup ends with EXPIREBV.
     pub fn expires_versions_daily(&self) -> bool {
         self.is(&["AUTOEXPIREBV"], "YES")
     }
@@ -116,6 +136,7 @@ impl Settings {
         self.number(&["GRACEDAYS"])
     }
 
+    /// Whether a data set is deleted at its own expiry date.
     pub fn scratches_expired(&self) -> bool {
         self.is(&["EXPIREDDATASETS"], "SCRATCH")
     }
@@ -125,6 +146,7 @@ impl Settings {
         Some(self.number(&["SCRATCHFREQUENCY"])).filter(|&days| days < 9999)
     }
 
+    /// The percent full from which copies leave the overflow volumes.
     pub fn overflow_threshold(&self) -> u8 {
         self.number(&["ML1OVERFLOW", "THRESHOLD"])
     }
@@ -135,10 +157,12 @@ impl Settings {
             .then(|| self.number(&["BACKUP", "INUSE", "DELAY"]))
     }
 
+    /// Whether automatic backup leaves out the primary volumes.
     pub fn skips_primary_backup(&self) -> bool {
         self.is_set(&["SKIPABPRIMARY"])
     }
 
+    /// How much the activity log records.
     pub fn activity_level(&self) -> ActivityLevel {
         match self.number::<String>(&["ACTLOGMSGLVL"]).as_str() {
             "REDUCED" => ActivityLevel::Reduced,
@@ -157,6 +181,7 @@ impl Settings {
         self.value(&["COMMONQUEUE", "RECALL", "CONNECT"], 0)
     }
 
+    /// The name of the plex.
     pub fn plex_name(&self) -> String {
         format!("ARC{}", self.value(&["PLEXNAME"], 0).unwrap_or_else(|| "PLEX0".to_owned()))
     }
@@ -166,14 +191,17 @@ impl Settings {
         ["PRIMARYHOST", "SSM"].map(|role| self.is(&["PROMOTE", role], "YES"))
     }
 
+    /// Whether the settings are logged at the start.
     pub fn monitors_startup(&self) -> bool {
         self.is_set(&["MONITOR", "STARTUP"])
     }
 
+    /// Whether each action on a volume goes to the log too.
     pub fn monitors_volumes(&self) -> bool {
         self.is_set(&["MONITOR", "VOLUME"])
     }
 
+    /// Whether a volume's free space is reported after space management.
     pub fn monitors_space(&self) -> bool {
         self.is_set(&["MONITOR", "SPACE"])
     }

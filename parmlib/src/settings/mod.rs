@@ -38,6 +38,7 @@ impl Changes {
 /// One keyword with its values and sub-keywords.
 #[derive(Clone, Debug)]
 pub struct Setting {
+    /// Its entry in the grammar.
     pub keyword: &'static Keyword,
     values: Vec<Value>,
     children: Vec<Setting>,
@@ -45,6 +46,7 @@ pub struct Setting {
     on: bool,
 }
 
+/// What SETSYS has set, over DFSMShsm's defaults.
 #[derive(Clone, Debug)]
 pub struct Settings {
     top: Vec<Setting>,

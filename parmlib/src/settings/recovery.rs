@@ -5,6 +5,7 @@ use crate::recovery::{Generations, Reflinks};
 use crate::request::BackupTarget;
 
 impl Settings {
+    /// The number of backups of the control data sets that are kept.
     pub fn control_backups_kept(&self) -> usize {
         self.number(&["CDSVERSIONBACKUP", "BACKUPCOPIES"])
     }
@@ -23,10 +24,12 @@ impl Settings {
         )
     }
 
+    /// Whether automatic audit mends what it finds.
     pub fn audit_fixes(&self) -> bool {
         self.is(&["AUTOAUDITFIX"], "YES")
     }
 
+    /// Whether FRRECOV of data sets uses reflinks.
     pub fn data_set_reflinks(&self) -> Reflinks {
         match self.number::<String>(&["FASTREPLICATION", "DATASETRECOVERY"]).as_str() {
             "REQUIRED" => Reflinks::Required,
@@ -35,22 +38,27 @@ impl Settings {
         }
     }
 
+    /// Whether FRBACKUP reports the target of each volume.
     pub fn reports_volume_pairs(&self) -> bool {
         self.is(&["FASTREPLICATION", "VOLUMEPAIRMESSAGES"], "YES")
     }
 
+    /// The kind of tape for aggregates.
     pub fn aggregate_unit(&self) -> String {
         self.number(&["ABARSUNITNAME"])
     }
 
+    /// Whether the functions of aggregates report each data set.
     pub fn aggregates_list_all(&self) -> bool {
         self.is(&["ABARSACTLOGMSGLVL"], "FULL")
     }
 
+    /// Whether ARECOVER overwrites what is there by default.
     pub fn aggregate_recovery_replaces(&self) -> bool {
         self.is_set(&["ARECOVERREPLACE"])
     }
 
+    /// What ARECOVER makes of generations by default.
     pub fn recovered_generations(&self) -> Generations {
         Generations::of(|word| self.is(&["ARECOVERTGTGDS"], word))
     }

@@ -3,42 +3,61 @@
 use super::Settings;
 use crate::request::Device;
 
+/// What a tape is written for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TapeKind {
+    /// Migration copies.
     Migration,
+    /// Backup versions.
     Backup,
+    /// Dumps.
     Dump,
 }
 
+/// What happens to a tape whose alternate could not be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AlternateFailure {
+    /// It is copied afterwards.
     Copy,
+    /// It is recycled.
     Recycle,
+    /// It is only marked full.
     MarkFull,
 }
 
 /// Which migrations may rejoin a recalled data set's old copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reconnect {
+    /// A recalled data set never rejoins its old copy.
     None,
     /// Those that would go to that level anyway.
     Directed,
+    /// It rejoins it whenever it migrates unchanged.
     All,
 }
 
 /// How the tapes of one kind are handled.
 #[derive(Clone, Debug)]
 pub struct TapePolicy {
+    /// The kind of tape.
     pub unit: String,
+    /// The kind of tape that RECYCLE writes.
     pub recycle_unit: String,
     /// The name of the one file on each tape.
     pub data_set: String,
+    /// The size below which a container starts over on a new tape, and spans none.
     pub span_bytes: u64,
+    /// Whether each tape is written twice.
     pub duplex: bool,
+    /// What happens when the second cannot be written.
     pub alternate_failure: AlternateFailure,
+    /// Whether a tape is closed when the request that wrote it ends.
     pub mark_partial_full: bool,
+    /// Whether tapes that ADDVOL has added are used before scratch tapes.
     pub prefer_added: bool,
+    /// Whether an emptied tape keeps its role.
     pub keep_emptied: bool,
+    /// The percent valid up to which a tape is recycled.
     pub recycle_percent: u8,
 }
 
@@ -50,6 +69,7 @@ impl Settings {
         paths.iter().find_map(|path| self.value(path, 0).filter(|unit: &String| unit != "ANY"))
     }
 
+    /// The settings for one kind of tape.
     pub fn tape_policy(&self, kind: TapeKind) -> TapePolicy {
         let (own, prefix, file, units): (_, _, _, &[&[&str]]) = match kind {
             TapeKind::Dump => ("DUMP", "BACKUPPREFIX", "DMPTAPE", &[&["UNITNAME"]]),
@@ -116,10 +136,12 @@ impl Settings {
         self.is_set(&["TAPEMIGRATION", "DIRECT"])
     }
 
+    /// Whether level 2 is tape.
     pub fn level2_is_tape(&self) -> bool {
         !self.is_set(&["TAPEMIGRATION", "NONE"])
     }
 
+    /// When a recalled data set rejoins its copy on tape.
     pub fn tape_reconnect(&self) -> Reconnect {
         match self.number::<String>(&["TAPEMIGRATION", "RECONNECT"]).as_str() {
             "ALL" => Reconnect::All,
@@ -128,6 +150,7 @@ impl Settings {
         }
     }
 
+    /// When a recalled data set rejoins its copy in a cloud.
     pub fn cloud_reconnect(&self) -> Reconnect {
         if self.is(&["CLOUDMIGRATION", "RECONNECT"], "ALL") {
             Reconnect::All
@@ -149,6 +172,7 @@ impl Settings {
         self.device("BACKUP")
     }
 
+    /// Whether older versions move off daily disks that are full.
     pub fn spills(&self) -> bool {
         self.is_set(&["SPILL"])
     }
@@ -158,10 +182,12 @@ impl Settings {
         self.device("SPILL")
     }
 
+    /// The kind of tape for spilled versions.
     pub fn spill_unit(&self) -> String {
         self.unit(&[&["SPILL", "TAPE"], &["UNITNAME"]]).unwrap_or_default()
     }
 
+    /// Whether the alternates that are marked for a disaster are read first.
     pub fn disaster_mode(&self) -> bool {
         self.is(&["DISASTERMODE"], "YES")
     }

@@ -6,53 +6,81 @@ use crate::value::Value;
 /// Where a copy goes, as COMPACT and ZCOMPRESS tell them apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DataPath {
+    /// Migration to disk.
     DasdMigrate,
+    /// Migration to tape.
     TapeMigrate,
+    /// Backup to disk.
     DasdBackup,
+    /// Backup to tape.
     TapeBackup,
 }
 
+/// Which compression SETSYS has chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
+    /// None.
     None,
+    /// That of COMPACT, which is zstd by default.
     Compact,
+    /// That of ZCOMPRESS, which is DEFLATE by default.
     Zcompress,
 }
 
 /// The kinds of request that each have a limit of tasks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum TaskKind {
+    /// Recalls.
     Recall,
+    /// Recoveries of data sets.
     Recover,
+    /// Migration.
     Migrate,
+    /// BACKDS to disk.
     DataSetBackup,
+    /// Backups of volumes.
     VolumeBackup,
+    /// Recalls from tape.
     TapeRecall,
+    /// Recoveries from tape.
     TapeRecover,
+    /// BACKDS to tape.
     TapeBackup,
+    /// RECYCLE.
     Recycle,
+    /// Interval migration.
     Interval,
+    /// Dumps.
     Dump,
+    /// Recoveries of volumes.
     VolumeRecover,
+    /// FRBACKUP.
     PoolBackup,
+    /// FRRECOV.
     PoolRecover,
+    /// ABACKUP and ARECOVER.
     Aggregate,
+    /// Work of which only one request runs at a time.
     One,
 }
 
 impl Settings {
+    /// Whether backup and recovery are switched on.
     pub fn backup_enabled(&self) -> bool {
         self.is_set(&["BACKUP"])
     }
 
+    /// Whether every function is stopped.
     pub fn emergency(&self) -> bool {
         self.is_set(&["EMERGENCY"])
     }
 
+    /// The versions that a data set without a class keeps.
     pub fn versions(&self) -> u32 {
         self.number(&["VERSIONS"])
     }
 
+    /// The least days between its automatic versions.
     pub fn frequency_days(&self) -> u32 {
         self.number(&["FREQUENCY"])
     }
@@ -77,18 +105,22 @@ impl Settings {
         self.value(&["MIGRATIONCLEANUPDAYS"], 3).unwrap_or(0)
     }
 
+    /// The idle days after which its copy moves to level 2.
     pub fn level1_days(&self) -> u32 {
         self.number(&["MIGRATIONLEVEL1DAYS"])
     }
 
+    /// The size from which a copy prefers an overflow volume.
     pub fn overflow_bytes(&self) -> u64 {
         self.number::<u64>(&["ML1OVERFLOW", "DATASETSIZE"]).saturating_mul(1024)
     }
 
+    /// The saving below which a data set is not compacted the next time.
     pub fn compact_percent(&self) -> u8 {
         self.number(&["COMPACTPERCENT"])
     }
 
+    /// The most tasks of a kind that may run at once.
     pub fn tasks(&self, kind: TaskKind) -> usize {
         self.number(match kind {
             TaskKind::Interval if self.is_set(&["MAXINTERVALTASKS"]) => &["MAXINTERVALTASKS"],
@@ -110,6 +142,7 @@ impl Settings {
         })
     }
 
+    /// The compression on one way to a medium.
     pub fn compression(&self, path: DataPath) -> Compression {
         let name = match path {
             DataPath::DasdMigrate => "DASDMIGRATE",

@@ -43,6 +43,7 @@ impl<const LEAST: u32> TryFrom<toml::Value> for Days<LEAST> {
     }
 }
 
+/// A date, as TOML or with slashes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct CalendarDate(pub Date);
@@ -59,26 +60,37 @@ impl TryFrom<toml::Value> for CalendarDate {
     }
 }
 
+/// Who may migrate a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Migrate {
+    /// Space management and commands.
     Both,
+    /// Only commands.
     Command,
+    /// Nobody.
     None,
 }
 
+/// Who may back a file up by command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum CommandBackup {
+    /// Every user.
     Both,
+    /// Only administrators.
     Admin,
+    /// Nobody, and automatic backup leaves it out too.
     None,
 }
 
+/// What becomes of a generation that has rolled off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum RolledOff {
+    /// It migrates.
     Migrate,
+    /// It is deleted.
     Expire,
 }
 
@@ -86,32 +98,55 @@ pub enum RolledOff {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Transition {
+    /// So many days after the file was created.
     DaysSinceCreation(u16),
+    /// After so many idle days.
     DaysSinceUse(u16),
+    /// Every so many days.
     EveryDays(std::num::NonZeroU16),
 }
 
+/// When files migrate, expire and are backed up.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct ManagementClass {
+    /// The idle days before a file is deleted.
     pub expire_after_days_non_usage: Days<1>,
+    /// The days from its creation until it is deleted.
     pub expire_after_days: Days<0>,
+    /// The day on which it is deleted.
     pub expire_after_date: Option<CalendarDate>,
+    /// The cap on a data set's own expiry date.
     pub retention_limit: Days<0>,
+    /// The idle days before it may migrate.
     pub primary_days: Within<0, 9999>,
+    /// The idle days in all before it moves to level 2.
     pub level1_days: Days<0>,
+    /// The idle days in all before it moves to the cloud.
     pub level2_days: Days<0>,
+    /// That cloud.
     pub cloud: Option<CloudName>,
+    /// Who may migrate it.
     pub migrate: Migrate,
+    /// The number of generations that stay, beyond which they migrate at any age.
     pub gdg_elements_on_primary: Option<Within<0, 999>>,
+    /// What becomes of a generation that has rolled off.
     pub rolled_off_action: Option<RolledOff>,
+    /// The least days between automatic versions.
     pub backup_frequency: Within<0, 9999>,
+    /// The versions that are kept while the file exists.
     pub versions_exists: Within<1, 100>,
+    /// The versions that are kept once it is deleted.
     pub versions_deleted: Within<0, 100>,
+    /// The days for which any version is kept once it is deleted.
     pub retain_days_only: Days<1>,
+    /// The days for which older versions are kept.
     pub retain_days_extra: Days<1>,
+    /// Who may back it up by command.
     pub command_backup: CommandBackup,
+    /// Whether backups of volumes take it.
     pub auto_backup: bool,
+    /// When the ACS routines are asked again.
     pub transition: Option<Transition>,
 }
 
@@ -141,20 +176,29 @@ impl Default for ManagementClass {
     }
 }
 
+/// The attributes that new data sets get.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct DataClass {
+    /// Sequential or partitioned.
     pub dsorg: Option<Organisation>,
+    /// The record format.
     pub recfm: Option<RecordFormat>,
+    /// The record length.
     pub lrecl: Option<Within<1, 32_760>>,
+    /// The block size.
     pub blksize: Option<Within<1, 32_760>>,
+    /// The first amount of space.
     pub primary_tracks: Option<Within<1, 16_777_215>>,
+    /// The amount by which the space may grow.
     pub secondary_tracks: Option<Within<0, 16_777_215>>,
+    /// The days until a data set's own expiry date.
     pub retention_days: Option<Within<0, 93_000>>,
     /// The key under which its copies are encrypted.
     pub key_label: Option<KeyLabel>,
 }
 
+/// How a volume is chosen for a new data set.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct StorageClass {
@@ -164,6 +208,7 @@ pub struct StorageClass {
     pub multi_tiered: bool,
 }
 
+/// When space management takes the volumes of a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum AutoMigrate {
     /// Daily, and hourly or on demand if SETSYS says so.
@@ -172,6 +217,7 @@ pub enum AutoMigrate {
     I,
     /// Daily only.
     P,
+    /// Never.
     N,
 }
 
@@ -179,24 +225,39 @@ pub enum AutoMigrate {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum GroupStatus {
+    /// It takes them.
     Enable,
+    /// It takes them only if no enabled group can.
     Quiesce,
+    /// It takes none.
     Disable,
 }
 
+/// Primary volumes that are managed alike.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct StorageGroup {
+    /// The volumes.
     pub volumes: Vec<Spanned<Volser>>,
+    /// When space management takes them.
     pub auto_migrate: AutoMigrate,
+    /// Whether automatic backup takes them.
     pub auto_backup: bool,
+    /// Whether automatic dump takes them.
     pub auto_dump: bool,
+    /// The classes of those dumps.
     pub dump_classes: Vec<ClassName>,
+    /// The percent full at which migration starts.
     pub high_threshold: Within<1, 100>,
+    /// The percent full down to which it goes.
     pub low_threshold: Within<0, 99>,
+    /// The days after which even an unchanged file gets a version.
     pub guaranteed_backup_frequency: Days<1>,
+    /// Groups with a higher one are managed first.
     pub priority: Within<1, 100>,
+    /// Whether it takes new data sets only when the others are full.
     pub overflow: bool,
+    /// Whether it takes new data sets.
     pub status: GroupStatus,
 }
 
@@ -222,8 +283,11 @@ impl Default for StorageGroup {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PathRule {
+    /// The pattern of the paths.
     pub pattern: String,
+    /// Their management class.
     pub management_class: Option<Spanned<ClassName>>,
+    /// Their data class.
     pub data_class: Option<Spanned<ClassName>>,
 }
 
@@ -233,6 +297,7 @@ pub struct PathRule {
 pub struct Aggregate {
     /// Names, masks and paths. A directory stands for all below it.
     pub include: Vec<String>,
+    /// The patterns of what is left out.
     #[serde(default)]
     pub exclude: Vec<String>,
     /// What is recovered empty.
@@ -251,11 +316,15 @@ pub struct Aggregate {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct CopyPool {
+    /// The groups whose volumes are copied.
     pub storage_groups: Vec<ClassName>,
+    /// The versions that are kept on disk.
     pub versions: Within<0, 85>,
     /// Owned volumes that take the versions. With none, each volume holds its own.
     pub targets: Vec<Volser>,
+    /// Whether the copies are reflinks.
     pub fast_replication: crate::recovery::Reflinks,
+    /// The classes in which versions are dumped.
     pub dump_classes: Vec<ClassName>,
 }
 

@@ -17,10 +17,12 @@ use crate::member::MAX_MEMBER_BYTES;
 use crate::names::{ClassName, CloudName, Volser};
 use crate::{encoding, quote};
 
+/// The file of the classes and groups, in `parmlib`.
 pub const FILE_NAME: &str = "sms.toml";
 
 type Named<T> = BTreeMap<ClassName, Spanned<T>>;
 
+/// A site's classes, groups, path rules and ACS routines.
 #[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Sms {
@@ -32,6 +34,7 @@ pub struct Sms {
     paths: Vec<Spanned<PathRule>>,
     aggregates: Named<Aggregate>,
     copy_pools: Named<CopyPool>,
+    /// The ACS routines.
     #[serde(skip)]
     pub routines: Routines,
     #[serde(skip)]
@@ -40,7 +43,9 @@ pub struct Sms {
 
 /// What the site has, for a configuration to name.
 pub struct Known<'a> {
+    /// The primary volumes of `arcd.toml`.
     pub primary_volumes: &'a [Volser],
+    /// The clouds of `arcd.toml`.
     pub clouds: &'a [CloudName],
 }
 
@@ -216,23 +221,28 @@ impl Sms {
         faults
     }
 
+    /// The aggregate of this name.
     pub fn aggregate(&self, name: &str) -> Option<&Aggregate> {
         get(&self.aggregates, name).map(|(_, aggregate)| aggregate)
     }
 
+    /// Every copy pool, with its name.
     pub fn copy_pools(&self) -> impl Iterator<Item = (&ClassName, &CopyPool)> {
         self.copy_pools.iter().map(|(name, pool)| (name, pool.get_ref()))
     }
 
+    /// The volumes of a copy pool's groups.
     pub fn volumes_of(&self, pool: &CopyPool) -> std::collections::BTreeSet<Volser> {
         let groups = pool.storage_groups.iter().filter_map(|name| self.group(name.as_str()));
         groups.flat_map(|group| &group.volumes).map(|volser| volser.get_ref().clone()).collect()
     }
 
+    /// Whether there is a class or group of this name for a routine to choose.
     pub fn defines(&self, stage: Stage, name: &str) -> bool {
         self.names(stage).iter().any(|own| own.as_str() == name)
     }
 
+    /// The names from which a routine can choose.
     pub fn names(&self, stage: Stage) -> Vec<&ClassName> {
         match stage {
             Stage::Data => self.data_classes.keys().collect(),
@@ -242,10 +252,12 @@ impl Sms {
         }
     }
 
+    /// The data class of this name.
     pub fn data_class(&self, name: &str) -> Option<&DataClass> {
         get(&self.data_classes, name).map(|(_, class)| class)
     }
 
+    /// The storage class of this name.
     pub fn storage_class(&self, name: &str) -> Option<&StorageClass> {
         get(&self.storage_classes, name).map(|(_, class)| class)
     }
@@ -256,10 +268,12 @@ impl Sms {
         get(&self.management_classes, default.map_or(name, |name| name.get_ref().as_str()))
     }
 
+    /// The storage group of this name.
     pub fn group(&self, name: &str) -> Option<&StorageGroup> {
         get(&self.storage_groups, name).map(|(_, group)| group)
     }
 
+    /// The storage group that a volume is in.
     pub fn group_of(&self, volser: &Volser) -> Option<(&ClassName, &StorageGroup)> {
         let mut groups = self.storage_groups.iter().map(|(name, group)| (name, group.get_ref()));
         groups.find(|(_, group)| group.volumes.iter().any(|own| own.get_ref() == volser))
@@ -270,6 +284,7 @@ impl Sms {
         self.data_classes.values().any(|class| class.get_ref().key_label.is_some())
     }
 
+    /// Whether there is any `[[paths]]` entry.
     pub fn has_path_rules(&self) -> bool {
         !self.paths.is_empty()
     }

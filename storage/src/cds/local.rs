@@ -45,6 +45,7 @@ struct Index {
     refuge: Option<tempfile::TempDir>,
 }
 
+/// The control data sets of one host: sled, with the journal as the commit.
 pub struct LocalStore {
     layout: Layout,
     journal: Mutex<Journal>,

@@ -18,7 +18,9 @@ use crate::{Error, Id, Result};
 
 /// The directories of a site that the local store uses.
 pub const DATABASE_DIRECTORY: &str = "cds";
+/// The site's directory of the journal.
 pub const JOURNAL_DIRECTORY: &str = "journal";
+/// The site's directory of the backups from which the database is rebuilt.
 pub const BACKUP_DIRECTORY: &str = "cds-backup";
 
 const VALUE_VERSION: u8 = 1;
@@ -39,17 +41,24 @@ pub fn decode_value<T: for<'b> minicbor::Decode<'b, ()>>(value: &[u8]) -> Result
     crate::decode(fields, what)
 }
 
+/// One of the control data sets. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
+    /// Migration copies, requests and definitions.
     Mcds = 0,
+    /// Backup versions and images.
     Bcds = 1,
+    /// Containers and tapes.
     Ocds = 2,
+    /// Data sets by name.
     Catalog = 3,
 }
 
 impl Table {
+    /// Every table.
     pub const ALL: [Self; 4] = [Self::Mcds, Self::Bcds, Self::Ocds, Self::Catalog];
 
+    /// Its name in messages and in the database.
     pub fn name(self) -> &'static str {
         ["MCDS", "BCDS", "OCDS", "CATALOG"][self as usize]
     }
@@ -58,22 +67,28 @@ impl Table {
 /// The new value of each key, or `None` to remove it. A map, so that it is written in key order.
 pub type Changes = BTreeMap<(Table, Vec<u8>), Option<Vec<u8>>>;
 
+/// A key and its value.
 pub type Row = (Vec<u8>, Vec<u8>);
 
+/// The space that the control data sets take.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
+    /// The size of the database.
     pub database_bytes: u64,
     /// The journal written since the last backup of the control data sets.
     pub journal_bytes: u64,
     /// The size of the journal at which the next backup is taken.
     pub journal_limit_bytes: u64,
+    /// The size of its last backup.
     pub backup_bytes: u64,
+    /// The number of commits so far.
     pub commits: u64,
 }
 
 /// Each method fails if the control data sets cannot be reached or are damaged beyond repair.
 #[expect(clippy::missing_errors_doc, reason = "said once, above")]
 pub trait Store: Send + Sync {
+    /// The value of a key.
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>>;
 
     /// At most `limit` rows in key order, from the key `from` on, while keys begin with `prefix`.
@@ -100,6 +115,7 @@ pub trait Store: Send + Sync {
     /// Builds the control data sets anew from their last backup and the journal.
     fn restore(&self) -> Result<()>;
 
+    /// The space that the control data sets take.
     fn usage(&self) -> Result<Usage>;
 
     /// Syncs everything and refuses further commits.

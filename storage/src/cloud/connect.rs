@@ -18,34 +18,56 @@ use super::credentials::{AWS_KEY, GOOGLE_KEY, RenewedKeys, Secrets, read_small};
 use super::transport::Transport;
 use crate::{Error, Result};
 
+/// Where a cloud's objects lie.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
+    /// In a directory.
     Directory(PathBuf),
-    Bucket { provider: Provider, bucket: String, prefix: String },
+    /// In a provider's bucket.
+    Bucket {
+        /// The provider.
+        provider: Provider,
+        /// The bucket, or Azure's container.
+        bucket: String,
+        /// What the keys of its objects begin with.
+        prefix: String,
+    },
 }
 
+/// A kind of object store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Provider {
+    /// Amazon S3, or a store that speaks its protocol.
     S3,
+    /// Azure Blob Storage.
     Azure,
+    /// Google Cloud Storage.
     Google,
 }
 
+/// Where a cloud's credentials come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Credentials {
+    /// The daemon's environment.
     Environment,
+    /// This file.
     File(PathBuf),
     /// The machine's own identity, from its metadata service.
     Instance,
 }
 
+/// How to reach a cloud.
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// Where its objects lie.
     pub location: Location,
     /// Tried in turn; none means the provider's own.
     pub endpoints: Vec<String>,
+    /// The provider's region.
     pub region: Option<String>,
+    /// Where the credentials come from.
     pub credentials: Option<Credentials>,
+    /// The limit on its speed, in both directions together.
     pub bytes_per_second: Option<u64>,
     /// At each endpoint, for each request.
     pub retries: usize,

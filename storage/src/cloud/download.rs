@@ -31,6 +31,7 @@ struct Download {
 }
 
 impl Cloud {
+    /// Opens a container for reading. Nothing is fetched until it is read.
     pub fn open(self: &Arc<Self>, container: Id) -> Box<dyn Source> {
         Box::new(Download {
             cloud: Arc::clone(self),

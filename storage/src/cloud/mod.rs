@@ -36,6 +36,7 @@ fn runtime() -> Result<&'static Runtime> {
     RUNTIME.as_ref().map_err(|error| Error::io("start the cloud client", error))
 }
 
+/// A bucket or a directory that holds containers.
 pub struct Cloud {
     name: String,
     settings: Settings,
@@ -72,8 +73,11 @@ struct Connection {
 
 /// An endpoint, and whether it answers.
 pub struct Health {
+    /// The endpoint's address.
     pub endpoint: String,
+    /// Whether requests go to it now.
     pub in_use: bool,
+    /// Why it did not answer, if it did not.
     pub fault: Option<Error>,
 }
 
@@ -104,6 +108,7 @@ impl Connection {
 }
 
 impl Cloud {
+    /// A cloud that has not been contacted yet. `store` keeps the notes of its uploads.
     pub fn new(name: &str, settings: Settings, store: Arc<dyn Store>, run: Id) -> Arc<Self> {
         Self::with_profile(name, settings, None, store, run)
     }
@@ -134,6 +139,7 @@ impl Cloud {
         })
     }
 
+    /// The settings that it was made with.
     pub fn settings(&self) -> &Settings {
         &self.settings
     }

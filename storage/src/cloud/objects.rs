@@ -22,11 +22,13 @@ const PARTS_PLANNED: u64 = 2000;
 /// A directory keeps no tags with a file, so they lie below this, under the same name.
 const TAGS_DIRECTORY: &str = ".arcd-tags";
 
+/// The metadata of a plain object.
 pub type Tags = BTreeMap<String, String>;
 
 /// An object that is being read.
 pub struct Object {
     cloud: Arc<Cloud>,
+    /// Its metadata.
     pub tags: Tags,
     path: Path,
     e_tag: Option<String>,

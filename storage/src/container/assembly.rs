@@ -18,6 +18,7 @@ pub struct Lender {
 }
 
 impl Lender {
+    /// A lender of the chunks that `member` holds itself.
     pub fn new(reader: Reader, member: Arc<Member>, locator: &Locator) -> Self {
         Self { reader, cursor: Cursor::new(&member, locator), member, next: 0 }
     }

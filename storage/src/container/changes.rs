@@ -19,8 +19,10 @@ pub const MOST_BASES: usize = 12;
 /// A member of another stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Base {
+    /// The stream of the earlier copy.
     #[n(0)]
     pub stream: Id,
+    /// Its place in that stream.
     #[n(1)]
     pub ordinal: u32,
     /// The chunks that it was written with.
@@ -28,11 +30,13 @@ pub struct Base {
     pub chunks: u64,
 }
 
+/// How a version is put together from its own chunks and those of earlier copies.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Recipe {
     /// Of the whole data.
     #[n(0)]
     pub length: u64,
+    /// The earlier copies.
     #[n(1)]
     pub bases: Vec<Base>,
     /// For each chunk, 0 if the member holds it, or else the number of its base, from 1.

@@ -15,28 +15,38 @@ impl From<blake3::Hash> for Digest {
     }
 }
 
+/// The type of a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 pub enum FileKind {
+    /// A regular file.
     #[default]
     #[n(0)]
     Regular,
+    /// A directory.
     #[n(1)]
     Directory,
+    /// A symbolic link.
     #[n(2)]
     Symlink,
+    /// A named pipe.
     #[n(3)]
     Fifo,
+    /// A character device.
     #[n(4)]
     CharacterDevice,
+    /// A block device.
     #[n(5)]
     BlockDevice,
 }
 
+/// A time as a file system keeps it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct FileTime {
+    /// The whole seconds since 1970.
     #[n(0)]
     pub seconds: i64,
+    /// The nanoseconds after those.
     #[n(1)]
     pub nanos: u32,
 }
@@ -50,8 +60,10 @@ impl From<FileTime> for Moment {
 /// Who may do what with a file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Permissions {
+    /// The owner.
     #[n(0)]
     pub uid: u32,
+    /// The group.
     #[n(1)]
     pub gid: u32,
     /// The low twelve bits of the mode.
@@ -62,10 +74,13 @@ pub struct Permissions {
     pub acl: Option<Vec<u8>>,
 }
 
+/// An extended attribute.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Xattr {
+    /// Its name.
     #[cbor(n(0), with = "minicbor::bytes")]
     pub name: Vec<u8>,
+    /// Its value.
     #[cbor(n(1), with = "minicbor::bytes")]
     pub value: Vec<u8>,
 }
@@ -73,8 +88,10 @@ pub struct Xattr {
 /// A stretch of a file that is not a hole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Extent {
+    /// Where it begins in the file.
     #[n(0)]
     pub offset: u64,
+    /// Its length in bytes.
     #[n(1)]
     pub length: u64,
 }
@@ -85,14 +102,19 @@ pub struct Entry {
     /// Empty for the data set itself; for a member of a partitioned one, its path within it.
     #[cbor(n(0), with = "minicbor::bytes")]
     pub path: Vec<u8>,
+    /// The type of the file.
     #[n(1)]
     pub kind: FileKind,
+    /// Its owner, mode and ACL.
     #[n(2)]
     pub permissions: Permissions,
+    /// Its size, holes included.
     #[n(3)]
     pub size: u64,
+    /// When it was last written.
     #[n(4)]
     pub modified: FileTime,
+    /// When it was last read.
     #[n(5)]
     pub accessed: FileTime,
     /// All but the access ACL, by name.
@@ -101,11 +123,13 @@ pub struct Entry {
     /// Absent for a file without holes.
     #[n(7)]
     pub extents: Option<Vec<Extent>>,
+    /// What a symbolic link leads to.
     #[cbor(n(8), with = "minicbor::bytes")]
     pub link_target: Option<Vec<u8>>,
     /// The inode number of a file that has several names.
     #[n(9)]
     pub shared_inode: Option<u64>,
+    /// The number of a device.
     #[n(10)]
     pub device: Option<u64>,
 }
@@ -118,6 +142,7 @@ impl Entry {
         whole.into_iter().chain(self.extents.iter().flatten().copied())
     }
 
+    /// The bytes that are stored, which leaves out the holes.
     pub fn data_bytes(&self) -> u64 {
         self.data_extents().fold(0, |sum, extent| sum.saturating_add(extent.length))
     }
@@ -126,13 +151,16 @@ impl Entry {
 /// The range of a stream that holds a member's data: that of its entries, one after another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Stream {
+    /// The number of the frame in which the data begin.
     #[n(0)]
     pub first_frame: u32,
     /// The bytes of the first frame that belong to earlier members.
     #[n(1)]
     pub skip: u32,
+    /// The length of the data.
     #[n(2)]
     pub length: u64,
+    /// The BLAKE3 hash of the data.
     #[n(3)]
     pub digest: Digest,
 }
@@ -145,6 +173,7 @@ impl Xattr {
 /// One copy of one data set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Member {
+    /// Its place in its stream.
     #[n(0)]
     pub ordinal: u32,
     /// The primary volume that it came from.
@@ -153,11 +182,13 @@ pub struct Member {
     /// Its path within that volume.
     #[cbor(n(2), with = "minicbor::bytes")]
     pub path: Vec<u8>,
+    /// When it was copied.
     #[n(3)]
     pub copied: Moment,
     /// The number of a backup version; 0 for a migration copy.
     #[n(4)]
     pub version: u32,
+    /// Where its data lie.
     #[n(5)]
     pub data: Stream,
     /// The data set itself, and then any members, each directory before its contents.
@@ -183,6 +214,7 @@ impl Member {
         self.recipe.as_ref().map_or(self.data.length, |recipe| recipe.length)
     }
 
+    /// The earlier copies that it builds on.
     pub fn bases(&self) -> &[super::Base] {
         self.recipe.as_ref().map_or(&[], |recipe| &recipe.bases)
     }

@@ -41,8 +41,10 @@ const PREAMBLE_BYTES: usize = MAGIC.len() + 4;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 #[cbor(index_only)]
 pub enum Purpose {
+    /// It holds migration copies.
     #[n(0)]
     Migration,
+    /// It holds backup versions.
     #[n(1)]
     Backup,
     /// Its one member lists the keys of other containers, wrapped anew.
@@ -59,6 +61,7 @@ pub enum Purpose {
 /// Which image a container belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Part {
+    /// The image that it belongs to.
     #[n(0)]
     pub image: Id,
     /// It ascends through an image, with gaps. The copies of one dump have the same numbers.
@@ -66,21 +69,28 @@ pub struct Part {
     pub number: u64,
 }
 
+/// What a container says of itself.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Header {
+    /// The container's id.
     #[n(0)]
     pub container: Id,
     /// The container in which these frames were first written.
     #[n(1)]
     pub stream: Id,
+    /// The site that wrote it.
     #[n(2)]
     pub site: Id,
+    /// What it holds.
     #[n(3)]
     pub purpose: Purpose,
+    /// When it was begun.
     #[n(4)]
     pub written: Moment,
+    /// Its key, if it is encrypted.
     #[n(5)]
     pub key: Option<WrappedKey>,
+    /// Its place in an image, if it is part of one.
     #[n(6)]
     pub part: Option<Part>,
 }
@@ -88,13 +98,16 @@ pub struct Header {
 /// A run of whole frames in a container.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct Span {
+    /// Where it begins in the container.
     #[n(0)]
     pub offset: u64,
+    /// Its length in bytes.
     #[n(1)]
     pub length: u64,
 }
 
 impl Span {
+    /// The offset just after it.
     pub fn end(self) -> u64 {
         self.offset.saturating_add(self.length)
     }
@@ -120,8 +133,10 @@ pub struct Locator {
     /// The member's number in its stream.
     #[n(0)]
     pub ordinal: u32,
+    /// The frames that hold the member's data.
     #[n(1)]
     pub data: Span,
+    /// The frame that describes the member.
     #[n(2)]
     pub index: Span,
     /// The member's share of the stored data frames.

@@ -81,6 +81,7 @@ pub(super) struct Cursor {
 }
 
 impl Reader {
+    /// A reader of a container, with its key if it is encrypted.
     pub fn new(source: Box<dyn Source>, key: Option<Key>) -> Self {
         let name = source.describe().into();
         Self { source, name, key: key.map(Arc::new), index: None, frame: None, lenders: Vec::new() }
@@ -130,6 +131,7 @@ impl Reader {
         self.lenders = lenders;
     }
 
+    /// The data of a member, checked as they are read.
     pub fn data(&mut self, member: &Member, locator: &Locator) -> Data<'_> {
         let assembly = member.recipe.clone().map(|recipe| {
             Assembly::new(recipe, member.data.digest, std::mem::take(&mut self.lenders))

@@ -8,7 +8,9 @@ use crate::crypto::Key;
 use crate::medium::Source;
 use crate::{Error, Result};
 
+/// What a container is found to hold.
 pub struct Contents {
+    /// Its header.
     pub header: Header,
     /// The members that can be read.
     pub members: Vec<Locator>,

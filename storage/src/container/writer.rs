@@ -20,8 +20,11 @@ const MOST_FRAMES_UNINDEXED: u32 = 16;
 
 /// A container that is whole, and where its members lie.
 pub struct Finished {
+    /// The container, which is not durable until this is synced.
     pub unsynced: Box<dyn Unsynced>,
+    /// The container's length in bytes.
     pub length: u64,
+    /// Where each member lies.
     pub locators: Vec<Locator>,
 }
 
@@ -45,6 +48,7 @@ struct Written {
     ordinal: u32,
 }
 
+/// Packs members into a new container.
 pub struct Writer {
     output: Output,
     codec: Codec,

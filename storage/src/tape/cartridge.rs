@@ -27,8 +27,10 @@ const TAPE_MARK: u8 = 0x40;
 /// Where the next data block goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct End {
+    /// The offset in the cartridge's file.
     #[n(0)]
     pub offset: u64,
+    /// The number of data blocks before it.
     #[n(1)]
     pub blocks: u64,
     #[n(2)]

@@ -16,15 +16,22 @@ const CLAIM_PATIENCE: Duration = Duration::from_millis(500);
 /// Who wants a tape. A later one takes it away from an earlier one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
+    /// Recycling, which gives way to the others.
     Recycle,
+    /// Writing new copies.
     Write,
+    /// A recall or a recovery, for which someone waits.
     Recall,
 }
 
+/// What the drives hold, and what they have done since the start.
 #[derive(Clone, Debug, Default)]
 pub struct Activity {
+    /// The tapes that have been mounted.
     pub mounts: u64,
+    /// The moves to another place on a tape.
     pub seeks: u64,
+    /// The tapes that a more urgent task has taken from another.
     pub takeaways: u64,
     /// The tape in each drive.
     pub drives: Vec<Option<String>>,

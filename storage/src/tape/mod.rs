@@ -40,35 +40,47 @@ const TAG: u8 = b'T';
 /// How long to wait for the tasks that are using a tape before it is emptied or copied.
 const IDLE_PATIENCE: Duration = Duration::from_mins(1);
 
+/// What a tape library has.
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// The directory of its cartridges.
     pub directory: PathBuf,
+    /// The number of drives.
     pub drives: usize,
     /// The capacity of every new tape, whatever its unit.
     pub size_bytes: Option<u64>,
     /// The scratch pool is this many serials: the prefix and then a number.
     pub cartridges: u32,
+    /// What the serials of scratch tapes begin with.
     pub prefix: String,
+    /// The time that a mount takes.
     pub mount_delay: Duration,
+    /// The time that a seek takes.
     pub seek_delay: Duration,
 }
 
 /// How a container is to be written.
 #[derive(Clone, Debug)]
 pub struct Output {
+    /// What the tape is for.
     pub usage: Usage,
+    /// The kind of tape.
     pub unit: String,
     /// The name of a new tape's file.
     pub data_set: String,
+    /// The share of a tape's capacity that is used.
     pub percent_full: u32,
     /// A container that is expected to be smaller than this starts a new tape rather than span two.
     pub span_bytes: u64,
+    /// The size that the container is likely to have.
     pub expected_bytes: u64,
+    /// Whether an alternate is written too.
     pub duplex: bool,
     /// Whether a tape whose alternate fails takes no further container.
     pub full_without_alternate: bool,
     /// Whether empty tapes that have this usage go before scratch tapes.
     pub prefer_added: bool,
+    /// The time for new labels.
     pub now: Moment,
 }
 
@@ -92,6 +104,7 @@ struct Shelves {
     loaded: Option<u64>,
 }
 
+/// The tapes of a site, and the drives that they share.
 pub struct Library {
     settings: Settings,
     store: Arc<dyn Store>,
@@ -176,10 +189,12 @@ impl Library {
         Ok((cartridge, tape.end))
     }
 
+    /// The directory of the cartridges.
     pub fn directory(&self) -> &std::path::Path {
         &self.settings.directory
     }
 
+    /// The capacity of a new tape of this kind.
     pub fn capacity_of(&self, unit: &str) -> u64 {
         const MEGABYTE: u64 = 1_000_000;
         let by_unit = match unit {
@@ -200,10 +215,12 @@ impl Library {
         tapes
     }
 
+    /// The record of a tape.
     pub fn tape(&self, id: Id) -> Option<Tape> {
         self.shelves_with(std::iter::once(id)).slots.get(&id).map(|slot| slot.tape.clone())
     }
 
+    /// The record of the tape with this serial.
     pub fn find(&self, volser: &str) -> Option<Tape> {
         self.shelves
             .lock()
@@ -213,6 +230,7 @@ impl Library {
             .map(|slot| slot.tape.clone())
     }
 
+    /// Whether a task is writing a tape.
     pub fn is_being_written(&self, id: Id) -> bool {
         self.shelves.lock().slots.get(&id).is_some_and(|slot| slot.writing)
     }
@@ -222,6 +240,7 @@ impl Library {
         cartridge::path_of(&self.settings.directory, volser).exists()
     }
 
+    /// What the drives hold, and what they have done.
     pub fn activity(&self) -> Activity {
         self.drives.activity()
     }

@@ -11,6 +11,7 @@ use crate::{Error, Id, Result};
 const VOLSER_CHARS: usize = 6;
 
 impl Library {
+    /// The number of tapes in the scratch pool.
     pub fn scratch_count(&self) -> usize {
         let shelves = self.shelves.lock();
         let used = shelves.serials();

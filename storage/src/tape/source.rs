@@ -11,11 +11,13 @@ use crate::{Error, Id, Result};
 /// Which cartridges are read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Prefer {
+    /// The original, and the alternate where that fails.
     Original,
     /// The alternates that are marked for use after a disaster.
     DisasterAlternate,
     /// The original of this tape and never its alternate, to check it.
     OnlyOriginal(Id),
+    /// Only the alternate of this tape.
     OnlyAlternate(Id),
 }
 

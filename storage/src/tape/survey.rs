@@ -16,6 +16,7 @@ struct Reel {
     starts: Vec<End>,
 }
 
+/// What the cartridges of a directory hold, as read without any record.
 #[derive(Default)]
 pub struct Survey {
     reels: BTreeMap<Id, Reel>,
@@ -56,6 +57,7 @@ impl Survey {
         self.reels.values().find(|reel| reel.tape.previous == Some(id))
     }
 
+    /// What the labels say of a tape.
     pub fn tape(&self, id: Id) -> Option<Tape> {
         Some(Tape {
             next: self.next(id).map(|reel| reel.tape.id),
@@ -113,6 +115,7 @@ impl Survey {
         all
     }
 
+    /// Opens the container that lies in these segments.
     pub fn open(&self, segments: &[Segment]) -> Box<dyn Source> {
         let part = |segment: &Segment| {
             Some((Arc::clone(&self.reels.get(&segment.tape)?.cartridge), *segment))

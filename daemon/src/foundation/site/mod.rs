@@ -27,7 +27,9 @@ pub(crate) use endpoints::Mountable;
 pub(crate) use media::check_tape_size;
 pub use size::Size;
 
+/// The site's directory of members and policy files.
 pub const PARMLIB: &str = "parmlib";
+/// The file that says what a site has.
 pub const DESCRIPTION_FILE: &str = "arcd.toml";
 pub const FORMAT_VERSION: u32 = 1;
 
@@ -86,6 +88,7 @@ pub(crate) struct VolumeDescription {
     pub trust_file_system: bool,
 }
 
+/// What a volume holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum VolumeKind {

@@ -21,9 +21,11 @@ const MODELS: [(&str, u64, u64); 9] = [
     ("3390-54", 65_520, TRACK_BYTES_3390),
 ];
 
+/// A capacity, as a number of bytes or as a model of disk.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(try_from = "Written", into = "String")]
 pub struct Size {
+    /// The number of bytes.
     pub bytes: u64,
     text: String,
 }
@@ -43,6 +45,7 @@ impl Size {
         if self.text.starts_with("3380-") { Geometry::D3380 } else { Geometry::D3390 }
     }
 
+    /// A size that names no model of disk.
     pub fn of_bytes(bytes: u64) -> Self {
         Self { bytes, text: bytes.to_string() }
     }

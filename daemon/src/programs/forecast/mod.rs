@@ -29,9 +29,12 @@ const ASSUMPTIONS: [&str; 6] = [
     "Level 1 stays over or under its THRESHOLD as it is today, and no medium fills up.",
 ];
 
+/// What the policy would do in the days ahead.
 #[derive(Debug, Serialize)]
 pub struct Forecast {
+    /// The member whose settings were used.
     pub member: String,
+    /// What the forecast takes for granted.
     pub assumptions: Vec<String>,
     /// How things are now.
     pub now: Standing,
@@ -39,39 +42,58 @@ pub struct Forecast {
     pub days: Vec<Standing>,
     /// The first of the data sets that would be deleted.
     pub deletions: Vec<Deletion>,
+    /// What makes it less certain.
     pub warnings: Vec<String>,
 }
 
+/// Where the data lie at the end of one day.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Standing {
+    /// The day.
     pub date: String,
+    /// The files on primary volumes.
     pub primary: Holding,
+    /// The migration copies on level 1.
     pub ml1: Holding,
+    /// The migration copies on level 2.
     pub ml2: Holding,
+    /// The migration copies in clouds.
     pub cloud: Holding,
+    /// The backup versions.
     pub backup: Holding,
+    /// How full each volume is, by its serial.
     pub percent_full: BTreeMap<String, u8>,
+    /// The tapes in use.
     pub tapes: u64,
     /// Migration copies and backups together.
     pub cloud_bytes: u64,
+    /// What the clouds would cost for a month.
     pub cloud_cost_per_month: f64,
     /// On this day.
     pub deleted_data_sets: Holding,
+    /// The backup versions that expiry has deleted.
     pub deleted_versions: Holding,
 }
 
+/// An amount of data.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Holding {
+    /// The number of files or copies.
     pub count: u64,
+    /// Their size together.
     pub bytes: u64,
 }
 
+/// A file that the policy would delete.
 #[derive(Debug, Serialize)]
 pub struct Deletion {
+    /// The day of its deletion.
     pub date: String,
     /// Quoted as in a command.
     pub name: String,
+    /// Its size.
     pub size_bytes: u64,
+    /// The rule that deletes it.
     pub rule: &'static str,
 }
 

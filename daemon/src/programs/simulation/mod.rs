@@ -113,9 +113,12 @@ struct Trial {
     large: Vec<u8>,
 }
 
+/// The totals of a simulation.
 #[derive(Debug, Default)]
 pub struct Outcome {
+    /// The power cuts that it has made.
     pub power_cuts: u64,
+    /// The seeds in which a promise was broken.
     pub failed_seeds: u64,
 }
 

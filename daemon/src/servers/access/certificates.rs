@@ -19,6 +19,7 @@ use crate::foundation::site::Site;
 
 const VALID_YEARS: i16 = 10;
 
+/// The site's own certificate authority.
 pub struct Authority {
     directory: PathBuf,
     issuer: Issuer<'static, KeyPair>,

@@ -16,25 +16,32 @@ use crate::foundation::site::Site;
 const FORMAT_VERSION: u32 = 1;
 const ID_DIGITS: usize = 12;
 
+/// What a remote user shows to be let in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
+    /// A secret, sent as a password or a bearer token.
     Token,
+    /// A TLS client certificate.
     Certificate,
 }
 
+/// What the site keeps of a token or a certificate.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Credential {
     format: u32,
+    /// Whether it is a token or a certificate.
     pub kind: Kind,
     /// A login name, or a number that has none.
     pub user: String,
     /// So that a later user of the same name does not inherit it.
     pub uid: u32,
+    /// When it was registered.
     pub created: jiff::Timestamp,
     hash: String,
 }
 
+/// The credentials of a site's remote users.
 pub struct Tokens {
     directory: PathBuf,
 }
@@ -46,6 +53,7 @@ fn hash(kind: Kind, secret: &[u8]) -> blake3::Hash {
 }
 
 impl Credential {
+    /// The id by which it is listed and revoked.
     pub fn id(&self) -> &str {
         self.hash.get(..ID_DIGITS).unwrap_or_default()
     }

@@ -41,13 +41,16 @@ static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
         .build()
 });
 
+/// How to reach a plex's PostgreSQL.
 #[derive(Clone)]
 pub struct Settings {
+    /// The connection string, as libpq reads it.
     pub url: String,
     /// The certificate that signs the server's, in place of this machine's trusted ones.
     pub ca: Option<PathBuf>,
     /// Each site has a schema of its own.
     pub site: Id,
+    /// How long a host may be silent before it counts as lost.
     pub lease: Duration,
 }
 

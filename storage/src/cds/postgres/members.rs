@@ -20,25 +20,35 @@ use crate::{Error, Id, Result};
 pub const BEAT: Duration = Duration::from_millis(100);
 pub(super) const LAPSED: &str = "this host has lost its lease in the plex";
 
+/// Whether a host is at work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
+    /// It renews its lease.
     Up,
+    /// Its lease has lapsed, and its work is not wound up yet.
     Lost,
     /// It has ended, and means to come back to its roles.
     Stopped,
 }
 
+/// A host of the plex, as last heard of.
 #[derive(Clone, Debug)]
 pub struct Peer {
+    /// Its run.
     pub run: Id,
+    /// Its id.
     pub host: String,
+    /// Whether it is at work.
     pub standing: Standing,
     /// What it says of itself.
     pub news: String,
 }
 
+/// This host's place in the plex: its lease and its locks.
 pub struct Membership {
+    /// This host's id.
     pub host: String,
+    /// This run.
     pub run: Id,
     link: Link,
     /// Until when the lease surely holds, by [`uptime_ms`].
@@ -167,6 +177,7 @@ impl Membership {
         self.peers.lock().clone()
     }
 
+    /// Frees a lock of this run.
     pub fn unlock(&self, key: Vec<u8>) {
         self.unlocked.lock().insert(key);
     }
@@ -205,6 +216,7 @@ impl Membership {
         Ok(rows.first().and_then(|row| row.get::<_, &[u8]>(0).as_array().copied().map(Id)))
     }
 
+    /// The keys of the locks that a run holds.
     pub fn locks_of(&self, run: Id) -> Result<Vec<Vec<u8>>> {
         Ok(self
             .link

@@ -39,6 +39,7 @@ const WRITE: &str = "WITH
     noted AS (INSERT INTO kinds SELECT unnest($7::bytea[]), commits FROM counted ON CONFLICT (kind) DO UPDATE SET changed = excluded.changed)
     SELECT FROM counted";
 
+/// The control data sets of a plex.
 pub struct Postgres {
     reader: Link,
     writer: Mutex<Link>,
