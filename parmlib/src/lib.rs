@@ -16,8 +16,6 @@ pub mod member;
 pub mod messages;
 pub mod names;
 pub mod quote;
-pub mod recovery;
-pub mod report;
 pub mod request;
 pub mod settings;
 pub mod settings_file;
@@ -32,3 +30,5 @@ mod parser;
 mod records;
 mod restrictions;
 mod translate;
+
+pub use crate::request::{recovery, report};

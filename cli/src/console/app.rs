@@ -10,7 +10,9 @@ use jiff::tz::TimeZone;
 
 use super::input::{History, Input};
 use super::listing::Listing;
-use super::wire::{Answer, Ask, Command, MOST_LINES, Output, Poll, Purpose, Row, command, of_kind};
+use super::requests::{
+    Answer, Ask, Command, MOST_LINES, Output, Poll, Purpose, Row, command, of_kind,
+};
 
 const POLL_EVERY: Duration = Duration::from_secs(2);
 /// While a listing is being made, or an action of the user's runs.

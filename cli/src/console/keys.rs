@@ -8,7 +8,7 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use super::app::{App, Overlay, View};
 use super::input::{Field, Input};
 use super::listing::MOST_MARKED;
-use super::wire::{Ask, Command, Purpose, about, command, of_kind};
+use super::requests::{Ask, Command, Purpose, about, command, of_kind};
 
 const HELP: &str = "\
 Everywhere

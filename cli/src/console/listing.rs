@@ -6,7 +6,7 @@ use anyhow::Result;
 use arcd_parmlib::quote::printable;
 use arcd_proto::v1::{BrowseRequest, BrowseResponse, BrowsedDataSet, Order};
 
-use super::wire::Ask;
+use super::requests::Ask;
 
 /// The rows that are asked for on each side of the screen.
 const MARGIN: u64 = 60;

@@ -7,10 +7,10 @@ mod app;
 mod input;
 mod keys;
 mod listing;
+mod requests;
 #[cfg(test)]
 mod tests;
 mod view;
-mod wire;
 
 use std::io::IsTerminal;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -26,7 +26,7 @@ use ratatui::crossterm::execute;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use self::app::App;
-use self::wire::{Answer, Wire};
+use self::requests::{Answer, Wire};
 use crate::link::Address;
 
 enum Happening {

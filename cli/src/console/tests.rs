@@ -12,8 +12,8 @@ use ratatui::style::Color;
 use serde_json::{Value as Json, json};
 
 use super::app::App;
+use super::requests::{Answer, Ask, Output, Poll, Purpose, Row, about};
 use super::view;
-use super::wire::{Answer, Ask, Output, Poll, Purpose, Row, about};
 
 fn row(object: &Json) -> Row {
     let field = |(name, value): (&String, &Json)| {

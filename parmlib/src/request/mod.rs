@@ -4,6 +4,8 @@ mod catalog;
 mod functions;
 mod listing;
 mod media;
+pub mod recovery;
+pub mod report;
 
 use jiff::civil::Date;
 use serde::{Deserialize, Serialize};

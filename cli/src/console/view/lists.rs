@@ -13,7 +13,7 @@ use ratatui::widgets::{self, Cell, Paragraph, Table, TableState, Wrap};
 
 use super::{bar, panel, size, tail};
 use crate::console::app::App;
-use crate::console::wire::{Row, of_kind};
+use crate::console::requests::{Row, of_kind};
 
 fn table<'a, const N: usize>(
     columns: [(&'a str, Constraint); N],

@@ -13,7 +13,7 @@ use ratatui::widgets::{Block, BorderType, Clear, Paragraph, Wrap};
 
 use super::app::{App, Overlay, Pager, View};
 use super::input::{Field, Input};
-use super::wire::of_kind;
+use super::requests::of_kind;
 
 const TITLES: [&str; 6] = ["Overview", "Data sets", "Requests", "Media", "Log", "Hosts"];
 const HINTS: [&str; 6] = [

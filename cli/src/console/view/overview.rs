@@ -9,7 +9,7 @@ use ratatui::widgets::{Paragraph, RenderDirection, Sparkline};
 
 use super::{bar, lists, panel, size};
 use crate::console::app::{App, GRAPHS};
-use crate::console::wire::{Row, of_kind};
+use crate::console::requests::{Row, of_kind};
 
 /// The width of the panels on the right.
 const SIDE: u16 = 31;
