@@ -19,7 +19,9 @@ static JOBS: LazyLock<Sender<Job>> = LazyLock::new(|| {
     for _ in 0..*THREADS {
         let receiver = receiver.clone();
         let builder = std::thread::Builder::new().name("codec".into());
-        let _ = builder.spawn(move || receiver.iter().for_each(|job| job()));
+        // A job that panics fails its own promise, and must not cost the thread.
+        let run = |job| drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(job)));
+        let _ = builder.spawn(move || receiver.iter().for_each(run));
     }
     sender
 });
@@ -46,8 +48,21 @@ impl<T> Promise<T> {
     }
 
     pub fn wait(self) -> Result<T> {
-        self.0
-            .recv()
-            .map_err(|_| Error::Unavailable("no thread is left to process frames".into()))?
+        self.0.recv().map_err(|_| {
+            Error::Unavailable("a frame could not be processed; the log says why".into())
+        })?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_costs_no_thread() {
+        for _ in 0..*THREADS {
+            assert!(submit::<()>(|| panic!("on purpose")).wait().is_err());
+        }
+        assert_eq!(submit(|| Ok(7)).wait().unwrap(), 7);
     }
 }
