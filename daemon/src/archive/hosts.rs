@@ -164,3 +164,17 @@ fn take_definitions(
     *known = now;
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A field that is renamed would silently read as its default.
+    #[test]
+    fn the_news_of_the_first_release_read_whole() {
+        let text = r#"{"version":"0.1.0","plex":"ARCPLEX0","roles":["PRIMARY","SSM"],"queue":"Q",
+            "selects":true,"mounted":["T00001"],"running":1,"waiting":2,"landings":3}"#;
+        let read = serde_json::to_value(serde_json::from_str::<News>(text).unwrap()).unwrap();
+        assert_eq!(read, serde_json::from_str::<serde_json::Value>(text).unwrap());
+    }
+}

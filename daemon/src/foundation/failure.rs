@@ -131,3 +131,42 @@ impl From<std::io::Error> for Failure {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use arcd_parmlib::messages::{self, MessageId};
+
+    use super::Cause::*;
+    use super::Family;
+
+    #[test]
+    fn every_cause_has_its_message_in_the_catalogue() {
+        let causes = [
+            Already,
+            NotFound,
+            NoCopy,
+            NoVolume,
+            InUse,
+            Changed,
+            NotEligible,
+            Restricted(2),
+            Unchanged,
+            NoRoom,
+            Denied,
+            Exists,
+            Offline,
+            Damaged,
+            Io,
+            Held,
+            Unsupported,
+        ];
+        for family in [Family::Recall, Family::Migration, Family::Backup] {
+            for cause in causes {
+                assert_ne!(
+                    MessageId::of_failure(family as u8, cause.explain(family).0),
+                    messages::FAILED
+                );
+            }
+        }
+    }
+}

@@ -126,3 +126,26 @@ impl FromStr for CopyId {
         Ok(Self { stream: stream.parse().map_err(drop)?, ordinal: ordinal.parse().map_err(drop)? })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn name(path: &str) -> Name {
+        Name { volser: "DATA01".parse().unwrap(), path: path.into() }
+    }
+
+    #[test]
+    fn keys_sort_as_a_walk_meets_the_names() {
+        let walked = ["", "a", "a/z", "a b", "a.txt", "b"].map(name);
+        assert!(walked.is_sorted_by_key(Name::key));
+        assert!(walked.iter().all(|own| Name::from_key(&own.key()).as_ref() == Some(own)));
+    }
+
+    #[test]
+    fn a_directory_contains_no_sibling_that_begins_like_it() {
+        assert!(name("a").contains(&name("a/b")) && name("").contains(&name("a")));
+        assert!(!name("a").contains(&name("ab")));
+        assert!(!name("ab").key().starts_with(&name("a").tree_key()));
+    }
+}

@@ -68,3 +68,22 @@ impl fmt::Display for Day {
         if *self == Self::NEVER { f.write_str("NEVER") } else { self.date().fmt(f) }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_day_is_a_date() {
+        let leap = Day::from(date(2028, 2, 28)) + 1;
+        assert_eq!(leap.text().as_deref(), Some("2028-02-29"));
+        assert_eq!(Day::of_local_seconds(-1).date(), date(1969, 12, 31));
+    }
+
+    #[test]
+    fn never_stays_never_and_no_age_is_negative() {
+        assert_eq!((Day::NEVER + 5).text(), None);
+        assert_eq!(Day::LONG_AGO.after(None), Day::NEVER);
+        assert_eq!(Day::LONG_AGO.since(Day::LONG_AGO + 3), 0);
+    }
+}

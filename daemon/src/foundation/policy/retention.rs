@@ -84,3 +84,45 @@ impl Retention {
             .map_or(usual, |until| if newer == 0 { until.max(usual) } else { until })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn day(number: u32) -> Day {
+        Day::LONG_AGO + 10_000 + number
+    }
+
+    fn made(number: u32) -> Kept {
+        Kept { made: day(number), retain_days: None }
+    }
+
+    fn usual(deleted: Option<Day>) -> Retention {
+        Retention::of_class(&ManagementClass::default(), Some(3), deleted)
+    }
+
+    #[test]
+    fn the_newest_version_of_a_file_that_exists_never_expires() {
+        let brief = Kept { made: day(0), retain_days: Some(0) };
+        assert_eq!(usual(None).last_day(brief, 0, day(0)), Day::NEVER);
+    }
+
+    #[test]
+    fn the_second_version_ages_from_the_newest_and_older_ones_from_their_own_day() {
+        assert_eq!(usual(None).last_day(made(1), 1, day(9)), day(39));
+        assert_eq!(usual(None).last_day(made(1), 2, day(9)), day(31));
+        assert_eq!(usual(None).last_day(made(1), 3, day(9)), Day::LONG_AGO);
+    }
+
+    #[test]
+    fn a_new_class_starts_the_days_anew() {
+        assert_eq!(usual(None).reclassed(Some(day(50))).last_day(made(1), 2, day(9)), day(80));
+    }
+
+    #[test]
+    fn retaindays_never_shortens_the_last_version_of_a_deleted_file() {
+        let brief = Kept { made: day(0), retain_days: Some(1) };
+        assert_eq!(usual(Some(day(5))).last_day(brief, 0, day(0)), day(65));
+        assert_eq!(usual(Some(day(5))).last_day(brief, 1, day(0)), day(1));
+    }
+}

@@ -64,3 +64,33 @@ pub fn first_run(config: &Config, function: Daily, day: Day) -> Day {
     let mut days = (0..=LONGEST_CYCLE).map(|later| day + later).filter(|day| *day != Day::NEVER);
     days.find(|day| runs_on(config, function, day.date())).unwrap_or(Day::NEVER)
 }
+
+#[cfg(test)]
+mod tests {
+    use jiff::civil::date;
+
+    use super::*;
+
+    fn at(window: Window, today: Date, hour: i8, minute: i8) -> Opening {
+        let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+        let now = zone.to_ambiguous_timestamp(today.at(hour, minute, 0, 0)).compatible().unwrap();
+        opening(window, &zone, today, now.as_second()).unwrap()
+    }
+
+    #[test]
+    fn a_window_that_crosses_midnight_belongs_to_the_day_on_which_it_opened() {
+        let window = Window { start: 23 * 60, latest_start: 30, end: Some(120) };
+        let opening = at(window, date(2026, 6, 2), 1, 0);
+        assert_eq!(
+            opening,
+            Opening { date: date(2026, 6, 1), may_begin: false, may_continue: true }
+        );
+    }
+
+    #[test]
+    fn a_window_in_the_hour_that_the_clocks_skip_still_opens() {
+        let window = Window { start: 2 * 60 + 30, latest_start: 3 * 60, end: None };
+        let opening = at(window, date(2026, 3, 29), 3, 40);
+        assert_eq!((opening.date, opening.may_begin), (date(2026, 3, 29), true));
+    }
+}
