@@ -12,6 +12,7 @@ use arcd_storage::container::{Entry, FileKind, FileTime};
 use arcd_storage::disk::Disk;
 use arcd_storage::{Context, Id};
 use rustix::fs::{self, RenameFlags};
+use rustix::io::Errno;
 
 use super::attributes::Status;
 use super::dir::{Dir, shown};
@@ -19,6 +20,7 @@ use super::os;
 use super::walk::Found;
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::CopyId;
+use crate::primary::source::changed;
 
 const TARGET_PREFIX: &str = "/proc/devices/MIGRAT/";
 
@@ -155,7 +157,7 @@ pub fn replace(
         io::ErrorKind::NotFound => {
             Cause::NotFound.because("its marker has just been moved or removed")
         }
-        _ => crate::functions::migrate::release::exchange_failure(&error),
+        _ => exchange_failure(&error),
     })?;
     if read(dir, hidden) == Some(id) {
         return Ok(disk.unlink(dir.at(hidden), fs::AtFlags::empty()).is_ok());
@@ -229,4 +231,14 @@ pub fn discard(disk: &dyn Disk, dir: &std::sync::Arc<Dir>, hidden: &[u8]) -> Res
         _ => {}
     }
     Ok(disk.unlink(dir.at(hidden), flags).doing(|| "remove a hidden file")?)
+}
+
+pub fn exchange_failure(error: &std::io::Error) -> Failure {
+    match Errno::from_io_error(error) {
+        Some(Errno::INVAL | Errno::NOSYS) => Cause::NotEligible.because(
+            "its file system cannot exchange two names, which arcd needs to do this safely",
+        ),
+        Some(Errno::NOENT) => changed(),
+        _ => arcd_storage::Error::io("exchange it with its marker", error).into(),
+    }
 }

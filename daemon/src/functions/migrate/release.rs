@@ -13,16 +13,16 @@ use arcd_storage::Context;
 use arcd_storage::container::{Entry, FileKind};
 use arcd_storage::disk::Disk;
 use rustix::fs::AtFlags;
-use rustix::io::Errno;
 
-use crate::foundation::failure::{Cause, Failure, Result};
+use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::CopyId;
 use crate::primary::attributes::{Handle, Status};
 use crate::primary::dir::{self, Dir};
+use crate::primary::fill;
 use crate::primary::lease::Lease;
+use crate::primary::marker::{self, exchange_failure};
 use crate::primary::source::{Part, Source, changed};
 use crate::primary::walk::Found;
-use crate::primary::{fill, marker};
 
 pub const SETTLING_TIME: Duration = Duration::from_millis(100);
 /// How long a program that opened a file as it was unlinked gets to close it.
@@ -172,14 +172,4 @@ fn was_only_read(part: &Part, entry: &Entry) -> bool {
         std::thread::sleep(Duration::from_millis(5));
     }
     is_untouched(part, entry, 0)
-}
-
-pub fn exchange_failure(error: &std::io::Error) -> Failure {
-    match Errno::from_io_error(error) {
-        Some(Errno::INVAL | Errno::NOSYS) => Cause::NotEligible.because(
-            "its file system cannot exchange two names, which arcd needs to do this safely",
-        ),
-        Some(Errno::NOENT) => changed(),
-        _ => arcd_storage::Error::io("exchange it with its marker", error).into(),
-    }
 }
