@@ -142,7 +142,10 @@ impl<'a> Task<'a> {
     pub fn done(self, name: &Name, mention: Mention, bytes: u64, stored_bytes: u64) {
         self.report().count_done(bytes, stored_bytes);
         self.record(name.volser.as_str(), &name.path, Ok((bytes, stored_bytes)));
-        if mention > Mention::Quiet {
+        // The last message of a request for one tree says the same.
+        let is_repeated =
+            mention == Mention::Named && self.job.is_bulk() && self.job.targets().len() == 1;
+        if mention > Mention::Quiet && !is_repeated {
             let function = self.job.function();
             self.say(name, Severity::Info, messages::ENDED, |name| {
                 format!("{name} {function} PROCESSING ENDED")
