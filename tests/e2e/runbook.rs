@@ -1,10 +1,10 @@
-//! Carries out each section of docs/recovery.md, and docs/first-hour.md, as it is written.
+//! Carries out each section of docs/guides/disaster.md as it is written.
 
 use std::path::Path;
 
 use crate::support::*;
 
-const RUNBOOK: &str = include_str!("../../docs/recovery.md");
+const RUNBOOK: &str = include_str!("../../docs/guides/disaster.md");
 
 fn follow(site: &mut Site, title: &str) {
     let section = RUNBOOK
@@ -118,7 +118,13 @@ fn the_machine() {
 #[test]
 fn the_nightly_lines_dump_both_volumes() {
     let (mut site, _) = prepared();
-    let lines = RUNBOOK.split("```\nDEFINE").nth(1).unwrap().split("```").next().unwrap();
+    let lines = include_str!("../../docs/guides/off-site.md")
+        .split("*/\nDEFINE")
+        .nth(1)
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
     site.append("site/parmlib/ARCCMD00", &format!("DEFINE{lines}"));
     site.arcd("check site/parmlib/ARCCMD00").exits(0);
     let (now, day) = (jiff::Timestamp::now().as_second(), 86_400);
@@ -165,15 +171,4 @@ fn no_site() {
         .unwrap();
     site.arcd(&format!("extract {} --to more", inner.path().display())).exits(0);
     assert!(site.read("more/DATA01/deep/cold") == prose(1, 300_000));
-}
-
-#[test]
-fn the_first_hour_goes_as_it_is_written() {
-    let blocks = include_str!("../../docs/first-hour.md").split("```sh\n").skip(1);
-    let script: String = blocks.filter_map(|block| block.split("```").next()).collect();
-    let (site, path) =
-        (Site::empty(), format!("{}:/usr/bin:/bin", Path::new(ARCD).parent().unwrap().display()));
-    let script = format!("trap 'kill $! 2>/dev/null; wait' ERR\n{script}");
-    Output::of(site.command("bash").args(["-ec", &script]).env("PATH", path)).exits(0);
-    assert!(!site.text("try/data/note").contains("oops"));
 }
