@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures arcd, alone and beside other programs. docs/performance.md gives the method."""
+"""Measures arcd, alone and beside other programs. docs/design/performance.md gives the method."""
 
 import argparse
 import os
@@ -28,7 +28,7 @@ def main() -> None:
     chosen, scratch, runs = options.only or PARTS.split(), options.scratch, options.runs
     missing = [tool for tool in ("restic", "rustic", "borg", "zstd") if not shutil.which(tool)]
     if missing and {"peers", "changes"} & set(chosen):
-        sys.exit(f"{', '.join(missing)} not found; see docs/performance.md")
+        sys.exit(f"{', '.join(missing)} not found; see docs/design/performance.md")
     if "plex" in chosen and "ARCD_BENCH_POSTGRES" not in os.environ:
         sys.exit("give ARCD_BENCH_POSTGRES the URL of a scratch database")
     subprocess.run(["cargo", "build", "--release", "--quiet"], cwd=ROOT, check=True)

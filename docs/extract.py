@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Gets the files out of arcd containers without arcd: a worked example of formats.md.
+"""Gets the files out of arcd containers without arcd: a worked example of design/formats.md.
 
 It needs `pip install blake3 cbor2 cryptography zstandard`. It restores the data, holes, modes and
 modification times of regular files, as OUTPUT/VOLSER/PATH, and overwrites nothing.

@@ -1,6 +1,6 @@
 //! The bytes of arcd: containers, the media that hold them, and the control data sets.
 //!
-//! Nothing here knows of policy or commands. `docs/formats.md` describes every stored format.
+//! Nothing here knows of policy or commands. `docs/design/formats.md` describes every stored format.
 
 pub mod cds;
 pub mod clock;

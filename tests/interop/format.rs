@@ -1,4 +1,4 @@
-//! `docs/formats.md` is enough to recover data: a script written from it shares no code with arcd.
+//! `docs/design/formats.md` is enough to recover data: a script written from it shares no code with arcd.
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;
