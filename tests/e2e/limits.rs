@@ -1,4 +1,4 @@
-//! Goes past the limits of docs/limits.md that no other test reaches. The ignored ones take minutes.
+//! Goes past the limits of docs/reference/limits.md that no other test reaches. The ignored ones take minutes.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};

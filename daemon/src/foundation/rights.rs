@@ -1,4 +1,4 @@
-//! Who is asking, and what they may do. The rules are in `docs/security.md`.
+//! Who is asking, and what they may do. The rules are in `docs/reference/rights.md`.
 
 use arcd_parmlib::config::{Authority, Config};
 use arcd_storage::container::Permissions;
