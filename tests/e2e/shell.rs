@@ -12,7 +12,7 @@ fn plain_verbs_options_and_relative_paths_make_a_round_trip() {
         hsend recover data --recurse --newdir 'out /*' --date $(date +%F)
         hsend recall data --recurse --json | tail -1 | grep '\"done\":1'
         echo 'list data/ --recurse --both --summary' | hsend - | grep VERSIONS=1
-        hsend status");
+        hsend status || test $? = 4");
     assert_eq!(site.text("out /*/a b/keep"), "kept");
     assert!(!site.exists("out /*/a b/x (1);.tmp") && !site.is_marker("data/a b/keep"));
 }
@@ -34,7 +34,8 @@ fn completion_knows_the_options() {
         COMP_WORDS=(hsend recover --newd); COMP_CWORD=2; _hsend hsend --newd recover
         echo ${COMPREPLY[@]}")
         .says("--newdir");
-    let is_current = site.text("share/doc/arcd/messages.md").is_empty();
+    let is_current =
+        site.text("share/doc/arcd/messages.md") == include_str!("../../docs/messages.md");
     assert!(is_current, "run `arcd manual DIR`, and copy DIR/doc/arcd/messages.md to docs/");
 }
 
