@@ -143,13 +143,13 @@ fn openers_share_a_recall_and_can_be_interrupted() {
     site.write("data/slow", "from tape");
     site.write("data/near", "resident");
     site.ok("HMIGRATE ./data/slow ML2");
-    site.edit("site/arcd.toml", "drives = 4", "drives = 4\nmount_delay_ms = 8000");
+    site.edit("site/arcd.toml", "drives = 4", "drives = 4\nmount_delay_ms = 3000");
     site.restart();
     let cat = |_| site.command("cat").arg("view/slow").stdout(Stdio::piped()).spawn().unwrap();
     let mut readers: Vec<_> = (0..20).map(cat).collect();
     eventually("the recall runs", || site.rows("request", "QUERY REQUEST").len() == 1);
     assert_eq!(site.text("view/near"), "resident");
-    for signal in [Signal::INT, Signal::KILL] {
+    for signal in [Signal::TERM, Signal::KILL] {
         let reader = readers.pop().unwrap();
         kill_process(Pid::from_child(&reader), signal).unwrap();
         assert!(Output::wait(reader).text.is_empty() && site.is_marker("data/slow"));
