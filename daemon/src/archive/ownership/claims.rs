@@ -92,7 +92,7 @@ impl Place {
         Ok(bytes.and_then(|bytes| decode_value(&bytes).ok()))
     }
 
-    /// It is not synced, since an older claim is merely less of a guard.
+    /// It bypasses the daemon's disk, whose calls the tests count, since it is written at any moment.
     fn write(&self, archive: &Archive, holder: &Holder, claim: Claim) -> Result<()> {
         let in_directory = |directory: &Path| {
             Label::new(holder.label(), archive.site.id).expect_at(directory)?;
@@ -101,7 +101,9 @@ impl Place {
                 directory.join(format!("{}-{}", name(archive), archive.host)),
             );
             std::fs::write(&draft, encode_value(&claim))
+                .and_then(|()| std::fs::File::open(&draft)?.sync_all())
                 .and_then(|()| std::fs::rename(&draft, path))
+                .and_then(|()| std::fs::File::open(directory)?.sync_all())
                 .doing(|| format!("write the claim on {holder}"))
         };
         Ok(match self {
