@@ -137,6 +137,34 @@ impl Writer {
         Ok(Ok(stream))
     }
 
+    /// Like [`Writer::write`], for all that `source` has.
+    ///
+    /// # Errors
+    /// As for [`Writer::write`].
+    pub fn write_to_end(&mut self, source: &mut dyn Read) -> Result<io::Result<Stream>> {
+        self.end_frame()?;
+        let (mut hasher, mut written) = (blake3::Hasher::new(), Written::default());
+        loop {
+            let mut chunk = Vec::with_capacity(DATA_FRAME_BYTES);
+            match source.take(DATA_FRAME_BYTES as u64).read_to_end(&mut chunk) {
+                Ok(0) => break,
+                Ok(_) => self.end_frame()?,
+                Err(error) => return Ok(Err(error)),
+            }
+            if written.stream.length == 0 {
+                (written.stream.first_frame, self.buffer_wanted) = (self.next_frame, true);
+            }
+            hasher.update(&chunk);
+            written.stream.length += chunk.len() as u64;
+            (written.last_frame, written.end) = (self.next_frame, chunk.len());
+            (self.filled, self.buffer) = (chunk.len(), chunk);
+        }
+        self.buffer_wanted = self.filled > 0;
+        written.stream.digest = hasher.finalize().into();
+        (self.last_written, self.last_chunks) = (written, None);
+        Ok(Ok(written.stream))
+    }
+
     /// Like [`Writer::write`], but leaves out the chunks that are `known`, if `length` is within
     /// [`CHUNKED_BYTES`].
     ///
