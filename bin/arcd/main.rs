@@ -90,7 +90,7 @@ enum Command {
         #[arg(long)]
         from_media: bool,
     },
-    /// Label an empty directory as a volume of arcd.toml: a copy pool's target, or the replacement of a lost disk
+    /// Label a volume of arcd.toml: a copy pool's target, the empty replacement of a lost disk, or a read-only volume
     Label { site: PathBuf, volser: arcd_parmlib::names::Volser },
     /// Make a site that has been moved or restored the owner of its media, in its original's place
     Claim(Run),
@@ -139,6 +139,9 @@ struct Init {
     /// A primary volume on which every file of any tree is managed by path
     #[arg(long, value_name = "VOLSER=DIR", value_parser = volume)]
     files: Vec<(Volser, PathBuf)>,
+    /// Like --files, for a tree that arcd backs up and never writes to
+    #[arg(long, value_name = "VOLSER=DIR", value_parser = volume)]
+    read_only: Vec<(Volser, PathBuf)>,
     /// The capacity of each primary volume, such as 500GiB or 3390-9 [default: its file system's]
     #[arg(long, value_name = "SIZE")]
     capacity: Option<Size>,
@@ -246,7 +249,8 @@ fn init(arguments: Init) -> Result<u32> {
     let Init {
         site,
         datasets,
-        files,
+        mut files,
+        read_only,
         capacity,
         ml1,
         backup,
@@ -256,13 +260,15 @@ fn init(arguments: Init) -> Result<u32> {
         site_id,
         host,
     } = arguments;
+    files.extend_from_slice(&read_only);
+    let read_only: Vec<_> = read_only.into_iter().map(|(volser, _)| volser).collect();
     let of_kind =
         |volumes: Vec<_>, kind| volumes.into_iter().map(move |(volser, dir)| (volser, kind, dir));
     let primaries =
         of_kind(datasets, VolumeKind::Datasets).chain(of_kind(files, VolumeKind::Files)).collect();
     let plan =
         Plan { site, primaries, capacity, ml1, backup, member, host, tape_size, encrypt, site_id };
-    let created = site::init(&plan)?;
+    let created = site::init_with_read_only(&plan, &read_only)?;
     let site = shown(&std::path::absolute(&plan.site)?);
     say!("Created the site {site} with these volumes:");
     for (volser, role, path) in &created.volumes {

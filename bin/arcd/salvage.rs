@@ -20,6 +20,12 @@ pub struct Extract {
     /// The directory of the LABEL.key files, for what is encrypted
     #[arg(long, value_name = "DIR", default_value = "keys")]
     keys: PathBuf,
+    /// List the snapshots, and not the files
+    #[arg(long, conflicts_with_all = ["to", "snapshot"])]
+    snapshots: bool,
+    /// Take only the files of this snapshot, as it has them: an id, or LATEST
+    #[arg(long, value_name = "ID")]
+    snapshot: Option<String>,
     /// Print JSON Lines
     #[arg(long)]
     json: bool,
@@ -41,7 +47,7 @@ pub fn rebuild(options: Options, from_media: bool) -> Result<u32> {
 
 pub fn extract(arguments: &Extract) -> Result<u32> {
     let (mut outcome, mut markers) = (code::DONE, 0u64);
-    salvage::extract(&arguments.files, arguments.to.as_deref(), &arguments.keys, &mut |found| {
+    let mut each = |found: Result<Extracted, String>| {
         markers += u64::from(found.as_ref().is_ok_and(|found| found.marker));
         match found {
             Ok(found) if arguments.json => {
@@ -56,7 +62,21 @@ pub fn extract(arguments: &Extract) -> Result<u32> {
                 outcome = code::FAILED;
             }
         }
-    })?;
+    };
+    let Extract { files, to, keys, .. } = arguments;
+    if arguments.snapshots {
+        for own in salvage::list_snapshots(files, keys, &mut |fault| each(Err(fault))) {
+            if arguments.json {
+                say!("{}", serde_json::to_string(&own).unwrap_or_default());
+            } else {
+                say!("{}  {}  {}  {} file(s)", own.id, own.time, own.name, own.files);
+            }
+        }
+    } else if let Some(id) = &arguments.snapshot {
+        salvage::extract_snapshot(files, id, to.as_deref(), keys, &mut each)?;
+    } else {
+        salvage::extract(files, to.as_deref(), keys, &mut each)?;
+    }
     if markers > 0 && !arguments.json {
         complain!(
             "note: {markers} of these are markers; their data are in the containers of migration copies, which a dump of a level 1 volume holds as *.arc. Extract those too."

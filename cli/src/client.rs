@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
+use arcd_parmlib::request::SnapshotRequest;
 use arcd_parmlib::shell::{self, Translated};
 
 use anyhow::{Context as _, Result, anyhow};
@@ -106,6 +107,10 @@ impl Session {
                 Some(Request::Catalog(request @ (Catalog::Put(..) | Catalog::Get(_)))) => {
                     self.transfer(request)
                 }
+                Some(Request::Snapshots(
+                    request @ (SnapshotRequest::Get(_) | SnapshotRequest::Stream(_)),
+                    _,
+                )) => self.stream(request),
                 _ => self.send(words, context),
             };
             sent.unwrap_or_else(|error| {
@@ -117,9 +122,11 @@ impl Session {
                 v1::Done { code: code::NO_DAEMON, ..v1::Done::default() }
             })
         };
-        let printed_data = parsed.command.is_some_and(
-            |c| matches!(c.request, Request::Catalog(Catalog::Get(get)) if get.file.is_none()),
-        );
+        let printed_data = parsed.command.is_some_and(|c| match c.request {
+            Request::Catalog(Catalog::Get(get)) => get.file.is_none(),
+            Request::Snapshots(SnapshotRequest::Get(get), _) => get.file.is_none(),
+            _ => false,
+        });
         if !printed_data {
             self.printer.event(&Event::Done(done));
         }
@@ -213,19 +220,56 @@ impl Session {
                 );
             }
             Err(error) => {
-                let text = format!(
-                    "{verb} FAILED: {}",
-                    arcd_parmlib::quote::printable(format!("{error:#}").as_bytes())
-                );
-                if matches!(request, Catalog::Get(get) if get.file.is_none()) {
-                    eprintln!("{COMMAND_FAILED} {text}");
-                } else {
-                    self.printer.message(Severity::Error, messages::COMMAND_FAILED.as_str(), text);
-                }
-                return Ok(v1::Done { code: code::FAILED, ..v1::Done::default() });
+                return Ok(self.fail(
+                    verb,
+                    &error,
+                    matches!(request, Catalog::Get(get) if get.file.is_none()),
+                ));
             }
         }
         Ok(v1::Done::default())
+    }
+
+    /// Reports a transfer that has failed. Where standard output has data, it does so on standard error.
+    fn fail(&mut self, verb: &str, error: &anyhow::Error, has_printed_data: bool) -> v1::Done {
+        let text = format!(
+            "{verb} FAILED: {}",
+            arcd_parmlib::quote::printable(format!("{error:#}").as_bytes())
+        );
+        if has_printed_data {
+            eprintln!("{COMMAND_FAILED} {text}");
+        } else {
+            self.printer.message(Severity::Error, COMMAND_FAILED.as_str(), text);
+        }
+        v1::Done { code: code::FAILED, ..v1::Done::default() }
+    }
+
+    fn stream(&mut self, request: &SnapshotRequest) -> Result<v1::Done> {
+        let runtime = self.prepare()?;
+        let (client, is_prompt) =
+            (runtime.block_on(self.address.connect_to_snapshots())?, self.interactive);
+        let done = match request {
+            SnapshotRequest::Stream(stream)
+                if stream.command.is_none() && (self.reads_commands || is_prompt) =>
+            {
+                self.fail("BACKDS", &anyhow!("standard input holds commands; give COMMAND"), false)
+            }
+            SnapshotRequest::Stream(stream) => {
+                let sent = runtime.block_on(unless_interrupted(
+                    is_prompt,
+                    crate::streams::back_up(client, stream, &mut self.printer),
+                ));
+                sent.unwrap_or_else(|error| self.fail("BACKDS", &error, false))
+            }
+            SnapshotRequest::Get(export) => {
+                let got = runtime
+                    .block_on(unless_interrupted(is_prompt, crate::streams::get(client, export)));
+                got.unwrap_or_else(|error| self.fail("GET", &error, export.file.is_none()))
+            }
+            _ => v1::Done::default(),
+        };
+        self.runtime = Some(runtime);
+        Ok(done)
     }
 
     fn send(&mut self, words: &[Word], context: Context) -> Result<v1::Done> {

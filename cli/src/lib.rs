@@ -7,6 +7,7 @@ pub mod link;
 pub mod output;
 
 mod script;
+mod streams;
 mod transfer;
 
 use std::ffi::OsString;

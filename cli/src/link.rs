@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use arcd_proto::SocketPath;
 use arcd_proto::v1::hsm_client::HsmClient;
+use arcd_proto::v1::snapshots_client::SnapshotsClient;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
@@ -16,6 +17,9 @@ const START_PATIENCE: Duration = Duration::from_millis(200);
 
 /// A connected gRPC client, which adds the token to each request.
 pub type Client = HsmClient<InterceptedService<Channel, Bearer>>;
+
+/// The same for the service `Snapshots`.
+pub type SnapshotClient = SnapshotsClient<InterceptedService<Channel, Bearer>>;
 
 /// Where the daemon is.
 #[derive(Clone, Default, clap::Args)]
@@ -104,12 +108,26 @@ impl Address {
     /// # Errors
     /// If no daemon answers, or it is not the one that its certificate should show.
     pub async fn connect(&self) -> Result<Client> {
+        let (channel, bearer) = self.channel().await?;
+        Ok(HsmClient::with_interceptor(channel, bearer))
+    }
+
+    /// Connects to the service `Snapshots`.
+    ///
+    /// # Errors
+    /// As for [`Address::connect`].
+    pub async fn connect_to_snapshots(&self) -> Result<SnapshotClient> {
+        let (channel, bearer) = self.channel().await?;
+        Ok(SnapshotsClient::with_interceptor(channel, bearer))
+    }
+
+    async fn channel(&self) -> Result<(Channel, Bearer)> {
         let Some(server) = &self.server else {
             let site = self
                 .site
                 .as_ref()
                 .context("no site is given; use --site or --server, or set ARCD_SITE")?;
-            return Ok(HsmClient::with_interceptor(connect(site).await?, Bearer(None)));
+            return Ok((connect(site).await?, Bearer(None)));
         };
         let mut tls = match &self.ca {
             Some(ca) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read(ca)?)),
@@ -145,6 +163,6 @@ impl Address {
             };
             anyhow!("cannot reach {server}: {cause}{cure}")
         })?;
-        Ok(HsmClient::with_interceptor(channel, Bearer(token.context("that is no token")?)))
+        Ok((channel, Bearer(token.context("that is no token")?)))
     }
 }

@@ -12,7 +12,7 @@ use arcd_proto::v1::{self};
 
 use crate::link::Client;
 
-const CHUNK_BYTES: u64 = 256 << 10;
+pub const CHUNK_BYTES: u64 = 256 << 10;
 
 fn code_page(text: Option<CodePage>) -> i32 {
     match text {
@@ -49,7 +49,7 @@ fn message_of(allocation: &Allocation) -> v1::Allocation {
     }
 }
 
-fn refusal(status: &tonic::Status) -> anyhow::Error {
+pub fn refusal(status: &tonic::Status) -> anyhow::Error {
     anyhow!("{}", status.message())
 }
 
@@ -97,12 +97,29 @@ pub async fn put(
     })
 }
 
-/// A file gets its name only once it is whole.
 pub async fn get(mut client: Client, transfer: &Transfer) -> Result<()> {
-    let target = transfer.file.as_ref().map(arcd_parmlib::names::AbsPath::as_path);
+    let request =
+        v1::GetRequest { name: transfer.data_set.to_string(), text: code_page(transfer.text) };
+    write_out(transfer.file.as_ref(), transfer.replace, async |output| {
+        let mut chunks = client.get(request).await.map_err(|status| refusal(&status))?.into_inner();
+        while let Some(chunk) = chunks.message().await.map_err(|status| refusal(&status))? {
+            output.write_all(&chunk.data).context("cannot write the data")?;
+        }
+        Ok(())
+    })
+    .await
+}
+
+/// Has `fill` write to a file, which gets its name only once it is whole, or else to standard output.
+pub async fn write_out(
+    file: Option<&arcd_parmlib::names::AbsPath>,
+    replace: bool,
+    fill: impl AsyncFnOnce(&mut dyn Write) -> Result<()>,
+) -> Result<()> {
+    let target = file.map(arcd_parmlib::names::AbsPath::as_path);
     let existing = target.and_then(|path| path.symlink_metadata().ok());
-    if existing.as_ref().is_some_and(|old| !transfer.replace || !old.is_file()) {
-        bail!("{} exists; REPLACE overwrites a regular file", text(transfer.file.as_ref()));
+    if existing.as_ref().is_some_and(|old| !replace || !old.is_file()) {
+        bail!("{} exists; REPLACE overwrites a regular file", text(file));
     }
     let draft = target.map(|path| {
         tempfile::Builder::new()
@@ -110,14 +127,9 @@ pub async fn get(mut client: Client, transfer: &Transfer) -> Result<()> {
             .tempfile_in(path.parent().unwrap_or(Path::new("/")))
     });
     let mut draft = draft.transpose().context("cannot create the file")?;
-    let request =
-        v1::GetRequest { name: transfer.data_set.to_string(), text: code_page(transfer.text) };
-    let mut chunks = client.get(request).await.map_err(|status| refusal(&status))?.into_inner();
     let mut stdout = std::io::stdout();
     let output: &mut dyn Write = if let Some(draft) = &mut draft { draft } else { &mut stdout };
-    while let Some(chunk) = chunks.message().await.map_err(|status| refusal(&status))? {
-        output.write_all(&chunk.data).context("cannot write the data")?;
-    }
+    fill(output).await?;
     output.flush().context("cannot write the data")?;
     let Some((draft, path)) = draft.zip(target) else { return Ok(()) };
     if let Some(old) = existing {
@@ -126,7 +138,7 @@ pub async fn get(mut client: Client, transfer: &Transfer) -> Result<()> {
         draft.as_file().set_permissions(std::fs::Permissions::from_mode(mode))?;
     }
     draft.as_file().sync_all()?;
-    if transfer.replace { draft.persist(path) } else { draft.persist_noclobber(path) }
+    if replace { draft.persist(path) } else { draft.persist_noclobber(path) }
         .map(drop)
         .context("cannot give the file its name")
 }

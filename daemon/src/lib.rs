@@ -34,13 +34,15 @@ pub mod site {
         DESCRIPTION_FILE, PARMLIB, Size, VolumeKind, read_text_file,
     };
     pub use crate::programs::claim::{claim, fork};
-    pub use crate::programs::init::{Initialised, Plan, init};
+    pub use crate::programs::init::{Initialised, Plan, init, init_with_read_only};
     pub use crate::programs::label::label;
 }
 
 /// Getting files and records back from the media alone.
 pub mod salvage {
-    pub use crate::programs::extract::{Extracted, extract};
+    pub use crate::programs::extract::{
+        Extracted, ExtractedSnapshot, extract, extract_snapshot, list_snapshots,
+    };
     pub use crate::programs::rebuild::{Rebuilt, rebuild};
 }
 

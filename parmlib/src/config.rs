@@ -458,6 +458,8 @@ pub struct Config {
     pub dump_classes: BTreeMap<ClassName, DumpClass>,
     /// The users that AUTH names, by login name or number.
     pub users: BTreeMap<String, Authority>,
+    /// What SCHEDULE has set, by the path of its directory.
+    pub schedules: BTreeMap<std::path::PathBuf, crate::request::Schedule>,
     restrictions: crate::restrictions::Restrictions,
     holds: BTreeSet<Function>,
 }
@@ -490,6 +492,10 @@ impl Config {
                 );
             }
             Definition::TapeSwitch(switch) => self.tape_switch = Some(*switch),
+            Definition::Schedule(path, Some(schedule)) => {
+                self.schedules.insert(path.as_path().into(), (**schedule).clone());
+            }
+            Definition::Schedule(path, None) => drop(self.schedules.remove(path.as_path())),
             Definition::KeyRanges(ranges) => self.key_ranges = ranges.clone(),
             Definition::Pool(pool) => {
                 self.pools.retain(|old| (&old.name, old.by_volume) != (&pool.name, pool.by_volume));

@@ -77,6 +77,15 @@ impl Parser<'_> {
             None => self.values(&mut operand, &nodes[1..], true)?,
         };
         for node in rest {
+            // As in `LIST SNAPSHOTS /srv/data`, where the path is that keyword's value.
+            let takes_path =
+                |last: &&mut Operand| last.name() == "SNAPSHOTS" && last.values.is_empty();
+            if let Some(last) = operand.children.last_mut().filter(takes_path)
+                && (node.is_path() || node.is_relative_path() || node.form == Form::Quoted)
+            {
+                self.values(last, std::slice::from_ref(node), false)?;
+                continue;
+            }
             match self.keyword(&mut operand, node, &[]) {
                 // A refused setting keeps its old value, and the others still apply.
                 Err(error) if verb.name == "SETSYS" => self.diagnostics.push(error),
@@ -102,7 +111,7 @@ impl Parser<'_> {
                     break;
                 }
                 let fail = |text| Diagnostic::error(node.at, format!("{}: {text}", keyword.name));
-                let joined = matches!(slot.kind, Kind::Name | Kind::Reference)
+                let joined = matches!(slot.kind, Kind::Name | Kind::Reference | Kind::Source)
                     .then(|| with_suffix(node))
                     .flatten();
                 let node = joined.as_ref().unwrap_or(node);
@@ -172,10 +181,14 @@ fn continues(keyword: &Keyword, slot: &Slot, node: &Node, taken: usize, bare: bo
     }
     if bare {
         // No keyword holds a dot, so further names need no parentheses.
-        let is_keyword = || grammar::find(&keyword.children, &node.upper()).is_some();
+        // A word that was a data set's name in the first release stays one.
+        let is_keyword = || {
+            let found = grammar::find(&keyword.children, &node.upper());
+            found.is_some_and(|own| own.traits.release == 0)
+        };
         return (slot.kind == Kind::Name && node.text.contains(&b'.'))
             || (matches!(slot.kind, Kind::Name | Kind::Path) && node.is_relative_path())
-            || (matches!(slot.kind, Kind::Reference | Kind::Mask) && !is_keyword());
+            || (matches!(slot.kind, Kind::Reference | Kind::Source | Kind::Mask) && !is_keyword());
     }
     node.args.is_none() && grammar::find(&keyword.children, &node.upper()).is_none()
 }

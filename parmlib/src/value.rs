@@ -71,9 +71,18 @@ pub enum Kind {
     Any,
     /// The rest of the command, as it was typed.
     Rest,
+    /// A data set as for [`Kind::Reference`], or a path.
+    Source,
+    /// A number of bytes, perhaps with K, M, G or T.
+    Bytes,
+    /// A snapshot: its id, a date, LATEST, PREVIOUS or YESTERDAY.
+    Snapshot,
 }
 
-const KINDS: [(&str, Kind); 28] = [
+const KINDS: [(&str, Kind); 31] = [
+    ("source", Kind::Source),
+    ("size", Kind::Bytes),
+    ("id", Kind::Snapshot),
     ("n", Kind::Number),
     ("yn", Kind::YesNo),
     ("word", Kind::Word),
@@ -176,7 +185,15 @@ impl Kind {
                 "N" | "NO" => Ok(Value::Flag(false)),
                 _ => Err(expected("YES or NO")),
             },
-            Self::Key if node.is_path() => Self::Path.read(node, context),
+            Self::Key | Self::Source if node.is_path() => Self::Path.read(node, context),
+            Self::Source => Self::Reference.read(node, context),
+            Self::Bytes => {
+                bytes(&upper).map(Value::Number).ok_or_else(|| expected("a size such as 500M"))
+            }
+            Self::Snapshot => text_if(
+                upper.parse::<crate::request::Which>().is_ok(),
+                "a snapshot: at least 4 digits of its id, a date, LATEST, PREVIOUS or YESTERDAY",
+            ),
             Self::Word | Self::Any | Self::Key => Ok(Value::Text(upper)),
             Self::Text | Self::Rest => Ok(as_typed()),
             Self::Pattern => String::from_utf8(node.text.clone())
@@ -324,4 +341,12 @@ fn hhmm(text: &str) -> Option<u16> {
 fn time(text: &str) -> Option<Time> {
     let digits = text.replace(':', "");
     (digits.len() == 6).then(|| Time::strptime("%H%M%S", digits).ok()).flatten()
+}
+
+/// A size, whose units are powers of 1024.
+fn bytes(text: &str) -> Option<u64> {
+    let text = text.trim_end_matches('B').trim_end_matches('I');
+    let unit = text.chars().last().and_then(|last| "KMGT".find(last));
+    let digits = unit.map_or(text, |_| &text[..text.len() - 1]);
+    digits.trim().parse::<u64>().ok()?.checked_mul(unit.map_or(1, |unit| 1 << (10 * (unit + 1))))
 }

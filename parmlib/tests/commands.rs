@@ -57,7 +57,8 @@ fn a_path_argument_is_never_lexed() {
 fn example(kind: Kind) -> String {
     match kind {
         Kind::Choice(choices) => choices.split(['/', '-']).next().unwrap(),
-        Kind::Number => "1",
+        Kind::Number | Kind::Bytes => "1",
+        Kind::Snapshot => "LATEST",
         Kind::YesNo | Kind::Cycle => "Y",
         Kind::Range => "A:B",
         Kind::Path => "/a",

@@ -10,11 +10,12 @@ use arcd_storage::dasd::Label;
 use arcd_storage::tape::{Class, Usage};
 
 use crate::archive::Archive;
-use crate::archive::ledger::{CycleStart, View, VolumeRecord};
+use crate::archive::ledger::{CycleStart, ScheduledRun, View, VolumeRecord};
 use crate::archive::media::{mounted, role_of};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::site::Site;
 use crate::primary::scope;
+use arcd_parmlib::request::Schedule;
 
 /// Fills in the first day of a cycle: as given, else as stored for a cycle this long, else today.
 fn date_cycle(archive: &Archive, kind: CycleKind, cycle: &mut Cycle) -> Result<()> {
@@ -59,6 +60,9 @@ pub fn apply(archive: &Archive, definition: &Definition) -> Result<Definition> {
                 }
             }
         }
+        Definition::Schedule(path, schedule) => {
+            *path = admit_schedule(archive, path, schedule.as_deref())?;
+        }
         Definition::Pool(pool) => {
             let volumes = archive.volumes();
             pool.volumes.iter().try_for_each(|volser| volumes.primary(volser).map(drop))?;
@@ -92,10 +96,40 @@ pub fn is_overridden(config: &Config, definition: &Definition) -> bool {
             .iter()
             .any(|own| (&own.name, own.by_volume) == (&pool.name, pool.by_volume)),
         Definition::TapeSwitch(_) => config.tape_switch.is_some(),
+        Definition::Schedule(path, _) => config.schedules.contains_key(path.as_path()),
         Definition::Cycle(kind, _) => config.cycles.contains_key(kind),
         Definition::DumpClass(name, _) => config.dump_classes.contains_key(name),
         Definition::Authority(user, _) => config.users.contains_key(user),
     }
+}
+
+/// Checks a schedule, and returns its path as its volume spells it.
+fn admit_schedule(
+    archive: &Archive,
+    path: &AbsPath,
+    schedule: Option<&Schedule>,
+) -> Result<AbsPath> {
+    let volumes = archive.volumes();
+    let real = scope::follow_links(&volumes, path.as_path());
+    let key = real.as_os_str().as_bytes();
+    let stored = archive.ledger.get::<ScheduledRun>(key)?;
+    match schedule {
+        Some(schedule) => {
+            scope::name_of_path(&volumes, &real)?;
+            scope::Exclusions::new(&volumes, &schedule.options.exclude)
+                .map_err(|text| Cause::Unsupported.because(text))?;
+            if let Some(BackupTarget::Cloud(cloud)) = &schedule.target {
+                archive.media.cloud(cloud.as_str())?;
+            }
+            // A new schedule first runs when its time next comes.
+            if let (Some(at), None) = (schedule.at, stored) {
+                let run = ScheduledRun { day: archive.last_day_past(at), code: None };
+                archive.ledger.commit(|tx| Ok(tx.put(key, &run)))?;
+            }
+        }
+        None => archive.ledger.update(|tx| Ok(tx.remove::<ScheduledRun>(key)))?,
+    }
+    Ok(AbsPath::new(key, None).unwrap_or_else(|_| path.clone()))
 }
 
 /// Checks that a volume exists and suits its role, and labels it if it is new.
@@ -137,7 +171,12 @@ fn admit(
         })
         .map_err(|error| Cause::NoVolume.because(format!("{error:#}")))?;
         let label = Label::new(volser.as_str(), archive.site.id);
+        let site_label =
+            site.description.volumes.get(volser).and_then(|own| own.site_label.as_ref());
         match Label::read(path)? {
+            _ if let Some(file) = site_label => {
+                crate::primary::site_label::write(&*archive.disk, file, path)?;
+            }
             None if !path.is_dir() => {
                 return refuse(format!("make its directory, {}, first", path.display()));
             }

@@ -117,25 +117,10 @@ pub fn run(
     program: &Program,
     input: &Value,
 ) -> Result<Verdict> {
-    let mut command = Command::new(program.path(&archive.site.root));
-    // The daemon's environment may hold credentials.
-    command
-        .args(&program.command[1..])
-        .env_clear()
-        .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
-    command
-        .current_dir(&archive.site.root)
-        .process_group(0)
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped());
-    let mut child = command.spawn().context("cannot start it")?;
-    let (mut stdin, stdout) =
-        child.stdin.take().zip(child.stdout.take()).context("it has no pipes")?;
-    // Neither a program that does not read nor a child that it leaves behind may block a task.
-    let _ = rustix::io::ioctl_fionbio(&stdin, true)
-        .and_then(|()| rustix::io::ioctl_fionbio(&stdout, true));
-    let _ = stdin.write_all(format!("{input}\n").as_bytes());
-    drop(stdin);
+    let mut child = start(archive, program, input, Stdio::piped())?;
+    let stdout = child.stdout.take().context("it has no pipe")?;
+    // A child that it leaves behind must not block a task.
+    let _ = rustix::io::ioctl_fionbio(&stdout, true);
     let seconds = program.timeout_seconds.unwrap_or(10);
     let Some(status) = wait(&mut child, Duration::from_secs(seconds))? else {
         archive.exit_timeouts.0.lock().extend(exit.map(|exit| (exit, Instant::now())));
@@ -155,6 +140,32 @@ pub fn run(
     Ok(verdict)
 }
 
+/// Runs a program that gives no verdict. What it prints goes to the daemon's standard error.
+pub fn run_to_its_end(archive: &Archive, program: &Program, input: &Value) -> Result<()> {
+    let mut child = start(archive, program, input, std::io::stderr().into())?;
+    let seconds = program.timeout_seconds.unwrap_or(Program::MOST_SECONDS);
+    let status = wait(&mut child, Duration::from_secs(seconds))?
+        .with_context(|| format!("it took more than {seconds} second(s)"))?;
+    ensure!(status.success(), "it ended with {status}");
+    Ok(())
+}
+
+fn start(archive: &Archive, program: &Program, input: &Value, output: Stdio) -> Result<Child> {
+    let mut command = Command::new(program.path(&archive.site.root));
+    // The daemon's environment may hold credentials.
+    command
+        .args(&program.command[1..])
+        .env_clear()
+        .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command.current_dir(&archive.site.root).process_group(0).stdin(Stdio::piped()).stdout(output);
+    let mut child = command.spawn().context("cannot start it")?;
+    let mut stdin = child.stdin.take().context("it has no pipe")?;
+    // A program that does not read must not block a task.
+    let _ = rustix::io::ioctl_fionbio(&stdin, true);
+    let _ = stdin.write_all(format!("{input}\n").as_bytes());
+    Ok(child)
+}
+
 /// Waits for a program, and kills it with all that it started if it takes too long.
 fn wait(
     child: &mut Child,
@@ -165,7 +176,9 @@ fn wait(
         if let Some(status) = child.try_wait()? {
             return Ok(Some(status));
         }
-        std::thread::sleep(Duration::from_millis(1));
+        std::thread::sleep(
+            (start.elapsed() / 20).clamp(Duration::from_millis(1), Duration::from_millis(200)),
+        );
     }
     // One that has become another user may be beyond the daemon's reach, and is then left running.
     if kill_process_group(Pid::from_child(child), Signal::KILL).is_ok() {

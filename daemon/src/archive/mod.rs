@@ -22,6 +22,7 @@ pub mod omissions;
 pub mod ownership;
 pub mod path_rules;
 pub mod sms;
+pub mod snapshots;
 pub mod targets;
 
 use std::os::unix::ffi::OsStringExt;
@@ -134,6 +135,14 @@ impl Archive {
     /// Whether `made` lies between `began` and now, and so is not from a wrong clock.
     pub fn is_since(&self, began: Moment, made: Moment) -> bool {
         made > began && made <= self.now()
+    }
+
+    /// The last day on which this minute of the day has come.
+    pub fn last_day_past(&self, minute: u16) -> Day {
+        let now = self.local(self.now());
+        let passed =
+            u16::from(now.hour().unsigned_abs()) * 60 + u16::from(now.minute().unsigned_abs());
+        Day::from(now.date()).before(u32::from(passed < minute))
     }
 
     pub fn today(&self) -> jiff::civil::Date {

@@ -49,6 +49,7 @@ pub fn tidy(hsm: &Hsm) -> Result<()> {
         imaging::remove_unfinished(hsm),
         remove_copies::sweep(hsm),
         roll_off::leftovers(hsm, false),
+        crate::functions::snapshots::upkeep::settle_all(hsm),
         media::remove_unreferenced_everywhere(hsm),
         parents::prune(hsm),
         log_expiry::prune(hsm),

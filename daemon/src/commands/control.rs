@@ -62,6 +62,7 @@ pub fn release(call: Call<'_>, functions: &[Function]) -> Result<()> {
     if functions.contains(&Function::Expiry) {
         crate::archive::expiry_hold::release(call.daemon)?;
         roll_off::leftovers(call.daemon, true)?;
+        crate::functions::snapshots::upkeep::settle_soon(call.daemon);
         crate::functions::remove_unreferenced(call.daemon);
     }
     let released = call.daemon.change_config(|config| config.release(functions));
@@ -128,6 +129,7 @@ pub fn log(call: Call<'_>, text: &str) {
 
 pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
     let Call { daemon, report, .. } = call;
+    super::schedules::check(call, definition)?;
     let applied = match (apply(daemon, definition), definition) {
         (Err(failure), Definition::Volume { volser, role, .. }) => {
             let text =
@@ -177,6 +179,9 @@ pub fn define(call: Call<'_>, definition: &Definition) -> Result<()> {
         | Definition::DumpClass(..)
         | Definition::TapeSwitch(_) => {
             report.info(messages::COMMAND_DONE, "DEFINE COMMAND COMPLETED");
+        }
+        Definition::Schedule(path, schedule) => {
+            super::schedules::confirm(call, path, schedule.as_deref())?;
         }
         Definition::Migratability(subjects, _) => {
             for subject in subjects {

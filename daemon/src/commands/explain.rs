@@ -33,6 +33,11 @@ pub fn answer(call: Call<'_>, selection: &Selection) -> Result<()> {
     let (daemon, config) = (call.daemon, call.daemon.config());
     for scope in targets::resolve(daemon, selection) {
         let scope = scope.map_err(|(target, why)| why.cause.because(format!("{target}: {why}")))?;
+        if matches!(scope.reach, crate::primary::scope::Reach::One)
+            && super::snapshots::explain(call, &scope.name)?
+        {
+            continue;
+        }
         let assessor = Assessor::complete(daemon, &config, &scope.volume, None)?;
         for step in Walk::new(&scope, call.caller) {
             match step {

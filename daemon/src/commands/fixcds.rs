@@ -142,6 +142,7 @@ pub fn answer(call: Call<'_>, request: &Repair) -> Result<()> {
                 .because(format!("there is no record type {kind}; see HELP FIXCDS")))
         }
     }?;
+    functions::snapshots::upkeep::settle_soon(daemon);
     daemon.ledger.sync()?;
     functions::remove_unreferenced(daemon);
     call.report.rows(editor.rows);
@@ -267,9 +268,13 @@ impl Editor<'_> {
         }
         daemon.ledger.update(|tx| {
             if purpose == Purpose::Backup {
-                return tx.change_backups(&name, |_, versions| {
+                if request.delete {
+                    crate::archive::destroy::snapshots::note_repair(daemon, tx, &name, id)?;
+                }
+                return tx.change_with_hidden(&name, |_, versions, hidden| {
                     let Version { copy, number, deleted, unserialized, retain_days, .. } = versions
                         .iter_mut()
+                        .chain(&mut *hidden)
                         .find(|version| version.copy.id() == id)
                         .ok_or_else(none)?;
                     let own = [
@@ -279,7 +284,10 @@ impl Editor<'_> {
                         ("RETAINDAYS", Slot::Open(retain_days)),
                     ];
                     self.edit(copy_slots(&label, copy).into_iter().chain(own).collect())?;
-                    Ok(versions.retain(|version| !request.delete || version.copy.id() != id))
+                    for all in [versions, hidden] {
+                        all.retain(|version| !request.delete || version.copy.id() != id);
+                    }
+                    Ok(())
                 })?;
             }
             let old = tx.migration(&name, id)?.ok_or_else(none)?;

@@ -11,7 +11,9 @@ pub mod plex;
 mod progress;
 pub mod query;
 pub mod report;
+mod schedules;
 pub mod sms;
+pub mod snapshots;
 mod status;
 pub mod visible_copies;
 pub mod volumes;
@@ -53,6 +55,13 @@ impl Call<'_> {
         let (verb, wait) = (&command.verb.name, command.wait.unwrap_or(true));
         let needed = match verb.as_str() {
             _ if command.verb.traits.user => None,
+            _ if matches!(
+                command.request,
+                Request::Snapshots(arcd_parmlib::request::SnapshotRequest::List(_), _)
+            ) =>
+            {
+                None
+            }
             "AUTH" => Some(Authority::Control),
             _ => Some(Authority::User),
         };
@@ -93,6 +102,9 @@ impl Call<'_> {
             Request::Repair(repair, output) => {
                 self.listing_to(output.as_ref(), || fixcds::answer(self, &repair))
             }
+            Request::Snapshots(request, output) => {
+                self.listing_to(output.as_ref(), || snapshots::answer(self, &request))
+            }
             Request::ReplayJournal => control::replay_journal(self),
             Request::Report(reporting, output) => {
                 self.listing_to(output.as_ref(), || report::answer(self, &reporting))
@@ -125,7 +137,7 @@ impl Call<'_> {
         }
     }
 
-    fn refuse(self, verb: &str) {
+    pub fn refuse(self, verb: &str) {
         let own = arcd_parmlib::grammar::commands()
             .iter()
             .find(|c| c.name.strip_prefix('H') == Some(verb));

@@ -63,7 +63,7 @@ pub fn windows(call: Call<'_>) -> Result<Vec<Row>> {
                 .field("next", next),
         );
     }
-    Ok(rows.into_iter().chain(alert(call)?).collect())
+    Ok(rows.into_iter().chain(super::schedules::rows(call)?).chain(alert(call)?).collect())
 }
 
 pub fn alert(call: Call<'_>) -> Result<Option<Row>> {

@@ -54,6 +54,17 @@ impl Name {
         split(&self.path).0
     }
 
+    /// The directory that holds it, unless it is its volume.
+    pub fn parent(&self) -> Option<Self> {
+        (!self.path.is_empty())
+            .then(|| Self { volser: self.volser.clone(), path: self.parent_path().into() })
+    }
+
+    /// This name, and then each directory above it.
+    pub fn ancestors(&self) -> impl Iterator<Item = Self> + use<> {
+        std::iter::successors(Some(self.clone()), Self::parent)
+    }
+
     pub fn leaf(&self) -> &[u8] {
         split(&self.path).1
     }
@@ -111,6 +122,25 @@ impl CopyId {
         Some(Self { stream: Id(*stream), ordinal: u32::from_be_bytes(*ordinal.as_array()?) })
     }
 }
+
+/// Stores each of these as its key.
+macro_rules! stored_as_key {
+    ($($kind:ty),*) => {$(
+        impl<C> minicbor::Encode<C> for $kind {
+            fn encode<W: minicbor::encode::Write>(&self, encoder: &mut minicbor::Encoder<W>, _: &mut C) -> Result<(), minicbor::encode::Error<W::Error>> {
+                encoder.bytes(&self.key())?.ok()
+            }
+        }
+
+        impl<'b, C> minicbor::Decode<'b, C> for $kind {
+            fn decode(decoder: &mut minicbor::Decoder<'b>, _: &mut C) -> Result<Self, minicbor::decode::Error> {
+                Self::from_key(decoder.bytes()?).ok_or_else(|| minicbor::decode::Error::message("it is no key"))
+            }
+        }
+    )*};
+}
+
+stored_as_key!(Name, CopyId);
 
 impl fmt::Display for CopyId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -158,6 +158,11 @@ impl Report {
         events.blocking_send(Ok(v1::Event { event: Some(Event::Record(row.0)) })).is_ok()
     }
 
+    /// Sends a row as a message is sent, so that a task need not wait for its caller.
+    pub fn offer_row(&self, row: Row) {
+        self.offer(Event::Record(row.0));
+    }
+
     /// Sends rows for as long as anyone listens, and returns whether that was so to the end.
     pub fn rows(&self, rows: impl IntoIterator<Item = Row>) -> bool {
         rows.into_iter().all(|row| self.row(row))

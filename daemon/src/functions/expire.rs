@@ -24,6 +24,8 @@ use crate::queue::activity::Activity;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
+use crate::functions::snapshots;
+
 pub fn kept(hsm: &Hsm, version: &Version) -> Kept {
     Kept { made: hsm.day(version.copy.copied), retain_days: version.retain_days }
 }
@@ -76,6 +78,9 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
     for volume in hsm.volumes().primary.values().filter(|_| executes) {
         expiry_checks::watch_before_expiry(task, volume)?;
     }
+    if request.first.is_none() && request.last.is_none() {
+        snapshots::expiry::by_rules(task, executes, |_| true)?;
+    }
     let expirer = Expirer { task, request, after, began: hsm.now() };
     let (mut due, mut all) = (0, 0);
     expirer.each(!executes, |name, verdict| {
@@ -101,6 +106,7 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
             None => {}
         })
     })?;
+    snapshots::upkeep::settle_soon(hsm);
     remove_unreferenced(hsm);
     outcome
 }
@@ -189,7 +195,11 @@ impl Expirer<'_> {
         let Some(newest) = versions.first() else {
             return Ok(Verdict { due: Vec::new(), all: 0, now_gone: None });
         };
-        let retention = if let Some(found) = &found {
+        // A stream has no file that could be gone.
+        let is_there = found.is_some() || set.is_stream.is_some();
+        let retention = if is_there && found.is_none() {
+            Retention::unclassed(None, None)
+        } else if let Some(found) = &found {
             let assessed = match marker::of(found) {
                 _ if versions.len() == 1 => None,
                 Some(id) => Some(
@@ -224,10 +234,10 @@ impl Expirer<'_> {
                 hsm.day(newest.deleted.unwrap_or(self.began)),
             )
         };
-        let (made, now_gone) = (hsm.day(newest.copy.copied), now_gone(newest, found.is_none()));
+        let (made, now_gone) = (hsm.day(newest.copy.copied), now_gone(newest, !is_there));
         let is_due = |(newer, version): &(usize, &Version)| {
             retention.last_day(kept(hsm, version), *newer, made) <= assessor.today
-                && !(found.is_some() && destroy::is_indispensable(&versions, version))
+                && !(is_there && destroy::is_indispensable(&versions, version))
         };
         let due = versions
             .iter()

@@ -15,6 +15,7 @@ pub mod moves;
 pub mod outdataset;
 pub mod remove_copies;
 pub mod salvage;
+pub mod snapshots;
 pub mod space;
 pub mod tapes;
 pub mod windows;
@@ -25,6 +26,7 @@ mod exchange;
 mod hints;
 pub mod migrate;
 mod migrated;
+mod notify;
 mod recall;
 mod recover;
 mod recycle;
@@ -33,6 +35,8 @@ pub mod scratch;
 pub mod versions;
 
 use std::sync::Arc;
+
+use arcd_parmlib::request::{FromSnapshot, TreeOptions};
 
 use arcd_parmlib::recovery::Protection;
 use arcd_parmlib::request::Work;
@@ -66,6 +70,7 @@ fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         .unwrap_or_else(|failure| job.fail_whole(&failure));
     for job in jobs {
         hints::offer(Task { hsm, job, action: None });
+        notify::of_run(Task { hsm, job, action: None });
         let failures = std::mem::take(&mut *job.unrecorded.lock());
         failures.iter().for_each(|(subject, failure)| {
             Task { hsm, job, action: None }.record("", subject.as_bytes(), Err(failure));
@@ -89,6 +94,10 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
             | Work::BackupVolumes(_)
             | Work::Recover(_)
             | Work::ExpireVersions(_)
+            | Work::BackupTrees(..)
+            | Work::BackupVolumeTrees(..)
+            | Work::RecoverSnapshot(..)
+            | Work::ExpireSnapshots(_)
             | Work::Protect(Protection::Dump(_) | Protection::RecoverVolume(_))
     );
     if needs_backup && !hsm.config().settings.backup_enabled() {
@@ -103,9 +112,15 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         Work::Migrate(_) => migrate::run(hsm, each!(Work::Migrate)),
         Work::Recall(_) => recall::run(hsm, each!(Work::Recall)),
         Work::Delete(_) => delete::run(hsm, each!(Work::Delete)),
-        Work::Backup(request) => backup::data_sets(task, request),
-        Work::BackupVolumes(request) => backup::volumes(task, request),
-        Work::Recover(request) => recover::run(task, request),
+        Work::Backup(request) => backup::data_sets(task, request, &TreeOptions::default()),
+        Work::BackupTrees(request, options) => backup::data_sets(task, request, options),
+        Work::BackupVolumes(request) => backup::volumes(task, request, &TreeOptions::default()),
+        Work::BackupVolumeTrees(request, options) => backup::volumes(task, request, options),
+        Work::Recover(request) => recover::run(task, request, &FromSnapshot::default()),
+        Work::RecoverSnapshot(request, how) => recover::run(task, request, how),
+        Work::ExpireSnapshots(request) => {
+            snapshots::expiry::run(task, request).unwrap_or_else(fail);
+        }
         Work::DeleteVersions(request) => versions::delete(task, request),
         Work::Move(request) => moves::run(task, request),
         Work::Recycle(request) => recycle::run(task, request),
@@ -124,7 +139,7 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
     }
 }
 
-fn backup_is_off() -> Failure {
+pub fn backup_is_off() -> Failure {
     Cause::Held.because("backup and recovery are switched off; SETSYS BACKUP switches them on")
 }
 

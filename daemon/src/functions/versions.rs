@@ -20,6 +20,9 @@ use crate::primary::walk::{Step, Walk};
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
+use crate::archive::ledger::Snapshot;
+use crate::archive::snapshots;
+
 /// The last moment of a day, or of one second of it, in the site's time zone.
 pub fn end_of(hsm: &Hsm, date: Date, time: Option<Time>) -> Moment {
     let second = date.to_datetime(time.unwrap_or(Time::MAX));
@@ -59,13 +62,18 @@ pub fn no_such_version() -> Failure {
 
 pub fn delete<'a>(task: Task<'a>, request: &'a DeleteVersions) {
     let hsm = task.hsm;
+    let before = snapshots::near(hsm, task.caller(), None).unwrap_or_default();
     for scope in task.scopes(&request.selection) {
         markers::follow(hsm, &scope, task.caller());
         let (mut directories, mut any) = (Directories::new(hsm), false);
         let mut delete_all = || {
             for row in hsm.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
                 let (name, set) = row?;
-                let Some(newest) = set.newest.filter(|_| scope.covers(&name)) else { continue };
+                let newest = set.newest.clone().map_or_else(
+                    || hsm.ledger.hidden(&name, &set).map(|mut all| all.pop()),
+                    |own| Ok(Some(own)),
+                )?;
+                let Some(newest) = newest.filter(|_| scope.covers(&name)) else { continue };
                 task.check()?;
                 let visible = task.caller().is_admin()
                     || directories
@@ -89,7 +97,31 @@ pub fn delete<'a>(task: Task<'a>, request: &'a DeleteVersions) {
         };
         delete_all().unwrap_or_else(|failure| task.fail(&scope.name, &failure));
     }
+    report_snapshots(task, &before).unwrap_or_else(|failure| task.job.fail_whole(&failure));
     remove_unreferenced(hsm);
+}
+
+/// Says which of these snapshots have lost versions since.
+fn report_snapshots(task: Task<'_>, before: &[Snapshot]) -> Result<()> {
+    let hsm = task.hsm;
+    crate::functions::snapshots::upkeep::settle_all(hsm)?;
+    for old in before {
+        let what = match hsm.ledger.get::<Snapshot>(&old.key())? {
+            Some(now) if now.census.lost == old.census.lost => continue,
+            Some(now) => format!(
+                "is now partial: it has lost {} more name(s)",
+                now.census.lost - old.census.lost
+            ),
+            None => "is removed, since nothing of it is left".into(),
+        };
+        task.say(
+            &old.root,
+            arcd_proto::v1::Severity::Note,
+            arcd_parmlib::messages::SNAPSHOT_PARTIAL,
+            |name| format!("snapshot {} of {name} {what}", snapshots::dated(hsm, old)),
+        );
+    }
+    hsm.ledger.sync()
 }
 
 /// Deletes the chosen versions of one name, and returns their size if there were any.
@@ -102,7 +134,8 @@ fn delete_of(
     let (hsm, caller) = (task.hsm, task.caller());
     let _lock = hsm.locks.acquire(name, || {});
     hsm.ledger.update(|tx| {
-        let versions = tx.versions(name, &tx.backup_set(name)?)?;
+        let set = tx.backup_set(name)?;
+        let (versions, hidden) = (tx.versions(name, &set)?, tx.hidden(name, &set)?);
         let picked: Vec<_> =
             request.versions.iter().map(|&c| pick(hsm, &versions, c).map(|v| v.number)).collect();
         if mention == Mention::Named && picked.contains(&None) {
@@ -115,6 +148,7 @@ fn delete_of(
         };
         if versions
             .iter()
+            .chain(&hidden)
             .any(|v| chosen(v) && !caller.is_admin() && v.copy.permissions.uid != caller.uid)
         {
             return Err(rights::denied("delete versions of another user's file"));

@@ -6,12 +6,14 @@ use arcd_parmlib::request::Automatic;
 use arcd_parmlib::settings::Daily;
 
 use crate::archive::Archive;
-use crate::archive::ledger::{LastRun, View};
+use crate::archive::ledger::{LastRun, ScheduledRun, View};
 use crate::foundation::failure::Result;
 use crate::foundation::policy::window::{self, Opening};
 use crate::foundation::policy::{Day, Rulebook};
 
 pub const INTERVAL: &str = "INTERVAL MIGRATION";
+
+pub const SCHEDULED: &str = "SCHEDULED BACKUP";
 
 /// How far a daily function is with its latest window.
 pub struct Progress {
@@ -28,6 +30,7 @@ pub fn run_key(function: Daily, volume: Option<&Volser>) -> Vec<u8> {
 /// The name of the lock that keeps two hosts from doing the same work.
 pub fn claim(work: &Automatic) -> (&'static str, Option<Volser>) {
     match work {
+        Automatic::Scheduled { .. } => (SCHEDULED, None),
         Automatic::Window { function, volume, .. } => (function.name(), volume.clone()),
         Automatic::Relief { volume, .. } => (INTERVAL, Some(volume.clone())),
     }
@@ -87,4 +90,9 @@ pub fn progress(archive: &Archive, config: &Config, function: Daily) -> Result<O
         parts: count,
         left: left.into_iter().map(|(.., volume)| volume).collect(),
     }))
+}
+
+/// The record of the last run of a directory's schedule.
+pub fn scheduled_run(archive: &Archive, path: &std::path::Path) -> Result<Option<ScheduledRun>> {
+    archive.ledger.get(path.as_os_str().as_encoded_bytes())
 }

@@ -37,6 +37,8 @@ pub struct Status {
     pub changed: FileTime,
     /// Whether `chattr` has made it append-only or immutable.
     pub is_locked: bool,
+    /// Whether `chattr +d` asks backups to leave it out.
+    pub is_nodump: bool,
     /// Zero if the file system does not say.
     born: FileTime,
 }
@@ -79,6 +81,7 @@ impl Status {
             is_locked: stat
                 .stx_attributes
                 .intersects(fs::StatxAttributes::APPEND | fs::StatxAttributes::IMMUTABLE),
+            is_nodump: stat.stx_attributes.contains(fs::StatxAttributes::NODUMP),
             born: time(stat.stx_btime),
         })
     }

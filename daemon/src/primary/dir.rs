@@ -70,6 +70,11 @@ impl Dir {
     /// Opens a directory by its absolute path. Beneath it no link is followed, and if it is a
     /// volume no mount is crossed.
     pub fn open_root(path: &Path, in_volume: bool) -> Result<Arc<Self>> {
+        Self::open_in_place_of(path, path, in_volume)
+    }
+
+    /// Opens the directory `source` as if it lay at `path`.
+    pub fn open_in_place_of(source: &Path, path: &Path, in_volume: bool) -> Result<Arc<Self>> {
         let open = || {
             let mut guards = Vec::new();
             for above in path.ancestors().skip(1).filter(|_| in_volume) {
@@ -82,13 +87,13 @@ impl Dir {
             }
             let fd = open_quietly(
                 CWD,
-                path.as_os_str().as_bytes(),
+                source.as_os_str().as_bytes(),
                 OFlags::DIRECTORY,
                 ResolveFlags::empty(),
             )?;
             Self::new(fd, path.to_owned(), guards, None, in_volume)
         };
-        Ok(open().doing(|| format!("open {}", shown(path)))?)
+        Ok(open().doing(|| format!("open {}", shown(source)))?)
     }
 
     fn new(

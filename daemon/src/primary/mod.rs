@@ -11,6 +11,8 @@ pub mod fill;
 pub mod lease;
 pub mod marker;
 pub mod scope;
+pub mod sieve;
+pub mod site_label;
 pub mod source;
 pub mod volumes;
 pub mod walk;
@@ -26,7 +28,7 @@ use arcd_storage::Id;
 use arcd_storage::dasd::Label;
 use dir::Dir;
 
-use crate::foundation::failure::Result;
+use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::{self, Name};
 use crate::foundation::site::{VolumeDescription, VolumeKind};
 
@@ -48,6 +50,10 @@ pub struct Primary {
     /// Whether an administrator has vouched for its file system.
     pub is_trusted: bool,
     label: Label,
+    /// Set if arcd may not write to it. This file of the site then stands for its label.
+    site_label: Option<PathBuf>,
+    /// The directory that is read in place of its root.
+    stand_in: Option<Arc<Dir>>,
     /// The site's own files and directories that lie on this volume.
     private: Vec<Vec<u8>>,
 }
@@ -68,23 +74,59 @@ impl Primary {
                 || std::env::var_os(file_system::TRUST_VARIABLE).is_some_and(|value| value == "1"),
             label: Label::new(volser.as_str(), site),
             private: Vec::new(),
+            site_label: volume.site_label.clone(),
+            stand_in: None,
         }
     }
 
     /// A labelled directory that is walked as a volume is, though it is no primary one.
     pub fn over(volser: &Volser, root: PathBuf, holds_data_sets: bool, site: Id) -> Arc<Self> {
         let kind = if holds_data_sets { VolumeKind::Datasets } else { VolumeKind::Files };
-        Arc::new(Self::new(
-            volser,
-            &VolumeDescription {
-                kind,
-                path: root,
-                capacity: None,
-                allow_noatime: false,
-                trust_file_system: false,
-            },
-            site,
-        ))
+        Arc::new(Self::new(volser, &VolumeDescription::new(kind, root), site))
+    }
+
+    /// The volume as a snapshot of its file system at `source` has it. Its names keep their paths.
+    pub fn read_from(&self, source: &Path) -> Result<Arc<Self>> {
+        let root = Dir::open_in_place_of(source, &self.root, true)?;
+        if self.site_label.is_none() {
+            let why = |why| {
+                format!(
+                    "{} is no snapshot of the root of {}: {why}",
+                    dir::shown(source),
+                    self.volser
+                )
+            };
+            self.label.expect_at(source).map_err(|error| Cause::Offline.because(why(error)))?;
+        } else if root.list(b"")?.0.is_empty() {
+            return Err(Cause::Offline
+                .because(format!("{} is empty; is its file system mounted?", dir::shown(source))));
+        }
+        Ok(Arc::new(Self { stand_in: Some(root), ..self.clone() }))
+    }
+
+    /// Any directory, to be walked as this volume is. `private` are the paths to keep away from.
+    pub fn around(&self, root: Arc<Dir>, holds_data_sets: bool, private: &[PathBuf]) -> Arc<Self> {
+        let (path, stand_in) = (root.path.clone(), Some(root));
+        let mut volume = Arc::new(Self {
+            root: path,
+            holds_data_sets,
+            stand_in,
+            private: Vec::new(),
+            ..self.clone()
+        });
+        private.iter().for_each(|path| volume.protect(path));
+        volume
+    }
+
+    /// Whether another directory is read in place of its root.
+    pub fn has_stand_in(&self) -> bool {
+        self.stand_in.is_some()
+    }
+
+    /// Fails if arcd may not write to it.
+    pub fn check_writable(&self) -> Result<()> {
+        let text = || format!("arcd.toml says that {} is read_only", self.volser);
+        self.site_label.as_ref().map_or(Ok(()), |_| Err(Cause::NotEligible.because(text())))
     }
 
     /// Keeps every function away from an absolute path, if it lies on this volume.
@@ -104,11 +146,18 @@ impl Primary {
 
     /// Fails unless files may be removed from one of its directories on the strength of a lease.
     pub fn check_releasable(&self, dir: &Dir) -> Result<()> {
+        self.check_writable()?;
         if self.is_trusted { Ok(()) } else { file_system::check(dir) }
     }
 
     /// Opens the volume, if it is online.
     pub fn open(&self) -> Result<Arc<Dir>> {
+        if let Some(root) = &self.stand_in {
+            return Ok(Arc::clone(root));
+        }
+        if let Some(file) = &self.site_label {
+            return site_label::open(file, &self.volser, &self.root);
+        }
         // Opened first: whatever is mounted after that, this directory is what gets labelled or not.
         let root = Dir::open_root(&self.root, true);
         self.label.expect_at(&self.root)?;

@@ -66,6 +66,7 @@ impl Volumes {
             Mountable::Volume(volser) => Some(
                 self.paths.get(volser)?.join(path.strip_prefix(at).ok()?).components().collect(),
             ),
+            Mountable::Snapshots => None,
             Mountable::Catalog => {
                 let within = path.strip_prefix(at).ok()?;
                 let catalogs = || self.primary.values().filter(|volume| volume.holds_data_sets);

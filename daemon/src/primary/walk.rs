@@ -74,6 +74,8 @@ pub struct Walk<'a> {
     links_only: bool,
     levels: Vec<Level>,
     entries: usize,
+    /// Set if the caller wants to learn of the names that the scope excludes.
+    excluded: Option<Vec<Name>>,
 }
 
 impl Level {
@@ -86,13 +88,32 @@ impl Level {
 
 impl<'a> Walk<'a> {
     pub fn new(scope: &'a Scope, caller: &'a Caller) -> Self {
-        Self { scope, caller, started: false, links_only: false, levels: Vec::new(), entries: 0 }
+        Self {
+            scope,
+            caller,
+            started: false,
+            links_only: false,
+            levels: Vec::new(),
+            entries: 0,
+            excluded: None,
+        }
     }
 
     /// Passes over the regular files below the start without examining them.
     #[must_use]
     pub fn links_only(self) -> Self {
         Self { links_only: true, ..self }
+    }
+
+    /// The names that the scope has excluded since the last call, before the step that was given last.
+    /// They are gathered from the first call on.
+    pub fn take_excluded(&mut self) -> Vec<Name> {
+        self.excluded.replace(Vec::new()).unwrap_or_default()
+    }
+
+    /// Passes over the entries of the directory at `path`, if that is what it has just given.
+    pub fn skip_below(&mut self, path: &[u8]) {
+        self.levels.pop_if(|level| level.name.path == path);
     }
 
     /// How many names it has read so far.
@@ -167,6 +188,9 @@ impl Iterator for Walk<'_> {
             }
             let name = level.name.child(&leaf);
             if !self.scope.covers(&name) {
+                let wanted =
+                    self.excluded.as_mut().filter(|_| !self.scope.volume.is_private(&name.path));
+                wanted.into_iter().zip([name]).for_each(|(all, name)| all.push(name));
                 continue;
             }
             match level.dir.look_up(&leaf) {

@@ -88,6 +88,14 @@ struct Layout {
 /// # Errors
 /// If the site exists, volumes overlap or are another site's, or something cannot be written.
 pub fn init(plan: &Plan) -> Result<Initialised> {
+    init_with_read_only(plan, &[])
+}
+
+/// Like [`init`], and arcd never writes to the primary volumes in `read_only`.
+///
+/// # Errors
+/// As for [`init`], or if such a volume's directory is missing or empty.
+pub fn init_with_read_only(plan: &Plan, read_only: &[Volser]) -> Result<Initialised> {
     let root = resolve(&std::path::absolute(&plan.site)?);
     if let Some(used) =
         [DESCRIPTION_FILE].iter().chain(&OWN_DIRECTORIES).find(|n| root.join(n).exists())
@@ -111,9 +119,17 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
         }
     }
     crate::foundation::site::check_tape_size(plan.tape_size.as_ref())?;
-    let layout = Layout::new(root, plan, &in_member)?;
+    let mut layout = Layout::new(root, plan, &in_member)?;
+    for volser in read_only {
+        let volume = layout
+            .volumes
+            .get_mut(volser)
+            .with_context(|| format!("there is no volume {volser}"))?;
+        volume.read_only = true;
+        volume.settle(&layout.root, volser)?;
+    }
     check_overlaps(&layout.root, &layout.volumes, |_| true)?;
-    for (volser, volume) in &layout.volumes {
+    for (volser, volume) in layout.volumes.iter().filter(|(_, volume)| !volume.read_only) {
         let is_own = |label: &Label| {
             plan.site_id.is_some_and(|id| *label == Label::new(volser.as_str(), id))
         };
@@ -137,8 +153,10 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
     outcome.key =
         (plan.encrypt && plan.site_id.is_none()).then(|| layout.keyring().path_of(DEFAULT_KEY));
     outcome.warnings = layout.shared_file_systems();
-    for (volser, volume) in
-        layout.volumes.iter().filter(|(_, volume)| volume.kind != VolumeKind::Owned)
+    for (volser, volume) in layout
+        .volumes
+        .iter()
+        .filter(|(_, volume)| volume.kind != VolumeKind::Owned && !volume.read_only)
     {
         let primary = Primary::new(volser, volume, Id::default());
         let checked =
@@ -179,19 +197,10 @@ impl Layout {
             lost_site: plan.site_id,
         };
         let primary = |kind, path| VolumeDescription {
-            kind,
-            path,
             capacity: plan.capacity.clone(),
-            allow_noatime: false,
-            trust_file_system: false,
+            ..VolumeDescription::new(kind, path)
         };
-        let owned = |path| VolumeDescription {
-            kind: VolumeKind::Owned,
-            path,
-            capacity: None,
-            allow_noatime: false,
-            trust_file_system: false,
-        };
+        let owned = |path| VolumeDescription::new(VolumeKind::Owned, path);
         for (volser, kind, path) in &plan.primaries {
             layout.add(volser, PRIMARY, primary(*kind, resolve(&std::path::absolute(path)?)))?;
         }
@@ -276,6 +285,10 @@ impl Layout {
         };
         make(&self.root.join("parmlib"))?;
         for (volser, volume) in &self.volumes {
+            if let Some(file) = &volume.site_label {
+                crate::primary::site_label::write(&*disk, file, &volume.path)?;
+                continue;
+            }
             if volume.kind == VolumeKind::Owned {
                 make(volume.path.parent().unwrap_or(&self.root))?;
                 disk::create_private_directory(&volume.path)?;
@@ -331,7 +344,8 @@ impl Layout {
 
     /// Removes what a failed [`Self::create`] wrote, none of which existed before it.
     fn undo(&self) {
-        for volume in self.volumes.values().filter(|_| self.lost_site.is_none()) {
+        for volume in self.volumes.values().filter(|own| self.lost_site.is_none() && !own.read_only)
+        {
             let _ = std::fs::remove_file(volume.path.join(arcd_storage::dasd::LABEL_FILE));
         }
         for name in OWN_DIRECTORIES {

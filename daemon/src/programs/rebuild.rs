@@ -123,6 +123,7 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     })?;
     inherit(&hsm, backup.as_deref(), history)?;
     outcome.check_bases(&hsm)?;
+    outcome.warnings.extend(crate::functions::snapshots::adopt::run(&hsm)?);
     backup.iter().try_for_each(|backup| outcome.check_against(&hsm, backup))?;
     outcome.sum_up(&hsm, backup.is_some())?;
     outcome.advise(&hsm)?;
@@ -481,7 +482,10 @@ impl Rebuilt {
             .filter(|c| c.header.purpose == Purpose::Backup)
             .map(|c| u64::from(c.valid) - u64::from(c.unread.is_some()))
             .sum::<u64>();
-        self.notes.push(format!("The control data sets are built anew from the media: {migrated} migrated data set(s), {recalled} recalled, {versions} backup version(s), {images} dump(s) and other image(s)."));
+        let versions = versions
+            .saturating_sub(hsm.ledger.scan::<crate::archive::ledger::Segment>(&[]).count() as u64);
+        let snapshots = crate::archive::snapshots::all(hsm, |_| true)?.len();
+        self.notes.push(format!("The control data sets are built anew from the media: {migrated} migrated data set(s), {recalled} recalled, {versions} backup version(s), {snapshots} snapshot(s), {images} dump(s) and other image(s)."));
         if unclaimed > 0 {
             self.notes.push(format!("{unclaimed} migration copies have no marker, and may be out of date. They are kept, and LIST shows them as UNCLAIMED. RECALL takes one by its COPY id, and DELETE with MISSING removes them."));
         }
@@ -490,7 +494,7 @@ impl Rebuilt {
         } else {
             "at any time"
         };
-        self.notes.push(format!("What the media cannot tell:\n  - which files were deleted, and what DEFINE, ADDVOL, SETMIG, AUTH, ALTERDS and GDG set by command, {lost}\n  - which versions had been deleted or had rolled off; those still on the media are back\n  - the new names of versions whose file was renamed, and modes changed while a file was migrated\n  - the requests that were waiting; all tapes are now marked full"));
+        self.notes.push(format!("What the media cannot tell:\n  - which files were deleted, and what DEFINE, ADDVOL, SETMIG, AUTH, ALTERDS, SCHEDULE and GDG set by command, {lost}\n  - which versions had been deleted or had rolled off; those still on the media are back\n  - the new names of versions whose file was renamed, and modes changed while a file was migrated\n  - the requests that were waiting; all tapes are now marked full"));
         Ok(())
     }
 }

@@ -86,21 +86,22 @@ impl Lane {
     pub fn doing(work: &Work, on_tape: bool) -> Self {
         match *work {
             Work::Recall(_) if on_tape => Self::TapeRecall,
-            Work::Recover(_) if on_tape => Self::TapeRecover,
-            Work::Backup(_) if on_tape => Self::TapeBackup,
+            Work::Recover(_) | Work::RecoverSnapshot(..) if on_tape => Self::TapeRecover,
+            Work::Backup(_) | Work::BackupTrees(..) if on_tape => Self::TapeBackup,
             Work::Recycle(_) => Self::Recycle,
             Work::Exchange(_) => Self::Exchange,
             Work::Protect(ref work) => Self::protecting(work),
             Work::CopyTapes(_) => Self::TapeCopy,
             Work::ReplaceTapes(_) => Self::TapeReplace,
             Work::Recall(_) | Work::Delete(_) | Work::Scratch { .. } => Self::Recall,
-            Work::ExpireVersions(_) => Self::ExpireVersions,
+            Work::ExpireVersions(_) | Work::ExpireSnapshots(_) => Self::ExpireVersions,
+            Work::Automatic(Automatic::Scheduled { .. }) => Self::AutoBackup,
             Work::Automatic(Automatic::Window { function, .. }) => Self::daily(function),
             Work::Automatic(Automatic::Relief { .. }) => Self::Interval,
-            Work::Recover(_) => Self::Recover,
+            Work::Recover(_) | Work::RecoverSnapshot(..) => Self::Recover,
             Work::Migrate(_) | Work::Move(_) | Work::Manage(_) => Self::Migrate,
-            Work::Backup(_) => Self::DataSetBackup,
-            Work::BackupVolumes(_) => Self::VolumeBackup,
+            Work::Backup(_) | Work::BackupTrees(..) => Self::DataSetBackup,
+            Work::BackupVolumes(_) | Work::BackupVolumeTrees(..) => Self::VolumeBackup,
             Work::DeleteVersions(_) | Work::Alter(_) | Work::RotateKey { .. } => Self::Records,
         }
     }

@@ -235,7 +235,7 @@ impl Queue {
         let own = self.admit(&caller)?;
         let number = shared.unwrap_or(own);
         let job = Arc::new(new_job(number, caller, work, hsm.now(), waiting));
-        if let Work::Backup(request) = &job.work {
+        if let Some(request) = job.work.backup() {
             job.on_tape.store(pool_for(hsm, &hsm.config(), request).is_tape(), Relaxed);
         }
         let common = shared_requests::placement(hsm, &job)

@@ -13,6 +13,8 @@ const MOST_RETRIES: usize = 100_000;
 
 #[derive(Default)]
 pub struct Signals {
+    /// Why `[notify]` could not be told of the last automatic run.
+    pub unnotified: Mutex<Option<String>>,
     /// When on-demand migration last began on each volume that it has not brought under its threshold.
     pub unrelieved: Mutex<BTreeMap<Volser, Moment>>,
     /// The files that a volume backup found in use, and when to try them again.

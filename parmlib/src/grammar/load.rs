@@ -80,6 +80,7 @@ fn set_attributes(keyword: &mut Keyword, attributes: &str) {
             "!member" => keyword.traits.member = true,
 
             "!ext" => keyword.traits.ext = true,
+            "!ext2" => (keyword.traits.ext, keyword.traits.release) = (true, 1),
             "!clears" => keyword.traits.clears = true,
             "!adds" => keyword.traits.adds = true,
             group => keyword.group = Some(group.strip_prefix('@').expect("a group").to_owned()),

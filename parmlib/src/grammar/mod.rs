@@ -12,7 +12,7 @@
 //!   `...` a list.
 //! - `%name` opens a block of lines that `+name` includes.
 //! - `!inert` and `!never` set the [`Support`]; their help is the reason.
-//!   The other attributes are the fields of [`Traits`].
+//!   The other attributes are the fields of [`Traits`]. `!ext2` is `!ext` for the second release.
 
 mod load;
 
@@ -56,6 +56,8 @@ pub struct Traits {
 
     /// An addition of arcd's, which never makes a DFSMShsm abbreviation ambiguous.
     pub ext: bool,
+    /// The release that added it, counted from 0. It makes no abbreviation of an earlier one ambiguous.
+    pub release: u8,
     /// A setting that cancels the others at its level.
     pub clears: bool,
     /// A setting whose values accumulate.
@@ -120,9 +122,9 @@ pub(crate) fn lookup<'a>(keywords: &'a [Keyword], word: &str) -> Lookup<'a> {
     }
     let mut found: Vec<_> =
         keywords.iter().filter(|k| k.spellings().any(|s| s.starts_with(word))).collect();
-    if found.iter().any(|k| !k.traits.ext) {
-        found.retain(|k| !k.traits.ext);
-    }
+    let rank = |keyword: &Keyword| (keyword.traits.release, keyword.traits.ext);
+    let first = found.iter().map(|keyword| rank(keyword)).min();
+    found.retain(|keyword| Some(rank(keyword)) == first);
     match found[..] {
         [] => Lookup::Unknown,
         [one] => Lookup::Found(one),

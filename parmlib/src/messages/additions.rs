@@ -118,4 +118,20 @@ catalogue! {
         "Restart the lost host, or restore the connection. A host joins again by itself.";
     /// A stored request has ended on this host.
     REQUEST_ENDED = "ARC9081I";
+    /// A backup has made this snapshot.
+    SNAPSHOT_MADE = "ARC9090I";
+    /// A recovery, a listing or a comparison uses this snapshot.
+    SNAPSHOT_READ = "ARC9091I";
+    /// A snapshot lacks some files, because its backup failed for them or their versions were deleted.
+    SNAPSHOT_PARTIAL = "ARC9092I", "Take those files from another snapshot, or back the tree up again.";
+    /// These snapshots have been removed, or would be.
+    SNAPSHOTS_EXPIRED = "ARC9093I", "If nothing was removed and you agree, add EXECUTE.";
+    /// A change to the snapshots is in the control data sets, but is not on the media yet.
+    SNAPSHOT_UNWRITTEN = "ARC9094I", "Remove the cause. The next backup of the tree writes the change.";
+    /// MIRROR has left a file that the snapshot lacks, for the reason given.
+    MIRROR_LEAVES = "ARC9095I", "Remove the file yourself if you do not want it.";
+    /// This many files would change, or have been removed.
+    CHANGES = "ARC9096I";
+    /// The program or web hook of `[notify]` could not be told of a run.
+    NOT_NOTIFIED = "ARC9097I", "Correct `[notify]` in `arcd.toml`, and restart the daemon.";
 }

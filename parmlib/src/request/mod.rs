@@ -6,20 +6,23 @@ mod listing;
 mod media;
 pub mod recovery;
 pub mod report;
+mod snapshots;
 
 use jiff::civil::Date;
 use serde::{Deserialize, Serialize};
+
+use crate::config::{
+    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Pool, Subject, VolumeRole,
+};
+use crate::names::{AbsPath, ClassName, KeyLabel, Target, Volser};
+use crate::recovery::{Audit, BackupAggregate, DumpClass, Protection, Repair};
+use crate::settings::{Changes, Daily};
 
 pub use self::catalog::*;
 pub use self::functions::*;
 pub use self::listing::*;
 pub use self::media::*;
-use crate::config::{
-    Authority, Cycle, CycleKind, Function, KeyRanges, Migratability, Pool, Subject, VolumeRole,
-};
-use crate::names::{ClassName, KeyLabel, Target, Volser};
-use crate::recovery::{Audit, BackupAggregate, DumpClass, Protection, Repair};
-use crate::settings::{Changes, Daily};
+pub use self::snapshots::*;
 
 /// What a command asks for. Later releases add variants, so match it with a wildcard.
 #[derive(Clone, Debug)]
@@ -71,6 +74,8 @@ pub enum Request {
     SwapLog,
     /// The number of a question, and whether the answer is yes.
     Reply(u64, bool),
+    /// A command about snapshots that needs no queue, with the place that OUTDATASET gives.
+    Snapshots(SnapshotRequest, Option<Target>),
     /// The switch of the backup tapes that HOLD can ask for.
     SwitchTapes,
     /// STOP.
@@ -155,6 +160,14 @@ pub enum Work {
     Exchange(Exchange),
     /// Dumps, aggregates, copy pools and audits.
     Protect(Protection),
+    /// BACKDS with operands for its snapshots.
+    BackupTrees(Backup, TreeOptions),
+    /// BACKVOL with operands for its snapshots.
+    BackupVolumeTrees(BackupVolumes, TreeOptions),
+    /// RECOVER with SNAPSHOT, MIRROR or DISPLAY.
+    RecoverSnapshot(Recover, FromSnapshot),
+    /// EXPIREBV SNAPSHOTS.
+    ExpireSnapshots(ExpireSnapshots),
 }
 
 impl Selection {
@@ -169,6 +182,7 @@ impl Work {
     pub fn output(&self) -> Option<&Target> {
         match self {
             Self::ExpireVersions(ExpireVersions { output, .. })
+            | Self::ExpireSnapshots(ExpireSnapshots { output, .. })
             | Self::Recycle(Recycle { output, .. })
             | Self::Protect(
                 Protection::Audit(Audit { output, .. })
@@ -185,6 +199,8 @@ impl Work {
             | Self::Recall(Recall { selection, .. })
             | Self::Delete(Delete { selection, .. })
             | Self::Backup(Backup { selection, .. })
+            | Self::BackupTrees(Backup { selection, .. }, _)
+            | Self::RecoverSnapshot(Recover { selection, .. }, _)
             | Self::Recover(Recover { selection, .. })
             | Self::DeleteVersions(DeleteVersions { selection, .. })
             | Self::Scratch { selection, .. }
@@ -226,6 +242,8 @@ pub enum Definition {
     Migratability(Vec<Subject>, Migratability),
     /// AUTH of a user. `None` revokes it.
     Authority(String, Option<Authority>),
+    /// SCHEDULE of a directory. `None` deletes it.
+    Schedule(AbsPath, Option<Box<Schedule>>),
 }
 
 /// One piece of the work that the daemon starts by itself.
@@ -246,5 +264,12 @@ pub enum Automatic {
         volume: Volser,
         /// The percent full from which it is relieved.
         from_percent: u8,
+    },
+    /// The backup that SCHEDULE has set for a directory.
+    Scheduled {
+        /// The directory.
+        path: AbsPath,
+        /// The day on which it was due.
+        date: Date,
     },
 }

@@ -1,6 +1,7 @@
 //! The settings of the automatic functions.
 
 use super::Settings;
+use crate::request::Keep;
 
 /// The functions that run once a day in a window.
 #[derive(
@@ -124,6 +125,12 @@ impl Settings {
     /// Whether automatic backup ends with EXPIREBV.
     pub fn expires_versions_daily(&self) -> bool {
         self.is(&["AUTOEXPIREBV"], "YES")
+    }
+
+    /// The rule for the snapshots of a tree that has none of its own.
+    pub fn keep(&self) -> Option<Keep> {
+        self.is_set(&["KEEP"])
+            .then(|| Keep::from_fn(|period| self.number(&["KEEP", period.name()])))
     }
 
     /// The share of a volume's files that a backup may find rewritten without raising an alert.

@@ -87,6 +87,11 @@ impl Settings {
                 }
                 // It is an action, which the daemon takes.
                 "CLOUD" => {}
+                // A rule stands as a whole.
+                "KEEP" => {
+                    self.top.retain(|old| old.keyword.name != "KEEP");
+                    merge(&mut self.top, &change);
+                }
                 "TAPEUTILIZATION" => self.set_utilization(&change),
                 _ => merge(&mut self.top, &change),
             }
@@ -115,6 +120,9 @@ impl Settings {
                 change.children.extend(none.map(|none| Operand::new(none, change.at)));
                 let text = format!("{} by itself means NONE; write ALL to compress", change.name());
                 notes.push(Diagnostic::warning(change.at, text));
+            }
+            "KEEP" if change.children.iter().all(|count| count.first() == Some(0u32)) => {
+                return Err("it would keep nothing; NOKEEP takes the rule away".into());
             }
             "CLOUD" if !has(&["NAME"]) => return Err("give NAME(cloud)".into()),
             "ZCOMPRESS" if has(&["ALL", "NONE"]) => change.children.retain(|c| c.values.is_empty()),

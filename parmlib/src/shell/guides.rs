@@ -20,7 +20,8 @@ pub struct Guide {
     pub options: Vec<&'static str>,
     /// Command lines, without `hsend`.
     pub examples: Vec<&'static str>,
-    /// The operands that it adds. One that ends in `?` is added only if a path is named.
+    /// The operands that it adds. One that ends in `?` is added only if a path is named, and one that
+    /// ends in `()` takes the path.
     implied: Vec<&'static str>,
     /// The operands that keep those from being added.
     unless: Vec<&'static str>,
@@ -60,6 +61,15 @@ impl Guide {
         let is_wanted = names_path && !self.unless.iter().any(|name| given.has(self.command, name));
         for operand in self.implied.iter().filter(|own| is_wanted || !own.ends_with('?')) {
             let operand = operand.trim_end_matches('?');
+            if operand.ends_with("()") {
+                // The path is that operand's value.
+                let first = words.iter().position(|word| matches!(word, Word::Path(_)));
+                words.insert(
+                    first.unwrap_or(words.len()),
+                    Word::Text(operand.trim_end_matches("()").into()),
+                );
+                continue;
+            }
             words.extend((!given.has(self.command, operand)).then(|| Word::Text(operand.into())));
         }
     }

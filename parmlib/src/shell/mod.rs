@@ -82,8 +82,17 @@ pub fn translate(
         let upper = String::from_utf8_lossy(text).to_ascii_uppercase();
         upper.as_bytes() == text && grammar::find(&verb.children, &upper).is_some()
     };
-    let is_file = |text: &[u8]| !is_keyword(text) && (exists(text) || has_plain_slash(text));
-    let takes_paths = verb.slots.iter().any(|slot| matches!(slot.kind, Kind::Name | Kind::Path));
+    // The first word of FIND is its pattern, even if a file has that name.
+    let pattern = arguments
+        .get(at + 1)
+        .filter(|_| verb.slots.first().is_some_and(|slot| slot.kind == Kind::Pattern));
+    let is_pattern = |text: &[u8]| pattern.is_some_and(|own| own == text);
+    let is_file = |text: &[u8]| {
+        !is_keyword(text) && !is_pattern(text) && (exists(text) || has_plain_slash(text))
+    };
+    let takes_paths =
+        verb.slots.iter().any(|slot| matches!(slot.kind, Kind::Name | Kind::Path | Kind::Source))
+            && verb.slots[0].kind != Kind::Pattern;
     // `/*` may begin a comment.
     let is_sure = |text: &[u8]| {
         takes_paths && has_plain_slash(text) && !text.windows(2).any(|own| own == b"/*")

@@ -6,6 +6,7 @@ use toml::Spanned;
 
 use crate::dataset::{Organisation, RecordFormat};
 use crate::names::{ClassName, CloudName, KeyLabel, Volser};
+use crate::request::Keep;
 
 /// A number within bounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -148,6 +149,8 @@ pub struct ManagementClass {
     pub auto_backup: bool,
     /// When the ACS routines are asked again.
     pub transition: Option<Transition>,
+    /// The snapshots that are kept of a directory that has this class.
+    pub keep: Option<Keep>,
 }
 
 impl Default for ManagementClass {
@@ -172,6 +175,7 @@ impl Default for ManagementClass {
             command_backup: CommandBackup::Both,
             auto_backup: true,
             transition: None,
+            keep: None,
         }
     }
 }

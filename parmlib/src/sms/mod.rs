@@ -136,6 +136,11 @@ impl Sms {
         for (name, spanned) in &self.management_classes {
             let class = spanned.get_ref();
             check(
+                class.keep.is_none_or(|keep| !keep.is_empty()),
+                spanned.span(),
+                format!("the keep of {name} would keep nothing"),
+            );
+            check(
                 class.cloud.is_some() == class.level2_days.0.is_some(),
                 spanned.span(),
                 format!("{name} needs both level2_days and cloud, or neither"),

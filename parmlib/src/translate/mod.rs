@@ -6,6 +6,7 @@ mod listing;
 mod media;
 mod recovery;
 mod report;
+mod snapshots;
 mod work;
 
 use crate::diagnostic::Diagnostic;
@@ -20,7 +21,14 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
     let work = |work: Result<Work>| work.map(Request::Work);
     let protect = |protection: Result<_>| work(protection.map(Work::Protect));
     let define = |definition| Request::Define(vec![definition]);
+    let has = |name| command.peek(name).is_some();
+    let extended = |plain: Result<Work>| work(snapshots::extend(command, plain?));
     match command.name() {
+        "BROWSE" | "COMPARE" | "FIND" | "SCHEDULE" | "SNAPSHOT" => snapshots::request(command),
+        "GET" if has("SNAPSHOT") || !command.targets().is_empty() => snapshots::get(command),
+        "LIST" | "HLIST" if has("SNAPSHOTS") => snapshots::list(command),
+        "EXPIREBV" if has("SNAPSHOTS") => work(snapshots::expire(command)),
+        "BACKDS" | "HBACKDS" if has("STDIN") || has("COMMAND") => snapshots::stream(command),
         "MIGRATE"
             if ["VOLUME", "PRIMARY", "STORAGEGROUP"]
                 .iter()
@@ -61,9 +69,9 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "MIGRATE" | "HMIGRATE" => work(work::migrate(command)),
         "RECALL" | "HRECALL" => work(work::recall(command)),
         "DELETE" | "HDELETE" => work(work::delete(command)),
-        "BACKDS" | "HBACKDS" => work(work::backup(command)),
-        "BACKVOL" => work(work::backup_volumes(command)),
-        "RECOVER" | "HRECOVER" => work(work::recover(command)),
+        "BACKDS" | "HBACKDS" => extended(work::backup(command)),
+        "BACKVOL" => extended(work::backup_volumes(command)),
+        "RECOVER" | "HRECOVER" => extended(work::recover(command)),
         "BDELETE" | "HBDELETE" => work(work::delete_versions(command)),
         "ALTERDS" | "HALTERDS" => work(work::alter(command)),
         "LIST" if command.peek("HOST").is_some() => listing::host(command),

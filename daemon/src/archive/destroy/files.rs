@@ -109,6 +109,14 @@ impl Displaced {
         Ok(Self { status, _leased: None })
     }
 
+    /// Removes the file. A directory goes only if it is empty.
+    pub fn remove(&self, disk: &dyn Disk, dir: &Dir, leaf: &[u8]) -> std::io::Result<()> {
+        let flags = |old: Status| {
+            if old.is(FileKind::Directory) { AtFlags::REMOVEDIR } else { AtFlags::empty() }
+        };
+        self.status.map_or(Ok(()), |old| disk.unlink(dir.at(leaf), flags(old)))
+    }
+
     /// Gives the name to the file `hidden`. If either is a directory, the old one is left there.
     pub fn replace(
         &self,

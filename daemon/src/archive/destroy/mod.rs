@@ -4,6 +4,8 @@
 //! |---|---|---|
 //! | A migration copy's record | [`migration_copies`] | A whole search found no marker; it is not migrated; no image holds it |
 //! | A backup version's record | [`versions`] | For a rule: no hold; not the newest of a file that exists, nor its last consistent one |
+//! | A snapshot | [`snapshots::remove`] | The records are current; it is not held; for a rule, no hold on expiry |
+//! | A version that only snapshots had | [`snapshots::prune`] | No snapshot of any tree lists it |
 //! | An image | [`image`] | The records are current |
 //! | A key | [`key`] | No container is under it, by current and durable records |
 //! | A container | [`media::remove_unreferenced`] | Its doom is durable; this site wrote it; the medium is its alone |
@@ -11,13 +13,14 @@
 //! | A tape | [`media::tape`] | Nothing recorded or unrecorded is on it; the same of the library |
 //! | A migrated original | [`files::original`] | It is the file that was copied, and is still leased |
 //! | A scratched data set | [`files::data_set`] | The same, checked again under a hidden name |
-//! | A replaced file | [`files::Displaced`] | It is as it was seen, and nobody has it open |
+//! | A replaced file, or one that MIRROR removes | [`files::Displaced`] | It is as it was seen, and nobody has it open |
 //!
 //! While the control data sets are older than the media, no copy goes at all. A test keeps the calls
 //! that destroy out of the rest of the daemon.
 
 pub mod files;
 pub mod media;
+pub mod snapshots;
 
 use arcd_parmlib::names::KeyLabel;
 use arcd_parmlib::settings::TapeKind;
@@ -27,7 +30,7 @@ use arcd_storage::tape::{Mark, Usage};
 use crate::archive::Archive;
 use crate::archive::images::{self, Pins, pool_trees};
 use crate::archive::ledger::{
-    COMMIT_RECORDS, ExpiryGuard, Image, ImageKind, State, Tx, Version, View,
+    COMMIT_RECORDS, ExpiryGuard, Image, ImageKind, State, Tx, Version, View, pages,
 };
 use crate::archive::marker_search::Unmarked;
 use crate::archive::media::ttoc;
@@ -86,6 +89,8 @@ pub fn is_indispensable(versions: &[Version], version: &Version) -> bool {
 }
 
 /// Removes the versions of a name for which `is_doomed` holds, asking newest first. Returns them.
+///
+/// A rule only hides a version that a snapshot lists. A command removes it, and hidden ones too.
 pub fn versions(
     archive: &Archive,
     tx: &mut Tx<'_>,
@@ -97,18 +102,30 @@ pub fn versions(
         Ground::Command => ownership::check_current(archive, tx)?,
         Ground::Rule => check_rules_apply(archive, tx)?,
     }
-    tx.change_backups(name, |_, versions| {
+    let listed = pages::listings(tx, name)?;
+    let needed = snapshots::needed(tx, listed)?;
+    let gone = tx.change_with_hidden(name, |_, versions, hidden| {
         let all = std::mem::take(versions);
         let goes = |version: &Version| {
             is_doomed(version) && (ground == Ground::Command || !is_indispensable(&all, version))
         };
-        let gone: Vec<_>;
+        let mut gone: Vec<_>;
         (gone, *versions) = all.iter().cloned().partition(goes);
         // That the file is gone is a fact about its name, which outlives any one version.
         let deleted = all.first().and_then(|newest| newest.deleted);
         versions.iter_mut().take(1).for_each(|newest| newest.deleted = deleted);
+        match ground {
+            Ground::Command => gone.extend(hidden.extract_if(.., |version| is_doomed(version))),
+            Ground::Rule => hidden
+                .extend(gone.iter().filter(|own| needed.contains_key(&own.copy.id())).cloned()),
+        }
         gone
-    })
+    })?;
+    for version in &gone {
+        let listed = needed.get(&version.copy.id()).map_or(&[][..], Vec::as_slice);
+        snapshots::note_removal(archive, tx, version.copy.id(), listed, ground)?;
+    }
+    Ok(gone)
 }
 
 /// Removes an image. With `frees_tapes`, the dump tapes that it leaves empty are freed.

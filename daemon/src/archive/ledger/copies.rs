@@ -12,7 +12,7 @@ use minicbor::{Decode, Encode};
 
 use super::DataSetRecord;
 use crate::foundation::failure::Result;
-use crate::foundation::name::CopyId;
+use crate::foundation::name::{CopyId, Name};
 
 /// Where a copy is, and what listings and checks of rights need without reading it. Its permissions
 /// and time of modification outrank the container's, since a mount can change them.
@@ -134,6 +134,9 @@ pub struct Notes {
     pub tier: Option<Tier>,
     #[n(7)]
     pub order: Option<Moment>,
+    /// Set for a version that was made from a stream.
+    #[n(8)]
+    pub is_stream: Option<bool>,
 }
 
 impl Notes {
@@ -246,6 +249,11 @@ impl Version {
     }
 }
 
+/// Under its name and then its copy's id, a version that has rolled off and that a snapshot needs.
+#[derive(Encode, Decode)]
+#[cbor(transparent)]
+pub struct Hidden(#[n(0)] pub Version);
+
 /// What is known of the backups of one name. It holds the newest version, so that finding a file
 /// unchanged takes one read.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -273,6 +281,15 @@ pub struct BackupSet {
     /// Copies that are no longer versions, and are kept because some version has them as a base.
     #[n(8)]
     pub retained: Option<Vec<StoredCopy>>,
+    /// The number of its [`Hidden`] versions.
+    #[n(9)]
+    pub hidden: Option<u32>,
+    /// The names that its versions had before, under which snapshots may list them.
+    #[n(10)]
+    pub former_names: Option<Vec<Name>>,
+    /// Set if its newest version is of a stream, so that no file need have its name.
+    #[n(11)]
+    pub is_stream: Option<bool>,
 }
 
 impl BackupSet {

@@ -4,8 +4,10 @@
 mod copies;
 mod images;
 mod in_step;
+pub mod pages;
 mod records;
 mod sequence;
+mod trees;
 mod tx;
 
 use std::collections::BTreeMap;
@@ -26,6 +28,7 @@ pub use copies::*;
 pub use images::{Image, ImageKind, ImagePart, Manifest, PoolVersion, Setting, Tally};
 pub use in_step::InStep;
 pub use records::*;
+pub use trees::*;
 pub use tx::Tx;
 
 pub struct Ledger {
@@ -70,6 +73,10 @@ pub fn migration_key(name: &Name, id: CopyId) -> Vec<u8> {
     [name.key(), id.key()].concat()
 }
 
+fn hidden_key(name: &Name, id: CopyId) -> Vec<u8> {
+    [name.key(), id.key()].concat()
+}
+
 fn version_key(name: &Name, number: u32) -> Vec<u8> {
     [&name.key()[..], &number.to_be_bytes()].concat()
 }
@@ -101,21 +108,52 @@ pub trait View {
 
     /// The versions of a name, newest first.
     fn versions(&self, name: &Name, set: &BackupSet) -> Result<Vec<Version>> {
-        let mut versions = if set.older > 0 { self.older_versions(name)? } else { Vec::new() };
+        let mut versions = if set.older > 0 { self.all(&name.key())? } else { Vec::new() };
         versions.extend(set.newest.clone());
         versions.reverse();
         Ok(versions)
     }
 
-    /// All but the newest version of a name, oldest first.
-    fn older_versions(&self, name: &Name) -> Result<Vec<Version>>;
+    /// The records whose keys begin with `prefix`, in key order.
+    fn all<R: Record>(&self, prefix: &[u8]) -> Result<Vec<R>>;
+
+    /// The versions of a name that only snapshots need.
+    fn hidden(&self, name: &Name, set: &BackupSet) -> Result<Vec<Version>> {
+        let all = if set.hidden.is_some() { self.all(&name.key())? } else { Vec::new() };
+        Ok(all.into_iter().map(|Hidden(version)| version).collect())
+    }
+
+    /// The versions of a name, and then its hidden ones.
+    fn all_versions(&self, name: &Name, set: &BackupSet) -> Result<Vec<Version>> {
+        Ok([self.versions(name, set)?, self.hidden(name, set)?].concat())
+    }
+
+    /// The hidden version that has the copy `id`, with its name.
+    fn hidden_by_id(&self, id: CopyId) -> Result<Option<(Name, Version)>> {
+        let Some(VersionOwner(key)) = self.get(&id.key())? else { return Ok(None) };
+        let name = name_of(&key)?;
+        Ok(self.get(&hidden_key(&name, id))?.map(|Hidden(version)| (name, version)))
+    }
+
+    /// The version that has the copy `id`, hidden or not.
+    fn version_by_id(&self, id: CopyId) -> Result<Option<Version>> {
+        let Some(VersionOwner(key)) = self.get(&id.key())? else { return Ok(None) };
+        let name = name_of(&key)?;
+        let versions = self.versions(&name, &self.backup_set(&name)?)?;
+        match versions.into_iter().find(|version| version.copy.id() == id) {
+            None => Ok(self.get(&hidden_key(&name, id))?.map(|Hidden(version)| version)),
+            found => Ok(found),
+        }
+    }
 
     /// The versions that have the backup copy `id` as a base.
     fn dependents(&self, id: CopyId) -> Result<Vec<(Name, StoredCopy)>> {
         let Some(VersionOwner(key)) = self.get(&id.key())? else { return Ok(Vec::new()) };
         let name = name_of(&key)?;
-        let copies =
-            self.versions(&name, &self.backup_set(&name)?)?.into_iter().map(|version| version.copy);
+        let copies = self
+            .all_versions(&name, &self.backup_set(&name)?)?
+            .into_iter()
+            .map(|version| version.copy);
         Ok(copies.filter(|copy| copy.needs(id)).map(|copy| (name.clone(), copy)).collect())
     }
 
@@ -129,6 +167,11 @@ pub trait View {
         let set = self.backup_set(&name)?;
         let versions = match &set.newest {
             Some(newest) if newest.copy.id() == id => vec![newest.clone()],
+            _ if set.hidden.is_some()
+                && let Some(Hidden(own)) = self.get(&hidden_key(&name, id))? =>
+            {
+                vec![own]
+            }
             _ => self.versions(&name, &set)?,
         };
         Ok(set.copies(&versions).find(|copy| copy.id() == id).map(|copy| (name, copy.clone())))
@@ -140,8 +183,8 @@ impl View for Ledger {
         self.store.get(R::TABLE, &tagged::<R>(key))?.as_deref().map(decode).transpose()
     }
 
-    fn older_versions(&self, name: &Name) -> Result<Vec<Version>> {
-        self.scan(&name.key()).values().collect()
+    fn all<R: Record>(&self, prefix: &[u8]) -> Result<Vec<R>> {
+        self.scan(prefix).values().collect()
     }
 }
 
@@ -199,6 +242,15 @@ impl Ledger {
             rows: 16,
             record: PhantomData,
         }
+    }
+
+    /// The first record from the key `from` on, if its key begins with `prefix`.
+    pub fn first_from<R: Record>(
+        &self,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> Result<Option<(Vec<u8>, R)>> {
+        Cursor { from: Some(tagged::<R>(from)), rows: 1, ..self.scan(prefix) }.next().transpose()
     }
 
     /// The migration records of a name, oldest first.

@@ -11,6 +11,8 @@ use minicbor::{Decode, Encode};
 use super::{
     BackupSet, Container, Image, ImagePart, Migration, MigrationOwner, Version, VersionOwner,
 };
+use crate::archive::ledger::pages::StoredPage;
+use crate::archive::ledger::{Hidden, Loss, Segment, Snapshot, Touched, Tree};
 use crate::foundation::policy::{Classes, Day};
 
 /// A kind of record. Its keys begin with `TAG`.
@@ -64,6 +66,14 @@ Sums: Mcds b'Z',
     RollOff: Bcds b'F',
     RuleReach: Mcds b'P',
     WindowSince: Mcds b'F',
+    Hidden: Bcds b'H',
+    Tree: Bcds b'T',
+    Snapshot: Bcds b'S',
+    StoredPage: Bcds b'E',
+    Touched: Bcds b'D',
+    Loss: Bcds b'L',
+    Segment: Bcds b'M',
+    ScheduledRun: Mcds b'T',
 }
 
 /// Under a tape's id and an offset on it, the container that lies there.
@@ -358,3 +368,13 @@ pub struct Witness {
 /// Under a daily function, the date of the first window in which it could have run.
 #[derive(Encode, Decode)]
 pub struct WindowSince(#[n(0)] pub Day);
+
+/// Under the path of a directory, the last day for which SCHEDULE has had it backed up.
+#[derive(Encode, Decode)]
+pub struct ScheduledRun {
+    #[n(0)]
+    pub day: Day,
+    /// The exit code of that backup. There is none before the first.
+    #[n(1)]
+    pub code: Option<u32>,
+}

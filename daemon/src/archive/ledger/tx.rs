@@ -1,7 +1,7 @@
 //! A transaction on the control data sets.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashMap};
 
 use arcd_parmlib::config::Subject;
 use arcd_parmlib::names::{Dsn, Volser};
@@ -20,6 +20,7 @@ use super::{
     Ledger, Migration, MigrationOwner, Notes, Record, State, StoredCopy, StoredDefinition,
     TapeEntry, Version, VersionOwner, View, decode, migration_key, tagged, version_key,
 };
+use crate::archive::ledger::{Hidden, Tree, hidden_key, pages};
 use crate::archive::ownership::Holder;
 use crate::foundation::failure::Result;
 use crate::foundation::name::{CopyId, Name};
@@ -35,6 +36,8 @@ pub struct Tx<'a> {
     has_orders: bool,
     /// The containers that it records for the first time.
     added: Vec<(Holder, Id)>,
+    /// The trees that have each of these names as their root, once they have been read.
+    trees: HashMap<Name, Vec<Tree>>,
 }
 
 impl View for Tx<'_> {
@@ -45,19 +48,19 @@ impl View for Tx<'_> {
         }
     }
 
-    fn older_versions(&self, name: &Name) -> Result<Vec<Version>> {
-        let mut versions: BTreeMap<_, _> = self.ledger.scan(&name.key()).collect::<Result<_>>()?;
-        let prefix = tagged::<Version>(&name.key());
-        let changed = self.changes.range((Version::TABLE, prefix.clone())..);
+    fn all<R: Record>(&self, prefix: &[u8]) -> Result<Vec<R>> {
+        let mut all: BTreeMap<_, _> = self.ledger.scan(prefix).collect::<Result<_>>()?;
+        let prefix = tagged::<R>(prefix);
+        let changed = self.changes.range((R::TABLE, prefix.clone())..);
         for ((_, key), value) in
-            changed.take_while(|((t, k), _)| *t == Version::TABLE && k.starts_with(&prefix))
+            changed.take_while(|((table, key), _)| *table == R::TABLE && key.starts_with(&prefix))
         {
             match value {
-                Some(value) => versions.insert(key[1..].to_vec(), decode(value)?),
-                None => versions.remove(&key[1..]),
+                Some(value) => all.insert(key[1..].to_vec(), decode(value)?),
+                None => all.remove(&key[1..]),
             };
         }
-        Ok(versions.into_values().collect())
+        Ok(all.into_values().collect())
     }
 }
 
@@ -70,6 +73,7 @@ impl<'a> Tx<'a> {
             pinning: None,
             has_orders: false,
             added: Vec::new(),
+            trees: HashMap::new(),
         }
     }
 
@@ -277,56 +281,94 @@ impl<'a> Tx<'a> {
         Ok(true)
     }
 
+    /// The ledger as it was when this transaction began.
+    pub fn ledger(&self) -> &'a Ledger {
+        self.ledger
+    }
+
+    /// The trees that hold a name, as they were when this transaction began.
+    pub fn trees_holding(&mut self, name: &Name) -> Result<Vec<Tree>> {
+        let mut all = Vec::new();
+        for above in name.ancestors() {
+            if !self.trees.contains_key(&above) {
+                self.trees.insert(above.clone(), self.ledger.all(&above.key())?);
+            }
+            all.extend_from_slice(&self.trees[&above]);
+        }
+        Ok(all)
+    }
+
+    /// Changes the record of a tree, if it is still there.
+    pub fn change_tree(&mut self, tree: &Tree, change: impl FnOnce(&mut Tree)) -> Result<()> {
+        if let Some(mut now) = self.get::<Tree>(&tree.key())? {
+            change(&mut now);
+            self.put(&tree.key(), &now);
+        }
+        Ok(())
+    }
+
     /// Changes the backups of a name. `change` gets the versions newest first, and must leave
-    /// them so; it need not set the `newest`, `older` and `retained` of the set.
+    /// them so; it need not set the `newest`, `older`, `hidden` and `retained` of the set.
     pub fn change_backups<T>(
         &mut self,
         name: &Name,
         change: impl FnOnce(&mut BackupSet, &mut Vec<Version>) -> T,
     ) -> Result<T> {
-        let old_set = self.backup_set(name)?;
-        let old = self.versions(name, &old_set)?;
-        let (mut set, mut new) = (old_set.clone(), old.clone());
-        let result = change(&mut set, &mut new);
+        self.change_with_hidden(name, |set, versions, _| change(set, versions))
+    }
 
+    /// Like [`Self::change_backups`], and `change` gets the hidden versions too.
+    pub fn change_with_hidden<T>(
+        &mut self,
+        name: &Name,
+        change: impl FnOnce(&mut BackupSet, &mut Vec<Version>, &mut Vec<Version>) -> T,
+    ) -> Result<T> {
+        let old_set = self.backup_set(name)?;
+        let (old, old_hidden) = (self.versions(name, &old_set)?, self.hidden(name, &old_set)?);
+        let (mut set, mut new, mut hidden) = (old_set.clone(), old.clone(), old_hidden.clone());
+        let result = change(&mut set, &mut new, &mut hidden);
+        let before = by_id(old_set.copies(&old).chain(old_hidden.iter().map(|own| &own.copy)));
+        let mut after = by_id(new.iter().chain(&hidden).map(|version| &version.copy));
         let mut retained: Vec<StoredCopy> = Vec::new();
-        for id in new.iter().flat_map(|version| version.copy.base_ids()) {
-            if new.iter().map(|version| &version.copy).chain(&retained).all(|copy| copy.id() != id)
-            {
+        for id in after.values().flat_map(|copy| copy.base_ids()) {
+            if !after.contains_key(&id) && retained.iter().all(|copy| copy.id() != id) {
                 // `change` may have altered one that is retained already.
-                retained.extend(
-                    set.copies(&[])
-                        .chain(old_set.copies(&old))
-                        .find(|copy| copy.id() == id)
-                        .cloned(),
-                );
+                let altered = set.copies(&[]).find(|copy| copy.id() == id);
+                retained.extend(altered.or(before.get(&id).copied()).cloned());
             }
         }
-        set.retained = Some(retained).filter(|retained| !retained.is_empty());
-
-        for gone in old_set.copies(&old).filter(|copy| set.copies(&new).all(|other| other != *copy))
-        {
-            self.remove::<VersionOwner>(&gone.id().key());
+        after.extend(by_id(retained.iter()));
+        for (id, gone) in missing_from(&before, &after) {
+            self.remove::<VersionOwner>(&id.key());
             self.count(gone, true, -1)?;
         }
-        for added in
-            set.copies(&new).filter(|copy| old_set.copies(&old).all(|other| other != *copy))
-        {
-            self.put(&added.id().key(), &VersionOwner(name.key().into()));
+        for (id, added) in missing_from(&after, &before) {
+            self.put(&id.key(), &VersionOwner(name.key().into()));
             self.count(added, true, 1)?;
         }
-        let (old_rest, new_rest) =
-            (old.get(1..).unwrap_or_default(), new.get(1..).unwrap_or_default());
-        for gone in old_rest.iter().filter(|version| !new_rest.contains(version)) {
-            self.remove::<Version>(&version_key(name, gone.number));
-        }
-        for added in new_rest.iter().filter(|version| !old_rest.contains(version)) {
-            self.put(&version_key(name, added.number), added);
-        }
-        set.older = u32::try_from(new_rest.len()).unwrap_or(u32::MAX);
+        let has_copies = !after.is_empty();
+        let rest = |all: &'_ [Version]| all.len().min(1);
+        self.rewrite(
+            &old[rest(&old)..],
+            &new[rest(&new)..],
+            |own| version_key(name, own.number),
+            Version::clone,
+        );
+        self.rewrite(
+            &old_hidden,
+            &hidden,
+            |own| hidden_key(name, own.copy.id()),
+            |own| Hidden(own.clone()),
+        );
+        set.retained = Some(retained).filter(|retained| !retained.is_empty());
+        set.older = u32::try_from(new.len() - rest(&new)).unwrap_or(u32::MAX);
+        set.hidden = u32::try_from(hidden.len()).ok().filter(|count| *count > 0);
         set.newest = new.into_iter().next();
         if set.newest.is_none() {
-            (set.first_copied, set.last_number, set.class) = (None, 0, None);
+            (set.first_copied, set.class, set.is_stream) = (None, None, None);
+        }
+        if !has_copies {
+            (set.last_number, set.former_names) = (0, None);
         }
         if set == BackupSet::default() && set != old_set {
             self.remove::<BackupSet>(&name.key());
@@ -334,6 +376,22 @@ impl<'a> Tx<'a> {
             self.put(&name.key(), &set);
         }
         Ok(result)
+    }
+
+    /// Writes the difference between two lists of versions, each of which has a record.
+    fn rewrite<R: Record>(
+        &mut self,
+        old: &[Version],
+        new: &[Version],
+        key: impl Fn(&Version) -> Vec<u8>,
+        record: impl Fn(&Version) -> R,
+    ) {
+        if old != new {
+            let [old, new] = [old, new]
+                .map(|all| all.iter().map(|own| (key(own), own)).collect::<BTreeMap<_, _>>());
+            missing_from(&old, &new).for_each(|(key, _)| self.remove::<R>(key));
+            missing_from(&new, &old).for_each(|(key, version)| self.put(key, &record(version)));
+        }
     }
 
     /// Adds a version where its order puts it among the others. None rolls off.
@@ -349,14 +407,14 @@ impl<'a> Tx<'a> {
             set.first_copied =
                 Some(set.first_copied.map_or(copy.copied, |first| first.min(copy.copied)));
             if at == 0 {
-                set.class = notes.class;
+                (set.class, set.is_stream) = (notes.class, notes.is_stream);
             }
             let (unserialized, cataloged) =
                 (notes.unserialized.is_some(), notes.cataloged.map(Box::new));
             let deleted = versions
                 .first()
                 .and_then(|newest| newest.deleted)
-                .filter(|&deleted| at == 0 && deleted > copy.copied);
+                .filter(|&deleted| at == 0 && deleted > copy.copied && notes.is_stream.is_none());
             versions.insert(
                 at,
                 Version {
@@ -403,10 +461,22 @@ impl<'a> Tx<'a> {
         if self.backup_set(to)?.newest.is_some() {
             return Ok(());
         }
-        let taken =
-            self.change_backups(from, |set, all| (std::mem::take(set), std::mem::take(all)))?;
-        self.change_backups(to, |set, versions| {
-            (*set, *versions) = taken;
+        let is_listed = !pages::listings(self, from)?.is_empty();
+        let (mut taken, all, mut unseen) = self.change_with_hidden(from, |set, all, hidden| {
+            (std::mem::take(set), std::mem::take(all), std::mem::take(hidden))
+        })?;
+        self.change_with_hidden(to, |set, versions, hidden| {
+            let mut former: Vec<_> = [set.former_names.take(), taken.former_names.take()]
+                .into_iter()
+                .flatten()
+                .flatten()
+                .collect();
+            former.extend((is_listed && !former.contains(from)).then(|| from.clone()));
+            former.retain(|name| name != to);
+            taken.former_names = Some(former).filter(|former| !former.is_empty());
+            taken.last_number = taken.last_number.max(set.last_number);
+            hidden.append(&mut unseen);
+            (*set, *versions) = (taken, all);
             // A scan may have missed the file at its old name before one found it at the new.
             versions.iter_mut().take(1).for_each(|newest| newest.deleted = None);
         })
@@ -442,9 +512,10 @@ impl<'a> Tx<'a> {
         id: CopyId,
         change: impl Fn(&mut StoredCopy),
     ) -> Result<()> {
-        self.change_backups(name, |set, versions| {
+        self.change_with_hidden(name, |set, versions, hidden| {
             let copies = versions
                 .iter_mut()
+                .chain(hidden)
                 .map(|version| &mut version.copy)
                 .chain(set.retained.iter_mut().flatten());
             copies.filter(|copy| copy.id() == id).for_each(change);
@@ -470,6 +541,13 @@ impl<'a> Tx<'a> {
             Definition::Cycle(kind, _) => format!("Y{}", *kind as u8),
             Definition::Pool(pool) => format!("P{}{}", u8::from(pool.by_volume), pool.name),
             Definition::Authority(user, _) => format!("U{user}"),
+            Definition::Schedule(path, schedule) => {
+                let key = format!("B{path}");
+                if schedule.is_none() {
+                    return Ok(self.remove::<StoredDefinition>(key.as_bytes()));
+                }
+                key
+            }
             Definition::Migratability(subjects, rule) => match &subjects[..] {
                 [Subject::Level(prefix)] => format!("L{prefix}"),
                 [Subject::Volume(volser)] => format!("O{volser}"),
@@ -502,4 +580,16 @@ fn tape_keys(container: &Container) -> impl Iterator<Item = Vec<u8>> {
     let segments =
         if let Placement::Tape { segments } = &container.placement { &segments[..] } else { &[] };
     segments.iter().map(|segment| [&segment.tape.0[..], &segment.offset.to_be_bytes()].concat())
+}
+
+fn by_id<'c>(copies: impl Iterator<Item = &'c StoredCopy>) -> BTreeMap<CopyId, &'c StoredCopy> {
+    copies.map(|copy| (copy.id(), copy)).collect()
+}
+
+/// What `one` has and `other` lacks, or has with another value.
+fn missing_from<'m, K: Ord, V: PartialEq>(
+    one: &'m BTreeMap<K, V>,
+    other: &'m BTreeMap<K, V>,
+) -> impl Iterator<Item = (&'m K, &'m V)> {
+    one.iter().filter(|(key, value)| other.get(key) != Some(value))
 }

@@ -78,6 +78,10 @@ impl Profile {
         Self { pool, codec: Codec::NONE, key: None, purpose: Purpose::Keys, image: None }
     }
 
+    pub fn key(&self) -> Option<&KeyLabel> {
+        self.key.as_ref()
+    }
+
     fn tier(&self) -> Tier {
         if self.image.is_some() { Tier::Dump } else { self.pool.tier() }
     }
@@ -194,6 +198,11 @@ impl Packer<'_> {
         let length = entries.iter().map(Entry::data_bytes).sum();
         self.writing(|writer| writer.write(&mut Counted(data, report), length))??;
         Ok(())
+    }
+
+    /// Writes all that `data` has, and returns its length.
+    pub fn write_to_end(&mut self, data: &mut dyn Read, report: &Report) -> Result<u64> {
+        Ok(self.writing(|writer| writer.write_to_end(&mut Counted(data, report)))??.length)
     }
 
     /// Like [`Self::write`], for a backup version. On disk or in a cloud, a large one leaves out what

@@ -39,11 +39,13 @@ impl Holder {
         arcd_storage::encode(self)
     }
 
-    /// Every one that `arcd.toml` describes.
+    /// Every one that `arcd.toml` describes. A read-only volume is none, since nothing writes to it.
     pub fn all_of(site: &Site) -> Vec<(Self, Address)> {
-        let volumes = site.description.volumes.iter().map(|(volser, volume)| {
-            (Self::Volume(volser.to_string()), Address::Directory(volume.path.clone()))
-        });
+        let volumes = site.description.volumes.iter().filter(|(_, volume)| !volume.read_only).map(
+            |(volser, volume)| {
+                (Self::Volume(volser.to_string()), Address::Directory(volume.path.clone()))
+            },
+        );
         let clouds = site.description.clouds.iter().filter_map(|(name, cloud)| {
             let address = match cloud.settings(&site.root).ok()?.location {
                 Location::Directory(path) => Address::Directory(path),

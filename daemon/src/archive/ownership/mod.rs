@@ -109,6 +109,7 @@ pub fn check_own(archive: &Archive, holder: &Holder) -> Result<()> {
 }
 
 pub fn check_own_volume(archive: &Archive, volser: &Volser) -> Result<()> {
+    archive.volumes().primary.get(volser).map_or(Ok(()), |volume| volume.check_writable())?;
     check_own(archive, &Holder::Volume(volser.to_string()))
 }
 

@@ -91,6 +91,7 @@ pub fn of_site(
         ("REQUESTS", requests(daemon)?),
         ("WINDOWS", windows(daemon)?),
         ("POLICY", policy(daemon)?),
+        ("SNAPSHOTS", super::snapshots::check(daemon)?),
     ]))
 }
 

@@ -3,6 +3,7 @@
 pub mod health;
 pub mod metrics;
 pub mod rules;
+mod snapshots;
 pub mod volumes;
 
 use std::collections::BTreeMap;

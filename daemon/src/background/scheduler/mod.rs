@@ -4,15 +4,13 @@
 mod missed;
 mod questions;
 
-pub use self::missed::missed;
-
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arcd_parmlib::config::Config;
 use arcd_parmlib::messages::{self, MANY_VOLUMES_FULL};
-use arcd_parmlib::names::{Target, Volser};
+use arcd_parmlib::names::{AbsPath, Target, Volser};
 use arcd_parmlib::request::{Automatic, Backup, Selection, Work};
 use arcd_parmlib::settings::{Daily, TaskKind};
 use arcd_storage::dasd::Space;
@@ -26,9 +24,11 @@ use crate::foundation::failure::Result;
 use crate::foundation::policy::{Day, Rulebook};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Caller;
-use crate::functions::windows::{INTERVAL, Progress, progress, record_run};
+use crate::functions::windows::{self, INTERVAL, Progress, progress, record_run};
 use crate::primary::Primary;
 use crate::queue::Lane;
+
+pub use self::missed::missed;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Measuring a volume with a capacity of its own means walking it, so that rests this many times
@@ -102,6 +102,7 @@ impl Scheduler {
             }
             start_daily(daemon, &config, function)?;
         }
+        start_scheduled(daemon, &config)?;
         Self::retry_backups(daemon)?;
         switch_tapes(daemon, &config, &mut state)?;
         if Lane::Interval.hold(&config).is_some() || config.settings.tasks(TaskKind::Interval) == 0
@@ -135,6 +136,7 @@ impl Scheduler {
                     *function == Daily::Primary && volume.as_ref() == Some(volser)
                 }
                 Automatic::Relief { volume, .. } => volume == volser,
+                Automatic::Scheduled { .. } => false,
             });
             let demanded = book
                 .on_demand_percent()
@@ -217,6 +219,34 @@ fn switch_tapes(daemon: &Daemon, config: &Config, state: &mut State) -> Result<(
     let has_passed =
         state.last_minute.replace(now).is_some_and(|last| due.is_ok_and(|date| last < (date, at)));
     if has_passed { crate::functions::tapes::switch(daemon).map(drop) } else { Ok(()) }
+}
+
+/// Queues the backups of SCHEDULE whose time has come. One that was missed is made up for at once.
+fn start_scheduled(daemon: &Arc<Daemon>, config: &Config) -> Result<()> {
+    if config.schedules.is_empty() || Lane::AutoBackup.hold(config).is_some() {
+        return Ok(());
+    }
+    let busy = daemon.queue.automatic();
+    for (path, due) in config
+        .schedules
+        .iter()
+        .filter_map(|(path, own)| Some((path, daemon.last_day_past(own.at?))))
+    {
+        let is_queued = busy.iter().any(
+            |work| matches!(work, Automatic::Scheduled { path: own, .. } if own.as_path() == path),
+        );
+        // A run that is dated later than tomorrow comes from a wrong clock.
+        let is_done = windows::scheduled_run(daemon, path)?
+            .is_some_and(|last| (due..=due + 1).contains(&last.day));
+        if let Ok(own) = AbsPath::new(path.as_os_str().as_encoded_bytes(), None)
+            && !is_queued
+            && !is_done
+            && !daemon.locks.is_held_elsewhere(&(windows::SCHEDULED, path.as_path()))
+        {
+            submit(daemon, Automatic::Scheduled { path: own, date: due.date() })?;
+        }
+    }
+    Ok(())
 }
 
 fn start_daily(daemon: &Arc<Daemon>, config: &Config, function: Daily) -> Result<()> {

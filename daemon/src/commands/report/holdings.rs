@@ -185,7 +185,7 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
         let mut container: Option<Container> = None;
         for row in daemon.ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
             let (name, set) = row?;
-            let versions = daemon.ledger.versions(&name, &set)?;
+            let versions = daemon.ledger.all_versions(&name, &set)?;
             for copy in set.copies(&versions).filter(|copy| {
                 scope.covers(&name) && !versions::is_tree_directory(&scope, &name, copy)
             }) {

@@ -1,6 +1,7 @@
 //! What should happen to a data set, and on which day. Nothing here does I/O or reads a clock, so
 //! space management, DEBUG, EXPLAIN and the forecast all get the same answers.
 
+pub mod calendar;
 mod day;
 pub mod retention;
 mod schedule;

@@ -15,6 +15,7 @@ use super::{Description, VolumeKind, resolve};
 pub(crate) enum Mountable {
     Catalog,
     Volume(Volser),
+    Snapshots,
 }
 
 impl TryFrom<String> for Mountable {
@@ -23,6 +24,8 @@ impl TryFrom<String> for Mountable {
     fn try_from(text: String) -> Result<Self, NameError> {
         if text.eq_ignore_ascii_case("CATALOG") {
             Ok(Self::Catalog)
+        } else if text.eq_ignore_ascii_case("SNAPSHOTS") {
+            Ok(Self::Snapshots)
         } else {
             text.parse().map(Self::Volume)
         }
@@ -31,7 +34,11 @@ impl TryFrom<String> for Mountable {
 
 impl std::fmt::Display for Mountable {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(if let Self::Volume(volser) = self { volser.as_str() } else { "CATALOG" })
+        f.write_str(match self {
+            Self::Catalog => "CATALOG",
+            Self::Volume(volser) => volser.as_str(),
+            Self::Snapshots => "SNAPSHOTS",
+        })
     }
 }
 
@@ -72,6 +79,7 @@ pub(super) fn check_mounts(site: &Path, description: &mut Description) -> Result
         let shows = |(volser, volume): (&Volser, &super::VolumeDescription)| match view {
             Mountable::Catalog => volume.kind == VolumeKind::Datasets,
             Mountable::Volume(own) => own == volser && volume.kind != VolumeKind::Owned,
+            Mountable::Snapshots => volume.kind != VolumeKind::Owned,
         };
         ensure!(
             description.volumes.iter().any(shows),

@@ -3,8 +3,6 @@
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 
-const MOST_SECONDS: u64 = 3600;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 pub enum Exit {
     #[serde(rename = "AD")]
@@ -41,7 +39,7 @@ impl Exit {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Program {
     /// Its path, from the site if relative, and its arguments.
@@ -50,11 +48,13 @@ pub struct Program {
 }
 
 impl Program {
+    pub const MOST_SECONDS: u64 = 3600;
+
     pub fn check(&self) -> Result<()> {
         ensure!(!self.command.is_empty(), "an exit's command is its program and any arguments");
         let valid =
-            self.timeout_seconds.is_none_or(|seconds| (1..=MOST_SECONDS).contains(&seconds));
-        ensure!(valid, "an exit's timeout_seconds is 1 to {MOST_SECONDS}");
+            self.timeout_seconds.is_none_or(|seconds| (1..=Self::MOST_SECONDS).contains(&seconds));
+        ensure!(valid, "an exit's timeout_seconds is 1 to {}", Self::MOST_SECONDS);
         Ok(())
     }
 

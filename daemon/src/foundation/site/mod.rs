@@ -3,6 +3,7 @@
 mod endpoints;
 pub(crate) mod exits;
 mod media;
+pub(crate) mod notify;
 mod plex;
 mod reporting;
 pub(crate) mod rules;
@@ -63,6 +64,7 @@ pub(crate) struct Description {
     #[serde(default)]
     pub tls: endpoints::Tls,
     pub plex: Option<plex::Plex>,
+    pub notify: Option<notify::Notify>,
     pub grpc: Option<endpoints::Listener>,
     pub rest: Option<endpoints::Listener>,
     pub metrics: Option<endpoints::Listener>,
@@ -86,6 +88,60 @@ pub(crate) struct VolumeDescription {
     /// Whether files may migrate and expire on a file system on which that is not known to be safe.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub trust_file_system: bool,
+    /// Whether arcd only reads it, and keeps its label in the site.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub read_only: bool,
+    /// The programs that run before and after a backup of it.
+    #[serde(skip_serializing)]
+    pub before_backup: Option<exits::Program>,
+    #[serde(skip_serializing)]
+    pub after_backup: Option<exits::Program>,
+    /// Where that backup finds a snapshot of its root.
+    #[serde(skip_serializing)]
+    pub backup_from: Option<PathBuf>,
+    /// The file of its label, if it is read-only.
+    #[serde(skip)]
+    pub site_label: Option<PathBuf>,
+}
+
+impl VolumeDescription {
+    pub fn new(kind: VolumeKind, path: PathBuf) -> Self {
+        let (capacity, before_backup, after_backup, backup_from, site_label) = Default::default();
+        Self {
+            kind,
+            path,
+            capacity,
+            allow_noatime: false,
+            trust_file_system: false,
+            read_only: false,
+            before_backup,
+            after_backup,
+            backup_from,
+            site_label,
+        }
+    }
+
+    fn programs(&self) -> impl Iterator<Item = &exits::Program> {
+        self.before_backup.iter().chain(&self.after_backup)
+    }
+
+    /// Makes its paths absolute, and checks that its settings suit it.
+    pub fn settle(&mut self, site: &Path, volser: &Volser) -> Result<()> {
+        self.path = resolve(&site.join(&self.path));
+        self.backup_from = self.backup_from.as_ref().map(|path| site.join(path));
+        self.site_label = self.read_only.then(|| site.join("labels").join(volser.as_str()));
+        let is_of_primary =
+            self.read_only || self.backup_from.is_some() || self.programs().next().is_some();
+        if is_of_primary && self.kind == VolumeKind::Owned {
+            bail!(
+                "{volser} is no primary volume, so it takes no read_only, before_backup, after_backup or backup_from"
+            );
+        }
+        if self.read_only && self.kind != VolumeKind::Files {
+            bail!("{volser} can be read_only only if its kind is \"files\"");
+        }
+        self.programs().try_for_each(exits::Program::check)
+    }
 }
 
 /// What a volume holds.
@@ -189,9 +245,10 @@ impl Site {
                 );
             }
         }
-        for volume in description.volumes.values_mut() {
-            volume.path = resolve(&root.join(&volume.path));
+        for (volser, volume) in &mut description.volumes {
+            volume.settle(&root, volser)?;
         }
+        description.notify.iter().try_for_each(notify::Notify::check)?;
         description.tape.check()?;
         description.costs.check()?;
         description.rules.iter().try_for_each(crate::foundation::site::rules::Rule::check)?;
@@ -240,6 +297,8 @@ impl Site {
             .exits
             .values()
             .chain(self.description.rules.iter().map(|rule| &rule.run))
+            .chain(self.description.volumes.values().flat_map(VolumeDescription::programs))
+            .chain(self.description.notify.iter().flat_map(|notify| &notify.run))
             .map(|program| resolve(&program.path(&self.root)));
         let rest = [self.root.clone(), self.tape_settings().directory, self.key_directory()];
         owned
@@ -251,6 +310,12 @@ impl Site {
             .chain(self.description.mounts.values().map(|mount| mount.at.clone()))
             .chain(self.description.tls.files(&self.root))
             .chain(self.linked_files())
+            .chain(
+                self.description
+                    .volumes
+                    .values()
+                    .filter_map(|volume| volume.backup_from.as_deref().map(resolve)),
+            )
             .collect()
     }
 
@@ -298,7 +363,7 @@ impl Site {
     }
 }
 
-pub const OWN_DIRECTORIES: [&str; 13] = [
+pub const OWN_DIRECTORIES: [&str; 14] = [
     "cds-rebuild",
     "from-backup",
     cds::DATABASE_DIRECTORY,
@@ -307,6 +372,7 @@ pub const OWN_DIRECTORIES: [&str; 13] = [
     "hosts",
     cds::JOURNAL_DIRECTORY,
     "keys",
+    "labels",
     "log",
     PARMLIB,
     "tape",

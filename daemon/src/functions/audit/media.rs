@@ -182,7 +182,7 @@ impl Auditor<'_> {
                 let (name, set) = row?;
                 if scope.covers(&name) {
                     ids.extend(
-                        set.copies(&ledger.versions(&name, &set)?).map(|copy| copy.container),
+                        set.copies(&ledger.all_versions(&name, &set)?).map(|copy| copy.container),
                     );
                 }
             }

@@ -7,6 +7,7 @@ mod media;
 mod names;
 mod records;
 mod repair;
+mod snapshots;
 
 use std::cell::Cell;
 
@@ -112,12 +113,18 @@ pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
     // The media go before the names, since they may have the copies of markers that have no record.
     if by_names.is_none() && request.group.is_none() {
         auditor.strays(&media)?;
+        if request.backup {
+            auditor.unused_segments()?;
+        }
         if media.is_empty() && request.migration && request.backup {
             auditor.catch_up();
         }
     }
     if by_names.is_none() && media.is_empty() && (request.names || !request.frames) {
         auditor.records()?;
+        if request.backup {
+            auditor.snapshots()?;
+        }
     }
     auditor.media(&media, by_names)?;
     if request.names && (by_names.is_some() || media.is_empty()) {

@@ -44,7 +44,7 @@ impl Auditor<'_> {
         }
         for row in hsm.ledger.scan::<BackupSet>(&[]).named().take_while(|_| self.request.backup) {
             let (name, set) = row?;
-            let versions = hsm.ledger.versions(&name, &set)?;
+            let versions = hsm.ledger.all_versions(&name, &set)?;
             for copy in set.copies(&versions) {
                 count(all.entry(copy.container).or_default(), copy, true);
                 self.copy(&name, copy, Purpose::Backup)?;
@@ -105,7 +105,7 @@ impl Auditor<'_> {
                 );
             }
             let set = hsm.ledger.backup_set(name)?;
-            Ok(set.copies(&hsm.ledger.versions(name, &set)?).any(|now| now == copy))
+            Ok(set.copies(&hsm.ledger.all_versions(name, &set)?).any(|now| now == copy))
         };
         // No other transaction runs meanwhile.
         let (indexed, contained) =

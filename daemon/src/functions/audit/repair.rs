@@ -75,6 +75,13 @@ impl Auditor<'_> {
                         .ledger
                         .migration(name, copy.id())?
                         .is_some_and(|migration| pins.hold(name, &migration));
+                // The control data sets have all that a segment says.
+                let is_segment = crate::archive::snapshots::segments::is_segment(name);
+                let (kind, valid) = if is_segment {
+                    ("the record of some snapshots", false)
+                } else {
+                    (kind, valid)
+                };
                 let text = format!("{kind}, {}, cannot be read: {fault}", copy.id());
                 self.mendable(
                     if valid { Fault::Damaged } else { Fault::Weakened },
@@ -216,8 +223,13 @@ fn mend(
     valid: bool,
 ) -> Result<String> {
     let (hsm, ledger) = (relocation.archive, &relocation.archive.ledger);
-    let versions =
-        ledger.versions(name, &ledger.backup_set(name)?)?.into_iter().map(|version| version.copy);
+    if crate::archive::snapshots::segments::is_segment(name) {
+        return super::snapshots::write_anew(hsm, name, &fresh_pool(hsm, container)?);
+    }
+    let versions = ledger
+        .all_versions(name, &ledger.backup_set(name)?)?
+        .into_iter()
+        .map(|version| version.copy);
     let twins =
         versions.chain(ledger.migrations(name)?.into_iter().map(|migration| migration.copy));
     let none = if valid {

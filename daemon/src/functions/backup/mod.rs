@@ -1,15 +1,21 @@
-//! BACKDS and BACKVOL: walks a scope beside its records, to find what is new, changed or gone.
+//! Backup: walks a scope beside its records, to find what is new, changed or gone.
 
 mod renamed;
+mod requests;
 pub mod roll_off;
 mod save;
+mod trees;
+
+pub use self::requests::{data_sets, scheduled, volumes};
+use self::save::Delivery;
+use crate::archive::ledger::{Gap, Item, SavedFile};
+use crate::functions::snapshots::taking::Tracker;
+use crate::primary::sieve::Sieve;
 
 use std::sync::Arc;
 
 use arcd_parmlib::config::Config;
 use arcd_parmlib::messages;
-use arcd_parmlib::request::{Backup, BackupTarget, BackupVolumes, Device};
-use arcd_parmlib::settings::TaskKind;
 use arcd_parmlib::sms::CommandBackup;
 use arcd_proto::v1::Severity;
 use arcd_storage::Id;
@@ -17,7 +23,7 @@ use arcd_storage::cds::postgres::reading_ahead;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
-use self::save::{Candidate, Saved};
+use self::save::Candidate;
 use super::remove_unreferenced;
 use crate::archive::assessment::Assessor;
 use crate::archive::directories::Directories;
@@ -25,11 +31,10 @@ use crate::archive::exits::{self, Verdict};
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
 use crate::archive::markers;
 use crate::archive::media::Pool;
-use crate::archive::media::pool::pool_for;
-use crate::archive::mover::{Batch, Profile, Shipment, pipeline};
+use crate::archive::mover::{Batch, Profile, pipeline};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
-use crate::foundation::policy::{Rulebook, Rules};
+use crate::foundation::policy::Rules;
 use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::foundation::site::exits::Exit;
@@ -41,6 +46,8 @@ use crate::queue::activity::Activity;
 use crate::queue::job::Task;
 
 const MOST_FILES_PER_BATCH: usize = 8192;
+const EXCLUDED: Item = Item::Gap(Gap::Excluded);
+const FAILED: Item = Item::Gap(Gap::Failed);
 
 /// When a data set gets a new version.
 #[derive(Clone, Copy)]
@@ -70,86 +77,16 @@ struct Scanner<'a, 's> {
     gone: Vec<Name>,
     /// The last container that was found to be where the command wants versions.
     last_on_target: Option<Id>,
-    send: &'s dyn Fn(Shipment<Candidate<'a>, Saved>),
+    /// The snapshot that is being made of the scope in hand.
+    tracker: Option<Tracker<'a>>,
+    /// The directories above its root that not everyone may enter, once the root has been read.
+    guards: Option<Vec<arcd_storage::container::Permissions>>,
+    /// A key that some of its files are under.
+    key: Option<arcd_parmlib::names::KeyLabel>,
+    send: &'s dyn Fn(Delivery<'a>),
 }
 
-pub fn data_sets<'a>(task: Task<'a>, request: &'a Backup) {
-    let config = task.hsm.config();
-    let pool = pool_for(task.hsm, &config, request);
-    let (kind, device) = if pool.is_tape() {
-        (TaskKind::TapeBackup, "TAPE")
-    } else {
-        (TaskKind::DataSetBackup, "DASD")
-    };
-    if config.settings.tasks(kind) == 0 && (pool.is_tape() || pool.is_disk()) {
-        let text = format!("SETSYS DSBACKUP({device}(TASKS(0))) forbids this backup");
-        return task.job.fail_whole(&Cause::NoVolume.because(text));
-    }
-    if let Some(new) = &request.new_name {
-        return renamed::run(task, request, new, pool)
-            .unwrap_or_else(|failure| task.job.fail_whole(&failure));
-    }
-    let rule = Rule {
-        total: request.total,
-        paced: false,
-        frequency_days: None,
-        retain_days: request.retain_days,
-        has_target: request.target.is_some(),
-    };
-    run(task, rule, task.scopes(&request.selection).map(|scope| (scope, pool.clone())));
-}
-
-pub fn volumes(task: Task<'_>, request: &BackupVolumes) {
-    let (config, volumes) = (task.hsm.config(), task.hsm.volumes());
-    let chosen = match super::space::chosen_volumes(
-        task.hsm,
-        &config,
-        &request.volumes,
-        &request.groups,
-        Rulebook::backs_up,
-    ) {
-        Ok(chosen) => chosen,
-        Err(failure) => return task.job.fail_whole(&failure),
-    };
-    let scopes = chosen.iter().take_while(|_| !task.must_stop()).filter_map(|volser| {
-        let volume = volumes
-            .primary(volser)
-            .map_err(|failure| task.job.fail(&[], volser.as_str(), &failure))
-            .ok()?;
-        task.report()
-            .info(messages::VOLUME_BACKUP_STARTING, format!("BACKUP STARTING ON VOLUME {volser}"));
-        for inner in volumes.within(&volume.root).filter(|inner| inner.volser != *volser) {
-            if let Err(why) = inner.open() {
-                task.report().warning(
-                    messages::NOT_COVERED,
-                    format!("{} IS NOT COVERED: {why}", inner.volser),
-                );
-            }
-        }
-        let device = config.primary_role(volser).and_then(|role| role.backup_device);
-        let target = device.map(|device| {
-            if device == Device::Dasd { BackupTarget::Dasd } else { BackupTarget::Tape }
-        });
-        Some((
-            Scope::whole(volume, request.verbose),
-            Pool::for_backup(task.hsm, &config, target.as_ref(), true),
-        ))
-    });
-    let (paced, frequency_days) = (!request.total, request.frequency_days);
-    run(
-        task,
-        Rule {
-            total: Some(request.total),
-            paced,
-            frequency_days,
-            retain_days: None,
-            has_target: false,
-        },
-        scopes,
-    );
-}
-
-fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) {
+fn run(task: Task<'_>, rule: Rule, parts: impl Iterator<Item = trees::Part>) {
     let hsm = task.hsm;
     let directory_weight = (MOST_FILES_PER_BATCH * 32 / source::descriptor_limit()).max(1);
     pipeline(
@@ -167,51 +104,75 @@ fn run(task: Task<'_>, rule: Rule, scopes: impl Iterator<Item = (Scope, Pool)>) 
                 last_dir: None,
                 gone,
                 last_on_target: None,
+                tracker: None,
+                guards: None,
+                key: None,
                 send,
             };
-            for (scope, pool) in scopes {
-                scanner.pool = pool;
-                if let Err(failure) = reading_ahead(|| scanner.scope(&scope)) {
-                    task.fail(&scope.name, &failure);
-                }
+            for part in parts {
+                let name = part.scope.name.clone();
+                reading_ahead(|| scanner.part(part))
+                    .unwrap_or_else(|failure| task.fail(&name, &failure));
             }
             reading_ahead(|| scanner.flush());
         },
-        |shipments| shipments.for_each(|shipment| save::record(task, shipment)),
+        |deliveries| deliveries.for_each(|delivery| save::record(task, delivery)),
     );
     roll_off::after_backup(task).unwrap_or_else(|failure| {
         tracing::warn!("surplus versions are not rolled off yet: {failure}");
     });
+    crate::functions::snapshots::upkeep::settle_soon(hsm);
     remove_unreferenced(hsm);
 }
 
 impl Scanner<'_, '_> {
-    fn scope(&mut self, scope: &Scope) -> Result<()> {
+    fn scope(&mut self, scope: &Scope, sieve: &Sieve) -> Result<()> {
         let (task, hsm) = (self.task, self.task.hsm);
         let config = Arc::clone(&self.config);
         let assessor = Assessor::new(hsm, &config, &scope.volume);
         let mut records = InStep::new(hsm.ledger.scan::<BackupSet>(&scope.key_prefix()));
-        for step in Walk::new(scope, task.caller()) {
+        let mut walk = Walk::new(scope, task.caller());
+        loop {
+            let step = walk.next();
+            for name in walk.take_excluded() {
+                self.track(|tracker| tracker.meet(&name, false, Some(EXCLUDED)))?;
+            }
+            let Some(step) = step else { break };
             task.check()?;
             let (key, name) = (step.name().key(), step.name().clone());
             while let Some((passed, set)) = records.next_if(|passed| passed < &key[..])? {
                 self.note_absence(scope, &passed, &set)?;
             }
             let set = records.next_if(|next| next == key)?.map(|(_, set)| set).unwrap_or_default();
+            let found = if let Step::DataSet(found) | Step::Directory(found, _) = &step {
+                Some(found)
+            } else {
+                None
+            };
+            if sieve.leaves_out(&name, found) {
+                walk.skip_below(&name.path);
+                self.track(|tracker| tracker.meet(&name, false, Some(EXCLUDED)))?;
+                continue;
+            }
             let is_named_mount = matches!(step, Step::MountPoint(..)) && name == scope.name;
             if !is_named_mount {
                 coverage::report(task, scope, &step);
             }
+            let is_directory =
+                matches!(&step, Step::Directory(_, is_empty) if !(*is_empty && set.mount_point));
+            if name == scope.name {
+                self.guards = found.filter(|_| is_directory).map(|found| found.dir.guards.clone());
+            }
             let considered = match step {
-                Step::DataSet(found) => self.consider(scope, &assessor, found, set, true),
-                Step::Directory(_, true) if set.mount_point => {
+                Step::DataSet(found) => self.consider(scope, (&assessor, sieve), found, set, true),
+                Step::Directory(..) if !is_directory => {
                     task.report().count_skipped();
-                    records.skip_below(&name)
+                    records.skip_below(&name).map(|()| Some(EXCLUDED))
                 }
-                Step::Directory(..) if matches!(scope.reach, Reach::Mask(_)) => Ok(()),
+                Step::Directory(..) if matches!(scope.reach, Reach::Mask(_)) => Ok(None),
                 Step::Directory(found, _) => self
                     .mark_mount_point(&name, &set, false)
-                    .and_then(|()| self.consider(scope, &assessor, found, set, false)),
+                    .and_then(|()| self.consider(scope, (&assessor, sieve), found, set, false)),
                 Step::MountPoint(_, why) => {
                     if is_named_mount {
                         task.fail(&name, &why);
@@ -221,10 +182,21 @@ impl Scanner<'_, '_> {
                     records
                         .skip_below(&name)
                         .and_then(|()| self.mark_mount_point(&name, &set, true))
+                        .map(|()| Some(EXCLUDED))
                 }
                 Step::Failed(_, failure) => records.skip_below(&name).and(Err(failure)),
             };
-            considered.unwrap_or_else(|failure| task.fail(&name, &failure));
+            let item = considered.unwrap_or_else(|failure| {
+                task.fail(&name, &failure);
+                Some(FAILED)
+            });
+            // A tree whose root cannot be read stays as its last backup saw it.
+            if self.guards.is_some() {
+                self.track(|tracker| tracker.meet(&name, is_directory, item))?;
+            }
+            if self.batch.is_full(MOST_FILES_PER_BATCH) {
+                self.flush();
+            }
         }
         while let Some((passed, set)) = records.next_if(|_| true)? {
             self.note_absence(scope, &passed, &set)?;
@@ -242,10 +214,17 @@ impl Scanner<'_, '_> {
             .commit(|tx| tx.change_backups(name, |set, _| set.mount_point = mounted))
     }
 
-    /// Takes note of a record that a complete listing of its directory did not have.
+    /// Takes note of a record that the walk has not met. In a tree it may have been excluded, and is
+    /// looked for all the same: otherwise it would come back after its deletion.
     fn note_absence(&mut self, scope: &Scope, key: &[u8], set: &BackupSet) -> Result<()> {
         let present = set.newest.as_ref().is_some_and(|newest| newest.deleted.is_none());
-        self.gone.extend(Name::from_key(key).filter(|name| present && scope.covers(name)));
+        let is_meant = |name: &Name| match scope.reach {
+            Reach::Tree => !scope.volume.is_private(&name.path),
+            _ => scope.covers(name),
+        };
+        self.gone.extend(
+            Name::from_key(key).filter(|name| present && set.is_stream.is_none() && is_meant(name)),
+        );
         if self.gone.len() >= COMMIT_RECORDS { self.record_deletions() } else { Ok(()) }
     }
 
@@ -269,34 +248,45 @@ impl Scanner<'_, '_> {
         })
     }
 
-    /// Queues a data set, or the attributes of a directory, unless it is plainly unchanged.
+    /// Queues a data set, or the attributes of a directory, unless it is plainly unchanged. If it does
+    /// not, it returns what a snapshot has of it.
     fn consider(
         &mut self,
         scope: &Scope,
-        assessor: &Assessor<'_>,
+        (assessor, sieve): (&Assessor<'_>, &Sieve),
         found: Found,
         mut set: BackupSet,
         counted: bool,
-    ) -> Result<()> {
+    ) -> Result<Option<Item>> {
         let (task, hsm, name) = (self.task, self.task.hsm, &found.name);
         let mention = if counted { scope.mention(name) } else { Mention::Quiet };
-        let migrated = match marker::of(&found).map(|id| self.migration(&found, id)).transpose() {
-            Ok(None) => None,
-            Ok(copy) => {
-                // The marker may just have brought its backups along.
-                set = hsm.ledger.backup_set(name)?;
-                copy
-            }
-            Err(why) if mention == Mention::Named => return Err(why),
-            Err(why) => return Ok(task.skip_with(name, Severity::Warning, &why)),
-        };
+        let migrated =
+            match marker::of(&found).map(|id| self.migration(scope, &found, id)).transpose() {
+                Ok(None) => None,
+                Ok(copy) => {
+                    // The marker may just have brought its backups along.
+                    set = hsm.ledger.backup_set(name)?;
+                    copy
+                }
+                Err(why) if mention == Mention::Named => return Err(why),
+                Err(why) => {
+                    task.skip_with(name, Severity::Warning, &why);
+                    return Ok(Some(FAILED));
+                }
+            };
+        if migrated.as_ref().is_some_and(|own| sieve.is_too_large(own.copy.size)) {
+            return Ok(Some(EXCLUDED));
+        }
         let forced = self.is_forced(assessor, &found, &set, migrated.as_ref(), mention)
             && (counted || self.rule.total == Some(true));
-        let pass_over = |why: Failure| {
+        let pass_over = |why: Failure, is_outdated| {
             if counted {
                 task.pass_over(name, mention, &why);
             }
-            Ok(())
+            let newest = set.newest.as_ref().filter(|_| why.cause == Cause::Unchanged);
+            let saved = newest
+                .map(|newest| SavedFile { is_outdated, ..SavedFile::of(&newest.copy, !counted) });
+            Ok(Some(saved.map_or(EXCLUDED, Item::Saved)))
         };
         if let Some(why) = self.needs_none(
             &found,
@@ -306,15 +296,18 @@ impl Scanner<'_, '_> {
             counted,
         ) {
             set.newest.iter().for_each(|newest| self.note_other_target(newest.copy.container));
-            return pass_over(why);
+            return pass_over(why, false);
         }
         let rules = match &migrated {
             Some(migration) => assessor.migrated(name, migration)?.rules,
             None if counted => assessor.resident(&found)?.rules,
             None => assessor.book.rules_of_backups(None),
         };
-        if let Some(why) = self.gets_none(&rules, &set, forced) {
-            return pass_over(why);
+        // A snapshot needs each of its directories as it is.
+        if let Some(why) =
+            self.gets_none(&rules, &set, forced).filter(|_| counted || self.tracker.is_none())
+        {
+            return pass_over(why, true);
         }
         let size = migrated.as_ref().map_or(found.status.size, |migration| migration.copy.size);
         let activity =
@@ -323,13 +316,13 @@ impl Scanner<'_, '_> {
             && counted
             && exits::about(hsm, Exit::Backup, name, size, None) == Verdict::Veto
         {
-            return pass_over(Cause::NotEligible.because("the BD exit forbids it"));
+            return pass_over(Cause::NotEligible.because("the BD exit forbids it"), false);
         }
         if task.is_debugging() {
             if counted {
                 task.only_logs(name, activity);
             }
-            return Ok(());
+            return Ok(None);
         }
         let migrated = migrated.map(|migration| migration.copy);
         let bytes = match &migrated {
@@ -344,6 +337,7 @@ impl Scanner<'_, '_> {
             saving,
             assessor.key(&rules),
         );
+        self.key = self.key.take().or_else(|| profile.key().cloned());
         // It changes no file, and its commit checks what it built on, so other hosts need not wait.
         let lock = hsm.locks.acquire_here(name, || self.flush());
         let starts_scope = *name == scope.name;
@@ -365,10 +359,7 @@ impl Scanner<'_, '_> {
             _lock: lock,
         };
         self.batch.push(profile, candidate, bytes, (directories * self.directory_weight).max(1));
-        if self.batch.is_full(MOST_FILES_PER_BATCH) {
-            self.flush();
-        }
-        Ok(())
+        Ok(None)
     }
 
     /// Says, once, that TARGET does not make an unchanged data set's version go there.
@@ -418,8 +409,20 @@ impl Scanner<'_, '_> {
             && (task.caller().is_admin() || task.caller().uid == owner)
     }
 
-    fn migration(&self, found: &Found, id: crate::foundation::name::CopyId) -> Result<Migration> {
-        let (home, migration) = markers::record_of(self.task.hsm, found, id)?;
+    fn migration(
+        &self,
+        scope: &Scope,
+        found: &Found,
+        id: crate::foundation::name::CopyId,
+    ) -> Result<Migration> {
+        // A marker in a snapshot of the file system may have moved since, and takes no record along.
+        let frozen = scope
+            .volume
+            .has_stand_in()
+            .then(|| self.task.hsm.ledger.migration_by_id(id))
+            .transpose()?;
+        let (home, migration) =
+            frozen.flatten().map_or_else(|| markers::record_of(self.task.hsm, found, id), Ok)?;
         if home != found.name && !markers::is_entitled(self.task.hsm, found, &home, &migration.copy)
         {
             return Err(markers::not_entitled());
@@ -492,16 +495,31 @@ impl Scanner<'_, '_> {
     }
 
     fn flush(&mut self) {
+        self.deliver(None);
+    }
+
+    /// Flushes, and waits until all that has been sent is recorded.
+    fn drain(&mut self) {
+        let (recorded, wait) = crossbeam_channel::bounded(0);
+        self.deliver(Some(recorded));
+        let _ = wait.recv();
+    }
+
+    fn deliver(&mut self, recorded: Option<crossbeam_channel::Sender<()>>) {
         let (task, batch) = (self.task, std::mem::take(&mut self.batch));
         self.last_dir = None;
-        if batch.weight > 0 {
-            let mut saver = save::Saver::new(
-                task,
-                self.config.settings.backs_up_in_use() && save::retry_minutes(task).is_none(),
-            );
-            (self.send)(batch.ship(task.hsm, super::make_room, |candidate, packer| {
+        let snapshot = self
+            .tracker
+            .as_mut()
+            .map(|tracker| (Arc::clone(&tracker.taking), tracker.take_updates()));
+        if batch.weight > 0 || snapshot.is_some() || recorded.is_some() {
+            let accepts_in_use =
+                self.config.settings.backs_up_in_use() && save::retry_minutes(task).is_none();
+            let mut saver = save::Saver::new(task, accepts_in_use);
+            let shipment = batch.ship(task.hsm, super::make_room, |candidate, packer| {
                 saver.save(candidate, packer)
-            }));
+            });
+            (self.send)(Delivery { shipment, snapshot, _recorded: recorded });
         }
     }
 }

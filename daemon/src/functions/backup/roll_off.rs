@@ -13,6 +13,7 @@ use arcd_storage::container::FileKind;
 use crate::archive::destroy::{self, Ground};
 use crate::archive::expiry_hold;
 use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, RollOff, Tx, Version, View};
+use crate::archive::snapshots::segments;
 use crate::foundation::failure::Result;
 use crate::foundation::name::Name;
 use crate::foundation::policy::Rulebook;
@@ -108,7 +109,10 @@ fn count_files(hsm: &Hsm, volser: &Volser, most: usize) -> Result<usize> {
     let is_file = |newest: &Version| {
         newest.deleted.is_none() && (is_catalog || newest.copy.kind == FileKind::Regular)
     };
-    let sets = hsm.ledger.scan::<BackupSet>(&Name::root(volser).tree_key()).values();
+    let sets = hsm.ledger.scan::<BackupSet>(&Name::root(volser).tree_key()).named();
+    let sets = sets
+        .filter(|row| !row.as_ref().is_ok_and(|(name, _)| segments::is_segment(name)))
+        .map(|row| row.map(|(_, set)| set));
     sets.filter(|set| set.as_ref().map_or(true, |set| set.newest.as_ref().is_some_and(is_file)))
         .take(most)
         .try_fold(0, |count, set| set.map(|_| count + 1))
@@ -136,7 +140,8 @@ fn carry_out(hsm: &Hsm, request: u64) -> Result<()> {
     }
 }
 
-fn trim(
+/// Rolls off the surplus versions of one name.
+pub fn trim(
     hsm: &Hsm,
     tx: &mut Tx<'_>,
     book: &Rulebook<'_>,

@@ -1,12 +1,16 @@
 //! Makes and records the backup version of one data set.
 
+use std::sync::Arc;
+
 use arcd_parmlib::messages;
 use arcd_proto::v1::Severity;
 use arcd_storage::container::{Entry, FileKind, Purpose};
 use arcd_storage::tape::Urgency;
 
 use crate::archive::catalog::{parents, records};
-use crate::archive::ledger::{BackupSet, Notes, RollOff, StoredCopy, Tx, Version, View};
+use crate::archive::ledger::{
+    BackupSet, Gap, Item, Notes, RollOff, SavedFile, StoredCopy, Tx, Version, View,
+};
 use crate::archive::media::{self, CopyReader};
 use crate::archive::mover::{Description, Loaded, Packer, Shipment};
 use crate::foundation::failure::{Cause, Failure, Result};
@@ -14,6 +18,7 @@ use crate::foundation::locks::Lock;
 use crate::foundation::name::{CopyId, Name};
 use crate::foundation::report::Mention;
 use crate::foundation::rights::{self, READ};
+use crate::functions::snapshots::taking::{Taking, Update};
 use crate::primary::marker;
 use crate::primary::source::{self, Source};
 use crate::primary::walk::Found;
@@ -241,10 +246,40 @@ impl<'a> Saver<'a> {
     }
 }
 
+/// A batch that has been written, on its way to the thread that records it.
+pub struct Delivery<'a> {
+    pub shipment: Shipment<Candidate<'a>, Saved>,
+    /// The snapshot that it belongs to, with what has changed there that needs no new version.
+    pub snapshot: Option<(Arc<Taking>, Vec<Update>)>,
+    /// Dropped once it is recorded, for whoever waits on that.
+    pub _recorded: Option<crossbeam_channel::Sender<()>>,
+}
+
+/// What a snapshot has of a candidate whose outcome is recorded.
+fn update_of(tx: &Tx<'_>, candidate: &Candidate<'_>, outcome: &Result<Saved>) -> Result<Update> {
+    let saved = |copy: &StoredCopy| Item::Saved(SavedFile::of(copy, !candidate.counted));
+    let item = match outcome {
+        Ok(Saved::New(version)) => Some(saved(&version.copy)),
+        Ok(Saved::Same(id, _)) => {
+            let found = tx.copy_by_id(Purpose::Backup, *id)?;
+            Some(found.map_or(Item::Gap(Gap::Failed), |(_, copy)| saved(&copy)))
+        }
+        Ok(Saved::Vanished) => (!candidate.counted).then_some(Item::Gap(Gap::Vanished)),
+        Err(_) => Some(Item::Gap(Gap::Failed)),
+    };
+    Ok((candidate.found.name.clone(), item))
+}
+
 /// Syncs a batch and commits its versions.
-pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
+pub fn record(task: Task<'_>, delivery: Delivery<'_>) {
+    let Delivery { shipment, snapshot, _recorded } = delivery;
     let _landing = task.hsm.media.landing.read();
     let (containers, mut outcomes) = shipment.land();
+    let (taking, mut updates) =
+        snapshot.map_or_else(Default::default, |(taking, updates)| (Some(taking), updates));
+    if outcomes.is_empty() && updates.is_empty() {
+        return;
+    }
 
     task.job
         .memory
@@ -273,9 +308,11 @@ pub fn record(task: Task<'_>, shipment: Shipment<Candidate<'_>, Saved>) {
                 Ok(saved) => record_one(task, tx, candidate, saved)?,
                 Err(_) => {}
             }
+            updates.extend(taking.as_ref().map(|_| update_of(tx, candidate, outcome)).transpose()?);
         }
-        Ok(())
+        taking.as_ref().map_or(Ok(()), |taking| taking.record(tx, updates))
     });
+    taking.filter(|_| committed.is_err()).inspect(|taking| taking.abandon());
 
     for (Candidate { found, mention, counted, .. }, saved) in &outcomes {
         match committed.as_ref().and(saved.as_ref()) {
@@ -371,6 +408,7 @@ fn record_one(
             }
             versions.insert(0, Version { number: set.last_number, ..(**version).clone() });
             set.class.clone_from(class);
+            set.is_stream = None;
             // A user who takes over a name must not push out the versions of its last owner.
             let owner = (!task.caller().is_admin()).then_some(version.copy.permissions.uid);
             surplus = (versions.len() > set.keep.unwrap_or(*keep).max(1) as usize)

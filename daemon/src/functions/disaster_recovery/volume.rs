@@ -118,6 +118,7 @@ pub fn run(task: Task<'_>, request: &RecoverVolume) -> Result<()> {
 
 /// Labels a directory that stands in for a lost volume.
 pub fn bring_online(task: Task<'_>, volume: &Primary, replace: bool) -> Result<()> {
+    volume.check_writable()?;
     if Label::read(&volume.root)?.is_some() {
         return volume.open().map(drop);
     }

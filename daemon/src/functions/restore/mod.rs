@@ -7,6 +7,7 @@
 mod parents;
 mod place;
 mod prepare;
+mod preview;
 mod target;
 
 use std::collections::HashMap;
@@ -38,6 +39,7 @@ use crate::primary::{Primary, marker, os};
 use crate::queue::hsm::Hsm;
 use crate::queue::job::Task;
 
+pub use self::preview::Preview;
 pub use self::target::{Root, Spot, Target};
 
 const MOST_GATHERED: usize = 50_000;

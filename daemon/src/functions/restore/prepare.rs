@@ -24,6 +24,8 @@ use crate::primary::source::{Options, Source};
 use crate::primary::{fill, marker};
 use crate::queue::hsm::Hsm;
 
+use crate::archive::snapshots::compare::Change;
+
 pub struct Preparer<'a> {
     hsm: &'a Hsm,
     volumes: Directories<'a>,
@@ -87,6 +89,23 @@ impl<'a> Preparer<'a> {
 
     pub fn directory(&mut self, want: &Want<'_>) -> Result<()> {
         self.open(want, &want.to.path).map(drop)
+    }
+
+    /// What restoring a want would do to its place.
+    pub fn change_of(&mut self, want: &Want<'_>) -> Result<Option<Change>> {
+        let is_directory = want.placing == Placing::Directory;
+        let (parent, leaf) =
+            if is_directory { (&want.to.path[..], &[][..]) } else { name::split(&want.to.path) };
+        let (dir, exists) = self.opener(&want.to.root)?.nearest(parent)?;
+        check_entry(want, &dir)?;
+        Ok(match dir.look_up(leaf)?.filter(|_| exists) {
+            None => Some(Change::Added),
+            // The directory that NEWDIR names keeps its own attributes.
+            Some(_) if is_directory => (dir.permissions != want.copy.permissions
+                && !want.to.path.is_empty())
+            .then_some(Change::Modified),
+            Some(status) => (!self.is_in_place(want, &dir, &status)).then_some(Change::Modified),
+        })
     }
 
     /// The item for a want, unless there is nothing to do for it, which is then reported.

@@ -124,6 +124,12 @@ impl Target {
                 )
             }
         };
+        if let Root::Volume(volser) = &to.root {
+            volumes
+                .primary(volser)?
+                .check_writable()
+                .map_err(|why| why.cause.because(format!("{why}; give NEWDIR")))?;
+        }
         if name::components(&to.path).any(|part| part.starts_with(OWN_PREFIX) || part == b"..") {
             return Err(Cause::NotEligible.because(
                 "a new name cannot begin with .arcd, or hold .. after a missing directory",

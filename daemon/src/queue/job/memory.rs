@@ -22,11 +22,24 @@ pub struct Memory {
     pub common_root: OnceLock<Option<PathBuf>>,
     /// The paths that it names, with their links followed.
     pub named: OnceLock<HashSet<PathBuf>>,
+    /// Set once automatic work has found that it is due.
+    pub has_run: std::sync::atomic::AtomicBool,
+    /// The snapshots that it has made.
+    pub snapshots: Mutex<Vec<crate::archive::ledger::Snapshot>>,
 }
 
 impl Default for Memory {
     fn default() -> Self {
-        let (streams, rewritten, unfinished, common_root, named) = Default::default();
-        Self { received: SystemClock.now(), streams, rewritten, unfinished, common_root, named }
+        let (streams, rewritten, unfinished, common_root, named, snapshots) = Default::default();
+        Self {
+            received: SystemClock.now(),
+            streams,
+            rewritten,
+            unfinished,
+            common_root,
+            named,
+            has_run: false.into(),
+            snapshots,
+        }
     }
 }

@@ -92,18 +92,22 @@ pub fn function_of(work: &Work) -> (&'static str, Family) {
         Work::Protect(Protection::DeletePool(_)) => ("FRDELETE", Family::Backup),
         Work::Recall(_) => ("RECALL", Family::Recall),
         Work::Delete(_) => ("DELETE", Family::Recall),
-        Work::Recover(_) | Work::Protect(Protection::RecoverVolume(_)) => {
-            ("RECOVER", Family::Recall)
+        Work::Recover(_)
+        | Work::RecoverSnapshot(..)
+        | Work::Protect(Protection::RecoverVolume(_)) => ("RECOVER", Family::Recall),
+        Work::Backup(_) | Work::BackupTrees(..) | Work::Automatic(Automatic::Scheduled { .. }) => {
+            ("BACKDS", Family::Backup)
         }
-        Work::Backup(_) => ("BACKDS", Family::Backup),
         Work::BackupVolumes(_)
+        | Work::BackupVolumeTrees(..)
         | Work::Protect(Protection::BackupControl(_))
         | Work::Automatic(Automatic::Window { function: Daily::Backup, volume: Some(_), .. }) => {
             ("BACKVOL", Family::Backup)
         }
         Work::DeleteVersions(_) => ("BDELETE", Family::Backup),
         Work::Scratch { .. } => ("SCRATCH", Family::Recall),
-        Work::ExpireVersions(_)
+        Work::ExpireSnapshots(_)
+        | Work::ExpireVersions(_)
         | Work::Protect(Protection::ExpireAggregates { .. })
         | Work::Automatic(Automatic::Window { function: Daily::Backup, volume: None, .. }) => {
             ("EXPIREBV", Family::Backup)
@@ -151,6 +155,8 @@ impl Job {
                 | Work::Manage(_)
                 | Work::BackupVolumes(_)
                 | Work::ExpireVersions(_)
+                | Work::BackupVolumeTrees(..)
+                | Work::ExpireSnapshots(_)
                 | Work::Move(_)
                 | Work::Protect(Protection::Dump(_))
         )
@@ -168,6 +174,7 @@ impl Job {
             ) => volser.to_string(),
             (
                 Work::BackupVolumes(arcd_parmlib::request::BackupVolumes { volumes, .. })
+                | Work::BackupVolumeTrees(arcd_parmlib::request::BackupVolumes { volumes, .. }, _)
                 | Work::Manage(Manage { volumes, .. }),
                 _,
             ) if !volumes.is_empty() => {
@@ -195,6 +202,7 @@ impl Job {
                 }
             },
             (Work::Protect(work), []) => work.subject(),
+            (Work::Automatic(Automatic::Scheduled { path, .. }), _) => path.to_string(),
             (Work::RotateKey { from, .. }, _) => from.to_string(),
             (Work::Exchange(Exchange { cloud, .. }), _) => cloud.to_string(),
             (_, []) => "*".into(),
@@ -262,6 +270,11 @@ impl Job {
         let only_shows = matches!(
             self.work,
             Work::Move(Move { display: true, .. })
+                | Work::ExpireSnapshots(_)
+                | Work::RecoverSnapshot(
+                    _,
+                    arcd_parmlib::request::FromSnapshot { display: true, .. }
+                )
                 | Work::Protect(
                     Protection::Audit(_)
                         | Protection::BackupControl(_)

@@ -107,24 +107,32 @@ impl IntoWork for v1::DeleteRequest {
     }
 }
 
+pub fn backup_target(medium: i32, cloud: &str) -> Result<Option<BackupTarget>> {
+    let target = match v1::BackupMedium::try_from(medium).map_err(text)? {
+        v1::BackupMedium::Unspecified => None,
+        v1::BackupMedium::Dasd => Some(BackupTarget::Dasd),
+        v1::BackupMedium::Tape => Some(BackupTarget::Tape),
+        v1::BackupMedium::Cloud => Some(BackupTarget::Cloud(cloud.parse().map_err(text)?)),
+    };
+    only_with_cloud(cloud, matches!(target, Some(BackupTarget::Cloud(_)))).map(|()| target)
+}
+
+pub fn retain_days(days: Option<u32>) -> Result<Option<u32>> {
+    if days.is_some_and(|days| days > 50_000 && days != 99_999) {
+        return Err("retain_days is at most 50000, or 99999".into());
+    }
+    Ok(days)
+}
+
 impl IntoWork for v1::BackupRequest {
     fn into_work(self) -> Result<(Work, bool)> {
-        let target = match v1::BackupMedium::try_from(self.medium).map_err(text)? {
-            v1::BackupMedium::Unspecified => None,
-            v1::BackupMedium::Dasd => Some(BackupTarget::Dasd),
-            v1::BackupMedium::Tape => Some(BackupTarget::Tape),
-            v1::BackupMedium::Cloud => Some(BackupTarget::Cloud(self.cloud.parse().map_err(text)?)),
-        };
-        if self.retain_days.is_some_and(|days| days > 50_000 && days != 99_999) {
-            return Err("retain_days is at most 50000, or 99999".into());
-        }
-        only_with_cloud(&self.cloud, matches!(target, Some(BackupTarget::Cloud(_))))?;
+        let target = backup_target(self.medium, &self.cloud)?;
         let backup = request::Backup {
             new_name: None,
             selection: named(self.selection)?,
             total: self.total,
             target,
-            retain_days: self.retain_days,
+            retain_days: retain_days(self.retain_days)?,
         };
         Ok((Work::Backup(backup), !self.no_wait))
     }

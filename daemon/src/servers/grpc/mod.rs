@@ -3,6 +3,7 @@
 mod catalog;
 
 mod convert;
+mod snapshots;
 
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStringExt;
@@ -88,6 +89,7 @@ pub async fn serve(
 ) -> anyhow::Result<()> {
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_serving::<HsmServer<Service>>().await;
+    reporter.set_serving::<v1::snapshots_server::SnapshotsServer<Service>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(arcd_proto::DESCRIPTORS)
@@ -102,6 +104,10 @@ pub async fn serve(
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
+        .add_service(
+            v1::snapshots_server::SnapshotsServer::new(Service { frontend: Arc::clone(&frontend) })
+                .max_decoding_message_size(MAX_REQUEST_BYTES),
+        )
         .add_service(
             HsmServer::new(Service { frontend }).max_decoding_message_size(MAX_REQUEST_BYTES),
         );
@@ -229,8 +235,11 @@ fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
     let cwd = Some(std::ffi::OsString::from_vec(request.working_directory).into());
     let parsed = command::parse(&words, &Context { cwd, prefix });
     let only_reads = parsed.command.as_ref().is_some_and(|c| {
-        ["EXPLAIN", "HELP", "HLIST", "LISTCAT", "HQUERY", "LIST", "LOG", "QUERY", "REPORT"]
-            .contains(&c.verb.name.as_str())
+        [
+            "BROWSE", "COMPARE", "EXPLAIN", "FIND", "HELP", "HLIST", "LISTCAT", "HQUERY", "LIST",
+            "LOG", "QUERY", "REPORT",
+        ]
+        .contains(&c.verb.name.as_str())
     });
     if !only_reads && call.daemon.config().holder(Function::Log).is_none() {
         let bytes =

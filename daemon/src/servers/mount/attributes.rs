@@ -30,7 +30,7 @@ pub(super) struct Change {
     pub times: [Option<TimeOrNow>; 2],
 }
 
-fn system_time(time: FileTime) -> SystemTime {
+pub(super) fn system_time(time: FileTime) -> SystemTime {
     let (epoch, seconds) =
         (SystemTime::UNIX_EPOCH, Duration::from_secs(time.seconds.unsigned_abs()));
     let whole =
@@ -52,6 +52,18 @@ fn file_time(time: TimeOrNow) -> FileTime {
     }
 }
 
+pub(super) fn file_type(kind: Option<FileKind>) -> FileType {
+    match kind {
+        Some(FileKind::Regular) => FileType::RegularFile,
+        Some(FileKind::Directory) => FileType::Directory,
+        Some(FileKind::Symlink) => FileType::Symlink,
+        Some(FileKind::Fifo) => FileType::NamedPipe,
+        Some(FileKind::CharacterDevice) => FileType::CharDevice,
+        Some(FileKind::BlockDevice) => FileType::BlockDevice,
+        None => FileType::Socket,
+    }
+}
+
 pub(super) fn of_status(node: u64, status: &Status) -> FileAttr {
     FileAttr {
         ino: INodeNo(node),
@@ -61,15 +73,7 @@ pub(super) fn of_status(node: u64, status: &Status) -> FileAttr {
         mtime: system_time(status.modified),
         ctime: system_time(status.changed),
         crtime: SystemTime::UNIX_EPOCH,
-        kind: match status.kind {
-            Some(FileKind::Regular) => FileType::RegularFile,
-            Some(FileKind::Directory) => FileType::Directory,
-            Some(FileKind::Symlink) => FileType::Symlink,
-            Some(FileKind::Fifo) => FileType::NamedPipe,
-            Some(FileKind::CharacterDevice) => FileType::CharDevice,
-            Some(FileKind::BlockDevice) => FileType::BlockDevice,
-            None => FileType::Socket,
-        },
+        kind: file_type(status.kind),
         perm: status.mode.try_into().unwrap_or(0),
         nlink: status.links,
         uid: status.uid,

@@ -44,6 +44,8 @@ macro_rules! answer {
     };
 }
 
+pub(super) use answer;
+
 fn link(parent: INodeNo, name: &OsStr) -> Link {
     (parent.0, name.as_bytes().into())
 }

@@ -12,6 +12,7 @@ mod migrated;
 mod names;
 mod nodes;
 mod process;
+mod snapshots;
 mod view;
 
 use std::io::ErrorKind;
@@ -99,9 +100,20 @@ fn mount(daemon: &Arc<Daemon>, view: &Mountable, at: &Path) -> std::io::Result<M
     config.acl =
         if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
     config.n_threads = Some(THREADS);
-    let session =
-        Session::new(calls::Calls(Arc::new(view::Shown::new(daemon, view))), at, &config)?;
-    std::thread::Builder::new().name("mount".into()).spawn(|| session.run())?;
+    let thread = std::thread::Builder::new().name("mount".into());
+    if *view == Mountable::Snapshots {
+        config.mount_options.push(MountOption::RO);
+        let session = Session::new(snapshots::Calls::new(daemon), at, &config)?;
+        thread.spawn(|| session.run())?;
+    } else {
+        if matches!(view, Mountable::Volume(volser) if daemon.site.description.volumes.get(volser).is_some_and(|own| own.read_only))
+        {
+            config.mount_options.push(MountOption::RO);
+        }
+        let session =
+            Session::new(calls::Calls(Arc::new(view::Shown::new(daemon, view))), at, &config)?;
+        thread.spawn(|| session.run())?;
+    }
     Ok(Mounted(at.to_owned()))
 }
 

@@ -145,6 +145,7 @@ impl Shown {
         let (hsm, first) = (&*self.hsm, name::components(&path).next());
         let volser = match (&self.view, first) {
             (Mountable::Volume(volser), _) => volser.clone(),
+            (Mountable::Snapshots, _) => return Err(Errno::NOENT.into()),
             (Mountable::Catalog, None) => {
                 catalog::volumes(hsm).first().ok_or(Errno::NOENT)?.volser.clone()
             }

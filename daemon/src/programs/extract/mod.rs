@@ -1,5 +1,9 @@
 //! `arcd extract`: gets files out of containers and tapes, with no site and no daemon.
 
+mod snapshots;
+
+pub use self::snapshots::ExtractedSnapshot;
+
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
@@ -20,7 +24,7 @@ use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
 
 use crate::foundation::failure::{Cause, Failure, Result};
-use crate::foundation::name::{self, CopyId};
+use crate::foundation::name::{self, CopyId, Name};
 use crate::foundation::report::Report;
 use crate::foundation::rights::Acting;
 use crate::functions::imaging::Packed;
@@ -62,6 +66,8 @@ struct Extractor<'a> {
     containers: &'a [(Header, &'a Origin, u64)],
     /// The directories of trees, which get their attributes at the end.
     directories: BTreeMap<Vec<u8>, Entry>,
+    /// The copies of a snapshot that have not been met yet. Without it every copy is taken.
+    wanted: Option<snapshots::Wanted>,
     each: &'a mut dyn FnMut(Result<Extracted, String>),
 }
 
@@ -77,6 +83,55 @@ pub fn extract(
     keys: &Path,
     each: &mut dyn FnMut(Result<Extracted, String>),
 ) -> anyhow::Result<()> {
+    with_containers(files, to, keys, each, |extractor| Ok(extractor.everything()))
+}
+
+/// Like [`extract`], for the files of one snapshot. `id` may be its first digits, or `LATEST`.
+///
+/// # Errors
+/// As for [`extract`], or if the snapshot is not among these containers.
+pub fn extract_snapshot(
+    files: &[PathBuf],
+    id: &str,
+    to: Option<&Path>,
+    keys: &Path,
+    each: &mut dyn FnMut(Result<Extracted, String>),
+) -> anyhow::Result<()> {
+    with_containers(files, to, keys, each, |extractor| {
+        extractor.wanted = Some(extractor.wanted_by(id)?);
+        extractor.everything();
+        for (copy, names) in extractor.wanted.take().into_iter().flatten() {
+            names.iter().for_each(|name| {
+                (extractor.each)(Err(format!(
+                    "{}: its copy, {copy}, is in none of these containers",
+                    snapshots::shown(name)
+                )));
+            });
+        }
+        Ok(())
+    })
+}
+
+/// The snapshots that `files` have the records of, oldest first. `failed` is told of each fault.
+pub fn list_snapshots(
+    files: &[PathBuf],
+    keys: &Path,
+    failed: &mut dyn FnMut(String),
+) -> Vec<ExtractedSnapshot> {
+    let mut each =
+        |found: Result<Extracted, String>| found.err().into_iter().for_each(&mut *failed);
+    with_containers(files, None, keys, &mut each, |extractor| Ok(extractor.segments().describe()))
+        .unwrap_or_default()
+}
+
+/// Runs `work` with the containers in `files`, the newest first.
+fn with_containers<T>(
+    files: &[PathBuf],
+    to: Option<&Path>,
+    keys: &Path,
+    each: &mut dyn FnMut(Result<Extracted, String>),
+    work: impl FnOnce(&mut Extractor<'_>) -> Result<T>,
+) -> anyhow::Result<T> {
     let root = to
         .map(|to| {
             disk::create_private_directory(to)
@@ -91,6 +146,7 @@ pub fn extract(
         opener: root.clone().map(Opener::new),
         containers: &[],
         directories: BTreeMap::new(),
+        wanted: None,
         each,
     };
     let mut origins = Vec::new();
@@ -139,26 +195,29 @@ pub fn extract(
     containers.sort_by_cached_key(|(header, origin, length)| {
         Reverse((extractor.age(header, origin, *length).ok().flatten(), header.container))
     });
-    let (mut extractor, mut markers) = (
-        Extractor { containers: &containers, each: &mut *extractor.each, ..extractor },
-        Vec::new(),
-    );
-    for (header, origin, length) in &containers {
-        let read = extractor.container(header, origin, *length);
-        markers.push(extractor.check(read).unwrap_or_default());
-    }
-    // A marker leads nowhere here, so it gets only a name that no data wants.
-    for ((header, origin, _), markers) in
-        containers.iter().zip(markers).filter(|(_, markers)| !markers.is_empty())
-    {
-        let read = extractor.members(header, origin, &markers);
-        extractor.check(read);
-    }
-    extractor.finish();
-    Ok(dir::sync(&RealDisk, root.iter(), true)?)
+    let done =
+        work(&mut Extractor { containers: &containers, each: &mut *extractor.each, ..extractor })?;
+    dir::sync(&RealDisk, root.iter(), true)?;
+    Ok(done)
 }
 
 impl Extractor<'_> {
+    fn everything(&mut self) {
+        let (containers, mut markers) = (self.containers, Vec::new());
+        for (header, origin, length) in containers {
+            let read = self.container(header, origin, *length);
+            markers.push(self.check(read).unwrap_or_default());
+        }
+        // A marker leads nowhere here, so it gets only a name that no data wants.
+        for ((header, origin, _), markers) in
+            containers.iter().zip(markers).filter(|(_, markers)| !markers.is_empty())
+        {
+            let read = self.members(header, origin, &markers);
+            self.check(read);
+        }
+        self.finish();
+    }
+
     fn check<T>(&mut self, outcome: Result<T>) -> Option<T> {
         outcome.map_err(|failure| (self.each)(Err(printable(failure.text.as_bytes())))).ok()
     }
@@ -226,12 +285,30 @@ impl Extractor<'_> {
         let mut reader =
             Reader::new(self.open(origin)?, crate::functions::salvage::key_of(header, &self.keys)?);
         for locator in members {
-            let found = self.member(&mut reader, header, locator);
-            if let Some(found) = self.check(found).flatten() {
-                (self.each)(Ok(found));
+            let names = self.names_of(&mut reader, header, locator);
+            for name in self.check(names).unwrap_or_default() {
+                let found = self.member(&mut reader, header, locator, &name);
+                if let Some(found) = self.check(found).flatten() {
+                    (self.each)(Ok(found));
+                }
             }
         }
         Ok(())
+    }
+
+    /// The names that a member is to get.
+    fn names_of(
+        &mut self,
+        reader: &mut Reader,
+        header: &Header,
+        locator: &Locator,
+    ) -> Result<Vec<Name>> {
+        let Packed { name, copy, .. } = Packed::of(&*reader.member(locator)?, header, *locator)?;
+        Ok(match &mut self.wanted {
+            Some(wanted) => wanted.remove(&copy.id()).unwrap_or_default(),
+            None if crate::archive::snapshots::segments::is_segment(&name) => Vec::new(),
+            None => vec![name],
+        })
     }
 
     fn member(
@@ -239,9 +316,10 @@ impl Extractor<'_> {
         reader: &mut Reader,
         header: &Header,
         locator: &Locator,
+        name: &Name,
     ) -> Result<Option<Extracted>> {
         let member = reader.member(locator)?;
-        let Packed { name, copy, notes, .. } = Packed::of(&member, header, *locator)?;
+        let Packed { copy, notes, .. } = Packed::of(&member, header, *locator)?;
         let path = name::join(name.volser.as_str().as_bytes(), &name.path);
         if copy.kind == FileKind::Directory
             && member.entries.len() == 1

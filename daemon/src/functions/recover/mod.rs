@@ -18,7 +18,17 @@ use crate::primary::marker;
 use crate::primary::scope::{Reach, Scope};
 use crate::queue::job::Task;
 
+mod layers;
+mod mirror;
+
+use self::layers::{Basis, Layers};
+use self::mirror::Pass;
+use crate::archive::ledger::{Gap, Item, Listed};
+use crate::archive::snapshots::{self, Sight};
+use arcd_parmlib::request::FromSnapshot;
+
 struct Recovery<'a, 'r> {
+    layers: std::rc::Rc<Layers>,
     task: Task<'a>,
     request: &'a Recover,
     scope: &'r Scope,
@@ -30,32 +40,39 @@ struct Recovery<'a, 'r> {
     directories: Directories<'a>,
     seen: u64,
     deleted: u64,
+    /// Whether a version that the snapshot had has been deleted.
+    has_lost: bool,
 }
 
-pub fn run<'a>(task: Task<'a>, request: &'a Recover) {
+pub fn run<'a>(task: Task<'a>, request: &'a Recover, how: &FromSnapshot) {
     for scope in task.scopes(&request.selection) {
         markers::follow(task.hsm, &scope, task.caller());
         let recover = || {
-            if disaster_recovery::recover_from_dump(task, request, &scope)? {
+            let is_plain = how.snapshot.is_none() && !how.mirror && !how.display;
+            if is_plain && disaster_recovery::recover_from_dump(task, request, &scope)? {
                 return Ok(());
             }
-            let mut recovery = Recovery::new(task, request, &scope)?;
-            let files = restore::run(task.hsm, |restorer| recovery.files(restorer));
-            // Last, since creating a file changes its directory's time; and even after a failure,
-            // since nobody else can enter the new directories before this.
-            let directories = restore::run(task.hsm, |restorer| recovery.attributes(restorer));
-            files.and(directories).and_then(|()| recovery.conclude())
+            let mut recovery = Recovery::new(task, (request, how), &scope)?;
+            if how.display { recovery.display(how.mirror) } else { recovery.carry_out(how.mirror) }
         };
         recover().unwrap_or_else(|failure| task.fail(&scope.name, &failure));
     }
 }
 
 impl<'a, 'r> Recovery<'a, 'r> {
-    fn new(task: Task<'a>, request: &'a Recover, scope: &'r Scope) -> Result<Self> {
+    fn new(
+        task: Task<'a>,
+        (request, how): (&'a Recover, &FromSnapshot),
+        scope: &'r Scope,
+    ) -> Result<Self> {
         let hsm = task.hsm;
         let root = hsm.ledger.backup_set(&scope.name)?.newest;
         let has_migrations = hsm.ledger.scan::<Migration>(&scope.key_prefix()).next().is_some();
-        if root.is_none() && !has_migrations && matches!(scope.reach, Reach::One) {
+        if root.is_none()
+            && !has_migrations
+            && matches!(scope.reach, Reach::One)
+            && how.snapshot.is_none()
+        {
             return Err(versions::no_versions());
         }
         let as_of = match request.version {
@@ -63,8 +80,19 @@ impl<'a, 'r> Recovery<'a, 'r> {
             // A directory that has been deleted comes back as it was just before.
             _ => root.and_then(|root| root.deleted).map(|deleted| Moment(deleted.0 - 1)),
         };
+        let layers = Layers::choose(task, (request, how), scope, as_of)?;
+        if let Some(snapshot) = &layers.base {
+            if layers.is_exact {
+                Sight::new(hsm, task.caller(), snapshot).existing(&scope.name)?;
+            }
+            task.say(&scope.name, Severity::Info, messages::SNAPSHOT_READ, |name| {
+                format!("{name} COMES FROM SNAPSHOT {}", snapshots::dated(hsm, snapshot))
+            });
+        }
         let target = Target::new(task, scope, &request.destination)?;
+        let has_migrations = has_migrations && !layers.is_exact;
         Ok(Self {
+            layers: layers.into(),
             task,
             request,
             scope,
@@ -74,41 +102,151 @@ impl<'a, 'r> Recovery<'a, 'r> {
             directories: Directories::new(hsm),
             seen: 0,
             deleted: 0,
+            has_lost: false,
         })
     }
 
-    /// Calls `each` with every record of the scope that has versions.
+    fn mirror(&self, mirrors: bool, pass: Pass) -> Result<u64> {
+        let Some(snapshot) = self.layers.base.as_ref().filter(|_| mirrors) else { return Ok(0) };
+        let sight = Sight::new(self.task.hsm, self.task.caller(), snapshot);
+        let is_tree = sight.existing(&self.scope.name)?.saved().is_some_and(|own| own.is_directory);
+        if is_tree { mirror::run(self.task, &sight, self.scope, &self.target, pass) } else { Ok(0) }
+    }
+
+    fn carry_out(&mut self, mirrors: bool) -> Result<()> {
+        let (task, mut removed) = (self.task, self.mirror(mirrors, Pass::Obstacles)?);
+        let failed = task.report().totals().failed;
+        let files = restore::run(task.hsm, |restorer| self.files(&mut |want| restorer.add(want)));
+        // What is to go may be all that is left of a file that has been renamed.
+        let is_whole = task.report().totals().failed == failed && !self.has_lost;
+        let files = files
+            .and_then(|()| task.check().or_else(|cut| if mirrors { Err(cut) } else { Ok(()) }));
+        let files = files.and_then(|()| {
+            self.mirror(mirrors && is_whole, Pass::Rest).map(|count| removed += count)
+        });
+        // Last, since creating a file changes its directory's time; and even after a failure,
+        // since nobody else can enter the new directories before this.
+        let directories = restore::run(task.hsm, |restorer| self.attributes(restorer));
+        if mirrors && files.is_ok() {
+            task.report().info(messages::CHANGES, format!("MIRROR HAS REMOVED {removed} NAME(S)"));
+        }
+        if mirrors && !is_whole {
+            task.report().warning(
+                messages::MIRROR_LEAVES,
+                "what the snapshot lacks stays, since not all that it has could be recovered",
+            );
+        }
+        files.and(directories).and_then(|()| self.conclude(false))
+    }
+
+    fn display(&mut self, mirrors: bool) -> Result<()> {
+        let mut preview = restore::Preview::new(self.task.hsm, self.request.replace);
+        self.files(&mut |want| preview.add(&want))?;
+        let ([added, replaced], removed) =
+            (preview.counts, self.mirror(mirrors && !self.has_lost, Pass::Display)?);
+        self.conclude(true)?;
+        Ok(self.task.report().info(
+            messages::CHANGES,
+            format!("{added} NAME(S) WOULD BE ADDED, {replaced} MODIFIED AND {removed} REMOVED"),
+        ))
+    }
+
+    /// Calls `each` with every name of the scope that has versions or is in its snapshot.
     fn scan(
         &mut self,
-        mut each: impl FnMut(&mut Self, Name, &BackupSet) -> Result<()>,
+        mut each: impl FnMut(&mut Self, Name, &BackupSet, Basis<'_>) -> Result<()>,
     ) -> Result<()> {
-        for row in self.task.hsm.ledger.scan::<BackupSet>(&self.scope.key_prefix()).named() {
-            let (name, set) = row?;
-            if set.newest.is_some() && self.scope.covers(&name) {
-                each(self, name, &set)?;
+        let layers = std::rc::Rc::clone(&self.layers);
+        layers.scan(self.task, self.scope, self.as_of, |name, set, basis| {
+            each(self, name, set, basis)
+        })
+    }
+
+    fn files(&mut self, add: &mut dyn FnMut(Want<'a>)) -> Result<()> {
+        self.scan(|this, name, set, basis| {
+            this.task.check()?;
+            let chosen = match basis {
+                Basis::Versions => this.choose(&name, set),
+                Basis::Entry(sight, entry) => this.listed(sight, &name, set, &entry),
+                Basis::Absent => this.absent(&name, set, add).map(|()| None),
+            };
+            let added = chosen.and_then(|chosen| match chosen {
+                Some(version) => match this.newer_migration(&name, Some(&version))? {
+                    Some(want) => Ok(want),
+                    None => this.want(name.clone(), version),
+                }
+                .map(&mut *add),
+                None => Ok(()),
+            });
+            Ok(added.unwrap_or_else(|failure| this.task.fail(&name, &failure)))
+        })?;
+        self.unsaved(add)
+    }
+
+    /// The version that a snapshot has of a name, unless it has none.
+    fn listed(
+        &mut self,
+        sight: &Sight<'_>,
+        name: &Name,
+        set: &BackupSet,
+        entry: &Listed,
+    ) -> Result<Option<Version>> {
+        if entry.item == Item::Gap(Gap::Excluded) {
+            return Ok(None);
+        }
+        self.seen += 1;
+        if entry.saved().is_some_and(|own| own.is_directory)
+            && matches!(self.scope.reach, Reach::One)
+        {
+            return Err(Cause::Unsupported.because("it is a directory; add RECURSE"));
+        }
+        let newest = set
+            .newest
+            .as_ref()
+            .filter(|own| entry.saved().is_some_and(|file| file.copy == own.copy.id()));
+        match newest.cloned().map_or_else(|| sight.version(entry), Ok) {
+            Err(why)
+                if why.cause == Cause::NoCopy && self.scope.mention(name) != Mention::Named =>
+            {
+                self.has_lost |= entry.saved().is_some();
+                self.task.say(name, Severity::Warning, messages::SNAPSHOT_PARTIAL, |name| {
+                    format!("{name} is left out: {why}")
+                });
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// Deals with a name that has versions and that its snapshot does not have.
+    fn absent(
+        &mut self,
+        name: &Name,
+        set: &BackupSet,
+        add: &mut dyn FnMut(Want<'a>),
+    ) -> Result<()> {
+        let Some(newest) = set.newest.as_ref().filter(|own| self.may_read(name, own)) else {
+            return Ok(());
+        };
+        // A new file may have taken the name since, and have migrated.
+        match self.newer_migration(name, Some(newest))? {
+            Some(want)
+                if self.layers.base.as_ref().is_some_and(|own| want.copy.order() > own.order) =>
+            {
+                self.seen += 1;
+                add(want);
+            }
+            _ => {
+                self.deleted += u64::from(
+                    newest.deleted.is_some() && !is_tree_directory(self.scope, name, &newest.copy),
+                );
             }
         }
         Ok(())
     }
 
-    fn files(&mut self, restorer: &mut Restorer<'a, '_>) -> Result<()> {
-        self.scan(|this, name, set| {
-            this.task.check()?;
-            let added = this.choose(&name, set).and_then(|chosen| match chosen {
-                Some(version) => match this.newer_migration(&name, Some(&version))? {
-                    Some(want) => Ok(want),
-                    None => this.want(name.clone(), version),
-                }
-                .map(|want| restorer.add(want)),
-                None => Ok(()),
-            });
-            Ok(added.unwrap_or_else(|failure| this.task.fail(&name, &failure)))
-        })?;
-        self.unsaved(restorer)
-    }
-
     /// Adds what has migrated without ever being backed up.
-    fn unsaved(&mut self, restorer: &mut Restorer<'a, '_>) -> Result<()> {
+    fn unsaved(&mut self, add: &mut dyn FnMut(Want<'a>)) -> Result<()> {
         let (ledger, mut last) = (&self.task.hsm.ledger, None);
         for row in ledger.scan::<Migration>(&self.scope.key_prefix()).named() {
             let (name, _) = self.task.check().and(row)?;
@@ -119,7 +257,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
                 match self.newer_migration(&name, None) {
                     Ok(want) => {
                         self.seen += u64::from(want.is_some());
-                        want.into_iter().for_each(|want| restorer.add(want));
+                        want.into_iter().for_each(&mut *add);
                     }
                     Err(failure) => self.task.fail(&name, &failure),
                 }
@@ -191,10 +329,16 @@ impl<'a, 'r> Recovery<'a, 'r> {
             return Ok(());
         }
         let counts = (self.seen, self.deleted);
-        let scanned = self.scan(|this, name, set| {
+        let scanned = self.scan(|this, name, set, basis| {
             let was_directory = set.older > 0
                 || set.newest.iter().any(|v| is_tree_directory(this.scope, &name, &v.copy));
-            let chosen = was_directory.then(|| this.choose(&name, set).ok()).flatten().flatten();
+            let chosen = match basis {
+                Basis::Versions if was_directory => this.choose(&name, set).ok().flatten(),
+                Basis::Entry(sight, entry) if entry.saved().is_some_and(|own| own.is_directory) => {
+                    sight.version(&entry).ok()
+                }
+                _ => None,
+            };
             if let Some(version) =
                 chosen.filter(|version| is_tree_directory(this.scope, &name, &version.copy))
             {
@@ -315,8 +459,11 @@ impl<'a, 'r> Recovery<'a, 'r> {
         })
     }
 
-    fn conclude(&self) -> Result<()> {
-        if self.seen == 0 && !matches!(self.scope.reach, Reach::Mask(_)) {
+    fn conclude(&self, is_shown: bool) -> Result<()> {
+        if self.seen == 0
+            && self.layers.base.is_none()
+            && !matches!(self.scope.reach, Reach::Mask(_))
+        {
             return Err(versions::no_versions());
         }
         let totals = self.task.report().totals();
@@ -325,7 +472,8 @@ impl<'a, 'r> Recovery<'a, 'r> {
                 format!("{} data set(s) of {name} were deleted before its last backup, and are left out; name them, or give a DATE", self.deleted)
             });
         } else if self.as_of.is_some()
-            && self.seen > 0
+            && !(is_shown || self.layers.is_exact)
+            && (self.seen > 0 || self.layers.base.is_some())
             && totals.done + totals.skipped + totals.failed == 0
         {
             self.task.say(&self.scope.name, Severity::Warning, messages::RECOVERY_NOTE, |name| {
