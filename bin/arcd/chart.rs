@@ -40,7 +40,8 @@ pub fn print(forecast: &Forecast) {
     series(&days, "ML1", |day| day.ml1.bytes, size_text);
     series(&days, "ML2", |day| day.ml2.bytes, size_text);
     series(&days, "Cloud", |day| day.cloud_bytes, size_text);
-    series(&days, "Backup", |day| day.backup.bytes, size_text);
+    series(&days, "Backup", |day| day.backup.bytes + day.kept_by_snapshots.bytes, size_text);
+    series(&days, "Snapshot", |day| day.snapshots, |count| count.to_string());
     series(&days, "Tapes", |day| day.tapes, |tapes| tapes.to_string());
     if last.cloud_cost_per_month + forecast.now.cloud_cost_per_month > 0.0 {
         say!(

@@ -24,6 +24,8 @@ use crate::primary::scope::Scope;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::queue::hsm::Hsm;
 
+use super::snapshots::Outlook;
+
 /// The most changes of class that are followed for one data set.
 const MOST_TRANSITIONS: usize = 8;
 
@@ -48,6 +50,8 @@ pub struct Version {
     pub stored: u64,
     /// The number of its cloud.
     pub cloud: Option<u8>,
+    /// The day on which the last snapshot that needs it goes.
+    pub needed_until: Option<Day>,
 }
 
 /// What only some data sets need.
@@ -70,6 +74,8 @@ pub struct Item<'a> {
     pub cloud: Option<u8>,
     /// Whether its newest version has its data.
     pub saved: bool,
+    /// Whether SCHEDULE has it backed up.
+    pub is_scheduled: bool,
     /// The day on which the forecast deletes it.
     pub deleted: Option<Day>,
     /// Where its path begins in its volume's `paths`.
@@ -90,12 +96,16 @@ pub struct Volume<'a> {
 pub struct World<'a> {
     pub volumes: Vec<Volume<'a>>,
     pub clouds: Vec<CloudName>,
+    pub snapshots: Outlook,
+    /// The versions that only snapshots need.
+    pub hidden: Vec<Version>,
 }
 
 struct Taker<'a> {
     hsm: &'a Hsm,
     config: &'a Config,
     last: Day,
+    snapshots: Outlook,
     /// The stop and the cloud of each container.
     containers: BTreeMap<arcd_storage::Id, (Stop, Option<u8>)>,
 }
@@ -108,11 +118,11 @@ pub fn take<'a>(
     hsm: &Hsm,
     config: &Config,
     assessors: &'a [Assessor<'a>],
-    last: Day,
+    (last, snapshots): (Day, Outlook),
     warnings: &mut Vec<String>,
 ) -> Result<World<'a>> {
     let clouds: Vec<_> = hsm.site.description.clouds.keys().cloned().collect();
-    let mut taker = Taker { hsm, config, last, containers: BTreeMap::new() };
+    let mut taker = Taker { hsm, config, last, snapshots, containers: BTreeMap::new() };
     for container in hsm.ledger.scan::<Container>(&[]).values() {
         let container = container?;
         let cloud = if let Placement::Cloud { name } = &container.placement {
@@ -164,7 +174,18 @@ pub fn take<'a>(
             .and_then(|bytes| bytes.try_into().ok())
             .unwrap_or(item.size);
     }
-    Ok(World { volumes, clouds })
+    let hidden = hsm
+        .ledger
+        .scan(&[])
+        .values()
+        .map(|row| row.map(|crate::archive::ledger::Hidden(own)| taker.version(&own)))
+        .collect::<Result<_>>()?;
+    Ok(World {
+        volumes,
+        clouds,
+        hidden,
+        snapshots: Outlook { needed_until: std::collections::HashMap::new(), ..taker.snapshots },
+    })
 }
 
 impl Taker<'_> {
@@ -207,7 +228,9 @@ impl Taker<'_> {
             }
         }
         backed_up.finish(|passed| gone.push(passed))?;
-        for name in gone {
+        for name in
+            gone.into_iter().filter(|name| !crate::archive::snapshots::segments::is_segment(name))
+        {
             let set = hsm.ledger.backup_set(&name)?;
             let is_data_set = |newest: &&crate::archive::ledger::Version| {
                 assessor.volume.holds_data_sets
@@ -226,11 +249,22 @@ impl Taker<'_> {
             );
             let measure = assessment::Measure::of_copy(&newest.copy);
             let mut item = self.item(&name, &assessor.assess(&name, measure, None), &set)?;
-            item.rare.get_or_insert_default().retention =
-                Some(expire::retention_of_deleted(assessor, &name, &set, None, deleted));
+            item.rare.get_or_insert_default().retention = Some(match set.is_stream {
+                Some(_) => Retention::unclassed(None, None),
+                None => expire::retention_of_deleted(assessor, &name, &set, None, deleted),
+            });
             items.push(Item { place: Place::Elsewhere, saved: true, ..item });
         }
         Ok((items, unread))
+    }
+
+    fn version(&self, version: &crate::archive::ledger::Version) -> Version {
+        Version {
+            kept: expire::kept(self.hsm, version),
+            stored: version.copy.locator.stored_bytes,
+            cloud: self.containers.get(&version.copy.container).and_then(|(_, cloud)| *cloud),
+            needed_until: self.snapshots.needed_until.get(&version.copy.id()).copied(),
+        }
     }
 
     fn item<'a>(
@@ -239,11 +273,6 @@ impl Taker<'_> {
         assessed: &Assessment<'a>,
         set: &BackupSet,
     ) -> Result<Item<'a>> {
-        let version = |version: &crate::archive::ledger::Version| Version {
-            kept: expire::kept(self.hsm, version),
-            stored: version.copy.locator.stored_bytes,
-            cloud: self.containers.get(&version.copy.container).and_then(|(_, cloud)| *cloud),
-        };
         let (size, keep, frequency_days) = (assessed.measure.size, set.keep, set.frequency_days);
         let same_size = set.newest.as_ref().filter(|newest| newest.copy.size == size);
 
@@ -256,9 +285,16 @@ impl Taker<'_> {
             stored: same_size.map_or(u64::MAX, |newest| newest.copy.locator.stored_bytes),
             cloud: None,
             saved: false,
+            is_scheduled: self.snapshots.scheduled.iter().any(|root| root.contains(name)),
             deleted: None,
             path: 0,
-            versions: self.hsm.ledger.versions(name, set)?.iter().map(version).collect(),
+            versions: self
+                .hsm
+                .ledger
+                .versions(name, set)?
+                .iter()
+                .map(|own| self.version(own))
+                .collect(),
             rare: keep.or(frequency_days).map(|_| rare()),
         })
     }

@@ -5,6 +5,7 @@
 
 mod inventory;
 mod simulation;
+mod snapshots;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -20,12 +21,13 @@ use crate::foundation::site::Site;
 use crate::programs::run::Options;
 use crate::programs::startup;
 
-const ASSUMPTIONS: [&str; 6] = [
+const ASSUMPTIONS: [&str; 7] = [
     "No data set is created, read, changed, recalled or deleted by anyone.",
     "Each window that is set runs to its end; nothing is held or in use, and no exit vetoes.",
     "The member and the SMS files apply as they now are; SETSYS commands given since the start do not.",
     "A new copy compresses as its backup did, or else as the site's copies have, if there are any.",
     "Sizes are those of valid copies. No tape is recycled, no dump is counted, and no class change moves data between volumes.",
+    "Only the snapshots that exist today keep a version past its other rules.",
     "Level 1 stays over or under its THRESHOLD as it is today, and no medium fills up.",
 ];
 
@@ -73,6 +75,12 @@ pub struct Standing {
     pub deleted_data_sets: Holding,
     /// The backup versions that expiry has deleted.
     pub deleted_versions: Holding,
+    /// The versions that have rolled off or expired, and that snapshots still keep.
+    pub kept_by_snapshots: Holding,
+    /// The number of snapshots.
+    pub snapshots: u64,
+    /// The snapshots that their rules have removed on this day.
+    pub deleted_snapshots: u64,
 }
 
 /// An amount of data.
@@ -164,11 +172,13 @@ pub fn forecast(options: Options, days: u32) -> Result<Forecast> {
         }
     }
     let last = hsm.day(hsm.now()) + days;
-    let world = inventory::take(&hsm, &config, &assessors, last, &mut warnings)?;
+    let outlook = snapshots::outlook(&hsm, &config, &assessors, last)?;
+    let world = inventory::take(&hsm, &config, &assessors, (last, outlook), &mut warnings)?;
     let (now, days, deletions) = simulation::run(&hsm, &config, world, last)?;
     if arcd_parmlib::settings::Daily::ALL
         .iter()
         .all(|&function| config.settings.window(function).is_none())
+        && config.schedules.values().all(|own| own.at.is_none())
     {
         warnings.push(format!(
             "{} sets no window, so nothing expires or is backed up by itself",

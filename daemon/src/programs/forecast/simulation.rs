@@ -1,6 +1,7 @@
 //! Lets the days pass over an inventory, with each window doing what its function would.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use arcd_parmlib::config::{Config, CycleKind};
 use arcd_parmlib::names::{CloudName, Volser};
@@ -33,6 +34,8 @@ struct Books<'a> {
     written: [u64; 2],
     level1_is_pressed: bool,
     deletions: Vec<Deletion>,
+    /// The versions that only snapshots need, by the day on which that ends.
+    hidden: BTreeMap<Day, Vec<Version>>,
 }
 
 impl Books<'_> {
@@ -70,6 +73,20 @@ impl Books<'_> {
     fn drop_version(&mut self, version: Version) {
         self.standing.backup.remove(version.stored);
         self.standing.deleted_versions.add(version.stored);
+        self.hide_version(version);
+    }
+
+    /// Keeps the data of a version until the end of the day on which no snapshot needs them.
+    fn hide_version(&mut self, version: Version) {
+        self.standing.kept_by_snapshots.add(version.stored);
+        self.hidden
+            .entry(version.needed_until.unwrap_or(self.day).max(self.day))
+            .or_default()
+            .push(version);
+    }
+
+    fn free_version(&mut self, version: Version) {
+        self.standing.kept_by_snapshots.remove(version.stored);
         version.cloud.inspect(|&cloud| self.cloud_bytes[usize::from(cloud)] -= version.stored);
     }
 
@@ -96,10 +113,13 @@ impl Books<'_> {
         true
     }
 
-    fn back_up(&mut self, volume: &mut Volume<'_>) {
+    /// Automatic backup, or with `is_scheduled` the backups of SCHEDULE.
+    fn back_up(&mut self, volume: &mut Volume<'_>, is_scheduled: bool) {
         let (book, day) = (&volume.assessor.book, self.day);
-        let (guaranteed, only_migrated) =
-            (book.guaranteed_backup_days(), self.config.settings.skips_primary_backup());
+        let (guaranteed, only_migrated) = (
+            book.guaranteed_backup_days().filter(|_| !is_scheduled),
+            self.config.settings.skips_primary_backup() && !is_scheduled,
+        );
         for item in volume.items.iter_mut().filter(|item| !item.saved || guaranteed.is_some()) {
             let (class, rare) = (item.plan.class, item.rare.as_deref());
             let keep = rare.and_then(|rare| rare.keep).unwrap_or(class.versions_exists.0) as usize;
@@ -110,7 +130,10 @@ impl Books<'_> {
                 || (item.place == Place::Primary && guaranteed.is_some_and(|days| age >= days));
             let is_taken =
                 class.auto_backup && class.command_backup != CommandBackup::None && keep > 0;
-            if !is_due || !is_taken || (only_migrated && !matches!(item.place, Place::Migrated(_)))
+            if !is_due
+                || !is_taken
+                || (is_scheduled && !item.is_scheduled)
+                || (only_migrated && !matches!(item.place, Place::Migrated(_)))
             {
                 continue;
             }
@@ -118,6 +141,7 @@ impl Books<'_> {
                 kept: Kept { made: day, retain_days: None },
                 stored: item.stored,
                 cloud: None,
+                needed_until: None,
             };
             item.versions.reserve_exact(1);
             item.versions.insert(0, version);
@@ -278,13 +302,14 @@ pub fn run(
     world: World<'_>,
     last: Day,
 ) -> Result<(Standing, Vec<Standing>, Vec<Deletion>)> {
-    let (World { mut volumes, clouds }, today) = (world, hsm.day(hsm.now()));
+    let (World { mut volumes, clouds, snapshots, hidden }, today) = (world, hsm.day(hsm.now()));
     let mut books = Books {
         hsm,
         config,
         clouds: &clouds,
         day: today,
-        standing: Standing::default(),
+        standing: Standing { snapshots: snapshots.count, ..Standing::default() },
+        hidden: BTreeMap::new(),
         cloud_bytes: vec![0; clouds.len()],
         written: [0; 2],
         level1_is_pressed: secondary::level1_is_pressed(hsm, config),
@@ -293,6 +318,10 @@ pub fn run(
     for item in volumes.iter().flat_map(|volume| &volume.items) {
         books.enter(item);
         item.versions.iter().for_each(|version| books.enter_version(*version));
+    }
+    for version in hidden {
+        version.cloud.inspect(|&cloud| books.cloud_bytes[usize::from(cloud)] += version.stored);
+        books.hide_version(version);
     }
     let (now, mut days, mut functions) = (books.close(&volumes), Vec::new(), Vec::new());
     for function in Daily::ALL {
@@ -325,10 +354,13 @@ pub fn run(
             {
                 books.primary(volume, false);
             }
+            if day > today && !snapshots.scheduled.is_empty() {
+                books.back_up(volume, true);
+            }
             for (_, function, _) in &due {
                 match function {
                     Daily::Backup => {
-                        book.backs_up().then(|| books.back_up(volume));
+                        book.backs_up().then(|| books.back_up(volume, false));
                         config
                             .settings
                             .expires_versions_daily()
@@ -340,6 +372,15 @@ pub fn run(
                 }
             }
         }
+        let [made, removed] = snapshots.changes.get(&day).copied().unwrap_or_default();
+        (books.standing.snapshots, books.standing.deleted_snapshots) =
+            (books.standing.snapshots + made - removed, removed);
+        books
+            .hidden
+            .remove(&day)
+            .into_iter()
+            .flatten()
+            .for_each(|version| books.free_version(version));
         days.push(books.close(&volumes));
         books.day = day + 1;
     }
