@@ -31,11 +31,19 @@ pub enum View {
     Media,
     Log,
     Hosts,
+    Snapshots,
 }
 
 impl View {
-    pub const ALL: [Self; 6] =
-        [Self::Overview, Self::DataSets, Self::Requests, Self::Media, Self::Log, Self::Hosts];
+    pub const ALL: [Self; 7] = [
+        Self::Overview,
+        Self::DataSets,
+        Self::Requests,
+        Self::Media,
+        Self::Log,
+        Self::Hosts,
+        Self::Snapshots,
+    ];
 }
 
 /// What lies over the view, and takes the keys.
@@ -83,6 +91,7 @@ pub struct App {
     pub log: VecDeque<Row>,
     pub graphs: [Graph; 3],
     pub listing: Listing,
+    pub snapshots: super::history::Snapshots,
     pub search: String,
     /// The row that is chosen among requests or media; in the log, how far it is scrolled back.
     pub cursor: usize,
@@ -138,6 +147,9 @@ impl App {
                 self.poll(Poll::Media, &["QUERY TAPELIBRARY", "LIST CLOUD", "LIST TTOC"]);
             }
             View::Hosts if !self.is_limited => self.poll(Poll::Hosts, &["QUERY IMAGE COMMONQUEUE"]),
+            View::Snapshots if self.snapshots.levels.is_empty() => {
+                self.poll(Poll::Snapshots, &["HLIST SNAPSHOTS"]);
+            }
             View::Log if !self.is_limited => {
                 let after = self.log.back().map_or(0, |row| row.number("number"));
                 self.poll(Poll::Log, &[&format!("QUERY LOG({after})")]);
@@ -210,6 +222,7 @@ impl App {
             (Purpose::Page(number), Some(Overlay::Pager(pager))) if pager.number == number => {
                 pager.lines = output.lines;
             }
+            (Purpose::Entries(snapshot, path), _) => self.take_entries(&snapshot, &path, &output),
             (Purpose::Versions(path), None) => {
                 let versions: Vec<_> = of_kind(&output.rows, "version").cloned().collect();
                 self.notice = versions
@@ -263,6 +276,7 @@ impl App {
             Poll::Requests => self.requests = of_kind(&output.rows, "request").cloned().collect(),
             Poll::Media => self.media = output.rows,
             Poll::Hosts => self.hosts = output.rows,
+            Poll::Snapshots => self.take_snapshots(&output.rows),
             Poll::Log => {
                 for row in of_kind(&output.rows, "log") {
                     // Scrolled back, the screen keeps still.

@@ -12,7 +12,7 @@ use super::requests::{Ask, Command, Purpose, about, command, of_kind};
 
 const HELP: &str = "\
 Everywhere
-  1-6, Tab       choose a view          :    type a command; Tab completes
+  1-7, Tab       choose a view          :    type a command; Tab completes
   arrows, j k    move                   a    answer a waiting question
   PgUp PgDn      move by a page         ?    this help
   Home End, g G  first, last            q    leave; Esc closes a window
@@ -27,13 +27,17 @@ Requests
 Media
   Enter  what the tape or cloud holds
 Log
-  /      show only lines with this text      End  follow again";
+  /      show only lines with this text      End  follow again
+
+Snapshots
+  Enter  look inside      Backspace  go back      c  compare with now
+  v  recover in place     p  preview that         n  recover elsewhere";
 
 /// The names that a question shows.
 const MOST_NAMED: usize = 8;
 
 /// Where a key moves a cursor among `count` rows, if it is one that does.
-fn moved(key: KeyCode, at: usize, count: usize, page: usize) -> Option<usize> {
+pub fn moved(key: KeyCode, at: usize, count: usize, page: usize) -> Option<usize> {
     let to = match key {
         KeyCode::Up | KeyCode::Char('k') => at.saturating_sub(1),
         KeyCode::Down | KeyCode::Char('j') => at.saturating_add(1),
@@ -135,7 +139,7 @@ impl App {
         self.overlay = Some(Overlay::Confirm { question, command });
     }
 
-    fn confirm(&mut self, what: &str, verb: &str, paths: Vec<Vec<u8>>, operands: &str) {
+    pub fn confirm(&mut self, what: &str, verb: &str, paths: Vec<Vec<u8>>, operands: &str) {
         let mut question = vec![format!("{what}?"), String::new()];
         question.extend(paths.iter().take(MOST_NAMED).map(|path| quoted(path)));
         question.extend(
@@ -144,7 +148,7 @@ impl App {
         self.ask(question, Some(about(verb, paths, operands)));
     }
 
-    fn type_in(&mut self, field: Field, text: &str) {
+    pub fn type_in(&mut self, field: Field, text: &str) {
         self.overlay = Some(Overlay::Input(Input::new(field, text)));
     }
 
@@ -157,7 +161,7 @@ impl App {
                 self.open_pager("Help".into(), HELP.lines().map(String::from).collect());
             }
             (KeyCode::Char(':'), _) => self.type_in(Field::Command, ""),
-            (KeyCode::Char(digit @ '1'..='6'), _) => {
+            (KeyCode::Char(digit @ '1'..='7'), _) => {
                 self.show(views[digit as usize - '1' as usize]);
             }
             (KeyCode::Tab | KeyCode::Right, _) => self.show(views[(at + 1) % views.len()]),
@@ -172,6 +176,7 @@ impl App {
                     .for_each(|number| self.type_in(Field::Command, &format!("REPLY {number} ")));
             }
             (_, View::DataSets) => self.press_on_data_sets(key),
+            (_, View::Snapshots) => self.press_on_snapshots(key),
             (KeyCode::Char('c') | KeyCode::Delete, View::Requests) => {
                 let Some(row) = self.requests.get(self.cursor) else { return };
                 let number = row.number("request");

@@ -4,6 +4,7 @@
 //! `view` draws it. This file joins it to a terminal.
 
 mod app;
+mod history;
 mod input;
 mod keys;
 mod listing;

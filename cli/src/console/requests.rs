@@ -28,6 +28,7 @@ pub enum Poll {
     Log,
     Media,
     Hosts,
+    Snapshots,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +38,8 @@ pub enum Purpose {
     Page(u64),
     /// To choose among the versions of a path.
     Versions(Vec<u8>),
+    /// To list a directory of a snapshot.
+    Entries(String, Vec<u8>),
     /// A change. It is cancelled if the console ends first.
     Action,
     /// A command that the user typed.
@@ -83,6 +86,11 @@ impl Row {
             Some(Value::Number(number)) => number.to_string(),
             Some(Value::Flag(_)) | None => String::new(),
         }
+    }
+
+    /// A path as it is.
+    pub fn raw(&self, name: &str) -> Vec<u8> {
+        if let Some(Value::Raw(bytes)) = self.value(name) { bytes.clone() } else { Vec::new() }
     }
 
     pub fn optional(&self, name: &str) -> Option<u64> {

@@ -22,6 +22,10 @@ fn row(object: &Json) -> Row {
             .map(Value::Number)
             .or(value.as_bool().map(Value::Flag))
             .or(value.as_str().map(|text| Value::Text(text.into())));
+        let value = value.map(|own| match own {
+            Value::Text(path) if name == "path" => Value::Raw(path.into()),
+            other => other,
+        });
         v1::Field { name: name.clone(), value }
     };
     Row(v1::Record {
@@ -119,6 +123,16 @@ fn busy() -> App {
     answer(&mut app, Purpose::Poll(Poll::Media), 6, &media);
     let hosts = json!([{"type": "host", "host": "A", "state": "LOST", "running": 0, "waiting": 0}, {"type": "host", "host": "B", "this": true, "state": "UP", "roles": "PRIMARY,SSM", "queue": "PLEX1", "selects": true, "running": 2, "waiting": 0, "mounted": "T00001"}, {"type": "common_queue", "waiting": 5, "selected": 2}]);
     answer(&mut app, Purpose::Poll(Poll::Hosts), 6, &hosts);
+    let snapshot = |id: &str, time: &str, complete| json!({"type": "snapshot", "id": id, "time": time, "path": "/srv", "complete": complete, "directories": 2, "size_bytes": 5000});
+    answer(
+        &mut app,
+        Purpose::Poll(Poll::Snapshots),
+        6,
+        &json!([
+            snapshot("0123456789ab", "2026-12-19T01:00:00Z", false),
+            snapshot("cdef01234567", "2026-12-20T01:00:00Z", true)
+        ]),
+    );
     let line = |number: u64, text: &str| json!({"type": "log", "number": number, "time": "2026-12-20 05:00:00", "level": "INFO", "text": text});
     answer(
         &mut app,
@@ -129,7 +143,8 @@ fn busy() -> App {
     app
 }
 
-const SCREENS: [(&str, &str); 10] = [
+const SCREENS: [(&str, &str); 11] = [
+    ("snapshots", "7"),
     ("hosts", "6"),
     ("overview", "1"),
     ("data_sets", "2"),
@@ -204,4 +219,25 @@ fn a_listing_is_kept_alive_and_one_that_lapses_keeps_its_marks() {
     app.take(Answer::Page(number, 0, Err(tonic::Status::not_found(""))), Duration::from_secs(70));
     assert_eq!((app.listing.cursor, app.listing.marked.len()), (0, 2));
     assert!(app.notice.unwrap().1.contains("made anew"));
+}
+
+#[test]
+fn a_snapshot_is_browsed_and_a_file_is_recovered_from_it() {
+    let mut app = busy();
+    press(&mut app, "7j\n");
+    let Some(Ask::Run(purpose, commands)) = app.asks.pop() else { panic!("nothing is asked") };
+    assert_eq!(commands, [about("BROWSE", [b"/srv".to_vec()], "SNAPSHOT(0123456789ab)")]);
+    let entry = |path: &str, kind: &str| json!({"type": "entry", "path": path, "kind": kind, "state": "saved", "size_bytes": 12, "modified": "2026-12-18T09:30:00Z"});
+    answer(
+        &mut app,
+        purpose,
+        7,
+        &json!([entry("/srv/web", "DIRECTORY"), entry("/srv/a\x1b[2J", "FILE")]),
+    );
+    insta::assert_snapshot!("inside_a_snapshot", screen(&mut app, 80, 24, false));
+    press(&mut app, "jvy");
+    let recovery = about("HRECOVER", [b"/srv/a\x1b[2J".to_vec()], "SNAPSHOT(0123456789ab) REPLACE");
+    assert_eq!(app.asks, [Ask::Run(Purpose::Action, vec![recovery])]);
+    press(&mut app, "\x1b");
+    assert_eq!((app.snapshots.levels.len(), app.cursor), (0, 1));
 }

@@ -304,3 +304,69 @@ pub fn versions(
     ];
     render(frame, area, table(columns, rows), cursor);
 }
+
+pub fn snapshots(frame: &mut Frame<'_>, area: Rect, app: &App) {
+    let (level, rows) = (app.snapshots.levels.last(), app.snapshots.rows());
+    let (width, when) = (usize::from(area.width), |row: &Row, field| {
+        time(&row.text(field), app.zone.as_ref(), "%Y-%m-%d %H:%M")
+    });
+    let bytes = |row: &Row| right(row.optional("size_bytes").map(size).unwrap_or_default());
+    // Only the rows that are on the screen are made.
+    let top = app.cursor.saturating_sub(app.page.saturating_sub(1));
+    let shown = rows.iter().skip(top).take(app.page);
+    let place = Line::from(format!(" {} of {} ", (app.cursor + 1).min(rows.len()), rows.len()))
+        .right_aligned();
+    let Some(level) = level else {
+        let cells = |row: &Row| {
+            let state = if !row.is("complete") {
+                "partial".yellow()
+            } else if row.is("held") {
+                "held".cyan()
+            } else {
+                row.text("tag").into()
+            };
+            [
+                row.text("id").into(),
+                when(row, "time").into(),
+                tail(&row.text("path"), width.saturating_sub(52)).into(),
+                bytes(row),
+                state.into(),
+            ]
+        };
+        let columns = [
+            ("Snapshot", Length(12)),
+            ("Time", Length(16)),
+            ("Path", Fill(1)),
+            ("      Size", Length(10)),
+            ("", Length(8)),
+        ];
+        return render(
+            frame,
+            area,
+            table(columns, shown.map(cells)).block(panel("Snapshots").title_bottom(place)),
+            app.cursor - top,
+        );
+    };
+    let cells = |row: &Row| {
+        let (path, slash) =
+            (row.raw("path"), if row.text("kind") == "DIRECTORY" { "/" } else { "" });
+        let leaf = printable(path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()) + slash;
+        let state = Some(row.text("state")).filter(|state| state != "saved").unwrap_or_default();
+        [
+            tail(&leaf, width.saturating_sub(39)).into(),
+            bytes(row),
+            when(row, "modified").into(),
+            state.yellow().into(),
+        ]
+    };
+    let title =
+        format!("{} in {}", tail(&quoted(&level.path), width.saturating_sub(22)), level.snapshot);
+    let columns =
+        [("Name", Fill(1)), ("      Size", Length(10)), ("Modified", Length(16)), ("", Length(8))];
+    render(
+        frame,
+        area,
+        table(columns, shown.map(cells)).block(panel(&title).title_bottom(place)),
+        app.cursor - top,
+    );
+}

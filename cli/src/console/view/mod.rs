@@ -15,14 +15,16 @@ use super::app::{App, Overlay, Pager, View};
 use super::input::{Field, Input};
 use super::requests::of_kind;
 
-const TITLES: [&str; 6] = ["Overview", "Data sets", "Requests", "Media", "Log", "Hosts"];
-const HINTS: [&str; 6] = [
+const TITLES: [&str; 7] =
+    ["Overview", "Data sets", "Requests", "Media", "Log", "Hosts", "Snapshots"];
+const HINTS: [&str; 7] = [
     "",
     "/ filter  s sort  m migrate  r recall  b back up  v recover  ",
     "c cancel  ",
     "Enter contents  ",
     "/ search  ",
     "",
+    "Enter open  Backspace back  c compare  v recover  p preview  ",
 ];
 
 pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
@@ -38,7 +40,7 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
     ];
     let [top, warning, body, bottom] = Layout::vertical(heights).areas(frame.area());
     app.page = usize::from(body.height).saturating_sub(3).max(1);
-    tabs(frame, top, app);
+    let tabs_width = tabs(frame, top, app);
     frame.render_widget(Line::from(banner.unwrap_or_default()).yellow().reversed(), warning);
     match app.view {
         View::Overview | View::Media | View::Log | View::Hosts if app.is_limited => {
@@ -56,6 +58,7 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
         View::Media => lists::media(frame, body, app),
         View::Log => lists::log(frame, body, app),
         View::Hosts => lists::hosts(frame, body, app),
+        View::Snapshots => lists::snapshots(frame, body, app),
     }
     let footer = match &app.notice {
         Some((code::DONE, text)) => text.as_str().green(),
@@ -64,6 +67,19 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
         None if app.actions > 0 => format!("{} command(s) running…", app.actions).cyan(),
         None => format!("{}: command  ? help", HINTS[app.view as usize]).dim(),
     };
+    // The name of the site goes wherever it has more room.
+    let rooms = [(top, tabs_width), (bottom, footer.width())]
+        .map(|(area, used)| (usize::from(area.width).saturating_sub(used + 1), area));
+    let (room, area) =
+        if rooms[0].0 >= rooms[1].0.min(app.place.len()) { rooms[0] } else { rooms[1] };
+    frame.render_widget(
+        Span::from(tail(&printable(app.place.as_bytes()), room)).dim().into_right_aligned_line(),
+        Rect {
+            x: area.right() - u16::try_from(room).unwrap_or(0),
+            width: u16::try_from(room).unwrap_or(0),
+            ..area
+        },
+    );
     frame.render_widget(footer, bottom);
     match &mut app.overlay {
         Some(Overlay::Input(input)) => line_of(frame, bottom, input),
@@ -95,22 +111,16 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App, is_plain: bool) {
     }
 }
 
-fn tabs(frame: &mut Frame<'_>, area: Rect, app: &App) {
+/// Returns their width.
+fn tabs(frame: &mut Frame<'_>, area: Rect, app: &App) -> usize {
     let tab = |(index, title): (usize, &&str)| {
         let text = Span::from(format!(" {} {title} ", index + 1));
         if index == app.view as usize { text.cyan().reversed().bold() } else { text }
     };
     let line: Line<'_> =
-        std::iter::once(" arcd ".bold()).chain(TITLES.iter().enumerate().map(tab)).collect();
-    let place = tail(
-        &printable(app.place.as_bytes()),
-        usize::from(area.width).saturating_sub(line.width() + 1),
-    );
-    frame.render_widget(Line::from(place).dim().right_aligned(), area);
-    frame.render_widget(
-        line.spans.into_iter().map(ratatui::prelude::Stylize::not_dim).collect::<Line<'_>>(),
-        area,
-    );
+        std::iter::once("arcd".bold()).chain(TITLES.iter().enumerate().map(tab)).collect();
+    frame.render_widget(&line, area);
+    line.width()
 }
 
 fn line_of(frame: &mut Frame<'_>, area: Rect, input: &Input) {
