@@ -21,7 +21,7 @@ use crate::foundation::rights::Caller;
 use crate::primary::marker;
 use crate::primary::scope::Scope;
 
-fn name_of(path: &str) -> Result<Name> {
+pub fn name_of(path: &str) -> Result<Name> {
     Ok(Name { volser: super::volser_of(path).parse()?, path: path[5..].into() })
 }
 
@@ -63,6 +63,7 @@ impl Trial {
         let Open { moving, leaving, imaged, supersedes, has_grace } =
             std::mem::take(&mut self.model.open);
         let (mut marked, saved) = (self.check_files()?, self.check_versions()?);
+        self.check_snapshots()?;
         let copied = self.check_copied_markers()?;
         marked.extend(&copied);
         // A further marker of a copy that has been recalled is worth a warning, which this settles.
@@ -166,7 +167,7 @@ impl Trial {
         let (ledger, mut saved) = (&self.daemon.ledger, HashSet::new());
         for row in ledger.scan::<BackupSet>(&[]).named() {
             let (name, set) = row?;
-            for version in ledger.versions(&name, &set)? {
+            for version in ledger.all_versions(&name, &set)? {
                 saved.insert(self.read(&version.copy).context("a backup version")?);
             }
         }

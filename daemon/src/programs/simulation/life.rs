@@ -199,12 +199,13 @@ impl Trial {
         let beside = self
             .free_beside(name)
             .filter(|other| self.path(other).parent().is_some_and(std::path::Path::is_dir));
-        let (call, effect) = match (self.dice.u8(..4), beside) {
+        let roll = self.dice.u8(..4);
+        // A crash between a marker's end and the record of that leaves the copy, which is the safe side.
+        self.model.open.supersedes = roll.is_multiple_of(2);
+        let (call, effect) = match (roll, beside) {
             (0, _) => (users::Call::Remove, Effect::Leaves(vec![(name, None)])),
             (1, Some(other)) => (users::Call::Rename(other), Effect::Moves([name, other])),
             (2, _) => {
-                // A crash between the exchange and its record leaves the copy, which is the safe side.
-                self.model.open.supersedes = true;
                 let empty = Held { digest: blake3::hash(&[]).into(), mode };
                 (users::Call::Truncate, Effect::Leaves(vec![(name, Some(empty))]))
             }

@@ -25,6 +25,12 @@ pub struct Model {
     pub versions: HashSet<Digest>,
     /// The markers that users have copied, with the data that they stand for.
     pub copied: BTreeMap<String, Digest>,
+    /// What each snapshot of each directory holds, oldest first.
+    pub snapshots: BTreeMap<&'static str, Vec<(crate::archive::ledger::SnapshotId, Snapshot)>>,
+    /// Whether a backup has been acknowledged whose snapshots are not among those yet.
+    pub expects_snapshots: bool,
+    /// The data of the versions that a user has deleted.
+    pub deleted: HashSet<Digest>,
     /// What each image holds.
     pub images: HashMap<Id, Snapshot>,
     /// The kinds of which an image has been acknowledged, so that one must be left.
@@ -86,6 +92,7 @@ impl Model {
     pub fn apply(&mut self, effect: Effect, is_acknowledged: bool) {
         match effect {
             Effect::Saves if is_acknowledged => {
+                self.expects_snapshots = true;
                 self.versions.extend(self.snapshot("").values().map(|held| held.digest));
             }
             Effect::Saves | Effect::None => {}

@@ -74,6 +74,11 @@ impl Trial {
         self.order(&format!("HMIGRATE ./{name} {level}"))?;
         self.wait_until_idle()?;
         claims::renew(&self.daemon, true);
+        // They have been synced, but not through the simulated disk.
+        let claim = format!(".arcd-claim-{}", self.daemon.site.id);
+        MEDIA
+            .iter()
+            .try_for_each(|medium| self.machine.sync_path(&site.join(medium).join(&claim)))?;
 
         self.story.push("they are put back".into());
         self.restart(|| {

@@ -12,7 +12,7 @@ use super::machine::Fault;
 use super::model::{Effect, Held};
 use super::users::{Call, Race, Raced};
 use super::{DAY_NANOS, Trial, USER_MODES};
-use crate::archive::ledger::ImageKind;
+use crate::archive::ledger::{ImageKind, View};
 use crate::background::cleanup;
 use crate::foundation::rights::Caller;
 use crate::functions::data_sets::transfer::{self, Put};
@@ -21,7 +21,7 @@ use crate::functions::data_sets::transfer::{self, Put};
 pub const PATHS: [&str; 6] = ["data/A", "data/B", "data/C", "more/A", "tree/d/e/f", "tree/g"];
 
 /// The commands that change neither what a path holds nor which versions there are. `@` is a path.
-pub const MOVES: [&str; 23] = [
+pub const MOVES: [&str; 24] = [
     "HMIGRATE @",
     "HMIGRATE @ ML2",
     "HMIGRATE @ CLOUD(LOCAL)",
@@ -43,6 +43,7 @@ pub const MOVES: [&str; 23] = [
     "BACKVOL CDS",
     "AUDIT ALL MEDIACONTROLS FIX",
     "EXPIREBV EXECUTE",
+    "EXPIREBV SNAPSHOTS KEEP(LAST(3)) EXECUTE",
     "KEY ROTATE(DEFAULT)",
     "FRBACKUP COPYPOOL(DB) DUMPONLY(DUMPCLASS(AWAY))",
 ];
@@ -187,6 +188,13 @@ impl Trial {
             }
             (7, _) if self.newest(name)?.is_some() && self.dice.bool() => {
                 self.release_versions(name, 0)?;
+                let (own, ledger) = (super::check::name_of(name)?, &self.daemon.ledger);
+                self.model.deleted.extend(
+                    ledger
+                        .all_versions(&own, &ledger.backup_set(&own)?)?
+                        .iter()
+                        .map(|own| own.copy.digest),
+                );
                 Step::of("HBDELETE @ ALL", Effect::None)
             }
             (7, false) if is_data_set && !is_library => self.put(name),
@@ -222,7 +230,7 @@ impl Trial {
             due.extend(self.model.snapshot("data/C"));
             Effect::Expires(due)
         };
-        Ok(Some(match self.dice.fork().u8(..16) {
+        Ok(Some(match self.dice.fork().u8(..18) {
             0..5 => {
                 self.expect_roll_off()?;
                 let target = self.pick(&["DASD", "DASD", "TAPE", "CLOUD(LOCAL)"]);
@@ -263,6 +271,7 @@ impl Trial {
                     effect,
                 )
             }
+            12 | 13 => return self.mirror_a_snapshot(),
             _ => return self.recovery_of_an_image(),
         }))
     }
@@ -340,6 +349,9 @@ impl Trial {
             self.model.set(name, Some(held));
             self.model.open.leaving.remove(name);
             self.model.open.supersedes = true;
+        }
+        if plan.is_none() && is_plain {
+            self.note_snapshots()?;
         }
         Ok(plan.is_some() || !is_plain)
     }
