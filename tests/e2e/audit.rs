@@ -22,7 +22,7 @@ fn damage_is_named_and_mended_only_from_the_same_data() {
     site.ok("HBACKDS ./data RECURSE");
     site.write("data/stale", noise(9, 1 << 20));
     site.ok("HMIGRATE ./data RECURSE");
-    site.ok("AUDIT MEDIACONTROLS").says("2 CONTAINER(S) READ, 0 ERROR");
+    site.ok("AUDIT MEDIACONTROLS").says("3 CONTAINER(S) READ, 0 ERROR");
     let container = &site.containers("ml1")[0];
     [500_000, 1_500_000].iter().for_each(|offset| damage(container, *offset));
     site.ok("AUDIT ALL");
@@ -116,8 +116,8 @@ fn what_older_control_data_sets_lack_is_recorded_again() {
         site.rename(&format!("old/{part}"), &format!("site/{part}"));
     }
     site.start();
-    assert_eq!(findings(&site, "AUDIT ALL", 8).len(), 8);
-    site.hsend("AUDIT ALL FIX").exits(4).says("0 ERROR(S), 0 WARNING(S), 5 MENDED");
+    assert_eq!(findings(&site, "AUDIT ALL", 8).len(), 9);
+    site.hsend("AUDIT ALL FIX").exits(4).says("0 ERROR(S), 0 WARNING(S), 7 MENDED");
     site.ok("HRECALL ./data RECURSE").says("3 DONE");
     site.ok("HRECOVER ./data RECURSE NEWDIR(./out)").says("3 DONE");
     site.ok("AUDIT ALL");

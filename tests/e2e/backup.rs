@@ -157,6 +157,9 @@ fn a_tree_comes_back_as_it_stood_on_a_date() {
 
     site.ok("SETSYS VERSIONS(1)");
     site.ok("HBACKDS ./data/changes");
+    site.ok(&format!("HRECOVER ./data RECURSE NEWDIR(./kept) DATE({first_day})"));
+    assert_eq!(site.snapshot("kept"), first);
+    site.ok("EXPIREBV SNAPSHOTS KEEP(LAST(1)) EXECUTE");
     site.hsend(&format!("HRECOVER ./data RECURSE NEWDIR(./third) DATE({first_day})"))
         .exits(8)
         .says("changes RECOVER FAILED")

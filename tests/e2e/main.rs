@@ -46,6 +46,7 @@ mod runbook;
 mod setup;
 mod shell;
 mod simulation;
+mod snapshots;
 mod soak;
 mod structure;
 mod support;

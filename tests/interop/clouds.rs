@@ -51,7 +51,7 @@ fn run_the_cycle(mut site: Site, url: &str, endpoint: &str, create_bucket: impl 
     site.ok("HRECALL ./data RECURSE");
     site.ok("HRECOVER ./data/large");
     assert_eq!(files(site.snapshot("data")), before);
-    site.ok("LIST CLOUD(FAR)").says("OBJECTS=3");
+    site.ok("LIST CLOUD(FAR)").says("OBJECTS=4");
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod plex;
 mod postgres;
 mod rights;
 mod servers;
+mod snapshots;
 #[path = "../e2e/support/mod.rs"]
 mod support;
 mod terminal;

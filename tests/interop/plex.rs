@@ -359,3 +359,28 @@ fn under_load_no_loss_of_a_host_or_of_the_database_loses_a_request_or_a_byte() {
     assert!(a.hsend("AUDIT ALL MEDIACONTROLS FIX").code <= 4);
     a.ok("AUDIT ALL MEDIACONTROLS");
 }
+
+#[test]
+fn the_hosts_of_a_plex_share_their_snapshots_and_make_a_scheduled_one_once() {
+    let database = Database::new();
+    let site = database.site("", "");
+    let (a, b) = (Host::start(&site, 'A'), Host::start(&site, 'B'));
+    site.write("data/file", "first");
+    a.ok("HBACKDS ./data RECURSE");
+    site.write("data/file", "second");
+    b.ok("HBACKDS ./data RECURSE");
+    assert_eq!(
+        a.column("change", "change", "COMPARE ./data SNAPSHOT(PREVIOUS) WITH(LATEST)"),
+        ["modified"]
+    );
+    assert_eq!(b.ok("GET ./data/file SNAPSHOT(PREVIOUS)").text, "first");
+
+    a.ok("SCHEDULE ./data AT(0000) KEEP(LAST(9))");
+    site.shift_days(1);
+    eventually("it has run", || {
+        [&a, &b].iter().all(|host| host.column("schedule", "last_code", "SCHEDULE") == ["0"])
+    });
+    assert_eq!(b.column("snapshot", "id", "LIST SNAPSHOTS").len(), 3);
+    b.ok("EXPIREBV SNAPSHOTS KEEP(LAST(1)) EXECUTE");
+    a.ok("AUDIT ALL MEDIACONTROLS");
+}

@@ -6,11 +6,11 @@ use std::os::unix::process::CommandExt;
 
 use crate::support::*;
 
-const ALICE: u32 = 60_001;
-const BOB: u32 = 60_002;
+pub const ALICE: u32 = 60_001;
+pub const BOB: u32 = 60_002;
 
 /// Alice has a private and a public directory, Bob has one of his own, and all is backed up.
-fn shared_site() -> Site {
+pub fn shared_site() -> Site {
     let site = Site::running();
     // The build directory may be closed to other users.
     fs::copy(HSEND, site.path("hsend")).unwrap();
@@ -36,7 +36,7 @@ fn shared_site() -> Site {
     site
 }
 
-fn by(user: u32, site: &Site, command: &str) -> Output {
+pub fn by(user: u32, site: &Site, command: &str) -> Output {
     Output::of(
         site.command(site.path("hsend")).args(command.split_whitespace()).uid(user).gid(user),
     )
