@@ -14,9 +14,13 @@ import media
 import peers
 import plex
 import scale
+import snapshots
 from harness import ROOT, compare, show
 
-PARTS = "peers migration changes memory tiers disaster mount recalls policy million growth plex"
+PARTS = (
+    "peers migration changes memory tiers disaster mount recalls policy million growth snapshots"
+    " plex"
+)
 
 
 def main() -> None:
@@ -24,9 +28,11 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS.split(), action="append", help="run just this part")
     parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
     parser.add_argument("--scratch", type=Path, default=ROOT / "target", help="needs 60 GB")
+    parser.add_argument("--files", type=int, default=1_000_000, help="the size of `snapshots`")
+    parser.add_argument("--nights", type=int, default=365, help="and its number of backups")
     options = parser.parse_args()
     chosen, scratch, runs = options.only or PARTS.split(), options.scratch, options.runs
-    missing = [tool for tool in ("restic", "rustic", "borg", "zstd") if not shutil.which(tool)]
+    missing = [tool for tool in ("restic", "borg", "zstd") if not shutil.which(tool)]
     if missing and {"peers", "changes"} & set(chosen):
         sys.exit(f"{', '.join(missing)} not found; see docs/design/performance.md")
     if "plex" in chosen and "ARCD_BENCH_POSTGRES" not in os.environ:
@@ -64,6 +70,8 @@ def main() -> None:
         scale.million(scratch)
     if "growth" in chosen:
         scale.growth(scratch)
+    if "snapshots" in chosen:
+        snapshots.history(scratch, options.files, options.nights)
     if "plex" in chosen:
         show(
             "A recall storm",

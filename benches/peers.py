@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -96,6 +97,8 @@ OTHERS = {
         is_incremental=False,
     ),
 }
+if not shutil.which("rustic"):
+    del OTHERS["rustic"]
 PEERS: dict[str, Subject] = {"arcd": arcd, **OTHERS}
 
 
