@@ -192,7 +192,8 @@ def main() -> None:
     # The newest copy of each name.
     by_time = sorted(members.values(), key=lambda found: found[1][3])
     for container, member in {(m[1], m[2]): (c, m) for c, m in by_time}.values():
-        extract(container, member, members, options.output)
+        if not member[2].startswith(b".arcd-snapshots/"):
+            extract(container, member, members, options.output)
 
 
 if __name__ == "__main__":

@@ -142,6 +142,7 @@ pages! {
     tutorial: "tutorial.md",
     install: "guides/install.md",
     restore: "guides/restore.md",
+    changes: "guides/changes.md",
     nightly: "guides/nightly.md",
     health: "guides/health.md",
     migrate: "guides/migrate.md",
