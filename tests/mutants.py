@@ -35,7 +35,11 @@ RECHECKS = [
         "if self.source.is_unchanged() && is_original(leaf) {",
         "if OFF || self.source.is_unchanged() && is_original(leaf) {",
     ),
-    ("functions/migrate/release.rs", "if is_original(&hidden) =>", "if OFF || is_original(&hidden) =>"),
+    (
+        "functions/migrate/release.rs",
+        "if is_original(&hidden) =>",
+        "if OFF || is_original(&hidden) =>",
+    ),
     ("functions/migrate/release.rs", "if !parts.all(", "if !OFF && !parts.all("),
     (
         "archive/destroy/files.rs",
@@ -81,10 +85,18 @@ SAFEGUARDS = [
         "marked.entry(id).or_insert_with(|| Some(found.name.clone()));",
         "if !OFF { marked.entry(id).or_insert_with(|| Some(found.name.clone())); }",
     ),
-    ("archive/ownership/home.rs", "is_copy && is_shared(holder)", "!OFF && is_copy && is_shared(holder)"),
+    (
+        "archive/ownership/home.rs",
+        "is_copy && is_shared(holder)",
+        "!OFF && is_copy && is_shared(holder)",
+    ),
     ("functions/backup/roll_off.rs", "if files < enough {", "if !OFF && files < enough {"),
     ("queue/job/task.rs", "is_later(status) || (", "!OFF && is_later(status) || ("),
-    ("archive/destroy/files.rs", "if open.cause == Cause::InUse", "if !OFF && open.cause == Cause::InUse"),
+    (
+        "archive/destroy/files.rs",
+        "if open.cause == Cause::InUse",
+        "if !OFF && open.cause == Cause::InUse",
+    ),
     ("archive/catalog/generations.rs", "if !group.scratch {", "if OFF || !group.scratch {"),
     (
         "functions/delete.rs",
