@@ -59,6 +59,11 @@ fn format_1_opens_from_its_database_its_journal_and_its_media_alone() {
 }
 
 #[test]
+fn a_database_of_the_first_release_is_converted_without_its_backups() {
+    everything_comes_back("release-1.tar.gz", |site| site.remove("site/cds-backup"));
+}
+
+#[test]
 fn a_site_of_the_first_release_opens_from_its_database_and_its_media_alone() {
     everything_comes_back("release-1.tar.gz", |_| {});
     everything_comes_back("release-1.tar.gz", |site| {

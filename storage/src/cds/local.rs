@@ -70,6 +70,25 @@ impl Layout {
         self.disk.replace_file(&self.cds.join("state"), format!("{name} {state}\n").as_bytes())
     }
 
+    /// Opens a database. One of the first release is replaced by a copy, which has a new name.
+    fn open_database(&self, name: Id) -> Result<(Id, Database)> {
+        let (database, new_name) =
+            (Database::open(&self.cds.join(name.to_string()))?, Id::generate());
+        let Some(copy) = database.converted(&self.cds.join(new_name.to_string()))? else {
+            return Ok((name, database));
+        };
+        drop(database);
+        self.write_state(new_name, &boot_id())?;
+        self.remove_all_but(&self.cds.join(new_name.to_string())).map(|()| (new_name, copy))
+    }
+
+    fn remove_all_but(&self, database: &Path) -> Result<()> {
+        let others = disk::list_directory(&self.cds)?.into_iter();
+        others.filter(|old| old.is_dir() && old != database).try_for_each(|old| {
+            std::fs::remove_dir_all(&old).doing(|| format!("remove {}", old.display()))
+        })
+    }
+
     /// Opens the current database and brings it up to date, if it can be believed.
     fn reopen(&self) -> Result<(Index, Replayed)> {
         let doubt = |why: &str| Error::Unavailable(format!("the control database {why}"));
@@ -80,7 +99,7 @@ impl Layout {
             return Err(doubt("was open when the machine went down"));
         }
         self.write_state(name, &boot_id())?;
-        let database = Database::open(&self.cds.join(name.to_string()))?;
+        let (name, database) = self.open_database(name)?;
         let applied = database.applied()?.ok_or_else(|| doubt("is empty"))?;
         let apply = &mut |number, changes: &Changes| database.apply(changes, Some(number));
         let replayed = journal::replay(&self.journal, applied, apply)?;
@@ -136,11 +155,7 @@ impl Layout {
             };
             match self.restore(number, &path).and_then(reaches).and_then(noted) {
                 Ok((database, replayed)) => {
-                    let others = disk::list_directory(&self.cds)?.into_iter();
-                    for old in others.filter(|old| old.is_dir() && *old != path) {
-                        std::fs::remove_dir_all(&old)
-                            .doing(|| format!("remove {}", old.display()))?;
-                    }
+                    self.remove_all_but(&path)?;
                     return Ok((Index { database, name, refuge }, replayed));
                 }
                 Err(fault) => {

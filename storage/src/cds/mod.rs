@@ -3,6 +3,7 @@
 mod database;
 mod journal;
 mod local;
+mod page;
 pub mod postgres;
 mod record;
 mod reserve;
@@ -23,7 +24,9 @@ pub const JOURNAL_DIRECTORY: &str = "journal";
 /// The site's directory of the backups from which the database is rebuilt.
 pub const BACKUP_DIRECTORY: &str = "cds-backup";
 
-const VALUE_VERSION: u8 = 1;
+/// Version 2 reads as version 1 does. It keeps out an arcd that does not know what snapshots and
+/// shared chunks need, and would delete it.
+const VALUE_VERSION: u8 = 2;
 
 /// A record as it is stored: a format version, and CBOR.
 pub fn encode_value<T: minicbor::Encode<()>>(record: &T) -> Vec<u8> {
