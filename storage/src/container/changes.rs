@@ -1,4 +1,5 @@
-//! Large versions that store only what has changed.
+//! Large versions that store only what has changed in place. The daemon reads these, and writes its own
+//! versions as `chunks` describes.
 //!
 //! The data of such a member is cut into *chunks* of one frame each, and its index lists their hashes.
 //! The next version leaves out each chunk that has the same hash in the same place, and its

@@ -206,12 +206,27 @@ pub struct Member {
     /// With one, `data` is just the chunks that it holds itself, but has the digest of the whole.
     #[n(10)]
     pub recipe: Option<super::Recipe>,
+    /// The same holds with this, which says where the rest of its data lie.
+    #[n(11)]
+    pub sharing: Option<super::Sharing>,
+    /// The chunks that it holds itself, if its data were cut.
+    #[n(12)]
+    pub cuts: Option<Vec<super::Chunk>>,
+    /// For large data, the distance from each of their frames to the next, in 4 bytes each.
+    #[cbor(n(13), with = "minicbor::bytes")]
+    pub frames: Option<Vec<u8>>,
 }
 
 impl Member {
-    /// Of its data, with what its bases hold.
+    /// Whether its own frames have all of its data.
+    pub fn is_whole(&self) -> bool {
+        self.recipe.is_none() && self.sharing.is_none()
+    }
+
+    /// Of its data, with what other members hold.
     pub fn length(&self) -> u64 {
-        self.recipe.as_ref().map_or(self.data.length, |recipe| recipe.length)
+        let shared = self.sharing.as_ref().map(super::Sharing::length);
+        self.recipe.as_ref().map(|recipe| recipe.length).or(shared).unwrap_or(self.data.length)
     }
 
     /// The earlier copies that it builds on.

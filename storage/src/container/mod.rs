@@ -7,8 +7,10 @@
 
 mod assembly;
 mod changes;
+mod chunks;
 mod copy;
 mod frame;
+mod holders;
 mod index;
 mod reader;
 mod scan;
@@ -16,9 +18,11 @@ mod writer;
 
 pub use assembly::Lender;
 pub use changes::{Base, CHUNKED_BYTES, Known, Recipe};
+pub use chunks::{Address, Chunk, Find, LEAST_SHARED_BYTES, Match, Origin, Sharing};
 pub use copy::{copy, verify};
 pub use frame::DATA_FRAME_BYTES;
 use frame::Kind;
+pub use holders::{Finder, Holders};
 pub use index::{
     Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr, shape,
 };
@@ -34,7 +38,8 @@ use crate::{Id, Result};
 
 pub(crate) const MAGIC: &[u8; 8] = b"ARCDCNTR";
 const END_MAGIC: &[u8; 8] = b"ARCDTAIL";
-const FORMAT_VERSION: u32 = 1;
+/// Only backups have version 2, in which members may share chunks.
+const FORMAT_VERSION: u32 = 2;
 const PREAMBLE_BYTES: usize = MAGIC.len() + 4;
 
 /// Why a container was written.
@@ -157,7 +162,9 @@ impl Output {
     fn begin(sink: Box<dyn Sink>, header: &Header) -> Result<Self> {
         let mut output = Self { sink, length: 0, gathered: Vec::new() };
         output.write(MAGIC)?;
-        output.write(&FORMAT_VERSION.to_le_bytes())?;
+        output.write(
+            &if header.purpose == Purpose::Backup { FORMAT_VERSION } else { 1 }.to_le_bytes(),
+        )?;
         output.write(&frame::plain(Kind::Header, &crate::encode(header))?)?;
         Ok(output)
     }

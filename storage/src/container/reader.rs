@@ -60,10 +60,14 @@ struct Decoded {
 }
 
 /// The data of one member, as it is read.
-pub struct Data<'a> {
-    reader: &'a mut Reader,
-    cursor: Cursor,
-    assembly: Option<Assembly>,
+pub struct Data<'a>(Feed<'a>);
+
+enum Feed<'a> {
+    Own(&'a mut Reader, Cursor),
+    WithBases(&'a mut Reader, Cursor, Box<Assembly>),
+    Gathered(super::holders::Gathering<'a>),
+    /// It shares chunks, and no holders were given.
+    Lacking,
 }
 
 /// How far the frames of one member have been read.
@@ -131,30 +135,53 @@ impl Reader {
         self.lenders = lenders;
     }
 
-    /// The data of a member, checked as they are read.
+    pub(super) fn source(&mut self) -> &mut dyn Source {
+        &mut *self.source
+    }
+
+    pub(super) fn decode_later(&self, frame: Frame) -> Promise<Vec<u8>> {
+        let (key, name) = (self.key.clone(), self.name());
+        pool::submit(move || frame.decode(key.as_deref(), &name))
+    }
+
+    /// The data of a member, checked as they are read. One that shares chunks needs [`super::Holders`].
     pub fn data(&mut self, member: &Member, locator: &Locator) -> Data<'_> {
-        let assembly = member.recipe.clone().map(|recipe| {
-            Assembly::new(recipe, member.data.digest, std::mem::take(&mut self.lenders))
-        });
-        Data { assembly, ..self.own_data(member, locator) }
+        let cursor = Cursor::new(member, locator);
+        Data(match member.recipe.clone() {
+            Some(recipe) => {
+                let assembly =
+                    Assembly::new(recipe, member.data.digest, std::mem::take(&mut self.lenders));
+                Feed::WithBases(self, cursor, assembly.into())
+            }
+            None if member.sharing.is_some() => Feed::Lacking,
+            None => Feed::Own(self, cursor),
+        })
     }
 
     /// Only what the member holds itself.
     pub fn own_data(&mut self, member: &Member, locator: &Locator) -> Data<'_> {
-        Data { reader: self, cursor: Cursor::new(member, locator), assembly: None }
+        Data(Feed::Own(self, Cursor::new(member, locator)))
     }
 }
 
-impl Data<'_> {
+impl<'a> Data<'a> {
+    pub(super) fn gathered(gathering: super::holders::Gathering<'a>) -> Self {
+        Self(Feed::Gathered(gathering))
+    }
+
     /// The next bytes, at most `most` of them; none at the end. The last are given only if the
     /// whole matches its digest.
     ///
     /// # Errors
     /// If the medium fails or the data is damaged.
     pub fn next_chunk(&mut self, most: u64) -> Result<&[u8]> {
-        match &mut self.assembly {
-            Some(assembly) => assembly.next(&mut self.cursor, self.reader, most),
-            None => self.cursor.next(self.reader, most),
+        match &mut self.0 {
+            Feed::Own(reader, cursor) => cursor.next(reader, most),
+            Feed::WithBases(reader, cursor, assembly) => assembly.next(cursor, reader, most),
+            Feed::Gathered(gathering) => gathering.next(most),
+            Feed::Lacking => Err(Error::Unavailable(
+                "it shares its data with other copies, which were not given".into(),
+            )),
         }
     }
 
@@ -177,7 +204,7 @@ impl Cursor {
             ahead: VecDeque::new(),
             position: None,
             left: member.data.length,
-            hasher: member.recipe.is_none().then(blake3::Hasher::new),
+            hasher: member.is_whole().then(blake3::Hasher::new),
         }
     }
 

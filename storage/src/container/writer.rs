@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use super::changes::{CHUNKED_BYTES, Chunker, Known, Recipe};
+use super::chunks::{Chunk, Cutter, Find, Planner, Sharing};
 use super::frame::{self, DATA_FRAME_BYTES, Kind, MAX_INDEX_BYTES};
 use super::{Header, Locator, Member, Output, Span, Stream};
 use crate::codec::Codec;
@@ -18,6 +19,9 @@ const INDEX_FRAME_BYTES: usize = 48 << 10;
 /// A tear costs the names of the members in at most this many frames before it.
 const MOST_FRAMES_UNINDEXED: u32 = 16;
 
+/// The frames of a backup are listed if it has so many. Fewer are quickly found by their heads.
+const LISTED_FRAMES: std::ops::Range<u32> = 4..1 << 20;
+
 /// A container that is whole, and where its members lie.
 pub struct Finished {
     /// The container, which is not durable until this is synced.
@@ -30,6 +34,7 @@ pub struct Finished {
 
 struct InFlight {
     number: u32,
+    kind: Kind,
     raw_length: usize,
     /// Whether a locator will refer to the frame.
     wanted: bool,
@@ -63,6 +68,10 @@ pub struct Writer {
     placed: BTreeMap<u32, (Span, usize)>,
     last_written: Written,
     last_chunks: Option<(Vec<u8>, Option<Recipe>)>,
+    last_shared: Option<(Option<Sharing>, Option<Vec<Chunk>>)>,
+    cutting_buffer: Vec<u8>,
+    /// For a container of backups, the number and the offset of each data frame.
+    data_frames: Option<Vec<(u32, u64)>>,
     members: Vec<Written>,
     /// The entries of the members from `indexed` on.
     index: Vec<u8>,
@@ -92,6 +101,9 @@ impl Writer {
             placed: BTreeMap::new(),
             last_written: Written::default(),
             last_chunks: None,
+            last_shared: None,
+            cutting_buffer: Vec::new(),
+            data_frames: (header.purpose == super::Purpose::Backup).then(Vec::new),
             members: Vec::new(),
             index: Vec::new(),
             indexed: 0,
@@ -131,7 +143,8 @@ impl Writer {
             self.filled = end;
         }
         self.buffer_wanted |= length > 0;
-        (stream.digest, self.last_chunks) = (hasher.finalize().into(), None);
+        (stream.digest, self.last_chunks, self.last_shared) =
+            (hasher.finalize().into(), None, None);
         self.last_written =
             Written { stream, last_frame: self.next_frame, end: self.filled, ..Written::default() };
         Ok(Ok(stream))
@@ -161,8 +174,93 @@ impl Writer {
         }
         self.buffer_wanted = self.filled > 0;
         written.stream.digest = hasher.finalize().into();
-        (self.last_written, self.last_chunks) = (written, None);
+        (self.last_written, self.last_chunks, self.last_shared) = (written, None, None);
         Ok(Ok(written.stream))
+    }
+
+    /// Like [`Writer::write`], but cuts the data into chunks and leaves out those that `find` knows.
+    /// Without a `length` it reads to the end. The cuts depend on `seed`.
+    ///
+    /// # Errors
+    /// As for [`Writer::write`].
+    pub fn write_shared(
+        &mut self,
+        source: &mut dyn Read,
+        length: Option<u64>,
+        seed: u64,
+        find: Find<'_>,
+    ) -> Result<io::Result<Stream>> {
+        let (mut buffer, mut planner, mut written) =
+            (std::mem::take(&mut self.cutting_buffer), Planner::default(), Written::default());
+        let (mut cutter, mut hasher, mut digest) =
+            (Cutter::new(source, length, seed, &mut buffer), blake3::Hasher::new(), None);
+        loop {
+            let (chunk, hash, is_whole) = match cutter.next(planner.expected.take()) {
+                Ok(Some(next)) => next,
+                Ok(None) => break,
+                Err(error) => return Ok(Err(error)),
+            };
+            if is_whole {
+                digest = Some(hash);
+            } else {
+                hasher.update(chunk);
+            }
+            if planner.add(chunk.len() as u64, hash, find) {
+                self.append(chunk, &mut written)?;
+            }
+        }
+        self.buffer_wanted |= written.stream.length > 0;
+        written.stream.digest = digest.unwrap_or_else(|| hasher.finalize().into());
+        (self.last_written, self.last_chunks, self.last_shared) =
+            (written, None, Some(planner.finish()));
+        self.cutting_buffer = buffer;
+        Ok(Ok(written.stream))
+    }
+
+    fn append(&mut self, mut bytes: &[u8], written: &mut Written) -> Result<()> {
+        while !bytes.is_empty() {
+            if self.filled == DATA_FRAME_BYTES {
+                self.end_frame()?;
+            }
+            if written.stream.length == 0 {
+                (written.stream.first_frame, written.stream.skip) =
+                    (self.next_frame, u32::try_from(self.filled).unwrap_or(u32::MAX));
+                self.buffer_wanted = true;
+            }
+            let (part, rest) = bytes.split_at(bytes.len().min(DATA_FRAME_BYTES - self.filled));
+            self.buffer.truncate(self.filled);
+            self.buffer.reserve_exact(DATA_FRAME_BYTES - self.filled);
+            self.buffer.extend_from_slice(part);
+            (self.filled, bytes) = (self.buffer.len(), rest);
+            written.stream.length += part.len() as u64;
+            (written.last_frame, written.end) = (self.next_frame, self.filled);
+        }
+        Ok(())
+    }
+
+    /// The distances between the frames of the data last written, if they are worth listing.
+    fn list_frames(&mut self) -> Result<Option<Vec<u8>>> {
+        let Written { stream, last_frame, .. } = self.last_written;
+        if self.data_frames.is_none()
+            || stream.length == 0
+            || !LISTED_FRAMES.contains(&(last_frame - stream.first_frame))
+        {
+            return Ok(None);
+        }
+        self.end_frame().and_then(|()| self.drain(0))?;
+        let own: Vec<_> = self
+            .data_frames
+            .iter()
+            .flatten()
+            .filter(|(number, _)| *number >= stream.first_frame)
+            .collect();
+        Ok(Some(
+            own.array_windows()
+                .flat_map(|[one, next]| {
+                    u32::try_from(next.1 - one.1).unwrap_or(u32::MAX).to_le_bytes()
+                })
+                .collect(),
+        ))
     }
 
     /// Like [`Writer::write`], but leaves out the chunks that are `known`, if `length` is within
@@ -203,7 +301,8 @@ impl Writer {
         self.buffer_wanted = self.filled > 0;
         let (digest, chunks, recipe) = chunker.finish();
         written.stream.digest = digest;
-        (self.last_written, self.last_chunks) = (written, Some((chunks, recipe)));
+        (self.last_written, self.last_chunks, self.last_shared) =
+            (written, Some((chunks, recipe)), None);
         Ok(Ok(written.stream))
     }
 
@@ -221,12 +320,13 @@ impl Writer {
     /// # Errors
     /// As for [`Writer::name`].
     pub fn name_again(&mut self, member: &mut Member) -> Result<Result<u32>> {
-        // What is packed anew of a member with a recipe is not all that its digest covers.
-        let digest = if member.recipe.is_some() {
-            member.data.digest
-        } else {
-            self.last_written.stream.digest
-        };
+        // What is packed anew of a member that is not whole is not all that its digest covers.
+        let digest =
+            if member.is_whole() { self.last_written.stream.digest } else { member.data.digest };
+        if let Some(shared) = self.last_shared.take() {
+            (member.sharing, member.cuts) = shared;
+        }
+        member.frames = if member.cuts.is_some() { self.list_frames()? } else { None };
         member.data = Stream { digest, ..self.last_written.stream };
         if let Some((chunks, recipe)) = self.last_chunks.take() {
             (member.chunks, member.recipe) = (Some(chunks), recipe);
@@ -316,7 +416,7 @@ impl Writer {
         let promise = pool::submit(move || {
             Ok((frame::encode(kind, number, &raw[..raw_length], codec, key.as_deref())?, raw))
         });
-        self.in_flight.push_back(InFlight { number, raw_length, wanted, promise });
+        self.in_flight.push_back(InFlight { number, kind, raw_length, wanted, promise });
         self.drain(pool::depth())
     }
 
@@ -330,6 +430,9 @@ impl Writer {
             };
             let (frame, buffer) = next.promise.wait()?;
             let span = self.output.write(&frame)?;
+            if let Some(frames) = self.data_frames.as_mut().filter(|_| next.kind == Kind::Data) {
+                frames.push((next.number, span.offset));
+            }
             if next.wanted {
                 self.placed.insert(next.number, (span, next.raw_length));
             }
