@@ -58,6 +58,12 @@ pub struct StoredCopy {
     /// Its place in the sequence of all copies, if the clock was behind an earlier one's.
     #[n(16)]
     pub order: Option<Moment>,
+    /// The copies that hold some of its data.
+    #[n(17)]
+    pub holders: Option<Vec<CopyId>>,
+    /// The length of the data in its own frames, if those are not all.
+    #[n(18)]
+    pub held: Option<u64>,
 }
 
 impl StoredCopy {
@@ -82,6 +88,12 @@ impl StoredCopy {
             order: notes.order,
             saving: None,
             bases: member.recipe.as_ref().map(|recipe| recipe.bases.clone()),
+            holders: member
+                .sharing
+                .as_ref()
+                .map(|own| own.holders.iter().copied().map(CopyId::from).collect::<Vec<_>>())
+                .filter(|all| !all.is_empty()),
+            held: member.sharing.as_ref().map(|_| member.data.length),
             shared_inode: whole.shared_inode,
             has_xattrs: whole
                 .xattrs
@@ -101,6 +113,25 @@ impl StoredCopy {
 
     pub fn base_ids(&self) -> impl Iterator<Item = CopyId> {
         self.bases.iter().flatten().map(CopyId::from)
+    }
+
+    pub fn holder_ids(&self) -> impl Iterator<Item = CopyId> {
+        self.holders.iter().flatten().copied()
+    }
+
+    /// At most so many bytes of its data lie in its own frames.
+    pub fn held_bytes(&self) -> u64 {
+        self.held.unwrap_or(self.size)
+    }
+
+    /// Whether its own frames have all of its data.
+    pub fn is_whole(&self) -> bool {
+        self.bases.is_none() && self.held.is_none()
+    }
+
+    /// Whether it has the same pieces in its own frames as another form of the same copy.
+    pub fn has_form_of(&self, other: &Self) -> bool {
+        (&self.bases, self.held) == (&other.bases, other.held)
     }
 
     pub fn needs(&self, base: CopyId) -> bool {
@@ -240,6 +271,9 @@ pub struct Version {
     /// When the file was last found to equal it again, after it had been replaced or deleted.
     #[n(8)]
     pub confirmed: Option<Moment>,
+    /// Set once an audit could not read it. The next backup then looks, and saves the file anew if need be.
+    #[n(9)]
+    pub is_suspect: Option<bool>,
 }
 
 impl Version {

@@ -2,11 +2,13 @@
 //! indexes and the containers' counts in step with the records.
 
 mod copies;
+mod hints;
 mod images;
 mod in_step;
 pub mod pages;
 mod records;
 mod sequence;
+mod shares;
 mod trees;
 mod tx;
 
@@ -28,6 +30,7 @@ pub use copies::*;
 pub use images::{Image, ImageKind, ImagePart, Manifest, PoolVersion, Setting, Tally};
 pub use in_step::InStep;
 pub use records::*;
+pub use shares::*;
 pub use trees::*;
 pub use tx::Tx;
 
@@ -36,6 +39,9 @@ pub struct Ledger {
     /// Transactions take turns. They are short: none does I/O on a volume or waits for a sync.
     turn: Mutex<()>,
     pub sequence: sequence::Sequence,
+    pub hints: hints::Hints,
+    /// Has a further owner for each backup that needs the large holders to stay as they are.
+    keepers: Arc<()>,
 }
 
 /// The most records that bulk work changes in one commit.
@@ -164,6 +170,9 @@ pub trait View {
         }
         let Some(VersionOwner(key)) = self.get(&id.key())? else { return Ok(None) };
         let name = name_of(&key)?;
+        if is_lent_name(&name) {
+            return Ok(self.get::<Lent>(&id.key())?.map(|lent| (name, lent.copy)));
+        }
         let set = self.backup_set(&name)?;
         let versions = match &set.newest {
             Some(newest) if newest.copy.id() == id => vec![newest.clone()],
@@ -190,7 +199,13 @@ impl View for Ledger {
 
 impl Ledger {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        let ledger = Self { store, turn: Mutex::new(()), sequence: sequence::Sequence::default() };
+        let ledger = Self {
+            store,
+            turn: Mutex::new(()),
+            sequence: sequence::Sequence::default(),
+            hints: hints::Hints::default(),
+            keepers: Arc::default(),
+        };
         // If the record cannot be read now, the first transaction that needs it says so.
         ledger
             .sequence
@@ -200,6 +215,11 @@ impl Ledger {
 
     pub fn store(&self) -> &Arc<dyn Store> {
         &self.store
+    }
+
+    /// A transaction that only reads. It waits for no other, and is never committed.
+    pub fn reading(&self) -> Tx<'_> {
+        Tx::new(self)
     }
 
     /// Runs a transaction and commits it. It is durable only after [`Self::sync`].

@@ -74,6 +74,10 @@ Sums: Mcds b'Z',
     Loss: Bcds b'L',
     Segment: Bcds b'M',
     ScheduledRun: Mcds b'T',
+    super::ChunkPage: Bcds b'I',
+    super::Loan: Bcds b'N',
+    super::Lent: Bcds b'O',
+    super::Slack: Bcds b'K',
 }
 
 /// Under a tape's id and an offset on it, the container that lies there.

@@ -38,6 +38,7 @@ pub struct Tx<'a> {
     added: Vec<(Holder, Id)>,
     /// The trees that have each of these names as their root, once they have been read.
     trees: HashMap<Name, Vec<Tree>>,
+    pub(super) shares: super::shares::Unsettled,
 }
 
 impl View for Tx<'_> {
@@ -74,10 +75,12 @@ impl<'a> Tx<'a> {
             has_orders: false,
             added: Vec::new(),
             trees: HashMap::new(),
+            shares: super::shares::Unsettled::default(),
         }
     }
 
     pub(super) fn into_changes(mut self) -> Result<Changes> {
+        self.settle_shares()?;
         if self.has_orders {
             let (sequence, stored) = (&self.ledger.sequence, self.get(&[])?);
             sequence.witness(stored.map_or(Moment(0), |LastOrder(last)| last));
@@ -206,7 +209,26 @@ impl<'a> Tx<'a> {
         })
     }
 
-    fn count(&mut self, copy: &StoredCopy, valid: bool, change: i32) -> Result<()> {
+    /// Whether any record's key begins with `prefix`.
+    pub fn has_any<R: Record>(&self, prefix: &[u8]) -> Result<bool> {
+        let start = tagged::<R>(prefix);
+        let changed = self.changes.range((R::TABLE, start.clone())..);
+        if changed
+            .take_while(|((table, key), _)| *table == R::TABLE && key.starts_with(&start))
+            .any(|(_, value)| value.is_some())
+        {
+            return Ok(true);
+        }
+        let is_removed = |key: &[u8]| self.changes.contains_key(&(R::TABLE, tagged::<R>(key)));
+        Ok(self
+            .ledger
+            .scan::<R>(prefix)
+            .find(|row| !row.as_ref().is_ok_and(|(key, _)| is_removed(key)))
+            .transpose()?
+            .is_some())
+    }
+
+    pub(super) fn count(&mut self, copy: &StoredCopy, valid: bool, change: i32) -> Result<()> {
         if change > 0 {
             self.witness(copy.order());
         }
@@ -341,10 +363,12 @@ impl<'a> Tx<'a> {
         for (id, gone) in missing_from(&before, &after) {
             self.remove::<VersionOwner>(&id.key());
             self.count(gone, true, -1)?;
+            self.note_departure(name, gone);
         }
         for (id, added) in missing_from(&after, &before) {
             self.put(&id.key(), &VersionOwner(name.key().into()));
             self.count(added, true, 1)?;
+            self.note_arrival(added);
         }
         let has_copies = !after.is_empty();
         let rest = |all: &'_ [Version]| all.len().min(1);
@@ -426,6 +450,7 @@ impl<'a> Tx<'a> {
                     retain_days: notes.retain_days,
                     retired: None,
                     confirmed: None,
+                    is_suspect: None,
                     cataloged,
                 },
             );
@@ -505,13 +530,21 @@ impl<'a> Tx<'a> {
         Ok(true)
     }
 
-    /// Changes the record of a backup copy, whether that is a version or is retained.
+    /// Changes the record of a backup copy, whether that is a version, is retained or is lent.
     pub fn change_version(
         &mut self,
         name: &Name,
         id: CopyId,
         change: impl Fn(&mut StoredCopy),
     ) -> Result<()> {
+        if let Some(mut lent) = super::is_lent_name(name)
+            .then(|| self.get::<super::Lent>(&id.key()))
+            .transpose()?
+            .flatten()
+        {
+            change(&mut lent.copy);
+            return self.put_lent(lent);
+        }
         self.change_with_hidden(name, |set, versions, hidden| {
             let copies = versions
                 .iter_mut()
