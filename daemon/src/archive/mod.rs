@@ -3,6 +3,7 @@
 
 pub mod assessment;
 pub mod catalog;
+pub mod chunks;
 pub mod cleanup_signals;
 pub mod definitions;
 pub mod destroy;

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use arcd_storage::container::{Base, DATA_FRAME_BYTES, Lender, Locator, Member, Purpose, Reader};
+use super::Recorded;
+use arcd_storage::container::{
+    Base, DATA_FRAME_BYTES, Data, Holders, Lender, Locator, Member, Purpose, Reader,
+};
 use arcd_storage::tape::Urgency;
 use arcd_storage::{Error, Id};
 
@@ -17,11 +20,27 @@ pub struct CopyReader<'a> {
     /// The copies that will be read, so that a cloud can fetch neighbours in one request.
     planned: Vec<(Id, Locator)>,
     open: Option<(Id, Reader)>,
+    /// The stream of that container.
+    stream: Id,
+    pub holders: Holders<Recorded<'a>>,
 }
 
 impl<'a> CopyReader<'a> {
     pub fn new(archive: &'a Archive, urgency: Urgency) -> Self {
-        Self { archive, urgency, planned: Vec::new(), open: None }
+        Self {
+            archive,
+            urgency,
+            planned: Vec::new(),
+            open: None,
+            stream: Id::default(),
+            holders: Holders::new(Recorded::new(archive)),
+        }
+    }
+
+    /// One that fails for a damaged chunk even if another copy has it.
+    #[must_use]
+    pub fn strict(self) -> Self {
+        Self { holders: Holders::new(Recorded::strict(self.archive)), ..self }
     }
 
     #[must_use]
@@ -37,7 +56,7 @@ impl<'a> CopyReader<'a> {
     }
 
     /// The description of a copy, with a reader of all its data and its place there.
-    pub fn fetch(&mut self, copy: &StoredCopy) -> Result<(Arc<Member>, &mut Reader, Locator)> {
+    pub fn fetch(&mut self, copy: &StoredCopy) -> Result<(Arc<Member>, &mut Self, Locator)> {
         let (archive, urgency) = (self.archive, self.urgency);
         let (member, reader, locator) = self.fetch_own(copy)?;
         let open = |base: &Base| {
@@ -49,7 +68,22 @@ impl<'a> CopyReader<'a> {
             Ok(Lender::new(reader, member, &locator))
         };
         reader.lend(member.bases().iter().map(open).collect::<Result<_>>()?);
-        Ok((member, reader, locator))
+        self.stream = copy.stream;
+        Ok((member, self, locator))
+    }
+
+    /// The data of the member that [`Self::fetch`] has just given.
+    pub fn data(&mut self, member: &Arc<Member>, locator: &Locator) -> Data<'_> {
+        let container = self.open.as_ref().map(|(id, _)| *id).unwrap_or_default();
+        match self.open.as_mut().filter(|_| member.sharing.is_none()) {
+            Some((_, reader)) => reader.data(member, locator),
+            None => self.holders.data((self.stream, container), member, locator),
+        }
+    }
+
+    /// The faults that the medium has got round since the last call.
+    pub fn take_notes(&mut self) -> Vec<String> {
+        self.open.as_mut().map(|(_, reader)| reader.take_notes()).unwrap_or_default()
     }
 
     /// Like [`Self::fetch`], without what its bases hold.

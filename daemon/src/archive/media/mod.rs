@@ -5,6 +5,7 @@ mod copy_reader;
 pub mod mounted;
 pub mod pending_containers;
 pub mod pool;
+mod recorded;
 pub mod ttoc;
 
 use std::collections::BTreeMap;
@@ -33,6 +34,7 @@ use crate::foundation::site::Site;
 
 pub use self::copy_reader::CopyReader;
 pub use self::pool::Pool;
+pub use self::recorded::Recorded;
 
 /// A cloud, with the key that it names for itself.
 type KeyedCloud = (Arc<Cloud>, Option<KeyLabel>);
@@ -330,17 +332,19 @@ pub fn verify(archive: &Archive, container: &Container, locator: Locator) -> Res
     Ok(container::verify(&mut *open(archive, container, Urgency::Recycle)?, &[locator])?)
 }
 
-/// The record of a copy that some version has as a base.
+/// The record of a copy that has some of a version's data.
 pub fn base(archive: &Archive, id: CopyId) -> Result<StoredCopy> {
     let missing = || {
-        Cause::Damaged
-            .because(format!("it has only what changed since copy {id}, which has no record"))
+        Cause::Damaged.because(format!("some of its data lie in copy {id}, which has no record"))
     };
     Ok(archive.ledger.copy_by_id(Purpose::Backup, id)?.ok_or_else(missing)?.1)
 }
 
 /// Checks the frames of a copy and of its bases, and that their keys are there.
 pub fn verify_whole(archive: &Archive, copy: &StoredCopy) -> Result<()> {
+    if copy.holders.is_some() {
+        return CopyReader::new(archive, Urgency::Recycle).strict().verify(copy);
+    }
     copy.base_ids().map(|id| base(archive, id)).chain([Ok(copy.clone())]).try_for_each(|copy| {
         let copy = copy?;
         let container = archive.ledger.container(copy.container)?;
