@@ -20,6 +20,8 @@ struct Wanted {
 pub struct CleanupSignals {
     wanted: Mutex<Wanted>,
     changed: Condvar,
+    /// Why the space of deleted versions could not be freed the last time.
+    pub untrimmed: Mutex<Option<String>>,
 }
 
 impl CleanupSignals {

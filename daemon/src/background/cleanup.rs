@@ -51,6 +51,7 @@ pub fn tidy(hsm: &Hsm) -> Result<()> {
         roll_off::leftovers(hsm, false),
         crate::functions::snapshots::upkeep::settle_all(hsm),
         media::remove_unreferenced_everywhere(hsm),
+        crate::functions::shared_data::tidy(hsm).and_then(|()| media::remove_unreferenced(hsm)),
         parents::prune(hsm),
         log_expiry::prune(hsm),
     ]

@@ -6,7 +6,6 @@ use arcd_parmlib::request::ExpireVersions;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
-use super::remove_unreferenced;
 use crate::archive::assessment::{self, Assessor, Measure};
 use crate::archive::destroy::{self, Ground};
 use crate::archive::directories::Directories;
@@ -107,7 +106,7 @@ pub fn run(task: Task<'_>, request: &ExpireVersions) -> Result<()> {
         })
     })?;
     snapshots::upkeep::settle_soon(hsm);
-    remove_unreferenced(hsm);
+    super::shared_data::free_space(hsm);
     outcome
 }
 

@@ -15,6 +15,7 @@ pub mod moves;
 pub mod outdataset;
 pub mod remove_copies;
 pub mod salvage;
+pub mod shared_data;
 pub mod snapshots;
 pub mod space;
 pub mod tapes;

@@ -6,7 +6,6 @@ use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 use jiff::civil::{Date, Time};
 
-use super::remove_unreferenced;
 use crate::archive::destroy::{self, Ground};
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{BackupSet, StoredCopy, Version, View};
@@ -98,7 +97,7 @@ pub fn delete<'a>(task: Task<'a>, request: &'a DeleteVersions) {
         delete_all().unwrap_or_else(|failure| task.fail(&scope.name, &failure));
     }
     report_snapshots(task, &before).unwrap_or_else(|failure| task.job.fail_whole(&failure));
-    remove_unreferenced(hsm);
+    super::shared_data::free_space(hsm);
 }
 
 /// Says which of these snapshots have lost versions since.

@@ -132,6 +132,8 @@ catalogue! {
     MIRROR_LEAVES = "ARC9095I", "Remove the file yourself if you do not want it.";
     /// This many files would change, or have been removed.
     CHANGES = "ARC9096I";
+    /// A backup has found that some stored data are damaged, and has stored them anew.
+    HEALED = "ARC9098I", "Check the disk, and give AUDIT ALL MEDIACONTROLS FIX.";
     /// The program or web hook of `[notify]` could not be told of a run.
     NOT_NOTIFIED = "ARC9097I", "Correct `[notify]` in `arcd.toml`, and restart the daemon.";
 }

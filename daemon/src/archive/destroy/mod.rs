@@ -6,6 +6,8 @@
 //! | A backup version's record | [`versions`] | For a rule: no hold; not the newest of a file that exists, nor its last consistent one |
 //! | A snapshot | [`snapshots::remove`] | The records are current; it is not held; for a rule, no hold on expiry |
 //! | A version that only snapshots had | [`snapshots::prune`] | No snapshot of any tree lists it |
+//! | A deleted version that held shared chunks | The commit that ends its last loan | No version has a loan of it |
+//! | Chunks of such a version | `shared_data::free_space` | Its new container is synced, and covers every loan in the commit |
 //! | An image | [`image`] | The records are current |
 //! | A key | [`key`] | No container is under it, by current and durable records |
 //! | A container | [`media::remove_unreferenced`] | Its doom is durable; this site wrote it; the medium is its alone |

@@ -1,10 +1,11 @@
 //! The one mover: packs data sets into containers on any medium, and moves copies between media.
 
-mod changes;
 mod relocate;
+mod rewrite;
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -14,11 +15,12 @@ use arcd_storage::Id;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::{Algorithm, Codec};
 use arcd_storage::container::{
-    CHUNKED_BYTES, Entry, Finished, Header, Locator, Member, Part, Permissions, Purpose, Writer,
+    Entry, Finished, Header, Locator, Member, Part, Permissions, Purpose, Writer,
 };
 use arcd_storage::crypto::Key;
 
 use crate::archive::Archive;
+use crate::archive::chunks::{Borrowing, Lot, Matcher, Search, Secret};
 use crate::archive::ledger::{Container, Image, Notes, StoredCopy, Tier};
 use crate::archive::media::{self, Pool};
 use crate::foundation::failure::{Cause, Failure, Result};
@@ -26,6 +28,7 @@ use crate::foundation::name::Name;
 use crate::foundation::report::Report;
 
 pub use self::relocate::Relocation;
+pub use self::rewrite::Form;
 
 /// A data set this large gets a container to itself, so that deleting it frees space at once.
 const LARGE_BYTES: u64 = 4 << 20;
@@ -124,6 +127,10 @@ pub struct Packer<'a> {
     open: Option<(Header, Writer)>,
     /// A fault of the medium, which loses the whole container.
     fault: Option<Failure>,
+    /// Set once it has a version that shares chunks, or may.
+    lot: Option<Arc<Lot>>,
+    /// The member that was described last.
+    last: Member,
 }
 
 /// What is recorded of a data set besides its data.
@@ -146,7 +153,19 @@ impl Read for Counted<'_> {
     }
 }
 
-impl Packer<'_> {
+impl<'a> Packer<'a> {
+    fn new(archive: &'a Archive, profile: &'a Profile, expected_bytes: u64) -> Self {
+        Self {
+            archive,
+            profile,
+            expected_bytes,
+            open: None,
+            fault: None,
+            lot: None,
+            last: Member::default(),
+        }
+    }
+
     fn begin(&self) -> Result<(Header, Writer)> {
         let (archive, id, Profile { pool, codec, key: label, purpose, image }) =
             (self.archive, Id::generate(), self.profile);
@@ -205,28 +224,44 @@ impl Packer<'_> {
         Ok(self.writing(|writer| writer.write_to_end(&mut Counted(data, report)))??.length)
     }
 
-    /// Like [`Self::write`], for a backup version. On disk or in a cloud, a large one leaves out what
-    /// it has in common with `previous`.
+    /// Like [`Self::write`], for a backup version of a file that `owner` has. On disk or in a cloud it leaves
+    /// out the chunks that `matcher` finds. Without a `length` it reads to the end. Returns the length.
     pub fn write_version(
         &mut self,
-        name: &Name,
-        entries: &[Entry],
+        (owner, length): (u32, Option<u64>),
         data: &mut dyn Read,
-        previous: Option<&StoredCopy>,
+        (matcher, search): (&mut Matcher<'_>, Search),
         report: &Report,
-    ) -> Result<()> {
-        let length = entries.iter().map(Entry::data_bytes).sum();
-        if self.profile.pool.is_tape() || !CHUNKED_BYTES.contains(&length) {
-            return self.write(entries, data, report);
+    ) -> Result<u64> {
+        let Profile { pool, key: label, .. } = self.profile;
+        if pool.is_tape() {
+            let Some(length) = length else { return self.write_to_end(data, report) };
+            return Ok(self
+                .writing(|writer| writer.write(&mut Counted(data, report), length))??
+                .length);
         }
-        let previous = previous.filter(|copy| {
-            entries.first().is_some_and(|whole| whole.permissions.uid == copy.permissions.uid)
-        });
-        let known = previous
-            .and_then(|copy| changes::known(self.archive, self.profile, name, copy))
-            .unwrap_or_default();
-        self.writing(|writer| writer.write_changes(&mut Counted(data, report), length, known))??;
-        Ok(())
+        if self.lot.is_none() {
+            let secret = Secret::of(self.archive, label.as_ref().map(KeyLabel::as_str))?;
+            self.lot = Some(Arc::new(Lot {
+                pool: pool.clone(),
+                label: label.clone(),
+                secret,
+                is_abandoned: false.into(),
+            }));
+        }
+        let Some(lot) = self.lot.clone() else { return Ok(0) };
+        let mut counted = Counted(data, report).take(u64::MAX);
+        self.writing(|writer| {
+            writer.write_shared(&mut counted, length, lot.secret.seed(), &mut |chunk| {
+                matcher.find(&lot, owner, search, chunk)
+            })
+        })??;
+        Ok(u64::MAX - counted.limit())
+    }
+
+    /// What the version that has just been described shares.
+    pub fn borrowing(&self, matcher: &mut Matcher<'_>, copy: &StoredCopy) -> Borrowing {
+        self.lot.as_ref().map(|lot| matcher.end_version(lot, &self.last, copy)).unwrap_or_default()
     }
 
     pub fn describe(&mut self, description: Description<'_>) -> Result<StoredCopy> {
@@ -253,7 +288,10 @@ impl Packer<'_> {
         let locator = Locator { ordinal, stored_bytes: member.data.length, ..Locator::default() };
         let (header, _) =
             self.open.as_ref().ok_or_else(|| Cause::Io.because("its container has gone"))?;
-        Ok(StoredCopy { saving: earlier_saving, ..StoredCopy::of(&member, header, locator)? })
+        let copy =
+            StoredCopy { saving: earlier_saving, ..StoredCopy::of(&member, header, locator)? };
+        self.last = member;
+        Ok(copy)
     }
 
     fn finish(mut self) -> Result<Option<Sealed>> {
@@ -270,8 +308,7 @@ impl Packer<'_> {
 
 /// Writes a container whose one member is a record of arcd's own.
 pub fn pack_record(archive: &Archive, profile: &Profile, data: &[u8]) -> Result<Sealed> {
-    let packer =
-        Packer { archive, profile, expected_bytes: data.len() as u64, open: None, fault: None };
+    let packer = Packer::new(archive, profile, data.len() as u64);
     let (header, mut writer) = packer.begin()?;
     writer.write(&mut &data[..], data.len() as u64)??;
     writer.name(&mut Member { copied: header.written, ..Member::default() })??;
@@ -339,12 +376,12 @@ impl<T> Batch<T> {
                 groups.push((profile, items));
                 continue;
             }
-            let mut packer =
-                Packer { archive, profile: &profile, expected_bytes, open: None, fault: None };
+            let mut packer = Packer::new(archive, &profile, expected_bytes);
             let mut loaded = Vec::with_capacity(items.len());
             while let Some((item, _)) = items.get(loaded.len()).filter(|_| packer.fault.is_none()) {
                 loaded.push(load(item, &mut packer));
             }
+            let lot = packer.lot.clone();
             let fault = match packer.finish() {
                 Ok(sealed) => {
                     shipment
@@ -354,6 +391,7 @@ impl<T> Batch<T> {
                 Err(fault) => fault,
             };
             drop(loaded);
+            lot.inspect(|lot| lot.is_abandoned.store(true, Relaxed));
             let full = fault.cause == Cause::NoRoom;
             if full && !std::mem::replace(&mut made_room, true) && make_room(archive, &profile.pool)
             {

@@ -1,5 +1,7 @@
 //! Moves copies from their container to a new one, on any medium, without touching primary disk.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use arcd_parmlib::messages;
 use arcd_storage::Id;
 use arcd_storage::codec::{Algorithm, Codec};
@@ -14,7 +16,7 @@ use arcd_storage::tape::Urgency;
 
 use super::Sealed;
 use crate::archive::Archive;
-use crate::archive::ledger::{Container, MigrationOwner, StoredCopy, Tier, View};
+use crate::archive::ledger::{Container, Ledger, Loan, StoredCopy, Tier, Tx, View};
 use crate::archive::media::{self, CopyReader, Pool};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
@@ -35,51 +37,54 @@ impl Relocation<'_> {
     /// Moves copies that share a container and are in the order of their ordinals, and gives the
     /// outcome for each. If a frame is damaged, the copies that do not lie in it still move.
     pub fn run(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
-        if !pool.is_tape() {
+        let old =
+            copies.first().and_then(|first| self.archive.ledger.container(first.container).ok());
+        let Some(old) = old.filter(|old| old.header.purpose == Purpose::Backup) else {
             return self.run_as_they_are(copies, pool);
+        };
+        // A tape holds whole copies, and nothing is shared across key labels.
+        let changes_key = label_in(self.archive, pool, &old).as_ref()
+            != old.header.key.as_ref().map(|key| &key.label);
+        let is_shared = || {
+            copies.iter().any(|copy| !copy.is_whole() || copy.size >= *CHUNKED_BYTES.start())
+                || self.archive.ledger.scan::<Loan>(&old.header.stream.0).next().is_some()
+        };
+        if (pool.is_tape() || changes_key) && is_shared() {
+            return self
+                .run_apart(copies, pool)
+                .unwrap_or_else(|failure| vec![Err(failure); copies.len()]);
         }
-        let settled: Vec<_> =
-            copies.iter().map(|copy| self.part_from_bases(copy, pool).transpose()).collect();
-        let rest: Vec<_> = copies
-            .iter()
-            .zip(&settled)
-            .filter(|(_, settled)| settled.is_none())
-            .map(|(copy, _)| copy.clone())
-            .collect();
-        let mut outcomes =
-            if rest.is_empty() { Vec::new() } else { self.run_as_they_are(&rest, pool) }
-                .into_iter();
-        settled.into_iter().filter_map(|settled| settled.or_else(|| outcomes.next())).collect()
+        let outcomes = self.run_as_they_are(copies, pool);
+        if !pool.is_disk() && !pool.is_medium_of(&old.placement) {
+            self.bring_holders(copies, pool);
+        }
+        outcomes
     }
 
-    /// A copy on tape is whole, and is nobody's base. So the versions that build on one that goes
-    /// there are written out there first. Returns nothing if the copy itself is still to be moved.
-    fn part_from_bases(&self, copy: &StoredCopy, pool: &Pool) -> Result<Option<()>> {
-        let ledger = &self.archive.ledger;
-        if copy.size < *CHUNKED_BYTES.start()
-            || ledger.get::<MigrationOwner>(&copy.id().key())?.is_some()
-        {
-            return Ok(None);
+    /// Has the holders of copies follow them to a cloud, so that what lies there needs nothing at the site.
+    fn bring_holders(&self, copies: &[StoredCopy], pool: &Pool) {
+        let holders: BTreeSet<_> = copies.iter().flat_map(StoredCopy::holder_ids).collect();
+        let mut groups = BTreeMap::<Id, Vec<_>>::new();
+        for holder in holders.into_iter().filter_map(|id| media::base(self.archive, id).ok()) {
+            groups.entry(holder.container).or_default().push(holder);
         }
-
-        while let Some((name, dependent)) = ledger.dependents(copy.id())?.into_iter().next() {
-            if self.part_from_bases(&dependent, pool)?.is_none() {
-                self.mend(&name, &dependent, &dependent, pool)?;
+        for (container, holders) in groups {
+            if self
+                .archive
+                .ledger
+                .container(container)
+                .is_ok_and(|own| !pool.is_medium_of(&own.placement))
+                && let Some(why) = self.run(&holders, pool).into_iter().find_map(Result::err)
+            {
+                self.report.warning(
+                    messages::NOTHING_DONE,
+                    format!("some data that the moved versions need stay behind: {why}"),
+                );
             }
-        }
-        match ledger
-            .copy_by_id(Purpose::Backup, copy.id())?
-            .filter(|(_, now)| now.container == copy.container)
-        {
-            Some((name, now)) if now.bases.is_some() => {
-                self.mend(&name, &now, &now, pool).map(Some)
-            }
-            Some(_) => Ok(None),
-            None => Ok(Some(())),
         }
     }
 
-    fn run_as_they_are(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
+    pub(super) fn run_as_they_are(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {
         let in_halves = || {
             let (one, other) = copies.split_at(copies.len() / 2);
             [self.run_as_they_are(one, pool), self.run_as_they_are(other, pool)].concat()
@@ -169,11 +174,11 @@ impl Relocation<'_> {
             ..old.header.clone()
         };
         let key = self.new_key(&mut header, label_in(archive, pool, &old))?;
-        let bytes = if twin.bases.is_some() { other.length() } else { twin.locator.stored_bytes };
+        let bytes = if twin.is_whole() { twin.locator.stored_bytes } else { other.length() };
         let sink = media::create(archive, pool, header.container, bytes, None)?;
         let mut writer = Writer::new(sink, &header, self.codec_of(copy.algorithm), key)?;
         writer.write(&mut reader.data(&other, &locator), other.length())??;
-        member.recipe = None;
+        (member.recipe, member.sharing) = (None, None);
         self.moved(twin.locator.stored_bytes);
         writer.name_again(&mut member)??;
         self.repoint(
@@ -184,7 +189,11 @@ impl Relocation<'_> {
     }
 
     /// Gives frames that are encoded anew a key of their own, since their numbers are used again.
-    fn new_key(&self, header: &mut Header, label: Option<String>) -> Result<Option<Key>> {
+    pub(super) fn new_key(
+        &self,
+        header: &mut Header,
+        label: Option<String>,
+    ) -> Result<Option<Key>> {
         let key = label.as_ref().map(|_| Key::generate());
         header.key = label
             .zip(key.as_ref())
@@ -193,7 +202,7 @@ impl Relocation<'_> {
         Ok(key)
     }
 
-    fn codec_of(&self, algorithm: Algorithm) -> Codec {
+    pub(super) fn codec_of(&self, algorithm: Algorithm) -> Codec {
         let codecs = &self.archive.site.description.compression;
         let known = [codecs.compact, codecs.zcompress, Codec::ZSTD, Codec::DEFLATE];
         known.into_iter().find(|codec| codec.algorithm == algorithm).unwrap_or(Codec::NONE)
@@ -253,7 +262,7 @@ impl Relocation<'_> {
         Ok(Sealed { header, tier: pool.tier(), finished })
     }
 
-    fn moved(&self, bytes: u64) {
+    pub(super) fn moved(&self, bytes: u64) {
         self.report.moved(bytes);
         self.pace.wait_for(bytes);
     }
@@ -309,27 +318,50 @@ impl Relocation<'_> {
         self.archive.ledger.commit(|tx| {
             tx.add_container(container);
             for (copy, locator) in copies.iter().zip(locators) {
-                if !tx.repoint(purpose, copy, id, locator)?
-                    || purpose != Purpose::Backup
-                    || copy.size < *CHUNKED_BYTES.start()
+                if tx.repoint(purpose, copy, id, locator)?
+                    && made_whole
+                    && purpose == Purpose::Backup
+                    && let Some((name, _)) = tx.copy_by_id(purpose, copy.id())?
                 {
-                    continue;
+                    tx.change_version(&name, copy.id(), |copy| {
+                        (copy.bases, copy.holders, copy.held) = (None, None, None);
+                    })?;
                 }
-                if let Some((name, _)) = tx.copy_by_id(purpose, copy.id())?.filter(|_| made_whole) {
-                    tx.change_version(&name, copy.id(), |copy| copy.bases = None)?;
-                }
-                if is_tape && !tx.dependents(copy.id())?.is_empty() {
-                    return Err(Cause::Changed
-                        .because("a new version has just been built on it; try again"));
-                }
+            }
+            if is_tape && purpose == Purpose::Backup {
+                let has_loans = copies
+                    .first()
+                    .map_or(Ok(false), |first| tx.has_any::<Loan>(&first.stream.0))?;
+                let is_doubted =
+                    |copy: &&StoredCopy| has_loans || copy.size >= *CHUNKED_BYTES.start();
+                copies.iter().filter(is_doubted).try_for_each(|copy| check_unused(tx, copy))?;
             }
             Ok(())
         })
     }
 }
 
+fn is_base(view: &impl View, copy: &StoredCopy) -> Result<bool> {
+    Ok(copy.size >= *CHUNKED_BYTES.start() && !view.dependents(copy.id())?.is_empty())
+}
+
+/// Whether another version needs some of a copy's data.
+pub(super) fn is_used(ledger: &Ledger, copy: &StoredCopy) -> Result<bool> {
+    Ok(ledger.scan::<Loan>(&copy.id().key()).next().is_some() || is_base(ledger, copy)?)
+}
+
+/// Fails if a copy that is going to tape has data that another version needs.
+pub(super) fn check_unused(tx: &Tx<'_>, copy: &StoredCopy) -> Result<()> {
+    if tx.has_loans(copy.id())? || is_base(tx, copy)? {
+        return Err(Cause::Changed.because(
+            "another version needs some of its data, and has not moved with it; try again",
+        ));
+    }
+    Ok(())
+}
+
 /// The key that the frames of `old` are under once they lie in `pool`.
-fn label_in(archive: &Archive, pool: &Pool, old: &Container) -> Option<String> {
+pub(super) fn label_in(archive: &Archive, pool: &Pool, old: &Container) -> Option<String> {
     let own = || old.header.key.as_ref().map(|wrapped| wrapped.label.clone());
     pool.own_key(archive)
         .map(|label| label.to_string())

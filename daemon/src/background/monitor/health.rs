@@ -86,13 +86,23 @@ pub fn of_site(
                 .collect(),
         ),
         ("CDS", control_data_sets(daemon)?),
-        ("MEDIA", media(daemon)?),
+        ("MEDIA", media(daemon)?.into_iter().chain(untrimmed(daemon)).collect()),
         ("HOLDS", holds(daemon)?),
         ("REQUESTS", requests(daemon)?),
         ("WINDOWS", windows(daemon)?),
         ("POLICY", policy(daemon)?),
         ("SNAPSHOTS", super::snapshots::check(daemon)?),
     ]))
+}
+
+fn untrimmed(daemon: &Daemon) -> Option<(Status, String)> {
+    let why = daemon.cleanup.untrimmed.lock().clone()?;
+    Some((
+        Status::Warning,
+        format!(
+            "the space of some deleted versions is not free yet, since the data that others share could not be rewritten: {why}"
+        ),
+    ))
 }
 
 fn of_volume(volume: &v1::Volume, thresholds: Option<(u8, u8)>) -> Option<(Status, String)> {

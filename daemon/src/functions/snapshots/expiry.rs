@@ -99,7 +99,7 @@ fn apply(task: Task<'_>, judged: &[Judged], executes: bool, is_asked: bool) -> R
 /// Frees what is no longer needed, and then tells the media. In that order it works on a full disk.
 fn conclude(archive: &Archive, report: &Report) -> Result<()> {
     upkeep::settle_all(archive)?;
-    remove_unreferenced(archive);
+    crate::functions::shared_data::free_space(archive);
     for tree in archive.ledger.all::<Tree>(&[])?.iter().filter(|tree| !tree.unwritten.is_empty()) {
         // A backup that has the lock writes the change along with its snapshot.
         let lock = archive.locks.try_acquire(&snapshots::lock_name(&tree.root, tree.owner));
