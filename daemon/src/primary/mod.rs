@@ -10,6 +10,7 @@ pub mod file_system;
 pub mod fill;
 pub mod lease;
 pub mod marker;
+pub mod prefetch;
 pub mod scope;
 pub mod sieve;
 pub mod site_label;

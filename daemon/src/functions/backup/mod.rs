@@ -1,5 +1,6 @@
 //! Backup: walks a scope beside its records, to find what is new, changed or gone.
 
+mod record;
 mod renamed;
 mod requests;
 pub mod roll_off;
@@ -7,11 +8,6 @@ mod save;
 mod trees;
 
 pub use self::requests::{data_sets, scheduled, volumes};
-use self::save::Delivery;
-use crate::archive::ledger::{Gap, Item, SavedFile};
-use crate::functions::snapshots::taking::Tracker;
-use crate::primary::sieve::Sieve;
-
 use std::sync::Arc;
 
 use arcd_parmlib::config::Config;
@@ -23,12 +19,15 @@ use arcd_storage::cds::postgres::reading_ahead;
 use arcd_storage::clock::Moment;
 use arcd_storage::container::FileKind;
 
+use self::record::Delivery;
 use self::save::Candidate;
-use super::remove_unreferenced;
 use crate::archive::assessment::Assessor;
+use crate::archive::chunks::Matcher;
 use crate::archive::directories::Directories;
 use crate::archive::exits::{self, Verdict};
-use crate::archive::ledger::{BackupSet, COMMIT_RECORDS, InStep, Migration, StoredCopy, View};
+use crate::archive::ledger::{
+    BackupSet, COMMIT_RECORDS, Gap, InStep, Item, Migration, SavedFile, StoredCopy, View,
+};
 use crate::archive::markers;
 use crate::archive::media::Pool;
 use crate::archive::mover::{Batch, Profile, pipeline};
@@ -39,7 +38,10 @@ use crate::foundation::report::Mention;
 use crate::foundation::rights;
 use crate::foundation::site::exits::Exit;
 use crate::functions::coverage;
+use crate::functions::snapshots::taking::Tracker;
+use crate::primary::prefetch::Prefetcher;
 use crate::primary::scope::{Reach, Scope};
+use crate::primary::sieve::Sieve;
 use crate::primary::walk::{Found, Step, Walk};
 use crate::primary::{marker, source};
 use crate::queue::activity::Activity;
@@ -71,6 +73,8 @@ struct Scanner<'a, 's> {
     pool: Pool,
     began: Moment,
     batch: Batch<Candidate<'a>>,
+    matcher: Matcher<'a>,
+    prefetcher: Prefetcher,
     /// What a directory weighs in a batch, so that the descriptors of a batch stay within bounds.
     directory_weight: usize,
     last_dir: Option<u64>,
@@ -89,6 +93,7 @@ struct Scanner<'a, 's> {
 fn run(task: Task<'_>, rule: Rule, parts: impl Iterator<Item = trees::Part>) {
     let hsm = task.hsm;
     let directory_weight = (MOST_FILES_PER_BATCH * 32 / source::descriptor_limit()).max(1);
+    let mut damaged = std::collections::BTreeSet::new();
     pipeline(
         |send| {
             let (config, began, batch, gone) =
@@ -101,6 +106,8 @@ fn run(task: Task<'_>, rule: Rule, parts: impl Iterator<Item = trees::Part>) {
                 began,
                 batch,
                 directory_weight,
+                matcher: Matcher::new(hsm),
+                prefetcher: Prefetcher::default(),
                 last_dir: None,
                 gone,
                 last_on_target: None,
@@ -115,14 +122,16 @@ fn run(task: Task<'_>, rule: Rule, parts: impl Iterator<Item = trees::Part>) {
                     .unwrap_or_else(|failure| task.fail(&name, &failure));
             }
             reading_ahead(|| scanner.flush());
+            damaged = scanner.matcher.damaged;
         },
-        |deliveries| deliveries.for_each(|delivery| save::record(task, delivery)),
+        |deliveries| deliveries.for_each(|delivery| record::run(task, delivery)),
     );
+    super::shared_data::heal(hsm, task.report(), &damaged);
     roll_off::after_backup(task).unwrap_or_else(|failure| {
         tracing::warn!("surplus versions are not rolled off yet: {failure}");
     });
     crate::functions::snapshots::upkeep::settle_soon(hsm);
-    remove_unreferenced(hsm);
+    super::shared_data::free_space(hsm);
 }
 
 impl Scanner<'_, '_> {
@@ -325,10 +334,7 @@ impl Scanner<'_, '_> {
             return Ok(None);
         }
         let migrated = migrated.map(|migration| migration.copy);
-        let bytes = match &migrated {
-            Some(copy) => copy.size,
-            None => found.status.size.min(found.status.allocated),
-        };
+        let bytes = if migrated.is_some() { size } else { size.min(found.status.allocated) };
         let saving = set.newest.as_ref().and_then(|newest| newest.copy.saving);
         let profile = Profile::new(
             hsm,
@@ -343,6 +349,7 @@ impl Scanner<'_, '_> {
         let starts_scope = *name == scope.name;
         let directories = found.newly_open_directories(&mut self.last_dir, starts_scope);
         task.report().found(bytes);
+        self.prefetcher.expect(&found);
         let (keep, class, retain_days) =
             (rules.class.versions_exists.0, rules.class_name(), self.rule.retain_days);
         let candidate = Candidate {
@@ -352,6 +359,8 @@ impl Scanner<'_, '_> {
             forced,
             starts_scope,
             standalone: self.rule.total == Some(true),
+            profile: profile.clone(),
+            bytes,
             migrated,
             keep,
             class,
@@ -450,7 +459,10 @@ impl Scanner<'_, '_> {
         if found.status.kind.is_none() {
             return Some(Cause::Unsupported.because("it is a socket"));
         }
-        let newest = set.newest.as_ref().filter(|newest| newest.deleted.is_none() && !forced);
+        let newest = set
+            .newest
+            .as_ref()
+            .filter(|newest| newest.deleted.is_none() && newest.is_suspect.is_none() && !forced);
         let unchanged = newest.is_some_and(|newest| match migrated {
             Some(copy) => copy.is_same_as(&newest.copy),
             // The stamp of a partitioned data set takes in its members, which needs opening it.
@@ -483,10 +495,9 @@ impl Scanner<'_, '_> {
                     .because("it is set to keep 0 versions; see ALTERDS and SETSYS VERSIONS"),
             );
         }
-        let newest = set
-            .newest
-            .as_ref()
-            .filter(|newest| newest.deleted.is_none() && !forced && self.rule.paced)?;
+        let newest = set.newest.as_ref().filter(|newest| {
+            newest.deleted.is_none() && newest.is_suspect.is_none() && !forced && self.rule.paced
+        })?;
         let least =
             self.rule.frequency_days.or(set.frequency_days).unwrap_or(class.backup_frequency.0);
         (!task.hsm.is_due_again(newest.copy.copied, least)).then(|| {
@@ -513,12 +524,7 @@ impl Scanner<'_, '_> {
             .as_mut()
             .map(|tracker| (Arc::clone(&tracker.taking), tracker.take_updates()));
         if batch.weight > 0 || snapshot.is_some() || recorded.is_some() {
-            let accepts_in_use =
-                self.config.settings.backs_up_in_use() && save::retry_minutes(task).is_none();
-            let mut saver = save::Saver::new(task, accepts_in_use);
-            let shipment = batch.ship(task.hsm, super::make_room, |candidate, packer| {
-                saver.save(candidate, packer)
-            });
+            let shipment = save::batch(task, batch, &mut self.matcher);
             (self.send)(Delivery { shipment, snapshot, _recorded: recorded });
         }
     }
