@@ -21,7 +21,9 @@ import zstandard
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 HEADER, DATA, INDEX, DIRECTORY = range(4)
+OWN, REPEAT, HOLDER = range(3)
 HEAD_BYTES = 52
+FRAME_BYTES = 1 << 20
 REGULAR = 0
 KEY_RECORD = 2
 
@@ -36,8 +38,8 @@ class Container:
     def __init__(self, path: Path, start: int) -> None:
         self.path = path
         self.cipher: AESGCM | None = None
-        if self.read(start, 12) != b"ARCDCNTR\x01\0\0\0":
-            sys.exit("this is not a container of format version 1")
+        if self.read(start, 12) not in (b"ARCDCNTR\x01\0\0\0", b"ARCDCNTR\x02\0\0\0"):
+            sys.exit("this is not a container of format version 1 or 2")
         self.frames = list(self.walk(start + 12))
         self.header = cbor2.loads(self.contents(self.frames[0]))
         self.by_number = {f.number: f for f in self.frames if f.kind in (DATA, INDEX)}
@@ -102,7 +104,9 @@ class Container:
         while length > 0:
             frame = self.by_number[number]
             number += 1
-            if frame.kind == DATA:
+            if frame.kind == DATA and skip >= FRAME_BYTES:
+                skip -= FRAME_BYTES
+            elif frame.kind == DATA:
                 piece = self.contents(frame)[skip : skip + length]
                 skip, length = 0, length - len(piece)
                 yield piece
@@ -119,8 +123,33 @@ def chunks(container: Container, member: Any) -> Iterator[tuple[int, bytes]]:
     return zip(own, container.data(*member[5][:3]), strict=False)
 
 
+def part(
+    container: Container, member: Any, others: Members, offset: int, length: int
+) -> Iterator[bytes]:
+    """A range of the data of a member, each piece from the member that holds it."""
+    sharing = member[11] if len(member) > 11 else None
+    holders, pieces = sharing or ([], [(member[5][2], (OWN, []))])
+    start = own = 0
+    for size, (origin, place) in pieces:
+        skip = max(offset - start, 0)
+        wanted = min(offset + length - start, size) - skip
+        if wanted > 0 and origin == OWN:
+            yield from container.data(member[5][0], member[5][1] + own + skip, wanted)
+        elif wanted > 0 and origin == REPEAT:
+            yield from part(container, member, others, place[0] + skip, wanted)
+        elif wanted > 0:
+            holder = others.get(tuple(holders[place[0]])) if origin == HOLDER else None
+            if holder is None:
+                sys.exit("a version shares its data; give the containers of its holders too")
+            yield from part(*holder, others, place[1] + skip, wanted)
+        start, own = start + size, own + (size if origin == OWN else 0)
+
+
 def data_of(container: Container, member: Any, others: Members) -> Iterator[bytes]:
-    """All the data of a member, with what its recipe leaves to its bases."""
+    """All the data of a member, with what it leaves to its holders or its bases."""
+    if len(member) > 11 and member[11] is not None:
+        yield from part(container, member, others, 0, sum(size for size, _ in member[11][1]))
+        return
     if len(member) <= 10 or member[10] is None:
         yield from container.data(*member[5][:3])
         return
@@ -192,7 +221,7 @@ def main() -> None:
     # The newest copy of each name.
     by_time = sorted(members.values(), key=lambda found: found[1][3])
     for container, member in {(m[1], m[2]): (c, m) for c, m in by_time}.values():
-        if not member[2].startswith(b".arcd-snapshots/"):
+        if not member[2].startswith((b".arcd-snapshots/", b".arcd-shared")):
             extract(container, member, members, options.output)
 
 

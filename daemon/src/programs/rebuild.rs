@@ -20,7 +20,7 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::Urgency;
 
 use crate::archive::ledger::{
-    ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
+    self, ActiveSms, BackupSet, CatalogEntry, Container, CycleStart, DataSetRecord, ExpiryGuard,
     GenerationGroup, Image, ImageKind, LastRebuild, Migration, Parent, RuleReach, State,
     StoredDefinition, Tx, Version, View, VolumeRecord, record_in,
 };
@@ -122,8 +122,10 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
         Ok(tx.put(&[], &LastRebuild(order)))
     })?;
     inherit(&hsm, backup.as_deref(), history)?;
+    let has_read_all = outcome.warnings.is_empty();
     outcome.check_bases(&hsm)?;
     outcome.warnings.extend(crate::functions::snapshots::adopt::run(&hsm)?);
+    outcome.check_holders(&hsm, has_read_all)?;
     backup.iter().try_for_each(|backup| outcome.check_against(&hsm, backup))?;
     outcome.sum_up(&hsm, backup.is_some())?;
     outcome.advise(&hsm)?;
@@ -389,6 +391,50 @@ impl Rebuilt {
             }));
         }
         Ok(())
+    }
+
+    /// Deals with the versions whose holders are gone or trimmed. One that had been deleted may still lie in a
+    /// container beside others, and must not come back as damage. Any that may still be wanted is named.
+    fn check_holders(&mut self, hsm: &Hsm, has_read_all: bool) -> Result<()> {
+        for row in hsm.ledger.scan::<BackupSet>(&[]).named() {
+            let (name, set) = row?;
+            for (age, version) in hsm.ledger.versions(&name, &set)?.iter().enumerate() {
+                if !ledger::lacks_a_holder(&hsm.ledger, &version.copy)? {
+                    continue;
+                }
+                let id = version.copy.id();
+                let was_deleted = has_read_all
+                    && hsm.ledger.update(|tx| {
+                        let is_listed = ledger::pages::listings(tx, &name)?
+                            .iter()
+                            .any(|(_, entry)| entry.saved().is_some_and(|own| own.copy == id));
+                        let is_passed = tx
+                            .trees_holding(&name)?
+                            .iter()
+                            .any(|tree| tree.changed > version.copy.order());
+                        let is_whole = |id| {
+                            tx.copy_by_id(Purpose::Backup, id).ok().flatten().is_some_and(
+                                |(_, own)| {
+                                    ledger::lacks_a_holder(tx, &own).is_ok_and(|lacks| !lacks)
+                                },
+                            )
+                        };
+                        let is_mere = ledger::borrowers_of(&hsm.ledger, id).flatten().any(is_whole);
+                        let was_deleted = is_mere || (!is_listed && (age > 0 || is_passed));
+                        if was_deleted {
+                            crate::archive::destroy::snapshots::note_repair(hsm, tx, &name, id)?;
+                            tx.change_backups(&name, |_, versions| {
+                                versions.retain(|own| own.copy.id() != id);
+                            })?;
+                        }
+                        Ok(was_deleted)
+                    })?;
+                self.warnings.extend((!was_deleted).then(|| {
+                format!("version {} of {} needs data of a copy that was not found; if it had been deleted, delete it again", version.number, arcd_parmlib::quote::quoted(&hsm.label(&name)))
+            }));
+            }
+        }
+        if has_read_all { crate::functions::shared_data::drop_unneeded(hsm) } else { Ok(()) }
     }
 
     /// Says what an old backup has as migrated and the media lack, since a missing tape leaves no other trace.

@@ -181,9 +181,11 @@ impl Auditor<'_> {
             for row in ledger.scan::<BackupSet>(&scope.key_prefix()).named() {
                 let (name, set) = row?;
                 if scope.covers(&name) {
-                    ids.extend(
-                        set.copies(&ledger.all_versions(&name, &set)?).map(|copy| copy.container),
-                    );
+                    for copy in set.copies(&ledger.all_versions(&name, &set)?) {
+                        let holders =
+                            copy.holder_ids().filter_map(|id| media::base(self.task.hsm, id).ok());
+                        ids.extend(holders.map(|holder| holder.container).chain([copy.container]));
+                    }
                 }
             }
         }

@@ -131,7 +131,15 @@ pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
         scopes.iter().try_for_each(|scope| auditor.names(scope))?;
     }
 
-    auditor.conclude(by_names.is_none() && media.is_empty() && request.group.is_none())
+    let is_of_all = by_names.is_none() && media.is_empty() && request.group.is_none();
+    if is_of_all
+        && request.backup
+        && auditor.fixes()
+        && auditor.errors.get() + auditor.warnings.get() == 0
+    {
+        super::shared_data::drop_unneeded(hsm)?;
+    }
+    auditor.conclude(is_of_all)
 }
 
 impl Auditor<'_> {

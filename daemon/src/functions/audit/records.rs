@@ -7,7 +7,8 @@ use arcd_storage::container::Purpose;
 
 use super::{Auditor, Fault};
 use crate::archive::ledger::{
-    BackupSet, Container, Migration, MigrationOwner, State, StoredCopy, Version, VersionOwner, View,
+    self, BackupSet, Container, Ledger, Migration, MigrationOwner, State, StoredCopy, Version,
+    VersionOwner, View,
 };
 use crate::archive::media::contents;
 use crate::foundation::failure::{Failure, Result};
@@ -49,20 +50,30 @@ impl Auditor<'_> {
                 count(all.entry(copy.container).or_default(), copy, true);
                 self.copy(&name, copy, Purpose::Backup)?;
             }
-            for Version { number, .. } in
-                versions.iter().filter(|version| set.lacks_a_base(&versions, &version.copy))
-            {
-                if hsm.ledger.backup_set(&name)? == set {
-                    self.report(
-                        Fault::Damaged,
-                        &hsm.label(&name),
-                        &format!(
-                            "version {number} has only what changed since a copy that has no record"
-                        ),
-                        None,
+            let is_broken = |view: &Ledger, own: &Version| {
+                set.lacks_a_base(&versions, &own.copy)
+                    || ledger::lacks_a_holder(view, &own.copy).unwrap_or(false)
+            };
+            for version in versions.iter().filter(|own| is_broken(&hsm.ledger, own)) {
+                let is_still = |tx: &mut ledger::Tx<'_>| {
+                    Ok(tx.version_by_id(version.copy.id())?.as_ref() == Some(version)
+                        && is_broken(tx.ledger(), version))
+                };
+                if hsm.ledger.update(is_still)? {
+                    let text = format!(
+                        "version {} needs data of another copy, which has no record",
+                        version.number
                     );
+                    self.report(Fault::Damaged, &hsm.label(&name), &text, None);
+                    self.suspect(&name, &version.copy)?;
                 }
             }
+        }
+        for lent in
+            hsm.ledger.scan::<ledger::Lent>(&[]).values().take_while(|_| self.request.backup)
+        {
+            let copy = lent?.copy;
+            count(all.entry(copy.container).or_default(), &copy, true);
         }
         for container in hsm.ledger.scan::<Container>(&[]).values() {
             let container = container?;

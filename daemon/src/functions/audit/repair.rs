@@ -7,15 +7,19 @@ use arcd_storage::pace::Pace;
 use arcd_storage::tape::{Mark, Urgency};
 
 use super::{Auditor, Fault};
-use crate::archive::ledger::{Container, Image, ImageKind, Manifest, Setting, StoredCopy, View};
+use crate::archive::ledger::{
+    self, Container, Image, ImageKind, Manifest, Setting, StoredCopy, View,
+};
 use crate::archive::media::contents::{self, Held};
 use crate::archive::media::{self, Pool, ttoc};
+use crate::archive::mover::Form;
 use crate::archive::mover::Relocation;
 use crate::archive::{Archive, images};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::functions::audit::repair::images::Pins;
 use crate::functions::imaging::{self, Outlet};
+use crate::functions::shared_data;
 use crate::functions::{keys, make_room};
 use crate::queue::hsm::Hsm;
 
@@ -82,7 +86,16 @@ impl Auditor<'_> {
                 } else {
                     (kind, valid)
                 };
+                // Whether anyone needs the damaged part shows when its borrowers are read.
+                let (kind, valid) = if ledger::is_lent_name(name) {
+                    ("the rest of a deleted version", false)
+                } else {
+                    (kind, valid)
+                };
                 let text = format!("{kind}, {}, cannot be read: {fault}", copy.id());
+                if container.header.purpose == Purpose::Backup {
+                    self.suspect(name, copy)?;
+                }
                 self.mendable(
                     if valid { Fault::Damaged } else { Fault::Weakened },
                     &hsm.label(name),
@@ -114,13 +127,33 @@ impl Auditor<'_> {
         Ok(())
     }
 
-    /// Deals with the versions that need the damaged part of a base.
+    /// Has the next backup save a file anew, if this is its newest version and still cannot be read then.
+    pub(super) fn suspect(&self, name: &Name, copy: &StoredCopy) -> Result<()> {
+        self.task
+            .hsm
+            .ledger
+            .update(|tx| {
+                tx.change_backups(name, |_, versions| {
+                    versions
+                        .first_mut()
+                        .filter(|own| own.copy.id() == copy.id())
+                        .map(|own| own.is_suspect = Some(true))
+                })
+            })
+            .map(drop)
+    }
+
+    /// Deals with the versions that need the damaged part of a copy.
     fn dependents(&self, relocation: &Relocation<'_>, base: &StoredCopy) -> Result<()> {
-        let hsm = self.task.hsm;
-        for (name, copy) in hsm.ledger.dependents(base.id())? {
-            let Err(fault) = media::CopyReader::new(hsm, Urgency::Recycle).verify(&copy) else {
-                continue;
-            };
+        let (hsm, mut reader) =
+            (self.task.hsm, media::CopyReader::new(self.task.hsm, Urgency::Recycle).strict());
+        let borrowers = ledger::borrowers_of(&hsm.ledger, base.id()).filter_map(|id| {
+            id.and_then(|id| hsm.ledger.copy_by_id(Purpose::Backup, id)).transpose()
+        });
+        for dependent in hsm.ledger.dependents(base.id())?.into_iter().map(Ok).chain(borrowers) {
+            let (name, copy) = dependent?;
+            let Err(fault) = reader.verify(&copy) else { continue };
+            self.suspect(&name, &copy)?;
             let (container, text) = (
                 hsm.ledger.container(copy.container)?,
                 format!(
@@ -226,6 +259,21 @@ fn mend(
     if crate::archive::snapshots::segments::is_segment(name) {
         return super::snapshots::write_anew(hsm, name, &fresh_pool(hsm, container)?);
     }
+    if container.header.purpose == Purpose::Backup && media::tape_order(container).is_none() {
+        let is_sound =
+            |id| media::base(hsm, id).and_then(|now| media::verify_whole(hsm, &now)).is_ok();
+        let is_healed = shared_data::heal_one(relocation, copy).is_ok() && is_sound(copy.id());
+        let make_whole = || {
+            let (now, pool) = (media::base(hsm, copy.id())?, fresh_pool(hsm, container)?);
+            relocation.rewrite(&[now], &pool, Form::Whole).into_iter().collect::<Result<()>>()
+        };
+        if is_healed || (copy.holders.is_some() && make_whole().is_ok()) {
+            return Ok("it is written anew from other copies of its chunks".into());
+        }
+    }
+    let copy = &ledger
+        .copy_by_id(container.header.purpose, copy.id())?
+        .map_or_else(|| copy.clone(), |(_, now)| now);
     let versions = ledger
         .all_versions(name, &ledger.backup_set(name)?)?
         .into_iter()

@@ -8,6 +8,7 @@ use arcd_parmlib::recovery::Reflinks;
 use arcd_storage::clock::Moment;
 use arcd_storage::codec::Algorithm;
 
+use crate::archive::chunks::Shares;
 use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::{DataSetRecord, Image, LastRebuild, Notes, StoredCopy, View};
 use crate::archive::markers;
@@ -170,7 +171,14 @@ impl<'a, 's> Unpacker<'a, 's> {
                         Notes { cataloged: cataloged.remove(&found.name.path), ..Notes::default() };
                     let (copy, marker) = (outline(&found, image.created), marker::of(&found));
                     each(
-                        Packed { name: found.name, copy, notes, version: 0, marker },
+                        Packed {
+                            name: found.name,
+                            copy,
+                            notes,
+                            version: 0,
+                            marker,
+                            shares: Shares::default(),
+                        },
                         Some((Arc::clone(&view), reflinks)),
                     )?;
                 }
@@ -251,6 +259,8 @@ fn outline(found: &Found, copied: Moment) -> StoredCopy {
         algorithm: Algorithm::None,
         saving: None,
         bases: None,
+        holders: None,
+        held: None,
         order: None,
         shared_inode: found.dir.shared_inode(&found.status),
         has_xattrs: false,

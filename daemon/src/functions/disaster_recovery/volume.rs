@@ -14,6 +14,7 @@ use arcd_storage::medium::Placement;
 use super::dump;
 use super::unpack::{Holding, Unpacker};
 use crate::archive::catalog::records;
+use crate::archive::chunks::Shares;
 use crate::archive::ledger::{
     BackupSet, Container, Image, LastRebuild, Migration, Notes, State, StoredCopy, Version, View,
 };
@@ -309,7 +310,14 @@ impl History<'_> {
                         continue;
                     }
                 };
-                let packed = Packed { name: name.clone(), copy, notes, version: 0, marker };
+                let packed = Packed {
+                    name: name.clone(),
+                    copy,
+                    notes,
+                    version: 0,
+                    marker,
+                    shares: Shares::default(),
+                };
                 if !attributes || unpacker.is_directory(&packed) {
                     let want = unpacker
                         .want(packed, None)

@@ -18,6 +18,7 @@ pub struct Packed {
     pub name: Name,
     pub copy: StoredCopy,
     pub notes: Notes,
+    pub shares: crate::archive::chunks::Shares,
     /// The number of a backup version.
     pub version: u32,
     /// The migration copy, if it is a marker.
@@ -37,6 +38,7 @@ impl Packed {
             volser.ok_or_else(|| Error::damaged("a copy", "its name leads out of its volume"))?;
         let marker = member.entries[0].link_target.as_deref().and_then(marker::parse);
         Ok(Self {
+            shares: crate::archive::chunks::Shares::of(member),
             name: Name { volser, path: member.path.clone() },
             copy,
             notes: Notes::of(member)?,

@@ -2,14 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 
-use arcd_storage::container::{CHUNKED_BYTES, FileKind, Purpose};
+use arcd_storage::container::{FileKind, Purpose};
 use arcd_storage::medium::Placement;
 
 use crate::archive::catalog::records;
+use crate::archive::chunks::Secret;
 use crate::archive::directories::Directories;
 use crate::archive::ledger::{
     CatalogEntry, Container, DataSetRecord, Migration, State, StoredCopy, Tx, View,
 };
+use crate::archive::ledger::{Lent, Ranges, is_lent_name};
 use crate::archive::{Archive, media};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::CopyId;
@@ -51,7 +53,7 @@ pub fn take_in(archive: &Archive, container: &Container) -> Result<u64> {
     // It may be removed next, so the copies that take its place must be sound (invariant 1).
     // On tape it stays until a recycle, and is used only if they are not where they are recorded.
     let is_spare = !matches!(container.placement, Placement::Tape { .. });
-    let mut sound = HashMap::new();
+    let (mut faults, mut lost) = (HashMap::new(), HashSet::new());
     known.retain(|(recorded, _)| {
         let check = |other| {
             if is_spare {
@@ -60,29 +62,49 @@ pub fn take_in(archive: &Archive, container: &Container) -> Result<u64> {
                 media::probe(archive, &other)
             }
         };
-        let verify = || archive.ledger.container(recorded.container).and_then(check).is_ok();
-        !*sound
+        let verify = || {
+            archive.ledger.container(recorded.container).and_then(check).err().map(|why| why.cause)
+        };
+        let fault = *faults
             .entry((recorded.container, recorded.locator.data, recorded.locator.index))
-            .or_insert_with(verify)
+            .or_insert_with(verify);
+        lost.extend(matches!(fault, Some(Cause::Damaged | Cause::NotFound)).then(|| recorded.id()));
+        fault.is_some()
     });
-    // A copy that has been made whole since is not the same bytes, and the bases of the old may be gone.
-    let before = known.len();
-    if known.iter().any(|(recorded, _)| recorded.size >= *CHUNKED_BYTES.start()) {
-        let held = imaging::members(archive, container)?;
-        known.retain(|(recorded, _)| {
-            held.iter().any(|packed| {
-                packed.copy.id() == recorded.id() && packed.copy.bases == recorded.bases
-            })
+    // A copy may have another form here. An earlier one may need holders that are gone. A later one, which
+    // is whole or trimmed, is what the versions made after these records need.
+    let (mut is_in_doubt, mut later) = (false, Vec::new());
+    if purpose == Purpose::Backup && !known.is_empty() {
+        let mut held: HashMap<_, _> = imaging::members(archive, container)?
+            .into_iter()
+            .map(|own| (own.copy.id(), own))
+            .collect();
+        known.retain(|(recorded, _)| match held.remove(&recorded.id()) {
+            Some(packed) if packed.copy.has_form_of(recorded) => true,
+            Some(packed)
+                if lost.contains(&recorded.id()) && container.id() > recorded.container =>
+            {
+                later.push(packed);
+                false
+            }
+            _ => {
+                is_in_doubt = true;
+                false
+            }
         });
     }
-    let is_in_doubt = known.len() < before;
-
+    let is_offered = purpose == Purpose::Backup && is_spare && !new.is_empty();
+    let secret = is_offered
+        .then(|| Secret::of(archive, container.header.key.as_ref().map(|key| key.label.as_str())))
+        .transpose()?;
     let count = new.len() as u64;
     archive.ledger.update(|tx| {
         for (recorded, locator) in known {
             tx.repoint(purpose, &recorded, container.id(), locator)?;
         }
+        later.into_iter().try_for_each(|packed| take_later_form(archive, tx, packed))?;
         for (packed, standing) in new {
+            packed.shares.record(tx, packed.copy.id(), secret);
             record(archive, tx, purpose, packed, standing)?;
         }
         tx.set_unread(container.id(), contents.tear.is_some() || is_in_doubt)
@@ -95,6 +117,31 @@ pub fn take_in(archive: &Archive, container: &Container) -> Result<u64> {
     contents.tear.map_or(Ok(count), |tear| {
         Err(Cause::Damaged.because(format!("{tear}; the {count} copies before that are recorded")))
     })
+}
+
+fn lent_of(packed: Packed) -> Lent {
+    let left = packed.copy.held.map(|_| {
+        Ranges::of(packed.shares.chunks.iter().map(arcd_storage::container::Chunk::range))
+    });
+    Lent { name: packed.name, copy: packed.copy, left }
+}
+
+/// Puts a later form of a backup copy in the place of the recorded one, which is lost.
+fn take_later_form(archive: &Archive, tx: &mut Tx<'_>, packed: Packed) -> Result<()> {
+    let id = packed.copy.id();
+    let Some((name, _)) = tx.copy_by_id(Purpose::Backup, id)? else { return Ok(()) };
+    if !is_lent_name(&packed.name) {
+        let StoredCopy { container, locator, bases, holders, held, .. } = packed.copy;
+        return tx.change_version(&name, id, |own| {
+            (own.container, own.locator, own.bases, own.holders, own.held) =
+                (container, locator, bases.clone(), holders.clone(), held);
+        });
+    }
+    crate::archive::destroy::snapshots::note_repair(archive, tx, &name, id)?;
+    tx.change_with_hidden(&name, |_, versions, hidden| {
+        [versions, hidden].map(|all| all.retain(|own| own.copy.id() != id))
+    })?;
+    tx.put_lent(lent_of(packed))
 }
 
 /// What is at the name of a migration copy.
@@ -125,6 +172,9 @@ fn record(
     packed: Packed,
     standing: Standing,
 ) -> Result<()> {
+    if purpose == Purpose::Backup && is_lent_name(&packed.name) {
+        return tx.put_lent(lent_of(packed));
+    }
     let Packed { name, copy, notes, version: number, .. } = packed;
     let (key, is_marked) = (name.key(), standing == Standing::Marked);
     if let Some(mut record) = notes.cataloged.clone() {

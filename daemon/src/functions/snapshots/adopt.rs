@@ -237,7 +237,9 @@ fn join_with_versions(archive: &Archive, tree: &Tree) -> Result<()> {
             let Some(copy) = entry.saved().map(|file| file.copy) else { continue };
             let (name, owner) =
                 (pages::name_of(&tree.root, &entry.key), archive.ledger.get(&copy.key())?);
-            let home = owner.and_then(|VersionOwner(key)| Name::from_key(&key));
+            let home = owner
+                .and_then(|VersionOwner(key)| Name::from_key(&key))
+                .filter(|home| !crate::archive::ledger::is_lent_name(home));
             astray.extend((home.as_ref() != Some(&name)).then_some((entry, name, home)));
         }
         let mend = |editor: &mut Editor<'_, '_>| {

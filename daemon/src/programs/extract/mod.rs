@@ -1,5 +1,6 @@
 //! `arcd extract`: gets files out of containers and tapes, with no site and no daemon.
 
+mod holders;
 mod snapshots;
 
 pub use self::snapshots::ExtractedSnapshot;
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use arcd_parmlib::quote::{printable, quoted};
 use arcd_storage::clock::Moment;
 use arcd_storage::container::{
-    self, Base, Contents, Entry, FileKind, Header, Lender, Locator, Purpose, Reader,
+    self, Base, Contents, Entry, FileKind, Header, Holders, Lender, Locator, Purpose, Reader,
 };
 use arcd_storage::dasd::FileSource;
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
@@ -60,7 +61,8 @@ enum Origin {
 
 struct Extractor<'a> {
     survey: Survey,
-    keys: Keyring,
+    keys: &'a Keyring,
+    holders: Holders<holders::Given<'a>>,
     opener: Option<Opener>,
     /// Where a version may find its bases.
     containers: &'a [(Header, &'a Origin, u64)],
@@ -142,7 +144,8 @@ fn with_containers<T>(
     let keys = Keyring::new(keys.to_owned(), Arc::new(ReadOnlyDisk));
     let mut extractor = Extractor {
         survey: Survey::default(),
-        keys,
+        keys: &keys,
+        holders: Holders::new(holders::Given::new(&[], &keys)),
         opener: root.clone().map(Opener::new),
         containers: &[],
         directories: BTreeMap::new(),
@@ -189,14 +192,18 @@ fn with_containers<T>(
     }
     containers.retain(|(header, ..)| !matches!(header.purpose, Purpose::Keys | Purpose::Manifest));
     for (header, ..) in &mut containers {
-        *header = rewraps.applied(header, &extractor.keys);
+        *header = rewraps.applied(header, extractor.keys);
     }
     // A dump of a copy pool is as old as the version that it was made from.
     containers.sort_by_cached_key(|(header, origin, length)| {
         Reverse((extractor.age(header, origin, *length).ok().flatten(), header.container))
     });
-    let done =
-        work(&mut Extractor { containers: &containers, each: &mut *extractor.each, ..extractor })?;
+    let done = work(&mut Extractor {
+        containers: &containers,
+        holders: Holders::new(holders::Given::new(&containers, &keys)),
+        each: &mut *extractor.each,
+        ..extractor
+    })?;
     dir::sync(&RealDisk, root.iter(), true)?;
     Ok(done)
 }
@@ -237,9 +244,9 @@ impl Extractor<'_> {
     ) -> Result<(Contents, Reader)> {
         let mut source = self.open(origin)?;
         let contents = container::inspect(&mut *source, length, |_| {
-            crate::functions::salvage::key_of(header, &self.keys)
+            crate::functions::salvage::key_of(header, self.keys)
         })?;
-        Ok((contents, Reader::new(source, crate::functions::salvage::key_of(header, &self.keys)?)))
+        Ok((contents, Reader::new(source, crate::functions::salvage::key_of(header, self.keys)?)))
     }
 
     fn lender(&self, base: &Base) -> Result<Lender> {
@@ -283,7 +290,7 @@ impl Extractor<'_> {
 
     fn members(&mut self, header: &Header, origin: &Origin, members: &[Locator]) -> Result<()> {
         let mut reader =
-            Reader::new(self.open(origin)?, crate::functions::salvage::key_of(header, &self.keys)?);
+            Reader::new(self.open(origin)?, crate::functions::salvage::key_of(header, self.keys)?);
         for locator in members {
             let names = self.names_of(&mut reader, header, locator);
             for name in self.check(names).unwrap_or_default() {
@@ -305,8 +312,13 @@ impl Extractor<'_> {
     ) -> Result<Vec<Name>> {
         let Packed { name, copy, .. } = Packed::of(&*reader.member(locator)?, header, *locator)?;
         Ok(match &mut self.wanted {
+            Some(_) if crate::archive::ledger::is_lent_name(&name) => Vec::new(),
             Some(wanted) => wanted.remove(&copy.id()).unwrap_or_default(),
-            None if crate::archive::snapshots::segments::is_segment(&name) => Vec::new(),
+            None if crate::archive::snapshots::segments::is_segment(&name)
+                || crate::archive::ledger::is_lent_name(&name) =>
+            {
+                Vec::new()
+            }
             None => vec![name],
         })
     }
@@ -348,7 +360,12 @@ impl Extractor<'_> {
                     &dir,
                     &hidden,
                     &member.entries,
-                    &mut Supply::Copy(&mut reader.data(&member, locator)),
+                    &mut Supply::Copy(&mut match member.sharing {
+                        Some(_) => {
+                            self.holders.data((header.stream, header.container), &member, locator)
+                        }
+                        None => reader.data(&member, locator),
+                    }),
                 );
                 filled
                     .and_then(|_| {

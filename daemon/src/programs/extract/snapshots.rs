@@ -97,7 +97,7 @@ impl<'a> Extractor<'a> {
     ) -> Result<()> {
         let mut reader = arcd_storage::container::Reader::new(
             self.open(origin)?,
-            crate::functions::salvage::key_of(header, &self.keys)?,
+            crate::functions::salvage::key_of(header, self.keys)?,
         );
         let member = reader.member(locator)?;
         read(&mut reader.data(&member, locator))
