@@ -242,6 +242,8 @@ pub struct BackupStream {
 pub enum SnapshotRequest {
     /// LIST SNAPSHOTS.
     List(SnapshotFilter),
+    /// LIST SNAPSHOTS SIZES.
+    Sizes(SnapshotFilter),
     /// BROWSE.
     Browse {
         /// The directory or file.

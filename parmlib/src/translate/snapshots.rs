@@ -58,7 +58,8 @@ fn at_once(request: SnapshotRequest) -> Request {
 
 pub(super) fn list(command: &Operand) -> Result<Request> {
     command.has("TERMINAL");
-    Ok(Request::Snapshots(SnapshotRequest::List(filter(command)?), output(command)?))
+    let request = if command.has("SIZES") { SnapshotRequest::Sizes } else { SnapshotRequest::List };
+    Ok(Request::Snapshots(request(filter(command)?), output(command)?))
 }
 
 pub(super) fn expire(command: &Operand) -> Result<Work> {

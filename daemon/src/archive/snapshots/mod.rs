@@ -6,6 +6,7 @@ pub mod live;
 mod reader;
 pub mod segments;
 mod sight;
+pub mod sizes;
 
 use arcd_parmlib::names::{AbsPath, Target};
 use arcd_parmlib::quote::quoted;

@@ -14,7 +14,7 @@ use super::heading;
 use crate::archive::assessment::Assessment;
 use crate::archive::catalog::records;
 use crate::archive::inventory::{self, Entry};
-use crate::archive::ledger::{BackupSet, Container, LastAudit, View};
+use crate::archive::ledger::{BackupSet, Container, LastAudit, Lent, View};
 use crate::archive::media;
 use crate::archive::omissions::{self, Omission};
 use crate::background::Daemon;
@@ -202,6 +202,21 @@ pub fn space(call: Call<'_>, selection: &Selection, grouping: Grouping) -> Resul
                 );
             }
         }
+    }
+    // What is left of deleted versions, for the sake of others, is no longer any name's.
+    for lent in
+        daemon.ledger.scan::<Lent>(&[]).values().take_while(|_| selection.targets.is_empty())
+    {
+        let Lent { name, copy, .. } = lent?;
+        let container = daemon.ledger.container(copy.container).ok();
+        add(
+            &name,
+            "",
+            copy.permissions.uid,
+            "BACKUP",
+            container.as_ref(),
+            copy.locator.stored_bytes,
+        );
     }
     let mut groups = Vec::from_iter(groups);
     groups.sort_by_key(|(_, group)| Reverse(group.bytes.iter().sum::<u64>()));

@@ -34,6 +34,29 @@ pub fn list(call: Call<'_>, filter: &SnapshotFilter) -> Result<Vec<v1::Snapshot>
     Ok(all.iter().map(|own| describe(call.daemon, call.caller, own)).collect())
 }
 
+/// The sizes of all backups, and what the deletion of each of some snapshots would free.
+pub fn sizes(call: Call<'_>, filter: &SnapshotFilter) -> Result<v1::SnapshotSizes> {
+    check_allowed(call)?;
+    if !call.caller.is_admin() {
+        return Err(Cause::Denied.because(
+            "the sizes are those of all users' backups, so only an administrator may see them",
+        ));
+    }
+    let (all, sizes) = (
+        snapshots::filtered(call.daemon, call.caller, filter)?,
+        snapshots::sizes::Sizes::measure(&call.daemon.ledger)?,
+    );
+    let size_of = |own: &Snapshot| v1::SnapshotSize {
+        snapshot: Some(describe(call.daemon, call.caller, own)),
+        frees_bytes: sizes.frees.get(&own.id).copied().unwrap_or(0),
+    };
+    Ok(v1::SnapshotSizes {
+        logical_bytes: sizes.logical_bytes,
+        stored_bytes: sizes.stored_bytes,
+        snapshots: all.iter().map(size_of).collect(),
+    })
+}
+
 /// The name of a path, and the snapshot that `which` means for it.
 pub fn locate(call: Call<'_>, path: &AbsPath, which: &Which) -> Result<(Name, Snapshot)> {
     check_allowed(call)?;

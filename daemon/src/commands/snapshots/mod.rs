@@ -16,6 +16,7 @@ use crate::archive::snapshots::{self, dated, keeping};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Row;
+use crate::foundation::sizes::size_text;
 use crate::functions::snapshots::{change_row, expiry, judged_row, row};
 
 pub fn answer(call: Call<'_>, request: &SnapshotRequest) -> Result<()> {
@@ -30,6 +31,9 @@ pub fn answer(call: Call<'_>, request: &SnapshotRequest) -> Result<()> {
             }
             report.rows(all.iter().map(|own| row(daemon, own, "")));
         }),
+        SnapshotRequest::Sizes(filter) => {
+            looking::sizes(call, filter).map(|sizes| show_sizes(call, &sizes))
+        }
         SnapshotRequest::Browse { path, snapshot, recurse } => {
             let place = looking::locate(call, path, snapshot)?;
             report.info(messages::SNAPSHOT_READ, format!("SNAPSHOT {}", dated(daemon, &place.1)));
@@ -47,6 +51,24 @@ pub fn answer(call: Call<'_>, request: &SnapshotRequest) -> Result<()> {
             .because("its data pass through the client; give it to hsend, or use the typed call")),
     };
     answered.or_else(|why| if why.kind == Some(BrokenPipe) { Ok(()) } else { Err(why) })
+}
+
+fn show_sizes(call: Call<'_>, sizes: &v1::SnapshotSizes) {
+    call.report.rows(sizes.snapshots.iter().filter_map(|own| {
+        let more = format!("FREES {}", size_text(own.frees_bytes));
+        Some(row(call.daemon, own.snapshot.as_ref()?, &more).field("frees_bytes", own.frees_bytes))
+    }));
+    let line = format!(
+        "ALL BACKUP VERSIONS HOLD {}, AND TAKE {}",
+        size_text(sizes.logical_bytes),
+        size_text(sizes.stored_bytes)
+    );
+    call.report.row(
+        Row::new("backup_sizes")
+            .field("logical_bytes", sizes.logical_bytes)
+            .field("stored_bytes", sizes.stored_bytes)
+            .line(line),
+    );
 }
 
 fn send(call: Call<'_>, row: Row) -> Result<()> {

@@ -189,6 +189,13 @@ impl v1::snapshots_server::Snapshots for Service {
         }))
     }
 
+    async fn sizes(&self, request: Request<v1::ListSnapshotsRequest>) -> Reply<v1::SnapshotSizes> {
+        let sizes = self.spawn(request, Arc::default(), |call, asked| {
+            Ok(looking::sizes(call, &valid(convert::filter(&asked.path, asked.tag))?)?)
+        });
+        sizes.await.flatten().map(Response::new)
+    }
+
     async fn browse(
         &self,
         request: Request<v1::BrowseSnapshotRequest>,
