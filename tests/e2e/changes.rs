@@ -1,4 +1,4 @@
-//! Versions of large files that store only the frames that changed.
+//! Versions of one large file, which store only the chunks that have changed.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +22,7 @@ fn recovered(site: &Site, version: u64) -> Vec<u8> {
 fn two_versions(target: &str) -> (Site, [Vec<u8>; 2]) {
     let (site, first) = (Site::running_with("--encrypt"), noise(1, 8 * MIB));
     let mut second = [first.clone(), noise(2, MIB)].concat();
-    second[3 * MIB + 7] ^= 1;
+    second.splice(3 * MIB..6 * MIB, noise(3, 7));
     for contents in [&first, &second] {
         site.write("data/f", contents);
         site.ok(&format!("HBACKDS ./data/f {target}"));
@@ -32,14 +32,15 @@ fn two_versions(target: &str) -> (Site, [Vec<u8>; 2]) {
 
 #[test]
 fn a_version_stores_its_changes_except_on_tape() {
-    for (target, sizes) in [
-        ("", [2, 8]),
-        ("TARGET(CLOUD(LOCAL))", [2, 8]),
-        ("TARGET(TAPE)", [9, 8]),
-        ("TOTAL", [9, 8]),
-    ] {
+    for (target, is_whole) in
+        [("", false), ("TARGET(CLOUD(LOCAL))", false), ("TARGET(TAPE)", true), ("TOTAL", true)]
+    {
         let (site, [_, second]) = two_versions(target);
-        assert_eq!(stored(&site), sizes, "{target}");
+        let sizes = stored(&site);
+        assert!(
+            sizes[1] == 8 && if is_whole { sizes[0] == 6 } else { sizes[0] <= 3 },
+            "{target}: {sizes:?}"
+        );
         site.ok("HBDELETE ./data/f VERSIONS(1)");
         assert!(recovered(&site, 2) == second);
         site.ok("HBDELETE ./data/f ALL");
@@ -48,8 +49,8 @@ fn a_version_stores_its_changes_except_on_tape() {
 }
 
 #[test]
-fn a_damaged_base_is_named_and_not_built_on() {
-    let (site, [_, second]) = two_versions("");
+fn a_damaged_chunk_is_stored_anew_and_that_heals_every_version() {
+    let (site, [first, second]) = two_versions("");
     let base = site
         .containers("backup")
         .into_iter()
@@ -60,10 +61,13 @@ fn a_damaged_base_is_named_and_not_built_on() {
     site.write(&base, bytes);
     site.hsend("AUDIT MEDIACONTROLS").exits(8).says("that builds on it");
     site.hsend("HRECOVER ./data/f NEWNAME(./out)").exits(8).says("checksum");
-    site.ok("HBACKDS ./data/f");
-    assert!(recovered(&site, 3) == second);
-    site.hsend("AUDIT MEDIACONTROLS FIX").says("written anew");
-    assert!(recovered(&site, 2) == second);
+    site.ok("HBACKDS ./data/f").says("they are healed");
+    site.ok("AUDIT ALL MEDIACONTROLS");
+    assert!(
+        recovered(&site, 3) == second
+            && recovered(&site, 2) == second
+            && recovered(&site, 1) == first
+    );
 }
 
 #[test]
@@ -71,7 +75,7 @@ fn damage_to_a_chunk_that_has_been_replaced_does_no_harm() {
     let (site, [_, second]) = two_versions("");
     let base = site.containers("backup").remove(0);
     let mut bytes = site.read(&base);
-    bytes[3 * MIB + MIB / 2] ^= 1;
+    bytes[4 * MIB + MIB / 2] ^= 1;
     site.write(&base, bytes);
     site.hsend("AUDIT MEDIACONTROLS").exits(8).lacks("that builds on it");
     assert!(recovered(&site, 2) == second);
@@ -115,8 +119,10 @@ fn random_histories_give_back_every_version() {
             match roll(12) {
                 _ if step % 2 == 0 => {
                     let at = roll(256) * contents.len() / 256;
-                    match roll(5) {
+                    match roll(7) {
                         0 => contents.extend(noise(step, roll(256) << 13)),
+                        5 => drop(contents.splice(at..at, noise(step, roll(256)))),
+                        6 => contents.rotate_left(at),
                         1 => contents.truncate(at.max(4 * MIB - 1)),
                         _ => contents[at..]
                             .iter_mut()

@@ -44,6 +44,7 @@ mod reports;
 mod resumed;
 mod runbook;
 mod setup;
+mod sharing;
 mod shell;
 mod simulation;
 mod snapshots;

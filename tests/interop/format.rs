@@ -54,7 +54,50 @@ fn a_version_that_has_only_its_changes_can_be_read_without_arcd() {
         site.ok("HBACKDS ./data/a");
     }
     let all = site.containers("backup");
-    extract(&site, &[&all[2], Path::new("part")]).exits(1).says("its bases");
+    extract(&site, &[&all[2], Path::new("part")]).exits(1).says("its holders");
     extract(&site, &[&all[0], &all[1], &all[2], Path::new("out")]).exits(0);
     assert!(site.read("out/DATA01/a") == contents);
+}
+
+#[test]
+fn copies_and_what_is_left_of_deleted_versions_can_be_read_without_arcd() {
+    let (site, half) = (Site::running_with("--encrypt"), noise(1, 3 << 20));
+    site.write("data/old", [&half[..], &noise(2, 5 << 20)].concat());
+    site.ok("HBACKDS ./data/old");
+    site.remove("data/old");
+    site.write("data/twice", half.repeat(2));
+    ["data/small", "data/same"].iter().for_each(|path| site.write(path, prose(1, 9000)));
+    site.ok("HBACKDS ./data RECURSE");
+    site.ok("HBDELETE ./data/old ALL");
+    let all = site.containers("backup");
+    let paths = all.iter().map(AsRef::as_ref);
+    extract(
+        &site,
+        &[Path::new("--key=site/keys/DEFAULT.key")]
+            .into_iter()
+            .chain(paths)
+            .chain([Path::new("out")])
+            .collect::<Vec<_>>(),
+    )
+    .exits(0);
+    for name in ["twice", "small", "same"] {
+        assert!(
+            site.read(format!("out/DATA01/{name}")) == site.read(format!("data/{name}")),
+            "{name}"
+        );
+    }
+    assert!(!site.exists("out/DATA01/old") && !site.exists("out/DATA01/.arcd-shared"));
+}
+
+#[test]
+fn a_version_of_the_first_release_is_joined_with_its_bases_without_arcd() {
+    let site = Site::empty();
+    site.sh(&format!("tar -xf {}/tests/fixtures/release-1.tar.gz", env!("CARGO_MANIFEST_DIR")));
+    site.sh(&format!(
+        "python3 {}/docs/extract.py $(ls site/keys/*.key | sed s/^/--key=/) site/backup/*.arc out",
+        env!("CARGO_MANIFEST_DIR")
+    ));
+    assert!(
+        site.text("out/DATA01/clear/saved-changes") == "data/clear/saved-changes\n".repeat(300_001)
+    );
 }

@@ -384,3 +384,19 @@ fn the_hosts_of_a_plex_share_their_snapshots_and_make_a_scheduled_one_once() {
     b.ok("EXPIREBV SNAPSHOTS KEEP(LAST(1)) EXECUTE");
     a.ok("AUDIT ALL MEDIACONTROLS");
 }
+
+#[test]
+fn the_hosts_of_a_plex_share_their_chunks() {
+    let database = Database::new();
+    let site = database.site("", "");
+    let (a, b) = (Host::start(&site, 'A'), Host::start(&site, 'B'));
+    for (name, host, seed) in [("own", &b, 2), ("first", &a, 1), ("second", &b, 1)] {
+        site.write(format!("data/{name}"), noise(seed, 2 << 20));
+        host.ok(&format!("HBACKDS ./data/{name}"));
+    }
+    assert_eq!(a.column("version", "stored_bytes", "HLIST ./data/second BCDS"), ["0"]);
+    a.ok("HBDELETE ./data/first ALL");
+    b.ok("HRECOVER ./data/second NEWNAME(./out)");
+    assert!(site.read("out") == noise(1, 2 << 20));
+    a.ok("AUDIT ALL MEDIACONTROLS");
+}

@@ -271,3 +271,20 @@ fn an_owner_recovers_a_read_only_directory() {
     by(BOB, &site, "HRECOVER ./data/bob/closed RECURSE").exits(0);
     assert_eq!(site.snapshot("data/bob/closed"), before);
 }
+
+#[test]
+fn the_size_of_a_version_tells_nobody_what_another_user_has() {
+    let (site, secret) = (shared_site(), noise(1, 1 << 20));
+    let stored_for = |user, path: &str, mode| {
+        site.write(path, &secret);
+        chown(site.path(path), Some(user), Some(user)).unwrap();
+        set_mode(&site.path(path), mode);
+        by(user, &site, &format!("HBACKDS ./{path}")).exits(0);
+        site.rows("version", &format!("HLIST ./{path} BCDS"))[0]["stored_bytes"].as_u64().unwrap()
+            >> 20
+    };
+    assert_eq!(stored_for(ALICE, "data/private/one", 0o600), 1);
+    assert_eq!(stored_for(ALICE, "data/private/two", 0o600), 0);
+    assert_eq!(stored_for(BOB, "data/bob/guess", 0o600), 1);
+    by(BOB, &site, "HLIST SNAPSHOTS SIZES").exits(8).says("administrator");
+}

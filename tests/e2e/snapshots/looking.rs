@@ -131,6 +131,8 @@ fn the_typed_calls_do_what_the_commands_do() {
             .await
             .unwrap();
         assert_eq!(all(client.list(v1::ListSnapshotsRequest::default()).await).await[1].id, second);
+        let sizes = client.sizes(v1::ListSnapshotsRequest::default()).await.unwrap().into_inner();
+        assert!(sizes.snapshots.len() == 2 && sizes.stored_bytes > 0 && sizes.logical_bytes > 0);
         assert_eq!(
             all(client
                 .browse(v1::BrowseSnapshotRequest { path: path("data/d"), ..Default::default() })

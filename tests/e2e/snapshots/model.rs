@@ -41,8 +41,10 @@ impl History {
         match self.dice.u8(..12) {
             0..5 => {
                 let _ = (fs::create_dir_all(path.parent().unwrap()), remove());
-                let size = [0, 10, 9000, 9000, 200_000][self.dice.usize(..5)];
-                let _ = fs::write(&path, noise(self.dice.u64(..6), size));
+                // Few contents come again and again, the large ones at any offset.
+                let size = [0, 10, 9000, 9000, 200_000, 1_500_000][self.dice.usize(..6)];
+                let skipped = if size > 200_000 { self.dice.usize(..size / 2) } else { 0 };
+                let _ = fs::write(&path, &noise(self.dice.u64(..3), size)[skipped..]);
             }
             5 => drop(remove()),
             6 | 7 => drop(fs::rename(&path, &other)),
@@ -86,6 +88,10 @@ impl History {
             }
             4 => drop(self.site.hsend("RECYCLE ALL EXECUTE PERCENTVALID(100)")),
             5 => self.check(),
+            6 => drop(self.site.ok(&format!(
+                "FREEVOL BACKUPVOLUME(BACK01) AGE(0) TARGETLEVEL({})",
+                ["CLOUD(LOCAL)", "SPILL(TAPE)"][self.dice.usize(..2)]
+            ))),
             _ => {}
         }
     }

@@ -188,7 +188,7 @@ impl Trial {
             daemon: start(&site, &clock, machine.clone())?,
             power_cuts: 0,
             root: root.into(),
-            has_large_files: dice.u8(..10) == 0,
+            has_large_files: dice.u8(..6) == 0,
             large: Vec::new(),
             story: Vec::new(),
             dice,

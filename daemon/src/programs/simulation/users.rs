@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use arcd_storage::container::CHUNKED_BYTES;
 use arcd_storage::disk;
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
@@ -87,18 +86,20 @@ fn append(path: &Path) -> io::Result<File> {
 }
 
 impl Trial {
+    /// Often the same as other files have or have had, so that backups share them.
     pub(super) fn noise(&mut self) -> Vec<u8> {
         let mut bytes = vec![0; self.pick(&[20, 3000, 40_000, 100_000])];
-        self.dice.fill(&mut bytes);
+        let seed = if self.dice.u8(..3) == 0 { 0 } else { self.dice.u64(..) };
+        fastrand::Rng::with_seed(seed).fill(&mut bytes);
         bytes
     }
 
-    /// Large enough for a version to store only its changes, and mostly as it was the last time.
+    /// Many chunks, of which some are as they were the last time, at other offsets.
     fn large(&mut self) -> Vec<u8> {
-        let least = usize::try_from(*CHUNKED_BYTES.start()).unwrap_or_default();
-        self.large.resize(least + 1000, 0);
-        let at = self.dice.usize(..least);
-        self.dice.fill(&mut self.large[at..at + 1000]);
+        let (dropped, kept) = (self.dice.usize(..=self.large.len()), self.large.len());
+        self.large.drain(..dropped);
+        self.large.resize(2 << 20, 0);
+        self.dice.fill(&mut self.large[kept - dropped..]);
         self.large.clone()
     }
 
