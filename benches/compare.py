@@ -14,13 +14,15 @@ import media
 import peers
 import plex
 import scale
+import sharing
 import snapshots
 from harness import ROOT, compare, show
 
 PARTS = (
     "peers migration changes memory tiers disaster mount recalls policy million growth snapshots"
-    " plex"
+    " plex copies releases dumps versions bucket"
 )
+BESIDE_PEERS = "peers changes copies releases dumps versions bucket"
 
 
 def main() -> None:
@@ -32,8 +34,8 @@ def main() -> None:
     parser.add_argument("--nights", type=int, default=365, help="and its number of backups")
     options = parser.parse_args()
     chosen, scratch, runs = options.only or PARTS.split(), options.scratch, options.runs
-    missing = [tool for tool in ("restic", "borg", "zstd") if not shutil.which(tool)]
-    if missing and {"peers", "changes"} & set(chosen):
+    missing = [tool for tool in ("restic", "borg", "zstd", "rclone") if not shutil.which(tool)]
+    if missing and set(BESIDE_PEERS.split()) & set(chosen):
         sys.exit(f"{', '.join(missing)} not found; see docs/design/performance.md")
     if "plex" in chosen and "ARCD_BENCH_POSTGRES" not in os.environ:
         sys.exit("give ARCD_BENCH_POSTGRES the URL of a scratch database")
@@ -48,6 +50,8 @@ def main() -> None:
             ("tiers", {"arcd": media.moves}),
             ("disaster", {"arcd": media.disaster}),
             ("plex", plex.STORES),
+            ("copies", sharing.for_each_tool(sharing.cold_renamed_copied)),
+            ("bucket", sharing.IN_BUCKET),
         ):
             if part in chosen:
                 compare(title, source, scratch, subjects, runs)
@@ -58,6 +62,14 @@ def main() -> None:
         if "changes" in chosen:
             peers.half_compressible(Path(directory, "one/file"), 2048)
             compare("a changed file of 2 GiB", Path(directory, "one"), scratch, peers.CHANGES, runs)
+        for part, prepare, measure in (
+            ("releases", sharing.fetch_releases, sharing.releases),
+            ("dumps", Path.mkdir, sharing.dumps),
+            ("versions", lambda at: peers.half_compressible(at / "file", 512), sharing.versions),
+        ):
+            if part in chosen:
+                prepare(Path(directory, part))
+                compare(part, Path(directory, part), scratch, sharing.for_each_tool(measure), runs)
     if "memory" in chosen:
         peers.large_file(scratch, 10)
     if "mount" in chosen:

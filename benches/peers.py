@@ -19,6 +19,7 @@ from harness import (
     show,
     timed,
     used,
+    warm,
 )
 
 
@@ -71,6 +72,7 @@ class Peer:
         figures = step(work, "backup", self.backup) | {"stored MB": megabytes(work / "site")}
         if self.is_incremental:
             figures["backup again"] = timed(work, self.backup)
+        shell(work, "tar -cf - site | cat > /dev/null")
         figures |= step(work, "recover", f"cd out; {self.recover}")
         same(work, "data", "out/data")
         return figures
@@ -151,6 +153,7 @@ def changed(work: Path, backup: str, store: str) -> Figures:
                 work,
                 "cd data; { head -c 5000 file; echo new; tail -c +5001 file; } > new; mv new file",
             )
+        warm(work)
         before = megabytes(work / store)
         figures[name] = timed(work, backup)
         figures[f"{name} MB"] = megabytes(work / store) - before
