@@ -105,6 +105,8 @@ impl Library {
             && self.has_leased(shelves, &Leased::Tape(id))
             && self.is_unsettled(id).unwrap_or(false)
             && std::iter::once(&tape.volser).chain(&tape.alternate).all(is_sealed)
+            // The commit that was to record its end may have failed.
+            && self.save(slot).is_ok()
         {
             let _ = self.store.commit(&settled(id));
         }
