@@ -71,6 +71,17 @@ impl Keyring {
                 Error::Unavailable(format!("cannot read key {label}: {error}"))
             })?),
         };
+        let malformed = || {
+            Error::Unavailable(format!(
+                "key {label} is malformed: each line of {} is 64 hex digits",
+                path.display()
+            ))
+        };
+        Self::parse(&text).ok_or_else(malformed)
+    }
+
+    /// The generations in the text of a key's file, unless that is malformed.
+    pub fn parse(text: &str) -> Option<Vec<Key>> {
         let key = |line: &str| {
             let mut bytes = Zeroizing::new([0; KEY_BYTES]);
             hex::decode_to_slice(line, &mut *bytes).ok().map(|()| Key::from_bytes(&bytes))
@@ -78,13 +89,7 @@ impl Keyring {
         let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim);
         let keys: Option<Vec<_>> =
             lines.filter(|line| !line.is_empty() && !line.starts_with('#')).map(key).collect();
-        let malformed = || {
-            Error::Unavailable(format!(
-                "key {label} is malformed: each line of {} is 64 hex digits",
-                path.display()
-            ))
-        };
-        keys.filter(|keys| !keys.is_empty()).ok_or_else(malformed)
+        keys.filter(|keys| !keys.is_empty())
     }
 
     /// Creates a key, or with `again` adds a generation to one that exists.

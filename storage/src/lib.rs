@@ -2,6 +2,7 @@
 //!
 //! Nothing here knows of policy or commands. `docs/design/formats.md` describes every stored format.
 
+pub mod alternatives;
 pub mod cds;
 pub mod clock;
 pub mod cloud;
@@ -10,9 +11,11 @@ pub mod container;
 pub mod crypto;
 pub mod dasd;
 pub mod disk;
+pub mod escrow;
 pub mod keyring;
 pub mod medium;
 pub mod pace;
+pub mod parity;
 pub mod tape;
 
 mod error;

@@ -37,6 +37,11 @@ pub trait Sink: Send {
     /// If the medium is full or fails; the container is then lost.
     fn write(&mut self, bytes: &[u8]) -> Result<()>;
 
+    /// The parity that its container is to get.
+    fn parity(&self) -> Option<&crate::parity::Plan> {
+        None
+    }
+
     /// Ends the container, and frees the medium for the next.
     ///
     /// # Errors

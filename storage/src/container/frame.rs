@@ -16,7 +16,7 @@ const MAGIC: &[u8; 4] = b"ARCF";
 /// The part of the head that describes the contents, and that encryption authenticates.
 const AUTHENTICATED_BYTES: usize = 16;
 const HEAD_BYTES: usize = AUTHENTICATED_BYTES + 4;
-const PAYLOAD_START: usize = HEAD_BYTES + blake3::OUT_LEN;
+pub(super) const PAYLOAD_START: usize = HEAD_BYTES + blake3::OUT_LEN;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -102,6 +102,16 @@ pub(super) fn encode(
         ));
     }
     Ok(frame)
+}
+
+/// Whether the frame with this head holds data, and the length of what follows the head.
+pub(super) fn peek(head: &[u8; PAYLOAD_START]) -> (bool, u64) {
+    let length = u32::from_le_bytes(std::array::from_fn(|index| head[AUTHENTICATED_BYTES + index]));
+    (head[4] == Kind::Data as u8, length.into())
+}
+
+pub(super) fn is_head(bytes: &[u8]) -> bool {
+    bytes.starts_with(MAGIC)
 }
 
 impl Frame {

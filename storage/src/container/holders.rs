@@ -16,8 +16,8 @@ const FRAME_BYTES: u64 = DATA_FRAME_BYTES as u64;
 /// The containers and members that stay open, and the decoded frames that are kept.
 const MOST_OPEN: usize = 64;
 const MOST_FRAMES: usize = 48;
-/// Once so many frames of a container have been read, a cloud fetches ahead in it.
-const FRAMES_BEFORE_BULK: usize = 3;
+/// Once so many frames and descriptions of a container have been read, a cloud fetches ahead in it.
+const READS_BEFORE_BULK: usize = 2;
 /// A holder has what is asked of it itself, so only damaged records lead further than this.
 const MOST_STEPS: u32 = 4;
 
@@ -77,6 +77,7 @@ struct OpenContainer {
     length: u64,
     /// The offsets of the frames that have been read and checked.
     sound: HashSet<u64>,
+    reads: usize,
 }
 
 struct OpenMember {
@@ -143,7 +144,7 @@ impl OpenMember {
         let index = usize::try_from(position / FRAME_BYTES).unwrap_or(usize::MAX);
         while self.frames.len() <= index {
             let last = self.frames[self.frames.len() - 1];
-            let mut next = last + Frame::read_head(reader.source(), last)?.1 as u64;
+            let mut next = last + Frame::read_checked(reader.source(), last)?.bytes.len() as u64;
             while let (Frame { kind: Kind::Index, .. }, length) =
                 Frame::read_head(reader.source(), next)?
             {
@@ -181,16 +182,22 @@ fn container<'c>(
                 reader,
                 length,
                 sound: HashSet::new(),
+                reads: 0,
             })
         },
     )
 }
 
 impl OpenContainer {
-    fn read(&mut self, offset: u64) -> Result<Frame> {
-        if self.sound.len() == FRAMES_BEFORE_BULK {
+    fn count_read(&mut self) {
+        if self.reads == READS_BEFORE_BULK {
             self.reader.source().will_read(&[Span { offset: 0, length: self.length }]);
         }
+        self.reads += 1;
+    }
+
+    fn read(&mut self, offset: u64) -> Result<Frame> {
+        self.count_read();
         let frame = Frame::read_checked(self.reader.source(), offset)?;
         if frame.kind != Kind::Data {
             return Err(Error::damaged(
@@ -271,6 +278,11 @@ impl<F: Finder> Holders<F> {
         Ok(Some(member.container))
     }
 
+    /// The faults that the media have got round since the last call.
+    pub fn take_notes(&mut self) -> Vec<String> {
+        self.containers.iter_mut().flat_map(|open| open.reader.take_notes()).collect()
+    }
+
     /// The chunk that a member holds at this offset.
     pub fn chunk_at(&mut self, address: Address, offset: u64) -> Option<super::Chunk> {
         let cuts = self.member(address).ok()?.member.cuts.as_ref()?;
@@ -287,6 +299,11 @@ impl<F: Finder> Holders<F> {
                     let (id, locator) = place;
                     let read =
                         container(&mut self.containers, &mut self.finder, id).and_then(|open| {
+                            open.count_read();
+                            open.reader.will_read(
+                                std::iter::once(locator)
+                                    .filter(|own| own.data.length <= 2 * FRAME_BYTES),
+                            );
                             open.reader.will_list(&[locator]);
                             open.reader.member(&locator)
                         });

@@ -12,6 +12,7 @@ mod copy;
 mod frame;
 mod holders;
 mod index;
+mod outline;
 mod reader;
 mod scan;
 mod writer;
@@ -19,7 +20,7 @@ mod writer;
 pub use assembly::Lender;
 pub use changes::{Base, CHUNKED_BYTES, Known, Recipe};
 pub use chunks::{Address, Chunk, Find, LEAST_SHARED_BYTES, Match, Origin, Sharing};
-pub use copy::{copy, verify};
+pub use copy::{copy, duplicate, verify, verify_all};
 pub use frame::DATA_FRAME_BYTES;
 use frame::Kind;
 pub use holders::{Finder, Holders};
@@ -27,8 +28,10 @@ pub use index::{
     Digest, Entry, Extent, FileKind, FileTime, Member, Permissions, Stream, Xattr, shape,
 };
 use minicbor::{Decode, Encode};
+pub(crate) use outline::{Outline, Outliner};
 pub use reader::{Data, Reader};
 pub use scan::{Contents, header, inspect, measure, scan};
+pub(crate) use scan::{TRAILER_BYTES, end_of_frames};
 pub use writer::{Finished, Writer};
 
 use crate::clock::Moment;
@@ -154,13 +157,23 @@ struct Output {
     sink: Box<dyn Sink>,
     length: u64,
     gathered: Vec<u8>,
+    parity: Option<crate::parity::Encoder>,
 }
 
 impl Output {
     const GATHER_BYTES: usize = 64 << 10;
 
+    fn new(sink: Box<dyn Sink>) -> Self {
+        Self {
+            parity: sink.parity().map(crate::parity::Encoder::new),
+            sink,
+            length: 0,
+            gathered: Vec::new(),
+        }
+    }
+
     fn begin(sink: Box<dyn Sink>, header: &Header) -> Result<Self> {
-        let mut output = Self { sink, length: 0, gathered: Vec::new() };
+        let mut output = Self::new(sink);
         output.write(MAGIC)?;
         output.write(
             &if header.purpose == Purpose::Backup { FORMAT_VERSION } else { 1 }.to_le_bytes(),
@@ -172,6 +185,7 @@ impl Output {
     fn write(&mut self, bytes: &[u8]) -> Result<Span> {
         let span = Span { offset: self.length, length: bytes.len() as u64 };
         self.length = span.end();
+        self.parity.as_mut().map_or(Ok(()), |parity| parity.add(bytes))?;
         if self.gathered.len() + bytes.len() <= Self::GATHER_BYTES {
             self.gathered.extend_from_slice(bytes);
         } else {
@@ -191,6 +205,13 @@ impl Output {
 
     fn end(mut self, locators: Vec<Locator>) -> Result<Finished> {
         let directory = self.write(&frame::plain(Kind::Directory, &crate::encode(&locators))?)?;
+        self.close(directory, locators)
+    }
+
+    fn close(mut self, directory: Span, locators: Vec<Locator>) -> Result<Finished> {
+        self.parity
+            .take()
+            .map_or(Ok(()), |parity| parity.finish(|bytes| self.write(bytes).map(drop)))?;
         self.write(&directory.offset.to_le_bytes())?;
         self.write(END_MAGIC)?;
         self.flush()?;

@@ -18,17 +18,31 @@ pub struct Contents {
     pub tear: Option<Error>,
 }
 
-const TRAILER_BYTES: u64 = 16;
+pub(crate) const TRAILER_BYTES: u64 = 16;
 /// More than any header takes, and the most that is fetched for it.
 const HEADER_BYTES: u64 = 1024;
 
+pub(super) fn read_preamble(source: &mut dyn Source) -> Result<[u8; PREAMBLE_BYTES]> {
+    loop {
+        let (name, mut preamble) = (source.describe(), [0; PREAMBLE_BYTES]);
+        source.read_at(0, &mut preamble)?;
+        let version = preamble.strip_prefix(MAGIC).and_then(|version| version.as_array());
+        let version = version.ok_or_else(|| Error::damaged(&name, "it does not begin as one does"));
+        match version.and_then(|version| {
+            Error::check_version(&name, u32::from_le_bytes(*version), FORMAT_VERSION)
+        }) {
+            Err(fault @ Error::Damaged { .. }) if source.fall_back(0, &fault) => {}
+            Err(fault @ Error::NewerFormat { .. })
+                if source.fall_back(0, &Error::damaged(&name, &fault)) => {}
+            checked => return checked.map(|()| preamble),
+        }
+    }
+}
+
 /// The header, and where it ends.
 fn read_header(source: &mut dyn Source) -> Result<(Header, u64)> {
-    let (name, mut preamble) = (source.describe(), [0; PREAMBLE_BYTES]);
-    source.read_at(0, &mut preamble)?;
-    let version = preamble.strip_prefix(MAGIC).and_then(|version| version.as_array());
-    let version = version.ok_or_else(|| Error::damaged(&name, "it does not begin as one does"))?;
-    Error::check_version(&name, u32::from_le_bytes(*version), FORMAT_VERSION)?;
+    read_preamble(source)?;
+    let name = source.describe();
     let first = Frame::read_checked(source, PREAMBLE_BYTES as u64)?;
     let end = first.end();
     Ok((crate::decode(&first.decode(None, &name)?, &name)?, end))
@@ -45,12 +59,20 @@ pub fn header(source: &mut dyn Source, length: u64) -> Result<Header> {
 
 /// The length of the container with which `source` begins, by the heads of its frames.
 pub fn measure(source: &mut dyn Source) -> Option<u64> {
+    let end = end_of_frames(source)?;
+    Some(
+        crate::parity::Layout::read(source, end).map_or(end, crate::parity::Layout::end)
+            + TRAILER_BYTES,
+    )
+}
+
+pub(crate) fn end_of_frames(source: &mut dyn Source) -> Option<u64> {
     let mut offset = PREAMBLE_BYTES as u64;
     loop {
         let (frame, length) = Frame::read_head(source, offset).ok()?;
         offset += length as u64;
         if frame.kind == Kind::Directory {
-            return Some(offset + TRAILER_BYTES);
+            return Some(offset);
         }
     }
 }
