@@ -109,6 +109,8 @@ pub(super) struct Client {
     pub store: Arc<dyn ObjectStore>,
     /// Absent for a directory.
     pub parts: Option<Arc<dyn MultipartStore>>,
+    /// Only for S3.
+    pub signer: Option<Arc<super::s3::Signer>>,
 }
 
 /// Gives an S3 client its keys, or else the role that its surroundings name.
@@ -197,6 +199,21 @@ fn with_account(
     }))
 }
 
+fn bucket_url(endpoint: Option<&str>, region: &str, bucket: &str) -> String {
+    format!(
+        "{}/{bucket}",
+        endpoint.map_or_else(|| format!("https://s3.{region}.amazonaws.com"), Into::into)
+    )
+}
+
+fn region_of(settings: &Settings, endpoint: Option<&str>, secrets: &mut Secrets) -> String {
+    let given = secrets.setting(&["AWS_REGION", "AWS_DEFAULT_REGION", "REGION"]);
+    let given = given.filter(|region| {
+        endpoint.is_none() && region.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+    });
+    settings.region.clone().or(given).unwrap_or_else(|| "us-east-1".into())
+}
+
 /// With `checksums`, each upload to S3 carries its SHA-256, which not every provider takes.
 pub(super) fn connect(
     settings: &Settings,
@@ -210,7 +227,7 @@ pub(super) fn connect(
             Arc::new(built.map_err(|_| {
                 Error::Unavailable("its credentials or endpoint are malformed".into())
             })?);
-        Ok(Client { store: store.clone(), parts: Some(store) })
+        Ok(Client { store: store.clone(), parts: Some(store), signer: None })
     }
     let (provider, bucket) = match &settings.location {
         Location::Bucket { provider, bucket, .. } => (provider, bucket),
@@ -218,7 +235,7 @@ pub(super) fn connect(
             let missing =
                 |_| Error::Unavailable(format!("its directory {} is missing", path.display()));
             let store = LocalFileSystem::new_with_prefix(path).map_err(missing)?.with_fsync(true);
-            return Ok(Client { store: Arc::new(store), parts: None });
+            return Ok(Client { store: Arc::new(store), parts: None, signer: None });
         }
     };
     let container_token =
@@ -233,18 +250,14 @@ pub(super) fn connect(
     let is_instance = settings.credentials == Some(Credentials::Instance);
     match provider {
         Provider::S3 => {
+            let http = object_store::client::HttpConnector::connect(&transport, &options)
+                .map_err(|error| Error::Unavailable(error.to_string()))?;
             let mut s3 = AmazonS3Builder::new()
                 .with_bucket_name(bucket)
                 .with_client_options(options)
                 .with_retry(retry);
-            let given =
-                secrets.setting(&["AWS_REGION", "AWS_DEFAULT_REGION", "REGION"]).filter(|region| {
-                    endpoint.is_none()
-                        && region.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
-                });
-            s3 = s3.with_region(
-                settings.region.clone().or(given).unwrap_or_else(|| "us-east-1".into()),
-            );
+            let region = region_of(settings, endpoint, secrets);
+            s3 = s3.with_region(&region);
             s3 = with_identity(
                 s3.with_disable_bulk_delete(true).with_http_connector(transport),
                 secrets,
@@ -253,7 +266,19 @@ pub(super) fn connect(
             if checksums {
                 s3 = s3.with_checksum_algorithm(Checksum::SHA256);
             }
-            client(endpoint.into_iter().fold(s3, AmazonS3Builder::with_endpoint).build())
+            let built = endpoint.into_iter().fold(s3, AmazonS3Builder::with_endpoint).build();
+            let bucket_url = bucket_url(endpoint, &region, bucket);
+            let credentials = built.as_ref().ok().map(|s3| Arc::clone(s3.credentials()));
+            let signer = credentials.map(|credentials| {
+                Arc::new(super::s3::Signer {
+                    credentials,
+                    http,
+                    region,
+                    bucket_url,
+                    retries: settings.retries,
+                })
+            });
+            Ok(Client { signer, ..client(built)? })
         }
         Provider::Azure => {
             let mut azure = MicrosoftAzureBuilder::new()

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use object_store::ObjectStoreExt;
+use object_store::ObjectStore;
 use tokio::task::JoinHandle;
 
 use super::{Cloud, runtime};
@@ -26,6 +26,10 @@ struct Download {
     cloud: Arc<Cloud>,
     container: Id,
     plan: Vec<Span>,
+    /// The versions that are left to try, once they are known.
+    versions: Vec<Option<String>>,
+    /// In an archive class, what can be read without thawing it, once that has been fetched.
+    outline: Option<crate::container::Outline>,
     /// The one used last is at the back.
     windows: VecDeque<(Span, Window)>,
 }
@@ -37,6 +41,8 @@ impl Cloud {
             cloud: Arc::clone(self),
             container,
             plan: Vec::new(),
+            versions: Vec::new(),
+            outline: None,
             windows: VecDeque::new(),
         })
     }
@@ -60,11 +66,15 @@ impl Download {
     fn fetch(&self, span: Span) -> Result<(Span, Window)> {
         let (cloud, path) = (Arc::clone(&self.cloud), self.cloud.path_of(self.container));
         cloud.pace.wait_for(span.length);
+        let (range, version) =
+            (Some((span.offset..span.end()).into()), self.versions.first().cloned().flatten());
+        let options =
+            object_store::GetOptions { range, version, ..object_store::GetOptions::default() };
         let coming = runtime()?.spawn(async move {
-            let path = &path;
+            let (path, options) = (&path, &options);
             cloud
                 .request(|client| async move {
-                    client.store.get_range(path, span.offset..span.end()).await
+                    client.store.get_opts(path, options.clone()).await?.bytes().await
                 })
                 .await
         });
@@ -105,6 +115,22 @@ impl Download {
 
 impl Source for Download {
     fn read_at(&mut self, mut offset: u64, mut buffer: &mut [u8]) -> Result<()> {
+        if self.outline.is_none() && self.cloud.keeping.hours_to_thaw().is_some() {
+            let stored = self.cloud.read_whole(&self.cloud.outline_path(self.container))?;
+            self.outline = Some(
+                stored
+                    .and_then(|bytes| crate::decode(&bytes, "an outline").ok())
+                    .unwrap_or_default(),
+            );
+        }
+        if let Some(known) =
+            self.outline.as_ref().and_then(|outline| outline.get(offset, buffer.len()))
+        {
+            return Ok(buffer.copy_from_slice(known));
+        }
+        if self.versions.is_empty() {
+            self.versions = self.cloud.readable_versions(&self.cloud.path_of(self.container))?;
+        }
         while !buffer.is_empty() {
             let bytes = self.bytes_at(offset, buffer.len() as u64)?;
             let (part, rest) = buffer.split_at_mut(buffer.len().min(bytes.len()));
@@ -117,6 +143,15 @@ impl Source for Download {
 
     fn will_read(&mut self, spans: &[Span]) {
         self.plan = Span::merge(self.plan.iter().chain(spans).copied());
+    }
+
+    fn fall_back(&mut self, _offset: u64, fault: &Error) -> bool {
+        let has_more = self.versions.len() > 1 && matches!(fault, Error::Damaged { .. });
+        if has_more {
+            self.versions.remove(0);
+            self.windows.clear();
+        }
+        has_more
     }
 
     fn describe(&self) -> String {

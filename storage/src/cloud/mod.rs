@@ -3,7 +3,9 @@
 mod connect;
 mod credentials;
 mod download;
+mod keeping;
 mod objects;
+mod s3;
 mod transport;
 mod trouble;
 mod upload;
@@ -21,8 +23,10 @@ use tokio::runtime::Runtime;
 use self::connect::Client;
 pub use self::connect::{Credentials, Location, Provider, Settings};
 use self::credentials::Secrets;
+pub use self::keeping::Keeping;
 pub use self::objects::{Object, ObjectWriter, Tags};
 use self::trouble::Trouble;
+pub use self::upload::Use;
 use crate::cds::Store;
 use crate::pace::Pace;
 use crate::{Error, Id, Result};
@@ -42,6 +46,10 @@ pub struct Cloud {
     settings: Settings,
     /// The one to take from an AWS credentials file.
     profile: Option<String>,
+    keeping: Keeping,
+    thawing: Mutex<keeping::Thawing>,
+    /// Whether the last removal was denied.
+    denies_removal: AtomicBool,
     /// Set once the bucket has refused an upload without a checksum, as one with Object Lock does.
     sends_checksums: AtomicBool,
     /// Whether the bucket is known to take uploads as they are now sent.
@@ -121,12 +129,27 @@ impl Cloud {
         store: Arc<dyn Store>,
         run: Id,
     ) -> Arc<Self> {
+        Self::with_keeping(name, settings, profile, Keeping::default(), store, run)
+    }
+
+    /// Like [`Self::with_profile`], with a lock or a storage class.
+    pub fn with_keeping(
+        name: &str,
+        settings: Settings,
+        profile: Option<String>,
+        keeping: Keeping,
+        store: Arc<dyn Store>,
+        run: Id,
+    ) -> Arc<Self> {
         let pace = Pace::new(settings.bytes_per_second);
         Arc::new(Self {
             name: name.into(),
             settings,
             profile,
-            sends_checksums: AtomicBool::default(),
+            sends_checksums: keeping.lock_days.is_some().into(),
+            keeping,
+            thawing: Mutex::default(),
+            denies_removal: AtomicBool::default(),
             has_taken_upload: AtomicBool::default(),
             keeps_versions: AtomicBool::default(),
             store,
@@ -293,9 +316,18 @@ impl Cloud {
 
     /// Writes a whole object.
     fn put(&self, path: &Path, payload: &object_store::PutPayload) -> Result<()> {
-        let put = runtime()?.block_on(
-            self.request(|client| async move { client.store.put(path, payload.clone()).await }),
-        )?;
+        self.put_as(path, payload, &object_store::Attributes::new())
+    }
+
+    fn put_as(
+        &self,
+        path: &Path,
+        payload: &object_store::PutPayload,
+        attributes: &object_store::Attributes,
+    ) -> Result<()> {
+        let put = runtime()?.block_on(self.request(|client| async move {
+            client.store.put_opts(path, payload.clone(), attributes.clone().into()).await
+        }))?;
         self.has_taken_upload.store(true, Relaxed);
         // Google numbers every object, whether or not it keeps the earlier ones.
         let is_google =
@@ -347,9 +379,14 @@ impl Cloud {
     /// If it is not, or the cloud does not answer.
     pub fn probe(&self, container: Id, length: u64) -> Result<()> {
         let path = &self.path_of(container);
-        let found = runtime()?
-            .block_on(self.request(|client| async move { client.store.head(path).await }))?
-            .size;
+        let found = if self.keeping.has_versions() {
+            let sizes: Vec<_> = self.versions_of(path)?.iter().filter_map(|own| own.size).collect();
+            if sizes.contains(&length) { length } else { sizes[0] }
+        } else {
+            runtime()?
+                .block_on(self.request(|client| async move { client.store.head(path).await }))?
+                .size
+        };
         if found == length {
             return Ok(());
         }
@@ -364,11 +401,32 @@ impl Cloud {
     /// # Errors
     /// If the cloud does not answer, since the container may then still exist.
     pub fn remove(&self, container: Id) -> Result<()> {
-        let (path, _removing) = (&self.path_of(container), self.removing.lock());
-        let removal = self.request(|client| async move { client.store.delete(path).await });
-        let removed = absent_is_fine(runtime()?.block_on(removal));
-        self.ailing.store(removed.is_err(), Relaxed);
+        self.remove_object(&self.path_of(container))?;
+        self.keeping
+            .hours_to_thaw()
+            .map_or(Ok(()), |_| self.remove_object(&self.outline_path(container)))
+    }
+
+    fn remove_object(&self, path: &Path) -> Result<()> {
+        let (_removing, removal) = (
+            self.removing.lock(),
+            self.request(|client| async move { client.store.delete(path).await }),
+        );
+        let removed = absent_is_fine(if self.keeping.lock_days.is_some() {
+            self.remove_versions(path)
+        } else {
+            runtime()?.block_on(removal)
+        });
+        let is_denied =
+            removed.as_ref().is_err_and(|error| error.to_string().contains(Trouble::Denied.text()));
+        self.denies_removal.store(is_denied, Relaxed);
+        self.ailing.store(removed.is_err() && !is_denied, Relaxed);
         removed
+    }
+
+    /// Whether the last removal was denied, as it is to credentials that cannot delete.
+    pub fn denies_removal(&self) -> bool {
+        self.denies_removal.load(Relaxed)
     }
 
     /// Whether a removal is likely to take a whole timeout, and so is no work for a user's request.

@@ -101,7 +101,7 @@ impl Cloud {
 
     /// Gives `each` the name and size of every object whose name begins with `start`, until it
     /// returns false.
-    fn list(&self, start: &str, mut each: impl FnMut(&str, u64) -> bool) -> Result<()> {
+    pub(super) fn list(&self, start: &str, mut each: impl FnMut(&str, u64) -> bool) -> Result<()> {
         let (root, connection) = (self.prefix(), self.connection()?);
         if let Location::Directory(directory) = &self.settings.location {
             return list_directory(directory, start, each);
@@ -140,9 +140,8 @@ impl Cloud {
     /// # Errors
     /// If the cloud does not answer.
     pub fn list_containers(&self, mut each: impl FnMut(crate::Id, u64)) -> Result<()> {
-        self.list("", |name, bytes| {
+        self.list_kept("", |name, bytes| {
             name.strip_suffix(".arc").and_then(|id| id.parse().ok()).inspect(|&id| each(id, bytes));
-            true
         })
     }
 

@@ -36,6 +36,18 @@ struct Pending {
     run: Option<Id>,
     #[n(2)]
     multipart: Option<String>,
+    /// Set for a replica, whose note has a key of its own, and whose object has a record of its own.
+    #[n(3)]
+    replica_of: Option<Id>,
+}
+
+/// What a new object is for.
+#[derive(Clone, Copy, Default)]
+pub struct Use {
+    /// Whether it is a further copy of a container. What a failure leaves of it is the caller's to remove.
+    pub is_replica: bool,
+    /// Whether it stays out of an archive class, since a rebuild reads its data.
+    pub is_warm: bool,
 }
 
 enum Parts {
@@ -46,6 +58,10 @@ enum Parts {
 struct Upload {
     cloud: Arc<Cloud>,
     container: Id,
+    /// The key of its note.
+    noted: Id,
+    attributes: object_store::Attributes,
+    outliner: Option<crate::container::Outliner>,
     part_bytes: usize,
     buffer: Vec<Bytes>,
     buffered: usize,
@@ -63,9 +79,16 @@ impl Cloud {
         (Table::Ocds, [&[TAG], &container.0[..]].concat())
     }
 
-    fn note(&self, container: Id, run: Option<Id>, multipart: Option<String>) -> Result<()> {
-        let pending = cds::encode_value(&Pending { cloud: self.name.clone(), run, multipart });
-        self.store.commit(&Changes::from([(Self::pending_key(container), Some(pending))]))
+    fn note(
+        &self,
+        (noted, container): (Id, Id),
+        run: Option<Id>,
+        multipart: Option<String>,
+    ) -> Result<()> {
+        let replica_of = (noted != container).then_some(container);
+        let pending =
+            cds::encode_value(&Pending { cloud: self.name.clone(), run, multipart, replica_of });
+        self.store.commit(&Changes::from([(Self::pending_key(noted), Some(pending))]))
     }
 
     /// Begins a container of about `expected_bytes`.
@@ -73,8 +96,22 @@ impl Cloud {
     /// # Errors
     /// If no client can be made.
     pub fn create(self: &Arc<Self>, container: Id, expected_bytes: u64) -> Result<Box<dyn Sink>> {
+        self.create_for(container, expected_bytes, Use::default())
+    }
+
+    /// Like [`Self::create`], for any use.
+    ///
+    /// # Errors
+    /// If no client can be made.
+    pub fn create_for(
+        self: &Arc<Self>,
+        container: Id,
+        expected_bytes: u64,
+        purpose: Use,
+    ) -> Result<Box<dyn Sink>> {
         self.connection()?;
-        self.note(container, Some(self.run), None).and_then(|()| self.store.sync())?;
+        let noted = if purpose.is_replica { Id::generate() } else { container };
+        self.note((noted, container), Some(self.run), None).and_then(|()| self.store.sync())?;
         let part_bytes = match self.settings.location {
             Location::Directory(_) => DIRECTORY_PART_BYTES,
             Location::Bucket { .. } => usize::try_from(expected_bytes / MOST_PARTS_PLANNED)
@@ -84,6 +121,13 @@ impl Cloud {
         Ok(Box::new(Upload {
             cloud: Arc::clone(self),
             container,
+            noted,
+            attributes: self.keeping.attributes(purpose.is_warm),
+            outliner: self
+                .keeping
+                .hours_to_thaw()
+                .filter(|_| !purpose.is_warm)
+                .map(|_| crate::container::Outliner::default()),
             part_bytes,
             buffer: Vec::new(),
             buffered: 0,
@@ -115,7 +159,7 @@ impl Cloud {
             {
                 continue;
             }
-            let path = &self.path_of(Id(container));
+            let path = &self.path_of(pending.replica_of.unwrap_or(Id(container)));
             if let Some(id) = &pending.multipart {
                 let aborted = runtime()?.block_on(self.request(|client| async move {
                     match &client.parts {
@@ -136,7 +180,11 @@ impl Cloud {
                 // Where `object_store` gathers a file before it gets its name.
                 let _ = std::fs::remove_file(directory.join(format!("{path}#1")));
             }
-            self.remove(Id(container))?;
+            if pending.replica_of.is_none() {
+                // What cannot be deleted is left for an audit to find.
+                self.remove(Id(container))
+                    .or_else(|fault| if self.denies_removal() { Ok(()) } else { Err(fault) })?;
+            }
             self.store.commit(&Changes::from([((Table::Ocds, key), None)]))?;
         }
         Ok(())
@@ -165,12 +213,19 @@ impl Upload {
         let path = &self.cloud.path_of(self.container);
         let parts = runtime()?.block_on(self.cloud.request(|client| async move {
             match &client.parts {
-                Some(parts) => parts.create_multipart(path).await.map(Parts::Remote),
+                Some(parts) => parts
+                    .create_multipart_opts(path, self.attributes.clone().into())
+                    .await
+                    .map(Parts::Remote),
                 None => client.store.put_multipart(path).await.map(Parts::Directory),
             }
         }))?;
         if let Parts::Remote(id) = &parts {
-            self.cloud.note(self.container, Some(self.cloud.run), Some(id.clone()))?;
+            self.cloud.note(
+                (self.noted, self.container),
+                Some(self.cloud.run),
+                Some(id.clone()),
+            )?;
             self.cloud.store.sync()?;
         }
         Ok(parts)
@@ -225,6 +280,7 @@ impl Upload {
 impl Sink for Upload {
     fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         self.length += bytes.len() as u64;
+        self.outliner.iter_mut().for_each(|outliner| outliner.add(bytes));
         while !bytes.is_empty() {
             if self.buffered == self.part_bytes {
                 self.send_part()?;
@@ -244,7 +300,7 @@ impl Sink for Upload {
             self.wait_until(0)?;
         } else {
             let payload = self.take_buffer();
-            self.cloud.put(&self.cloud.path_of(self.container), &payload)?;
+            self.cloud.put_as(&self.cloud.path_of(self.container), &payload, &self.attributes)?;
         }
         Ok(self)
     }
@@ -274,7 +330,17 @@ impl Unsynced for Upload {
             }
             None => {}
         }
+        cloud.lock_new(path)?;
+        if let Some(outliner) = self.outliner.take() {
+            let path = cloud.outline_path(self.container);
+            cloud
+                .put(&path, &crate::encode(&outliner.finish()).into())
+                .and_then(|()| cloud.lock_new(&path))?;
+        }
         cloud.probe(self.container, self.length)?;
+        if self.noted != self.container {
+            cloud.store.commit(&Changes::from([(Cloud::pending_key(self.noted), None)]))?;
+        }
         self.complete = true;
         Ok(Placement::Cloud { name: self.cloud.name.clone() })
     }
@@ -289,6 +355,6 @@ impl Drop for Upload {
         let multipart =
             if let Some(Parts::Remote(id)) = self.parts.take() { Some(id) } else { None };
         // If this is not recorded, the upload counts as abandoned after the next start.
-        let _ = self.cloud.note(self.container, None, multipart);
+        let _ = self.cloud.note((self.noted, self.container), None, multipart);
     }
 }
