@@ -83,6 +83,9 @@ upper_case_name!(
     |text| (1..=6).contains(&text.len()) && text.chars().all(is_name_char)
 );
 
+/// The name of a replica in `arcd.toml`. One that is a directory is a cloud of that name too.
+pub type ReplicaName = CloudName;
+
 upper_case_name!(
     /// The name of a cloud in `arcd.toml`.
     CloudName,

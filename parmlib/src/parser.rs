@@ -187,6 +187,9 @@ fn continues(keyword: &Keyword, slot: &Slot, node: &Node, taken: usize, bare: bo
             found.is_some_and(|own| own.traits.release == 0)
         };
         return (slot.kind == Kind::Name && node.text.contains(&b'.'))
+            || (slot.kind == Kind::Cloud
+                && node.args.is_none()
+                && keyword.children.iter().all(|own| own.name != node.upper()))
             || (matches!(slot.kind, Kind::Name | Kind::Path) && node.is_relative_path())
             || (matches!(slot.kind, Kind::Reference | Kind::Source | Kind::Mask) && !is_keyword());
     }

@@ -134,6 +134,16 @@ catalogue! {
     CHANGES = "ARC9096I";
     /// A backup has found that some stored data are damaged, and has stored them anew.
     HEALED = "ARC9098I", "Check the disk, and give AUDIT ALL MEDIACONTROLS FIX.";
-    /// The program or web hook of `[notify]` could not be told of a run.
+    /// A replica has caught up, or lags by so much.
+REPLICA = "ARC9100I";
+/// Some copies have not reached a replica. The message says why.
+REPLICA_LAGS = "ARC9101I", "Remove the cause. arcd tries again by itself, and REPLICATE does so at once.";
+/// A container was damaged or missing on one medium, and has been written anew from its other copies.
+MENDED = "ARC9102I", "Check that medium, since more of it may fail.";
+/// The scrub has read so much.
+SCRUBBED = "ARC9103I";
+/// The request waits for a provider to restore data from an archive class.
+THAWING = "ARC9104I";
+/// The program or web hook of `[notify]` could not be told of a run.
     NOT_NOTIFIED = "ARC9097I", "Correct `[notify]` in `arcd.toml`, and restart the daemon.";
 }

@@ -168,6 +168,32 @@ pub enum Work {
     RecoverSnapshot(Recover, FromSnapshot),
     /// EXPIREBV SNAPSHOTS.
     ExpireSnapshots(ExpireSnapshots),
+    /// REPLICATE.
+    Replicate(Replicate),
+    /// SCRUB.
+    Scrub {
+        /// Whether it reads everything, and not only a night's share.
+        all: bool,
+    },
+    /// KEY ROTATE with REENCRYPT.
+    Reencrypt {
+        /// The key whose data are encrypted anew.
+        from: KeyLabel,
+        /// The key to encrypt them under.
+        to: KeyLabel,
+    },
+}
+
+/// The operands of REPLICATE.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Replicate {
+    /// The replica, if not all.
+    pub name: Option<crate::names::ReplicaName>,
+    /// Whether it only shows the lag, and the data that have one copy.
+    pub display: bool,
+    /// Whether the replica's directory is a new and empty one, which is to be labelled.
+    pub relabel: bool,
 }
 
 impl Selection {

@@ -149,7 +149,25 @@ pub(super) fn replace_tapes(command: &Operand) -> Result<Work> {
         .map(|(tapes, alternates)| Work::ReplaceTapes(ReplaceTapes { tapes, alternates, action }))
 }
 
+pub(super) fn replicate(command: &Operand) -> Result<Work> {
+    let request = crate::request::Replicate {
+        name: command.first(),
+        display: command.has("DISPLAY"),
+        relabel: command.has("RELABEL"),
+    };
+    if request.relabel && request.name.is_none() {
+        return Err(needs(command, "the name of a replica with RELABEL"));
+    }
+    Ok(Work::Replicate(request))
+}
+
 pub(super) fn key(command: &Operand) -> Result<Request> {
+    if command.has("REENCRYPT") {
+        let keys = command.value("ROTATE").zip(command.value("TO")).filter(|(from, to)| from != to);
+        let (from, to) =
+            keys.ok_or_else(|| needs(command, "ROTATE(old) and TO(another key) with REENCRYPT"))?;
+        return Ok(Request::Work(Work::Reencrypt { from, to }));
+    }
     let rotate = |from| Request::Work(Work::RotateKey { from, to: command.value("TO") });
     (command.value("CREATE").map(Request::CreateKey))
         .or_else(|| command.value("DELETE").map(Request::DeleteKey))

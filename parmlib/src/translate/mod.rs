@@ -50,6 +50,8 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "TAPECOPY" => work(media::copy_tapes(command)),
         "TAPEREPL" => work(media::replace_tapes(command)),
         "KEY" => media::key(command),
+        "REPLICATE" => work(media::replicate(command)),
+        "SCRUB" => Ok(Request::Work(Work::Scrub { all: command.has("ALL") })),
         "ABACKUP" => protect(recovery::backup_aggregate(command)),
         "ARECOVER" => protect(recovery::recover_aggregate(command)),
         "FRBACKUP" | "FRRECOV" | "FRDELETE" => protect(recovery::copy_pool(command)),

@@ -14,6 +14,20 @@ const MOST_DRIVES: usize = 64;
 const MOST_CARTRIDGES: u32 = 99_999;
 const LEAST_TAPE_BYTES: u64 = 64 << 10;
 const MOST_ENDPOINTS: usize = 9;
+const MOST_LOCK_DAYS: u32 = 3650;
+/// The classes of S3, Azure and Google that have a minimum storage time, and its days.
+const MINIMUM_DAYS: [(&str, u32); 10] = [
+    ("STANDARD_IA", 30),
+    ("ONEZONE_IA", 30),
+    ("GLACIER_IR", 90),
+    ("GLACIER", 90),
+    ("DEEP_ARCHIVE", 180),
+    ("Cool", 30),
+    ("Cold", 90),
+    ("NEARLINE", 30),
+    ("COLDLINE", 90),
+    ("ARCHIVE", 365),
+];
 const MOST_RETRIES: usize = 20;
 const MOST_SECONDS: u64 = 3600;
 
@@ -81,7 +95,7 @@ impl TapeDescription {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct CloudDescription {
     pub url: String,
@@ -98,9 +112,74 @@ pub(crate) struct CloudDescription {
     timeout_seconds: Option<u64>,
     /// For the forecast, in any currency.
     pub price_per_gb_month: Option<f64>,
+    pub price_per_gb_retrieved: Option<f64>,
+    /// For how long the provider charges for an object, however soon it is deleted.
+    minimum_days: Option<u32>,
+    lock_days: Option<u32>,
+    storage_class: Option<String>,
 }
 
 impl CloudDescription {
+    pub fn of_directory(path: &str) -> Self {
+        Self { url: format!("file://{path}"), ..Self::default() }
+    }
+
+    /// The storage class as its provider spells it.
+    fn class(&self) -> Option<String> {
+        let class = self.storage_class.as_ref()?.to_ascii_uppercase();
+        let known = ["Hot", "Cool", "Cold"]
+            .into_iter()
+            .find(|own| self.url.starts_with("az://") && own.eq_ignore_ascii_case(&class));
+        Some(known.map_or(class, Into::into))
+    }
+
+    pub fn keeping(&self) -> cloud::Keeping {
+        let mut keeping = cloud::Keeping::default();
+        (keeping.lock_days, keeping.storage_class) = (self.lock_days, self.class());
+        keeping
+    }
+
+    pub fn minimum_days(&self) -> u32 {
+        let of_class = || {
+            MINIMUM_DAYS
+                .iter()
+                .find(|(class, _)| self.class().as_deref() == Some(class))
+                .map(|(_, days)| *days)
+        };
+        self.minimum_days.or_else(of_class).unwrap_or(0)
+    }
+
+    fn check_keeping(&self) -> Result<()> {
+        ensure!(
+            self.lock_days.is_none() || self.url.starts_with("s3://"),
+            "only an s3:// cloud has lock_days"
+        );
+        ensure!(
+            self.lock_days.is_none_or(|days| (1..=MOST_LOCK_DAYS).contains(&days)),
+            "lock_days is 1 to {MOST_LOCK_DAYS}"
+        );
+        ensure!(
+            self.price_per_gb_retrieved.is_none_or(|price| price.is_finite() && price >= 0.0),
+            "price_per_gb_retrieved is 0 or more"
+        );
+        let Some(class) = self.class() else { return Ok(()) };
+        ensure!(!self.url.starts_with("file://"), "a file:// cloud has no storage_class");
+        ensure!(
+            (1..=40).contains(&class.len())
+                && class.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'),
+            "a storage_class is a word, such as \"GLACIER\""
+        );
+        ensure!(
+            !self.url.starts_with("az://") || class != "ARCHIVE",
+            "arcd cannot thaw Azure's Archive tier; use \"Cold\""
+        );
+        ensure!(
+            self.url.starts_with("s3://") || self.keeping().hours_to_thaw().is_none(),
+            "only an s3:// cloud has the class {class}"
+        );
+        Ok(())
+    }
+
     pub fn settings(&self, site: &Path) -> Result<cloud::Settings> {
         let location = match cloud::Location::parse(&self.url, site).map_err(|why| anyhow!(why))? {
             cloud::Location::Directory(path) => {
@@ -118,6 +197,7 @@ impl CloudDescription {
                 bucket
             }
         };
+        self.check_keeping()?;
         // An endpoint appears in listings, so it must not carry a secret.
         let plain = |url: &String| {
             let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://"));

@@ -2,9 +2,11 @@
 
 mod endpoints;
 pub(crate) mod exits;
-mod media;
+pub(crate) mod exported_keys;
+pub(crate) mod media;
 pub(crate) mod notify;
 mod plex;
+pub(crate) mod replicas;
 mod reporting;
 pub(crate) mod rules;
 mod size;
@@ -44,6 +46,13 @@ pub(crate) struct Description {
     #[serde(default)]
     copied_from: Vec<String>,
     time_zone: Option<String>,
+    /// Whether the site only reads another's replica, and changes nothing outside its own directory.
+    #[serde(default)]
+    pub drill: bool,
+    #[serde(default)]
+    pub replicas: BTreeMap<arcd_parmlib::names::ReplicaName, replicas::ReplicaDescription>,
+    pub parity: Option<replicas::Parity>,
+    pub scrub: Option<replicas::Scrub>,
     #[serde(default)]
     pub volumes: BTreeMap<Volser, VolumeDescription>,
     #[serde(default)]
@@ -250,6 +259,9 @@ impl Site {
         }
         description.notify.iter().try_for_each(notify::Notify::check)?;
         description.tape.check()?;
+        replicas::settle(&mut description.replicas, &mut description.clouds)?;
+        description.parity.iter().try_for_each(replicas::Parity::check)?;
+        description.scrub.iter().try_for_each(replicas::Scrub::check)?;
         description.costs.check()?;
         description.rules.iter().try_for_each(crate::foundation::site::rules::Rule::check)?;
         description.exits.values().try_for_each(crate::foundation::site::exits::Program::check)?;

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use crate::foundation::site::exits::Program;
 
 /// Each metric's name, the name of its label, and its help. A name that ends in `_total` counts up.
-pub const METRICS: [(&str, &str, &str); 17] = [
+pub const METRICS: [(&str, &str, &str); 20] = [
     ("volume_online", "volume", "Whether the volume has its label"),
     ("volume_capacity_bytes", "volume", "The size of the volume"),
     ("volume_free_bytes", "volume", "What can still be written to it"),
@@ -21,6 +21,13 @@ pub const METRICS: [(&str, &str, &str); 17] = [
     ("failures_total", "action", "Data sets and requests that failed"),
     ("function_held", "function", "Whether the function is held"),
     ("health", "check", "The exit code of the check: 0, 4 or 8"),
+    ("replica_lag_bytes", "replica", "What it has yet to get"),
+    ("replica_lag_seconds", "replica", "The age of the oldest container that it lacks"),
+    (
+        "single_copy_bytes",
+        "",
+        "What the containers take that have no replica, on a site with replicas",
+    ),
     ("scratch_tapes", "", "Tapes in the scratch pool"),
     ("tape_mounts_total", "", "Tapes mounted"),
     ("journal_bytes", "", "The journal since the last local backup of the control data sets"),
