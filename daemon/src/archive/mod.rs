@@ -22,6 +22,7 @@ pub mod off_site;
 pub mod omissions;
 pub mod ownership;
 pub mod path_rules;
+pub mod replicas;
 pub mod sms;
 pub mod snapshots;
 pub mod targets;
@@ -62,6 +63,7 @@ pub struct Archive {
     pub hosts: hosts::Hosts,
     pub locks: Locks,
     pub cleanup: cleanup_signals::CleanupSignals,
+    pub replicas: Arc<replicas::Signals>,
     pub exit_timeouts: exits::Timeouts,
     /// Held while the date is compared with the last one seen.
     pub clock_watch: Mutex<()>,

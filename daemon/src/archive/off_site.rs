@@ -51,7 +51,13 @@ pub fn warning(archive: &Archive, only: Option<&Volser>) -> Result<Option<String
     for container in archive.ledger.scan::<Container>(&[]).values() {
         let container = container?;
         let is_dumped = matches!(&container.placement, Placement::Dasd { volser } if only.is_some() || dumped.contains(volser));
-        if inside.contains(&Holder::of(&container.placement)) {
+        let twins = super::replicas::twins_of(&archive.ledger, container.id())?;
+        if twins
+            .iter()
+            .map(|twin| &twin.placement)
+            .chain([&container.placement])
+            .all(|own| inside.contains(&Holder::of(own)))
+        {
             containers.insert(container.id(), is_dumped && container.tier == Tier::Ml1);
         }
     }

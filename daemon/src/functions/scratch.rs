@@ -52,7 +52,8 @@ pub struct Scratcher<'a> {
 /// the data set is about to go (invariant 1).
 pub fn sound_backup(hsm: &Hsm, name: &Name) -> Option<Version> {
     let newest = hsm.ledger.backup_set(name).ok()?.newest.filter(|newest| !newest.unserialized)?;
-    media::verify_whole(hsm, &newest.copy).ok().map(|()| newest)
+    media::verify_whole(hsm, &newest.copy).ok()?;
+    crate::archive::replicas::copying::secure_version(hsm, &newest.copy).ok().map(|()| newest)
 }
 
 /// Records that arcd has deleted a data set.

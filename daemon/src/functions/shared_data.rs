@@ -64,7 +64,10 @@ fn trim(archive: &Archive) -> Result<()> {
                 ledger.container(lent.copy.container)?,
                 ledger::needed_of(ledger, lent.copy.id(), |_| true)?.bytes(),
             );
-            if needed > 0 && is_worth_trimming(&lent, &container, needed) {
+            if needed > 0
+                && media::cold::cloud_at(archive, &container.placement).is_none()
+                && is_worth_trimming(&lent, &container, needed)
+            {
                 relocation
                     .rewrite(&[lent.copy], &Pool::beside(archive, &container)?, Form::Needed)
                     .into_iter()

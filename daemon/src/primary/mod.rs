@@ -50,6 +50,8 @@ pub struct Primary {
     pub allow_noatime: bool,
     /// Whether an administrator has vouched for its file system.
     pub is_trusted: bool,
+    /// Whether it is a live site's, which this one only reads for a drill.
+    pub is_another_sites: bool,
     label: Label,
     /// Set if arcd may not write to it. This file of the site then stands for its label.
     site_label: Option<PathBuf>,
@@ -64,6 +66,7 @@ impl Primary {
         Self {
             volser: volser.clone(),
             root: volume.path.clone(),
+            is_another_sites: false,
             holds_data_sets: volume.kind == VolumeKind::Datasets,
             capacity_bytes: volume.capacity.as_ref().map(|size| size.bytes),
             geometry: volume
@@ -126,6 +129,12 @@ impl Primary {
 
     /// Fails if arcd may not write to it.
     pub fn check_writable(&self) -> Result<()> {
+        if self.is_another_sites {
+            return Err(Cause::NotEligible.because(format!(
+                "this site is a drill, and changes nothing on {}; recover with NEWDIR",
+                self.volser
+            )));
+        }
         let text = || format!("arcd.toml says that {} is read_only", self.volser);
         self.site_label.as_ref().map_or(Ok(()), |_| Err(Cause::NotEligible.because(text())))
     }

@@ -36,8 +36,14 @@ impl Volumes {
             }
             self.paths.insert(volser.clone(), volume.path.clone());
             if volume.kind != VolumeKind::Owned {
-                self.primary
-                    .insert(volser.clone(), Arc::new(Primary::new(volser, volume, site.id)));
+                self.primary.insert(
+                    volser.clone(),
+                    Arc::new({
+                        let mut primary = Primary::new(volser, volume, site.id);
+                        primary.is_another_sites = site.description.drill && is_shared(volser);
+                        primary
+                    }),
+                );
                 continue;
             }
             let capacity = volume.capacity.as_ref().map(|size| size.bytes);

@@ -49,6 +49,7 @@ pub fn assemble(site: Site, store: Arc<dyn Store>, options: Options) -> Result<(
         hosts: crate::archive::hosts::Hosts::default(),
         cleanup: crate::archive::cleanup_signals::CleanupSignals::default(),
         exit_timeouts: crate::archive::exits::Timeouts::default(),
+        replicas: Arc::default(),
         clock_watch: parking_lot::Mutex::default(),
         config: Arc::new(loaded.without_definitions()).into(),
         volumes: Arc::new(volumes).into(),

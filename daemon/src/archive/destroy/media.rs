@@ -7,16 +7,21 @@ use arcd_storage::medium::Placement;
 use arcd_storage::tape::{Mark, Prefer, Tape};
 
 use crate::archive::Archive;
+use crate::archive::ledger::LockedUntil;
 use crate::archive::ledger::{Container, Doomed, Landing, View};
 use crate::archive::media::{self, mounted, ttoc};
 use crate::archive::ownership::{self, Holder};
+use crate::archive::replicas::{self, locks};
 use crate::foundation::failure::{Cause, Result};
 
 /// Removes the containers that nothing refers to. Those on a medium that is out of reach wait for
 /// a later call, and those in a cloud that has just failed for [`remove_unreferenced_everywhere`].
 pub fn remove_unreferenced(archive: &Archive) -> Result<()> {
     remove_unreferenced_where(archive, |holder| match holder {
-        Holder::Cloud(name) => archive.media.cloud(name).is_ok_and(|cloud| !cloud.is_ailing()),
+        Holder::Cloud(name) => archive
+            .media
+            .cloud(name)
+            .is_ok_and(|cloud| !cloud.denies_removal() && !cloud.is_ailing()),
         _ => true,
     })
 }
@@ -45,6 +50,9 @@ fn remove_unreferenced_where(
             if holder == Holder::Tapes || media::is_foreign(archive, container) {
                 return true;
             }
+            if locks::is_locked(archive, &holder, container.id(), Some(container.header.written)) {
+                return false;
+            }
             let is_open = is_open.entry(holder).or_insert_with_key(|holder| {
                 is_worth_trying(holder) && ownership::check_removable(archive, holder).is_ok()
             });
@@ -59,9 +67,17 @@ fn remove_unreferenced_where(
             let volume = media::disk_volume(archive, &volser)?;
             volume.sync()?;
         }
-        archive
-            .ledger
-            .update(|tx| Ok(batch.iter().for_each(|(key, _)| tx.remove::<Doomed>(key))))?;
+        archive.ledger.update(|tx| {
+            for (key, Doomed(container)) in &batch {
+                tx.remove::<Doomed>(key);
+                if let holder @ Holder::Cloud(_) = Holder::of(&container.placement) {
+                    tx.remove::<LockedUntil>(
+                        &locks::Object::Container(container.id()).key(&holder),
+                    );
+                }
+            }
+            Ok(())
+        })?;
     }
 }
 
@@ -71,6 +87,32 @@ fn remove(archive: &Archive, container: &Container) -> Result<()> {
         Placement::Cloud { name } => mounted::cloud(archive, name)?.remove(container.id()),
         Placement::Tape { .. } => Ok(()),
     }?)
+}
+
+/// Removes twins from a medium. The caller has found that their containers have no record, and that the
+/// medium has what took their place.
+pub fn twins(archive: &Archive, holder: &Holder, ids: &[arcd_storage::Id]) -> Result<()> {
+    ownership::check_removable(archive, holder)?;
+    // A twin may be recorded just before its container is.
+    archive.await_landings();
+    archive.ledger.sync()?;
+    for &id in ids {
+        if archive.ledger.get::<Container>(&id.0)?.is_some() {
+            continue;
+        }
+        if let Holder::Cloud(name) = holder {
+            let cloud = mounted::cloud(archive, name)?;
+            match cloud.remove(id) {
+                Err(_) if cloud.denies_removal() => return Ok(()),
+                removed => removed?,
+            }
+        }
+        archive.ledger.update(|tx| {
+            tx.remove::<LockedUntil>(&locks::Object::Container(id).key(holder));
+            replicas::forget(tx, &replicas::key_of(id, holder))
+        })?;
+    }
+    Ok(())
 }
 
 /// Removes the containers on disks that runs which have ended did not record.
@@ -116,6 +158,7 @@ pub fn tape(archive: &Archive, tape: &Tape, keep: bool) -> Result<()> {
     // A container may have been written to it and not be recorded yet (invariant 1).
     archive.media.library.wait_until_idle(tape.id)?;
     drop(archive.media.landing.write());
+    drop(archive.replicas.landing.write());
     if !ttoc::containers_on(archive, tape.id)?.is_empty() {
         return Err(Cause::NotEligible.because("copies are left on it, so it stays; see LIST TTOC"));
     }

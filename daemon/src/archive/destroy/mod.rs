@@ -11,6 +11,7 @@
 //! | An image | [`image`] | The records are current |
 //! | A key | [`key`] | No container is under it, by current and durable records |
 //! | A container | [`media::remove_unreferenced`] | Its doom is durable; this site wrote it; the medium is its alone |
+//! | A replica's twin | [`media::twins`] | Its container has durably gone; the replica has what took its place; the medium is this site's alone |
 //! | An unrecorded container | [`media::abandoned`] | A run that has ended noted it; the same of the medium |
 //! | A tape | [`media::tape`] | Nothing recorded or unrecorded is on it; the same of the library |
 //! | A migrated original | [`files::original`] | It is the file that was copied, and is still leased |

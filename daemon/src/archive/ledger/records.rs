@@ -78,6 +78,10 @@ Sums: Mcds b'Z',
     super::Loan: Bcds b'N',
     super::Lent: Bcds b'O',
     super::Slack: Bcds b'K',
+    Twin: Ocds b'R',
+    LockedUntil: Ocds b'O',
+    SiteRecord: Ocds b'F',
+    ScrubState: Ocds b'S',
 }
 
 /// Under a tape's id and an offset on it, the container that lies there.
@@ -381,4 +385,43 @@ pub struct ScheduledRun {
     /// The exit code of that backup. There is none before the first.
     #[n(1)]
     pub code: Option<u32>,
+}
+
+/// Under a container's id and then a medium, a replica's copy of that container.
+#[derive(Clone, Encode, Decode)]
+pub struct Twin {
+    #[n(0)]
+    pub placement: arcd_storage::medium::Placement,
+    #[n(1)]
+    pub stream: Id,
+    /// False from before it is written until it is durable, and once it has been found missing.
+    #[n(2)]
+    pub is_whole: bool,
+}
+
+/// Under a medium and then the name of an object, until when that is locked.
+#[derive(Encode, Decode)]
+pub struct LockedUntil(#[n(0)] pub Moment);
+
+/// Under a medium, the object there that has the site's configuration, and a hash of that.
+#[derive(Encode, Decode)]
+pub struct SiteRecord {
+    #[n(0)]
+    pub name: String,
+    #[n(1)]
+    pub hash: ByteVec,
+}
+
+/// How far the scrub has come.
+#[derive(Clone, Copy, Default, Encode, Decode)]
+pub struct ScrubState {
+    /// The last container that this round has read.
+    #[n(0)]
+    pub after: Option<Id>,
+    /// The last night for which it has begun.
+    #[n(1)]
+    pub night: Option<Day>,
+    /// The containers that it could neither read nor mend: in this round, and in the one before.
+    #[n(2)]
+    pub failed: [u64; 2],
 }

@@ -159,6 +159,11 @@ impl<'a> Tx<'a> {
         self.containers.insert(id, container);
     }
 
+    /// Counts a twin towards the claim on its medium.
+    pub fn count_on(&mut self, holder: Holder, container: Id) {
+        self.added.push((holder, container));
+    }
+
     /// Records a synced container as the part of an image that its header says, in place of any other.
     pub fn add_part(&mut self, container: Container) -> Result<()> {
         let key = container

@@ -72,6 +72,14 @@ pub fn verify(archive: &Archive, tape: &Tape, prefer: Prefer) -> Result<()> {
     for id in ttoc::containers_on(archive, tape.id)? {
         let Some(container) = archive.ledger.get::<Container>(&id.0)? else { continue };
         let locators = locators(archive, &container)?;
+        // The tape may have a twin of it.
+        let is_here =
+            |own: &Container| ttoc::segments(own).iter().any(|segment| segment.tape == tape.id);
+        let twins = crate::archive::replicas::twins_of(&archive.ledger, id)?.into_iter();
+        let container = twins
+            .map(|twin| Container { placement: twin.placement, ..container.clone() })
+            .find(is_here)
+            .unwrap_or(container);
         let mut source = archive.media.library.open_container(
             ttoc::segments(&container),
             Urgency::Recycle,

@@ -22,6 +22,8 @@ pub struct CopyReader<'a> {
     open: Option<(Id, Reader)>,
     /// The stream of that container.
     stream: Id,
+    /// The last container that was found to need no thawing.
+    thawed: Option<Id>,
     pub holders: Holders<Recorded<'a>>,
 }
 
@@ -33,6 +35,7 @@ impl<'a> CopyReader<'a> {
             planned: Vec::new(),
             open: None,
             stream: Id::default(),
+            thawed: None,
             holders: Holders::new(Recorded::new(archive)),
         }
     }
@@ -58,6 +61,11 @@ impl<'a> CopyReader<'a> {
     /// The description of a copy, with a reader of all its data and its place there.
     pub fn fetch(&mut self, copy: &StoredCopy) -> Result<(Arc<Member>, &mut Self, Locator)> {
         let (archive, urgency) = (self.archive, self.urgency);
+        let is_thawed = copy.is_whole() && self.thawed == Some(copy.container);
+        if urgency == Urgency::Recall && !is_thawed && super::cold::has_any(archive) {
+            super::cold::thaw_copy(archive, copy)?;
+            self.thawed = Some(copy.container);
+        }
         let (member, reader, locator) = self.fetch_own(copy)?;
         let open = |base: &Base| {
             let (base, mut copy_reader) =
@@ -83,7 +91,8 @@ impl<'a> CopyReader<'a> {
 
     /// The faults that the medium has got round since the last call.
     pub fn take_notes(&mut self) -> Vec<String> {
-        self.open.as_mut().map(|(_, reader)| reader.take_notes()).unwrap_or_default()
+        let own = self.open.iter_mut().flat_map(|(_, reader)| reader.take_notes());
+        own.chain(self.holders.take_notes()).collect()
     }
 
     /// Like [`Self::fetch`], without what its bases hold.

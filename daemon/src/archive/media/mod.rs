@@ -1,8 +1,10 @@
 //! The site's media behind one face: creates containers, and opens the recorded ones.
 
+pub mod cold;
 pub mod contents;
 mod copy_reader;
 pub mod mounted;
+mod opening;
 pub mod pending_containers;
 pub mod pool;
 mod recorded;
@@ -21,7 +23,7 @@ use arcd_storage::crypto::{Key, WrappedKey};
 use arcd_storage::disk::Disk;
 use arcd_storage::keyring::Keyring;
 use arcd_storage::medium::{Placement, Sink, Source};
-use arcd_storage::tape::{Library, Output, Prefer, Urgency, Usage};
+use arcd_storage::tape::{Library, Output, Urgency, Usage};
 use arcd_storage::{Error, Id, dasd};
 use parking_lot::{Mutex, RwLock};
 
@@ -33,6 +35,7 @@ use crate::foundation::name::CopyId;
 use crate::foundation::site::Site;
 
 pub use self::copy_reader::CopyReader;
+pub use self::opening::{inspect_at, open, open_at};
 pub use self::pool::Pool;
 pub use self::recorded::Recorded;
 
@@ -86,10 +89,11 @@ impl Media {
         let settings = description
             .settings(&site.root)
             .map_err(|error| Cause::NoVolume.because(error.to_string()))?;
-        let cloud = Cloud::with_profile(
+        let cloud = Cloud::with_keeping(
             name.as_str(),
             settings,
             description.profile.clone(),
+            description.keeping(),
             Arc::clone(store),
             run,
         );
@@ -153,13 +157,32 @@ pub fn kind_of(usage: Usage) -> TapeKind {
 pub fn create(
     archive: &Archive,
     pool: &Pool,
-    container: Id,
+    header: &container::Header,
     bytes: u64,
     avoid: Option<&str>,
 ) -> Result<Box<dyn Sink>> {
-    Ok(match pool {
+    create_as(
+        archive,
+        pool,
+        (header.container, cold::has_any(archive) && cold::stays_warm(archive, header)),
+        bytes,
+        avoid,
+    )
+}
+
+/// Like [`create`], for a container of which the caller knows whether it stays out of an archive class.
+pub fn create_as(
+    archive: &Archive,
+    pool: &Pool,
+    (container, is_warm): (Id, bool),
+    bytes: u64,
+    avoid: Option<&str>,
+) -> Result<Box<dyn Sink>> {
+    let sink = match pool {
         Pool::Cloud { name, .. } => {
-            mounted::own_cloud(archive, name.as_str())?.create(container, bytes)?
+            let purpose = arcd_storage::cloud::Use { is_replica: false, is_warm };
+            return Ok(mounted::own_cloud(archive, name.as_str())?
+                .create_for(container, bytes, purpose)?);
         }
         Pool::Tape { usage, unit } => {
             mounted::own_library(archive)?;
@@ -181,6 +204,14 @@ pub fn create(
         disks => {
             pending_containers::create(archive, &disks.choose(archive, bytes, avoid)?.0, container)?
         }
+    };
+    Ok(match &archive.site.description.parity {
+        Some(parity) => arcd_storage::parity::Plan {
+            percent: parity.percent,
+            scratch: archive.site.root.clone(),
+        }
+        .apply(sink),
+        None => sink,
     })
 }
 
@@ -260,27 +291,13 @@ pub fn wrap(archive: &Archive, label: &str, stream: Id, key: &Key) -> Result<Wra
     Ok(wrapped)
 }
 
-pub fn open(archive: &Archive, container: &Container, urgency: Urgency) -> Result<Box<dyn Source>> {
-    let id = container.header.container;
-    let opened = match &container.placement {
-        Placement::Dasd { volser } => disk_volume(archive, volser)?.open(id),
-        Placement::Cloud { name } if is_foreign(archive, container) => {
-            Ok(archive.media.cloud(name)?.open(id))
-        }
-        Placement::Cloud { name } => Ok(mounted::cloud(archive, name)?.open(id)),
-        Placement::Tape { segments } => {
-            if !is_foreign(archive, container) {
-                mounted::library(archive)?;
-            }
-            let prefer = if archive.config().settings.disaster_mode() {
-                Prefer::DisasterAlternate
-            } else {
-                Prefer::Original
-            };
-            archive.media.library.open_container(segments, urgency, prefer)
-        }
-    };
-    opened.map_err(read_failure)
+/// The containers that have some of a copy's data.
+pub fn containers_of(archive: &Archive, copy: &StoredCopy) -> Result<Vec<Container>> {
+    let others =
+        copy.holder_ids().chain(copy.base_ids()).map(|id| Ok(base(archive, id)?.container));
+    let ids: std::collections::BTreeSet<_> =
+        others.chain([Ok(copy.container)]).collect::<Result<_>>()?;
+    ids.into_iter().map(|id| archive.ledger.container(id)).collect()
 }
 
 /// What a container itself says that it holds, and a reader of it.

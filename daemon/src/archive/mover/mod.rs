@@ -48,6 +48,8 @@ pub struct Profile {
     purpose: Purpose,
     /// The image that they belong to.
     image: Option<Id>,
+    /// Whether they stay out of an archive class.
+    is_warm: bool,
 }
 
 impl Profile {
@@ -74,11 +76,19 @@ impl Profile {
             pool,
             codec,
             image: None,
+            is_warm: false,
         }
     }
 
     pub fn of_key_record(pool: Pool) -> Self {
-        Self { pool, codec: Codec::NONE, key: None, purpose: Purpose::Keys, image: None }
+        Self {
+            pool,
+            codec: Codec::NONE,
+            key: None,
+            purpose: Purpose::Keys,
+            image: None,
+            is_warm: false,
+        }
     }
 
     pub fn key(&self) -> Option<&KeyLabel> {
@@ -92,6 +102,11 @@ impl Profile {
     #[must_use]
     pub fn of_image(self, image: Id, purpose: Purpose) -> Self {
         Self { image: Some(image), purpose, ..self }
+    }
+
+    #[must_use]
+    pub fn kept_warm(self) -> Self {
+        Self { is_warm: true, ..self }
     }
 
     #[must_use]
@@ -112,6 +127,18 @@ impl Sealed {
     pub fn sync(self) -> Result<Container> {
         let Finished { unsynced, length, locators } = self.finished;
         Ok(Container::new(self.header, unsynced.sync()?, self.tier, length, &locators))
+    }
+
+    /// Like [`Self::sync`], for one that takes the place of another. Where a replica is required and does not
+    /// get it, it is doomed.
+    pub fn sync_securely(self, archive: &Archive) -> Result<Container> {
+        let container = self.sync()?;
+        match crate::archive::replicas::copying::secure(archive, &container) {
+            Ok(()) => Ok(container),
+            Err(failure) => {
+                archive.ledger.update(|tx| Ok(tx.add_container(container))).and(Err(failure))
+            }
+        }
     }
 
     pub fn locators(&self) -> &[Locator] {
@@ -167,7 +194,7 @@ impl<'a> Packer<'a> {
     }
 
     fn begin(&self) -> Result<(Header, Writer)> {
-        let (archive, id, Profile { pool, codec, key: label, purpose, image }) =
+        let (archive, id, Profile { pool, codec, key: label, purpose, image, is_warm }) =
             (self.archive, Id::generate(), self.profile);
         let key = label.as_ref().map(|_| Key::generate());
         let wrapped = label
@@ -192,7 +219,9 @@ impl<'a> Packer<'a> {
             key: wrapped.transpose()?,
             part,
         };
-        let sink = media::create(archive, pool, id, self.expected_bytes, None)?;
+        let is_warm = *is_warm
+            || (media::cold::has_any(archive) && media::cold::stays_warm(archive, &header));
+        let sink = media::create_as(archive, pool, (id, is_warm), self.expected_bytes, None)?;
         Ok((header.clone(), Writer::new(sink, &header, *codec, key)?))
     }
 

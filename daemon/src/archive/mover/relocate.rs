@@ -175,7 +175,7 @@ impl Relocation<'_> {
         };
         let key = self.new_key(&mut header, label_in(archive, pool, &old))?;
         let bytes = if twin.is_whole() { twin.locator.stored_bytes } else { other.length() };
-        let sink = media::create(archive, pool, header.container, bytes, None)?;
+        let sink = media::create(archive, pool, &header, bytes, None)?;
         let mut writer = Writer::new(sink, &header, self.codec_of(copy.algorithm), key)?;
         writer.write(&mut reader.data(&other, &locator), other.length())??;
         (member.recipe, member.sharing) = (None, None);
@@ -186,6 +186,40 @@ impl Relocation<'_> {
             Sealed { header, tier: pool.tier(), finished: writer.finish()? },
             true,
         )
+    }
+
+    /// Writes all that is needed of a container anew on its own medium, under a new key of its own that
+    /// `label` wraps.
+    pub fn encrypt_anew(&self, old: &Container, copies: &[StoredCopy], label: &str) -> Result<()> {
+        let (archive, pool) = (self.archive, Pool::beside(self.archive, old)?);
+        media::cold::thaw(archive, old, true)?;
+        let mut header = Header {
+            container: Id::generate(),
+            written: archive.now(),
+            site: archive.site.id,
+            ..old.header.clone()
+        };
+        let key = self.new_key(&mut header, Some(label.into()))?;
+        let (members, codec) = match copies.first() {
+            Some(first) => {
+                (copies.iter().map(|copy| copy.locator).collect(), self.codec_of(first.algorithm))
+            }
+            None => (media::contents::locators(archive, old)?, Codec::ZSTD),
+        };
+        let writer = Writer::new(
+            media::create(archive, &pool, &header, old.length, None)?,
+            &header,
+            codec,
+            key,
+        )?;
+        let sealed =
+            Sealed { finished: self.repack(old, &members, writer)?, header, tier: old.tier };
+        if old.header.part.is_none() {
+            return self.repoint(copies, sealed, false);
+        }
+        let _landing = archive.media.landing.read();
+        let container = sealed.sync_securely(archive)?;
+        archive.ledger.commit(|tx| tx.add_part(container))
     }
 
     /// Gives frames that are encoded anew a key of their own, since their numbers are used again.
@@ -217,6 +251,7 @@ impl Relocation<'_> {
         pool: &Pool,
     ) -> Result<Sealed> {
         let archive = self.archive;
+        media::cold::thaw(archive, old, true)?;
         let mut header = Header {
             container: Id::generate(),
             written: archive.now(),
@@ -242,7 +277,7 @@ impl Relocation<'_> {
         // Clear frames must not reach a medium that is meant to be encrypted.
         let finished = if wasteful || (label.is_some() && own_label.is_none()) {
             let key = self.new_key(&mut header, label)?;
-            let sink = media::create(archive, pool, header.container, live, avoid)?;
+            let sink = media::create(archive, pool, &header, live, avoid)?;
             self.repack(old, members, Writer::new(sink, &header, self.codec_of(algorithm), key)?)?
         } else {
             if let Some(label) = label.filter(|label| Some(label) != own_label.as_ref()) {
@@ -255,7 +290,7 @@ impl Relocation<'_> {
             self.copy_frames(
                 old,
                 members,
-                media::create(archive, pool, header.container, frames, avoid)?,
+                media::create(archive, pool, &header, frames, avoid)?,
                 &header,
             )?
         };
@@ -312,7 +347,7 @@ impl Relocation<'_> {
     /// else refers to it. With `made_whole`, they no longer need their bases.
     fn repoint(&self, copies: &[StoredCopy], sealed: Sealed, made_whole: bool) -> Result<()> {
         let (locators, _landing) = (sealed.locators().to_vec(), self.archive.media.landing.read());
-        let container = sealed.sync()?;
+        let container = sealed.sync_securely(self.archive)?;
         let Header { purpose, container: id, .. } = container.header;
         let is_tape = matches!(container.placement, Placement::Tape { .. });
         self.archive.ledger.commit(|tx| {

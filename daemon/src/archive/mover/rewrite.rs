@@ -118,7 +118,7 @@ impl Relocation<'_> {
         };
         let key = self.new_key(&mut header, label)?;
         let mut writer = Writer::new(
-            media::create(archive, pool, header.container, bytes, None)?,
+            media::create(archive, pool, &header, bytes, None)?,
             &header,
             self.codec_of(first.algorithm),
             key,
@@ -213,7 +213,7 @@ impl Relocation<'_> {
     /// Syncs the new container, and gives the copies their new forms unless they have changed meanwhile.
     fn record_forms(&self, written: &[(&StoredCopy, Member)], sealed: Sealed) -> Result<()> {
         let (locators, _landing) = (sealed.locators().to_vec(), self.archive.media.landing.read());
-        let container = sealed.sync()?;
+        let container = sealed.sync_securely(self.archive)?;
         let (header, is_tape) = (container.header.clone(), media::tape_order(&container).is_some());
         self.archive.ledger.commit(|tx| {
             tx.add_container(container);

@@ -110,6 +110,17 @@ impl Home {
 
 impl Standing {
     pub fn of(site: &Site) -> Self {
+        if site.description.drill {
+            let is_outside = |(_, address): &(Holder, Address)| !matches!(address, Address::Directory(path) if path.starts_with(&site.root));
+            return Self {
+                shared: Holder::all_of(site)
+                    .into_iter()
+                    .filter(is_outside)
+                    .map(|(holder, _)| holder)
+                    .collect(),
+                ..Self::default()
+            };
+        }
         let (Some(last), now) = (Home::read(site), Home::of(site)) else { return Self::default() };
         let is_other =
             |other: &Site| other.id == site.id && !is_same_directory(&other.root, &site.root);

@@ -72,6 +72,11 @@ pub fn begin_run(archive: &Archive) -> Result<()> {
 }
 
 fn copy_text(archive: &Archive, what: &str) -> String {
+    if archive.site.description.drill {
+        return format!(
+            "this site is a drill, and changes nothing on {what}; recover with NEWDIR, and remove the site when you have done"
+        );
+    }
     let root = shown(&archive.site.root);
     let original =
         archive.ownership.standing.original.as_deref().map_or("another site".into(), shown);

@@ -191,8 +191,13 @@ pub fn exchange<'a>(
         failure.inspect(|failure| candidate.task.fail(&candidate.found.name, failure)).is_none()
     });
     committed.ok()?;
-    let exchange = |(candidate, copied)| {
-        let exchanged = release(hsm, &candidate, &copied).exchange();
+    let mut secured = std::collections::BTreeMap::new();
+    let exchange = |(candidate, copied): (_, Copied)| {
+        let secure = || crate::archive::replicas::copying::secure_version(hsm, &copied.copy);
+        let secured = secured.entry(copied.copy.container).or_insert_with(secure).clone();
+        let exchanged = secured
+            .map_err(Aborted::Undone)
+            .and_then(|()| release(hsm, &candidate, &copied).exchange());
         (candidate, copied, exchanged)
     };
     let items = copied.into_iter().map(exchange).collect();
