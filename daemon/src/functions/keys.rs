@@ -124,6 +124,52 @@ pub fn rotate(task: Task<'_>, from: &KeyLabel, to: Option<&KeyLabel>) {
     remove_unreferenced(hsm);
 }
 
+/// Retires a key that may have leaked: all its data are written anew, under keys that it never wrapped.
+pub fn reencrypt(task: Task<'_>, from: &KeyLabel, to: &KeyLabel) -> Result<()> {
+    let (hsm, pace) = (task.hsm, arcd_storage::pace::Pace::new(None));
+    [from, to].into_iter().try_for_each(|label| check_known(hsm, label))?;
+    if let Some(user) = named_by(hsm, from.as_str()).first() {
+        return Err(Cause::InUse.because(format!(
+            "{user} still encrypts new copies with {from}; name {to} there, and restart arcd"
+        )));
+    }
+    let relocation =
+        mover::Relocation { archive: hsm, report: task.report(), pace: &pace, reclaim: true };
+    let is_under = |container: &Container| {
+        Ok(container.header.key.as_ref().is_some_and(|key| key.label == from.as_str()))
+    };
+    let containers = super::moves::containers(hsm, is_under)?;
+    // The old blocks on a tape go only when it is recycled, so nothing new is put behind them.
+    for container in containers.iter().filter_map(|id| hsm.ledger.container(*id).ok()) {
+        ttoc::segments(&container).iter().try_for_each(|segment| {
+            hsm.media.library.mark(segment.tape, arcd_storage::tape::Mark::Full, true)
+        })?;
+    }
+    for id in containers {
+        task.check()?;
+        let Some(container) = hsm.ledger.get::<Container>(&id.0)? else { continue };
+        let copies: Vec<_> = crate::archive::media::contents::contents(hsm, &container)?
+            .into_iter()
+            .map(|held| held.copy)
+            .collect();
+        let outcome = match container.unread {
+            Some(_) => {
+                Err(Cause::Damaged.because("not all that it holds is recorded; see AUDIT ALL FIX"))
+            }
+            None => relocation.encrypt_anew(&container, &copies, to.as_str()),
+        };
+        outcome.map_or_else(
+            |why| task.job.fail(&[], &format!("{id}.arc"), &why),
+            |()| task.report().count_done(container.length, 0),
+        );
+        remove_unreferenced(hsm);
+    }
+    let text = format!(
+        "{from} still opens the old blocks on tapes until RECYCLE, locked objects until their lock ends, and whatever has been copied away"
+    );
+    Ok(task.report().note(messages::ADVICE, text))
+}
+
 /// Writes anew the key records on a tape that is being emptied.
 pub fn leave_tape(hsm: &Hsm, tape: Id) -> Result<()> {
     let mut records = ttoc::containers_on(hsm, tape)?;

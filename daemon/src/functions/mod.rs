@@ -14,7 +14,9 @@ pub mod keys;
 pub mod moves;
 pub mod outdataset;
 pub mod remove_copies;
+pub mod replicas;
 pub mod salvage;
+pub mod scrub;
 pub mod shared_data;
 pub mod snapshots;
 pub mod space;
@@ -33,6 +35,7 @@ mod recover;
 mod recycle;
 mod restore;
 pub mod scratch;
+mod thaw;
 pub mod versions;
 
 use std::sync::Arc;
@@ -63,13 +66,14 @@ impl crate::queue::Runner for Functions {
 }
 
 fn run(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
-    let Some(job) = jobs.first() else { return };
+    let Some(job) = jobs.first().filter(|_| thaw::wait(hsm, jobs)) else { return };
     let listing =
         job.work.output().map(|target| OutDataSet::open(hsm, &job.caller, target)).transpose();
     listing
         .and_then(|listing| job.report.listing_to(listing, || dispatch(hsm, jobs)))
         .unwrap_or_else(|failure| job.fail_whole(&failure));
     for job in jobs {
+        thaw::put_off(hsm, job);
         hints::offer(Task { hsm, job, action: None });
         notify::of_run(Task { hsm, job, action: None });
         let failures = std::mem::take(&mut *job.unrecorded.lock());
@@ -124,6 +128,9 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         }
         Work::DeleteVersions(request) => versions::delete(task, request),
         Work::Move(request) => moves::run(task, request),
+        Work::Replicate(request) => replicas::on_command(task, request).unwrap_or_else(fail),
+        Work::Scrub { all } => scrub::run(task, *all).unwrap_or_else(fail),
+        Work::Reencrypt { from, to } => keys::reencrypt(task, from, to).unwrap_or_else(fail),
         Work::Recycle(request) => recycle::run(task, request),
         Work::CopyTapes(request) => tapes::copy(task, request),
         Work::ReplaceTapes(request) => tapes::replace(task, request),

@@ -43,6 +43,10 @@ pub enum Lane {
     PoolDataSetRecover,
     PoolTapeRecover,
     Audit,
+    Replicate,
+    Scrub,
+    /// Requests that wait for data in an archive class, and then read them.
+    Thaw,
     /// Work that changes only the control data sets.
     Records,
 }
@@ -80,7 +84,11 @@ impl Lane {
     }
 
     pub fn of(job: &Job) -> Self {
-        Self::doing(&job.work, job.on_tape.load(Relaxed))
+        if job.memory.is_thawing.load(Relaxed) {
+            Self::Thaw
+        } else {
+            Self::doing(&job.work, job.on_tape.load(Relaxed))
+        }
     }
 
     pub fn doing(work: &Work, on_tape: bool) -> Self {
@@ -88,7 +96,9 @@ impl Lane {
             Work::Recall(_) if on_tape => Self::TapeRecall,
             Work::Recover(_) | Work::RecoverSnapshot(..) if on_tape => Self::TapeRecover,
             Work::Backup(_) | Work::BackupTrees(..) if on_tape => Self::TapeBackup,
-            Work::Recycle(_) => Self::Recycle,
+            Work::Recycle(_) | Work::Reencrypt { .. } => Self::Recycle,
+            Work::Replicate(_) => Self::Replicate,
+            Work::Scrub { .. } => Self::Scrub,
             Work::Exchange(_) => Self::Exchange,
             Work::Protect(ref work) => Self::protecting(work),
             Work::CopyTapes(_) => Self::TapeCopy,
@@ -108,7 +118,7 @@ impl Lane {
 
     fn controls(self) -> Option<(Function, TaskKind)> {
         Some(match self {
-            Self::Recall => (Function::Recall, TaskKind::Recall),
+            Self::Recall | Self::Thaw => (Function::Recall, TaskKind::Recall),
             Self::Recover => (Function::Recover, TaskKind::Recover),
             Self::Migrate => (Function::Migration, TaskKind::Migrate),
             Self::DataSetBackup => (Function::DiskBackup, TaskKind::DataSetBackup),
@@ -133,8 +143,8 @@ impl Lane {
             Self::PoolRecover => (Function::PoolRecover, TaskKind::PoolRecover),
             Self::PoolDataSetRecover => (Function::PoolDataSetRecover, TaskKind::Recover),
             Self::PoolTapeRecover => (Function::PoolTapeRecover, TaskKind::VolumeRecover),
-            Self::Audit => (Function::Audit, TaskKind::One),
-            Self::Records | Self::Exchange | Self::ControlBackup => return None,
+            Self::Audit | Self::Scrub => (Function::Audit, TaskKind::One),
+            Self::Records | Self::Replicate | Self::Exchange | Self::ControlBackup => return None,
         })
     }
 

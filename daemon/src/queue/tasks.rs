@@ -108,6 +108,7 @@ impl Queue {
         }
         self.retire(hsm, &ended);
         hsm.cleanup.after_work();
+        hsm.replicas.wake();
         let mut state = self.state.lock();
         state.lanes.entry(lane).or_default().tasks -= 1;
         Self::dispatch(hsm, &mut state);

@@ -64,6 +64,16 @@ impl Auditor<'_> {
                 }),
             );
         }
+        for twin in &strays.twins {
+            let text =
+                format!("a replica of it lies on {}, and has no record", strays.place_of(twin));
+            self.mendable(
+                Fault::Unrecorded,
+                format!("{}.arc", twin.header.container).as_bytes(),
+                &text,
+                || strays.adopt_twin(hsm, twin).map(|()| "it is recorded".into()),
+            );
+        }
         let (keys, others): (Vec<_>, Vec<_>) =
             strays.all.iter().rev().partition(|stray| stray.header.purpose == Purpose::Keys);
         for stray in others.into_iter().chain(keys) {
@@ -206,8 +216,13 @@ impl Auditor<'_> {
         {
             out_of_reach(key.label.clone(), &why);
         }
-        let checked = media::probe(hsm, container)
-            .and_then(|()| if self.request.frames { self.read(container) } else { Ok(()) });
+        let checked = media::probe(hsm, container).and_then(|()| {
+            if self.request.frames && media::cold::cloud_at(hsm, &container.placement).is_none() {
+                self.read(container)
+            } else {
+                Ok(())
+            }
+        });
         let place = || media::place_of(hsm, container).1.join(",");
         match checked {
             Err(_) if hsm.ledger.get::<Container>(&container.id().0)?.is_none() => {}

@@ -132,6 +132,7 @@ fn run(task: Task<'_>, rule: Rule, parts: impl Iterator<Item = trees::Part>) {
     });
     crate::functions::snapshots::upkeep::settle_soon(hsm);
     super::shared_data::free_space(hsm);
+    super::replicas::after_backup(hsm, task.report(), &|| !task.must_stop());
 }
 
 impl Scanner<'_, '_> {

@@ -12,9 +12,11 @@ use super::Rewraps;
 use crate::archive::Archive;
 use crate::archive::ledger::{Container, Doomed, Image, Tally, Tier, View};
 use crate::archive::media::{self, ttoc};
+use crate::archive::{ownership::Holder, replicas};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::functions::imaging;
 use crate::functions::keys::Rewrapped;
+use arcd_storage::parity::Mending;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Medium {
@@ -34,14 +36,18 @@ pub struct Unrecorded {
 pub struct UnrecordedSearch {
     /// Oldest first. A header has the key that a key record gives it.
     pub all: Vec<Unrecorded>,
+    /// Those on the tapes of a replica that are further copies of others.
+    pub twins: Vec<Unrecorded>,
     survey: Survey,
 }
 
 fn is_recorded(archive: &Archive, id: Id) -> bool {
-    !matches!(
-        (archive.ledger.get::<Container>(&id.0), archive.ledger.get::<Doomed>(&id.0)),
-        (Ok(None), Ok(None))
-    )
+    // The twin of a container that has gone waits for its own removal.
+    archive.ledger.scan::<crate::archive::ledger::Twin>(&id.0).next().is_some()
+        || !matches!(
+            (archive.ledger.get::<Container>(&id.0), archive.ledger.get::<Doomed>(&id.0)),
+            (Ok(None), Ok(None))
+        )
 }
 
 impl UnrecordedSearch {
@@ -102,10 +108,16 @@ impl UnrecordedSearch {
             places.into_iter().filter(|(_, id, _)| !is_recorded(archive, *id))
         {
             match strays
-                .open(archive, &placement, id)
+                .open(archive, &placement, id, length)
                 .and_then(|mut source| Ok(container::header(&mut *source, length)?))
             {
-                Ok(header) if is_recorded(archive, header.container) => {}
+                Ok(header) if is_recorded(archive, header.container) => {
+                    strays.twins.extend(strays.is_replica_tape(&placement).then_some(Unrecorded {
+                        header,
+                        placement,
+                        length,
+                    }));
+                }
                 Ok(header) if id == header.container || id == Id::default() => {
                     strays.all.push(Unrecorded { header, placement, length });
                 }
@@ -117,8 +129,7 @@ impl UnrecordedSearch {
                 Err(fault) => faults.push(fault),
             }
         }
-        strays.all.sort_by_key(|stray| stray.header.container);
-        strays.all.dedup_by_key(|stray| stray.header.container);
+        strays.leave_out_twins(archive);
         let mut rewraps = Rewraps::default();
         for stray in strays.of(Purpose::Keys) {
             strays
@@ -132,21 +143,73 @@ impl UnrecordedSearch {
         (strays, faults)
     }
 
+    fn is_replica_tape(&self, placement: &Placement) -> bool {
+        let Placement::Tape { segments } = placement else { return false };
+        segments
+            .first()
+            .and_then(|first| self.survey.tape(first.tape))
+            .is_some_and(|tape| tape.usage == replicas::tape_usage())
+    }
+
+    /// Of several copies of a container, one that is on no replica is taken for the container itself.
+    /// Replication finds those in clouds again by itself.
+    fn leave_out_twins(&mut self, archive: &Archive) {
+        let (mut all, replicas) = (std::mem::take(&mut self.all), replicas::all(archive));
+        let is_replica = |placement: &Placement| match Holder::of(placement) {
+            Holder::Tapes => self.is_replica_tape(placement),
+            holder => replicas.iter().any(|replica| replica.holder == holder),
+        };
+        all.sort_by_key(|stray| {
+            (
+                stray.header.container,
+                is_replica(&stray.placement),
+                media::cold::cloud_at(archive, &stray.placement).is_some(),
+            )
+        });
+        for stray in all {
+            if self.all.last().is_none_or(|last| last.header.container != stray.header.container) {
+                self.all.push(stray);
+            } else if self.is_replica_tape(&stray.placement) {
+                self.twins.push(stray);
+            }
+        }
+    }
+
+    /// Takes the tape of a twin into use, and records the twin.
+    pub fn adopt_twin(&self, archive: &Archive, stray: &Unrecorded) -> Result<()> {
+        let Container { header, placement, .. } = self.describe(archive, stray)?;
+        archive.ledger.update(|tx| {
+            replicas::record(
+                tx,
+                header.container,
+                &crate::archive::ledger::Twin { placement, stream: header.stream, is_whole: true },
+            )
+        })
+    }
+
     pub fn of(&self, purpose: Purpose) -> impl DoubleEndedIterator<Item = &Unrecorded> {
         self.all.iter().filter(move |stray| stray.header.purpose == purpose)
     }
 
-    fn open(&self, archive: &Archive, placement: &Placement, id: Id) -> Result<Box<dyn Source>> {
+    fn open(
+        &self,
+        archive: &Archive,
+        placement: &Placement,
+        id: Id,
+        length: u64,
+    ) -> Result<Box<dyn Source>> {
         Ok(match placement {
-            Placement::Dasd { volser } => media::disk_volume(archive, volser)?.open(id)?,
+            Placement::Dasd { volser } => {
+                Mending::around(media::disk_volume(archive, volser)?.open(id)?, length)
+            }
             Placement::Cloud { name } => archive.media.cloud(name)?.open(id),
-            Placement::Tape { segments } => self.survey.open(segments),
+            Placement::Tape { segments } => Mending::around(self.survey.open(segments), length),
         })
     }
 
     fn keys_in(&self, archive: &Archive, stray: &Unrecorded) -> Result<Vec<Rewrapped>> {
         super::key_record(
-            self.open(archive, &stray.placement, stray.header.container)?,
+            self.open(archive, &stray.placement, stray.header.container, stray.length)?,
             stray.length,
         )
     }
@@ -156,7 +219,8 @@ impl UnrecordedSearch {
         archive: &Archive,
         stray: &Unrecorded,
     ) -> Result<(Contents, Box<dyn Source>)> {
-        let mut source = self.open(archive, &stray.placement, stray.header.container)?;
+        let mut source =
+            self.open(archive, &stray.placement, stray.header.container, stray.length)?;
         Ok((
             container::inspect(&mut *source, stray.length, |_| {
                 super::key_of(&stray.header, &archive.media.keys)
@@ -266,6 +330,9 @@ impl UnrecordedSearch {
     pub fn take_all(&self, archive: &Archive) -> Vec<String> {
         let mut warnings = Vec::new();
         let mut containers = Vec::new();
+        warnings.extend(
+            self.twins.iter().filter_map(|twin| Some(self.adopt_twin(archive, twin).err()?.text)),
+        );
         for stray in self.all.iter().filter(|stray| stray.header.purpose != Purpose::Keys) {
             let failed = |failure| {
                 warnings.push(format!(

@@ -97,7 +97,11 @@ pub fn write(
         .or(earlier_key)
         .filter(|_| pool.key(archive).is_none());
     let profile = Profile::new(archive, &config.settings, pool, None, key)
-        .with_codec(Some(arcd_storage::codec::Codec::ZSTD));
+        .with_codec(Some(arcd_storage::codec::Codec {
+            level: 7,
+            ..arcd_storage::codec::Codec::ZSTD
+        }))
+        .kept_warm();
     let (name, weight, mut batch) =
         (segments::name_of(&tree.root.volser, heading.id), Cell::new(0), Batch::default());
     batch.push(profile, (), if is_base { tree.entries * 32 } else { 4096 }, 1);

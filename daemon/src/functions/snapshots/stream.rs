@@ -202,5 +202,6 @@ pub fn receive(
     shared_data::heal(hsm, &report, &matcher.damaged);
     upkeep::settle_soon(hsm);
     shared_data::free_space(hsm);
+    crate::functions::replicas::after_backup(hsm, &report, &|| true);
     Ok((copy, snapshot))
 }

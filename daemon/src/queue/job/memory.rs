@@ -24,6 +24,9 @@ pub struct Memory {
     pub named: OnceLock<HashSet<PathBuf>>,
     /// Set once automatic work has found that it is due.
     pub has_run: std::sync::atomic::AtomicBool,
+    /// Whether this attempt has met data that must thaw, and whether any attempt has.
+    pub needs_thaw: std::sync::atomic::AtomicBool,
+    pub is_thawing: std::sync::atomic::AtomicBool,
     /// The snapshots that it has made.
     pub snapshots: Mutex<Vec<crate::archive::ledger::Snapshot>>,
 }
@@ -39,6 +42,8 @@ impl Default for Memory {
             common_root,
             named,
             has_run: false.into(),
+            needs_thaw: false.into(),
+            is_thawing: false.into(),
             snapshots,
         }
     }

@@ -36,6 +36,8 @@ const INTERRUPTED: &str = "the request was interrupted";
 /// Why a running request is to end after the data set in hand. A later reason outranks an earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Interruption {
+    /// It waits for data in an archive class.
+    Thaw,
     /// A more urgent request needs its task.
     Yield,
     /// It needs a tape, and so a task of those that may read one.
@@ -124,7 +126,9 @@ pub fn function_of(work: &Work) -> (&'static str, Family) {
         Work::Recycle(_) => ("RECYCLE", Family::Recall),
         Work::CopyTapes(_) => ("TAPECOPY", Family::Recall),
         Work::ReplaceTapes(_) => ("TAPEREPL", Family::Recall),
-        Work::RotateKey { .. } => ("ROTATE", Family::Recall),
+        Work::RotateKey { .. } | Work::Reencrypt { .. } => ("ROTATE", Family::Recall),
+        Work::Replicate(_) => ("REPLICATE", Family::Recall),
+        Work::Scrub { .. } => ("SCRUB", Family::Recall),
         Work::Exchange(Exchange { retrieve: None, .. }) => ("UPLOAD", Family::Recall),
         Work::Exchange(_) => ("DOWNLOAD", Family::Recall),
     }
@@ -203,7 +207,10 @@ impl Job {
             },
             (Work::Protect(work), []) => work.subject(),
             (Work::Automatic(Automatic::Scheduled { path, .. }), _) => path.to_string(),
-            (Work::RotateKey { from, .. }, _) => from.to_string(),
+            (Work::Replicate(arcd_parmlib::request::Replicate { name: Some(name), .. }), _) => {
+                name.to_string()
+            }
+            (Work::RotateKey { from, .. } | Work::Reencrypt { from, .. }, _) => from.to_string(),
             (Work::Exchange(Exchange { cloud, .. }), _) => cloud.to_string(),
             (_, []) => "*".into(),
             (_, [only]) => only.to_string(),
@@ -229,6 +236,10 @@ impl Job {
     /// Returns false if it has been reported before, or is only an interruption.
     fn report_failure(&self, label: &[u8], shown: &str, failure: &Failure) -> bool {
         const MOST_REMEMBERED: usize = 10_000;
+        if crate::archive::media::cold::is_thawing(failure) {
+            self.memory.needs_thaw.store(true, Relaxed);
+            return false;
+        }
         let (attempt, mut failed) = (self.attempt.load(Relaxed), self.failed.lock());
         if failed.get(label).is_some_and(|&first| first < attempt)
             || (failure.cause == Cause::Held && failure.text == INTERRUPTED)
@@ -270,6 +281,8 @@ impl Job {
         let only_shows = matches!(
             self.work,
             Work::Move(Move { display: true, .. })
+                | Work::Scrub { .. }
+                | Work::Replicate(arcd_parmlib::request::Replicate { display: true, .. })
                 | Work::ExpireSnapshots(_)
                 | Work::RecoverSnapshot(
                     _,
