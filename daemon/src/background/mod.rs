@@ -4,6 +4,7 @@ pub mod cleanup;
 pub mod log_expiry;
 pub mod monitor;
 pub mod plex;
+pub mod replication;
 pub mod scheduler;
 
 use std::sync::Arc;

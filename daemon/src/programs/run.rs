@@ -195,6 +195,7 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
         exits::call(daemon, Exit::Start, about_host);
         threads.spawn(|| crate::background::cleanup::run(daemon));
         threads.spawn(|| daemon.scheduler.run(daemon));
+        threads.spawn(|| crate::background::replication::run(daemon));
         threads.spawn(|| daemon.plex.run(daemon));
         let mounts = crate::servers::mount::mount_all(daemon);
         daemon.statistics.mark(daemon, Action::Start);
@@ -209,6 +210,7 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
         }
         drop(mounts);
         daemon.scheduler.stop();
+        daemon.replicas.stop();
         daemon.queue.stop(daemon);
         daemon.plex.stop();
         exits::call(daemon, Exit::Stop, about_host);

@@ -74,25 +74,38 @@ fn findings(checks: impl IntoIterator<Item = (&'static str, Found)>) -> Vec<Find
 pub fn of_site(
     daemon: &Daemon,
     volumes: &[(v1::Volume, Option<(u8, u8)>)],
+    lags: &crate::archive::replicas::lag::Lags,
 ) -> Result<Vec<Finding>> {
-    Ok(findings([
-        (
-            "VOLUMES",
-            volumes
-                .iter()
-                .filter_map(|(volume, thresholds)| of_volume(volume, *thresholds))
-                .chain(doubted_file_systems(daemon))
-                .chain(daemon.failed_mounts.lock().iter().map(|why| (Status::Warning, why.clone())))
-                .collect(),
-        ),
-        ("CDS", control_data_sets(daemon)?),
-        ("MEDIA", media(daemon)?.into_iter().chain(untrimmed(daemon)).collect()),
-        ("HOLDS", holds(daemon)?),
-        ("REQUESTS", requests(daemon)?),
-        ("WINDOWS", windows(daemon)?),
-        ("POLICY", policy(daemon)?),
-        ("SNAPSHOTS", super::snapshots::check(daemon)?),
-    ]))
+    let replicas = Some(super::replicas::check(daemon, lags)?)
+        .filter(|found| !found.is_empty() || !lags.replicas.is_empty());
+    Ok(findings(
+        [
+            (
+                "VOLUMES",
+                volumes
+                    .iter()
+                    .filter_map(|(volume, thresholds)| of_volume(volume, *thresholds))
+                    .chain(doubted_file_systems(daemon))
+                    .chain(
+                        daemon
+                            .failed_mounts
+                            .lock()
+                            .iter()
+                            .map(|why| (Status::Warning, why.clone())),
+                    )
+                    .collect(),
+            ),
+            ("CDS", control_data_sets(daemon)?),
+            ("MEDIA", media(daemon)?.into_iter().chain(untrimmed(daemon)).collect()),
+            ("HOLDS", holds(daemon)?),
+            ("REQUESTS", requests(daemon)?),
+            ("WINDOWS", windows(daemon)?),
+            ("POLICY", policy(daemon)?),
+            ("SNAPSHOTS", super::snapshots::check(daemon)?),
+        ]
+        .into_iter()
+        .chain(replicas.map(|found| ("REPLICAS", found))),
+    ))
 }
 
 fn untrimmed(daemon: &Daemon) -> Option<(Status, String)> {
@@ -237,6 +250,10 @@ fn media(daemon: &Daemon) -> Result<Found> {
             .filter_map(|label| daemon.media.keys.generations(label).err())
             .map(|fault| (Status::Error, fault.to_string())),
     );
+    let unexported = labels.iter().filter(|label| {
+        crate::foundation::site::exported_keys::is_unexported(&daemon.media.keys, label)
+    });
+    found.extend(unexported.map(|label| (Status::Warning, format!("key {label} has not been exported, and would be lost with the site; see `arcd export-keys --help`"))));
     found.extend(daemon.ledger.get::<LastAudit>(&[])?.filter(|last| last.errors > 0).map(|last| {
         (
             Status::Error,

@@ -36,6 +36,15 @@ pub fn samples(daemon: &Daemon, reading: &Reading) -> Result<Vec<Sample>> {
             ],
         );
     }
+    for (replica, lag) in &reading.lags.replicas {
+        add(
+            replica.name.as_str(),
+            &[("replica_lag_bytes", lag.bytes), ("replica_lag_seconds", lag.age_seconds(daemon))],
+        );
+    }
+    if !reading.lags.replicas.is_empty() {
+        add("", &[("single_copy_bytes", reading.lags.single.bytes)]);
+    }
     for (function, load) in daemon.queue.load() {
         add(
             function,

@@ -2,6 +2,7 @@
 
 pub mod health;
 pub mod metrics;
+mod replicas;
 pub mod rules;
 mod snapshots;
 pub mod volumes;
@@ -32,6 +33,7 @@ pub struct Reading {
     pub volumes: Vec<(v1::Volume, Option<(u8, u8)>)>,
     pub tiers: BTreeMap<Tier, Holding>,
     pub health: Vec<health::Finding>,
+    pub lags: crate::archive::replicas::lag::Lags,
     lasts_until: Instant,
 }
 
@@ -79,11 +81,13 @@ impl Reading {
             .map(|volume| (thresholds(&volume.volser), volume))
             .map(|(limits, volume)| (volume, limits))
             .collect();
-        let health = health::of_site(daemon, &volumes)?;
+        let lags = crate::archive::replicas::lag::Lags::measure(daemon)?;
+        let health = health::of_site(daemon, &volumes, &lags)?;
         Ok(Self {
             volumes,
             tiers,
             health,
+            lags,
             lasts_until: Instant::now() + (start.elapsed() * REST_FACTOR).max(LEAST_REST),
         })
     }

@@ -103,6 +103,7 @@ impl Scheduler {
             start_daily(daemon, &config, function)?;
         }
         start_scheduled(daemon, &config)?;
+        start_scrub(daemon, &config)?;
         Self::retry_backups(daemon)?;
         switch_tapes(daemon, &config, &mut state)?;
         if Lane::Interval.hold(&config).is_some() || config.settings.tasks(TaskKind::Interval) == 0
@@ -247,6 +248,42 @@ fn start_scheduled(daemon: &Arc<Daemon>, config: &Config) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn start_scrub(daemon: &Arc<Daemon>, config: &Config) -> Result<()> {
+    let Some(due) = daemon
+        .site
+        .description
+        .scrub
+        .as_ref()
+        .and_then(|scrub| Some(daemon.last_day_past(scrub.minute()?)))
+    else {
+        return Ok(());
+    };
+    let is_queued =
+        daemon.queue.standings().iter().any(|(job, _)| matches!(job.work, Work::Scrub { .. }));
+    let last = crate::archive::ledger::View::get::<crate::archive::ledger::ScrubState>(
+        &daemon.ledger,
+        &[],
+    )?
+    .and_then(|state| state.night);
+    if is_queued
+        || last == Some(due)
+        || !daemon.has_role(Role::Primary)
+        || Lane::Scrub.hold(config).is_some()
+        || daemon.locks.is_held_elsewhere(&crate::functions::scrub::LOCK_NAME)
+    {
+        return Ok(());
+    }
+    daemon
+        .queue
+        .submit(
+            daemon,
+            Caller::daemon(),
+            Work::Scrub { all: false },
+            Some(Arc::new(Report::to_log())),
+        )
+        .map(drop)
 }
 
 fn start_daily(daemon: &Arc<Daemon>, config: &Config, function: Daily) -> Result<()> {

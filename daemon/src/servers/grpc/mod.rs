@@ -3,6 +3,7 @@
 mod catalog;
 
 mod convert;
+mod replicas;
 mod snapshots;
 
 use std::ops::ControlFlow;
@@ -90,6 +91,7 @@ pub async fn serve(
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_serving::<HsmServer<Service>>().await;
     reporter.set_serving::<v1::snapshots_server::SnapshotsServer<Service>>().await;
+    reporter.set_serving::<v1::replicas_server::ReplicasServer<Service>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(arcd_proto::DESCRIPTORS)
@@ -104,6 +106,9 @@ pub async fn serve(
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
+        .add_service(v1::replicas_server::ReplicasServer::new(Service {
+            frontend: Arc::clone(&frontend),
+        }))
         .add_service(
             v1::snapshots_server::SnapshotsServer::new(Service { frontend: Arc::clone(&frontend) })
                 .max_decoding_message_size(MAX_REQUEST_BYTES),
