@@ -49,6 +49,13 @@ pub fn print(forecast: &Forecast) {
             forecast.now.cloud_cost_per_month,
             last.cloud_cost_per_month
         );
+        let early: f64 = forecast.days.iter().map(|day| day.cloud_early_deletion_cost).sum();
+        if early + last.cloud_retrieval_cost > 0.0 {
+            say!(
+                "Minimum storage times add {early:.2} in all. Reading everything back would cost {:.2} at the end.",
+                last.cloud_retrieval_cost
+            );
+        }
     } else if last.cloud_bytes > 0 {
         say!("\nFor the cost, give each cloud a price_per_gb_month in arcd.toml.");
     }

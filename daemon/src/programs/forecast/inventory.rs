@@ -68,6 +68,8 @@ pub struct Rare<'a> {
 pub struct Item<'a> {
     pub place: Place,
     pub plan: Plan<'a>,
+    /// The day on which its migration copy was written.
+    pub arrived: Day,
     pub size: u64,
     pub allocated: u64,
     pub stored: u64,
@@ -280,6 +282,7 @@ impl Taker<'_> {
         Ok(Item {
             place: Place::Primary,
             plan: plan_of(assessed),
+            arrived: Day::LONG_AGO,
             size,
             allocated: assessed.measure.allocated,
             stored: same_size.map_or(u64::MAX, |newest| newest.copy.locator.stored_bytes),
@@ -317,7 +320,14 @@ impl Taker<'_> {
                 self.containers.get(&copy.container).copied().unwrap_or((Stop::Ml1, None));
             let place = if home == found.name { Place::Migrated(stop) } else { Place::Elsewhere };
             let saved = newest.is_some_and(|newest| newest.copy.is_same_as(copy));
-            return Ok(Item { place, cloud, saved, stored: copy.locator.stored_bytes, ..item });
+            return Ok(Item {
+                place,
+                cloud,
+                saved,
+                stored: copy.locator.stored_bytes,
+                arrived: self.hsm.day(copy.copied),
+                ..item
+            });
         }
         let mut assessed = assessor.resident_with(found, record)?;
         let mut item = self.item(&found.name, &assessed, set)?;

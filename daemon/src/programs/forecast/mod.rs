@@ -4,6 +4,7 @@
 //! changes nothing, and needs no daemon nor minds one.
 
 mod inventory;
+mod prices;
 mod simulation;
 mod snapshots;
 
@@ -67,10 +68,14 @@ pub struct Standing {
     pub percent_full: BTreeMap<String, u8>,
     /// The tapes in use.
     pub tapes: u64,
-    /// Migration copies and backups together.
+    /// Migration copies, backups and replicas together.
     pub cloud_bytes: u64,
     /// What the clouds would cost for a month.
     pub cloud_cost_per_month: f64,
+    /// What the clouds charge for the data that left them on this day before their minimum storage time.
+    pub cloud_early_deletion_cost: f64,
+    /// What it would cost to read all that the clouds hold.
+    pub cloud_retrieval_cost: f64,
     /// On this day.
     pub deleted_data_sets: Holding,
     /// The backup versions that expiry has deleted.

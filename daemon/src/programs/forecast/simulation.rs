@@ -30,6 +30,7 @@ struct Books<'a> {
     day: Day,
     standing: Standing,
     cloud_bytes: Vec<u64>,
+    prices: super::prices::Prices,
     /// What has been written to level 2 and as backups since today.
     written: [u64; 2],
     level1_is_pressed: bool,
@@ -57,6 +58,11 @@ impl Books<'_> {
     fn put(&mut self, item: &mut Item<'_>, place: Place) {
         self.holding(item).into_iter().for_each(|(holding, bytes)| holding.remove(bytes));
         item.cloud.inspect(|&cloud| self.cloud_bytes[usize::from(cloud)] -= item.stored);
+        if matches!(item.place, Place::Migrated(_)) {
+            self.standing.cloud_early_deletion_cost +=
+                self.prices.of_leaving(item.cloud, self.day.since(item.arrived), item.stored);
+        }
+        item.arrived = self.day;
         let cloud =
             item.plan.class.cloud.as_ref().filter(|_| place == Place::Migrated(Stop::Cloud));
         (item.place, item.cloud) =
@@ -87,6 +93,11 @@ impl Books<'_> {
 
     fn free_version(&mut self, version: Version) {
         self.standing.kept_by_snapshots.remove(version.stored);
+        self.standing.cloud_early_deletion_cost += self.prices.of_leaving(
+            version.cloud,
+            self.day.since(version.kept.made),
+            version.stored,
+        );
         version.cloud.inspect(|&cloud| self.cloud_bytes[usize::from(cloud)] -= version.stored);
     }
 
@@ -264,19 +275,10 @@ impl Books<'_> {
                 .saturating_sub(room)
                 .div_ceil(library.capacity_of(&config.settings.tape_policy(kind).unit));
         }
-        let prices = hsm
-            .site
-            .description
-            .clouds
-            .values()
-            .map(|cloud| cloud.price_per_gb_month.unwrap_or(0.0));
-        #[expect(clippy::cast_precision_loss, reason = "an estimate of money")]
-        let cost = self
-            .cloud_bytes
-            .iter()
-            .zip(prices)
-            .map(|(&bytes, price)| bytes as f64 / 1e9 * price)
-            .fold(0.0, |sum, cost| sum + cost);
+        let Standing { ml1, ml2, cloud, backup, kept_by_snapshots, .. } = self.standing;
+        let all = [ml1, ml2, cloud, backup, kept_by_snapshots].iter().map(|own| own.bytes).sum();
+        let (cloud_bytes, cloud_cost_per_month, cloud_retrieval_cost) =
+            self.prices.totals(&self.cloud_bytes, all);
         let standing = Standing {
             date: self.day.to_string(),
             percent_full: volumes
@@ -286,11 +288,13 @@ impl Books<'_> {
                 })
                 .collect(),
             tapes: count,
-            cloud_bytes: self.cloud_bytes.iter().sum(),
-            cloud_cost_per_month: cost,
+            cloud_bytes,
+            cloud_cost_per_month,
+            cloud_retrieval_cost,
             ..self.standing.clone()
         };
         (self.standing.deleted_data_sets, self.standing.deleted_versions) = Default::default();
+        self.standing.cloud_early_deletion_cost = 0.0;
         standing
     }
 }
@@ -311,6 +315,7 @@ pub fn run(
         standing: Standing { snapshots: snapshots.count, ..Standing::default() },
         hidden: BTreeMap::new(),
         cloud_bytes: vec![0; clouds.len()],
+        prices: super::prices::Prices::of(&hsm.site.description),
         written: [0; 2],
         level1_is_pressed: secondary::level1_is_pressed(hsm, config),
         deletions: Vec::new(),
