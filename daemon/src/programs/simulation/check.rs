@@ -221,7 +221,8 @@ impl Trial {
             hsm.ledger.scan::<Container>(&[]).next().is_none(),
             "a container is still recorded"
         );
-        for place in ["ml1", "backup", "cloud", "backup/.arcd-pools"] {
+        self.execute("REPLICATE")?;
+        for place in ["../away/cloud", "ml1", "backup", "cloud", "backup/.arcd-pools"] {
             let left =
                 disk::list_directory(&self.root.join("site").join(place)).unwrap_or_default();
             let is_data = |path: &&std::path::PathBuf| {

@@ -172,11 +172,18 @@ impl Trial {
         ] {
             std::fs::write(site.join(file), std::fs::read_to_string(site.join(file))? + more)?;
         }
+        // A directory of this name keeps its own promises through a cut.
+        let (replica, mut more) = (root.join("away/cloud"), String::new());
+        std::fs::create_dir_all(&replica)?;
+        more.extend(seed.is_multiple_of(3).then(|| {
+            format!("[replicas.AWAY]\npath = \"{}\"\nrequired = true\n", replica.display())
+        }));
+        more.extend(seed.is_multiple_of(4).then_some("[parity]\n"));
         // Its users map no file, so any scratch directory will do.
         let description = std::fs::read_to_string(site.join(site::DESCRIPTION_FILE))?;
         std::fs::write(
             site.join(site::DESCRIPTION_FILE),
-            description.replace("\nkind = ", "\ntrust_file_system = true\nkind = "),
+            description.replace("\nkind = ", "\ntrust_file_system = true\nkind = ") + &more,
         )?;
         std::fs::write(
             site.join("parmlib/sms.toml"),
@@ -294,6 +301,9 @@ impl Trial {
     fn run(&mut self) -> Result<()> {
         for _ in 0..STEPS {
             self.wait_until_idle()?;
+            if !self.daemon.site.description.replicas.is_empty() && self.dice.u8(..12) == 0 {
+                self.lose_a_medium()?;
+            }
             if self.step()? {
                 self.cut_and_check()?;
             }

@@ -5,11 +5,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
+use arcd_storage::container::Purpose;
 use arcd_storage::disk::{self, RealDisk};
 
 use super::Trial;
 use super::steps::{MOVES, PATHS};
+use crate::archive::ledger::{Container, View};
 use crate::archive::ownership::claims;
+use crate::archive::replicas;
 use crate::background::cleanup;
 
 /// The control data sets, without the database, which is built again from these.
@@ -61,6 +64,31 @@ impl Trial {
         self.check()
     }
 
+    /// Takes all containers off one medium, with no warning to the replica, and has them mended.
+    pub(super) fn lose_a_medium(&mut self) -> Result<()> {
+        let medium = self.pick(&["site/ml1", "site/backup", "site/cloud", "away/cloud"]);
+        self.story.push(format!("{medium} is lost"));
+        // A backup that a fault has cut short has promised nothing, and its versions may have no replica yet.
+        let is_at_stake = |own: &Container| match own.header.purpose {
+            Purpose::Migration => own.valid > 0,
+            Purpose::Backup => {
+                !replicas::twins_of(&self.daemon.ledger, own.id()).unwrap_or_default().is_empty()
+            }
+            _ => false,
+        };
+        let all: Vec<Container> = self.daemon.ledger.all(&[])?;
+        let lost: Vec<_> = all
+            .iter()
+            .filter(|own| is_at_stake(own))
+            .map(|own| self.path(medium).join(format!("{}.arc", own.id())))
+            .collect();
+        self.restart(|| {
+            Ok(lost.iter().filter(|path| path.exists()).try_for_each(fs::remove_file)?)
+        })?;
+        self.order("SCRUB ALL")?;
+        self.check()
+    }
+
     /// Migrates a new file, puts back the control data sets of just before, and works on with those.
     pub(super) fn put_back_old_records(&mut self) -> Result<()> {
         let Some(name) = PATHS.into_iter().find(|name| self.is_free(name)) else { return Ok(()) };
@@ -92,6 +120,17 @@ impl Trial {
             self.execute(&text.replace('@', "./tree/g"))?;
             self.wait_until_idle()?;
             let _ = cleanup::tidy(&self.daemon);
+        }
+        // The remains of earlier crashes on tapes are in doubt now, and the audit says how to give them up.
+        for _ in 0..3 {
+            let (_, said) = self.execute("AUDIT ALL MEDIACONTROLS FIX")?;
+            let torn = said
+                .split(" | ")
+                .filter(|own| own.contains("the 0 copies"))
+                .filter_map(|own| own.split_once(".arc:")?.0.rsplit(' ').next());
+            torn.collect::<std::collections::BTreeSet<_>>()
+                .iter()
+                .try_for_each(|id| self.order(&format!("FIXCDS O {id} DELETE")))?;
         }
         self.check()
     }
