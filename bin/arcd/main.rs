@@ -82,13 +82,23 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Build the control data sets anew: from their backup and the journal, or else from the media
+    /// Build the control data sets anew from their backup and journal or from the media, or a whole site from a replica
     Rebuild {
         #[command(flatten)]
         site: Run,
-        /// Use the media and the markers even if the backup and the journal are there
-        #[arg(long)]
-        from_media: bool,
+        #[command(flatten)]
+        how: salvage::Sources,
+    },
+    /// Copy the site's keys elsewhere, or have its replicas keep them under a passphrase
+    #[command(group = clap::ArgGroup::new("how").required(true).multiple(true))]
+    ExportKeys {
+        site: PathBuf,
+        /// The directory to copy them to, such as one on a memory stick
+        #[arg(long, value_name = "DIR", group = "how")]
+        to: Option<PathBuf>,
+        /// A file whose first line is the passphrase, or /dev/stdin
+        #[arg(long, value_name = "FILE", group = "how")]
+        passphrase_file: Option<PathBuf>,
     },
     /// Label a volume of arcd.toml: a copy pool's target, the empty replacement of a lost disk, or a read-only volume
     Label { site: PathBuf, volser: arcd_parmlib::names::Volser },
@@ -211,8 +221,12 @@ fn main() -> ExitCode {
         Ok(Command::Check { members, host, json }) => Ok(check::check(&members, &host, json)),
         Ok(Command::Acs(arguments)) => acs::run(&arguments),
         Ok(Command::Forecast { site, days, json }) => forecast(site, days, json),
-        Ok(Command::Rebuild { site, from_media }) => {
-            options(site).and_then(|options| salvage::rebuild(options, from_media))
+        Ok(Command::Rebuild { site, how }) => {
+            options(site).and_then(|options| salvage::rebuild(options, how))
+        }
+        Ok(Command::ExportKeys { site, to, passphrase_file }) => {
+            site::export_keys(&site, to.as_deref(), passphrase_file.as_deref())
+                .map(|notes| tell(&notes))
         }
         Ok(Command::Label { site, volser }) => site::label(&site, &volser).map(|()| code::DONE),
         Ok(Command::MoveCds { site, to }) => {
@@ -288,7 +302,10 @@ fn init(arguments: Init) -> Result<u32> {
     }
     if let Some(key) = &created.key {
         say!(
-            "\nEvery copy will be encrypted under the key {}.\nKeep a copy of that file elsewhere too: without it, nothing can be recalled or recovered.",
+            "\nEvery copy will be encrypted under the key {}.\nKeep a copy of that file elsewhere too: without it, nothing can be recalled or recovered.\n\
+             `arcd export-keys {site} --to DIR` makes that copy, and `hsend status` warns until it has.\n\
+             Write down where that copy is, and the URL and credentials of each replica. Those are all that\n\
+             `arcd rebuild --from` needs.",
             shown(key)
         );
     }

@@ -31,8 +31,55 @@ pub struct Extract {
     json: bool,
 }
 
-pub fn rebuild(options: Options, from_media: bool) -> Result<u32> {
-    let rebuilt = salvage::rebuild(options, from_media)?;
+#[derive(Args)]
+pub struct Sources {
+    /// Use the media and the markers even if the backup and the journal are there
+    #[arg(long)]
+    from_media: bool,
+    /// Make the whole site anew from its replica at this URL, such as `s3://bucket/prefix`; SITE need not exist
+    #[arg(long, value_name = "URL", conflicts_with = "from_media")]
+    from: Option<String>,
+    /// With --from, the directory of the LABEL.key files
+    #[arg(long, value_name = "DIR", requires = "from")]
+    keys: Option<PathBuf>,
+    /// With --from, the file of the passphrase under which the replica has the keys
+    #[arg(long, value_name = "FILE", requires = "from")]
+    passphrase_file: Option<PathBuf>,
+    /// With --from, make only a drill, which changes neither the replica nor the live site
+    #[arg(long, requires = "from")]
+    read_only: bool,
+    /// With --from, the provider's endpoint [default: `$AWS_ENDPOINT_URL`, or its usual one]
+    #[arg(long, value_name = "URL", requires = "from")]
+    endpoint: Vec<String>,
+    /// With --from, the bucket's region
+    #[arg(long, requires = "from")]
+    region: Option<String>,
+    /// With --from, env, instance or the path of a file [default: env]
+    #[arg(long, value_name = "WHERE", requires = "from")]
+    credentials: Option<String>,
+}
+
+pub fn rebuild(options: Options, arguments: Sources) -> Result<u32> {
+    let Sources {
+        from_media,
+        from,
+        keys,
+        passphrase_file,
+        read_only,
+        endpoint,
+        region,
+        credentials,
+    } = arguments;
+    let rebuilt = if let Some(url) = from {
+        let mut origin = salvage::Origin::default();
+        (origin.url, origin.endpoints, origin.region, origin.credentials) =
+            (url, endpoint, region, credentials);
+        (origin.keys, origin.passphrase_file, origin.read_only) =
+            (keys, passphrase_file, read_only);
+        salvage::rebuild_from(options, &origin)?
+    } else {
+        salvage::rebuild(options, from_media)?
+    };
     rebuilt
         .notes
         .iter()

@@ -34,6 +34,7 @@ pub mod site {
         DESCRIPTION_FILE, PARMLIB, Size, VolumeKind, read_text_file,
     };
     pub use crate::programs::claim::{claim, fork};
+    pub use crate::programs::export_keys::export_keys;
     pub use crate::programs::init::{Initialised, Plan, init, init_with_read_only};
     pub use crate::programs::label::label;
 }
@@ -43,6 +44,7 @@ pub mod salvage {
     pub use crate::programs::extract::{
         Extracted, ExtractedSnapshot, extract, extract_snapshot, list_snapshots,
     };
+    pub use crate::programs::from_replica::{Origin, rebuild_from};
     pub use crate::programs::rebuild::{Rebuilt, rebuild};
 }
 

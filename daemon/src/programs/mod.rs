@@ -1,8 +1,10 @@
 //! Layer 9: the subcommands of `arcd`, each of which puts the lower layers together.
 
 pub mod claim;
+pub mod export_keys;
 pub mod extract;
 pub mod forecast;
+pub mod from_replica;
 pub mod init;
 pub mod label;
 pub mod move_cds;

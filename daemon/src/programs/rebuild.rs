@@ -59,7 +59,7 @@ pub fn rebuild(options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
     let site = Site::load(&options.site)?;
     let (disk, _lock) = (Arc::clone(&options.disk), run::lock(&site.root)?);
     if site.description.plex.is_none() {
-        return in_site(site, options, from_media);
+        return in_site(site, options, from_media, &[]);
     }
     // A plex has no journal.
     let database = move_cds::without_hosts(&site, &disk)?;
@@ -67,7 +67,7 @@ pub fn rebuild(options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
         from_media || !database.is_filled()?,
         "PostgreSQL has this site's control data sets; --from-media builds new ones all the same"
     );
-    let mut outcome = in_site(Site::load(&options.site)?, options, true)?;
+    let mut outcome = in_site(Site::load(&options.site)?, options, true, &[])?;
     outcome.notes.extend(move_cds::upload(&site, &database, &disk)?);
     Ok(outcome)
 }
@@ -78,7 +78,35 @@ pub(crate) fn workshop(root: &Path) -> PathBuf {
     root.join(WORKSHOP)
 }
 
-fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Rebuilt> {
+/// On a volume that is lost, no marker can say which migration copies were in use. The newest of each name is
+/// taken to be, unless a later backup has other data.
+fn claim_copies(hsm: &Hsm, volser: &arcd_parmlib::names::Volser) -> Result<()> {
+    for row in hsm.ledger.scan::<Migration>(&Name::root(volser).tree_key()).named() {
+        let (name, Migration { copy, unclaimed, .. }) = row?;
+        let saved = hsm
+            .ledger
+            .backup_set(&name)?
+            .newest
+            .map(|newest| newest.copy)
+            .filter(|saved| saved.digest != copy.digest);
+        let others = hsm.ledger.migrations(&name)?.into_iter().map(|other| other.copy).chain(saved);
+        if unclaimed.is_some()
+            && others.map(|other| other.order()).all(|order| order <= copy.order())
+        {
+            hsm.ledger
+                .update(|tx| tx.change_migration(&name, copy.id(), |own| own.unclaimed = None))?;
+        }
+    }
+    Ok(())
+}
+
+/// `lost` are the primary volumes that are known to be new and empty.
+pub(super) fn in_site(
+    site: Site,
+    options: Options,
+    from_media: bool,
+    lost: &[arcd_parmlib::names::Volser],
+) -> anyhow::Result<Rebuilt> {
     let (root, disk) = (site.root.clone(), Arc::clone(&options.disk));
     let mut outcome = Rebuilt::default();
     if !from_media {
@@ -127,6 +155,7 @@ fn in_site(site: Site, options: Options, from_media: bool) -> anyhow::Result<Reb
     outcome.warnings.extend(crate::functions::snapshots::adopt::run(&hsm)?);
     outcome.check_holders(&hsm, has_read_all)?;
     backup.iter().try_for_each(|backup| outcome.check_against(&hsm, backup))?;
+    lost.iter().try_for_each(|volser| claim_copies(&hsm, volser))?;
     outcome.sum_up(&hsm, backup.is_some())?;
     outcome.advise(&hsm)?;
     if let Err(failure) = crate::archive::ownership::claims::overtake(&hsm, false) {

@@ -25,7 +25,7 @@ impl<'a> Given<'a> {
 
 fn source(origin: &Origin) -> Result<Box<dyn arcd_storage::medium::Source>> {
     match origin {
-        Origin::File(path) => super::FileSource::open(path.clone()),
+        Origin::File(path) => super::open_file(path),
         Origin::Tape(_) => {
             Err(Error::Unavailable("a copy on tape holds no data for others".into()))
         }

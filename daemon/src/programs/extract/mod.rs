@@ -20,6 +20,7 @@ use arcd_storage::dasd::FileSource;
 use arcd_storage::disk::{self, Disk, ReadOnlyDisk, RealDisk};
 use arcd_storage::keyring::Keyring;
 use arcd_storage::medium::Source;
+use arcd_storage::parity::Mending;
 use arcd_storage::tape::{Segment, Survey};
 use arcd_storage::{Context, Id};
 use rustix::fs::RenameFlags;
@@ -57,6 +58,13 @@ pub struct Extracted {
 enum Origin {
     File(PathBuf),
     Tape(Vec<Segment>),
+}
+
+fn open_file(path: &Path) -> arcd_storage::Result<Box<dyn Source>> {
+    Ok(Mending::around(
+        FileSource::open(path.into())?,
+        path.metadata().map_or(0, |metadata| metadata.len()),
+    ))
 }
 
 struct Extractor<'a> {
@@ -231,8 +239,11 @@ impl Extractor<'_> {
 
     fn open(&self, origin: &Origin) -> Result<Box<dyn Source>> {
         match origin {
-            Origin::File(path) => Ok(FileSource::open(path.clone())?),
-            Origin::Tape(segments) => Ok(self.survey.open(segments)),
+            Origin::File(path) => Ok(open_file(path)?),
+            Origin::Tape(segments) => Ok(Mending::around(
+                self.survey.open(segments),
+                segments.iter().map(|segment| segment.length).sum(),
+            )),
         }
     }
 
