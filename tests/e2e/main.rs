@@ -40,6 +40,7 @@ mod rebuild;
 mod recovery;
 mod recycle;
 mod remote;
+mod replicas;
 mod reports;
 mod resumed;
 mod runbook;

@@ -108,6 +108,18 @@ fn control_data_sets() {
 #[test]
 fn the_machine() {
     after("The whole machine", |site| {
+        site.ok("KEY CREATE(MAIN)");
+        site.append(
+            "site/arcd.toml",
+            "[keys]\ndefault = \"MAIN\"\n[replicas.AWAY]\npath = \"../replica\"\n",
+        );
+        site.restart();
+        site.ok("REPLICATE");
+        site.arcd("export-keys site --to stick").exits(0);
+        site.kill();
+        ["site", "data"].iter().for_each(|path| site.remove(path));
+    });
+    after("The whole machine, from dumps", |site| {
         site.kill();
         let id = site.text("site/arcd.toml").split('"').nth(1).unwrap().to_owned();
         site.env.push(("SITE_ID".into(), id));
@@ -116,16 +128,13 @@ fn the_machine() {
 }
 
 #[test]
-fn the_nightly_lines_dump_both_volumes() {
+fn automatic_dump_sends_both_volumes_off_site() {
     let (mut site, _) = prepared();
-    let lines = include_str!("../../docs/guides/off-site.md")
-        .split("*/\nDEFINE")
-        .nth(1)
-        .unwrap()
-        .split("```")
-        .next()
-        .unwrap();
-    site.append("site/parmlib/ARCCMD00", &format!("DEFINE{lines}"));
+    let lines = "DEFINE DUMPCLASS(AWAY CLOUD(OFFSITE) RETENTIONPERIOD(60) FREQUENCY(1))
+        ADDVOL DATA01 UNIT(3390) PRIMARY(AUTOBACKUP AUTODUMP(AWAY))
+        ADDVOL ML1001 UNIT(3390) MIGRATION(ML1 AUTODUMP(AWAY))
+        SETSYS AUTOBACKUPSTART(0100 0200) AUTODUMPSTART(0500 0600)\n";
+    site.append("site/parmlib/ARCCMD00", &lines.replace("        ", ""));
     site.arcd("check site/parmlib/ARCCMD00").exits(0);
     let (now, day) = (jiff::Timestamp::now().as_second(), 86_400);
     site.shift_seconds(2 * day - now % day + 5 * 3600 + 60);

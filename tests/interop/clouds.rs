@@ -95,3 +95,95 @@ fn the_cycle_runs_against_azurite() {
         Output::of(site.command("python3").arg(script).arg(format!("{endpoint}/bucket"))).exits(0);
     });
 }
+
+/// A site whose replica lies in moto, with these further settings of its cloud, and the files that it has.
+fn with_a_replica(settings: &str) -> (Site, Server, String, Snapshot) {
+    let mut site = Site::stopped_with("--encrypt");
+    site.env.extend(
+        [("AWS_ACCESS_KEY_ID", "dummy-id"), ("AWS_SECRET_ACCESS_KEY", "dummy-key")]
+            .map(|(k, v)| (k.into(), v.into())),
+    );
+    let (server, endpoint) = Server::start(&site, "moto_server -H 127.0.0.1 -p");
+    bucket(&site, &endpoint, "create");
+    let cloud = format!(
+        "[clouds.FAR]\nurl = \"s3://bucket/prefix\"\nendpoints = [\"{endpoint}\"]\ncredentials = \"env\"\n{settings}\n[replicas.OFFSITE]\ncloud = \"FAR\"\n"
+    );
+    site.append("site/arcd.toml", &cloud);
+    site.arcd("export-keys site --to stick").exits(0);
+    site.start();
+    site.write("data/old", noise(1, 9 << 20));
+    site.ok("HBACKDS ./data/old");
+    site.rename("data/old", "data/large");
+    (0..20).for_each(|seed| site.write(format!("data/small/{seed}"), prose(seed, 30_000)));
+    let all = files(site.snapshot("data"));
+    site.ok("HBACKDS ./data RECURSE");
+    site.ok("HBDELETE ./data/old ALL");
+    site.ok("HMIGRATE ./data/small RECURSE");
+    site.ok("REPLICATE");
+    (site, server, endpoint, all)
+}
+
+fn bucket(site: &Site, endpoint: &str, action: &str) -> String {
+    Output::of(site.command("python3").args([
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/bucket.py"),
+        endpoint,
+        action,
+    ]))
+    .exits(0)
+    .text
+}
+
+fn rebuild_from(site: &mut Site, endpoint: &str) {
+    site.kill();
+    ["site", "data", "sets"].iter().for_each(|path| site.remove(path));
+    site.arcd(&format!(
+        "rebuild site --from s3://bucket/prefix --endpoint {endpoint} --keys stick"
+    ))
+    .exits(0);
+    site.start();
+}
+
+#[test]
+fn whoever_has_the_site_and_its_credentials_cannot_destroy_a_locked_replica() {
+    let (mut site, _server, endpoint, all) = with_a_replica("lock_days = 30");
+    let days_left = |site: &Site| -> std::collections::BTreeSet<_> {
+        let until = |line: &str| line.rsplit(' ').next().unwrap().parse::<i64>().unwrap();
+        bucket(site, &endpoint, "list")
+            .lines()
+            .map(|line| (until(line) - jiff::Timestamp::now().as_second() + 3600) / 86_400)
+            .collect()
+    };
+    assert_eq!(days_left(&site), [30].into());
+    site.shift_days(10);
+    site.ok("REPLICATE");
+    assert_eq!(days_left(&site), [40].into());
+    site.shift_days(0);
+
+    site.ok("HDELETE ./data/small RECURSE");
+    site.ok("HBDELETE ./data RECURSE ALL");
+    site.ok("REPLICATE");
+    site.stop();
+    bucket(&site, &endpoint, "destroy");
+    site.start();
+    rebuild_from(&mut site, &endpoint);
+    site.ok("RECOVER * TOVOLUME(DATA01)");
+    site.ok("HRECALL ./data RECURSE");
+    let mut back = files(site.snapshot("data"));
+    back.remove(std::path::Path::new("old"));
+    assert_eq!(back, all);
+}
+
+#[test]
+fn an_archive_class_is_rebuilt_from_unthawed_and_a_recovery_waits_for_its_data() {
+    let (mut site, _server, endpoint, all) = with_a_replica("storage_class = \"glacier\"");
+    rebuild_from(&mut site, &endpoint);
+    site.ok("BROWSE ./data/small").says("small/7");
+    site.ok("AUDIT MEDIACONTROLS");
+    site.ok("SCRUB ALL");
+    let listed = bucket(&site, &endpoint, "list");
+    assert!(listed.contains("GLACIER False") && !listed.contains("True"), "{listed}");
+    site.ok("HRECOVER ./data RECURSE NEWDIR(./out)").says("expect them by");
+    let mut back = files(site.snapshot("out"));
+    back.remove(std::path::Path::new("old"));
+    assert_eq!(back, all);
+}

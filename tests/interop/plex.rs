@@ -400,3 +400,18 @@ fn the_hosts_of_a_plex_share_their_chunks() {
     assert!(site.read("out") == noise(1, 2 << 20));
     a.ok("AUDIT ALL MEDIACONTROLS");
 }
+
+#[test]
+fn the_hosts_of_a_plex_share_a_replica() {
+    let database = Database::new();
+    let site = database.site("", "");
+    site.append("site/arcd.toml", "[replicas.USB]\npath = \"../usb\"\nrequired = true\n");
+    let (a, b) = (Host::start(&site, 'A'), Host::start(&site, 'B'));
+    site.write("data/file", noise(1, 100_000));
+    a.ok("HBACKDS ./data/file");
+    b.ok("REPLICATE").says(" 0 DONE");
+    site.sh("rm site/backup/*.arc");
+    b.hsend("SCRUB ALL").exits(4).says("written anew");
+    a.ok("HRECOVER ./data/file NEWNAME(./out)");
+    assert!(site.read("out") == noise(1, 100_000));
+}
