@@ -20,7 +20,7 @@ from harness import ROOT, compare, show
 
 PARTS = (
     "peers migration changes memory tiers disaster mount recalls policy million growth snapshots"
-    " plex copies releases dumps versions bucket"
+    " plex copies releases dumps versions bucket replicas"
 )
 BESIDE_PEERS = "peers changes copies releases dumps versions bucket"
 
@@ -52,6 +52,7 @@ def main() -> None:
             ("plex", plex.STORES),
             ("copies", sharing.for_each_tool(sharing.cold_renamed_copied)),
             ("bucket", sharing.IN_BUCKET),
+            ("replicas", media.PROTECTIONS),
         ):
             if part in chosen:
                 compare(title, source, scratch, subjects, runs)

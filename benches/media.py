@@ -1,8 +1,9 @@
 """Tiers, dumps and audits."""
 
+import time
 from pathlib import Path
 
-from harness import HSEND, Figures, Subject, daemon, same, shell, timed
+from harness import HSEND, Figures, Subject, daemon, megabytes, same, shell, timed
 
 
 def migration(options: str, target: str) -> Subject:
@@ -59,3 +60,30 @@ def disaster(work: Path) -> Figures:
             figures[name] = timed(work, command)
     same(work, "data", "old")
     return figures
+
+
+def protection(settings: str) -> Subject:
+    """A backup with these settings, and for a replica the copying of it, beside cp."""
+
+    def measure(work: Path) -> Figures:
+        replica = '[replicas.USB]\npath = "../usb"\n'
+        with daemon(work, "--encrypt", settings.replace("REPLICA", replica)):
+            # `timed` would count what the replica is writing meanwhile.
+            start = time.perf_counter()
+            shell(work, f"{HSEND} HBACKDS ./data RECURSE")
+            figures = {"backup": time.perf_counter() - start}
+            figures["stored MB"] = megabytes(work / "site/backup")
+            if "REPLICA" in settings:
+                shell(work, f"{HSEND} REPLICATE; rm usb/*.arc")
+                figures["replicate"] = timed(work, f"{HSEND} REPLICATE")
+                figures["cp"] = timed(work, "cp -r site/backup copy")
+            return figures
+
+    return measure
+
+
+PROTECTIONS = {
+    "plain": protection(""),
+    "replica": protection("REPLICA"),
+    "parity": protection("[parity]\n"),
+}

@@ -163,6 +163,9 @@ class SlowLink:
             if re.match(rb"(GET|PUT|POST|HEAD|DELETE) /", data):
                 self.requests += 1
                 await asyncio.sleep(DELAY_SECONDS)
+            elif data.startswith(b"HTTP/1.1 200 OK") and b"\nContent-Range:" in data[:1000]:
+                # rclone answers a request for a range with the wrong status.
+                data = data.replace(b"200 OK", b"206 Partial Content", 1)
             sink.write(data)
             await sink.drain()
         sink.close()
@@ -206,18 +209,5 @@ def restic_in_bucket(work: Path) -> Figures:
         return link.measure(work, f"{restic} backup data", f"{restic} restore latest --target out")
 
 
-def rustic_in_bucket(work: Path) -> Figures:
-    with bucket(work) as link:
-        (work / "rustic.toml").write_text(
-            '[repository]\nrepository = "opendal:s3"\n[repository.options]\nbucket = "bucket"\n'
-            f'root = "/site"\nregion = "us-east-1"\nendpoint = "{link.url}"\n'
-            'access_key_id = "dummy"\nsecret_access_key = "dummy-secret"\n'
-            'disable_ec2_metadata = "true"\ndisable_config_load = "true"\n'
-        )
-        shell(work, "rustic init")
-        return link.measure(work, "rustic backup data", "rustic restore latest out")
-
-
+# borg 1 has no S3, and rustic writes keys that end in a slash, which rclone's server refuses.
 IN_BUCKET: dict[str, Subject] = {"arcd": arcd_in_bucket, "restic": restic_in_bucket}
-if "rustic" in OTHERS:
-    IN_BUCKET["rustic"] = rustic_in_bucket
