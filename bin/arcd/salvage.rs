@@ -51,6 +51,9 @@ pub struct Sources {
     /// With --from, the provider's endpoint [default: `$AWS_ENDPOINT_URL`, or its usual one]
     #[arg(long, value_name = "URL", requires = "from")]
     endpoint: Vec<String>,
+    /// With --from, the site that is meant, if several have their replicas there
+    #[arg(long, value_name = "ID", requires = "from", value_parser = |text: &str| text.parse::<arcd_storage::Id>().map_err(|_| "it is 24 hex digits"))]
+    site_id: Option<arcd_storage::Id>,
     /// With --from, the bucket's region
     #[arg(long, requires = "from")]
     region: Option<String>,
@@ -61,6 +64,7 @@ pub struct Sources {
 
 pub fn rebuild(options: Options, arguments: Sources) -> Result<u32> {
     let Sources {
+        site_id,
         from_media,
         from,
         keys,
@@ -76,6 +80,7 @@ pub fn rebuild(options: Options, arguments: Sources) -> Result<u32> {
             (url, endpoint, region, credentials);
         (origin.keys, origin.passphrase_file, origin.read_only) =
             (keys, passphrase_file, read_only);
+        origin.site = site_id;
         salvage::rebuild_from(options, &origin)?
     } else {
         salvage::rebuild(options, from_media)?

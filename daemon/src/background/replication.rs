@@ -7,7 +7,7 @@ use crate::archive::cleanup_signals::REST_FACTOR;
 use crate::archive::ledger::{Container, View};
 use crate::archive::replicas;
 use crate::foundation::report::Report;
-use crate::functions::replicas::{extend_locks, lock_name, mend, update};
+use crate::functions::replicas::{Pass, extend_locks, lock_name, mend, update};
 use crate::queue::hsm::Hsm;
 
 const LONGEST_PAUSE: Duration = Duration::from_mins(1);
@@ -15,8 +15,8 @@ const FIRST_PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 pub fn run(hsm: &Hsm) {
     let goes_on = &|| !hsm.replicas.is_stopping();
-    // The hour of the last extension of locks, and the days on which each replica's medium was checked.
-    let (mut extended, mut checked) = (None, HashSet::new());
+    // The replicas whose media have been checked, each with the day.
+    let mut checked = HashSet::new();
     let (mut rest, mut pause) = (Duration::ZERO, Duration::ZERO);
     while hsm.replicas.wait(rest, pause) {
         let (start, report, hour, mut has_failed) =
@@ -30,14 +30,17 @@ pub fn run(hsm: &Hsm) {
         for replica in replicas::all(hsm).iter().take_while(|_| goes_on()) {
             let Some(_alone) = hsm.locks.try_acquire(&lock_name(replica)) else { continue };
             let today = (replica.name.clone(), hour / 24);
-            let outcome = update(hsm, replica, !checked.contains(&today), &report, goes_on);
+            let outcome = update(
+                hsm,
+                replica,
+                if checked.contains(&today) { Pass::Usual } else { Pass::Checking },
+                &report,
+                goes_on,
+            );
             has_failed |= outcome.is_err();
             checked.extend(
                 outcome.err().is_none_or(|why| !why.cause.is_about_medium()).then_some(today),
             );
-        }
-        if extended != Some(hour) {
-            extended = extend_locks(hsm, goes_on).ok().map(|()| hour);
         }
         // A pass that finds nothing to do still reads the record of every container.
         let is_idle = report.totals().done == 0 && !has_failed;
@@ -53,6 +56,18 @@ pub fn run(hsm: &Hsm) {
             (true, _) => FIRST_PAUSE_AFTER_FAILURE,
             (false, _) => LONGEST_PAUSE,
         };
+    }
+}
+
+/// Extends locks every hour. It has a thread of its own, since a replica may take weeks to catch up.
+pub fn keep_locks(hsm: &Hsm) {
+    let (mut extended, mut pause) = (None, Duration::ZERO);
+    while hsm.replicas.rest(pause) {
+        let hour = hsm.now().seconds() / 3600;
+        if extended != Some(hour) {
+            extended = extend_locks(hsm, &|| !hsm.replicas.is_stopping()).ok().map(|()| hour);
+        }
+        pause = LONGEST_PAUSE;
     }
 }
 

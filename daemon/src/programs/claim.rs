@@ -9,7 +9,7 @@ use arcd_storage::dasd::Label;
 use arcd_storage::disk::{self, Disk};
 
 use crate::archive::images::pool_trees;
-use crate::archive::ledger::{Ledger, SiteId, View};
+use crate::archive::ledger::{Ledger, SiteId, SiteRecord, Twin, View};
 use crate::archive::ownership::{Address, Holder, Home, Standing, claims};
 use crate::foundation::site::{DESCRIPTION_FILE, Site};
 use crate::primary::dir::shown;
@@ -76,6 +76,24 @@ pub fn fork(options: &Options) -> Result<Vec<String>> {
                 shown(&path)
             );
         }
+        for (name, replica) in &site.description.replicas {
+            let is_shared = replica
+                .cloud
+                .as_ref()
+                .is_some_and(|cloud| shared.contains(&Holder::Cloud(cloud.to_string())));
+            ensure!(
+                !is_shared,
+                "replica {name} is the original's too; take it out of arcd.toml, or give its cloud another url, and repeat this"
+            );
+        }
+        // What the original has in a bucket is no replica of this site's, and is never removed by it.
+        ledger.update(|tx| {
+            for row in ledger.scan::<Twin>(&[]) {
+                let (key, twin) = row?;
+                shared.contains(&Holder::of(&twin.placement)).then(|| tx.remove::<Twin>(&key));
+            }
+            Ok(shared.iter().for_each(|holder| tx.remove::<SiteRecord>(&holder.key())))
+        })?;
         ledger.commit(|tx| Ok(tx.put(&[], &SiteId(recorded))))?;
         give_new_id(&site, &*options.disk)?;
         site = Site::load(&site.root)?;

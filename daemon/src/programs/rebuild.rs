@@ -425,6 +425,7 @@ impl Rebuilt {
     /// Deals with the versions whose holders are gone or trimmed. One that had been deleted may still lie in a
     /// container beside others, and must not come back as damage. Any that may still be wanted is named.
     fn check_holders(&mut self, hsm: &Hsm, has_read_all: bool) -> Result<()> {
+        let mut dropped = 0u64;
         for row in hsm.ledger.scan::<BackupSet>(&[]).named() {
             let (name, set) = row?;
             for (age, version) in hsm.ledger.versions(&name, &set)?.iter().enumerate() {
@@ -458,12 +459,16 @@ impl Rebuilt {
                         }
                         Ok(was_deleted)
                     })?;
+                dropped += u64::from(was_deleted);
                 self.warnings.extend((!was_deleted).then(|| {
                 format!("version {} of {} needs data of a copy that was not found; if it had been deleted, delete it again", version.number, arcd_parmlib::quote::quoted(&hsm.label(&name)))
             }));
             }
         }
-        if has_read_all { crate::functions::shared_data::drop_unneeded(hsm) } else { Ok(()) }
+        self.notes.extend((dropped > 0).then(|| format!("{dropped} version(s) whose shared data are gone are taken for deleted. If a container is only mislaid, put it back and repeat this.")));
+        hsm.ledger
+            .update(|tx| Ok((!has_read_all).then(|| tx.put(&[], &ledger::LoansInDoubt))))
+            .map(drop)
     }
 
     /// Says what an old backup has as migrated and the media lack, since a missing tape leaves no other trace.

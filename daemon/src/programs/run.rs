@@ -84,6 +84,8 @@ pub fn run(options: &Options) -> Result<()> {
         .with_context(|| format!("cannot create {}", site.home().display()))?;
     let _lock = lock(&site.home())?;
     logs::start(&site.home())?;
+    // From now on the site is in use, and no rebuild may write over it.
+    let _ = std::fs::remove_file(site.root.join(super::from_replica::UNFINISHED));
     // Before any lease is taken: unhandled, SIGIO ends the process.
     let mut signals = Signals::new(
         [SIGIO, SIGTERM, SIGINT].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)),
@@ -196,6 +198,7 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
         threads.spawn(|| crate::background::cleanup::run(daemon));
         threads.spawn(|| daemon.scheduler.run(daemon));
         threads.spawn(|| crate::background::replication::run(daemon));
+        threads.spawn(|| crate::background::replication::keep_locks(daemon));
         threads.spawn(|| daemon.plex.run(daemon));
         let mounts = crate::servers::mount::mount_all(daemon);
         daemon.statistics.mark(daemon, Action::Start);

@@ -194,6 +194,8 @@ pub struct Replicate {
     pub display: bool,
     /// Whether the replica's directory is a new and empty one, which is to be labelled.
     pub relabel: bool,
+    /// Whether the replica drops what the site no longer has before it has caught up.
+    pub prune: bool,
 }
 
 impl Selection {

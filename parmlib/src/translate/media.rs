@@ -153,6 +153,7 @@ pub(super) fn replicate(command: &Operand) -> Result<Work> {
     let request = crate::request::Replicate {
         name: command.first(),
         display: command.has("DISPLAY"),
+        prune: command.has("PRUNE"),
         relabel: command.has("RELABEL"),
     };
     if request.relabel && request.name.is_none() {

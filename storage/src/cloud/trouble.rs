@@ -75,7 +75,7 @@ impl Trouble {
             }
             Self::NoObject => "it has no such object",
             Self::Archived => {
-                "the object lies in an archive class; have the provider restore it, and try again"
+                "the object lies in an archive class; have the provider restore it, and try again, or name that class as the cloud's storage_class"
             }
             Self::Expired => "the session token has expired; renew it",
             Self::Skewed => "this machine's clock is too far from the provider's; set the clock",

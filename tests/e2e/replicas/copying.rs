@@ -108,6 +108,46 @@ fn credentials_that_cannot_delete_fail_nothing() {
 }
 
 #[test]
+fn a_replica_that_takes_nothing_new_drops_nothing_until_it_is_told_to() {
+    let server = s3::S3::start();
+    let site = server.site(&[], "[replicas.FAR]\ncloud = \"S3\"\n");
+    site.ok("SETSYS VERSIONS(1)");
+    let containers = || {
+        server
+            .objects()
+            .iter()
+            .filter(|path| path.extension().is_some_and(|ending| ending == "arc"))
+            .count()
+    };
+    for seed in 0..2 {
+        site.write("data/a", noise(seed, 9000));
+        site.ok("HBACKDS ./data/a");
+        site.hsend("REPLICATE").exits(8 * i32::from(seed == 1));
+        server.react(|line| {
+            if line.starts_with("PUT") && line.contains(".arc") && !line.contains(".arcd") {
+                s3::Reaction::Refuse(403, "QuotaExceeded")
+            } else {
+                s3::Reaction::Serve
+            }
+        });
+    }
+    site.hsend("REPLICATE").says("PRUNE");
+    assert_eq!(containers(), 1);
+    site.hsend("REPLICATE PRUNE");
+    assert_eq!(containers(), 0);
+}
+
+#[test]
+fn a_copy_of_the_site_is_not_forked_with_the_original_s_replica() {
+    let server = s3::S3::start();
+    let mut site = server.site(&[], "[replicas.FAR]\ncloud = \"S3\"\n");
+    site.ok("REPLICATE");
+    site.stop();
+    site.sh("mkdir other; cp -a site data sets other; sed -i \"s|$PWD/|$PWD/other/|\" other/site/arcd.toml");
+    site.arcd("fork other/site").exits(8).says("replica FAR is the original's too");
+}
+
+#[test]
 fn mistakes_in_the_settings_are_named() {
     for (settings, complaint) in [
         ("[replicas.A]\n", "just one of"),

@@ -20,6 +20,9 @@ fn check(archive: &Archive, name: &str, directory: &Path) -> Result<()> {
         return Ok(());
     }
     let (label, key) = (Label::new(name, archive.site.id), directory.as_os_str().as_bytes());
+    if archive.site.description.drill && !directory.starts_with(&archive.site.root) {
+        return Ok(());
+    }
     if archive.ledger.get::<VolumeRecord>(key)?.is_none() {
         if Label::read(directory)?.is_none() {
             label.write(&*archive.disk, directory)?;

@@ -10,8 +10,8 @@ use arcd_storage::parity::Mending;
 use arcd_storage::tape::{Prefer, Urgency};
 
 use super::{disk_volume, is_foreign, mounted, read_failure};
-use crate::archive::ledger::Container;
-use crate::archive::{Archive, replicas};
+use crate::archive::Archive;
+use crate::archive::ledger::{Container, Twin, View};
 use crate::foundation::failure::Result;
 
 /// What opens one copy of a container, once its medium has proved to be the right one.
@@ -77,13 +77,15 @@ pub fn open(archive: &Archive, container: &Container, urgency: Urgency) -> Resul
             Box::new(move || Ok(Mending::around(open()?, length)))
         })
     };
-    let mut twins = replicas::twins_of(&archive.ledger, id)?;
+    // One that is not whole may still have the frame that is wanted.
+    let mut twins: Vec<Twin> = archive.ledger.all(&id.0)?;
     if twins.is_empty() && archive.site.description.parity.is_none() {
         return mending(&container.placement)?().map_err(read_failure);
     }
     // The quickest go first.
     twins.sort_by_key(|twin| {
         (
+            !twin.is_whole,
             super::cold::cloud_at(archive, &twin.placement).is_some(),
             matches!(twin.placement, Placement::Tape { .. }),
         )

@@ -150,8 +150,16 @@ pub fn check_bucket(archive: &Archive, holder: &Holder) -> Result<()> {
         return Ok(());
     }
     let all = archive.ledger.scan::<Container>(&[]).values().flatten();
-    let some: Vec<_> =
-        all.filter(|container| Holder::of(&container.placement) == *holder).take(PROBES).collect();
+    let some: Vec<_> = all
+        .filter(|container| {
+            let twin = archive.ledger.get::<crate::archive::ledger::Twin>(
+                &crate::archive::replicas::key_of(container.id(), holder),
+            );
+            Holder::of(&container.placement) == *holder
+                || twin.is_ok_and(|twin| twin.is_some_and(|twin| twin.is_whole))
+        })
+        .take(PROBES)
+        .collect();
     let cloud = archive.media.cloud(if let Holder::Cloud(name) = holder { name } else { "" })?;
     let is_absent = |container: &Container| {
         cloud.probe(container.id(), container.length).is_err_and(|error| error.is_not_found())

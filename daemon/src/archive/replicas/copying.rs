@@ -23,6 +23,10 @@ pub fn cloud_of(archive: &Archive, name: &str) -> Result<Arc<Cloud>> {
         &archive.media.cloud(name)?.settings().location
         && path.parent().is_some_and(std::path::Path::is_dir)
         && !path.exists()
+        && archive
+            .ledger
+            .get::<crate::archive::ledger::SiteRecord>(&Holder::Cloud(name.into()).key())?
+            .is_none()
         && archive.ledger.get::<VolumeRecord>(path.as_os_str().as_encoded_bytes())?.is_none()
     {
         arcd_storage::disk::create_private_directory(path)?;

@@ -46,22 +46,29 @@ pub struct Signals {
 impl Signals {
     pub fn wake(&self) {
         self.wanted.lock().0 = true;
-        self.changed.notify_one();
+        self.changed.notify_all();
     }
 
     pub fn stop(&self) {
         self.wanted.lock().1 = true;
-        self.changed.notify_one();
+        self.changed.notify_all();
     }
 
     pub fn is_stopping(&self) -> bool {
         self.wanted.lock().1
     }
 
+    /// Returns false once the daemon stops.
+    pub fn rest(&self, pause: Duration) -> bool {
+        let mut wanted = self.wanted.lock();
+        self.changed.wait_while_for(&mut wanted, |wanted| !wanted.1, pause);
+        !wanted.1
+    }
+
     /// Rests for `least`, and then waits for work until `most`. Returns false once the daemon stops.
     pub fn wait(&self, least: Duration, most: Duration) -> bool {
+        self.rest(least);
         let mut wanted = self.wanted.lock();
-        self.changed.wait_while_for(&mut wanted, |wanted| !wanted.1, least);
         self.changed.wait_while_for(
             &mut wanted,
             |wanted| *wanted == (false, false),

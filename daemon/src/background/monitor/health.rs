@@ -109,6 +109,13 @@ pub fn of_site(
 }
 
 fn untrimmed(daemon: &Daemon) -> Option<(Status, String)> {
+    if daemon
+        .ledger
+        .get::<crate::archive::ledger::LoansInDoubt>(&[])
+        .is_ok_and(|doubt| doubt.is_some())
+    {
+        return Some((Status::Warning, "the last rebuild could not read everything, so deleted versions keep their space until AUDIT ALL FIX finds no fault".into()));
+    }
     let why = daemon.cleanup.untrimmed.lock().clone()?;
     Some((
         Status::Warning,

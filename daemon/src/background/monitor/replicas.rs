@@ -47,6 +47,18 @@ pub fn check(daemon: &Daemon, lags: &Lags) -> Result<Vec<(Status, String)>> {
         .get::<ScrubState>(&[])?
         .map_or(0, |state| state.failed[0].max(state.failed[1]));
     found.extend((failed > 0).then(|| (Status::Error, format!("the scrub could neither read nor mend {failed} container(s); AUDIT MEDIACONTROLS names their files, and a SCRUB ALL that finds none clears this"))));
+    let device = |path: &std::path::Path| {
+        path.metadata().ok().map(|own| std::os::unix::fs::MetadataExt::dev(&own))
+    };
+    let disks: Vec<_> = daemon.volumes().paths.values().filter_map(|path| device(path)).collect();
+    for (name, replica) in &daemon.site.description.replicas {
+        let is_beside = replica
+            .path
+            .as_ref()
+            .and_then(|path| device(&daemon.site.root.join(path)))
+            .is_some_and(|own| disks.contains(&own));
+        found.extend(is_beside.then(|| (Status::Note, format!("replica {name} is on the same file system as a volume of the site; is its own disk mounted?"))));
+    }
     let denying = daemon.media.clouds().into_iter().filter(|(_, cloud)| cloud.denies_removal());
     found.extend(denying.map(|(name, _)| {
         (

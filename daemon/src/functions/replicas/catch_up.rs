@@ -24,7 +24,9 @@ pub struct Left {
     pub fault: Option<Failure>,
     pub streams: HashSet<Id>,
     /// Whether the fault is the replica's own, so that nothing more was tried.
-    pub is_stalled: bool,
+    is_stalled: bool,
+    /// Whether it lacks anything that it could still get.
+    pub is_behind: bool,
 }
 
 pub fn run(
@@ -93,6 +95,7 @@ fn send(
                 || !is_readable();
             let mut left = left.lock();
             left.is_stalled |= !is_its_own;
+            left.is_behind |= why.cause != Cause::Damaged;
             left.streams.insert(container.header.stream);
             left.fault.get_or_insert(why);
         }

@@ -42,6 +42,30 @@ fn write_anew(hsm: &Hsm, container: &Container) -> Result<()> {
     }
 }
 
+/// If this fails, the replica lacks the container, and replication tries again.
+fn write_twin(
+    hsm: &Hsm,
+    container: &Container,
+    placement: &Placement,
+    progress: copying::Progress<'_>,
+) -> Result<()> {
+    let bad = crate::archive::ledger::Twin {
+        placement: placement.clone(),
+        stream: container.header.stream,
+        is_whole: false,
+    };
+    // In a cloud, a lost upload would leave the old object, which has the right length.
+    let is_read_back =
+        matches!(placement, Placement::Cloud { .. }) && cold::cloud_at(hsm, placement).is_none();
+    let written = copying::write(hsm, container, &Holder::of(placement), progress);
+    let written = written.and_then(|()| {
+        if is_read_back { copying::check(hsm, container, placement, progress) } else { Ok(()) }
+    });
+    written.or_else(|why| {
+        hsm.ledger.update(|tx| replicas::record(tx, container.id(), &bad)).and(Err(why))
+    })
+}
+
 /// Fails if a copy is out of reach, or is bad and stays so.
 pub fn run(
     hsm: &Hsm,
@@ -56,7 +80,7 @@ pub fn run(
         // The only good copy may have to thaw first.
         let write = || {
             if is_twin {
-                copying::write(hsm, container, &Holder::of(placement), progress)
+                write_twin(hsm, container, placement, progress)
             } else {
                 write_anew(hsm, container)
             }

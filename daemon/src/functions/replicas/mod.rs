@@ -25,24 +25,48 @@ use crate::queue::job::Task;
 /// Says whether work is to go on.
 pub type GoesOn<'a> = &'a (dyn Fn() -> bool + Sync);
 
-/// Brings a replica up to date, and removes from it what has gone. With `is_checked`, it first looks whether
-/// the medium still has what is recorded there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pass {
+    Usual,
+    /// It first looks whether the medium still has what is recorded there.
+    Checking,
+    /// It does that too, and makes room without waiting until the replica has caught up.
+    Pruning,
+}
+
+/// Brings a replica up to date, and then removes from it what has gone.
 pub fn update(
     archive: &Archive,
     replica: &Replica,
-    is_checked: bool,
+    pass: Pass,
     report: &Report,
     goes_on: GoesOn<'_>,
 ) -> Result<()> {
     let work = || {
-        let mut recorded = Ok(());
+        let (mut recorded, is_checked) = (Ok(()), pass != Pass::Usual);
+        if pass == Pass::Pruning {
+            prune::run(
+                archive,
+                &replica.holder,
+                prune::dead(archive, &replica.holder)?,
+                &std::collections::HashSet::new(),
+                goes_on,
+            )?;
+        }
         if let Holder::Cloud(name) = &replica.holder {
             is_checked.then(|| catch_up::find_missing(archive, name)).transpose()?;
             recorded = site_record::renew(archive, name, is_checked);
         }
         let dead = prune::dead(archive, &replica.holder)?;
         let left = catch_up::run(archive, replica, report, goes_on)?;
-        if goes_on() && !left.is_stalled {
+        if left.is_behind && !dead.is_empty() {
+            let hint = format!(
+                "; if it is full, REPLICATE {} PRUNE first drops what the site no longer has",
+                replica.name
+            );
+            return left.fault.map_or(recorded, |why| Err(why.cause.because(why.text + &hint)));
+        }
+        if goes_on() && !left.is_behind {
             prune::run(archive, &replica.holder, dead, &left.streams, goes_on).unwrap_or_else(
                 |why| tracing::warn!("replica {} is not pruned yet: {why}", replica.name),
             );
@@ -126,11 +150,15 @@ pub fn on_command(task: Task<'_>, request: &Replicate) -> Result<()> {
                 break lock;
             }
         };
-        let updated = request
-            .relabel
-            .then(|| relabel(hsm, replica))
-            .transpose()
-            .and_then(|_| update(hsm, replica, true, task.report(), goes_on));
+        let updated = request.relabel.then(|| relabel(hsm, replica)).transpose().and_then(|_| {
+            update(
+                hsm,
+                replica,
+                if request.prune { Pass::Pruning } else { Pass::Checking },
+                task.report(),
+                goes_on,
+            )
+        });
         task.check()?;
         updated.unwrap_or_else(|why| task.job.fail(&[], replica.name.as_str(), &why));
     }

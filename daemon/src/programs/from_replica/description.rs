@@ -10,6 +10,7 @@ use arcd_storage::disk::{self, RealDisk};
 use toml::{Table, Value};
 
 use crate::archive::replicas::site_record::Contents;
+use crate::foundation::site::resolve;
 use crate::primary::dir::shown;
 
 /// These need a database, certificates or tokens, which no replica has.
@@ -35,6 +36,10 @@ fn table_at<'t>(table: &'t mut Table, key: &str) -> Result<&'t mut Table> {
         .with_context(|| format!("`{key}` in the old arcd.toml is no table"))
 }
 
+fn is_within(path: &Path, root: &Path) -> bool {
+    path.starts_with(root) && !path.components().any(|part| part.as_os_str() == "..")
+}
+
 fn is_vacant(path: &Path) -> bool {
     !path.exists()
         || disk::list_directory(path)
@@ -54,12 +59,14 @@ impl Machine<'_> {
             .get("kind")
             .and_then(Value::as_str)
             .is_some_and(|kind| kind.eq_ignore_ascii_case("owned"));
-        let mut path = self
-            .root
-            .join(volume.get("path").and_then(Value::as_str).context("a volume has no path")?);
+        let mut path = resolve(
+            &self
+                .root
+                .join(volume.get("path").and_then(Value::as_str).context("a volume has no path")?),
+        );
         let label = Label::new(volser.as_str(), self.site);
         let (is_inside, has_survived) =
-            (path.starts_with(self.root), label.expect_at(&path).is_ok());
+            (is_within(&path, self.root), label.expect_at(&path).is_ok());
         if self.is_drill {
             volume
                 .retain(|key, _| !["before_backup", "after_backup", "backup_from"].contains(&key));
@@ -72,7 +79,13 @@ impl Machine<'_> {
         }
         // A drill reads the replica, and not the live site's disks.
         if has_survived && !(self.is_drill && is_owned && !is_inside) {
-            return Ok(self.adapted.lost.extend((!is_owned && is_inside).then(|| volser.clone())));
+            // An attempt that was cut short has left one that is only labelled.
+            let is_empty = disk::list_directory(&path)?.iter().all(|entry| {
+                entry.ends_with("lost+found") || entry.ends_with(arcd_storage::dasd::LABEL_FILE)
+            });
+            return Ok(self.adapted.lost.extend(
+                (!is_owned && is_empty && (is_inside || !self.is_drill)).then(|| volser.clone()),
+            ));
         }
         if !is_inside
             && (self.is_drill
@@ -114,11 +127,8 @@ impl Machine<'_> {
                 .get("url")
                 .and_then(Value::as_str)
                 .and_then(|url| url.strip_prefix("file://"))
-                .map(|path| self.root.join(path));
-            match path.filter(|path| {
-                path.starts_with(self.root)
-                    && !path.components().any(|part| part.as_os_str() == "..")
-            }) {
+                .map(|path| resolve(&self.root.join(path)));
+            match path.filter(|path| is_within(path, self.root)) {
                 Some(path) => disk::create_private_directory(&path)?,
                 None if self.is_drill => *cloud = Table::new().into(),
                 None => {}

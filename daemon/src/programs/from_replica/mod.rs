@@ -24,7 +24,7 @@ use crate::foundation::site::{
 use crate::primary::dir::shown;
 
 /// It lies in a site until its rebuild has ended, so that one that is cut short can be given again.
-const UNFINISHED: &str = "arcd.unfinished";
+pub(super) const UNFINISHED: &str = "arcd.unfinished";
 const HOLDS: &str = "\n/* Added by `arcd rebuild --from`. Remove this once the volumes are recovered. */\nHOLD BACKUP(AUTO) DUMP(AUTO) AUTOMIGRATION EXPIREBV\n";
 
 /// Where a replica is, and how it is opened.
@@ -43,6 +43,8 @@ pub struct Origin {
     pub keys: Option<PathBuf>,
     /// The file of the passphrase under which the replica has the keys.
     pub passphrase_file: Option<PathBuf>,
+    /// The site that is meant, if the replica has records of several.
+    pub site: Option<Id>,
     /// Whether the new site is only a drill, which changes nothing outside its own directory.
     pub read_only: bool,
 }
@@ -103,15 +105,28 @@ impl Origin {
             anyhow::Ok((cloud.list_records(NAME_START)?, cloud))
         };
         let (names, cloud) = open(self.url.starts_with("s3://")).or_else(|_| open(false))?;
-        let mut fault = None;
+        let (mut fault, mut newest) = (None, std::collections::BTreeMap::new());
         for name in names.iter().rev() {
             match cloud.read_record(name)?.map(|bytes| cds::decode_value(&bytes)) {
-                Some(Ok(envelope)) => return Ok(envelope),
+                Some(Ok(envelope @ Envelope { .. }))
+                    if self.site.is_none_or(|site| site == envelope.site) =>
+                {
+                    _ = newest.entry(envelope.site).or_insert(envelope);
+                }
                 Some(Err(newer @ arcd_storage::Error::NewerFormat { .. })) => {
                     fault = fault.or(Some(newer));
                 }
                 _ => {}
             }
+        }
+        let sites: Vec<_> = newest.keys().map(Id::to_string).collect();
+        ensure!(
+            sites.len() < 2,
+            "it has replicas of the sites {}; choose one with --site-id",
+            sites.join(", ")
+        );
+        if let Some((_, envelope)) = newest.pop_first() {
+            return Ok(envelope);
         }
         fault.map_or(Ok(()), Err)?;
         bail!(
@@ -194,6 +209,13 @@ pub fn rebuild_from(options: Options, origin: &Origin) -> Result<Rebuilt> {
             shown(&root)
         );
     }
+    let is_empty =
+        !root.exists() || root.join(UNFINISHED).exists() || disk::list_directory(&root)?.is_empty();
+    ensure!(
+        is_empty || !origin.read_only,
+        "{} is not empty, and a drill takes all that is in its directory for its own",
+        shown(&root)
+    );
     let envelope = origin.envelope()?;
     let key_files = origin.key_files(&envelope)?;
     let contents = open(&envelope, &key_files)?;

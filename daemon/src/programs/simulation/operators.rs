@@ -126,12 +126,14 @@ impl Trial {
             let (_, said) = self.execute("AUDIT ALL MEDIACONTROLS FIX")?;
             let torn = said
                 .split(" | ")
-                .filter(|own| own.contains("the 0 copies"))
+                .filter(|own| own.contains("the 0 copies") || own.contains("not found with it"))
                 .filter_map(|own| own.split_once(".arc:")?.0.rsplit(' ').next());
             torn.collect::<std::collections::BTreeSet<_>>()
                 .iter()
                 .try_for_each(|id| self.order(&format!("FIXCDS O {id} DELETE")))?;
         }
+        // A daemon does this by itself, for the copies that it has taken in.
+        self.execute("REPLICATE")?;
         self.check()
     }
 }
