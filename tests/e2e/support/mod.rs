@@ -301,7 +301,16 @@ impl Site {
     pub fn write(&self, relative: impl AsRef<Path>, contents: impl AsRef<[u8]>) {
         let path = self.path(relative);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(path, contents).unwrap();
+        let mut file = File::create(&path).unwrap();
+        file.write_all(contents.as_ref()).unwrap();
+        // A child that another test is starting shares this descriptor until its exec, and the daemon
+        // would find the file in use. The lock ends with the last copy of the descriptor.
+        if path.starts_with(self.path("data"))
+            && let (Ok(()), Ok(reader)) = (file.try_lock(), File::open(&path))
+        {
+            drop(file);
+            reader.lock_shared().unwrap();
+        }
     }
 
     pub fn append(&self, relative: &str, text: &str) {
