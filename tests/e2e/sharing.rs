@@ -208,6 +208,41 @@ fn what_moves_to_tape_is_whole_and_what_moves_to_a_cloud_needs_no_disk() {
 }
 
 #[test]
+fn a_holder_that_moves_to_a_cloud_takes_its_borrowers_along() {
+    let (site, [large, small]) = (Site::running(), lender_and_borrower());
+    site.write("data/a", large);
+    site.ok("HBACKDS ./data/a");
+    site.shift_days(10);
+    site.write("data/b", &small);
+    site.ok("HBACKDS ./data/b");
+    site.ok("FREEVOL BACKUPVOLUME(BACK01) AGE(5) TARGETLEVEL(CLOUD(LOCAL))");
+    assert!(site.containers("backup").is_empty());
+    assert_recovers(&site, "./data/b", &small);
+}
+
+#[test]
+fn after_a_rebuild_that_missed_a_borrower_its_holder_is_kept() {
+    let (mut site, [_, small]) = (Site::running(), lender_and_borrower());
+    save_both(&site, "");
+    site.stop();
+    let borrower = site.containers("backup").remove(1);
+    let bytes = site.read(&borrower);
+    site.write(&borrower, "unreadable for now");
+    site.arcd("rebuild site --from-media").exits(4);
+    site.start();
+    site.ok("HBDELETE ./data/a ALL");
+    site.hsend("QUERY HEALTH").says("keep their space");
+    site.write(&borrower, bytes);
+    site.hsend("AUDIT ALL FIX");
+    assert_recovers(&site, "./data/b", &small);
+    eventually("the rest is freed", || {
+        site.hsend("AUDIT ALL FIX").code == 0
+            && site.hsend("HBACKDS ./data/b").code == 0
+            && bytes_in(&site, "backup") < 3 * MIB
+    });
+}
+
+#[test]
 fn a_backup_never_builds_on_damage_that_no_audit_has_seen() {
     let (site, contents) = (Site::running(), noise(1, 50_000));
     ["data/a", "data/b"].iter().for_each(|path| site.write(path, &contents));

@@ -55,7 +55,7 @@ fn trim(archive: &Archive) -> Result<()> {
         (Relocation { archive, report: &report, pace: &pace, reclaim: true }, Ok(()));
     for row in ledger.scan::<Slack>(&[]) {
         let (key, Slack) = row?;
-        if ledger.is_keeping_lent() {
+        if ledger.is_keeping_lent() || ledger.get::<ledger::LoansInDoubt>(&[])?.is_some() {
             break;
         }
         let trim_one = || {
@@ -97,6 +97,9 @@ fn trim(archive: &Archive) -> Result<()> {
 
 /// Removes the lent copies that have no borrower. Only a rebuild leaves any, so the caller has read all media.
 pub fn drop_unneeded(archive: &Archive) -> Result<()> {
+    if archive.ledger.get::<ledger::LoansInDoubt>(&[])?.is_some() {
+        archive.ledger.update(|tx| Ok(tx.remove::<ledger::LoansInDoubt>(&[])))?;
+    }
     let mut ids =
         archive.ledger.scan::<Lent>(&[]).values().map(|lent| lent.map(|lent| lent.copy.id()));
     loop {

@@ -282,7 +282,7 @@ impl<'a> Cutter<'a> {
             let cut = || {
                 FastCDC::with_level_and_seed(
                     rest,
-                    average / 2,
+                    (average / 2).min(fastcdc::v2020::MINIMUM_MAX),
                     average,
                     average * 4,
                     Normalization::Level2,

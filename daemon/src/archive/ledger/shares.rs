@@ -110,6 +110,10 @@ pub struct Lent {
 #[derive(Encode, Decode)]
 pub struct Slack;
 
+/// That a rebuild could not read every medium, so that versions may exist whose loans have no record.
+#[derive(Encode, Decode)]
+pub struct LoansInDoubt;
+
 pub fn lent_name(volser: &Volser) -> Name {
     Name::root(volser).child(LENT_NAME)
 }
@@ -253,7 +257,11 @@ impl Tx<'_> {
         let departed = std::mem::take(&mut self.shares.departed);
         departed.values().for_each(|(_, copy)| self.end_loans(copy));
         let is_keeping = self.ledger().is_keeping_lent();
-        let is_kept = |copy: &StoredCopy| is_keeping && copy.held_bytes() >= LEAST_TRIMMED_BYTES;
+        let is_in_doubt = (!departed.is_empty() || !self.shares.relieved.is_empty())
+            && self.get::<LoansInDoubt>(&[])?.is_some();
+        let is_kept = |copy: &StoredCopy| {
+            is_in_doubt || (is_keeping && copy.held_bytes() >= LEAST_TRIMMED_BYTES)
+        };
         for (id, (volser, copy)) in departed {
             if is_kept(&copy) || self.has_loans(id)? {
                 self.put_lent(Lent { name: lent_name(&volser), copy, left: None })?;

@@ -19,7 +19,7 @@ use crate::archive::Archive;
 use crate::archive::ledger::{Container, Ledger, Loan, StoredCopy, Tier, Tx, View};
 use crate::archive::media::{self, CopyReader, Pool};
 use crate::foundation::failure::{Cause, Result};
-use crate::foundation::name::Name;
+use crate::foundation::name::{CopyId, Name};
 use crate::foundation::report::Report;
 
 /// Less dead data than this is not worth decoding the frames for.
@@ -55,33 +55,47 @@ impl Relocation<'_> {
                 .unwrap_or_else(|failure| vec![Err(failure); copies.len()]);
         }
         let outcomes = self.run_as_they_are(copies, pool);
-        if !pool.is_disk() && !pool.is_medium_of(&old.placement) {
-            self.bring_holders(copies, pool);
+        if !pool.is_tape() && !pool.is_medium_of(&old.placement) && is_shared() {
+            let moved = copies
+                .iter()
+                .zip(&outcomes)
+                .filter(|(_, outcome)| outcome.is_ok())
+                .map(|(copy, _)| copy.id());
+            if let Err(why) = self.bring_along(moved.collect(), pool) {
+                self.report.warning(messages::NOTHING_DONE, format!("some versions that share data with the moved ones stay behind, and need both places: {why}"));
+            }
         }
         outcomes
     }
 
-    /// Has the holders of copies follow them to a cloud, so that what lies there needs nothing at the site.
-    fn bring_holders(&self, copies: &[StoredCopy], pool: &Pool) {
-        let holders: BTreeSet<_> = copies.iter().flat_map(StoredCopy::holder_ids).collect();
-        let mut groups = BTreeMap::<Id, Vec<_>>::new();
-        for holder in holders.into_iter().filter_map(|id| media::base(self.archive, id).ok()) {
-            groups.entry(holder.container).or_default().push(holder);
-        }
-        for (container, holders) in groups {
-            if self
-                .archive
-                .ledger
-                .container(container)
-                .is_ok_and(|own| !pool.is_medium_of(&own.placement))
-                && let Some(why) = self.run(&holders, pool).into_iter().find_map(Result::err)
+    /// Has all that shares data with some copies follow them, so that neither a disk nor a cloud needs the other.
+    fn bring_along(&self, mut waiting: Vec<CopyId>, pool: &Pool) -> Result<()> {
+        let (ledger, mut seen) =
+            (&self.archive.ledger, waiting.iter().copied().collect::<BTreeSet<_>>());
+        let (now, mut groups) =
+            (|id| ledger.copy_by_id(Purpose::Backup, id), BTreeMap::<Id, BTreeSet<CopyId>>::new());
+        while let Some(id) = waiting.pop() {
+            let Some((_, copy)) = now(id)? else { continue };
+            if !pool.is_medium_of(&ledger.container(copy.container)?.placement) {
+                groups.entry(copy.container).or_default().insert(id);
+            }
+            for other in
+                copy.holder_ids().map(Ok).chain(crate::archive::ledger::borrowers_of(ledger, id))
             {
-                self.report.warning(
-                    messages::NOTHING_DONE,
-                    format!("some data that the moved versions need stay behind: {why}"),
-                );
+                waiting.extend(Some(other?).filter(|other| seen.insert(*other)));
             }
         }
+        for (container, ids) in groups {
+            let copies: Vec<_> = ids
+                .into_iter()
+                .filter_map(|id| Some(now(id).ok()??.1))
+                .filter(|copy| copy.container == container)
+                .collect();
+            (!copies.is_empty())
+                .then(|| self.run_as_they_are(&copies, pool).into_iter().collect::<Result<()>>())
+                .transpose()?;
+        }
+        Ok(())
     }
 
     pub(super) fn run_as_they_are(&self, copies: &[StoredCopy], pool: &Pool) -> Vec<Result<()>> {

@@ -256,17 +256,16 @@ impl Relocation<'_> {
     pub(super) fn run_apart(&self, copies: &[StoredCopy], pool: &Pool) -> Result<Vec<Result<()>>> {
         let (ledger, mut groups) =
             (&self.archive.ledger, BTreeMap::<(Id, Id), BTreeSet<CopyId>>::new());
-        let mut waiting = copies.to_vec();
-        while let Some(copy) = waiting.pop() {
-            if !groups.entry((copy.stream, copy.container)).or_default().insert(copy.id()) {
+        let mut waiting: Vec<_> = copies.iter().map(StoredCopy::id).collect();
+        while let Some(id) = waiting.pop() {
+            let Some((_, copy)) = ledger.copy_by_id(Purpose::Backup, id)? else { continue };
+            if !groups.entry((copy.stream, copy.container)).or_default().insert(id) {
                 continue;
             }
-            for borrower in ledger::borrowers_of(ledger, copy.id()) {
-                waiting
-                    .extend(ledger.copy_by_id(Purpose::Backup, borrower?)?.map(|(_, copy)| copy));
-            }
+            ledger::borrowers_of(ledger, id)
+                .try_for_each(|borrower| borrower.map(|borrower| waiting.push(borrower)))?;
             if copy.size >= *arcd_storage::container::CHUNKED_BYTES.start() {
-                waiting.extend(ledger.dependents(copy.id())?.into_iter().map(|(_, copy)| copy));
+                waiting.extend(ledger.dependents(id)?.iter().map(|(_, copy)| copy.id()));
             }
         }
         // A copy needs only earlier ones, so the newest go first. A holder may go with its last borrower.

@@ -54,20 +54,16 @@ pub fn take_in(archive: &Archive, container: &Container) -> Result<u64> {
     // On tape it stays until a recycle, and is used only if they are not where they are recorded.
     let is_spare = !matches!(container.placement, Placement::Tape { .. });
     let (mut faults, mut lost) = (HashMap::new(), HashSet::new());
+    // Copies whose own frames may be sound, and that are of less use than their forms here may be.
+    let mut wanting = HashSet::new();
     known.retain(|(recorded, _)| {
-        let check = |other| {
-            if is_spare {
-                media::verify(archive, &other, recorded.locator)
-            } else {
-                media::probe(archive, &other)
-            }
-        };
-        let verify = || {
-            archive.ledger.container(recorded.container).and_then(check).err().map(|why| why.cause)
-        };
+        if purpose == Purpose::Backup && is_wanting(archive, recorded, container).unwrap_or(false) {
+            wanting.insert(recorded.id());
+            return true;
+        }
         let fault = *faults
             .entry((recorded.container, recorded.locator.data, recorded.locator.index))
-            .or_insert_with(verify);
+            .or_insert_with(|| fault_of(archive, recorded, is_spare));
         lost.extend(matches!(fault, Some(Cause::Damaged | Cause::NotFound)).then(|| recorded.id()));
         fault.is_some()
     });
@@ -81,6 +77,16 @@ pub fn take_in(archive: &Archive, container: &Container) -> Result<u64> {
             .collect();
         known.retain(|(recorded, _)| match held.remove(&recorded.id()) {
             Some(packed) if packed.copy.has_form_of(recorded) => true,
+            Some(packed) if wanting.contains(&recorded.id()) => {
+                let name = archive
+                    .ledger
+                    .get::<Lent>(&recorded.id().key())
+                    .ok()
+                    .flatten()
+                    .map(|lent| lent.name);
+                later.push(Packed { name: name.unwrap_or(packed.name), ..packed });
+                false
+            }
             Some(packed)
                 if lost.contains(&recorded.id()) && container.id() > recorded.container =>
             {
@@ -117,6 +123,31 @@ pub fn take_in(archive: &Archive, container: &Container) -> Result<u64> {
     contents.tear.map_or(Ok(count), |tear| {
         Err(Cause::Damaged.because(format!("{tear}; the {count} copies before that are recorded")))
     })
+}
+
+/// Why a copy cannot be read where it is recorded. Only a thorough check reads its frames.
+fn fault_of(archive: &Archive, copy: &StoredCopy, is_thorough: bool) -> Option<Cause> {
+    let check = |container| {
+        if is_thorough {
+            media::verify(archive, &container, copy.locator)
+        } else {
+            media::probe(archive, &container)
+        }
+    };
+    archive.ledger.container(copy.container).and_then(check).err().map(|why| why.cause)
+}
+
+/// Whether a version lacks a holder and `other` is a later form of it, or a holder has been trimmed of what
+/// is needed and `other` is an earlier form.
+fn is_wanting(archive: &Archive, recorded: &StoredCopy, other: &Container) -> Result<bool> {
+    if other.id() > recorded.container {
+        return crate::archive::ledger::lacks_a_holder(&archive.ledger, recorded);
+    }
+    let Some(left) = archive.ledger.get::<Lent>(&recorded.id().key())?.and_then(|lent| lent.left)
+    else {
+        return Ok(false);
+    };
+    Ok(!left.covers(&crate::archive::ledger::needed_of(&archive.ledger, recorded.id(), |_| true)?))
 }
 
 fn lent_of(packed: Packed) -> Lent {
