@@ -103,6 +103,23 @@ fn records_that_were_put_back_destroy_nothing_until_the_audit_has_caught_up() {
 }
 
 #[test]
+fn an_alternate_that_fell_behind_does_not_bring_back_what_was_deleted() {
+    let mut site = Site::running();
+    site.ok("SETSYS DUPLEX(MIGRATION(Y))");
+    site.write("data/first", prose(1, 9000));
+    site.write("data/later", prose(2, 90_000));
+    site.ok("HMIGRATE ./data/first ML2");
+    save_records(&mut site);
+    site.ok("HMIGRATE ./data/later ML2");
+    site.sh("truncate --size=-2000 site/tape/T00002.aws");
+    roll_back(&mut site);
+    site.hsend("AUDIT ALL FIX");
+    site.ok("HDELETE ./data/first");
+    site.hsend("AUDIT ALL MEDIACONTROLS").lacks("has no record");
+    site.ok("HRECALL ./data/later");
+}
+
+#[test]
 fn another_sites_cartridge_under_the_same_name_is_neither_written_nor_erased() {
     let (mut site, other) = (Site::running(), Site::running());
     for own in [&site, &other] {

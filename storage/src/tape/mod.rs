@@ -265,9 +265,9 @@ impl Library {
         self.catch_up(&mut shelves)?;
         let mut known = BTreeSet::new();
         for Slot { tape, .. } in shelves.slots.values() {
-            if self.has_unrecorded_data(tape) {
-                survey.skip_to(tape.id, tape.end);
-            } else {
+            // A former alternate has the same id, and what it holds up to here has had its records.
+            survey.skip_to(tape.id, tape.end);
+            if !self.has_unrecorded_data(tape) {
                 known.extend(
                     tape.cartridges()
                         .map(|volser| cartridge::path_of(&self.settings.directory, volser)),
