@@ -18,8 +18,10 @@ ROOT = Path(__file__).resolve().parent.parent
 CALLERS = ("storage/src", "daemon/src")
 # These serve no function that the simulation runs, or are the means of the others.
 LEFT_OUT = re.compile(r"/(simulation|salvage|mount|plex|access|postgres|site)/|ledger/mod.rs")
+# A sync whose value is used also finishes a container, and cannot be left out.
 SYNC = re.compile(
-    r"(?:ledger\s*\.commit|(?:ledger|store|disk|self|volume|alternate|cartridge|\bc|dir|done|holder|inner(?=\.sync\(&))\s*\.sync"
+    r"(?:ledger\s*\.commit|(?:ledger|store|disk|(?<!container = )self|volume|alternate|cartridge"
+    r"|\bc|dir|done|holder|inner(?=\.sync\(&))\s*\.sync"
     r"|\.sync_directory|disk\.sync_file_system|dir::sync)(?=\()"
 )
 
