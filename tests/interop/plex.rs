@@ -361,6 +361,19 @@ fn under_load_no_loss_of_a_host_or_of_the_database_loses_a_request_or_a_byte() {
 }
 
 #[test]
+fn a_host_that_fails_to_start_again_after_an_outage_keeps_trying() {
+    let database = Database::new();
+    let site = database.site("", "");
+    let host = Host::start(&site, 'A');
+    database.crash();
+    site.sh("mv site/parmlib/ARCCMD00 member");
+    database.start();
+    eventually("it has failed", || host.log().contains("tries to join again"));
+    site.sh("mv member site/parmlib/ARCCMD00");
+    host.wait_until_joined();
+}
+
+#[test]
 fn the_hosts_of_a_plex_share_their_snapshots_and_make_a_scheduled_one_once() {
     let database = Database::new();
     let site = database.site("", "");

@@ -184,6 +184,16 @@ impl<'a> Host<'a> {
 
 impl Drop for Host<'_> {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            let path = self.site.path(format!("site/hosts/{}/log/arcd.jsonl", self.id));
+            let log = std::fs::read_to_string(path).unwrap_or_default();
+            let end = &log[log.floor_char_boundary(log.len().saturating_sub(3000))..];
+            eprintln!(
+                "host {} has the status {:?}, and logs:\n{end}",
+                self.id,
+                self.daemon.try_wait()
+            );
+        }
         let _ = self.daemon.kill().and_then(|()| self.daemon.wait());
     }
 }

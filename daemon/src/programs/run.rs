@@ -15,7 +15,7 @@ use arcd_parmlib::config::Config;
 use arcd_parmlib::diagnostic::Severity;
 use arcd_parmlib::messages::{
     self, ADVICE, CLOUD_FAILED, IN_DOUBT, LISTENING, MEMBER_FAULT, MEMBER_USED, OFFLINE,
-    POLICY_FAULT, READY, STARTING, STARTUP_SETTING, STOPPED,
+    PLEX_TROUBLE, POLICY_FAULT, READY, STARTING, STARTUP_SETTING, STOPPED,
 };
 use arcd_parmlib::names::HostId;
 use arcd_parmlib::report::Action;
@@ -55,6 +55,9 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 /// How long a stop waits for the clouds to take the site's last claims.
 const CLAIM_PATIENCE: Duration = Duration::from_secs(2);
+/// How often a host that was cut off may fail to start its next run before it ends.
+const MOST_FAILED_REJOINS: u32 = 10;
+const REJOIN_PAUSE: Duration = Duration::from_secs(1);
 const MOST_DESCRIPTORS: u64 = 1 << 20;
 const MOST_CALL_THREADS: usize = 4096;
 
@@ -111,7 +114,7 @@ pub fn run(options: &Options) -> Result<()> {
             }
         }
     });
-    let mut last_run = None;
+    let (mut last_run, mut failed_rejoins) = (None, 0);
     // A host that has been cut off from its plex begins a new run, with the settings and holds that it had.
     loop {
         let (earlier, goes_on) = (current.lock().clone(), || !is_ending.load(SeqCst));
@@ -123,10 +126,20 @@ pub fn run(options: &Options) -> Result<()> {
                     site = load()?;
                     continue;
                 }
+                // After an outage all hosts start at once, and one may fail for a passing reason.
+                Err(fault) if earlier.is_some() && failed_rejoins < MOST_FAILED_REJOINS => {
+                    tracing::error!("{PLEX_TROUBLE} {fault:#}; this host tries to join again");
+                    drop(store.plex().map(|member| member.leave(false)));
+                    failed_rejoins += 1;
+                    std::thread::sleep(REJOIN_PAUSE);
+                    site = load()?;
+                    continue;
+                }
                 opened => {
                     opened.inspect_err(|_| drop(store.plex().map(|member| member.leave(false))))?
                 }
             };
+        failed_rejoins = 0;
         *current.lock() = Some(Arc::clone(&daemon));
         announce(&format!(
             "{MEMBER_USED} MEMBER {} USED IN {}",

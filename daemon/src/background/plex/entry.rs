@@ -61,7 +61,11 @@ pub fn join(
             {
                 return Err(newer);
             }
-            Err(fault) => fault.to_string(),
+            Err(fault) => {
+                // While the server is away, nobody can see a lease lapse.
+                taken_since = None;
+                fault.to_string()
+            }
         };
         if why != said {
             tracing::warn!("{PLEX_TROUBLE} {why}; waiting");
