@@ -40,7 +40,9 @@ pub struct Status {
     /// Whether `chattr +d` asks backups to leave it out.
     pub is_nodump: bool,
     /// Zero if the file system does not say.
-    born: FileTime,
+    pub born: FileTime,
+    /// Set only by a mount in place.
+    pub appearance: Option<super::lineage::Appearance>,
 }
 
 impl Status {
@@ -83,6 +85,7 @@ impl Status {
                 .intersects(fs::StatxAttributes::APPEND | fs::StatxAttributes::IMMUTABLE),
             is_nodump: stat.stx_attributes.contains(fs::StatxAttributes::NODUMP),
             born: time(stat.stx_btime),
+            appearance: None,
         })
     }
 
@@ -185,7 +188,11 @@ impl Handle<'_> {
     /// The access ACL, and the other extended attributes by name.
     pub fn xattrs(self) -> io::Result<(Option<Vec<u8>>, Vec<Xattr>)> {
         let (mut acl, mut xattrs) = (None, Vec::new());
-        for name in self.xattr_names()?.split(|&b| b == 0).filter(|n| !n.is_empty()) {
+        for name in self
+            .xattr_names()?
+            .split(|&b| b == 0)
+            .filter(|name| !name.is_empty() && !name.starts_with(super::lineage::OWN_XATTR_PREFIX))
+        {
             match self.xattr(name)? {
                 value if name == ACCESS_ACL => acl = value,
                 value => xattrs.extend(value.map(|value| Xattr { name: name.to_vec(), value })),
@@ -195,7 +202,7 @@ impl Handle<'_> {
         Ok((acl, xattrs))
     }
 
-    fn set_xattr(self, name: &[u8], value: Option<&[u8]>) -> io::Result<()> {
+    pub(super) fn set_xattr(self, name: &[u8], value: Option<&[u8]>) -> io::Result<()> {
         let (key, flags) = (os(name), XattrFlags::empty());
         Ok(match (self, value) {
             (Self::Open(file), Some(value)) => fs::fsetxattr(file, key, value, flags),
@@ -283,7 +290,8 @@ impl Handle<'_> {
         let present =
             (entry.kind == FileKind::Directory).then(|| self.xattr_names().ok()).flatten();
         for name in present.iter().flat_map(|names| names.split(|&byte| byte == 0)) {
-            let is_users = name.starts_with(b"user.") || name.starts_with(b"trusted.");
+            let is_users = (name.starts_with(b"user.") || name.starts_with(b"trusted."))
+                && !name.starts_with(super::lineage::OWN_XATTR_PREFIX);
             if is_users && entry.xattrs.iter().all(|saved| saved.name != name) {
                 tolerate(self.set_xattr(name, None), &|| {
                     format!("the removal of xattr {}", quote::quoted(name))

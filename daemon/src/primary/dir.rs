@@ -37,6 +37,8 @@ pub struct Dir {
     parent: Option<Arc<Dir>>,
     depth: usize,
     in_volume: bool,
+    /// Whether its volume is mounted in place.
+    pub is_covered: bool,
     /// Set once a whole listing has shown no name like that of a database's journal.
     lacks_journals: AtomicBool,
 }
@@ -113,6 +115,7 @@ impl Dir {
             status,
             permissions,
             guards,
+            is_covered: parent.as_ref().is_some_and(|parent| parent.is_covered),
             parent,
             depth,
             in_volume,

@@ -55,6 +55,7 @@ pub fn create(
     // Both are for show, and an unprivileged daemon may not be in the file's group.
     let _ = marker.set_owner(Some(original.permissions.uid), Some(original.permissions.gid));
     let _ = marker.set_times(original.accessed, original.modified);
+    super::lineage::keep_xattrs(dir, leaf, original);
     Ok(())
 }
 
@@ -153,6 +154,7 @@ pub fn replace(
     if read(dir, leaf) != Some(id) {
         return Err(taken());
     }
+    super::lineage::pass_on(dir, leaf, hidden);
     exchange_fill(disk, dir, hidden, leaf).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => {
             Cause::NotFound.because("its marker has just been moved or removed")

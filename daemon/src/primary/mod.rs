@@ -9,6 +9,7 @@ pub mod dir;
 pub mod file_system;
 pub mod fill;
 pub mod lease;
+pub mod lineage;
 pub mod marker;
 pub mod prefetch;
 pub mod scope;
@@ -52,6 +53,8 @@ pub struct Primary {
     pub is_trusted: bool,
     /// Whether it is a live site's, which this one only reads for a drill.
     pub is_another_sites: bool,
+    /// Whether `arcd.toml` lays a mount over it.
+    pub in_place: bool,
     label: Label,
     /// Set if arcd may not write to it. This file of the site then stands for its label.
     site_label: Option<PathBuf>,
@@ -67,6 +70,7 @@ impl Primary {
             volser: volser.clone(),
             root: volume.path.clone(),
             is_another_sites: false,
+            in_place: volume.in_place,
             holds_data_sets: volume.kind == VolumeKind::Datasets,
             capacity_bytes: volume.capacity.as_ref().map(|size| size.bytes),
             geometry: volume
@@ -171,7 +175,9 @@ impl Primary {
         // Opened first: whatever is mounted after that, this directory is what gets labelled or not.
         let root = Dir::open_root(&self.root, true);
         self.label.expect_at(&self.root)?;
-        root
+        let mut root = root?;
+        Arc::get_mut(&mut root).into_iter().for_each(|root| root.is_covered = self.in_place);
+        Ok(root)
     }
 
     /// Whether `path` is arcd's own, or holds the site as part of one partitioned data set.

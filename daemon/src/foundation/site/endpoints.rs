@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use arcd_parmlib::names::{NameError, Volser};
 use serde::Deserialize;
 
@@ -45,7 +45,10 @@ impl std::fmt::Display for Mountable {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Mount {
+    #[serde(default)]
     pub at: PathBuf,
+    #[serde(default)]
+    in_place: bool,
 }
 
 #[derive(Debug, Deserialize)]
@@ -72,10 +75,44 @@ impl Tls {
     }
 }
 
+/// Moves the mounts that lie over their volumes out of `mounts`, and marks those volumes.
+fn take_in_place(site: &Path, description: &mut Description) -> Result<()> {
+    for (view, Mount { at, in_place }) in &description.mounts {
+        ensure!(
+            at.as_os_str().is_empty() == *in_place,
+            "mounts.{view}: give it either `at` or `in_place = true`"
+        );
+    }
+    for (view, _) in description.mounts.extract_if(.., |_, mount| mount.in_place) {
+        let own = description.volumes.iter_mut().find(|(volser, volume)| {
+            view == Mountable::Volume((*volser).clone()) && volume.kind != VolumeKind::Owned
+        });
+        let Some((_, volume)) = own else {
+            bail!("mounts.{view}: only a primary volume can be mounted in_place");
+        };
+        ensure!(
+            description.plex.is_none(),
+            "mounts.{view}: in_place does not work on a plex, since no host hears what the others change; use `at`"
+        );
+        ensure!(
+            !volume.read_only,
+            "mounts.{view}: nothing migrates from a read_only volume, so it needs no mount in_place"
+        );
+        ensure!(
+            !site.starts_with(&volume.path),
+            "mounts.{view}: the site lies on this volume, and in_place would hide its socket; keep the site elsewhere"
+        );
+        volume.in_place = !description.drill;
+    }
+    Ok(())
+}
+
 /// Makes the mount points absolute, and refuses one that would hide something that arcd needs.
 pub(super) fn check_mounts(site: &Path, description: &mut Description) -> Result<()> {
-    let mut taken: Vec<PathBuf> = Vec::new();
-    for (view, Mount { at }) in &mut description.mounts {
+    take_in_place(site, description)?;
+    let covered = description.volumes.values().filter(|volume| volume.in_place);
+    let mut taken: Vec<_> = covered.map(|volume| volume.path.clone()).collect();
+    for (view, Mount { at, .. }) in &mut description.mounts {
         let shows = |(volser, volume): (&Volser, &super::VolumeDescription)| match view {
             Mountable::Catalog => volume.kind == VolumeKind::Datasets,
             Mountable::Volume(own) => own == volser && volume.kind != VolumeKind::Owned,

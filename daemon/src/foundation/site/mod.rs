@@ -6,6 +6,7 @@ pub(crate) mod exported_keys;
 pub(crate) mod media;
 pub(crate) mod notify;
 mod plex;
+pub(crate) mod recalls;
 pub(crate) mod replicas;
 mod reporting;
 pub(crate) mod rules;
@@ -71,6 +72,8 @@ pub(crate) struct Description {
     #[serde(default)]
     pub mounts: BTreeMap<Mountable, endpoints::Mount>,
     #[serde(default)]
+    pub recalls: recalls::Recalls,
+    #[serde(default)]
     pub tls: endpoints::Tls,
     pub plex: Option<plex::Plex>,
     pub notify: Option<notify::Notify>,
@@ -111,6 +114,9 @@ pub(crate) struct VolumeDescription {
     /// The file of its label, if it is read-only.
     #[serde(skip)]
     pub site_label: Option<PathBuf>,
+    /// Whether a mount lies over it.
+    #[serde(skip)]
+    pub in_place: bool,
 }
 
 impl VolumeDescription {
@@ -123,6 +129,7 @@ impl VolumeDescription {
             allow_noatime: false,
             trust_file_system: false,
             read_only: false,
+            in_place: false,
             before_backup,
             after_backup,
             backup_from,
@@ -254,6 +261,9 @@ impl Site {
                 );
             }
         }
+        let id = description.site.parse().context("`site` is not the id that `arcd init` wrote")?;
+        // Before any path is followed: a mount whose daemon has gone would make that fail, or wait.
+        super::beneath::enter_if_covered(id).context("cannot get beneath the site's mounts")?;
         for (volser, volume) in &mut description.volumes {
             volume.settle(&root, volser)?;
         }
@@ -263,6 +273,7 @@ impl Site {
         description.parity.iter().try_for_each(replicas::Parity::check)?;
         description.scrub.iter().try_for_each(replicas::Scrub::check)?;
         description.costs.check()?;
+        description.recalls.check()?;
         description.rules.iter().try_for_each(crate::foundation::site::rules::Rule::check)?;
         description.exits.values().try_for_each(crate::foundation::site::exits::Program::check)?;
         for (name, cloud) in &description.clouds {
@@ -274,7 +285,6 @@ impl Site {
             Some(name) => TimeZone::get(name).context("time_zone")?,
             None => TimeZone::system(),
         };
-        let id = description.site.parse().context("`site` is not the id that `arcd init` wrote")?;
         let copied_from =
             description.copied_from.iter().map(|id| id.parse()).collect::<Result<_, _>>();
         let copied_from = copied_from.context("`copied_from` is not what `arcd fork` wrote")?;

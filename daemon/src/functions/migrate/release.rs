@@ -56,6 +56,7 @@ impl Release<'_> {
         marker::create(self.disk, dir, &hidden, self.id, &self.source.entries[0])
             .doing(|| "create its marker")
             .map_err(|error| Aborted::Undone(error.into()))?;
+        crate::primary::lineage::pass_on(dir, leaf, &hidden);
         let exchanged = if self.source.is_unchanged() && is_original(leaf) {
             marker::exchange(self.disk, dir, leaf, &hidden).map_err(|e| exchange_failure(&e))
         } else {
