@@ -20,6 +20,9 @@ pub struct Caller {
     pub gid: u32,
     pub groups: Vec<u32>,
     pub login: String,
+    /// Set if the request was made for this program, which has opened a file in a mount.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub program: Option<String>,
     /// Set for an administrator. It is looked up for each request, and never stored.
     #[serde(skip)]
     pub authority: Option<Authority>,
@@ -33,7 +36,7 @@ impl Caller {
     pub fn new(uid: u32, gid: u32, groups: Vec<u32>) -> Self {
         let user = User::from_uid(NixUid::from_raw(uid)).ok().flatten();
         let login = user.map_or_else(|| uid.to_string(), |user| user.name);
-        Self { uid, gid, groups, login, authority: None }
+        Self { uid, gid, groups, login, program: None, authority: None }
     }
 
     /// The daemon's own user, who issues the commands of the member.

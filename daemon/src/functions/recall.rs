@@ -34,7 +34,15 @@ pub fn run<'a>(hsm: &'a Hsm, requests: impl Iterator<Item = (Task<'a>, &'a Recal
                         continue;
                     }
                 };
-                let mut take = |selected: Selected| {
+                let mut take = |mut selected: Selected| {
+                    // What is fetched ahead for a program would fill the log.
+                    if request.selection.recurse && task.caller().program.is_some() {
+                        selected.mention = Mention::Quiet;
+                    }
+                    // A program's file has been moved or removed since it was asked for.
+                    if selected.marker.is_none() && task.caller().program.is_some() {
+                        return;
+                    }
                     let name = selected.marker.as_ref().map_or(&selected.name, |m| &m.name).clone();
                     let wanted =
                         rerouted(task, request, &scope, &selected).and_then(|other| match other {

@@ -7,6 +7,7 @@ pub mod activity;
 pub mod hsm;
 pub mod job;
 mod lane;
+pub mod recall_limits;
 pub mod shared_requests;
 pub mod signals;
 pub mod statistics;
@@ -308,6 +309,7 @@ impl Queue {
 
     /// Forgets requests that have ended.
     fn retire(&self, hsm: &Hsm, jobs: &[Arc<Job>]) {
+        hsm.signals.refresh_mounts();
         for job in jobs.iter().filter(|job| job.is_placed.load(Relaxed)) {
             job.is_stored.store(false, Relaxed);
             // If this fails, or another host has it, it is done all the same.

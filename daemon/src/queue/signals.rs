@@ -1,4 +1,4 @@
-//! What functions leave for the scheduler to read.
+//! What functions, mounts and the scheduler leave for each other.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +11,12 @@ use crate::queue::hsm::Hsm;
 
 const MOST_RETRIES: usize = 100_000;
 
+/// A mount whose files the kernel caches.
+pub trait Cached: Send + Sync {
+    /// Tells the kernel of all that has changed beneath the mount so far.
+    fn refresh(&self);
+}
+
 #[derive(Default)]
 pub struct Signals {
     /// Why `[notify]` could not be told of the last automatic run.
@@ -19,9 +25,22 @@ pub struct Signals {
     pub unrelieved: Mutex<BTreeMap<Volser, Moment>>,
     /// The files that a volume backup found in use, and when to try them again.
     pub retries: Mutex<Vec<(Moment, AbsPath)>>,
+    /// The free bytes that a waiting recall needs on each volume.
+    pub wanted_room: Mutex<BTreeMap<Volser, u64>>,
+    pub recall_limits: super::recall_limits::RecallLimits,
+    pub cached: parking_lot::RwLock<Vec<std::sync::Weak<dyn Cached>>>,
 }
 
 impl Signals {
+    /// Called before a request ends, so that its caller finds in the mounts what it has done.
+    pub fn refresh_mounts(&self) {
+        self.cached
+            .read()
+            .iter()
+            .filter_map(std::sync::Weak::upgrade)
+            .for_each(|mount| mount.refresh());
+    }
+
     /// Says that a volume is under its high threshold.
     pub fn relieved(&self, volser: &Volser) {
         self.unrelieved.lock().remove(volser);

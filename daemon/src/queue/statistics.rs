@@ -22,9 +22,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::archive::ledger::{Sums, Tx, View};
-use crate::foundation::failure::{Failure, Result};
+use crate::foundation::failure::{Failure, Family, Result};
 use crate::foundation::logs;
+use crate::foundation::name::Name;
 use crate::foundation::policy::Day;
+use crate::foundation::rights::Caller;
 use crate::queue::hsm::Hsm;
 use crate::queue::job::{Task, function_of};
 
@@ -41,6 +43,9 @@ pub struct Event {
     pub path: String,
     /// Absent for automatic work.
     pub user: Option<String>,
+    /// The program that asked, by opening a file in a mount.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub program: Option<String>,
     pub request: u64,
     pub bytes: u64,
     pub stored_bytes: u64,
@@ -58,6 +63,14 @@ pub struct Fault {
     pub reason: u16,
     pub title: String,
     pub text: String,
+}
+
+impl Fault {
+    fn of(family: Family, failure: &Failure) -> Self {
+        let (rc, reason, title) = failure.cause.explain(family);
+        let message = MessageId::of_failure(family as u8, rc).to_string();
+        Self { message, reason, title: title.into(), text: printable(failure.text.as_bytes()) }
+    }
 }
 
 #[derive(Default)]
@@ -149,16 +162,7 @@ impl Task<'_> {
             (Moment(job.started.load(Relaxed)), outcome.unwrap_or_default());
         let milliseconds =
             |from: Moment, to: Moment| u64::try_from((to.0 - from.0) / 1_000_000).unwrap_or(0);
-        let error = outcome.err().map(|failure| {
-            let family = function_of(&job.work).1;
-            let (rc, reason, title) = failure.cause.explain(family);
-            Fault {
-                message: MessageId::of_failure(family as u8, rc).to_string(),
-                reason,
-                title: title.into(),
-                text: printable(failure.text.as_bytes()),
-            }
-        });
+        let error = outcome.err().map(|failure| Fault::of(function_of(&job.work).1, failure));
         let user = (!matches!(job.work, Work::Automatic(_))).then(|| job.caller.login.clone());
         let (queued_ms, process_ms) =
             (milliseconds(job.submitted, started), milliseconds(started, now));
@@ -169,6 +173,7 @@ impl Task<'_> {
             volume: volume.into(),
             path: printable(path),
             user,
+            program: job.caller.program.clone(),
             request: job.number,
             bytes,
             stored_bytes,
@@ -217,6 +222,26 @@ impl Statistics {
         pending.lines.push(b'\n');
         pending.day = day;
         *pending.sums.entry((action, event.volume)).or_default() += sums;
+    }
+
+    /// Records a recall that a program has not got.
+    pub fn refused(&self, hsm: &Hsm, caller: &Caller, name: &Name, why: &Failure) {
+        let event = Event {
+            time: Timestamp::from_millisecond(hsm.now().0 / 1_000_000).unwrap_or_default(),
+            action: Action::RecallFromLevel1,
+            volume: name.volser.to_string(),
+            path: printable(&name.path),
+            user: Some(caller.login.clone()),
+            program: caller.program.clone(),
+            request: 0,
+            bytes: 0,
+            stored_bytes: 0,
+            age_days: 0,
+            queued_ms: 0,
+            process_ms: 0,
+            error: Some(Fault::of(Family::Recall, why)),
+        };
+        self.add(hsm, hsm.day(hsm.now()), event);
     }
 
     /// Counts a start or a stop of the daemon.

@@ -81,6 +81,7 @@ fn set_attributes(keyword: &mut Keyword, attributes: &str) {
 
             "!ext" => keyword.traits.ext = true,
             "!ext2" => (keyword.traits.ext, keyword.traits.release) = (true, 1),
+            "!ext3" => (keyword.traits.ext, keyword.traits.release) = (true, 2),
             "!clears" => keyword.traits.clears = true,
             "!adds" => keyword.traits.adds = true,
             group => keyword.group = Some(group.strip_prefix('@').expect("a group").to_owned()),

@@ -12,7 +12,7 @@
 //!   `...` a list.
 //! - `%name` opens a block of lines that `+name` includes.
 //! - `!inert` and `!never` set the [`Support`]; their help is the reason.
-//!   The other attributes are the fields of [`Traits`]. `!ext2` is `!ext` for the second release.
+//!   The other attributes are the fields of [`Traits`]. `!ext2` and `!ext3` are `!ext` for later releases.
 
 mod load;
 

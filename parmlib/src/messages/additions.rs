@@ -82,7 +82,14 @@ catalogue! {
     /// A program has got an I/O error from a mount, for the reason given.
     MOUNT_CALL_FAILED = "ARC9052I",
         "Remove the cause, and open the file again.";
-    /// The daemon listens on this address.
+    /// Some programs had files or working directories on a volume before its mount was laid over it.
+    /// They see markers, and share no locks with other programs.
+    PROGRAMS_BENEATH = "ARC9054I",
+        "Restart those programs, and start arcd before them from now on.";
+    /// A program has reached a limit of `[recalls]`, and gets an error for each migrated file that it opens.
+    RECALL_LIMIT = "ARC9055I",
+        "See REPORT RECALLS. Stop the program, raise the limit, or recall its files with HRECALL.";
+/// The daemon listens on this address.
     LISTENING = "ARC9053I";
     /// A dump, an aggregate or a version of a copy pool is complete.
     IMAGE_MADE = "ARC9060I";

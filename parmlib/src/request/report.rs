@@ -176,6 +176,8 @@ pub enum Topic {
         /// Whether the lines are CSV, and not JSON.
         csv: bool,
     },
+    /// The recalls by user and program.
+    Recalls,
 }
 
 /// How REPORT SPACE adds up.

@@ -34,6 +34,7 @@ pub(super) fn report(command: &Operand) -> Result<Request> {
         Some(("ERRORS", _)) => Topic::Errors,
         Some(("THRASHING", limits)) => thrashing(limits.all()),
         Some(("AGE", _)) => Topic::Age,
+        Some(("RECALLS", _)) => Topic::Recalls,
         Some(("SPACE", space)) => Topic::Space(grouping(space)),
         Some(("UNPROTECTED", _)) => Topic::Unprotected,
         Some(("INVENTORY", format)) => Topic::Inventory { csv: format.is("CSV") },
@@ -44,6 +45,9 @@ pub(super) fn report(command: &Operand) -> Result<Request> {
         return Err(needs(command, "HISTORY or another report that goes by names"));
     }
     let mut reporting = Reporting { topic, selection, from: None, to: None, actions: None };
+    if matches!(reporting.topic, Topic::Recalls) {
+        (reporting.from, reporting.to) = (command.date("FROMDATE"), command.date("TODATE"));
+    }
     if matches!(reporting.topic, Topic::Statistics { .. } | Topic::History | Topic::Errors) {
         command.has("NOFUNCTION");
         (reporting.from, reporting.to) = (command.date("FROMDATE"), command.date("TODATE"));

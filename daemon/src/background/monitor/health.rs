@@ -98,13 +98,24 @@ pub fn of_site(
             ("CDS", control_data_sets(daemon)?),
             ("MEDIA", media(daemon)?.into_iter().chain(untrimmed(daemon)).collect()),
             ("HOLDS", holds(daemon)?),
-            ("REQUESTS", requests(daemon)?),
+            ("REQUESTS", requests(daemon)?.into_iter().chain(recall_storms(daemon)).collect()),
             ("WINDOWS", windows(daemon)?),
             ("POLICY", policy(daemon)?),
             ("SNAPSHOTS", super::snapshots::check(daemon)?),
         ]
         .into_iter()
         .chain(replicas.map(|found| ("REPLICAS", found))),
+    ))
+}
+
+fn recall_storms(daemon: &Daemon) -> Option<(Status, String)> {
+    let limited = daemon.signals.recall_limits.limited(daemon.now());
+    let ((login, program), count) = (limited.first()?, limited.len());
+    Some((
+        Status::Warning,
+        format!(
+            "{count} program(s) have met a limit of [recalls] in the last hour, such as {login}'s {program}; see REPORT RECALLS"
+        ),
     ))
 }
 

@@ -154,3 +154,50 @@ pub fn thrashing(call: Call<'_>, request: &Reporting, times: u32, days: u32) -> 
     );
     Ok(())
 }
+
+/// Who has caused recalls, the most bytes first.
+pub fn recalls(call: Call<'_>, request: &Reporting) -> Result<()> {
+    /// Further users and programs are added together.
+    const MOST_ROWS: usize = 100_000;
+    let (daemon, is_meant) = (call.daemon, meant(call.daemon, request)?);
+    let mut sums = BTreeMap::<_, [u64; 3]>::new();
+    statistics::events(
+        daemon,
+        &super::days(daemon, request, daemon.day(daemon.now())),
+        "recall_from",
+        |event| {
+            if event.action.is_recall() && is_meant((&event.volume, &event.path)) {
+                let who = Some((event.user, event.program))
+                    .filter(|who| sums.len() < MOST_ROWS || sums.contains_key(who));
+                let [bytes, done, failed] = sums.entry(who.unwrap_or_default()).or_default();
+                *bytes += event.bytes;
+                *if event.error.is_none() { done } else { failed } += 1;
+            }
+            true
+        },
+    )?;
+    let mut sums = Vec::from_iter(sums);
+    sums.sort_by_key(|(_, sums)| Reverse(*sums));
+    let rows = sums.into_iter().map(|((user, program), [bytes, done, failed])| {
+        let who = format!(
+            "{:12} {}",
+            user.as_deref().unwrap_or("*AUTO*"),
+            program.as_deref().unwrap_or("*COMMAND*")
+        );
+        Row::new("recalls")
+            .line(format!(
+                "{done:7} {:>10} {failed:7} {}",
+                size_text(bytes),
+                printable(who.as_bytes())
+            ))
+            .field("user", user)
+            .field("program", program)
+            .field("recalls", done)
+            .field("bytes", bytes)
+            .field("failed", failed)
+    });
+    call.report.rows(
+        std::iter::once(heading("RECALLS       SIZE  FAILED USER         PROGRAM")).chain(rows),
+    );
+    Ok(())
+}

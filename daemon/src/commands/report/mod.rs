@@ -28,6 +28,7 @@ pub fn answer(call: Call<'_>, request: &Reporting) -> Result<()> {
         Topic::History => events::history(call, request),
         Topic::Errors => events::errors(call, request),
         Topic::Thrashing { times, days } => events::thrashing(call, request, *times, *days),
+        Topic::Recalls => events::recalls(call, request),
         Topic::Age => holdings::age(call, &request.selection),
         Topic::Space(grouping) => holdings::space(call, &request.selection, *grouping),
         Topic::Unprotected => holdings::unprotected(call, &request.selection),

@@ -391,7 +391,11 @@ impl Manager<'_> {
     /// The bytes that should leave the volume.
     fn surplus(&self, space: Space) -> u64 {
         let low = self.assessor.book.thresholds().filter(|_| self.request.idle_days.is_none());
-        low.map_or(u64::MAX, |(_, low)| space.above(low).saturating_sub(self.pretended_bytes))
+        let wanted = self.task.hsm.signals.wanted_room.lock().get(&self.scope.name.volser).copied();
+        let lacking = wanted.unwrap_or(0).saturating_sub(space.free_bytes);
+        low.map_or(u64::MAX, |(_, low)| {
+            space.above(low).max(lacking).saturating_sub(self.pretended_bytes)
+        })
     }
 
     fn migrate(&mut self, findings: &mut Findings) -> Result<Space> {
