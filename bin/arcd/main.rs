@@ -152,6 +152,9 @@ struct Init {
     /// Like --files, for a tree that arcd backs up and never writes to
     #[arg(long, value_name = "VOLSER=DIR", value_parser = volume)]
     read_only: Vec<(Volser, PathBuf)>,
+    /// Mount each primary volume over its own path, so that opening a migrated file recalls it
+    #[arg(long)]
+    in_place: bool,
     /// The capacity of each primary volume, such as 500GiB or 3390-9 [default: its file system's]
     #[arg(long, value_name = "SIZE")]
     capacity: Option<Size>,
@@ -265,6 +268,7 @@ fn init(arguments: Init) -> Result<u32> {
         datasets,
         mut files,
         read_only,
+        in_place,
         capacity,
         ml1,
         backup,
@@ -282,7 +286,8 @@ fn init(arguments: Init) -> Result<u32> {
         of_kind(datasets, VolumeKind::Datasets).chain(of_kind(files, VolumeKind::Files)).collect();
     let plan =
         Plan { site, primaries, capacity, ml1, backup, member, host, tape_size, encrypt, site_id };
-    let created = site::init_with_read_only(&plan, &read_only)?;
+    let created =
+        if in_place { site::init_in_place } else { site::init_with_read_only }(&plan, &read_only)?;
     let site = shown(&std::path::absolute(&plan.site)?);
     say!("Created the site {site} with these volumes:");
     for (volser, role, path) in &created.volumes {
@@ -309,11 +314,19 @@ fn init(arguments: Init) -> Result<u32> {
             shown(key)
         );
     }
-    say!(
-        "\nA migrated file becomes a marker: a symbolic link that cannot be opened until the file is\n\
-         recalled. `test -e` is false for it, and other backup tools save only the link.\n\n\
-         Next:\n  arcd run {site} &\n  export ARCD_SITE={site}\n  hsend HELP"
-    );
+    if in_place {
+        say!(
+            "\nWhile the daemon runs as root, a migrated file looks like itself, and opening it recalls it.\n\
+             Start the daemon before the programs that use these volumes. While it is stopped, a migrated\n\
+             file is a marker: a symbolic link that cannot be opened, and for which `test -e` is false."
+        );
+    } else {
+        say!(
+            "\nA migrated file becomes a marker: a symbolic link that cannot be opened until the file is\n\
+             recalled. `test -e` is false for it, and other backup tools save only the link."
+        );
+    }
+    say!("\nNext:\n  arcd run {site} &\n  export ARCD_SITE={site}\n  hsend HELP");
     Ok(code::DONE)
 }
 

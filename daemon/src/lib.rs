@@ -35,7 +35,7 @@ pub mod site {
     };
     pub use crate::programs::claim::{claim, fork};
     pub use crate::programs::export_keys::export_keys;
-    pub use crate::programs::init::{Initialised, Plan, init, init_with_read_only};
+    pub use crate::programs::init::{Initialised, Plan, init, init_in_place, init_with_read_only};
     pub use crate::programs::label::label;
 }
 

@@ -96,6 +96,18 @@ pub fn init(plan: &Plan) -> Result<Initialised> {
 /// # Errors
 /// As for [`init`], or if such a volume's directory is missing or empty.
 pub fn init_with_read_only(plan: &Plan, read_only: &[Volser]) -> Result<Initialised> {
+    create(plan, read_only, false)
+}
+
+/// Like [`init_with_read_only`], and each other primary volume gets a mount over its own path.
+///
+/// # Errors
+/// As for that, or if the site lies on such a volume.
+pub fn init_in_place(plan: &Plan, read_only: &[Volser]) -> Result<Initialised> {
+    create(plan, read_only, true)
+}
+
+fn create(plan: &Plan, read_only: &[Volser], in_place: bool) -> Result<Initialised> {
     let root = resolve(&std::path::absolute(&plan.site)?);
     if let Some(used) =
         [DESCRIPTION_FILE].iter().chain(&OWN_DIRECTORIES).find(|n| root.join(n).exists())
@@ -127,6 +139,9 @@ pub fn init_with_read_only(plan: &Plan, read_only: &[Volser]) -> Result<Initiali
             .with_context(|| format!("there is no volume {volser}"))?;
         volume.read_only = true;
         volume.settle(&layout.root, volser)?;
+    }
+    if in_place {
+        layout.cover_volumes()?;
     }
     check_overlaps(&layout.root, &layout.volumes, |_| true)?;
     for (volser, volume) in layout.volumes.iter().filter(|(_, volume)| !volume.read_only) {
@@ -242,6 +257,22 @@ impl Layout {
         Ok(())
     }
 
+    fn cover_volumes(&mut self) -> Result<()> {
+        for (volser, volume) in self
+            .volumes
+            .iter_mut()
+            .filter(|(_, own)| own.kind != VolumeKind::Owned && !own.read_only)
+        {
+            if self.root.starts_with(&volume.path) {
+                bail!(
+                    "the site would lie on {volser}, and --in-place would hide its socket; choose a directory outside the volume"
+                );
+            }
+            volume.in_place = true;
+        }
+        Ok(())
+    }
+
     fn keyring(&self) -> Keyring {
         Keyring::new(self.root.join("keys"), Arc::new(RealDisk))
     }
@@ -261,6 +292,9 @@ impl Layout {
             )]);
             let table = toml::to_string(&table).with_context(|| format!("the path of {volser}"))?;
             write!(text, "\n{table}")?;
+            if volume.in_place {
+                write!(text, "\n[mounts.{}]\nin_place = true\n", toml_key(volser))?;
+            }
         }
         text.push_str("\n[tape]\ndrives = 4\ncartridges = 1000\n");
         if let Some(size) = self.tape_size.clone() {
@@ -371,4 +405,10 @@ impl Layout {
         };
         self.volumes.iter().filter_map(warning).collect()
     }
+}
+
+/// A serial may hold `@`, `#` and `$`, which TOML takes only in quotes.
+fn toml_key(volser: &Volser) -> String {
+    let is_plain = volser.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric());
+    if is_plain { volser.to_string() } else { format!("\"{volser}\"") }
 }

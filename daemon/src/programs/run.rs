@@ -9,6 +9,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
+use crate::servers::mount::Covers;
 use anyhow::{Context, Result, bail};
 use arcd_parmlib::command::Command;
 use arcd_parmlib::config::Config;
@@ -27,7 +28,7 @@ use arcd_storage::disk::Disk;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
@@ -61,6 +62,9 @@ const REJOIN_PAUSE: Duration = Duration::from_secs(1);
 const MOST_DESCRIPTORS: u64 = 1 << 20;
 const MOST_CALL_THREADS: usize = 4096;
 
+/// Set by SIGUSR2, with which the service manager says that another daemon will follow at once.
+static IS_RESTARTING: AtomicBool = AtomicBool::new(false);
+
 /// How a daemon is to run.
 #[derive(Clone)]
 pub struct Options {
@@ -86,12 +90,16 @@ pub fn run(options: &Options) -> Result<()> {
     std::fs::create_dir_all(site.home())
         .with_context(|| format!("cannot create {}", site.home().display()))?;
     let _lock = lock(&site.home())?;
+    // Before any thread starts. If it fails, so do the mounts, and they say why.
+    if site.description.volumes.values().any(|volume| volume.in_place) {
+        let _ = crate::foundation::beneath::enter(site.id);
+    }
     logs::start(&site.home())?;
     // From now on the site is in use, and no rebuild may write over it.
     let _ = std::fs::remove_file(site.root.join(super::from_replica::UNFINISHED));
     // Before any lease is taken: unhandled, SIGIO ends the process.
     let mut signals = Signals::new(
-        [SIGIO, SIGTERM, SIGINT].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)),
+        [SIGIO, SIGTERM, SIGINT, SIGUSR2].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)),
     )?;
     // A write past `ulimit -f` then fails, and does not end the process.
     signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default())?;
@@ -109,6 +117,7 @@ pub fn run(options: &Options) -> Result<()> {
             if signal == SIGIO {
                 lease::yield_broken();
             } else {
+                IS_RESTARTING.store(signal == SIGUSR2, SeqCst);
                 ending.store(true, SeqCst);
                 signalled.lock().iter().for_each(|daemon| daemon.stop.notify_one());
             }
@@ -198,6 +207,7 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
             }
         });
     }
+    let mut covers = Covers::lay(daemon);
     daemon.queue.open(daemon);
     let (caller, report) = (Caller::daemon(), Arc::new(Report::to_log()));
     for command in commands {
@@ -224,7 +234,10 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
         if !daemon.plex.rejoins.load(std::sync::atomic::Ordering::SeqCst) {
             let _ = sd_notify::notify(&[NotifyState::Stopping]);
         }
-        drop(mounts);
+        if IS_RESTARTING.load(SeqCst) {
+            covers.hand_over();
+        }
+        drop((mounts, covers));
         daemon.scheduler.stop();
         daemon.replicas.stop();
         daemon.queue.stop(daemon);

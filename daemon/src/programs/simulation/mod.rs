@@ -154,6 +154,12 @@ impl Trial {
         let primaries = primaries.collect::<Result<_>>()?;
         let (tape_size, encrypt, host) =
             (Some(Size::of_bytes(128 << 10)), dice.bool(), HostId::default());
+        // No mount is made, but markers and recalled files then inherit as they do beneath one.
+        let init = if seed.is_multiple_of(3) {
+            |plan| crate::programs::init::init_in_place(plan, &[])
+        } else {
+            init
+        };
         init(&Plan {
             site: site.clone(),
             primaries,

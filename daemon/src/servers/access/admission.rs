@@ -233,7 +233,10 @@ impl Admission {
         let turn = threads.acquire_owned().await;
         let done = tokio::task::spawn_blocking(move || {
             let _turn = turn;
-            Ok(work(&frontend, &identity.caller(&frontend)?))
+            crate::foundation::beneath::follow();
+            let outcome = work(&frontend, &identity.caller(&frontend)?);
+            frontend.signals.refresh_mounts();
+            Ok(outcome)
         });
         done.await
             .map_err(|error| Cause::Io.because(format!("arcd met a bug of its own: {error}")))?

@@ -8,13 +8,14 @@ use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 use rustix::fs::{self, AtFlags, Mode, OFlags, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
 
-use super::Result;
 use super::process::Process;
 use super::view::{Item, Marked, Shown};
+use super::{Result, samba};
 use crate::archive::ledger::View as _;
 use crate::foundation::rights::{self, READ, SEARCH, WRITE};
 use crate::functions::amend;
 use crate::primary::attributes::{ACCESS_ACL, Handle, SET_ID_BITS, Status};
+use crate::primary::lineage::{self, OWN_XATTR_PREFIX};
 use crate::primary::os;
 use crate::primary::walk::Found;
 
@@ -71,7 +72,7 @@ pub(super) fn of_status(node: u64, status: &Status) -> FileAttr {
         blocks: status.allocated / 512,
         atime: system_time(status.accessed),
         mtime: system_time(status.modified),
-        ctime: system_time(status.changed),
+        ctime: system_time(status.appearance.map_or(status.changed, |shown| shown.changed)),
         crtime: SystemTime::UNIX_EPOCH,
         kind: file_type(status.kind),
         perm: status.mode.try_into().unwrap_or(0),
@@ -86,9 +87,14 @@ pub(super) fn of_status(node: u64, status: &Status) -> FileAttr {
 
 impl Item {
     pub fn attributes(&self, node: u64) -> FileAttr {
+        of_status(node, &self.status())
+    }
+
+    /// That of the file, even if it is migrated.
+    pub fn status(&self) -> Status {
         let mut status = self.found().status;
         let (kind, size, permissions, modified) = match self {
-            Self::Resident(_) => return of_status(node, &status),
+            Self::Resident(_) => return status,
             Self::Migrated(Marked { migration, .. }) => (
                 migration.copy.kind,
                 migration.copy.size,
@@ -102,14 +108,14 @@ impl Item {
             (Some(kind), size, size.next_multiple_of(4096), modified);
         (status.uid, status.gid, status.mode, status.links) =
             (permissions.uid, permissions.gid, permissions.mode, 1);
-        of_status(node, &status)
+        status
     }
 }
 
 /// The permissions after a change, if the caller may make it, by the kernel's rules.
 fn changed(process: &Process, old: &Permissions, change: Change) -> Result<Permissions> {
     let (caller, mut new) = (&process.caller, old.clone());
-    let (is_root, is_owner) = (caller.uid == 0, caller.uid == old.uid);
+    let (is_root, is_owner) = (caller.uid == 0 || process.is_checked, caller.uid == old.uid);
     let sets_time =
         change.times.iter().any(|time| matches!(time, Some(TimeOrNow::SpecificTime(_))));
     let owns_enough =
@@ -142,15 +148,29 @@ fn changed(process: &Process, old: &Permissions, change: Change) -> Result<Permi
 impl Shown {
     pub fn status(&self, process: &Process, node: u64) -> Result<FileAttr> {
         if let Some(file) = self.open_file(node, None) {
-            return Ok(of_status(node, &Status::of(&*file)?));
+            return Ok(of_status(node, &self.status_of(&file)?));
         }
-        let mut item = self.item(process, node)?;
-        if let Item::Resident(Found { status, .. }) = &mut item
-            && let Some(Some(frozen)) = self.nodes.lock().frozen(status)
+        if let Some(remains) = self.nodes.lock().get(node).and_then(|node| node.remains.as_deref())
         {
-            (status.modified, status.changed) = (frozen.modified, frozen.changed);
+            return Ok(of_status(node, remains));
         }
-        Ok(item.attributes(node))
+        Ok(self.attributes(&self.item(process, node)?, node))
+    }
+
+    pub fn attributes(&self, item: &Item, node: u64) -> FileAttr {
+        let mut status = item.status();
+        if status.is(FileKind::Directory) {
+            self.frozen.apply(&mut status);
+        }
+        of_status(node, &status)
+    }
+
+    /// Lets a file whose inode a program is about to change show its true change time.
+    pub fn touch(&self, found: &Found) {
+        self.frozen.lift(&found.status);
+        if found.status.appearance.is_some_and(|shown| shown.changed != found.status.changed) {
+            lineage::touch(found.dir.handle(found.leaf()), &found.status);
+        }
     }
 
     pub fn access(&self, process: &Process, node: u64, wanted: u32) -> Result<()> {
@@ -172,9 +192,15 @@ impl Shown {
         work: impl FnOnce(&str) -> rustix::io::Result<T>,
     ) -> Result<T> {
         let pinned = if let Some(file) = self.open_file(node, None) {
+            self.cover
+                .as_ref()
+                .map(|_| Status::of(&*file))
+                .transpose()?
+                .inspect(|status| lineage::touch(Handle::Open(file.as_fd()), status));
             file
         } else {
             let found = self.resident(process, node, wanted)?;
+            self.touch(&found);
             let file = fs::openat(
                 &*found.dir,
                 os(found.leaf()),
@@ -207,6 +233,7 @@ impl Shown {
             };
             let file = handle.and_then(|_| self.open_file(node, handle)).map_or_else(open, Ok)?;
             process.act(|| file.set_len(size))?;
+            drop_set_id(process, &file)?;
         }
         let Change { mode, uid, gid, times, .. } = change;
         // Truncating has set the times, and whoever may do that may not be allowed to set them.
@@ -261,6 +288,7 @@ impl Shown {
             (&marked.migration.copy, change.times.map(|time| time.map(file_time)));
         let times =
             [accessed.unwrap_or(marked.found.status.accessed), modified.unwrap_or(copy.modified)];
+        self.touch(&marked.found);
         amend::attributes(
             &self.hsm,
             &marked.found,
@@ -272,6 +300,9 @@ impl Shown {
     }
 
     pub fn xattr(&self, process: &Process, node: u64, name: &[u8]) -> Result<Vec<u8>> {
+        if name.starts_with(OWN_XATTR_PREFIX) {
+            return Err(Errno::NODATA.into());
+        }
         let value = match self
             .open_file(node, None)
             .map_or_else(|| self.item(process, node).map(Some), |_| Ok(None))?
@@ -294,31 +325,44 @@ impl Shown {
             Some(item) if name == ACCESS_ACL => item.permissions()?.acl,
             Some(item) => {
                 item.check(process, if name.starts_with(b"user.") { READ } else { 0 })?;
-                self.stored_xattrs(process, &item)?
+                let own = self
+                    .stored_xattrs(&item)?
                     .into_iter()
                     .find(|xattr| xattr.name == name)
-                    .map(|xattr| xattr.value)
+                    .map(|xattr| xattr.value);
+                if name == samba::DOS_XATTR && !item.key().is_directory {
+                    Some(samba::offline(own))
+                } else {
+                    own
+                }
             }
         };
         Ok(value.ok_or(Errno::NODATA)?)
     }
 
-    fn stored_xattrs(
-        &self,
-        process: &Process,
-        item: &Item,
-    ) -> Result<Vec<arcd_storage::container::Xattr>> {
-        let mut all = match item {
+    fn stored_xattrs(&self, item: &Item) -> Result<Vec<arcd_storage::container::Xattr>> {
+        Ok(match item {
             Item::Migrated(marked) => self.xattrs(marked)?,
             Item::Member(_, entry) => entry.xattrs.clone(),
             Item::Resident(_) => Vec::new(),
-        };
-        all.retain(|xattr| process.caller.uid == 0 || !xattr.name.starts_with(b"trusted."));
-        Ok(all)
+        })
     }
 
     /// The names, each followed by a NUL.
     pub fn xattr_names(&self, process: &Process, node: u64) -> Result<Vec<u8>> {
+        let is_shown = |name: &&[u8]| {
+            !name.starts_with(if process.caller.uid == 0 { OWN_XATTR_PREFIX } else { b"trusted." })
+        };
+        Ok(self
+            .all_xattr_names(process, node)?
+            .split_inclusive(|&byte| byte == 0)
+            .filter(is_shown)
+            .flatten()
+            .copied()
+            .collect())
+    }
+
+    fn all_xattr_names(&self, process: &Process, node: u64) -> Result<Vec<u8>> {
         if let Some(file) = self.open_file(node, None) {
             return process.act(|| Handle::Open(file.as_fd()).xattr_names());
         }
@@ -326,7 +370,7 @@ impl Shown {
         if let Item::Resident(found) = &item {
             return process.act(|| found.dir.handle(found.leaf()).xattr_names());
         }
-        let names = self.stored_xattrs(process, &item)?.into_iter().map(|xattr| xattr.name);
+        let names = self.stored_xattrs(&item)?.into_iter().map(|xattr| xattr.name);
         Ok(names
             .chain(item.permissions()?.acl.map(|_| ACCESS_ACL.into()))
             .flat_map(|name| name.into_iter().chain([0]))
@@ -341,9 +385,12 @@ impl Shown {
         name: &[u8],
         value: Option<(&[u8], XattrFlags)>,
     ) -> Result<()> {
-        if name == TIER_XATTR {
+        if name == TIER_XATTR || name.starts_with(OWN_XATTR_PREFIX) {
             return Err(Errno::PERM.into());
         }
+        // Whether an ACL takes the set-group-id bit away depends on who sets it.
+        let process =
+            &if name == ACCESS_ACL { process.clone().unchecked() } else { process.clone() };
         self.on_file(process, node, if name.starts_with(b"user.") { WRITE } else { READ }, |path| {
             match value {
                 Some((value, flags)) => fs::setxattr(path, os(name), value, flags),

@@ -1,14 +1,15 @@
 //! Opens files and directories.
 
+use super::nodes::{InUse, Opened};
+use crate::foundation::sys::{Backing, FileHandle};
 use std::fs::File;
 use std::io::IoSlice;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use arcd_parmlib::names::Dsn;
 use arcd_storage::container::FileKind;
-use fuser::{BackingId, FileType};
+use fuser::FileType;
 use parking_lot::Mutex;
 use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::{Errno, ReadWriteFlags};
@@ -64,6 +65,8 @@ pub(super) fn append(file: &File, mut data: &[u8]) -> std::io::Result<()> {
 impl Shown {
     pub fn open(&self, process: &Process, node: u64, flags: OFlags) -> Result<File> {
         let writes = flags.intersects(OFlags::WRONLY | OFlags::RDWR | OFlags::TRUNC);
+        // In place, the kernel announces each write that has to take the set-id bits away.
+        let drops_set_id = if process.is_checked { flags.contains(OFlags::TRUNC) } else { writes };
         let wanted = match () {
             () if flags.contains(EXECUTING) => SEARCH,
             () if flags.contains(OFlags::WRONLY) => WRITE,
@@ -89,7 +92,7 @@ impl Shown {
                         passed_on(flags) - OFlags::NOFOLLOW,
                         Mode::empty(),
                     )?);
-                    return writes
+                    return drops_set_id
                         .then(|| attributes::drop_set_id(process, &file))
                         .transpose()
                         .map(|_| file);
@@ -121,10 +124,11 @@ impl Shown {
                 }
                 opened => File::from(opened?),
             };
-            if !self.nodes.lock().confirm(node, key_of(&Status::of(&file)?)) {
+            let key = key_of(&self.status_of(&file)?);
+            if !self.nodes.lock().confirm(node, key) {
                 return Err(Errno::STALE.into());
             }
-            writes.then(|| attributes::drop_set_id(process, &file)).transpose()?;
+            drops_set_id.then(|| attributes::drop_set_id(process, &file)).transpose()?;
             return Ok(file);
         }
         Err(Errno::BUSY.into())
@@ -146,36 +150,70 @@ impl Shown {
         Ok(())
     }
 
-    /// Gives an open file a handle. With a backing id, the kernel reads and writes it directly.
+    /// Keeps an open file under the number of the call that opened it. With a backing, the kernel reads and
+    /// writes it directly.
     pub fn hold(
         &self,
+        process: &Process,
         node: u64,
         file: File,
-        register: impl FnOnce(&File) -> std::io::Result<BackingId>,
-    ) -> Result<(u64, Option<Arc<BackingId>>)> {
-        let (handle, mut nodes) = (self.handles.fetch_add(1, Relaxed), self.nodes.lock());
-        let node = nodes.get_mut(node).ok_or(Errno::STALE)?;
-        if node.files.is_empty() {
-            node.backing = register(&file).ok().map(Arc::new);
+        flags: OFlags,
+    ) -> Result<Option<Backing>> {
+        let mut nodes = self.nodes.lock();
+        let outlives = nodes.memory.is_some();
+        let backing = nodes.change(node, |node| {
+            let in_use = node.in_use.get_or_insert_with(|| {
+                let backing = self
+                    .kernel
+                    .get()
+                    .and_then(|kernel| Backing::open(kernel.device.as_fd(), file.as_fd()).ok());
+                InUse {
+                    files: Vec::new(),
+                    backing,
+                    beneath: outlives.then(|| FileHandle::of(file.as_fd())).flatten(),
+                }
+                .into()
+            });
+            in_use.files.retain(|own| own.handle != process.call);
+            in_use.files.push(Opened {
+                handle: process.call,
+                flags: flags.bits(),
+                file: Some(file.into()),
+            });
+            in_use.backing
+        });
+        Ok(backing.ok_or(Errno::STALE)?)
+    }
+
+    /// Lets go of what is left of a node's open files.
+    pub fn let_go(&self, in_use: Option<Box<InUse>>) {
+        if let (Some(backing), Some(kernel)) =
+            (in_use.and_then(|in_use| in_use.backing), self.kernel.get())
+        {
+            backing.close(kernel.device.as_fd());
         }
-        node.files.push((handle, Arc::new(file)));
-        Ok((handle, node.backing.clone()))
     }
 
     pub fn close(&self, node: u64, handle: u64) {
-        let mut nodes = self.nodes.lock();
-        let Some(node) = nodes.get_mut(node) else { return };
-        let closed: Vec<_> = node.files.extract_if(.., |(own, _)| *own == handle).collect();
-        let backing = node.backing.take_if(|_| node.files.is_empty());
-        let generation = Dsn::of_file(node.leaf()).and_then(|dsn| dsn.generation());
-        let written =
-            generation.filter(|_| self.view == Mountable::Catalog).and_then(|(base, _)| {
-                let (_, file) = closed.first()?;
-                let writes = fs::fcntl_getfl(file).ok()?.intersects(OFlags::WRONLY | OFlags::RDWR);
-                writes.then_some((base, Status::of(&**file).ok()?))
-            });
-        // The last close of a large file that has no name takes long.
-        drop((nodes, backing, closed));
+        let taken = self.nodes.lock().change(node, |node| {
+            let closed = node
+                .in_use
+                .as_mut()
+                .and_then(|in_use| in_use.files.extract_if(.., |own| own.handle == handle).next());
+            (
+                closed,
+                node.in_use.take_if(|in_use| in_use.files.is_empty()),
+                Dsn::of_file(&node.link().1),
+            )
+        });
+        let Some((closed, unused, dsn)) = taken else { return };
+        let generation =
+            dsn.and_then(|dsn| dsn.generation()).filter(|_| self.view == Mountable::Catalog);
+        let written = generation.zip(closed).and_then(|((base, _), Opened { flags, file, .. })| {
+            let writes = OFlags::from_bits_retain(flags).intersects(OFlags::WRONLY | OFlags::RDWR);
+            writes.then_some((base, Status::of(&*file?).ok()?))
+        });
+        self.let_go(unused);
         if let Some((base, status)) = written {
             let hsm = Arc::clone(&self.hsm);
             std::thread::spawn(move || {
@@ -186,9 +224,8 @@ impl Shown {
 
     pub fn open_directory(&self, process: &Process, node: u64) -> Result<u64> {
         self.item(process, node)?.check(process, if self.is_catalog(node) { 0 } else { READ })?;
-        let handle = self.handles.fetch_add(1, Relaxed);
-        self.listings.lock().insert(handle, Arc::<Mutex<Listing>>::default());
-        Ok(handle)
+        self.listings.lock().insert(process.call, Arc::<Mutex<Listing>>::default());
+        Ok(process.call)
     }
 
     /// Gives `add` each entry from an offset on, with the offset of the next, until it returns true.
@@ -258,6 +295,7 @@ impl Shown {
                         name,
                         status: dir.look_up(&leaf).ok()??,
                     })
+                    .ok()?
                     .attributes(0)
                     .kind
                 }

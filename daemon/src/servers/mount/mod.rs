@@ -1,17 +1,22 @@
 //! The mounts: views of a volume or of the catalog in which a migrated file looks like itself, and
 //! opening it recalls it.
 //!
-//! A view keeps no data and no rights of its own. Each call finds its file on the volume again, and
-//! whatever changes or opens one runs with the caller's ids, so the kernel decides.
+//! A view keeps no data and no rights of its own. Each call finds its file on the volume again. Beside the
+//! volume, whatever changes or opens a file runs with the caller's ids, so the kernel decides. For a mount
+//! [`in_place`], the kernel has decided before the call arrives.
 
 mod attributes;
 mod calls;
 pub mod direct;
 mod files;
+mod frozen;
+mod in_place;
 mod migrated;
 mod names;
 mod nodes;
 mod process;
+mod recalls;
+mod samba;
 mod snapshots;
 mod view;
 
@@ -25,7 +30,9 @@ use fuser::{MountOption, Session, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+pub use self::in_place::Covers;
 use crate::background::Daemon;
+use crate::foundation::beneath;
 use crate::foundation::site::Mountable;
 
 /// They serve what cannot wait for a recall or a lock; the rest gets a thread of its own.
@@ -42,7 +49,8 @@ pub struct Mounted(PathBuf);
 
 impl Drop for Mounted {
     fn drop(&mut self) {
-        unmount(&self.0);
+        let at = self.0.clone();
+        beneath::outside(move || unmount(&at));
     }
 }
 
@@ -84,7 +92,8 @@ pub fn mount_all(daemon: &Arc<Daemon>) -> Vec<Mounted> {
 fn mount(daemon: &Arc<Daemon>, view: &Mountable, at: &Path) -> std::io::Result<Mounted> {
     // What a daemon that was killed has left.
     if matches!(rustix::fs::statvfs(at), Err(Errno::NOTCONN | Errno::CONNABORTED)) {
-        unmount(at);
+        drop(Mounted(at.to_owned()));
+        beneath::follow();
     }
     std::fs::create_dir_all(at)?;
     if std::fs::read_dir(at)?.next().is_some() {
@@ -103,18 +112,28 @@ fn mount(daemon: &Arc<Daemon>, view: &Mountable, at: &Path) -> std::io::Result<M
     let thread = std::thread::Builder::new().name("mount".into());
     if *view == Mountable::Snapshots {
         config.mount_options.push(MountOption::RO);
-        let session = Session::new(snapshots::Calls::new(daemon), at, &config)?;
+        let session = begin(snapshots::Calls::new(daemon), at, config)?;
         thread.spawn(|| session.run())?;
     } else {
         if matches!(view, Mountable::Volume(volser) if daemon.site.description.volumes.get(volser).is_some_and(|own| own.read_only))
         {
             config.mount_options.push(MountOption::RO);
         }
-        let session =
-            Session::new(calls::Calls(Arc::new(view::Shown::new(daemon, view))), at, &config)?;
+        let shown = Arc::new(view::Shown::new(daemon, view));
+        let session = begin(calls::Calls(Arc::clone(&shown)), at, config)?;
+        shown.connect(&session)?;
         thread.spawn(|| session.run())?;
     }
     Ok(Mounted(at.to_owned()))
+}
+
+fn begin<F: fuser::Filesystem>(
+    calls: F,
+    at: &Path,
+    config: fuser::Config,
+) -> std::io::Result<Session<F>> {
+    let at = at.to_owned();
+    beneath::outside(move || Session::new(calls, at, &config))
 }
 
 impl From<Errno> for Fault {

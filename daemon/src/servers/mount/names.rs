@@ -11,6 +11,7 @@ use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::attributes::{self, Change};
+use super::in_place::memory::Note;
 use super::nodes::Link;
 use super::process::Process;
 use super::view::{Item, Marked, Shown, key_of};
@@ -32,15 +33,57 @@ fn absent_is_none<T>(result: Result<T>) -> Result<Option<T>> {
     result.map(Some).or_else(|fault| if fault.0 == Errno::NOENT { Ok(None) } else { Err(fault) })
 }
 
+/// A call that the last daemon did and could not answer fails the second time, with `errno`.
+fn done_once(process: &Process, errno: Errno, result: Result<()>) -> Result<()> {
+    result.or_else(|fault| if process.is_resent && fault.0 == errno { Ok(()) } else { Err(fault) })
+}
+
 impl Shown {
     pub fn enter(&self, process: &Process, link: Link) -> Result<FileAttr> {
-        let item = self.child(process, &link)?;
-        let wanted = if let Item::Member(..) = item {
-            item.key().identity >> 1
-        } else {
-            item.found().status.inode
-        };
-        Ok(item.attributes(self.nodes.lock().found(link, item.key(), wanted)))
+        Ok(self.enter_item(&self.child(process, &link)?, link))
+    }
+
+    /// Counts a lookup of what has a name.
+    pub fn enter_item(&self, item: &Item, link: Link) -> FileAttr {
+        let node = self.nodes.lock().found(link, item.key(), item.number(), item.status().links);
+        if std::mem::take(&mut self.nodes.lock().has_stale_names) {
+            self.cache().inspect(|cache| self.forget_names(cache));
+        }
+        self.attributes(item, node)
+    }
+
+    /// Counts the lookup of a file that has just been made.
+    fn enter_new(&self, link: Link, file: File) -> Result<(FileAttr, File)> {
+        let status = self.status_of(&file)?;
+        let wanted = status.appearance.map_or(status.inode, |shown| shown.number);
+        Ok((
+            attributes::of_status(
+                self.nodes.lock().found(link, key_of(&status), wanted, 1),
+                &status,
+            ),
+            file,
+        ))
+    }
+
+    /// Makes a file that has no name yet.
+    pub fn create_nameless(
+        &self,
+        process: &Process,
+        parent: u64,
+        flags: OFlags,
+        mode: u32,
+        umask: u32,
+    ) -> Result<(FileAttr, File)> {
+        if self.is_catalog(parent) {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        // No file can have this name.
+        let link = (parent, format!("/{}", process.call).into_bytes());
+        let ((dir, _), flags) =
+            (self.directory(process, &link)?, files::passed_on(flags) | OFlags::TMPFILE);
+        let file =
+            process.create(umask, || fs::openat(&*dir, ".", flags, Mode::from_raw_mode(mode)))?;
+        self.enter_new(link, file.into())
     }
 
     /// The directory in which a name is to change, and that name on its volume.
@@ -55,12 +98,13 @@ impl Shown {
         }
         let found = self.resident(process, *parent, WRITE | SEARCH)?;
         let name = found.name.child(leaf);
-        self.nodes.lock().frozen(&found.status).map(Option::take);
+        self.frozen.lift(&found.status);
         if self.hides(&name) {
-            Err(Errno::PERM.into())
-        } else {
-            Ok((found.dir.child(found.leaf())?, name))
+            return Err(Errno::PERM.into());
         }
+        let Some(cache) = self.cache() else { return Ok((found.dir.child(found.leaf())?, name)) };
+        cache.expect_presence(link);
+        Ok((self.directory_of(cache, *parent)?, name))
     }
 
     /// Makes an entry by `make`, as the caller.
@@ -75,7 +119,7 @@ impl Shown {
             return Err(Errno::PERM.into());
         }
         let (dir, _) = self.directory(process, &link)?;
-        process.create(umask, || make(&dir, os(&link.1)))?;
+        done_once(process, Errno::EXIST, process.create(umask, || make(&dir, os(&link.1))))?;
         self.enter(process, link)
     }
 
@@ -127,20 +171,13 @@ impl Shown {
         } else {
             let ((dir, _), flags) = (
                 self.directory(process, link)?,
-                files::passed_on(flags) | OFlags::CREATE | OFlags::EXCL,
+                files::passed_on(flags)
+                    | OFlags::CREATE
+                    | if process.is_resent { OFlags::empty() } else { OFlags::EXCL },
             );
             process
                 .create(umask, || fs::openat(&*dir, os(&link.1), flags, Mode::from_raw_mode(mode)))
-                .and_then(|file| {
-                    let status = Status::of(&file)?;
-                    Ok((
-                        attributes::of_status(
-                            self.nodes.lock().found(link.clone(), key_of(&status), status.inode),
-                            &status,
-                        ),
-                        file.into(),
-                    ))
-                })
+                .and_then(|file| self.enter_new(link.clone(), file.into()))
         };
         // Another program has just made it beneath the view, so the kernel is to look again.
         created.map_err(|fault| {
@@ -153,7 +190,17 @@ impl Shown {
     }
 
     pub fn link(&self, process: &Process, node: u64, link: Link) -> Result<FileAttr> {
+        if let Some(file) = self
+            .open_file(node, None)
+            .filter(|file| Status::of(&**file).is_ok_and(|status| status.links == 0))
+        {
+            let path = format!("/proc/thread-self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&*file));
+            return self.make(process, link, 0, |dir, leaf| {
+                fs::linkat(fs::CWD, &path, dir, leaf, AtFlags::SYMLINK_FOLLOW)
+            });
+        }
         let old = self.resident(process, node, WRITE)?;
+        self.touch(&old);
         self.make(process, link, 0, |dir, leaf| {
             fs::linkat(&*old.dir, os(old.leaf()), dir, leaf, AtFlags::empty())
         })
@@ -190,7 +237,7 @@ impl Shown {
 
     fn removed(&self, process: &Process, item: &Item) -> Result<()> {
         if let Item::Migrated(marked @ Marked { is_home: true, found, migration }) = item
-            && (markers::is_genuine(found, &migration.copy) || process.caller.is_admin())
+            && (markers::is_genuine(found, &migration.copy) || process.named().is_admin())
         {
             amend::discard(&self.hsm, &found.name, marked.id())?;
         }
@@ -200,12 +247,30 @@ impl Shown {
     pub fn remove(&self, process: &Process, link: &Link, flags: AtFlags) -> Result<()> {
         let (dir, _) = self.directory(process, link)?;
         let (item, _lock) = self.pinned(process, link)?;
-        let item = item.ok_or(Errno::NOENT)?;
+        let Some(item) = item else {
+            return done_once(process, Errno::NOENT, Err(Errno::NOENT.into()));
+        };
         self.check_removable(&item)?;
         let flags = if let Item::Migrated(_) = item { AtFlags::empty() } else { flags };
         process.act(|| self.hsm.disk.unlink(dir.at(&link.1), flags))?;
-        self.nodes.lock().unlinked(link);
+        self.nodes.lock().unlinked(link, &item.status());
         self.removed(process, &item)
+    }
+
+    /// Whether the last daemon has done this rename, given what has its first name now.
+    fn was_renamed(&self, process: &Process, moved: Option<&Item>, exchanges: bool) -> bool {
+        let begun = || {
+            self.nodes
+                .lock()
+                .memory
+                .as_ref()?
+                .exchange
+                .filter(|(call, _)| exchanges && *call == process.call)
+        };
+        process.is_resent
+            && moved.is_none_or(|now| {
+                begun().is_some_and(|(_, identity)| identity != now.key().identity)
+            })
     }
 
     pub fn rename(
@@ -236,10 +301,27 @@ impl Shown {
             (self.pinned(process, &from)?, later)
         };
         let exchanges = flags.contains(RenameFlags::EXCHANGE);
+        if self.was_renamed(process, moved.as_ref(), exchanges) {
+            let mut nodes = self.nodes.lock();
+            if nodes.at(&from).is_some_and(|node| Some(node.key) != moved.as_ref().map(Item::key)) {
+                nodes.renamed(from, to, exchanges);
+            }
+            return Ok(());
+        }
+        moved.iter().chain(&displaced).for_each(|item| self.touch(item.found()));
         let replaced = displaced.as_ref().filter(|_| !exchanges);
         replaced.map_or(Ok(()), |item| self.check_removable(item))?;
         let naming = self.naming.write();
+        if let (Some(memory), Some(item), true) = (&mut self.nodes.lock().memory, &moved, exchanges)
+        {
+            memory.exchange = Some((process.call, item.key().identity));
+            memory.note(&Note::Exchange(process.call, item.key().identity));
+        }
         process.act(|| self.hsm.disk.rename(old_dir.at(&from.1), new_dir.at(&to.1), flags))?;
+        replaced.inspect(|item| self.nodes.lock().unlinked(&to, &item.status()));
+        if moved.iter().chain(&displaced).any(|item| item.key().is_directory) {
+            self.cache().inspect(|cache| cache.close_directories());
+        }
         self.nodes.lock().renamed(from, to, exchanges);
         // The records are in place before another call can find a marker without one.
         let is_same_copy = matches!((&moved, replaced), (Some(Item::Migrated(one)), Some(Item::Migrated(other))) if one.id() == other.id());

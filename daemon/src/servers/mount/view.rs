@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::AtomicUsize;
 
 use arcd_parmlib::names::Dsn;
 use arcd_storage::container::{Entry, FileKind, Permissions};
@@ -11,21 +11,31 @@ use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
 
 use super::files::Listing;
-use super::migrated::{Indexes, Recalls};
+use super::frozen::Frozen;
+use super::in_place::Cover;
+use super::in_place::session::Terms;
+use super::migrated::Indexes;
+use super::nodes::ROOT;
 use super::nodes::{Key, Link, Nodes};
 use super::process::Process;
+use super::recalls::Recalls;
 use super::{Fault, Result};
 use crate::archive::catalog::{self, records};
 use crate::archive::directories::{Directories, Place};
 use crate::archive::ledger::{Migration, State, View};
 use crate::archive::{markers, targets};
+use crate::foundation::failure::Cause;
 use crate::foundation::name::{self, Name};
 use crate::foundation::rights::SEARCH;
 use crate::foundation::site::Mountable;
+use crate::primary::attributes::Handle;
 use crate::primary::attributes::{Status, mix};
 use crate::primary::marker;
 use crate::primary::walk::Found;
+use crate::primary::{OWN_PREFIX, Primary, lineage};
 use crate::queue::hsm::Hsm;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::OnceLock;
 
 /// The state of one mount.
 pub(super) struct Shown {
@@ -35,10 +45,20 @@ pub(super) struct Shown {
     /// Held alone during a rename, while nodes and volume disagree.
     pub naming: RwLock<()>,
     pub listings: Mutex<HashMap<u64, Arc<Mutex<Listing>>>>,
-    pub handles: AtomicU64,
+    pub frozen: Arc<Frozen>,
+    pub terms: OnceLock<Terms>,
+    pub kernel: OnceLock<Kernel>,
+    /// Set if it lies over its volume.
+    pub cover: Option<Cover>,
     pub waiters: AtomicUsize,
     pub recalls: Recalls,
     pub indexes: Indexes,
+}
+
+/// The ways to the kernel that are no answer to a call.
+pub(super) struct Kernel {
+    pub device: OwnedFd,
+    pub notifier: fuser::Notifier,
 }
 
 /// A marker that counts, and its record.
@@ -59,7 +79,9 @@ pub(super) enum Item {
 
 pub(super) fn key_of(status: &Status) -> Key {
     Key {
-        identity: mix(status.identity(), status.device),
+        identity: status
+            .appearance
+            .map_or_else(|| mix(status.identity(), status.device), |shown| shown.number),
         is_directory: status.is(FileKind::Directory),
         migrated: None,
     }
@@ -80,15 +102,24 @@ impl Item {
             Self::Migrated(marked) => (marked, &[][..]),
             Self::Member(marked, entry) => (marked, &entry.path[..]),
         };
-        let (copy, link) = (
-            &marked.migration.copy,
-            mix(records::identity_of(marked.migration.copy.id()), marked.found.status.identity()),
+        let (copy, status) = (&marked.migration.copy, &marked.found.status);
+        let link = status.appearance.map_or_else(
+            || mix(records::identity_of(copy.id()), status.identity()),
+            |shown| shown.number,
         );
         let identity = member.iter().fold(link, |hash, &byte| mix(hash, byte.into()));
         Key {
             identity,
             is_directory: member.is_empty() && copy.kind == FileKind::Directory,
             migrated: Some((copy.id(), self.modified())),
+        }
+    }
+
+    /// The inode number that it is shown with, unless another node has that.
+    pub fn number(&self) -> u64 {
+        match (self, self.found().status) {
+            (Self::Member(..), _) => self.key().identity >> 1,
+            (_, status) => status.appearance.map_or(status.inode, |shown| shown.number),
         }
     }
 
@@ -122,18 +153,48 @@ impl Item {
 
 impl Shown {
     pub fn new(hsm: &Arc<Hsm>, view: &Mountable) -> Self {
-        let (nodes, naming, listings, handles, waiters, recalls, indexes) = Default::default();
+        let (nodes, naming, listings, frozen, terms, kernel, cover, waiters, recalls, indexes) =
+            Default::default();
         Self {
             hsm: Arc::clone(hsm),
             view: view.clone(),
             nodes,
             naming,
             listings,
-            handles,
+            frozen,
+            terms,
+            kernel,
+            cover,
             waiters,
             recalls,
             indexes,
         }
+    }
+
+    pub fn connect(&self, session: &fuser::Session<super::calls::Calls>) -> std::io::Result<()> {
+        let device = session.as_fd().try_clone_to_owned()?;
+        self.kernel.get_or_init(|| Kernel { device, notifier: session.notifier() });
+        Ok(())
+    }
+
+    /// The volume that it lies over.
+    pub fn volume(&self) -> Result<&Arc<Primary>> {
+        Ok(&self.cover.as_ref().ok_or(Errno::INVAL)?.volume)
+    }
+
+    /// Gives a file's status the appearance that it has in this view.
+    pub fn seen(&self, file: Handle<'_>, status: Status) -> Status {
+        let Some(cover) = &self.cover else { return status };
+        let mut shown = lineage::appearance(file, &status);
+        // A btrfs snapshot has its original's inode numbers, times and attributes.
+        if status.device != cover.device {
+            shown.number ^= mix(0, status.device) >> 34 << 33;
+        }
+        Status { appearance: Some(shown), ..status }
+    }
+
+    pub fn status_of(&self, file: &File) -> Result<Status> {
+        Ok(self.seen(Handle::Open(file.as_fd()), Status::of(file)?))
     }
 
     /// Whether a node is the catalog itself, which is no one directory.
@@ -163,19 +224,27 @@ impl Shown {
 
     /// Whether a name is arcd's own, and so is neither shown nor given to a file.
     pub fn hides(&self, name: &Name) -> bool {
+        if self.cover.is_some() {
+            // The site's own files there, such as its exits, must stay within people's reach.
+            return name.leaf().starts_with(OWN_PREFIX);
+        }
         !self.hsm.volumes().primary(&name.volser).is_ok_and(|volume| !volume.is_private(&name.path))
     }
 
     /// What a directory entry is to the view.
-    pub fn item_of(&self, found: Found) -> Item {
+    pub fn item_of(&self, found: Found) -> Result<Item> {
         match marker::of(&found).map(|id| markers::entitled_record(&self.hsm, &found, id)) {
-            Some(Ok((home, migration))) => Item::Migrated(Marked {
+            Some(Ok((home, migration))) => Ok(Item::Migrated(Marked {
                 is_home: home == found.name,
                 found,
                 migration: migration.into(),
-            }),
+            })),
+            Some(Err(failure)) if !matches!(failure.cause, Cause::NoCopy | Cause::Denied) => {
+                self.stall_if_handed_over();
+                Err(failure.into())
+            }
             // A marker that is forged or unknown stays the link that cannot be opened.
-            _ => Item::Resident(found),
+            _ => Ok(Item::Resident(found)),
         }
     }
 
@@ -225,10 +294,20 @@ impl Shown {
     fn find(&self, process: &Process, node: u64, leaf: &[u8]) -> Result<Item> {
         let naming = self.naming.read();
         let path = self.nodes.lock().path(node).ok_or(Errno::STALE)?;
-        let (found, member) = self.look_up(process, name::join(&path, leaf))?;
-        let item = self.item_of(found);
+        let path = name::join(&path, leaf);
+        if let Some(found) = self.find_at_once(node, leaf, &path)? {
+            return Ok(Item::Resident(found));
+        }
+        let (mut found, member) = self.look_up(process, path)?;
+        found.status = self.seen(found.dir.handle(found.leaf()), found.status);
+        let item = self.item_of(found)?;
+        let dir = &item.found().dir;
         // A path may lead into another directory by now than the one that the caller is in.
-        let holder = if member.is_some() { item.key() } else { key_of(&item.found().dir.status) };
+        let holder = if member.is_some() {
+            item.key()
+        } else {
+            key_of(&self.seen(Handle::Open(dir.as_fd()), dir.status))
+        };
         let mut nodes = self.nodes.lock();
         let directory = if leaf.is_empty() { nodes.parent(node) } else { Some(node) };
         if directory.is_some_and(|directory| !nodes.confirm(directory, holder)) {
@@ -252,6 +331,26 @@ impl Shown {
             }
             _ => Err(Errno::NOENT.into()),
         }
+    }
+
+    /// Finds a resident file of a mount in place through its open directory. A marker takes the long way,
+    /// which proves its path, since its record is under that.
+    fn find_at_once(&self, node: u64, leaf: &[u8], path: &[u8]) -> Result<Option<Found>> {
+        let Some(Cover { volume, cache, .. }) = &self.cover else { return Ok(None) };
+        let parent =
+            if leaf.is_empty() { self.nodes.lock().parent(node).unwrap_or(ROOT) } else { node };
+        let name = Name { volser: volume.volser.clone(), path: path.into() };
+        let dir = match self.directory_of(cache, parent) {
+            _ if self.hides(&name) => return Err(Errno::NOENT.into()),
+            Ok(dir) => dir,
+            // Its directory may be a migrated data set.
+            Err(_) if volume.holds_data_sets => return Ok(None),
+            Err(Fault(Errno::NOENT | Errno::NOTDIR)) => return Err(Errno::STALE.into()),
+            Err(fault) => return Err(fault),
+        };
+        let mut found = Found { status: Status::at(&*dir, name.leaf())?, dir, name };
+        found.status = self.seen(found.dir.handle(found.leaf()), found.status);
+        Ok(Some(found).filter(|found| marker::of(found).is_none()))
     }
 
     pub fn child(&self, process: &Process, (parent, leaf): &Link) -> Result<Item> {
@@ -295,11 +394,9 @@ impl Shown {
     /// One of a node's open files. It may have no name any more.
     pub fn open_file(&self, node: u64, handle: Option<u64>) -> Option<Arc<File>> {
         let nodes = self.nodes.lock();
-        nodes
-            .get(node)?
-            .files
-            .iter()
-            .find(|(own, _)| handle.is_none_or(|handle| handle == *own))
-            .map(|(_, file)| Arc::clone(file))
+        let files = nodes.get(node)?.files().iter();
+        files
+            .filter(|own| handle.is_none_or(|handle| handle == own.handle))
+            .find_map(|own| own.file.clone())
     }
 }
