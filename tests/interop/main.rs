@@ -7,6 +7,7 @@ mod contract;
 mod file_systems;
 mod format;
 mod hercules;
+mod in_place;
 mod kinds;
 mod mount;
 mod package;

@@ -79,7 +79,7 @@ fn the_units_capabilities_suffice_for_another_users_program() {
 fn the_package_backs_up_recovers_mounts_reloads_and_stops_under_systemd() {
     let site = Site::empty();
     site.sh(&format!("mkdir built check; cp {ARCD} {HSEND} built; cp $({DEPLOY}/build-deb built) check/arcd.deb
-        cp {DEPLOY}/../tests/interop/under-systemd check
+        cp {DEPLOY}/../tests/interop/{{under-systemd,busy.py}} check
         mkdir layers root; mount -t tmpfs layers layers; mkdir layers/upper layers/work
         mount -t overlay -o lowerdir=/,upperdir=layers/upper,workdir=layers/work overlay root
         rm -rf root/etc/systemd/system/*.wants root/etc/dpkg/dpkg.cfg.d root/usr/local/bin/{{arcd,hsend}}"));
@@ -87,7 +87,7 @@ fn the_package_backs_up_recovers_mounts_reloads_and_stops_under_systemd() {
         ExecStart=/check/under-systemd\nStandardOutput=file:/check/log\nTimeoutStartSec=300\n";
     site.write("root/etc/systemd/system/check.service", unit);
     let boot = "systemd-nspawn --boot --register=no --keep-unit --private-network --console=pipe -D root \
-        --bind=$PWD/check:/check --bind=/dev/fuse --tmpfs=/srv --capability=CAP_MAC_ADMIN -- systemd.unit=check.service";
+        --bind=$PWD/check:/check --bind=/dev/fuse --tmpfs=/srv --capability=CAP_MAC_ADMIN --system-call-filter=open_by_handle_at -- systemd.unit=check.service";
     site.sh(&format!("{boot} || true; cat check/log")).says("\nall is well");
 }
 
