@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import in_place
 import latency
 import media
 import peers
@@ -20,6 +21,7 @@ from harness import ROOT, compare, show
 
 PARTS = (
     "peers migration changes memory tiers disaster mount recalls policy million growth snapshots"
+    " in-place"
     " plex copies releases dumps versions bucket replicas"
 )
 BESIDE_PEERS = "peers changes copies releases dumps versions bucket"
@@ -73,7 +75,9 @@ def main() -> None:
                 compare(part, Path(directory, part), scratch, sharing.for_each_tool(measure), runs)
     if "memory" in chosen:
         peers.large_file(scratch, 10)
-    if "mount" in chosen:
+    if "in-place" in chosen:
+        in_place.in_place(scratch, runs)
+if "mount" in chosen:
         latency.mount(scratch, runs)
     if "recalls" in chosen:
         latency.recalls(sets["small files"], scratch)
