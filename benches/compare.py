@@ -77,7 +77,7 @@ def main() -> None:
         peers.large_file(scratch, 10)
     if "in-place" in chosen:
         in_place.in_place(scratch, runs)
-if "mount" in chosen:
+    if "mount" in chosen:
         latency.mount(scratch, runs)
     if "recalls" in chosen:
         latency.recalls(sets["small files"], scratch)
