@@ -235,6 +235,35 @@ impl Volume {
         Ok(self.capacity_bytes.map_or(space, |capacity| space.within(capacity, used)))
     }
 
+    /// Overwrites a container with zeros, unless its file has another name too.
+    ///
+    /// # Errors
+    /// If the volume is offline, or the zeros cannot be made durable.
+    pub fn erase(&self, container: Id) -> Result<()> {
+        const STEP_BYTES: usize = 1 << 20;
+        self.check_online()?;
+        let (path, zeros) = (self.path_of(container), vec![0; STEP_BYTES]);
+        let overwrite = || {
+            let file = match File::options().write(true).open(&path) {
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
+                file => file?,
+            };
+            let status = file.metadata()?;
+            let length =
+                if std::os::unix::fs::MetadataExt::nlink(&status) == 1 { status.len() } else { 0 };
+            for offset in (0..length).step_by(STEP_BYTES) {
+                self.disk.write_at(
+                    &file,
+                    &zeros[..usize::try_from(length - offset)
+                        .map_or(STEP_BYTES, |rest| rest.min(STEP_BYTES))],
+                    offset,
+                )?;
+            }
+            self.disk.sync(std::os::fd::AsFd::as_fd(&file))
+        };
+        overwrite().doing(|| format!("erase {}", path.display()))
+    }
+
     fn path_of(&self, container: Id) -> PathBuf {
         self.directory.join(format!("{container}.{EXTENSION}"))
     }

@@ -12,6 +12,7 @@ pub mod crypto;
 pub mod dasd;
 pub mod disk;
 pub mod escrow;
+pub mod foreign;
 pub mod keyring;
 pub mod medium;
 pub mod pace;
