@@ -104,9 +104,9 @@ impl Session {
             v1::Done { code, ..v1::Done::default() }
         } else {
             let sent = match parsed.command.as_ref().map(|command| &command.request) {
-                Some(Request::Catalog(request @ (Catalog::Put(..) | Catalog::Get(_)))) => {
-                    self.transfer(request)
-                }
+                Some(Request::Catalog(
+                    request @ (Catalog::Put(..) | Catalog::PutBlocks(..) | Catalog::Get(_)),
+                )) => self.transfer(request),
                 Some(Request::Snapshots(
                     request @ (SnapshotRequest::Get(_) | SnapshotRequest::Stream(_)),
                     _,
@@ -182,17 +182,22 @@ impl Session {
         let runtime = self.prepare()?;
         let client = runtime.block_on(self.address.connect())?;
         let (verb, outcome) = match request {
-            Catalog::Put(put, _)
+            Catalog::Put(put, _) | Catalog::PutBlocks(put, _)
                 if put.file.is_none() && (self.reads_commands || self.interactive) =>
             {
                 ("PUT", Err(anyhow!("standard input holds commands; give FILE(path)")))
             }
-            Catalog::Put(put, allocation) => (
+            Catalog::Put(put, allocation) | Catalog::PutBlocks(put, allocation) => (
                 "PUT",
                 runtime
                     .block_on(unless_interrupted(
                         self.interactive,
-                        transfer::put(client, put, allocation),
+                        transfer::put(
+                            client,
+                            put,
+                            allocation,
+                            matches!(request, Catalog::PutBlocks(..)),
+                        ),
                     ))
                     .map(Some),
             ),

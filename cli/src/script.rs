@@ -3,7 +3,8 @@
 use std::io::{BufRead, Read};
 use std::path::PathBuf;
 
-use arcd_parmlib::command::{self, MAX_COMMAND_BYTES};
+use arcd_parmlib::command::MAX_COMMAND_BYTES;
+use arcd_parmlib::deck::{Deck, Step};
 use arcd_parmlib::{help, messages, quote};
 use arcd_proto::code;
 use arcd_proto::v1::Severity;
@@ -14,37 +15,24 @@ use rustyline::{CompletionType, Config, Editor, Helper, Highlighter, Hinter, Val
 
 use crate::client::Session;
 
-/// Joins lines that end in a continuation mark.
-#[derive(Default)]
-struct Pending(Vec<u8>);
-
-impl Pending {
-    /// Takes a line, and returns the command if it is complete.
-    fn push(&mut self, line: &[u8]) -> Option<Vec<u8>> {
-        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii_end();
-        let last_word = line.rsplit(u8::is_ascii_whitespace).next().unwrap_or_default();
-        match line.split_last() {
-            // A path may end in a hyphen of its own.
-            Some((b'-' | b'+', text)) if !quote::is_path(last_word) => {
-                self.0.extend_from_slice(text);
-                // Past the limit it is refused anyway.
-                self.0.truncate(MAX_COMMAND_BYTES + 1);
-                None
-            }
-            _ => Some([&std::mem::take(&mut self.0), line].concat()),
+/// Gives a line to the deck, and does what that asks for. Returns whether the daemon was there, if need be.
+fn run_line(session: &mut Session, deck: &mut Deck, line: &[u8]) -> bool {
+    match deck.push(line) {
+        Some(Step::Run(command)) => {
+            let code = session.run_line(command).code;
+            deck.ended(code);
+            return code != code::NO_DAEMON;
         }
+        Some(Step::Prefix(prefix)) => session.prefix = prefix,
+        None => {}
     }
-}
-
-fn run_line(session: &mut Session, line: Vec<u8>) -> u32 {
-    if command::is_blank(&line) { code::DONE } else { session.run_line(line).code }
+    true
 }
 
 /// Runs each command of standard input, and returns the worst exit code.
 pub fn standard_input(session: &mut Session) -> u32 {
     session.reads_commands = true;
-    let (mut input, mut pending, mut worst) =
-        (std::io::stdin().lock(), Pending::default(), code::DONE);
+    let (mut input, mut deck) = (std::io::stdin().lock(), Deck::default());
     loop {
         let mut line = Vec::new();
         let read = input.by_ref().take(MAX_COMMAND_BYTES as u64 + 1).read_until(b'\n', &mut line);
@@ -57,11 +45,8 @@ pub fn standard_input(session: &mut Session) -> u32 {
             );
             return code::NOT_UNDERSTOOD;
         }
-        if let Some(command) = pending.push(&line) {
-            worst = worst.max(run_line(session, command));
-        }
-        if line.is_empty() || worst == code::NO_DAEMON {
-            return worst;
+        if !run_line(session, &mut deck, &line) || line.is_empty() {
+            return deck.code();
         }
     }
 }
@@ -130,13 +115,13 @@ pub fn prompt(session: &mut Session) -> u32 {
         return standard_input(session);
     };
     editor.set_helper(Some(Completion));
-    let (history, mut pending) = (history_path(), Pending::default());
+    let (history, mut deck) = (history_path(), Deck::default());
     // A prompt works without its history.
     let _ = history.as_ref().map(|path| editor.load_history(path));
     session.interactive = true;
     println!("HELP lists the commands, Tab completes, and END or Ctrl-D leaves.");
     loop {
-        match editor.readline(if pending.0.is_empty() { "hsend> " } else { "     > " }) {
+        match editor.readline(if deck.is_within_command() { "     > " } else { "hsend> " }) {
             Ok(line)
                 if ["END", "EXIT", "QUIT"]
                     .iter()
@@ -146,9 +131,9 @@ pub fn prompt(session: &mut Session) -> u32 {
             }
             Ok(line) => {
                 let _ = history.as_ref().map(|path| editor.append_history(path));
-                pending.push(line.as_bytes()).map(|command| run_line(session, command));
+                run_line(session, &mut deck, line.as_bytes());
             }
-            Err(ReadlineError::Interrupted) => pending = Pending::default(),
+            Err(ReadlineError::Interrupted) => deck = Deck::default(),
             Err(_) => return code::DONE,
         }
     }

@@ -16,11 +16,11 @@ pub const CHUNK_BYTES: u64 = 256 << 10;
 
 fn code_page(text: Option<CodePage>) -> i32 {
     match text {
-        None => v1::CodePage::Unspecified,
-        Some(CodePage::Cp037) => v1::CodePage::CodePage037,
-        Some(CodePage::Cp1047) => v1::CodePage::CodePage1047,
+        None => v1::CodePage::Unspecified.into(),
+        Some(CodePage::Cp037) => v1::CodePage::CodePage037.into(),
+        Some(CodePage::Cp1047) => v1::CodePage::CodePage1047.into(),
+        Some(page) => page.number().map_or(v1::CodePage::Own.into(), Into::into),
     }
-    .into()
 }
 
 fn text(value: Option<impl ToString>) -> String {
@@ -57,6 +57,7 @@ pub async fn put(
     mut client: Client,
     transfer: &Transfer,
     allocation: &Allocation,
+    blocks: bool,
 ) -> Result<v1::DataSet> {
     let mut input: Box<dyn Read + Send> = match &transfer.file {
         Some(path) => {
@@ -70,6 +71,7 @@ pub async fn put(
         allocation,
         text: code_page(transfer.text),
         replace: transfer.replace,
+        blocks,
     });
     let ((sender, receiver), (fault, faults)) =
         (tokio::sync::mpsc::channel(4), std::sync::mpsc::channel());

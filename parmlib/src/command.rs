@@ -81,6 +81,36 @@ pub fn parse(words: &[Word], context: &Context) -> Parsed {
     parsed
 }
 
+/// Splits DFSMShsm's `EXCLUDE('logs/,*.log')` at each comma that is not escaped, and not in braces or brackets.
+fn split_patterns(command: &mut Operand) {
+    let split = |list: &crate::value::Value| {
+        let (mut patterns, mut depth, mut is_escaped) = (vec![String::new()], 0_usize, false);
+        for c in list.to_string().chars() {
+            match c {
+                _ if is_escaped => {}
+                '{' | '[' => depth += 1,
+                '}' | ']' => depth = depth.saturating_sub(1),
+                ',' if depth == 0 => {
+                    patterns.push(String::new());
+                    continue;
+                }
+                _ => {}
+            }
+            is_escaped = c == '\\' && !is_escaped;
+            let is_later = patterns.len() > 1;
+            patterns
+                .last_mut()
+                .filter(|last| !(is_later && last.is_empty() && c == ' '))
+                .into_iter()
+                .for_each(|last| last.push(c));
+        }
+        patterns.into_iter().map(crate::value::Value::Text)
+    };
+    for list in command.children.iter_mut().filter(|child| child.keyword.name == "EXCLUDE") {
+        list.values = list.values.iter().flat_map(split).collect();
+    }
+}
+
 /// Starts the patterns of EXCLUDE that begin with `./` or `../` at the current directory.
 fn anchor_patterns(command: &mut Operand, context: &Context) {
     let Some(cwd) = context.cwd.as_ref().and_then(|cwd| cwd.to_str()) else { return };
@@ -115,12 +145,50 @@ pub(crate) fn read(
     let mut nodes = lexer::lex(pieces, in_member, diagnostics)?;
     let wait = parser::strip_prefixes(&mut nodes);
     let Some(first) = nodes.first() else { return Ok(None) };
-    let verb = parser::verb(first)?;
+    let verb = parser::verb(first);
+    if !in_member
+        && let Some(statement) =
+            statement(&nodes, verb.as_ref().ok().copied(), context, diagnostics)
+    {
+        return Ok(Some((statement?, wait)));
+    }
+    let verb = verb?;
     if verb.name == "LOG" {
         nodes = join_text(nodes);
     }
-    let operand = Parser { context: context.clone(), diagnostics }.command(verb, nodes)?;
+    let mut operand = Parser { context: context.clone(), diagnostics }.command(verb, nodes)?;
+    split_patterns(&mut operand);
     Ok(Some((operand, wait)))
+}
+
+/// A statement of IDCAMS. Without that word before it, it is one only if it is no command of DFSMShsm's.
+fn statement(
+    nodes: &[Node],
+    verb: Option<&'static Keyword>,
+    context: &Context,
+    diagnostics: &mut Vec<Diagnostic>,
+) -> Option<Result<Operand, Diagnostic>> {
+    let statements = &crate::grammar::find(crate::grammar::commands(), "IDCAMS")?.children;
+    let is_named = verb.is_some_and(|verb| verb.name == "IDCAMS");
+    let (word, own) = (nodes.get(usize::from(is_named))?.upper(), &nodes[usize::from(is_named)..]);
+    let Some(statement) = crate::grammar::find(statements, &word).filter(|_| word.len() >= 3)
+    else {
+        return is_named.then(|| {
+            Err(Diagnostic::error(
+                own[0].at,
+                format!("of IDCAMS, arcd has DEFINE GDG, DELETE, ALTER and LISTCAT, and no {word}"),
+            ))
+        });
+    };
+    let parse = |verb, diagnostics: &mut Vec<Diagnostic>| {
+        Parser { context: context.clone(), diagnostics }.command(verb, own.to_vec())
+    };
+    let as_command = verb.filter(|_| !is_named).map(|verb| parse(verb, &mut Vec::new()));
+    match (as_command, parse(statement, &mut Vec::new())) {
+        (Some(Ok(_)), _) => None,
+        (Some(Err(first)), Err(second)) if first.at.column >= second.at.column => None,
+        _ => Some(parse(statement, diagnostics)),
+    }
 }
 
 /// `LOG text`, whose text is not lexed, so that it may hold quotes and parentheses.
@@ -204,10 +272,6 @@ impl Review<'_> {
             Support::Acts if name == "DEFINE BACKUP" && operand.values.len() > 1 => {
                 let text = "the tapes a day have no meaning on Linux: each tape is filled before the next is begun";
                 self.diagnostics.push(Diagnostic::new(Severity::Note, Topic::NoMeaning, at, text));
-            }
-            Support::Acts if name.ends_with(" ABACKUP") && !operand.values.is_empty() => {
-                self.diagnostics
-                    .push(Diagnostic::note(at, format!("{name} applies to every aggregate")));
             }
             Support::Acts if name == "ADDVOL" && !takes_threshold(operand) => {
                 for threshold in

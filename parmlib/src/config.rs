@@ -12,8 +12,13 @@ use crate::recovery::DumpClass;
 use crate::request::{Definition, Device, VolumeType};
 use crate::settings::Settings;
 
-/// The installation exits that arcd calls.
+/// The installation exits that the first release called. See [`calls_exit`].
 pub const EXITS: [&str; 9] = ["AD", "BD", "IN", "MD", "MM", "MV", "RD", "SA", "SD"];
+
+/// Whether arcd calls the exit of this name.
+pub fn calls_exit(name: &str) -> bool {
+    EXITS.contains(&name) || ["CB", "TV"].contains(&name)
+}
 
 /// What ADDVOL has made of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -460,6 +465,8 @@ pub struct Config {
     pub users: BTreeMap<String, Authority>,
     /// What SCHEDULE has set, by the path of its directory.
     pub schedules: BTreeMap<std::path::PathBuf, crate::request::Schedule>,
+    /// The functions that are held for one aggregate.
+    pub held_aggregates: std::collections::BTreeSet<(Function, ClassName)>,
     restrictions: crate::restrictions::Restrictions,
     holds: BTreeSet<Function>,
 }
@@ -563,6 +570,7 @@ impl Config {
     /// # Errors
     /// With a part and its whole, if the part was named while the whole stays held.
     pub fn release(&mut self, functions: &[Function]) -> Result<(), (Function, Function)> {
+        self.held_aggregates.retain(|(held, _)| !functions.contains(held));
         self.holds.retain(|held| !functions.iter().any(|function| function.includes(*held)));
         let still_held = |&part: &Function| Some((part, self.holder(part)?));
         functions.iter().find_map(still_held).map_or(Ok(()), Err)

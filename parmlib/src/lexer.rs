@@ -28,6 +28,8 @@ pub(crate) struct Node {
     pub text: Vec<u8>,
     pub at: Position,
     pub args: Option<Vec<Node>>,
+    /// Whether it is a path that the client has passed whole.
+    pub is_literal: bool,
 }
 
 impl Node {
@@ -119,12 +121,12 @@ impl Lexer<'_> {
     fn list(&mut self, open: &mut Vec<Position>) -> Result<Vec<Node>, Diagnostic> {
         let mut nodes: Vec<Node> = Vec::new();
         while let Some(&(unit, at)) = self.units.get(self.next) {
-            let node = |form, text| Node { form, text, at, args: None };
+            let node = |form, text| Node { form, text, at, args: None, is_literal: false };
             match unit {
                 Unit::Path(index) => {
                     self.next += 1;
                     let (Piece::Path(path, _) | Piece::Text(path, _)) = &self.pieces[index];
-                    nodes.push(node(Form::Quoted, path.clone()));
+                    nodes.push(Node { is_literal: true, ..node(Form::Quoted, path.clone()) });
                 }
                 Unit::Byte(b'/') if self.at_comment() => self.comment(at)?,
                 Unit::Byte(b';') => self.semicolon(at)?,

@@ -8,6 +8,7 @@ pub mod acs;
 pub mod command;
 pub mod config;
 pub mod dataset;
+pub mod deck;
 pub mod diagnostic;
 pub mod encoding;
 pub mod grammar;

@@ -95,11 +95,11 @@ upper_case_name!(
 );
 
 upper_case_name!(
-    /// The name of an SMS class or storage group.
+    /// The name of an SMS class, a storage group or a copy pool. Only a copy pool's is longer than 8.
     ClassName,
     "the name of a class or group",
-    "it has 1 to 8 letters, digits or @#$, and starts with a letter",
-    |text| is_qualifier(text) && !text.contains('-')
+    "it has 1 to 8 letters, digits or @#$, or for a copy pool up to 30, and starts with a letter",
+    |text| text.len() <= 30 && text.chars().all(|c| is_name_char(c) && c != '-') && text.starts_with(|c: char| !c.is_ascii_digit())
 );
 
 impl std::borrow::Borrow<str> for Volser {
@@ -191,6 +191,13 @@ impl Mask {
     /// The mask of every name.
     pub fn all() -> Self {
         Self("**".into())
+    }
+
+    /// The mask of the names that begin with these characters, as DFSMShsm's LEVEL means them.
+    pub(crate) fn of_level(level: &str) -> Option<Self> {
+        let is_whole =
+            level.rsplit('.').next().is_some_and(|last| last.len() == MAX_QUALIFIER_CHARS);
+        format!("{level}{}.**", if is_whole { "" } else { "*" }).parse().ok()
     }
 
     /// The text that every matching name begins with.

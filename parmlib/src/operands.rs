@@ -17,12 +17,21 @@ pub(crate) struct Operand {
     pub at: Position,
     pub values: Vec<Value>,
     pub children: Vec<Operand>,
+    /// Whether a value is a path in quotes, which is how DFSMShsm takes UNIX files.
+    pub has_quoted_path: bool,
     used: Cell<bool>,
 }
 
 impl Operand {
     pub fn new(keyword: &'static Keyword, at: Position) -> Self {
-        Self { keyword, at, values: Vec::new(), children: Vec::new(), used: Cell::new(false) }
+        Self {
+            keyword,
+            at,
+            values: Vec::new(),
+            children: Vec::new(),
+            has_quoted_path: false,
+            used: Cell::new(false),
+        }
     }
 
     pub fn name(&self) -> &'static str {
@@ -87,6 +96,11 @@ impl Operand {
 
     pub fn is(&self, word: &str) -> bool {
         self.first::<String>().is_some_and(|value| value == word)
+    }
+
+    /// The path in the sub-keyword `name`.
+    pub fn path(&self, name: &str) -> Option<crate::names::AbsPath> {
+        if let Target::Path(path) = self.get(name)?.targets().pop()? { Some(path) } else { None }
     }
 
     pub fn targets(&self) -> Vec<Target> {

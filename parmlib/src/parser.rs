@@ -74,6 +74,16 @@ impl Parser<'_> {
                 let text = format!("the operands of {} take no outer parentheses", verb.name);
                 return Err(Diagnostic::error(operand.at, text));
             }
+            // As in TSO's `ALLOCATE NEW DA(name)`, where the first word is no name.
+            None if verb.name == "ALLOCATE"
+                && nodes[1..].iter().any(|node| {
+                    node.args.is_some()
+                        && grammar::find(&verb.children, &node.upper())
+                            .is_some_and(|own| own.name == "DATASETNAME")
+                }) =>
+            {
+                &nodes[1..]
+            }
             None => self.values(&mut operand, &nodes[1..], true)?,
         };
         for node in rest {
@@ -111,9 +121,13 @@ impl Parser<'_> {
                     break;
                 }
                 let fail = |text| Diagnostic::error(node.at, format!("{}: {text}", keyword.name));
-                let joined = matches!(slot.kind, Kind::Name | Kind::Reference | Kind::Source)
-                    .then(|| with_suffix(node))
-                    .flatten();
+                let joined =
+                    matches!(slot.kind, Kind::Name | Kind::Reference | Kind::Source | Kind::Entry)
+                        .then(|| with_suffix(node))
+                        .flatten()
+                        .or_else(|| unpadded(slot.kind, node));
+                operand.has_quoted_path |=
+                    node.form == Form::Quoted && node.is_path() && !node.is_literal;
                 let node = joined.as_ref().unwrap_or(node);
                 if node.args.is_some() && slot.kind != Kind::Any {
                     let text =
@@ -159,6 +173,29 @@ impl Parser<'_> {
         parent.children.push(operand);
         Ok(())
     }
+}
+
+/// A name in quotes without the blanks with which a program has padded it to its full length.
+fn unpadded(kind: Kind, node: &Node) -> Option<Node> {
+    let is_name = matches!(
+        kind,
+        Kind::Name
+            | Kind::Reference
+            | Kind::Source
+            | Kind::Entry
+            | Kind::Mask
+            | Kind::Prefix
+            | Kind::Volser
+            | Kind::Class
+            | Kind::Unit
+    );
+    let parts = node.text.split_inclusive(|byte| b"()".contains(byte));
+    let text = parts.flat_map(|part| match part.split_last() {
+        Some((end @ (b'(' | b')'), name)) => [name.trim_ascii(), &[*end]].concat(),
+        _ => part.trim_ascii().into(),
+    });
+    (is_name && node.form == Form::Quoted && !node.text.contains(&b'/'))
+        .then(|| Node { text: text.collect(), ..node.clone() })
 }
 
 /// `NAME(MEMBER)` or `NAME(-1)` as one word.

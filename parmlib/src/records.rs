@@ -76,7 +76,7 @@ fn text_of(line: &str, numbered: bool, number: usize, notes: &mut Vec<Diagnostic
 }
 
 /// The first 72 columns, if the rest of the line looks like a sequence number.
-fn split_sequence(line: &str) -> Option<&str> {
+pub(crate) fn split_sequence(line: &str) -> Option<&str> {
     let (split, _) = line.char_indices().nth(TEXT_COLUMNS)?;
     let field = line[split..].trim_end();
     let digits = field.trim_start().trim_start_matches(|c: char| c.is_ascii_alphabetic());

@@ -5,6 +5,7 @@ use std::fmt;
 use jiff::civil::{Date, Time};
 
 use crate::command::Context;
+use crate::encoding::CodePage;
 use crate::lexer::{Form, Node};
 use crate::names::{self, AbsPath, Target, Volser};
 use crate::{grammar, quote};
@@ -77,9 +78,15 @@ pub enum Kind {
     Bytes,
     /// A snapshot: its id, a date, LATEST, PREVIOUS or YESTERDAY.
     Snapshot,
+    /// A data set, a member or a mask.
+    Entry,
+    /// The number of an EBCDIC code page.
+    CodePage,
 }
 
-const KINDS: [(&str, Kind); 31] = [
+const KINDS: [(&str, Kind); 33] = [
+    ("entry", Kind::Entry),
+    ("codepage", Kind::CodePage),
     ("source", Kind::Source),
     ("size", Kind::Bytes),
     ("id", Kind::Snapshot),
@@ -215,6 +222,21 @@ impl Kind {
                 };
                 valid.map(|()| Value::Text(full)).map_err(|error| error.to_string())
             }
+            Self::Entry => Self::Reference
+                .read(node, context)
+                .or_else(|why| Self::Mask.read(node, context).map_err(|_| why)),
+            Self::CodePage => {
+                let page = upper
+                    .trim_start_matches("IBM")
+                    .trim_start_matches("CP")
+                    .trim_start_matches('-')
+                    .parse()
+                    .ok()
+                    .and_then(CodePage::of_number);
+                page.and_then(CodePage::number)
+                    .map(|number| Value::Number(number.into()))
+                    .ok_or_else(|| expected(&format!("one of the code pages {}", CodePage::KNOWN)))
+            }
             Self::Class => checked(upper.parse::<names::ClassName>().map(drop)),
             Self::Expiry => {
                 expiry(&upper).ok_or_else(|| expected("a date yyyy/mm/dd, yyyy/ddd or yyddd"))
@@ -269,6 +291,12 @@ fn number(text: &str) -> Option<u64> {
 }
 
 fn choice(choices: &'static str, text: &str) -> Result<Value, String> {
+    // An exit may be given by the name of its module.
+    let text = text
+        .strip_prefix("ARC")
+        .and_then(|name| name.strip_suffix("EXT"))
+        .filter(|_| choices == EXITS)
+        .unwrap_or(text);
     let range = |choice: &str| {
         let (low, high) = choice.split_once('-').unwrap_or((choice, choice));
         Some(number(low)?..=number(high)?)
@@ -323,11 +351,13 @@ fn date(text: &str) -> Option<Date> {
 
 /// A date, or `Flag(false)` for one of those that mean never.
 fn expiry(text: &str) -> Option<Value> {
-    if ["99365", "99366", "99999", "1999/365", "1999/366"].contains(&text) {
+    if ["99365", "99366", "99999", "1999/365", "1999/366", "1999365", "1999366"].contains(&text) {
         return Some(Value::Flag(false));
     }
     let full = if text.len() == 5 {
         format!("19{}/{}", text.get(..2)?, text.get(2..)?)
+    } else if number(text).is_some() && text.len() == 7 {
+        format!("{}/{}", &text[..4], &text[4..])
     } else {
         text.to_owned()
     };

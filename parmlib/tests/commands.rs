@@ -64,6 +64,7 @@ fn example(kind: Kind) -> String {
         Kind::Path => "/a",
         Kind::Date | Kind::Expiry => "2020/01/01",
         Kind::Hhmm => "0100",
+        Kind::CodePage => "37",
         Kind::Hhmmss => "010000",
         _ => "Z",
     }

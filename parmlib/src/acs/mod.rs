@@ -133,9 +133,12 @@ fn kilobytes(text: &str) -> Option<u64> {
     [("KB", 1), ("MB", 1 << 10), ("GB", 1 << 20)].into_iter().find_map(sized)
 }
 
+/// The index that is written `&NQUAL`.
+const LAST_QUALIFIER: usize = usize::MAX;
+
 #[derive(Clone, Debug)]
 enum Operand {
-    /// With a qualifier's or a component's number.
+    /// With a qualifier's or a component's number, or [`LAST_QUALIFIER`].
     Variable(Variable, Option<usize>),
     Literal(String),
     /// In capitals for names, and as written for paths.

@@ -138,6 +138,15 @@ impl Parser {
         }])
     }
 
+    fn index(&mut self) -> Result<usize> {
+        if !matches!(&self.tokens[..], [.., (Token::Variable(name), _), _] if name.eq_ignore_ascii_case("NQUAL"))
+        {
+            return self.number_in_parentheses();
+        }
+        self.tokens.truncate(self.tokens.len() - 2);
+        self.expect(")").map(|()| super::LAST_QUALIFIER)
+    }
+
     fn number_in_parentheses(&mut self) -> Result<usize> {
         self.expect("(")?;
         let number =
@@ -340,9 +349,8 @@ impl Parser {
                     grammar::nearest(known, &name)
                 );
                 let variable = Variable::named(&name).ok_or_else(|| self.fault(unknown))?;
-                let index = (variable.takes_index() && self.sees("("))
-                    .then(|| self.number_in_parentheses())
-                    .transpose()?;
+                let index =
+                    (variable.takes_index() && self.sees("(")).then(|| self.index()).transpose()?;
                 Ok(Operand::Variable(variable, index))
             }
             _ => Err(self.fault("a variable, a literal in quotes or a mask is expected here")),

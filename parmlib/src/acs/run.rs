@@ -60,6 +60,8 @@ impl Case<'_> {
         let qualifiers = || self.dsn.split('.').filter(|qualifier| !qualifier.is_empty());
         let given = |key: &str| self.others.get(key).map(String::as_str);
         let path = || given("PATH").unwrap_or(&self.path);
+        let index = index
+            .map(|index| if index == super::LAST_QUALIFIER { qualifiers().count() } else { index });
         Cow::Borrowed(match (name, index) {
             ("DSN", Some(index)) => qualifiers().nth(index.wrapping_sub(1)).unwrap_or_default(),
             ("PATH", Some(index)) => path().split('/').nth(index).unwrap_or_default(),

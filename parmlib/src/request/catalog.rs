@@ -22,6 +22,68 @@ pub enum Catalog {
     Gdg(Dsn, Option<Gdg>),
     /// LISTCAT. With no mask, all.
     List(Vec<Mask>),
+    /// ALLOCATE with LIKE or CODEPAGE: the model, and the code page.
+    AllocateWith(Reference, Allocation, Option<Dsn>, Option<CodePage>),
+    /// PUT of blocks that have their descriptors.
+    PutBlocks(Transfer, Allocation),
+    /// LISTDS, and whether it lists the members.
+    Describe(Vec<Reference>, bool),
+    /// DEFINE GDG, which changes no group that exists.
+    DefineGroup(Dsn, Gdg),
+    /// ALTER.
+    Alter(Reference, Alteration),
+    /// IDCAMS's DELETE.
+    Delete(Entries, Deletion),
+    /// IDCAMS's LISTCAT.
+    ListEntries(Entries),
+    /// RECEIVE.
+    Receive(Box<super::Receive>),
+    /// TRANSMIT.
+    Transmit(super::Transmit),
+}
+
+/// What a statement of IDCAMS is about.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Entries {
+    /// Data sets, members and groups.
+    pub names: Vec<Reference>,
+    /// The masks of others.
+    pub masks: Vec<Mask>,
+    /// Whether it means only groups, or only data sets.
+    pub groups: Option<bool>,
+}
+
+/// How far IDCAMS's DELETE goes.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Deletion {
+    /// Whether an expiry date that has not come is overridden.
+    pub purge: bool,
+    /// Whether a group goes with its generations.
+    pub force: bool,
+}
+
+/// What ALTER changes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Alteration {
+    /// The name of the data set or the member.
+    pub new_name: Option<Reference>,
+    /// The storage class, and the management class.
+    pub classes: [Option<ClassName>; 2],
+    /// The expiry date.
+    pub expiry: Option<Expiry>,
+    /// Whether the expiry date is taken away.
+    pub drops_expiry: bool,
+    /// The code page of its text.
+    pub code_page: Option<CodePage>,
+    /// A group's limit.
+    pub limit: Option<u16>,
+    /// A group's SCRATCH.
+    pub scratch: Option<bool>,
+    /// A group's EMPTY.
+    pub empty: Option<bool>,
 }
 
 /// The attributes that a new data set asks for.

@@ -122,6 +122,29 @@ pub enum Destination {
     Directory(AbsPath),
     /// To their own name on this volume.
     Volume(Volser),
+    /// To this name on this volume.
+    NameOn(crate::names::Dsn, Volser),
+}
+
+/// What MIGRATE does in place of migrating.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Relocation {
+    /// Migrate and recall at once, to this volume or to the one that a recall chooses.
+    Convert(Option<Volser>),
+    /// The same to another volume of its kind.
+    Move,
+    /// Ask the ACS routines for its classes, and move it if they say so.
+    Transition,
+}
+
+/// How a request takes paths that are given in DFSMShsm's way.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct UnixFiles {
+    /// Whether a directory stands for its own files, and a last component may hold `*` and `?`.
+    pub expands: bool,
+    /// Whether the volumes that are mounted below a path are left out.
+    pub stays_on_volume: bool,
 }
 
 /// The operands of RECOVER.

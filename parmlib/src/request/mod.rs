@@ -2,6 +2,7 @@
 
 mod catalog;
 mod functions;
+mod interchange;
 mod listing;
 mod media;
 pub mod recovery;
@@ -20,6 +21,7 @@ use crate::settings::{Changes, Daily};
 
 pub use self::catalog::*;
 pub use self::functions::*;
+pub use self::interchange::*;
 pub use self::listing::*;
 pub use self::media::*;
 pub use self::snapshots::*;
@@ -91,6 +93,30 @@ pub enum Request {
         reset: bool,
         /// Where the listing goes, if not to the caller.
         output: Option<Target>,
+    },
+    /// A backup or a recovery whose paths are given in DFSMShsm's way.
+    Unix(Work, UnixFiles),
+    /// ALTERPRI: the requests, and whether they go first or last.
+    Prioritise(RequestFilter, bool),
+    /// HOLD or RELEASE that names aggregates.
+    HoldAggregates {
+        /// Each function with its aggregate.
+        aggregates: Vec<(Function, ClassName)>,
+        /// Whether they are held, and not released.
+        holds: bool,
+        /// The rest of the command.
+        rest: Box<Request>,
+    },
+    /// UPDTCDS: gives the dumps of a copy pool's version another expiry date.
+    DumpExpiry {
+        /// The pool.
+        pool: ClassName,
+        /// The version.
+        version: u32,
+        /// Only its dumps of this class.
+        class: Option<ClassName>,
+        /// With none, they never expire.
+        date: Option<Date>,
     },
 }
 
@@ -182,6 +208,10 @@ pub enum Work {
         /// The key to encrypt them under.
         to: KeyLabel,
     },
+    /// MIGRATE with CONVERT, MOVE or TRANSITION.
+    Relocate(Selection, Relocation),
+    /// AUDIT with RESUME.
+    ResumeAudit(Audit),
 }
 
 /// The operands of REPLICATE.
@@ -212,6 +242,7 @@ impl Work {
             Self::ExpireVersions(ExpireVersions { output, .. })
             | Self::ExpireSnapshots(ExpireSnapshots { output, .. })
             | Self::Recycle(Recycle { output, .. })
+            | Self::ResumeAudit(Audit { output, .. })
             | Self::Protect(
                 Protection::Audit(Audit { output, .. })
                 | Protection::BackupAggregate(BackupAggregate { output, .. }),
@@ -232,6 +263,7 @@ impl Work {
             | Self::Recover(Recover { selection, .. })
             | Self::DeleteVersions(DeleteVersions { selection, .. })
             | Self::Scratch { selection, .. }
+            | Self::Relocate(selection, _)
             | Self::Protect(Protection::RecoverPool(crate::recovery::RecoverPool {
                 selection,
                 ..

@@ -146,10 +146,8 @@ impl Settings {
                 change.values.resize(change.keyword.slots.len(), Value::Clock(0));
             }
             "EXITON" => {
-                for exit in change
-                    .all::<String>()
-                    .iter()
-                    .filter(|exit| !crate::config::EXITS.contains(&exit.as_str()))
+                for exit in
+                    change.all::<String>().iter().filter(|exit| !crate::config::calls_exit(exit))
                 {
                     let text = format!(
                         "exit {exit} has no meaning on Linux: arcd has no such point, and never calls it"
@@ -161,6 +159,20 @@ impl Settings {
                         text,
                     ));
                 }
+            }
+            // It is the old name of that window, with a latest start before its end.
+            "AUTOMIGRATIONSTART" => {
+                let end =
+                    change.values[1..].iter().rfind(|&time| *time != Value::Clock(0)).cloned();
+                let setsys = grammar::find(grammar::commands(), "SETSYS");
+                change.keyword = setsys
+                    .and_then(|setsys| grammar::find(&setsys.children, "PRIMARYSPMGMTSTART"))
+                    .unwrap_or(change.keyword);
+                change.values = vec![change.values[0].clone(), end.unwrap_or(Value::Clock(0))];
+            }
+            "ERASEONSCRATCH" => {
+                let text = "ERASEONSCRATCH overwrites the copies that leave a disk. That does not reach tapes, clouds, or what an SSD or btrfs has kept; only encryption does";
+                notes.push(Diagnostic::warning(change.at, text));
             }
             "DUMPIO" if change.values.len() == 1 => change.values.push(change.values[0].clone()),
             _ => {}

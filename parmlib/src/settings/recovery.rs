@@ -58,6 +58,17 @@ impl Settings {
         self.is_set(&["ARECOVERREPLACE"])
     }
 
+    /// Whether a dump reads a snapshot of its volume where there is one, and whether there must be one.
+    pub fn dumps_from_snapshot(&self) -> (bool, bool) {
+        let technique: String = self.value(&["VOLUMEDUMP"], 0).unwrap_or_default();
+        (technique == "CC" || technique.ends_with("ED"), technique.ends_with("REQUIRED"))
+    }
+
+    /// Whether a copy that leaves a disk is overwritten first.
+    pub fn erases(&self) -> bool {
+        self.is_set(&["ERASEONSCRATCH"])
+    }
+
     /// What ARECOVER makes of generations by default.
     pub fn recovered_generations(&self) -> Generations {
         Generations::of(|word| self.is(&["ARECOVERTGTGDS"], word))

@@ -259,14 +259,14 @@ fn add(
                 Some((at, time)) if at > 0 => (&value[..at], Some((time, &value[at + 1..]))),
                 _ => (value, None),
             };
-            options[at].values.extend(literals(slot.kind, value));
+            options[at].values.extend(literals(&keyword.name, slot.kind, value));
             time.map_or(Ok(()), |(time, value)| add(outer, options, &[time], Some(value)))
         }
     }
 }
 
 /// A value as command text. Only kinds that can hold neither a blank nor a comma are split at those.
-fn literals(kind: Kind, value: &[u8]) -> Vec<String> {
+fn literals(name: &str, kind: Kind, value: &[u8]) -> Vec<String> {
     let parts = || value.split(|byte| b", ".contains(byte));
     let digits =
         |time: &[u8]| time.iter().copied().filter(|byte| *byte != b':').collect::<Vec<_>>();
@@ -274,6 +274,10 @@ fn literals(kind: Kind, value: &[u8]) -> Vec<String> {
         Kind::Path => vec![as_path(value)],
         Kind::Name | Kind::Prefix if value.contains(&b'/') => vec![as_path(value)],
         Kind::Hhmm => parts().map(digits).collect(),
+        // An option's value is one pattern, and no list of them.
+        Kind::Pattern if name == "EXCLUDE" && !value.iter().any(|byte| b"{[\\".contains(byte)) => {
+            vec![value.split(|&byte| byte == b',').collect::<Vec<_>>().join(&b"\\,"[..])]
+        }
         Kind::Hhmmss if value.len() == 5 => vec![[value, b":00"].concat()],
         Kind::Choice(_) | Kind::Number | Kind::Volser | Kind::Class => {
             parts().map(Vec::from).collect()

@@ -307,6 +307,9 @@ pub struct Aggregate {
     /// What is recovered empty.
     #[serde(default)]
     pub allocate: Vec<String>,
+    /// What travels apart from it, such as the files of tapes. It is named, and not copied.
+    #[serde(default)]
+    pub accompany: Vec<String>,
     /// Without one it goes to tape.
     pub cloud: Option<CloudName>,
     /// Without a number, all stay.

@@ -22,6 +22,16 @@ pub const FILE_NAME: &str = "sms.toml";
 
 type Named<T> = BTreeMap<ClassName, Spanned<T>>;
 
+fn long_names<T>(table: &Named<T>) -> impl Iterator<Item = (Range<usize>, String)> {
+    let long = table.iter().filter(|(name, _)| name.as_str().len() > 8);
+    long.map(|(name, spanned)| {
+        (
+            spanned.span(),
+            format!("{name} is too long: only a copy pool's name has more than 1 to 8 letters"),
+        )
+    })
+}
+
 /// A site's classes, groups, path rules and ACS routines.
 #[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -195,9 +205,16 @@ impl Sms {
 
     fn faults_of_groups(&self, known: &Known<'_>) -> Vec<(Range<usize>, String)> {
         let mut faults = Vec::new();
+        faults.extend(
+            long_names(&self.data_classes)
+                .chain(long_names(&self.storage_classes))
+                .chain(long_names(&self.management_classes))
+                .chain(long_names(&self.storage_groups))
+                .chain(long_names(&self.aggregates)),
+        );
         for (name, spanned) in &self.aggregates {
-            let Aggregate { include, allocate, cloud, .. } = spanned.get_ref();
-            let names = include.iter().chain(allocate).filter_map(|text| {
+            let Aggregate { include, allocate, accompany, cloud, .. } = spanned.get_ref();
+            let names = include.iter().chain(allocate).chain(accompany).filter_map(|text| {
                 Some(crate::names::Target::parse(text.as_bytes(), None).err()?.to_string())
             });
             let cloud = cloud

@@ -185,7 +185,7 @@ pub(super) fn hold(command: &Operand) -> Result<Request> {
             Err(needs(command, "a function: SWITCHTAPES is for HOLD"))
         };
     }
-    let mut functions = Vec::new();
+    let (mut functions, mut aggregates) = (Vec::new(), Vec::new());
     if command.has("ALL") {
         // A hold that arcd has put on expiry must be lifted on purpose.
         functions.extend(
@@ -198,16 +198,71 @@ pub(super) fn hold(command: &Operand) -> Result<Request> {
     for function in Function::ALL {
         // The innermost keyword is the one meant: BACKUP(DSCOMMAND) does not hold BACKUP.
         let operand = function.keywords().iter().try_fold(command, |outer, name| outer.get(name));
-        if operand.is_some_and(|operand| operand.children.is_empty()) {
+        if let Some(named) = operand.map(aggregate).transpose()?.flatten() {
+            aggregates.push((function, named));
+        } else if operand.is_some_and(|operand| operand.children.is_empty()) {
             functions.push(function);
         }
     }
-    if functions.is_empty() {
+    if functions.is_empty() && aggregates.is_empty() {
         return Err(needs(command, "a function, or ALL"));
     }
-    if command.name() == "RELEASE" {
-        return Ok(Request::Release(functions));
+    let (holds, ends) =
+        (command.name() == "HOLD", [("ENDOFVOLUME", true), ("ENDOFDATASET", false)]);
+    let rest = if holds {
+        Request::Hold { functions, finish_running: command.which(&ends).unwrap_or(false) }
+    } else {
+        Request::Release(functions)
+    };
+    Ok(if aggregates.is_empty() {
+        rest
+    } else {
+        Request::HoldAggregates { aggregates, holds, rest: rest.into() }
+    })
+}
+
+/// The aggregate that an operand of HOLD or RELEASE names, by itself or by its control file.
+fn aggregate(function: &Operand) -> Result<Option<crate::names::ClassName>> {
+    let by_file = |file: String| {
+        file.split(".C.C")
+            .next()
+            .and_then(|name| name.rsplit('.').next())
+            .unwrap_or_default()
+            .to_owned()
+    };
+    let name = function
+        .first()
+        .or_else(|| function.value("AGGREGATE"))
+        .or_else(|| function.value("DATASETNAME").map(by_file));
+    name.map(|name: String| name.parse().map_err(|_| needs(function, "the name of an aggregate")))
+        .transpose()
+}
+
+/// ALTERPRI and UPDTCDS.
+pub(super) fn adjust(command: &Operand) -> Result<Request> {
+    if command.name() == "ALTERPRI" {
+        let filter = super::listing::request_filter(command)
+            .ok_or_else(|| needs(command, "DATASETNAME, REQUEST or USERID"))?;
+        return Ok(Request::Prioritise(
+            filter,
+            command.which(&[("LOW", false), ("HIGH", true)]).unwrap_or(true),
+        ));
     }
-    let ends = [("ENDOFVOLUME", true), ("ENDOFDATASET", false)];
-    Ok(Request::Hold { functions, finish_running: command.which(&ends).unwrap_or(false) })
+    let change = command
+        .get("DUMPEXPIRATION")
+        .filter(|change| change.has("NEWDATE") || change.has("NOLIMIT"));
+    let (Some(pool), Some(version), Some(change)) =
+        (command.value("COPYPOOL"), command.value("VERSION"), change)
+    else {
+        return Err(needs(
+            command,
+            "COPYPOOL, VERSION, and DUMPEXPIRATION with NEWDATE or NOLIMIT",
+        ));
+    };
+    Ok(Request::DumpExpiry {
+        pool,
+        version,
+        class: change.value("DUMPCLASS"),
+        date: change.date("NEWDATE"),
+    })
 }

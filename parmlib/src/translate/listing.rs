@@ -90,9 +90,24 @@ fn data_sets(command: &Operand) -> Result<DataSetListing> {
             selection.recurse = true;
         } else {
             let prefix: String = level.first().unwrap_or_default();
-            let mask = format!("{}.**", prefix.trim_end_matches('.')).parse();
-            selection.targets.push(Target::Mask(mask.map_err(|_| needs(level, "qualifiers"))?));
+            let mask = crate::names::Mask::of_level(&prefix)
+                .ok_or_else(|| needs(level, "the beginning of names"))?;
+            selection.targets.push(Target::Mask(mask));
         }
+    }
+    if let Some(directory) = command.path("FILELEVEL") {
+        if !std::mem::replace(&mut selection.recurse, true) {
+            let escape = |c: char| "*?[]{}\\".contains(c).then_some('\\').into_iter().chain([c]);
+            let own: String = directory
+                .as_path()
+                .to_string_lossy()
+                .trim_end_matches('/')
+                .chars()
+                .flat_map(escape)
+                .collect();
+            selection.exclude.push(format!("{own}/*/*"));
+        }
+        selection.targets.push(Target::Path(directory));
     }
     let (migrated, backups) = control_data_sets(command).unwrap_or((true, false));
     Ok(DataSetListing {

@@ -2,6 +2,8 @@
 
 mod catalog;
 mod control;
+mod idcams;
+mod interchange;
 mod listing;
 mod media;
 mod recovery;
@@ -22,8 +24,19 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
     let protect = |protection: Result<_>| work(protection.map(Work::Protect));
     let define = |definition| Request::Define(vec![definition]);
     let has = |name| command.peek(name).is_some();
-    let extended = |plain: Result<Work>| work(snapshots::extend(command, plain?));
+    let extended =
+        |plain: Result<Work>| Ok(work::unix(command, snapshots::extend(command, plain?)?));
     match command.name() {
+        "DEFINE" | "DELETE" | "ALTER" | "LISTCAT" if command.keyword.traits.release > 0 => {
+            idcams::statement(command).map(Request::Catalog)
+        }
+        "IDCAMS" => Err(needs(command, "a statement")),
+        "RECEIVE" => interchange::receive(command).map(Request::Catalog),
+        "TRANSMIT" => interchange::transmit(command).map(Request::Catalog),
+        "ALTERPRI" | "UPDTCDS" => control::adjust(command),
+        "MIGRATE" if ["CONVERT", "MOVE", "TRANSITION"].into_iter().any(has) => {
+            work(work::relocate(command))
+        }
         "BROWSE" | "COMPARE" | "FIND" | "SCHEDULE" | "SNAPSHOT" => snapshots::request(command),
         "GET" if has("SNAPSHOT") || !command.targets().is_empty() => snapshots::get(command),
         "LIST" | "HLIST" if has("SNAPSHOTS") => snapshots::list(command),
@@ -36,7 +49,7 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         {
             Ok(Request::Work(work::manage(command)))
         }
-        "ALLOCATE" | "PUT" | "GET" | "RENAME" | "SCRATCH" | "GDG" | "LISTCAT" => {
+        "ALLOCATE" | "PUT" | "GET" | "RENAME" | "SCRATCH" | "GDG" | "LISTCAT" | "LISTDS" => {
             catalog::request(command)
         }
         "EXPLAIN" => named_selection(command).map(Request::Explain),
@@ -55,7 +68,13 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         "ABACKUP" => protect(recovery::backup_aggregate(command)),
         "ARECOVER" => protect(recovery::recover_aggregate(command)),
         "FRBACKUP" | "FRRECOV" | "FRDELETE" => protect(recovery::copy_pool(command)),
-        "AUDIT" => protect(recovery::audit(command)),
+        "AUDIT" => work(recovery::audit(command).map(|audit| {
+            if command.has("RESUME") {
+                Work::ResumeAudit(audit)
+            } else {
+                Work::Protect(crate::recovery::Protection::Audit(audit))
+            }
+        })),
         "RECOVER" if command.is("*") => protect(recovery::recover_volume(command)),
         "REPORT" => report::report(command),
         "SWAPLOG" => Ok(Request::SwapLog),
@@ -107,7 +126,12 @@ fn needs(command: &Operand, what: &str) -> Diagnostic {
 /// The names of a command, whether positional or in DATASETNAME, with RECURSE and EXCLUDE.
 fn selection(command: &Operand) -> Selection {
     let mut targets = command.targets();
-    targets.extend(command.get("DATASETNAME").map(Operand::targets).unwrap_or_default());
+    targets.extend(
+        ["DATASETNAME", "FILENAME"]
+            .into_iter()
+            .filter_map(|name| command.get(name))
+            .flat_map(Operand::targets),
+    );
     Selection {
         targets,
         recurse: command.has("RECURSE"),

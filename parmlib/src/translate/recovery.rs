@@ -23,6 +23,15 @@ fn retention(text: &str) -> Option<Retention> {
 }
 
 pub(super) fn dump_class(class: &Operand) -> Result<Definition> {
+    if class.get("ENCRYPTION").is_some_and(|encryption| {
+        encryption.use_all();
+        encryption.children.iter().any(|own| own.name() != "NONE")
+    }) {
+        return Err(needs(
+            class,
+            "ENCRYPT(NONE): dumps are encrypted as all copies are, by [keys] in arcd.toml",
+        ));
+    }
     Ok(Definition::DumpClass(
         class.first().ok_or_else(|| needs(class, "a name"))?,
         DumpClass {
@@ -257,7 +266,7 @@ pub(super) fn copy_pool(command: &Operand) -> Result<Protection> {
     })
 }
 
-pub(super) fn audit(command: &Operand) -> Result<Protection> {
+pub(super) fn audit(command: &Operand) -> Result<Audit> {
     let any = |names: &[&str]| {
         names
             .iter()
@@ -276,10 +285,7 @@ pub(super) fn audit(command: &Operand) -> Result<Protection> {
     for level in command.get("LEVELS").iter().flat_map(|levels| &levels.values) {
         targets.extend(match level {
             crate::value::Value::Target(path) => Some(path.clone()),
-            prefix => format!("{}.**", prefix.to_string().trim_end_matches('.'))
-                .parse()
-                .ok()
-                .map(Target::Mask),
+            prefix => crate::names::Mask::of_level(&prefix.to_string()).map(Target::Mask),
         });
     }
     let (frames, group) = (
@@ -315,7 +321,7 @@ pub(super) fn audit(command: &Operand) -> Result<Protection> {
     if !(audit.names || audit.migration || audit.backup || audit.images) {
         return Err(needs(command, "what to audit, such as ALL or MEDIACONTROLS"));
     }
-    Ok(Protection::Audit(audit))
+    Ok(audit)
 }
 
 pub(super) fn repair(command: &Operand) -> Result<Request> {

@@ -10,6 +10,7 @@ use crate::request::{
     ExpireVersions, Level, Manage, Migrate, Override, Recall, Recover, Selection, VersionChoice,
     Work,
 };
+use crate::request::{Relocation, Request, UnixFiles};
 use crate::value::Value;
 
 pub(super) fn level(operand: &Operand) -> Option<Level> {
@@ -31,12 +32,47 @@ pub(super) fn migrate(command: &Operand) -> Result<Work> {
 pub(super) fn destination(command: &Operand, volume_keyword: &str) -> Destination {
     let target = |name| command.get(name).and_then(|operand| operand.targets().pop());
     if let Some(name) = target("NEWNAME") {
-        Destination::Name(name)
+        match name {
+            Target::Name(dsn) if let Some(volser) = command.value(volume_keyword) => {
+                Destination::NameOn(dsn, volser)
+            }
+            name => Destination::Name(name),
+        }
     } else if let Some(Target::Path(directory)) = target("NEWDIR") {
         Destination::Directory(directory)
     } else {
         command.value(volume_keyword).map_or(Destination::InPlace, Destination::Volume)
     }
+}
+
+/// A backup or a recovery, as its paths and its RECURSE are given.
+pub(super) fn unix(command: &Operand, work: Work) -> Request {
+    let stays_on_volume =
+        command.peek("RECURSE").is_some_and(|recurse| recurse.is("NOCROSSMOUNTS"));
+    if command.has_quoted_path || stays_on_volume {
+        Request::Unix(work, UnixFiles { expands: command.has_quoted_path, stays_on_volume })
+    } else {
+        Request::Work(work)
+    }
+}
+
+pub(super) fn relocate(command: &Operand) -> Result<Work> {
+    let how = match command.get("CONVERT") {
+        Some(convert) => Relocation::Convert(convert.first()),
+        None if command.has("MOVE") => Relocation::Move,
+        None => command
+            .has("TRANSITION")
+            .then_some(Relocation::Transition)
+            .ok_or_else(|| needs(command, "TRANSITION"))?,
+    };
+    let selection = match command.value("VOLUME") {
+        Some(volser) => Selection {
+            volume: Some(volser),
+            ..Selection::of(Target::Mask(crate::names::Mask::all()))
+        },
+        None => named_selection(command)?,
+    };
+    Ok(Work::Relocate(selection, how))
 }
 
 pub(super) fn recall(command: &Operand) -> Result<Work> {
