@@ -10,6 +10,7 @@ pub mod disaster_recovery;
 pub mod expire;
 pub mod expiry_checks;
 pub mod imaging;
+pub mod import;
 pub mod keys;
 pub mod moves;
 pub mod outdataset;
@@ -129,6 +130,8 @@ fn dispatch(hsm: &Arc<Hsm>, jobs: &[Arc<Job>]) {
         Work::DeleteVersions(request) => versions::delete(task, request),
         Work::Move(request) => moves::run(task, request),
         Work::Replicate(request) => replicas::on_command(task, request).unwrap_or_else(fail),
+        Work::Relocate(selection, how) => space::relocate::run(task, selection, how),
+        Work::ResumeAudit(request) => audit::run(task, request).unwrap_or_else(fail),
         Work::Scrub { all } => scrub::run(task, *all).unwrap_or_else(fail),
         Work::Reencrypt { from, to } => keys::reencrypt(task, from, to).unwrap_or_else(fail),
         Work::Recycle(request) => recycle::run(task, request),

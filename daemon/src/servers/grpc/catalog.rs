@@ -12,15 +12,17 @@ use crate::commands::Call;
 use crate::functions::data_sets::rename;
 use crate::functions::data_sets::transfer::{self, PATIENCE};
 
-fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {
+pub fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Status> {
     text.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
 }
 
-fn optional<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<Option<T>, Status> {
+pub fn optional<T: std::str::FromStr<Err: std::fmt::Display>>(
+    text: &str,
+) -> Result<Option<T>, Status> {
     (!text.is_empty()).then(|| parse(text)).transpose()
 }
 
-fn form(number: i32) -> Result<Form, Status> {
+pub fn form(number: i32) -> Result<Form, Status> {
     Ok(
         match v1::CodePage::try_from(number)
             .map_err(|_| Status::invalid_argument("unknown code page"))?
@@ -28,11 +30,15 @@ fn form(number: i32) -> Result<Form, Status> {
             v1::CodePage::Unspecified => Form::Bytes,
             v1::CodePage::CodePage037 => Form::Text(CodePage::Cp037),
             v1::CodePage::CodePage1047 => Form::Text(CodePage::Cp1047),
+            // The others have their own numbers.
+            _ => Form::Text(
+                number.try_into().ok().and_then(CodePage::of_number).unwrap_or(CodePage::Own),
+            ),
         },
     )
 }
 
-fn allocation(given: Option<v1::Allocation>) -> Result<Allocation, Status> {
+pub fn allocation(given: Option<v1::Allocation>) -> Result<Allocation, Status> {
     use v1::allocation::Expiry as Given;
     let given = given.unwrap_or_default();
     let v1::Allocation { primary_tracks, secondary_tracks, .. } = given;
@@ -100,18 +106,24 @@ pub fn put(call: Call<'_>, mut messages: Streaming<v1::PutRequest>) -> Result<v1
         .take()
         .ok_or_else(|| Status::invalid_argument("the first message has no header"))?;
     let (mut first, mut ended) = (Some(first), false);
+    let mut blocks = header.blocks.then(crate::functions::data_sets::blocks::Blocks::default);
     let mut input = || {
         if ended {
             return Ok(None);
         }
         let message = first.take().map_or_else(&mut receive, Ok)?;
         ended = message.end;
-        Ok(Some(message.data))
+        blocks
+            .as_mut()
+            .map(|blocks| blocks.records(&message.data, message.end))
+            .or(Some(Ok(message.data)))
+            .transpose()
     };
     let request = transfer::Put {
         data_set: &parse(&header.name)?,
         allocation: &allocation(header.allocation)?,
-        form: form(header.text)?,
+        form: if header.blocks { Form::Records } else { form(header.text)? },
+        carried: None,
         replace: header.replace,
         expected: None,
     };
@@ -129,9 +141,6 @@ pub fn get(
             .block_on(chunks.send_timeout(Ok(v1::Chunk { data }), PATIENCE))
             .map_err(|_| transfer::stalled())
     };
-    Ok(transfer::open(call.daemon, call.caller, &parse(&request.name)?)?.read(
-        form(request.text)?,
-        None,
-        send,
-    )?)
+    let opened = transfer::open(call.daemon, call.caller, &parse(&request.name)?)?;
+    Ok(opened.read(opened.settled(call.daemon, form(request.text)?), None, send)?)
 }

@@ -3,6 +3,7 @@
 mod catalog;
 
 mod convert;
+mod interchange;
 mod replicas;
 mod snapshots;
 
@@ -92,6 +93,7 @@ pub async fn serve(
     reporter.set_serving::<HsmServer<Service>>().await;
     reporter.set_serving::<v1::snapshots_server::SnapshotsServer<Service>>().await;
     reporter.set_serving::<v1::replicas_server::ReplicasServer<Service>>().await;
+    reporter.set_serving::<v1::interchange_server::InterchangeServer<Service>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(arcd_proto::DESCRIPTORS)
@@ -104,6 +106,9 @@ pub async fn serve(
         .initial_connection_window_size(16 << 20)
         .layer(tonic::service::InterceptorLayer::new(move |request| identify(&shared, request)))
         .add_service(health)
+        .add_service(v1::interchange_server::InterchangeServer::new(Service {
+            frontend: Arc::clone(&frontend),
+        }))
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .add_service(v1::replicas_server::ReplicasServer::new(Service {
@@ -220,7 +225,7 @@ async fn follow(frontend: &Arc<Frontend>, report: &Report, events: &Events) {
     });
 }
 
-fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
+pub(super) fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
     let word = |word: v1::Word| match word.word? {
         v1::word::Word::Text(text) => Some(Word::Text(text)),
         v1::word::Word::Path(path) => Some(Word::Path(path)),
@@ -241,8 +246,8 @@ fn execute(call: Call<'_>, request: v1::ExecuteRequest) -> Answer {
     let parsed = command::parse(&words, &Context { cwd, prefix });
     let only_reads = parsed.command.as_ref().is_some_and(|c| {
         [
-            "BROWSE", "COMPARE", "EXPLAIN", "FIND", "HELP", "HLIST", "LISTCAT", "HQUERY", "LIST",
-            "LOG", "QUERY", "REPORT",
+            "BROWSE", "COMPARE", "EXPLAIN", "FIND", "HELP", "HLIST", "LISTCAT", "LISTDS", "HQUERY",
+            "LIST", "LOG", "QUERY", "REPORT",
         ]
         .contains(&c.verb.name.as_str())
     });
