@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arcd_parmlib::acs::{Case, Stage};
 use arcd_parmlib::dataset::{Geometry, Layout, Organisation};
+use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::names::Dsn;
 use arcd_parmlib::request::{Allocation, Expiry, Space};
 use arcd_parmlib::sms::Sms;
@@ -45,11 +46,12 @@ fn variables(
         ("TIME", now.strftime("%H:%M:%S").to_string()),
         ("DAYOFWEEK", now.strftime("%A").to_string().to_uppercase()),
     ];
-    all.extend(request.organisation.map(|organisation| ("DSORG", organisation.to_string())));
-    all.extend(
-        (request.organisation == Some(Organisation::Partitioned))
-            .then(|| ("DSNTYPE", "PDS".into())),
-    );
+    let kind = |own: Organisation| if own.has_members() { Organisation::Partitioned } else { own };
+    all.extend(request.organisation.map(|own| ("DSORG", kind(own).to_string())));
+    let with_members = request.organisation.filter(|own| own.has_members());
+    all.extend(with_members.map(|own| {
+        ("DSNTYPE", if own == Organisation::Library { "LIBRARY" } else { "PDS" }.into())
+    }));
     all.extend(request.block_bytes.map(|bytes| ("BLKSIZE", bytes.to_string())));
     if let Some(volser) = &request.volume {
         all.extend([
@@ -119,6 +121,43 @@ fn select(
     Ok((classes, groups, outcome.messages))
 }
 
+/// Fills in what a request leaves open from the data set `model`, and gives that one's code page.
+pub fn like(
+    archive: &Archive,
+    caller: &Caller,
+    model: &Dsn,
+    request: &Allocation,
+) -> Result<(Allocation, Option<CodePage>)> {
+    let found = super::existing(archive, model)?;
+    if !super::is_visible(archive, caller, &found) {
+        return Err(crate::foundation::rights::denied("read the model"));
+    }
+    let (set, record) = (
+        super::describe(archive, model)?,
+        super::records::of_data_set(archive, &found.name)?.unwrap_or_default(),
+    );
+    let organisation =
+        if set.dsntype == "LIBRARY" { Some(Organisation::Library) } else { set.dsorg.parse().ok() };
+    let keeps_layout = request.format.is_none() && request.record_bytes.is_none();
+    let allocation = Allocation {
+        // Zowe says PO for either kind.
+        organisation: request
+            .organisation
+            .filter(|own| {
+                !(*own == Organisation::Partitioned && organisation == Some(Organisation::Library))
+            })
+            .or(organisation),
+        format: request.format.or(set.recfm.parse().ok()),
+        record_bytes: request.record_bytes.or(Some(set.lrecl).filter(|&bytes| bytes > 0)),
+        block_bytes: request.block_bytes.or(keeps_layout.then_some(set.blksize)),
+        space: request.space.or(record
+            .space
+            .map(|(primary_tracks, secondary_tracks)| Space { primary_tracks, secondary_tracks })),
+        ..request.clone()
+    };
+    Ok((allocation, record.code_page.and_then(CodePage::of_number)))
+}
+
 pub fn plan(archive: &Archive, caller: &Caller, dsn: &Dsn, request: &Allocation) -> Result<Plan> {
     let (config, now) = (archive.config(), archive.now());
     let (classes, groups, messages) = select(archive, &config.sms, caller, dsn, request)?;
@@ -170,6 +209,8 @@ pub fn plan(archive: &Archive, caller: &Caller, dsn: &Dsn, request: &Allocation)
         .retention_limit
         .0;
     record.expiry = expiry.filter(|_| limit != Some(0)).map(|day| day.min(today.after(limit)));
-    let partitioned = request.organisation.or(defaults.dsorg) == Some(Organisation::Partitioned);
+    let organisation = request.organisation.or(defaults.dsorg);
+    let partitioned = organisation.is_some_and(Organisation::has_members);
+    record.is_library = (organisation == Some(Organisation::Library)).then_some(true);
     Ok(Plan { volume, partitioned, record, messages })
 }

@@ -72,6 +72,15 @@ pub fn group(archive: &Archive, base: &Dsn) -> Result<Option<GenerationGroup>> {
     archive.ledger.get(base.as_str().as_bytes())
 }
 
+/// The groups for whose names `wanted` holds, in order.
+pub fn groups_where(
+    archive: &Archive,
+    wanted: impl Fn(&Dsn) -> bool,
+) -> Result<Vec<(Dsn, GenerationGroup)>> {
+    let named = |(key, group): (Vec<u8>, _)| Some((Dsn::of_file(&key).filter(&wanted)?, group));
+    archive.ledger.scan(&[]).filter_map(|row| row.map(named).transpose()).collect()
+}
+
 /// The generations, newest first, of one group or of all. Those of all leave out offline volumes,
 /// which can only make a generation look newer than it is.
 fn members(archive: &Archive, only: Option<&Dsn>) -> Result<BTreeMap<Dsn, Vec<Member>>> {

@@ -66,6 +66,21 @@ pub fn reserve<'h>(archive: &'h Archive, dsn: &Dsn) -> Result<Lock<'h>> {
     check_free(archive, dsn).map(|()| lock)
 }
 
+/// Fails if another volume has a data set of the name that `to` is about to get.
+pub fn check_only_one(archive: &Archive, to: &Name) -> Result<()> {
+    let Some(dsn) = archive.dsn_of(to) else { return Ok(()) };
+    let has_it = |volume: &Arc<Primary>| {
+        volume.volser != to.volser
+            && volume
+                .open()
+                .and_then(|root| root.look_up(&to.path))
+                .is_ok_and(|status| status.is_some())
+    };
+    volumes(archive).into_iter().find(has_it).map_or(Ok(()), |other| {
+        Err(Cause::Exists.because(format!("{dsn} is on {}, and one name is one data set; replace it there, SCRATCH it first, or give NEWNAME", other.volser)))
+    })
+}
+
 pub fn check_free(archive: &Archive, dsn: &Dsn) -> Result<()> {
     match (find(archive, dsn)?, generations::group(archive, dsn)?) {
         (Some(found), _) => {
@@ -103,6 +118,13 @@ fn describe_with(archive: &Archive, assessor: &Assessor<'_>, found: &Found) -> R
         volume: found.name.volser.to_string(),
         migrated: marker::of(found).is_some(),
         dsorg: if partitioned { "PO" } else { "PS" }.into(),
+        dsntype: match record.as_ref().and_then(|record| record.is_library) {
+            _ if !partitioned => "BASIC",
+            Some(true) => "LIBRARY",
+            _ => "PDS",
+        }
+        .into(),
+        code_page: record.as_ref().and_then(|record| record.code_page).unwrap_or(0).into(),
         recfm: layout.format.to_string(),
         lrecl: layout.record_bytes,
         blksize: layout.block_bytes,

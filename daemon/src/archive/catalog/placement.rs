@@ -38,6 +38,20 @@ fn best<R: Ord>(
     ranked.min_by(|a, b| a.0.cmp(&b.0)).map(|(_, volume)| volume)
 }
 
+/// The emptiest other volume of the storage group of `own`, or if that has none, of no group.
+pub fn elsewhere(archive: &Archive, config: &Config, own: &Volser, bytes: u64) -> Result<Volser> {
+    let group_of = |volser| config.sms.group_of(volser).map(|(name, _)| name);
+    let rank = |volser: &Volser, _| {
+        (volser != own && config.sms.group_of(volser).map(|(name, _)| name) == group_of(own))
+            .then_some(())
+    };
+    let chosen = best(archive, bytes, rank).map(|volume| volume.volser.clone());
+    chosen.ok_or_else(|| {
+        Cause::NoVolume
+            .because(format!("no other datasets volume of {own}'s storage group has room for it"))
+    })
+}
+
 /// A volume of `groups`, which are joined by commas. One that stays within its high threshold goes
 /// first, then one of an overflow group, then any.
 pub fn in_groups(

@@ -7,7 +7,7 @@ use arcd_parmlib::dataset::Layout;
 
 use crate::archive::assessment::{self, Assessor, Measure};
 use crate::archive::directories::Directories;
-use crate::archive::ledger::{COMMIT_RECORDS, DataSetRecord, State, Tx, View};
+use crate::archive::ledger::{COMMIT_RECORDS, DataSetRecord, Migration, State, Tx, View};
 use crate::archive::{Archive, markers};
 use crate::foundation::failure::{Failure, Result};
 use crate::foundation::name::{CopyId, Name};
@@ -65,8 +65,18 @@ pub fn succeeding(
     match old.filter(|_| archive.dsn_of(name).is_some()) {
         // A volume that has been copied to another disk has all its files anew.
         Some(DataSetRecord {
-            classes, layout, space, expiry, rolled_off, transitioned, ..
+            classes,
+            layout,
+            space,
+            expiry,
+            rolled_off,
+            transitioned,
+            is_library,
+            code_page,
+            ..
         }) => DataSetRecord {
+            is_library,
+            code_page,
             rolled_off,
             spared: rolled_off.then_some(true),
             transitioned,
@@ -163,6 +173,24 @@ pub fn rename(
     tx.rename(from, to)?;
     if let Some(record) = tx.get(&to.key())? {
         tx.put(&to.key(), &moved(archive, (from, to), measure, record)?);
+    }
+    Ok(())
+}
+
+/// Brings along the backups that a data set's name has on another volume, where nothing has that name any more.
+pub fn gather_versions(archive: &Archive, tx: &mut Tx<'_>, to: &Name) -> Result<()> {
+    for volume in super::volumes(archive).iter().filter(|volume| volume.volser != to.volser) {
+        let old = Name { volser: volume.volser.clone(), path: to.path.clone() };
+        let is_vacant =
+            || Directories::new(archive).look_up(&old).is_ok_and(|place| place.found.is_none());
+        // A migration copy whose marker is missing may still come back to that place.
+        if tx.backup_set(&old)?.newest.is_some()
+            && is_vacant()
+            && !tx.all::<Migration>(&old.key())?.iter().any(Migration::is_current)
+        {
+            tx.remove::<DataSetRecord>(&old.key());
+            tx.rename(&old, to)?;
+        }
     }
     Ok(())
 }

@@ -18,6 +18,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::member::MAX_MEMBER_BYTES;
 use arcd_parmlib::names::{CloudName, Volser};
 use arcd_parmlib::settings_file;
@@ -47,6 +48,7 @@ pub(crate) struct Description {
     #[serde(default)]
     copied_from: Vec<String>,
     time_zone: Option<String>,
+    code_page: Option<u16>,
     /// Whether the site only reads another's replica, and changes nothing outside its own directory.
     #[serde(default)]
     pub drill: bool,
@@ -269,6 +271,9 @@ impl Site {
         }
         description.notify.iter().try_for_each(notify::Notify::check)?;
         description.tape.check()?;
+        if description.code_page.is_some_and(|number| CodePage::of_number(number).is_none()) {
+            bail!("code_page is one of {}, written with no leading zero", CodePage::KNOWN);
+        }
         replicas::settle(&mut description.replicas, &mut description.clouds)?;
         description.parity.iter().try_for_each(replicas::Parity::check)?;
         description.scrub.iter().try_for_each(replicas::Scrub::check)?;
@@ -366,6 +371,11 @@ impl Site {
 
     pub fn tape_settings(&self) -> arcd_storage::tape::Settings {
         self.description.tape.settings(&self.root)
+    }
+
+    /// The code page of a data set that has the one with this number, or none of its own.
+    pub fn code_page(&self, own: Option<u16>) -> CodePage {
+        own.or(self.description.code_page).and_then(CodePage::of_number).unwrap_or(CodePage::Cp1047)
     }
 
     pub fn parmlib(&self) -> PathBuf {

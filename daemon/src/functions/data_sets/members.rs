@@ -7,6 +7,7 @@ use arcd_storage::Context;
 use arcd_storage::container::FileKind;
 use rustix::fs::{AtFlags, RenameFlags};
 
+use super::statistics::{self, Statistics};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::rights::{self, Acting, Caller, READ, SEARCH};
 use crate::functions::data_sets::transfer;
@@ -38,6 +39,33 @@ pub fn list(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<Vec<MemberName
             .filter(|name: &MemberName| name.as_str().as_bytes() == leaf)
     };
     Ok(open(hsm, caller, dsn)?.list_all()?.iter().filter_map(member).collect())
+}
+
+pub struct Member {
+    pub name: String,
+    pub size_bytes: u64,
+    pub alias_of: Option<String>,
+    pub statistics: Option<Statistics>,
+}
+
+/// Every regular file of a library, in order, even one whose name is no member's.
+pub fn describe(hsm: &Arc<Hsm>, caller: &Caller, dsn: &Dsn) -> Result<Vec<Member>> {
+    let dir = open(hsm, caller, dsn)?;
+    let member = |leaf: Vec<u8>| {
+        let status = dir.look_up(&leaf).ok()?.filter(|status| {
+            status.is(FileKind::Regular) && !leaf.starts_with(crate::primary::OWN_PREFIX)
+        })?;
+        let xattr = |name| {
+            Acting::as_caller(caller).ok()?.run(|| Ok(dir.handle(&leaf).xattr(name)?)).ok()?
+        };
+        Some(Member {
+            name: String::from_utf8_lossy(&leaf).into(),
+            size_bytes: status.size,
+            alias_of: xattr(statistics::ALIAS).map(|main| String::from_utf8_lossy(&main).into()),
+            statistics: xattr(statistics::USER_DATA).and_then(|data| Statistics::of(&data)),
+        })
+    };
+    Ok(dir.list_all()?.into_iter().filter_map(member).collect())
 }
 
 /// Gives a member a name that is free, or with none deletes it.

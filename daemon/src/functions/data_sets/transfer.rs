@@ -7,18 +7,21 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use arcd_parmlib::dataset::{Converter, Form, Layout, Organisation};
+use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::messages::ATTRIBUTES_DIFFER;
 use arcd_parmlib::names::{Dsn, Reference, Target};
 use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_proto::v1;
-use arcd_storage::container::{Digest, Entry, FileKind};
-use arcd_storage::{Context, Id};
-use rustix::fs::{Mode, RenameFlags};
+use arcd_storage::Context;
+use arcd_storage::container::{Digest, Entry, FileKind, Permissions, Xattr};
+use rustix::fs::Mode;
 
+use super::draft::{Draft, FILE_MODE};
+use super::statistics;
 use crate::archive::assessment::{self, Measure};
 use crate::archive::catalog::{allocate, generations, records};
 use crate::archive::destroy::files::Displaced;
-use crate::archive::ledger::{DataSetRecord, Intent, View};
+use crate::archive::ledger::{DataSetRecord, View};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::rights::{self, Acting, Caller, READ, WRITE};
@@ -33,8 +36,6 @@ use crate::queue::hsm::Hsm;
 const CHUNK_BYTES: usize = 256 << 10;
 /// How long a transfer waits for a client that sends or reads nothing.
 pub const PATIENCE: std::time::Duration = std::time::Duration::from_mins(10);
-const FILE_MODE: u32 = 0o640;
-const DIRECTORY_MODE: u32 = 0o750;
 
 /// Gives the next bytes, or `None` at the end.
 pub type Input<'a> = &'a mut dyn FnMut() -> Result<Option<Vec<u8>>>;
@@ -46,6 +47,8 @@ pub struct Put<'a> {
     pub replace: bool,
     /// The digest that the data must have until now, if any is demanded.
     pub expected: Option<Digest>,
+    /// The extended attributes of what it is a copy of, which has the statistics to keep.
+    pub carried: Option<&'a [Xattr]>,
 }
 
 /// Who writes, and where the data come from.
@@ -56,6 +59,7 @@ struct Writer<'a> {
     input: Input<'a>,
     /// What the new file could not take over from the old one.
     dropped: Vec<String>,
+    carried: Option<&'a [Xattr]>,
 }
 
 pub fn stalled() -> crate::foundation::failure::Failure {
@@ -106,27 +110,43 @@ pub fn file_of(found: &Found, reference: &Reference) -> Result<(Arc<Dir>, Vec<u8
 }
 
 impl Writer<'_> {
-    /// Runs `work` with a hidden name in `dir`, which is cleared afterwards or after a crash.
-    fn with_hidden<T>(
-        &mut self,
-        dir: &Arc<Dir>,
-        work: impl FnOnce(&mut Self, &[u8]) -> Result<T>,
-    ) -> Result<T> {
-        let (hsm, intent) = (self.hsm, Id::generate());
-        if !self.caller.may_pass(&dir.guards) {
-            return Err(rights::denied("enter its directory"));
+    /// The code page in which it writes to a data set, if it writes text.
+    fn code_page(&self, record: &DataSetRecord) -> Option<CodePage> {
+        match self.form {
+            Form::Text(CodePage::Own) => Some(self.hsm.site.code_page(record.code_page)),
+            Form::Text(page) => Some(page),
+            _ => None,
         }
-        fill::check_may_hide(dir)?;
-        hsm.ledger.commit(|tx| Ok(tx.put(&intent.0, &hsm.filling(std::iter::once(dir)))))?;
-        let hidden = marker::hidden_fill(intent, 0, None);
-        let outcome = work(self, &hidden);
-        if Acting::as_caller(self.caller)
-            .and_then(|acting| acting.run(|| marker::discard(&*hsm.disk, dir, &hidden)))
-            .is_ok()
+    }
+
+    /// The extended attributes of the file that replaces one with `old`.
+    fn xattrs(&self, old: &[Xattr], lines: u64) -> Vec<Xattr> {
+        let is_of_data = |xattr: &Xattr| {
+            [statistics::ALIAS, statistics::BLOCKS, statistics::ADDRESSES]
+                .contains(&&xattr.name[..])
+        };
+        let mut all: Vec<_> = old.iter().filter(|xattr| !is_of_data(xattr)).cloned().collect();
+        if let Some(carried) = self.carried {
+            all.retain(|xattr| xattr.name != statistics::USER_DATA);
+            all.extend(
+                carried
+                    .iter()
+                    .filter(|xattr| {
+                        [statistics::USER_DATA, statistics::BLOCKS, statistics::ADDRESSES]
+                            .contains(&&xattr.name[..])
+                    })
+                    .cloned(),
+            );
+        } else if let Some(data) = all.iter_mut().find(|xattr| xattr.name == statistics::USER_DATA)
         {
-            hsm.ledger.update(|tx| Ok(tx.remove::<Intent>(&intent.0)))?;
+            statistics::note_change(
+                &mut data.value,
+                self.hsm.local(self.hsm.now()).datetime(),
+                lines,
+                &self.caller.login,
+            );
         }
-        outcome
+        all
     }
 
     /// Writes the input to a new file. `besides` is the size of the data set's other members, and
@@ -147,7 +167,8 @@ impl Writer<'_> {
             assessment::space(&volume)?.free_bytes,
         );
         let file = acting.run(|| fill::create_file(&*hsm.disk, dir, leaf))?;
-        let mut converter = Converter::new(layout, self.form.writing());
+        let mut converter =
+            Converter::new(layout, self.code_page(record).map_or(self.form, Form::Text).writing());
         let mut length = 0;
         loop {
             let next = (self.input)()?;
@@ -170,27 +191,26 @@ impl Writer<'_> {
             }
         }
         let written = Status::of(&file).doing(|| "examine it")?;
-        acting.run(|| match old {
-            Some(old) => {
-                let entry =
-                    Entry { accessed: written.modified, modified: written.modified, ..old.clone() };
-                Handle::Open(file.as_fd()).apply(&entry, &mut self.dropped).map(drop)
+        let xattrs = self.xattrs(old.map_or(&[], |old| &old.xattrs), converter.records());
+        let new = Entry {
+            permissions: Permissions { mode: FILE_MODE, ..written.permissions(None) },
+            ..Entry::default()
+        };
+        acting.run(|| {
+            if old.is_none() && xattrs.is_empty() {
+                return Ok(rustix::fs::fchmod(&file, Mode::from_raw_mode(FILE_MODE))
+                    .doing(|| "set its mode")?);
             }
-            None => Ok(rustix::fs::fchmod(&file, Mode::from_raw_mode(FILE_MODE))
-                .doing(|| "set its mode")?),
+            let entry = Entry {
+                accessed: written.modified,
+                modified: written.modified,
+                xattrs,
+                ..old.cloned().unwrap_or(new)
+            };
+            Handle::Open(file.as_fd()).apply(&entry, &mut self.dropped).map(drop)
         })?;
         hsm.disk.sync(file.as_fd()).doing(|| "sync it")?;
         Ok(written)
-    }
-
-    fn give_name(&self, dir: &Arc<Dir>, hidden: &[u8], leaf: &[u8]) -> Result<()> {
-        let disk = &*self.hsm.disk;
-        Acting::as_caller(self.caller)?.run(|| {
-            Ok(disk
-                .rename(dir.at(hidden), dir.at(leaf), RenameFlags::NOREPLACE)
-                .doing(|| "give it its name")?)
-        })?;
-        dir.sync(disk)
     }
 
     /// Returns what the routines wrote.
@@ -201,7 +221,7 @@ impl Writer<'_> {
         allocation: &Allocation,
         has_data: bool,
     ) -> Result<Vec<String>> {
-        let (hsm, acting) = (self.hsm, Acting::as_caller(self.caller)?);
+        let hsm = self.hsm;
         crate::archive::catalog::check_free(hsm, dsn)?;
         generations::check_new(hsm, self.caller, dsn)?;
         let organisation = allocation
@@ -219,31 +239,21 @@ impl Writer<'_> {
         }
         let (root, name) =
             (plan.volume.open()?, Name::root(&plan.volume.volser).child(dsn.as_str().as_bytes()));
-        self.with_hidden(&root, |this, hidden| {
-            let status = if plan.partitioned {
-                let inner = acting.run(|| fill::create_directory(&*hsm.disk, &root, hidden))?;
-                if let Some(member) = &reference.member {
-                    this.write(&inner, member.as_str().as_bytes(), &name, &plan.record, 0, None)?;
-                }
-                acting.run(|| {
-                    Ok(rustix::fs::fchmod(&*inner, Mode::from_raw_mode(DIRECTORY_MODE))
-                        .doing(|| "set its mode")?)
-                })?;
-                inner.sync(&*hsm.disk).map(|()| inner.status)?
-            } else {
-                this.write(&root, hidden, &name, &plan.record, 0, None)?
-            };
-            let _locks =
-                (crate::archive::catalog::reserve(hsm, dsn)?, hsm.locks.acquire(&name, || {}));
-            this.give_name(&root, hidden, name.leaf())?;
-            hsm.ledger.commit(|tx| {
-                tx.put(
-                    &name.key(),
-                    &DataSetRecord { identity: status.identity(), ..plan.record.clone() },
-                );
-                tx.catalog(dsn, &name.volser)
-            })
-        })?;
+        let record = DataSetRecord {
+            code_page: self.code_page(&plan.record).and_then(CodePage::number),
+            ..plan.record
+        };
+        let draft = Draft::begin(hsm, self.caller, &root)?;
+        let status = if plan.partitioned {
+            let inner = draft.create_library()?;
+            if let Some(member) = &reference.member {
+                self.write(&inner, member.as_str().as_bytes(), &name, &record, 0, None)?;
+            }
+            draft.finish_library(&inner)?
+        } else {
+            self.write(&root, &draft.hidden, &name, &record, 0, None)?
+        };
+        draft.catalog(dsn, &name, &record, &status)?;
         Ok(plan.messages)
     }
 
@@ -293,28 +303,37 @@ impl Writer<'_> {
         }
         let besides =
             Measure::of(found)?.size.saturating_sub(before.map_or(0, |status| status.size));
-        self.with_hidden(&dir, |this, hidden| {
-            let status = this.write(&dir, hidden, &found.name, record, besides, old)?;
-            let _lock = hsm.locks.acquire(&found.name, || {});
-            let is_there =
-                found.dir.look_up(found.leaf())?.is_some_and(|now| now.is_same_file(&found.status));
-            if !is_there {
-                return Err(source::changed());
-            }
-            let (disk, old) = (&*hsm.disk, Displaced::if_unwritten(&dir, &leaf, source)?);
-            Acting::as_caller(this.caller)?.run(|| {
-                Ok(old.replace(disk, &dir, hidden, &leaf, &status).doing(|| "give it its name")?)
-            })?;
-            dir.sync(disk)?;
-            let identity =
-                if request.data_set.member.is_some() { found.status } else { status }.identity();
-            hsm.ledger.commit(|tx| {
-                let record = records::of_file(hsm, tx, &found.name, &found.status)?;
-                Ok(tx.put(
-                    &found.name.key(),
-                    &DataSetRecord { identity, used: Some(hsm.now()), ..record },
-                ))
-            })
+        let draft = Draft::begin(hsm, self.caller, &dir)?;
+        let status = self.write(&dir, &draft.hidden, &found.name, record, besides, old)?;
+        let _lock = hsm.locks.acquire(&found.name, || {});
+        if !found.dir.look_up(found.leaf())?.is_some_and(|now| now.is_same_file(&found.status)) {
+            return Err(source::changed());
+        }
+        let (disk, old) = (&*hsm.disk, Displaced::if_unwritten(&dir, &leaf, source)?);
+        draft.acting.run(|| {
+            Ok(old
+                .replace(disk, &dir, &draft.hidden, &leaf, &status)
+                .doing(|| "give it its name")?)
+        })?;
+        dir.sync(disk)?;
+        let is_member = request.data_set.member.is_some();
+        let identity = if is_member { found.status } else { status }.identity();
+        // A library's other members stay in the code page that they have.
+        let written = self
+            .code_page(record)
+            .filter(|_| !is_member || (besides == 0 && record.code_page.is_none()))
+            .and_then(CodePage::number);
+        hsm.ledger.commit(|tx| {
+            let record = records::of_file(hsm, tx, &found.name, &found.status)?;
+            Ok(tx.put(
+                &found.name.key(),
+                &DataSetRecord {
+                    identity,
+                    used: Some(hsm.now()),
+                    code_page: written.or(record.code_page),
+                    ..record
+                },
+            ))
         })
     }
 }
@@ -337,10 +356,22 @@ pub fn allocate(
     reference: &Reference,
     allocation: &Allocation,
 ) -> Result<v1::DataSet> {
-    let dsn = crate::archive::catalog::full_name(hsm, reference)?;
-    let messages =
-        Writer { hsm, caller, form: Form::Bytes, input: &mut || Ok(None), dropped: Vec::new() }
-            .create(&dsn, reference, allocation, false)?;
+    allocate_in(hsm, caller, reference, allocation, None)
+}
+
+/// The same for one whose text will be in a certain code page.
+pub fn allocate_in(
+    hsm: &Arc<Hsm>,
+    caller: &Caller,
+    reference: &Reference,
+    allocation: &Allocation,
+    page: Option<CodePage>,
+) -> Result<v1::DataSet> {
+    let (dsn, form) =
+        (crate::archive::catalog::full_name(hsm, reference)?, page.map_or(Form::Bytes, Form::Text));
+    let mut writer =
+        Writer { hsm, caller, form, input: &mut || Ok(None), dropped: Vec::new(), carried: None };
+    let messages = writer.create(&dsn, reference, allocation, false)?;
     conclude(hsm, caller, &dsn, messages)
 }
 
@@ -352,7 +383,14 @@ pub fn put(
 ) -> Result<v1::DataSet> {
     let (dsn, mut writer) = (
         crate::archive::catalog::full_name(hsm, request.data_set)?,
-        Writer { hsm, caller, form: request.form, input, dropped: Vec::new() },
+        Writer {
+            hsm,
+            caller,
+            form: request.form,
+            input,
+            dropped: Vec::new(),
+            carried: request.carried,
+        },
     );
     if crate::archive::catalog::find(hsm, &dsn)?.is_none() {
         let messages = writer.create(&dsn, request.data_set, request.allocation, true)?;
@@ -385,6 +423,7 @@ pub fn put(
 pub struct Opened {
     pub source: Source,
     pub layout: Layout,
+    own_code_page: Option<u16>,
 }
 
 /// Opens a data set or member, recalling it if need be. That counts as a use.
@@ -404,10 +443,44 @@ pub fn open(hsm: &Arc<Hsm>, caller: &Caller, reference: &Reference) -> Result<Op
     }
     hsm.ledger
         .update(|tx| tx.change_record(&found.name, |record| record.used = Some(hsm.now())))?;
-    Ok(Opened { source, layout: record.layout() })
+    Ok(Opened { source, layout: record.layout(), own_code_page: record.code_page })
 }
 
 impl Opened {
+    pub fn new(source: Source, layout: Layout) -> Self {
+        Self { source, layout, own_code_page: None }
+    }
+
+    pub fn code_page(&self, hsm: &Hsm) -> CodePage {
+        hsm.site.code_page(self.own_code_page)
+    }
+
+    /// A form with its code page chosen. What a Linux program has written is text as it is.
+    pub fn settled(&self, hsm: &Hsm, form: Form) -> Form {
+        let is_utf8 = || {
+            let mut head = [0; 4096];
+            let length = self.source.parts[0]
+                .file
+                .as_ref()
+                .and_then(|file| file.read_at(&mut head, 0).ok())
+                .unwrap_or(0);
+            std::str::from_utf8(&head[..length])
+                .err()
+                .is_none_or(|error| error.error_len().is_none() && length == head.len())
+        };
+        match form {
+            Form::Text(CodePage::Own)
+                if self.layout.format.is_undefined()
+                    && self.own_code_page.is_none()
+                    && is_utf8() =>
+            {
+                Form::Bytes
+            }
+            Form::Text(CodePage::Own) => Form::Text(self.code_page(hsm)),
+            _ => form,
+        }
+    }
+
     /// Gives `send` the data, or only some of its records.
     pub fn read(
         &self,
