@@ -239,7 +239,8 @@ impl Shown {
     ) -> Result<()> {
         let listing = self.listings.lock().get(&handle).cloned().ok_or(Errno::BADF)?;
         let mut listing = listing.lock();
-        if offset == 0 || offset < listing.first {
+        if offset == 0 || offset < listing.first || (listing.first == 0 && listing.names.is_empty())
+        {
             let dots = [&b"."[..], b".."].map(|dots| (dots.to_vec(), FileType::Directory));
             *listing = Listing { first: 0, names: dots.into(), resume: Some(Vec::new()) };
         }

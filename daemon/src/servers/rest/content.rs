@@ -4,7 +4,7 @@ use std::io::Write;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arcd_parmlib::dataset::{Form, Layout, RecordFormat};
+use arcd_parmlib::dataset::{Form, Layout};
 use arcd_parmlib::encoding::CodePage;
 use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_storage::container::Digest;
@@ -27,20 +27,27 @@ use crate::primary::marker;
 use crate::queue::hsm::Hsm;
 
 /// A file of undefined format is most likely Linux text, so it is converted only on demand.
-fn form(headers: &HeaderMap, layout: Layout) -> Result<Form, Refused> {
+pub(super) fn form(headers: &HeaderMap, layout: Layout) -> Result<Form, Refused> {
     let given =
         text_of(headers, "x-ibm-data-type").unwrap_or("text").to_ascii_lowercase().replace(' ', "");
     match given.split_once(";fileencoding=").unwrap_or((&given, "")) {
         ("binary", _) => Ok(Form::Bytes),
         ("record", _) => Ok(Form::Records),
-        ("text", "") if layout.format == RecordFormat::U => Ok(Form::Bytes),
-        ("text", page) => match page.trim_start_matches(|c: char| !matches!(c, '1'..='9')) {
-            "37" => Ok(Form::Text(CodePage::Cp037)),
-            number if number == "1047" || page.is_empty() => Ok(Form::Text(CodePage::Cp1047)),
-            _ => Err(invalid("arcd converts only the code pages IBM-037 and IBM-1047")),
-        },
+        ("text", "") if layout.format.is_undefined() => Ok(Form::Bytes),
+        ("text", "") => Ok(Form::Text(CodePage::Own)),
+        ("text", page) => code_page(page).map(Form::Text),
         _ => Err(invalid("X-IBM-Data-Type is text, binary or record")),
     }
+}
+
+/// A name such as `IBM-1047`.
+pub(super) fn code_page(name: &str) -> Result<CodePage, Refused> {
+    let page = name
+        .trim_start_matches(|c: char| !c.is_ascii_digit())
+        .parse()
+        .ok()
+        .and_then(CodePage::of_number);
+    page.ok_or_else(|| invalid(format!("arcd converts the code pages {}", CodePage::KNOWN)))
 }
 
 fn record_range(headers: &HeaderMap, layout: Layout) -> Result<Option<Range<u64>>, Refused> {
@@ -52,7 +59,7 @@ fn record_range(headers: &HeaderMap, layout: Layout) -> Result<Option<Range<u64>
     let range = pair('-')
         .map(|(first, last)| first..last.saturating_add(1))
         .or_else(|| pair(',').map(|(first, count)| first..first.saturating_add(count)));
-    let range = range.filter(|_| layout.format != RecordFormat::U);
+    let range = range.filter(|_| !layout.format.is_undefined());
     range.map(Some).ok_or_else(|| {
         invalid("X-IBM-Record-Range is FIRST-LAST or FIRST,COUNT, for a data set that has records")
     })
@@ -86,7 +93,7 @@ pub(super) fn check_recall(
     ))
 }
 
-fn etag(
+pub(super) fn etag(
     headers: &HeaderMap,
     opened: impl FnOnce() -> Result<Digest, Refused>,
 ) -> Result<Option<[(header::HeaderName, String); 1]>, Refused> {
@@ -124,13 +131,29 @@ pub(super) async fn get(
         return Err(invalid("arcd does not search within a data set"));
     }
     let named: Named = name.parse()?;
+    download(client, headers, move |hsm, caller, headers| {
+        check_recall(hsm, caller, &named, headers)?;
+        Ok(transfer::open(hsm, caller, &named.reference)?)
+    })
+    .await
+}
+
+/// Sends the data set or the file that `open` gives.
+pub(super) async fn download(
+    client: Client,
+    headers: HeaderMap,
+    open: impl FnOnce(&Arc<Hsm>, &Caller, &HeaderMap) -> Result<transfer::Opened, Refused>
+    + Send
+    + 'static,
+) -> Reply {
     let ((head, begun), (chunks, body)) =
         (tokio::sync::oneshot::channel(), tokio::sync::mpsc::channel(4));
     let sent = tokio::spawn(client.run(move |hsm, caller| {
-        check_recall(hsm, caller, &named, &headers)?;
-        let opened = transfer::open(hsm, caller, &named.reference)?;
-        let (form, range) =
-            (form(&headers, opened.layout)?, record_range(&headers, opened.layout)?);
+        let opened = open(hsm, caller, &headers)?;
+        let (form, range) = (
+            opened.settled(hsm, form(&headers, opened.layout)?),
+            record_range(&headers, opened.layout)?,
+        );
         // The status must tell of a fault before the body begins, so the data are read twice.
         let mut length = 0;
         opened.read(form, range.clone(), |bytes| Ok(length += bytes.len()))?;
@@ -183,6 +206,21 @@ pub(super) async fn get(
         .into_response())
 }
 
+/// Gives the next bytes of a request's body, on a thread that may block.
+pub(super) fn chunks_of(
+    body: Body,
+) -> impl FnMut() -> crate::foundation::failure::Result<Option<Vec<u8>>> {
+    let mut body = body.into_data_stream();
+    move || {
+        let next =
+            Handle::current().block_on(async { tokio::time::timeout(PATIENCE, body.next()).await });
+        next.ok()
+            .and_then(|next| next.transpose().ok())
+            .map(|bytes| bytes.map(Into::into))
+            .ok_or_else(transfer::stalled)
+    }
+}
+
 pub(super) fn upload(
     hsm: &Arc<Hsm>,
     caller: &Caller,
@@ -191,7 +229,7 @@ pub(super) fn upload(
     body: Body,
 ) -> Reply {
     check_recall(hsm, caller, named, headers)?;
-    let (data_set, mut body) = (&named.reference, body.into_data_stream());
+    let data_set = &named.reference;
     let (found, record) =
         transfer::resident(hsm, caller, &crate::archive::catalog::full_name(hsm, data_set)?)?;
     let (dir, leaf) = transfer::file_of(&found, data_set)?;
@@ -205,15 +243,9 @@ pub(super) fn upload(
         form: form(headers, record.layout())?,
         replace: true,
         expected,
+        carried: None,
     };
-    let written = transfer::put(hsm, caller, &put, &mut || {
-        let next =
-            Handle::current().block_on(async { tokio::time::timeout(PATIENCE, body.next()).await });
-        next.ok()
-            .and_then(|next| next.transpose().ok())
-            .map(|bytes| bytes.map(Into::into))
-            .ok_or_else(transfer::stalled)
-    });
+    let written = transfer::put(hsm, caller, &put, &mut chunks_of(body));
     match written {
         Err(failure) if failure.cause == Cause::Changed && expected.is_some() => {
             Err(Refused(StatusCode::PRECONDITION_FAILED, failure.text))

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use super::{Client, Refused, Reply, content, invalid, text_of};
 use crate::archive::catalog;
 use crate::foundation::rights::{self, Caller};
-use crate::functions::data_sets::{members, rename, transfer};
+use crate::functions::data_sets::{entries, groups, members, rename};
 use crate::primary::walk::Found;
 use crate::queue::hsm::Hsm;
 
@@ -68,6 +68,8 @@ struct Action {
     wait: bool,
     #[serde(default)]
     purge: bool,
+    #[serde(default)]
+    replace: bool,
     #[serde(rename = "from-dataset")]
     from: Option<From>,
 }
@@ -97,7 +99,7 @@ struct Creation {
     like: Option<String>,
 }
 
-async fn json<T: serde::de::DeserializeOwned>(body: Body) -> Result<T, Refused> {
+pub(super) async fn json<T: serde::de::DeserializeOwned>(body: Body) -> Result<T, Refused> {
     let bytes =
         tokio::time::timeout(JSON_PATIENCE, axum::body::to_bytes(body, MAX_JSON_BYTES)).await;
     let bytes =
@@ -118,15 +120,7 @@ fn parsed<T: std::str::FromStr<Err: std::fmt::Display>>(
 }
 
 impl Creation {
-    fn allocation(&self, hsm: &Hsm, caller: &Caller) -> Result<Allocation, Refused> {
-        let model = parsed(self.like.as_deref())?.map(|dsn| {
-            if !catalog::is_visible(hsm, caller, &catalog::existing(hsm, &dsn)?) {
-                return Err(rights::denied("read the model"));
-            }
-            catalog::describe(hsm, &dsn)
-        });
-        let model = model.transpose()?;
-        let model = model.as_ref();
+    fn allocation(&self) -> Result<Allocation, Refused> {
         let tracks = |amount: u32| match self
             .alcunit
             .as_deref()
@@ -148,32 +142,27 @@ impl Creation {
                 secondary_tracks: tracks(self.secondary.unwrap_or(0))?,
             })
         });
-        let is_library = self
-            .dsntype
-            .as_deref()
-            .is_some_and(|kind| ["LIBRARY", "PDS"].contains(&kind.to_ascii_uppercase().as_str()));
-        let organisation = self
-            .dsorg
-            .as_deref()
-            .map(|given| given.split('-').next().unwrap_or_default())
-            .or(is_library.then_some("PO"));
+        let organisation = match self.dsntype.as_deref().map(str::to_ascii_uppercase).as_deref() {
+            Some("LIBRARY") => Some("PO-E"),
+            Some("PDS") => Some("PO"),
+            None | Some("" | "BASIC" | "LARGE" | "EXTPREF" | "EXTREQ") => self
+                .dsorg
+                .as_deref()
+                .map(|given| given.trim_end_matches("-L").trim_end_matches("-l")),
+            Some(_) => {
+                return Err(invalid("dsntype is LIBRARY, PDS, BASIC, LARGE, EXTPREF or EXTREQ"));
+            }
+        };
         Ok(Allocation {
             classes: [
                 parsed(self.dataclass.as_deref())?,
                 parsed(self.storclass.as_deref())?,
                 parsed(self.mgntclass.as_deref())?,
             ],
-            organisation: parsed(organisation.or(model.map(|model| model.dsorg.as_str())))?,
-            format: parsed(
-                self.recfm
-                    .as_deref()
-                    .map(|format| format.trim_end_matches(['A', 'M']))
-                    .or(model.map(|model| model.recfm.as_str())),
-            )?,
-            record_bytes: self.lrecl.or(model.map(|model| model.lrecl)).filter(|&bytes| bytes > 0),
-            block_bytes: self
-                .blksize
-                .or(model.filter(|_| self.lrecl.is_none()).map(|model| model.blksize)),
+            organisation: parsed(organisation)?,
+            format: parsed(self.recfm.as_deref())?,
+            record_bytes: self.lrecl.filter(|&bytes| bytes > 0),
+            block_bytes: self.blksize,
             space: space.transpose()?,
             volume: parsed(self.volser.as_deref())?,
             expiry: None,
@@ -187,7 +176,13 @@ pub(super) async fn create(client: Client, Path(name): Path<String>, body: Body)
     client
         .run(move |hsm, caller| {
             tracing::info!(user = caller.login, "ALLOCATE {reference}");
-            transfer::allocate(hsm, caller, &reference, &creation.allocation(hsm, caller)?)?;
+            entries::allocate(
+                hsm,
+                caller,
+                &reference,
+                &creation.allocation()?,
+                (parsed(creation.like.as_deref())?.as_ref(), None),
+            )?;
             Ok(StatusCode::CREATED.into_response())
         })
         .await
@@ -221,6 +216,14 @@ fn act(hsm: &Arc<Hsm>, caller: &Caller, named: &Named, action: &Action) -> Resul
         ("hdelete", _, None) => {
             Work::Delete(Delete { selection, purge: action.purge, ..Delete::default() })
         }
+        ("copy", Some(From { dsn, member }), _) => {
+            let from = Reference {
+                member: parsed(member.as_deref().filter(|member| *member != "*"))?,
+                ..dsn.parse().map_err(invalid)?
+            };
+            tracing::info!(user = caller.login, "COPY {from} TO {to}");
+            return Ok(entries::copy(hsm, caller, &from, to, action.replace)?);
+        }
         ("rename", Some(From { dsn, member: None }), None) => {
             return Ok(
                 rename::rename(hsm, caller, &dsn.parse().map_err(invalid)?, &to.name).map(drop)?
@@ -239,7 +242,7 @@ fn act(hsm: &Arc<Hsm>, caller: &Caller, named: &Named, action: &Action) -> Resul
         }
         _ => {
             return Err(invalid(
-                "arcd takes hmigrate, hrecall and hdelete of a data set, and rename of a data set or member",
+                "arcd takes hmigrate, hrecall and hdelete of a data set, and rename and copy of a data set or member",
             ));
         }
     };
@@ -258,6 +261,12 @@ pub(super) async fn delete(client: Client, Path(name): Path<String>) -> Reply {
     let named: Named = name.parse()?;
     client
         .run(move |hsm, caller| {
+            if named.reference.generation.is_none()
+                && catalog::generations::group(hsm, &named.reference.name)?.is_some()
+            {
+                groups::define(hsm, caller, &named.reference.name, None)?;
+                return Ok(StatusCode::NO_CONTENT.into_response());
+            }
             named.find(hsm, "Data set not cataloged")?;
             tracing::info!(user = caller.login, "SCRATCH {}", named.reference);
             match &named.reference.member {

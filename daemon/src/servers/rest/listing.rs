@@ -1,6 +1,6 @@
 //! Lists of data sets and of members.
 
-use arcd_parmlib::names::{Dsn, Mask};
+use arcd_parmlib::names::{Dsn, Mask, MemberName};
 use arcd_proto::v1;
 use arcd_storage::clock::Moment;
 use axum::Json;
@@ -13,7 +13,8 @@ use serde_json::{Value, json};
 use super::data_sets::Named;
 use super::{Client, Refused, Reply, content, invalid, text_of};
 use crate::archive::{Archive, catalog};
-use crate::functions::data_sets::{members, transfer};
+use crate::functions::data_sets::members::{self, Member};
+use crate::functions::data_sets::transfer;
 
 const DEFAULT_ITEMS: usize = 1000;
 const MOST_ITEMS: usize = 100_000;
@@ -36,7 +37,7 @@ impl Parameters {
     }
 }
 
-fn most_items(headers: &HeaderMap) -> Result<usize, Refused> {
+pub(super) fn most_items(headers: &HeaderMap) -> Result<usize, Refused> {
     match text_of(headers, "x-ibm-max-items").map_or(Ok(DEFAULT_ITEMS), str::parse) {
         Ok(0) => Ok(MOST_ITEMS),
         Ok(most) => Ok(most.min(MOST_ITEMS)),
@@ -45,7 +46,7 @@ fn most_items(headers: &HeaderMap) -> Result<usize, Refused> {
 }
 
 /// The first `most` of `items`, which has one more if others follow.
-fn page(mut items: Vec<Value>, most: usize, warnings: &[String]) -> Response {
+pub(super) fn page(mut items: Vec<Value>, most: usize, warnings: &[String]) -> Response {
     let more = items.len() > most;
     items.truncate(most);
     let mut body =
@@ -68,7 +69,7 @@ fn item(archive: &Archive, set: &v1::DataSet, attributes: &str) -> Value {
         }
         _ => json!({
             "dsname": set.name, "migr": "NO", "vol": volume, "vols": volume, "mvol": "N", "ovf": "NO", "dev": "3390",
-            "dsorg": set.dsorg, "dsntp": if set.dsorg == "PO" { "PDS" } else { "BASIC" }, "recfm": set.recfm,
+            "dsorg": if set.dsntype == "LIBRARY" { "PO-E" } else { &set.dsorg }, "dsntp": set.dsntype, "recfm": set.recfm,
             "lrecl": set.lrecl.to_string(), "blksz": set.blksize.to_string(), "catnm": "ARCD.CATALOG",
             "cdate": date(set.created_at), "rdate": date(set.last_used_at),
             "edate": match set.expires.as_str() { "" => "***None***".into(), "NEVER" => "1999/12/31".into(), day => day.replace('-', "/") },
@@ -111,12 +112,42 @@ pub(super) async fn data_sets(client: Client, uri: Uri, headers: HeaderMap) -> R
                 catalog::gaps(archive, on_volume),
             );
             // Clients show no warning, and "nothing found" would mislead most.
-            if found.is_empty() && !gaps.is_empty() {
+            let groups = catalog::generations::groups_where(archive, |base| {
+                given.volser.is_empty() && wanted(base, "")
+            })?;
+            if found.is_empty() && groups.is_empty() && !gaps.is_empty() {
                 return Err(Refused(axum::http::StatusCode::SERVICE_UNAVAILABLE, gaps.join("; ")));
             }
-            Ok(page(found.iter().map(|set| item(archive, set, &attributes)).collect(), most, &gaps))
+            // As on z/OS, a generation data group has no volume and no attributes.
+            let base = |(base, _): &(Dsn, _)| {
+                if attributes == "dsname" {
+                    json!({"dsname": base})
+                } else {
+                    json!({"dsname": base, "vol": "??????", "vols": "??????", "migr": "NO"})
+                }
+            };
+            let mut items: Vec<_> = groups
+                .iter()
+                .map(base)
+                .chain(found.iter().map(|set| item(archive, set, &attributes)))
+                .collect();
+            items.sort_by(|a, b| a["dsname"].as_str().cmp(&b["dsname"].as_str()));
+            Ok(page(items, most, &gaps))
         })
         .await
+}
+
+fn member_item(member: &Member, is_full: bool) -> Value {
+    let mut item = member.statistics.as_ref().filter(|_| is_full).map_or_else(|| json!({"member": member.name}), |own| json!({
+        "member": member.name, "vers": own.version, "mod": own.level, "c4date": own.created.strftime("%Y/%m/%d").to_string(),
+        "m4date": own.changed.strftime("%Y/%m/%d").to_string(), "mtime": own.changed.strftime("%H:%M").to_string(),
+        "msec": own.changed.strftime("%S").to_string(), "cnorc": own.lines, "inorc": own.first_lines, "mnorc": own.changed_lines,
+        "user": own.user, "sclm": "N",
+    }));
+    if let Some(main) = member.alias_of.as_ref().filter(|_| is_full) {
+        item["alias-of"] = json!(main);
+    }
+    item
 }
 
 pub(super) async fn members(
@@ -134,13 +165,20 @@ pub(super) async fn members(
     client
         .run(move |archive, caller| {
             content::check_recall(archive, caller, &named, &headers)?;
-            let mut all =
-                members::list(archive, caller, &catalog::full_name(archive, &named.reference)?)?;
-            all.retain(|name| {
-                name.as_str() >= given.start.as_str() && pattern.matches_text(name.as_str())
+            let mut all = members::describe(
+                archive,
+                caller,
+                &catalog::full_name(archive, &named.reference)?,
+            )?;
+            all.retain(|Member { name, .. }| {
+                name.parse::<MemberName>().is_ok_and(|own| own.as_str() == name)
+                    && *name >= given.start
+                    && pattern.matches_text(name)
             });
+            let is_full = text_of(&headers, "x-ibm-attributes")
+                .is_some_and(|wanted| wanted.to_ascii_lowercase().starts_with("base"));
             Ok(page(
-                all.iter().take(most + 1).map(|name| json!({"member": name})).collect(),
+                all.iter().take(most + 1).map(|member| member_item(member, is_full)).collect(),
                 most,
                 &[],
             ))

@@ -1,7 +1,9 @@
 //! The data set and storage routes of z/OSMF's REST interface, as the Zowe CLI uses them.
 
+mod commands;
 mod content;
 mod data_sets;
+mod files;
 mod listing;
 mod storage;
 
@@ -46,6 +48,14 @@ pub async fn serve(frontend: Arc<Frontend>, mut connections: Receiver<Connection
         .route(
             "/zosmf/restfiles/ds/{*name}",
             get(content::get).put(data_sets::put).post(data_sets::create).delete(data_sets::delete),
+        )
+        .route("/zosmf/restfiles/ams", axum::routing::put(commands::ams))
+        .route("/zosmf/restconsoles/consoles/{name}", axum::routing::put(commands::console))
+        .route("/zosmf/restconsoles/consoles/{name}/solmsgs/{key}", get(commands::later_messages))
+        .route("/zosmf/restfiles/fs", get(files::list))
+        .route(
+            "/zosmf/restfiles/fs/{*path}",
+            get(files::get).put(files::put).post(files::create).delete(files::delete),
         )
         .route("/zosmf/storage/rest/v1/{kind}", get(storage::list))
         .route("/zosmf/storage/rest/v1/{kind}/{name}", get(storage::one))
