@@ -5,7 +5,7 @@ mod renamed;
 mod requests;
 pub mod roll_off;
 mod save;
-mod trees;
+pub mod trees;
 
 pub use self::requests::{data_sets, scheduled, volumes};
 use std::sync::Arc;

@@ -30,7 +30,7 @@ pub struct Part {
 }
 
 /// Runs one of a volume's programs, if it has it.
-fn run_program(
+pub fn run_program(
     task: Task<'_>,
     scope: &Scope,
     program: Option<&Program>,

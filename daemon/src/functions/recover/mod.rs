@@ -56,6 +56,13 @@ pub fn run<'a>(task: Task<'a>, request: &'a Recover, how: &FromSnapshot) {
             if how.display { recovery.display(how.mirror) } else { recovery.carry_out(how.mirror) }
         };
         recover().unwrap_or_else(|failure| task.fail(&scope.name, &failure));
+        // Only now, since the recovery has been reading those records.
+        for name in std::mem::take(&mut *task.job.memory.rehomed.lock()) {
+            let gathered = task.hsm.ledger.commit(|tx| {
+                crate::archive::catalog::records::gather_versions(task.hsm, tx, &name)
+            });
+            gathered.unwrap_or_else(|failure| task.fail(&name, &failure));
+        }
     }
 }
 

@@ -154,6 +154,14 @@ fn record(archive: &Archive, tx: &mut Tx<'_>, item: &Item<'_>, status: &Status) 
     if matches!(want.origin, Origin::Recall | Origin::RecallElsewhere) {
         records::returned(archive, tx, &to, status, want.copy.id())?;
     }
+    if to.path == want.name.path
+        && to.volser != want.name.volser
+        && archive.dsn_of(&to).is_some()
+        && matches!(want.origin, Origin::Version { .. })
+        && want.task.job.work.selection().is_some_and(|own| !own.targets.is_empty())
+    {
+        want.task.job.memory.rehomed.lock().push(to.clone());
+    }
     // Otherwise its versions would go on ageing from a deletion that has been undone.
     if to == want.name && tx.backup_set(&to)?.newest.is_some_and(|newest| newest.deleted.is_some())
     {

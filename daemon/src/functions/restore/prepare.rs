@@ -142,6 +142,14 @@ impl<'a> Preparer<'a> {
             _ => {
                 let dir = self.open(&want, parent)?;
                 let existing = dir.look_up(leaf)?;
+                // A whole volume, and an aggregate, come back as they were.
+                let is_single =
+                    matches!(task.job.work.selection(), Some(own) if !own.targets.is_empty());
+                if let Some(to) = want.to.name().filter(|_| {
+                    is_single && existing.is_none() && want.origin != Origin::RecallElsewhere
+                }) {
+                    crate::archive::catalog::check_only_one(self.hsm, &to)?;
+                }
                 if let Some(status) =
                     existing.filter(|status| self.is_in_place(&want, &dir, status))
                 {

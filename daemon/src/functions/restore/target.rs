@@ -73,10 +73,17 @@ impl Target {
                 }
                 (on(volser), Kind::Volume)
             }
-            Destination::Name(_)
+            Destination::Name(_) | Destination::NameOn(..)
                 if task.job.targets().len() > 1 || matches!(scope.reach, Reach::Mask(_)) =>
             {
                 return Err(one_name_only());
+            }
+            Destination::NameOn(dsn, volser) => {
+                if !volumes.primary(volser)?.holds_data_sets {
+                    return Err(Cause::NotEligible
+                        .because(format!("{volser} holds files, and {dsn} is a data set's name")));
+                }
+                (Spot { path: dsn.as_str().into(), ..on(volser) }, Kind::NewName)
             }
             Destination::Name(names::Target::Name(dsn)) => {
                 let catalogs: Vec<_> =

@@ -1,6 +1,7 @@
 //! Space management: of the primary volumes, and of what has migrated from them.
 
 pub mod primary;
+pub mod relocate;
 pub mod secondary;
 
 use arcd_parmlib::config::Config;

@@ -43,10 +43,10 @@ struct Findings {
     overflowed: bool,
 }
 
-struct Manager<'a> {
+pub(super) struct Manager<'a> {
     task: Task<'a>,
     request: &'a Manage,
-    assessor: Assessor<'a>,
+    pub assessor: Assessor<'a>,
     scope: Scope,
     /// Interval and on-demand migration only migrate.
     only_migrates: bool,
@@ -106,7 +106,7 @@ fn manage(task: Task<'_>, request: &Manage, volser: &Volser, only_migrates: bool
         format!("SPACE MANAGEMENT STARTING ON VOLUME {volser} ({kind}) AT {when}"),
     );
     let scope = Scope::whole(volume, request.verbose);
-    let mut manager = Manager { task, request, assessor, scope, only_migrates, pretended_bytes: 0 };
+    let mut manager = Manager { only_migrates, ..Manager::new(task, request, assessor, scope) };
     let percent = manager.run()?.percent_used();
     task.report().info(
         messages::VOLUME_MANAGEMENT_ENDED,
@@ -129,7 +129,11 @@ fn manage(task: Task<'_>, request: &Manage, volser: &Volser, only_migrates: bool
     Ok(())
 }
 
-impl Manager<'_> {
+impl<'a> Manager<'a> {
+    pub fn new(task: Task<'a>, request: &'a Manage, assessor: Assessor<'a>, scope: Scope) -> Self {
+        Self { task, request, assessor, scope, only_migrates: false, pretended_bytes: 0 }
+    }
+
     fn run(&mut self) -> Result<Space> {
         loop {
             let (done, mut findings) = (self.task.report().totals().done, self.survey()?);
@@ -314,7 +318,7 @@ impl Manager<'_> {
     }
 
     /// Asks the routines again. Returns whether any class changed.
-    fn transition(&self, paths: &[Vec<u8>]) -> Result<bool> {
+    pub fn transition(&self, paths: &[Vec<u8>]) -> Result<bool> {
         let (task, hsm, today, mut changed) =
             (self.task, self.task.hsm, self.assessor.today, false);
         for (found, assessed) in self.revisit(paths.iter()) {
@@ -364,7 +368,7 @@ impl Manager<'_> {
     }
 
     /// Moves a data set to another primary volume by way of level 1, which is no use of it.
-    fn relocate(
+    pub fn relocate(
         &self,
         found: &Found,
         volser: Volser,
