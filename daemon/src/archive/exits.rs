@@ -43,7 +43,7 @@ pub struct Timeouts(Mutex<BTreeMap<Exit, Instant>>);
 pub fn without_program(site: &Site, config: &Config) -> Option<String> {
     let mut on = config.settings.exits();
     on.retain(|name| {
-        arcd_parmlib::config::EXITS.contains(&name.as_str())
+        arcd_parmlib::config::calls_exit(name)
             && !site.description.exits.keys().any(|exit| exit.name() == name)
     });
     (!on.is_empty()).then(|| {

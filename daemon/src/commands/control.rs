@@ -10,7 +10,7 @@ use arcd_parmlib::settings::Changes;
 use super::{Call, volumes};
 use crate::archive::definitions::apply;
 use crate::archive::media::mounted;
-use crate::foundation::failure::Result;
+use crate::foundation::failure::{Cause, Result};
 use crate::functions::backup::roll_off;
 
 pub fn set(call: Call<'_>, changes: &Changes) {
@@ -222,5 +222,39 @@ pub fn authority_text(authority: Option<Authority>) -> &'static str {
         Some(Authority::Control) => "CONTROL",
         Some(Authority::User) => "USER",
         None => "REVOKED",
+    }
+}
+
+pub fn hold_aggregates(
+    call: Call<'_>,
+    aggregates: Vec<(Function, arcd_parmlib::names::ClassName)>,
+    holds: bool,
+) -> Result<()> {
+    for (function, name) in &aggregates {
+        let config = call.daemon.config();
+        if !holds && config.holder(*function).is_some() {
+            return Err(Cause::Held.because(format!(
+                "{function} is held for every aggregate; RELEASE {function} first"
+            )));
+        }
+        if *function == Function::AggregateBackup && config.sms.aggregate(name.as_str()).is_none() {
+            call.report.warning(messages::ADVICE, format!("sms.toml has no aggregate {name}"));
+        }
+    }
+    call.daemon.change_config(|config| {
+        config.held_aggregates.retain(|held| !aggregates.contains(held));
+        config.held_aggregates.extend(aggregates.into_iter().filter(|_| holds));
+    });
+    Ok(())
+}
+
+/// ALTERPRI.
+pub fn prioritise(call: Call<'_>, filter: &arcd_parmlib::request::RequestFilter, go_first: bool) {
+    match call.daemon.queue.prioritise(call.requests(filter), go_first) {
+        0 => call.report.warning(messages::NOTHING_DONE, "no such request is waiting on this host"),
+        count => call.report.info(
+            messages::COMMAND_DONE,
+            format!("ALTERPRI COMMAND COMPLETED: {count} REQUEST(S) MOVED"),
+        ),
     }
 }

@@ -11,7 +11,7 @@ use arcd_storage::tape::{Tape, Usage};
 
 use super::Call;
 use super::media::Rows;
-use crate::archive::ledger::{Container, Image, ImageKind, PoolVersion};
+use crate::archive::ledger::{Container, Image, ImageKind, PoolVersion, View};
 use crate::archive::{images, media};
 use crate::background::Daemon;
 use crate::foundation::failure::{Cause, Result};
@@ -274,4 +274,42 @@ pub fn clear_tape(call: Call<'_>, tape: &Tape, removal: &VolumeRemoval) -> Resul
             .info(messages::IMAGE_DELETED, format!("{} IS DELETED", images::dated(daemon, image)));
     }
     Ok(())
+}
+
+/// UPDTCDS.
+pub fn change_expiry(
+    call: super::Call<'_>,
+    pool: &str,
+    version: u32,
+    class: Option<&str>,
+    date: Option<jiff::civil::Date>,
+) -> Result<()> {
+    let (daemon, expires) = (call.daemon, date.map(Into::into));
+    if expires.is_some_and(|day| day <= daemon.day(daemon.now())) {
+        return Err(
+            Cause::NotEligible.because("NEWDATE must be after today; FRDELETE deletes a dump now")
+        );
+    }
+    let dumps = daemon.ledger.images(|image| {
+        image.kind == ImageKind::Dump
+            && image.is_of_pool(pool)
+            && image.number == version
+            && class.is_none_or(|class| class == image.class)
+    })?;
+    if dumps.is_empty() {
+        return Err(Cause::NoCopy
+            .because(format!("version {version} of {pool} has no such dump; see LIST COPYPOOL")));
+    }
+    daemon.ledger.commit(|tx| {
+        dumps.iter().try_for_each(|dump| {
+            Ok(tx
+                .get::<Image>(&dump.id.0)?
+                .into_iter()
+                .for_each(|now| tx.put(&dump.id.0, &Image { expires, ..now })))
+        })
+    })?;
+    Ok(call.report.info(
+        messages::COMMAND_DONE,
+        format!("UPDTCDS COMMAND COMPLETED: {} DUMP(S) CHANGED", dumps.len()),
+    ))
 }

@@ -1,6 +1,6 @@
 //! Authorises typed requests, and either answers them at once or hands them to the queue.
 
-mod catalog;
+pub mod catalog;
 pub mod control;
 mod explain;
 mod fixcds;
@@ -15,6 +15,7 @@ mod schedules;
 pub mod sms;
 pub mod snapshots;
 mod status;
+mod unix_files;
 pub mod visible_copies;
 pub mod volumes;
 
@@ -73,6 +74,26 @@ impl Call<'_> {
         let _ = crate::archive::hosts::refresh(self.daemon);
         let answered = match command.request {
             Request::Work(work) => return self.submit(work, wait),
+            Request::Unix(work, how) => match unix_files::spelled_out(self, work, how) {
+                Ok(work) => return self.submit(work, wait),
+                Err(failure) => Err(failure),
+            },
+            Request::HoldAggregates { aggregates, holds, rest } => {
+                match control::hold_aggregates(self, aggregates, holds) {
+                    Ok(()) => return self.execute(Command { request: *rest, ..command }),
+                    failed => failed,
+                }
+            }
+            Request::Prioritise(filter, go_first) => {
+                Ok(control::prioritise(self, &filter, go_first))
+            }
+            Request::DumpExpiry { pool, version, class, date } => images::change_expiry(
+                self,
+                pool.as_str(),
+                version,
+                class.as_ref().map(arcd_parmlib::names::ClassName::as_str),
+                date,
+            ),
             Request::Stop { promote } => return self.stop(wait, promote),
             Request::Host { host, reset, output } => {
                 self.listing_to(output.as_ref(), || plex::list_host(self, &host, reset))

@@ -186,6 +186,11 @@ fn active(call: Call<'_>) -> Vec<Row> {
                 .line(line),
         );
     }
+    for (function, name) in &config.held_aggregates {
+        let row = Row::new("held_aggregate")
+            .line(format!("{} {function} OF {name}=HELD", messages::AUDIT_STATE));
+        rows.push(row.field("function", function.to_string()).field("aggregate", name.as_str()));
+    }
     if config.settings.emergency() {
         rows.push(
             Row::new("emergency")

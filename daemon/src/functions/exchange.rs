@@ -21,7 +21,6 @@ use crate::queue::job::Task;
 const FORM_TAG: &str = "zos-filedata";
 /// Says that an object is text, and from which code page.
 const TEXT_TAG: &str = "arcd-converted";
-const TEXT_FORMS: [(&str, CodePage); 2] = [("1047", CodePage::Cp1047), ("037", CodePage::Cp037)];
 const CLASS_TAGS: [&str; 3] = ["zos-dataclas", "zos-storclas", "zos-mgmtclas"];
 
 struct Exchanger<'a> {
@@ -88,17 +87,19 @@ impl Exchanger<'_> {
     /// Returns the data set's volume and the bytes of the object, as [`Self::download`] does.
     fn upload(&self, reference: &Reference, object: &str) -> Result<(String, u64)> {
         let opened = transfer::open(self.hsm, self.task.caller(), reference)?;
-        let (set, form) =
-            (catalog::describe(self.hsm, &reference.name)?, self.request.form.unwrap_or_default());
+        let (set, form) = (
+            catalog::describe(self.hsm, &reference.name)?,
+            opened.settled(self.hsm, self.request.form.unwrap_or_default()),
+        );
         let tags = [
             (FORM_TAG, if form == Form::Records { "record".into() } else { String::new() }),
             (
                 TEXT_TAG,
-                TEXT_FORMS
-                    .iter()
-                    .find(|(_, page)| form == Form::Text(*page))
-                    .map(|(name, _)| (*name).into())
-                    .unwrap_or_default(),
+                if let Form::Text(page) = form {
+                    format!("{:03}", page.number().unwrap_or(0))
+                } else {
+                    String::new()
+                },
             ),
             ("zos-dsorg", "PS".into()),
             ("zos-recfm", set.recfm),
@@ -138,10 +139,11 @@ impl Exchanger<'_> {
         let (mut object, mut received) = (self.cloud.read_object(name)?, 0);
         let has_records =
             object.tags.get(FORM_TAG).is_some_and(|form| form.eq_ignore_ascii_case("record"));
-        let text = TEXT_FORMS
-            .iter()
-            .find(|(name, _)| object.tags.get(TEXT_TAG).is_some_and(|tag| tag == name))
-            .map(|(_, page)| Form::Text(*page));
+        let text = object
+            .tags
+            .get(TEXT_TAG)
+            .and_then(|tag| CodePage::of_number(tag.parse().ok()?))
+            .map(Form::Text);
         let form = self.request.form.or(text).unwrap_or(if has_records {
             Form::Records
         } else {
@@ -165,6 +167,7 @@ impl Exchanger<'_> {
             form,
             replace: self.request.replace,
             expected: None,
+            carried: None,
         };
         let written = transfer::put(self.hsm, self.task.caller(), &put, &mut || {
             self.task.check()?;

@@ -5,8 +5,7 @@ use std::io::{BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use arcd_parmlib::dataset::{Conversion, Converter, Layout, Organisation, RecordFormat};
-use arcd_parmlib::encoding::CodePage;
+use arcd_parmlib::dataset::{Conversion, Converter, Layout, Organisation};
 use arcd_parmlib::names::{AbsPath, Target};
 use arcd_parmlib::request::{Allocation, Recall, Selection, Work};
 use arcd_storage::Context;
@@ -29,7 +28,7 @@ pub struct OutDataSet {
 }
 
 /// A path as that of a data set's name, or else without links and mounts, and recalled if need be.
-fn resolved(hsm: &Arc<Hsm>, caller: &Caller, target: &Target) -> Result<Target> {
+pub fn resolved(hsm: &Arc<Hsm>, caller: &Caller, target: &Target) -> Result<Target> {
     let (Target::Path(given), volumes) = (target, hsm.volumes()) else { return Ok(target.clone()) };
     let mut path = given.as_path().to_owned();
     if let Some((parent, leaf)) = given.as_path().parent().zip(given.as_path().file_name()) {
@@ -71,7 +70,7 @@ impl OutDataSet {
             | OFlags::NOCTTY
             | OFlags::CLOEXEC;
         let (acting, opening) = (Acting::as_caller(caller)?, || format!("open {target}"));
-        let (file, layout) = match &resolved(hsm, caller, target)? {
+        let (file, layout, page) = match &resolved(hsm, caller, target)? {
             Target::Path(path) => {
                 let path = path.as_path();
                 let is_hidden =
@@ -92,7 +91,7 @@ impl OutDataSet {
                         resolve,
                     )
                 };
-                (acting.run(|| Ok(open().doing(opening)?))?, Layout::UNDEFINED)
+                (acting.run(|| Ok(open().doing(opening)?))?, Layout::UNDEFINED, None)
             }
             Target::Name(dsn) => {
                 if catalog::find(hsm, dsn)?.is_none() {
@@ -105,7 +104,7 @@ impl OutDataSet {
                 let (found, record) = transfer::resident(hsm, caller, dsn)?;
                 let open =
                     || rustix::fs::openat(&*found.dir, os(found.leaf()), flags, Mode::empty());
-                (acting.run(|| Ok(open().doing(opening)?))?, record.layout())
+                (acting.run(|| Ok(open().doing(opening)?))?, record.layout(), record.code_page)
             }
             _ => {
                 return Err(Cause::Unsupported.because("OUTDATASET is one data set name or a path"));
@@ -115,10 +114,10 @@ impl OutDataSet {
         if !file.metadata().is_ok_and(|metadata| metadata.is_file()) {
             return Err(Cause::Unsupported.because(format!("{target} is not a regular file")));
         }
-        let conversion = if layout.format == RecordFormat::U {
+        let conversion = if layout.format.is_undefined() && page.is_none() {
             Conversion::None
         } else {
-            Conversion::FromText(CodePage::Cp1047)
+            Conversion::FromText(hsm.site.code_page(page))
         };
         Ok(Self {
             file: BufWriter::new(file),

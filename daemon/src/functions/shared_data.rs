@@ -129,10 +129,15 @@ pub fn tidy(archive: &Archive) -> Result<()> {
     };
     let (report, pace) = (Report::default(), Pace::new(None));
     let is_mostly_dead = |own: &Container| {
-        own.header.purpose == Purpose::Backup
-            && matches!(own.placement, Placement::Dasd { .. })
-            && own.unread.is_none()
-            && own.member_bytes > 2 * own.valid_bytes + LEAST_DEAD_BYTES
+        let is_due = if archive.config().settings.erases() {
+            matches!(own.header.purpose, Purpose::Backup | Purpose::Migration)
+                && own.valid < own.members
+                && own.references == own.valid
+        } else {
+            own.header.purpose == Purpose::Backup
+                && own.member_bytes > 2 * own.valid_bytes + LEAST_DEAD_BYTES
+        };
+        is_due && matches!(own.placement, Placement::Dasd { .. }) && own.unread.is_none()
     };
     for id in super::moves::containers(archive, |own| Ok(is_mostly_dead(own)))? {
         let Some(container) = ledger.get::<Container>(&id.0)? else { continue };

@@ -51,6 +51,23 @@ pub enum Lane {
     Records,
 }
 
+/// Why a request may not run though its lane may, if its aggregate is held.
+pub fn aggregate_hold(job: &Job, config: &Config) -> Option<Failure> {
+    let (function, name) = match &job.work {
+        Work::Protect(Protection::BackupAggregate(request)) => {
+            (Function::AggregateBackup, &request.name)
+        }
+        Work::Protect(Protection::RecoverAggregate(request)) => {
+            (Function::AggregateRecover, &request.name)
+        }
+        _ => return None,
+    };
+    let is_held = config.held_aggregates.contains(&(function, name.clone()));
+    is_held.then(|| {
+        Cause::Held.because(format!("{function} is held for {name}; use NOWAIT, or RELEASE it"))
+    })
+}
+
 impl Lane {
     pub fn daily(function: Daily) -> Self {
         match function {
@@ -99,6 +116,7 @@ impl Lane {
             Work::Recycle(_) | Work::Reencrypt { .. } => Self::Recycle,
             Work::Replicate(_) => Self::Replicate,
             Work::Scrub { .. } => Self::Scrub,
+            Work::ResumeAudit(_) => Self::Audit,
             Work::Exchange(_) => Self::Exchange,
             Work::Protect(ref work) => Self::protecting(work),
             Work::CopyTapes(_) => Self::TapeCopy,
@@ -109,7 +127,9 @@ impl Lane {
             Work::Automatic(Automatic::Window { function, .. }) => Self::daily(function),
             Work::Automatic(Automatic::Relief { .. }) => Self::Interval,
             Work::Recover(_) | Work::RecoverSnapshot(..) => Self::Recover,
-            Work::Migrate(_) | Work::Move(_) | Work::Manage(_) => Self::Migrate,
+            Work::Migrate(_) | Work::Move(_) | Work::Manage(_) | Work::Relocate(..) => {
+                Self::Migrate
+            }
             Work::Backup(_) | Work::BackupTrees(..) => Self::DataSetBackup,
             Work::BackupVolumes(_) | Work::BackupVolumeTrees(..) => Self::VolumeBackup,
             Work::DeleteVersions(_) | Work::Alter(_) | Work::RotateKey { .. } => Self::Records,

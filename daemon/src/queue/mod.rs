@@ -39,10 +39,10 @@ const MAX_REQUESTS: usize = 100_000;
 const MAX_REQUESTS_PER_USER: usize = 25_000;
 
 /// Sorts the waiting requests of a lane.
-type Rank = (bool, bool, u64);
+type Rank = (i64, bool, bool, u64);
 
 fn rank(job: &Job) -> Rank {
-    (job.is_bulk(), !job.waited_for, job.number)
+    (job.memory.priority.load(Relaxed), job.is_bulk(), !job.waited_for, job.number)
 }
 
 #[derive(Default)]
@@ -358,7 +358,7 @@ impl Queue {
         for job in state.running() {
             if stopping {
                 job.interrupt(Interruption::Stop);
-            } else if !finish_running && Lane::of(job).hold(&config).is_some() {
+            } else if !finish_running && hold(job, &config).is_some() {
                 job.interrupt(Interruption::Hold);
             }
         }
@@ -369,6 +369,25 @@ impl Queue {
             job.fail_whole(&failure);
             self.retire(hsm, &[job]);
         }
+    }
+
+    /// Puts the waiting requests that `chosen` picks before or after all others of their lanes. Returns how many.
+    pub fn prioritise(&self, chosen: impl Fn(&Job) -> bool, go_first: bool) -> usize {
+        let mut count = 0;
+        for LaneState { waiting, .. } in self.state.lock().lanes.values_mut() {
+            let edge = if go_first {
+                waiting.keys().next().map(|first| first.0.min(0) - 1)
+            } else {
+                waiting.keys().next_back().map(|last| last.0.max(0) + 1)
+            };
+            let moved: Vec<_> = waiting.extract_if(.., |_, job| chosen(job)).collect();
+            for (_, job) in moved {
+                job.memory.priority.store(edge.unwrap_or(0), Relaxed);
+                waiting.insert(rank(&job), job);
+                count += 1;
+            }
+        }
+        count
     }
 
     /// Cancels the requests that `chosen` picks, and returns them.
@@ -421,8 +440,12 @@ fn refusal(job: &Job, config: &Config, stopping: bool) -> Option<Failure> {
         (true, true) => {
             Some(Cause::Held.because("arcd is stopping; repeat the command once it is back"))
         }
-        (true, false) => Lane::of(job).hold(config),
+        (true, false) => hold(job, config),
     }
+}
+
+fn hold(job: &Job, config: &Config) -> Option<Failure> {
+    Lane::of(job).hold(config).or_else(|| lane::aggregate_hold(job, config))
 }
 
 pub fn cancelled_text(job: &Job) -> String {

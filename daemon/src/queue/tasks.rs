@@ -24,7 +24,12 @@ fn go_together(first: &Job, other: &Job) -> bool {
         (Work::Migrate(_), Work::Migrate(_)) => !first.waited_for,
         _ => false,
     };
-    alike && !first.is_bulk() && !other.is_bulk() && first.waited_for == other.waited_for
+    let priority = |job: &Job| job.memory.priority.load(Relaxed);
+    alike
+        && priority(first) == priority(other)
+        && !first.is_bulk()
+        && !other.is_bulk()
+        && first.waited_for == other.waited_for
 }
 
 impl Queue {
@@ -36,7 +41,9 @@ impl Queue {
             lanes.filter(|_| state.open && !state.stopping)
         {
             while *tasks < lane.limit(&config) {
-                let Some((_, first)) = waiting.pop_first() else { break };
+                let is_free =
+                    |_: &_, job: &mut Arc<Job>| super::lane::aggregate_hold(job, &config).is_none();
+                let Some((_, first)) = waiting.extract_if(.., is_free).next() else { break };
                 let mut group = vec![first];
                 while let Some(next) = waiting.first_entry()
                     && group.len() < MAX_GROUP

@@ -81,9 +81,22 @@ fn remove_unreferenced_where(
     }
 }
 
+fn from_disk(
+    archive: &Archive,
+    volume: &arcd_storage::dasd::Volume,
+    container: arcd_storage::Id,
+) -> Result<()> {
+    if archive.config().settings.erases() {
+        volume.erase(container)?;
+    }
+    Ok(volume.remove(container)?)
+}
+
 fn remove(archive: &Archive, container: &Container) -> Result<()> {
     Ok(match &container.placement {
-        Placement::Dasd { volser } => media::disk_volume(archive, volser)?.remove(container.id()),
+        Placement::Dasd { volser } => {
+            return from_disk(archive, &*media::disk_volume(archive, volser)?, container.id());
+        }
         Placement::Cloud { name } => mounted::cloud(archive, name)?.remove(container.id()),
         Placement::Tape { .. } => Ok(()),
     }?)
@@ -162,7 +175,10 @@ pub fn tape(archive: &Archive, tape: &Tape, keep: bool) -> Result<()> {
     if !ttoc::containers_on(archive, tape.id)?.is_empty() {
         return Err(Cause::NotEligible.because("copies are left on it, so it stays; see LIST TTOC"));
     }
-    Ok(archive.media.library.release(tape.id, keep)?)
+    archive.media.library.release(tape.id, keep)?;
+    let about = || serde_json::json!({"volume": tape.volser, "alternate": tape.alternate, "scratch": !keep});
+    crate::archive::exits::call(archive, crate::foundation::site::exits::Exit::TapeReleased, about);
+    Ok(())
 }
 
 /// Erases the original of a tape, once its alternate has been read.

@@ -56,6 +56,7 @@ stored! {
 Image: Bcds b'G',
 ImagePart: Bcds b'P',
 LastAudit: Mcds b'U',
+    AuditCursor: Mcds b'C',
 LastRebuild: Mcds b'R',
 Sums: Mcds b'Z',
     SiteId: Mcds b'H',
@@ -215,6 +216,12 @@ pub struct DataSetRecord {
     /// Set if it had rolled off before another file took its name. Roll-off does not expire that file.
     #[n(10)]
     pub spared: Option<bool>,
+    /// Set if it is a PDSE.
+    #[n(11)]
+    pub is_library: Option<bool>,
+    /// The number of the code page of its text, if that is known.
+    #[n(12)]
+    pub code_page: Option<u16>,
 }
 
 /// A generation data group, under its name.
@@ -256,6 +263,16 @@ pub struct ActiveSms(#[n(0)] pub Vec<(String, ByteVec)>);
 /// The key of the last name that an interrupted EXPIREBV did.
 #[derive(Encode, Decode)]
 pub struct ExpiryCursor(#[n(0)] pub ByteVec);
+
+/// Under a hash of what an audit was to check, the last container that it has checked.
+#[derive(Encode, Decode)]
+pub struct AuditCursor {
+    #[n(0)]
+    pub last: Id,
+    /// The findings so far that it has not mended.
+    #[n(1)]
+    pub findings: u64,
+}
 
 /// What the last audit found.
 #[derive(Clone, Copy, Encode, Decode)]

@@ -27,6 +27,10 @@ pub enum Exit {
     Quiesce,
     #[serde(rename = "RESUME")]
     Resume,
+    #[serde(rename = "CB")]
+    ControlBackup,
+    #[serde(rename = "TV")]
+    TapeReleased,
 }
 
 impl Exit {
@@ -34,6 +38,8 @@ impl Exit {
         match self {
             Self::Quiesce => "QUIESCE",
             Self::Resume => "RESUME",
+            Self::ControlBackup => "CB",
+            Self::TapeReleased => "TV",
             _ => arcd_parmlib::config::EXITS[self as usize],
         }
     }

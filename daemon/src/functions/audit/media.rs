@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use arcd_parmlib::messages;
 use arcd_parmlib::recovery::Audit;
 use arcd_storage::Id;
 use arcd_storage::container::{self, Purpose};
@@ -10,7 +11,9 @@ use arcd_storage::tape::{Prefer, Urgency};
 
 use super::{Auditor, Fault};
 use crate::archive::images::{self, pool_trees};
-use crate::archive::ledger::{BackupSet, Container, Image, ImageKind, ImagePart, Migration, View};
+use crate::archive::ledger::{
+    AuditCursor, BackupSet, Container, Image, ImageKind, ImagePart, Migration, View,
+};
 use crate::archive::media::{self, ttoc};
 use crate::foundation::failure::{Cause, Failure, Result};
 use crate::foundation::report::Row;
@@ -118,7 +121,13 @@ impl Auditor<'_> {
     }
 
     /// Checks the containers on `media`, or on all; with `scopes`, those that hold copies of them.
-    pub(super) fn media(&self, media: &[&str], scopes: Option<&[Scope]>) -> Result<()> {
+    /// Returns whether it has resumed, and so has left some out.
+    pub(super) fn media(
+        &self,
+        media: &[&str],
+        scopes: Option<&[Scope]>,
+        resumes: bool,
+    ) -> Result<bool> {
         let (hsm, mut offline) = (self.task.hsm, BTreeSet::new());
         let holding = scopes.map(|scopes| self.containers_of(scopes)).transpose()?;
         let is_meant = |image: &Image| {
@@ -149,12 +158,9 @@ impl Auditor<'_> {
                         .iter()
                         .any(|place| media.contains(&place.as_str()))))
         })?;
-        for id in ids {
-            self.task.check()?;
-            if let Some(container) = hsm.ledger.get::<Container>(&id.0)? {
-                self.container(&container, &mut offline)?;
-            }
-        }
+        let has_skipped = self.containers_from_cursor(&ids, resumes, &mut |container| {
+            self.container(container, &mut offline)
+        })?;
         for image in images
             .values()
             .filter(|image| media.is_empty() || media.contains(&image.class.as_str()))
@@ -178,7 +184,65 @@ impl Auditor<'_> {
                 );
             }
         }
-        Ok(())
+        Ok(has_skipped)
+    }
+
+    /// Checks containers in order, and notes now and then how far it has come.
+    fn containers_from_cursor(
+        &self,
+        ids: &[Id],
+        resumes: bool,
+        check: &mut dyn FnMut(&Container) -> Result<()>,
+    ) -> Result<bool> {
+        const NOTING_INTERVAL: std::time::Duration = std::time::Duration::from_secs(5);
+        let Audit { migration, backup, images, frames, volumes, group, selection, .. } =
+            self.request;
+        let key = serde_json::json!([
+            migration,
+            backup,
+            images,
+            frames,
+            volumes,
+            group,
+            selection.targets
+        ])
+        .to_string();
+        let (ledger, key) = (&self.task.hsm.ledger, blake3::hash(key.as_bytes()));
+        let cursor = ledger.get::<AuditCursor>(key.as_bytes())?.filter(|_| resumes);
+        let done = cursor
+            .as_ref()
+            .and_then(|cursor| ids.iter().position(|id| *id == cursor.last))
+            .map_or(0, |last| last + 1);
+        let earlier = cursor.filter(|_| done > 0).map_or(0, |cursor| cursor.findings);
+        if earlier > 0 {
+            self.task.report().warning(
+                messages::ADVICE,
+                format!("the interrupted audit had {earlier} finding(s), which are in the log"),
+            );
+        }
+        if resumes {
+            self.task.report().info(
+                messages::AUDIT_STARTING,
+                format!("AUDIT RESUMES AFTER {done} OF {} CONTAINER(S)", ids.len()),
+            );
+        }
+        let mut noted = std::time::Instant::now();
+        for id in &ids[done..] {
+            self.task.check()?;
+            ledger.get::<Container>(&id.0)?.as_ref().map_or(Ok(()), &mut *check)?;
+            if self.task.must_stop() || noted.elapsed() > NOTING_INTERVAL {
+                let cursor = AuditCursor {
+                    last: *id,
+                    findings: earlier + self.errors.get() + self.warnings.get(),
+                };
+                ledger.commit(|tx| Ok(tx.put(key.as_bytes(), &cursor)))?;
+                noted = std::time::Instant::now();
+            }
+        }
+        if ledger.get::<AuditCursor>(key.as_bytes())?.is_some() {
+            ledger.update(|tx| Ok(tx.remove::<AuditCursor>(key.as_bytes())))?;
+        }
+        Ok(done > 0)
     }
 
     fn containers_of(&self, scopes: &[Scope]) -> Result<HashSet<Id>> {

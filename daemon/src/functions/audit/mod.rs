@@ -76,6 +76,7 @@ impl Fault {
 }
 
 pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
+    let resumes = matches!(task.job.work, arcd_parmlib::request::Work::ResumeAudit(_));
     let (hsm, volumes) = (task.hsm, task.hsm.volumes());
     let (errors, warnings, mended, containers) = Default::default();
     let auditor = Auditor { task, request, errors, warnings, mended, containers };
@@ -126,12 +127,13 @@ pub fn run<'a>(task: Task<'a>, request: &'a Audit) -> Result<()> {
             auditor.snapshots()?;
         }
     }
-    auditor.media(&media, by_names)?;
+    let has_skipped = auditor.media(&media, by_names, resumes)?;
     if request.names && (by_names.is_some() || media.is_empty()) {
         scopes.iter().try_for_each(|scope| auditor.names(scope))?;
     }
 
-    let is_of_all = by_names.is_none() && media.is_empty() && request.group.is_none();
+    let is_of_all =
+        !has_skipped && by_names.is_none() && media.is_empty() && request.group.is_none();
     if is_of_all
         && request.backup
         && auditor.fixes()

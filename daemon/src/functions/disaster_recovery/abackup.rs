@@ -44,6 +44,9 @@ fn of_aggregate(hsm: &Hsm, name: &str) -> Result<Vec<Image>> {
     hsm.ledger.images(|image| image.kind == ImageKind::Aggregate && image.subject == name)
 }
 
+/// What the line of an aggregate's instructions begins with that names what travels beside it.
+pub const ACCOMPANY: &str = "THESE ACCOMPANY IT, AND ARE NOT IN IT: ";
+
 pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
     let (hsm, config, name) = (task.hsm, task.hsm.config(), request.name.as_str());
     let aggregate = config.sms.aggregate(name).ok_or_else(|| {
@@ -58,6 +61,8 @@ pub fn run(task: Task<'_>, request: &BackupAggregate) -> Result<()> {
         setting: Setting::default(),
         omitted: 0,
     };
+    let instructions = accompanying(task, aggregate)?;
+    let aggregate = &Aggregate { instructions, ..aggregate.clone() };
     if !request.execute {
         return gatherer.gather(aggregate, &mut |item| Ok(list(task, &item)));
     }
@@ -129,6 +134,31 @@ fn write(mut gatherer: Gatherer<'_>, aggregate: &Aggregate, number: u32) -> Resu
             .collect();
         Ok(Setting { sms, instructions: aggregate.instructions.clone(), ..gatherer.setting })
     })
+}
+
+/// Lists what is to travel beside an aggregate, which must exist. Returns the instructions with its names.
+fn accompanying(task: Task<'_>, aggregate: &Aggregate) -> Result<String> {
+    for name in &aggregate.accompany {
+        let exists = match name.parse() {
+            Ok(dsn) => crate::archive::catalog::find(task.hsm, &dsn)?.is_some(),
+            Err(_) => name.starts_with('/') && std::fs::symlink_metadata(name).is_ok(),
+        };
+        if !exists {
+            return Err(Cause::NotFound
+                .because(format!("{name}, which is to accompany it, is no data set or file")));
+        }
+        let row = Row::new("aggregate_entry")
+            .line(format!("DSN={} LIST=ACCOMPANY", quoted(name.as_bytes())));
+        task.report().row(row.field("name", name.as_bytes()).field("list", "ACCOMPANY"));
+    }
+    let apart = (!aggregate.accompany.is_empty())
+        .then(|| format!("{ACCOMPANY}{}", aggregate.accompany.join(" ")));
+    Ok(Some(aggregate.instructions.clone())
+        .filter(|own| !own.is_empty())
+        .into_iter()
+        .chain(apart)
+        .collect::<Vec<_>>()
+        .join("\n"))
 }
 
 fn list(task: Task<'_>, item: &Item) {

@@ -64,7 +64,11 @@ pub fn run<'a>(task: Task<'a>, request: &'a RecoverAggregate) -> Result<()> {
         .ok_or_else(|| Cause::Damaged.because("it has no manifest"))?;
     let (contents, source) = media::inspect(hsm, &last)?;
     let setting = imaging::manifest(source, &contents.members, hsm.media.key_of(&last)?)?.setting;
-    for line in setting.instructions.lines().filter(|_| request.shows_instructions) {
+    for line in setting
+        .instructions
+        .lines()
+        .filter(|line| request.shows_instructions || line.starts_with(super::abackup::ACCOMPANY))
+    {
         task.report().info(messages::AGGREGATE_NOTE, printable(line.as_bytes()));
     }
     if request.stage == Stage::Prepare {

@@ -8,13 +8,14 @@ use arcd_parmlib::report::Action;
 use arcd_parmlib::request::BackupTarget;
 use arcd_storage::disk;
 
-use crate::archive::images;
 use crate::archive::ledger::{Image, ImageKind, Setting};
 use crate::archive::media::Pool;
+use crate::archive::{exits, images};
 use crate::foundation::failure::{Cause, Result};
 use crate::foundation::name::Name;
 use crate::foundation::report::Mention;
 use crate::foundation::site::DESCRIPTION_FILE;
+use crate::foundation::site::exits::Exit;
 use crate::functions::imaging::{self, Item, Outlet};
 use crate::functions::{Failure, make_room};
 use crate::primary::dir::{Dir, shown};
@@ -73,6 +74,11 @@ pub fn back_up(task: Task<'_>, target: Option<&BackupTarget>) -> Result<()> {
     task.record(SITE, b"cds", Ok((image.tally.bytes, 0)));
     let surplus = earlier.iter().skip(config.settings.control_backups_kept().saturating_sub(1));
     surplus.into_iter().try_for_each(|old| imaging::retire(task, old, true))?;
+    exits::call(
+        hsm,
+        Exit::ControlBackup,
+        || serde_json::json!({"version": image.number, "bytes": image.tally.bytes}),
+    );
     Ok(task.report().info(messages::CDS_BACKUP_ENDED, "CDS BACKUP ENDING, STATUS=SUCCESSFUL"))
 }
 

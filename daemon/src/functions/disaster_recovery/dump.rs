@@ -125,6 +125,23 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
     if classes.is_empty() {
         return Ok(());
     }
+    let settings = &hsm.config().settings;
+    if settings.tasks(arcd_parmlib::settings::TaskKind::Dump) == 0 {
+        return Err(
+            Cause::NotEligible.because("SETSYS MAXDUMPTASKS(0) keeps this host from dumping")
+        );
+    }
+    // The containers of a level 1 volume never change.
+    let own = hsm
+        .site
+        .description
+        .volumes
+        .get(volser)
+        .filter(|own| own.kind != crate::foundation::site::VolumeKind::Owned);
+    let (is_wanted, is_required) = settings.dumps_from_snapshot();
+    if is_required && own.is_some_and(|own| own.backup_from.is_none()) {
+        return Err(Cause::NotEligible.because("SETSYS VOLUMEDUMP demands a copy of one moment; give the volume a backup_from in arcd.toml, or dump a copy pool"));
+    }
     let names: Vec<_> = classes.iter().map(|(name, _)| name.as_str()).collect();
     let debug = if task.is_debugging() { " (DEBUG)" } else { "" };
     task.report().info(
@@ -140,9 +157,27 @@ fn dump_volume(task: Task<'_>, volser: &Volser, classes: &[Class], verbose: bool
     volume.open()?;
     let pattern = imaging::begin(task, ImageKind::Dump, volser.as_str());
     Pins::add_later_copies(hsm, volser, &pattern)?;
-    dump(task, &Scope::whole(&volume, verbose), &pattern, classes, &|name| {
-        records::of_data_set(hsm, name)
-    })?;
+    let read = |volume| {
+        dump(task, &Scope::whole(&volume, verbose), &pattern, classes, &|name| {
+            records::of_data_set(hsm, name)
+        })
+    };
+    match own.filter(|_| is_wanted).and_then(|own| Some((own, own.backup_from.as_ref()?))) {
+        None => read(volume)?,
+        Some((own, source)) => {
+            let run = |program: &Option<_>, setting| {
+                crate::functions::backup::trees::run_program(
+                    task,
+                    &Scope::whole(&volume, false),
+                    program.as_ref(),
+                    setting,
+                )
+            };
+            let dumped = run(&own.before_backup, "before_backup")
+                .and_then(|()| read(volume.read_from(source)?));
+            dumped.and(run(&own.after_backup, "after_backup"))?;
+        }
+    }
     if classes.iter().any(|(_, class)| matches!(class.target, Some(BackupTarget::Cloud(_)))) {
         crate::archive::off_site::warning(hsm, Some(volser))?
             .inspect(|text| task.report().warning(messages::NOT_OFF_SITE, text));
@@ -307,6 +342,16 @@ pub fn choose(
     choice: &DumpChoice,
     as_of: Option<Moment>,
 ) -> Result<Vec<Image>> {
+    choose_among(hsm, volser, choice, as_of, |_| true)
+}
+
+fn choose_among(
+    hsm: &Hsm,
+    volser: &Volser,
+    choice: &DumpChoice,
+    as_of: Option<Moment>,
+    serves: impl Fn(&Image) -> bool,
+) -> Result<Vec<Image>> {
     let volser = choice.source.as_ref().unwrap_or(volser);
     let mut all = of_volume(hsm, volser.as_str())?;
     let mut generations: Vec<_> = all.iter().map(|image| image.generation).collect();
@@ -316,7 +361,8 @@ pub fn choose(
             .is_ok_and(|tapes| tapes.iter().any(|own| own.volser == tape.as_str()))
     };
     all.retain(|image| {
-        choice.class.as_ref().is_none_or(|class| class.as_str() == image.class)
+        serves(image)
+            && choice.class.as_ref().is_none_or(|class| class.as_str() == image.class)
             && choice
                 .generation
                 .is_none_or(|back| generations.get(back as usize) == Some(&image.generation))
@@ -353,7 +399,21 @@ pub fn recover<'a>(task: Task<'a>, request: &'a Recover, scope: &Scope) -> Resul
         _ => None,
     };
     let dumps = match &request.dump {
-        Some(choice) => choose(hsm, &scope.name.volser, choice, as_of)?,
+        Some(choice) => {
+            let serves = |image: &Image| {
+                config
+                    .dump_classes
+                    .get(image.class.as_str())
+                    .is_none_or(|class| class.data_set_restore != Some(false))
+            };
+            choose(hsm, &scope.name.volser, choice, as_of)?;
+            let refused = |_| {
+                Cause::NotEligible.because(
+                    "its dump class has NODATASETRESTORE, and gives back only whole volumes",
+                )
+            };
+            choose_among(hsm, &scope.name.volser, choice, as_of, serves).map_err(refused)?
+        }
         None if request.version.is_some() || !matches!(scope.reach, Reach::One) => {
             return Ok(false);
         }

@@ -381,6 +381,7 @@ impl Trial {
                     form: Form::Bytes,
                     replace: true,
                     expected: None,
+                    carried: None,
                 };
                 let mut bytes = Some(bytes);
                 transfer::put(hsm, &own, &put, &mut || Ok(bytes.take())).map(drop)

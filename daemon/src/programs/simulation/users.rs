@@ -149,9 +149,9 @@ impl Trial {
                 );
             }
             Call::Truncate => drop(view.open(&name[5..], OFlags::WRONLY | OFlags::TRUNC)?),
-            Call::Remove => view.remove(&name[5..])?,
+            Call::Remove => view.remove(&name.as_bytes()[5..], false)?,
             Call::Rename(to) => {
-                view.rename(&name[5..], &to[5..])?;
+                view.rename(&name.as_bytes()[5..], &to.as_bytes()[5..], true)?;
                 self.machine.sync_path(&self.path(to))?;
             }
         }

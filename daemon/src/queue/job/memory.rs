@@ -10,6 +10,10 @@ use arcd_storage::clock::{Clock, Moment, SystemClock};
 use parking_lot::Mutex;
 
 pub struct Memory {
+    /// The data sets that a recovery has put on another volume than their backups know.
+    pub rehomed: Mutex<Vec<crate::foundation::name::Name>>,
+    /// What ALTERPRI has made of it. The lowest goes first.
+    pub priority: std::sync::atomic::AtomicI64,
     /// When this daemon got it, by the clock that stamps files.
     pub received: Moment,
     /// The streams in which it has made backup versions.
@@ -35,6 +39,8 @@ impl Default for Memory {
     fn default() -> Self {
         let (streams, rewritten, unfinished, common_root, named, snapshots) = Default::default();
         Self {
+            rehomed: Mutex::default(),
+            priority: 0.into(),
             received: SystemClock.now(),
             streams,
             rewritten,

@@ -83,7 +83,8 @@ pub fn function_of(work: &Work) -> (&'static str, Family) {
         | Work::Automatic(Automatic::Window { function: Daily::Dump, .. }) => {
             ("DUMP", Family::Backup)
         }
-        Work::Protect(Protection::Audit(_))
+        Work::ResumeAudit(_)
+        | Work::Protect(Protection::Audit(_))
         | Work::Automatic(Automatic::Window { function: Daily::Audit, .. }) => {
             ("AUDIT", Family::Recall)
         }
@@ -116,7 +117,8 @@ pub fn function_of(work: &Work) -> (&'static str, Family) {
         }
 
         Work::Alter(_) => ("ALTERDS", Family::Backup),
-        Work::Migrate(_)
+        Work::Relocate(..)
+        | Work::Migrate(_)
         | Work::Manage(_)
         | Work::Automatic(_)
         | Work::Move(Move { from: MoveSource::Level(Level::Ml1 | Level::Ml2), .. }) => {
