@@ -29,6 +29,11 @@ impl Deblocker {
         (if whole >> 31 == 1 { whole & 0x7FFF_FFFF } else { whole >> 16 }) as usize
     }
 
+    /// How many of so many bytes are whole fixed records.
+    pub(super) fn whole_records(&self, length: usize) -> usize {
+        length - length.checked_rem(self.shape.record_bytes as usize).unwrap_or(0)
+    }
+
     /// Gives the records of the next block.
     ///
     /// # Errors

@@ -39,11 +39,19 @@ const SEQUENTIAL: u32 = 0x4000;
 /// In the second byte of RECFM: the records have no descriptors.
 const BARE: u8 = 0x02;
 
-/// Reads the next record, and returns whether it is a control record.
-fn next(input: &mut impl BufRead, record: &mut Vec<u8>) -> io::Result<bool> {
+/// Reads the next record, and returns whether it is a control record. While data are too long to hold,
+/// `spill` may take some from their front.
+fn next(
+    input: &mut impl BufRead,
+    record: &mut Vec<u8>,
+    spill: &mut dyn FnMut(&mut Vec<u8>) -> io::Result<()>,
+) -> io::Result<bool> {
     record.clear();
     let mut kind = None;
     loop {
+        if kind == Some(false) && record.len() > MOST_UNLOAD_BYTES {
+            spill(record)?;
+        }
         let mut head = [0; 2];
         read_whole(input, &mut head, "before its last record")?;
         let ([length, flags], start) = (head, record.len());
@@ -181,6 +189,16 @@ impl Reading {
         }
     }
 
+    /// Some senders make one record of all the data of a data set with fixed records.
+    fn spill(&mut self, data: &mut Vec<u8>, sink: &mut dyn Sink) -> io::Result<()> {
+        let whole = match self {
+            Self::Skipping => data.len(),
+            Self::Fixed(deblocker) => deblocker.whole_records(data.len()),
+            _ => return Ok(()),
+        };
+        self.record(&data[..whole], sink).map(|()| drop(data.drain(..whole)))
+    }
+
     fn end(self, sink: &mut dyn Sink) -> io::Result<()> {
         match self {
             Self::Nothing | Self::Skipping => Ok(()),
@@ -201,7 +219,7 @@ pub(super) fn read(
     let (mut files, mut reading, mut record, mut count) =
         (BTreeMap::new(), Reading::Nothing, Vec::new(), 0);
     loop {
-        if !next(&mut input, &mut record)? {
+        if !next(&mut input, &mut record, &mut |data| reading.spill(data, sink))? {
             reading.record(&record, sink)?;
             continue;
         }
