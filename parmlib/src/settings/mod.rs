@@ -172,7 +172,7 @@ impl Settings {
             }
             "ERASEONSCRATCH" => {
                 let text = "ERASEONSCRATCH overwrites the copies that leave a disk. That does not reach tapes, clouds, or what an SSD or btrfs has kept; only encryption does";
-                notes.push(Diagnostic::warning(change.at, text));
+                notes.push(Diagnostic::note(change.at, text));
             }
             "DUMPIO" if change.values.len() == 1 => change.values.push(change.values[0].clone()),
             _ => {}
