@@ -65,6 +65,8 @@ pub enum Deed {
     SecondarySpaceManagement,
     /// PUT of a data set, with REPLACE.
     Put(&'static str, Vec<u8>),
+    /// RECEIVE of a data set from a tape without labels.
+    Receive(&'static str, Vec<u8>),
     Mount(Call, &'static str),
 }
 
@@ -151,7 +153,13 @@ impl Trial {
                 let effect = Effect::Leaves(vec![(name, Some(held))]);
                 Some(Step::of("HRECOVER @", effect).racing(&[Race::Replace]))
             }
-            None => (!name.starts_with("tree")).then(|| self.put(name)),
+            None if name.starts_with("tree") => None,
+            None => Some(match self.put(name) {
+                Step { deed: Deed::Put(name, bytes), effect, .. } if self.dice.bool() => {
+                    Step { deed: Deed::Receive(name, bytes), ..Step::of("", effect) }
+                }
+                put => put,
+            }),
         })
     }
 
@@ -333,6 +341,7 @@ impl Trial {
             Deed::Upkeep => "upkeep".into(),
             Deed::SecondarySpaceManagement => "secondary space management".into(),
             Deed::Put(name, _) => format!("PUT {name}"),
+            Deed::Receive(name, _) => format!("RECEIVE {name}"),
             Deed::Mount(call, name) => format!("{call:?} of {name} through a mount"),
         };
         let plan = plan.map(|plan| format!(" [{plan} after {after_calls} call(s)]"));
@@ -367,6 +376,16 @@ impl Trial {
             Deed::Mount(call, name) => {
                 return Ok(self.call(call, name).map_err(|error| error.to_string()));
             }
+            Deed::Receive(name, bytes) => {
+                let (path, volser) = (self.path("input.aws"), super::volser_of(name));
+                std::fs::write(&path, bare_tape(&bytes)?)?;
+                let text = format!(
+                    "RECEIVE FILE('{}') NEWNAME({}) VOLUME({volser})",
+                    path.display(),
+                    &name[5..]
+                );
+                return self.perform(Deed::Command(text));
+            }
             Deed::Upkeep => cleanup::tidy(hsm),
             Deed::SecondarySpaceManagement => {
                 let (function, date) = (Daily::Secondary, hsm.local(hsm.now()).date());
@@ -389,4 +408,17 @@ impl Trial {
         };
         Ok(outcome.map_err(|failure| failure.text))
     }
+}
+
+/// An AWS tape whose one file has these bytes.
+fn bare_tape(bytes: &[u8]) -> Result<Vec<u8>> {
+    let (mut tape, mut before) = (Vec::new(), 0);
+    for block in bytes.chunks(20_000).chain([&[][..]; 2]) {
+        let (length, flags) =
+            (u16::try_from(block.len())?, if block.is_empty() { 0x40 } else { 0xA0 });
+        tape.extend([length, before, flags].into_iter().flat_map(u16::to_le_bytes));
+        tape.extend(block);
+        before = length;
+    }
+    Ok(tape)
 }
