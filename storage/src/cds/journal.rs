@@ -2,6 +2,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -105,7 +106,15 @@ impl Journal {
         let last = replayed.last;
         let (file, length) = if let Some((first, length)) = replayed.end {
             let path = path_of(directory, first);
-            let file = OpenOptions::new().write(true).open(&path).and_then(|file| {
+            let file = OpenOptions::new().read(true).write(true).open(&path).and_then(|file| {
+                // A segment that an earlier release began is about to get this one's commits.
+                let (own, mut found) = (record::preamble(MAGIC), [0; PREAMBLE_BYTES]);
+                if file.read_exact_at(&mut found, 0).is_ok()
+                    && found.starts_with(&MAGIC)
+                    && own != found
+                {
+                    disk.write_at(&file, &own, 0)?;
+                }
                 // Even to the same length, this gives up the blocks that are held.
                 if file.metadata()?.len() != length {
                     file.set_len(length)?;

@@ -5,7 +5,8 @@ use std::path::Path;
 use super::{Changes, Table};
 use crate::{Context, Error, Result};
 
-const FORMAT_VERSION: u32 = 1;
+/// Version 2 reads as version 1 does. It stops an arcd that cannot read the values from starting at all.
+const FORMAT_VERSION: u32 = 2;
 pub(super) const PREAMBLE_BYTES: usize = 12;
 
 const MAGIC: &[u8; 4] = b"ARCR";
