@@ -28,7 +28,7 @@ fn names_masks_and_exclusions_select_data_sets() {
     site.ok("HMIGRATE pay.** EXCLUDE(PAY.TEMP.**)");
     assert_eq!(site.column("migrated", "name", "LIST"), ["PAY.A", "PAY.B.OLD"]);
     site.ok("MIGRATE DSN(PAYROLL.A)");
-    assert_eq!(site.column("migrated", "name", "LIST LEVEL(PAY)"), ["PAY.A", "PAY.B.OLD"]);
+    assert_eq!(site.column("migrated", "name", "LIST LEVEL(PAY.)"), ["PAY.A", "PAY.B.OLD"]);
     site.hsend("HMIGRATE SYS1.LINKLIB").exits(8).says("ARC1245I");
     site.hsend("HMIGRATE NO.SUCH").exits(8).says("ARC1202I");
     site.hsend("HRECALL NO.*").exits(4).says("no data set");

@@ -160,3 +160,14 @@ fn a_recovery_from_a_dump_that_lacks_a_part_says_so() {
     site.ok("FRBACKUP COPYPOOL(DB) DUMPONLY").says("IS ON LOCAL");
     site.hsend("FRRECOV COPYPOOL(DB) FROMDUMP REPLACE").lacks("LACKS");
 }
+
+#[test]
+fn updtcds_changes_when_a_versions_dumps_expire() {
+    let site = pooled("targets = [\"BACK01\"]\nfast_replication = \"NONE\"\n", "");
+    site.ok("FRBACKUP COPYPOOL(DB) DUMP");
+    let change = |rest| site.hsend(&format!("UPDTCDS COPYPOOL(DB) {rest}"));
+    change("VERSION(1) DUMPEXPIRATION(NEWDATE(2099/03/04))").exits(0).says("2 DUMP(S) CHANGED");
+    site.ok("LIST COPYPOOL(DB)").says("EXP DATE=2099");
+    change("VERSION(1) DUMPEXPIRATION(NEWDATE(2001/03/04))").exits(8).says("after today");
+    change("VERSION(2) DUMPEXPIRATION(NOLIMIT)").exits(8).says("no such dump");
+}

@@ -32,29 +32,82 @@ fn the_python_example_runs_the_cycle() {
     assert_eq!(site.text("data/a"), "text");
 }
 
+fn zowe(site: &Site, Login(user, token): &Login, arguments: &[&str]) -> Output {
+    let (mut command, address) = (site.command("zowe"), site.address("rest"));
+    let port = address.rsplit(':').next().unwrap();
+    command.args(arguments).args([
+        "--host",
+        "127.0.0.1",
+        "--port",
+        port,
+        "--user",
+        user,
+        "--password",
+        token,
+    ]);
+    Output::of(
+        command
+            .env("ZOWE_CLI_HOME", site.path("zowe"))
+            .env("NODE_EXTRA_CA_CERTS", site.path("site/tls/ca.pem"))
+            .env("NO_PROXY", "127.0.0.1"),
+    )
+}
+
+#[test]
+fn zowe_creates_copies_converts_and_gives_commands() {
+    let site = Site::listening();
+    let (login, other) = (site.own_login(), site.login(1234));
+    let run = |arguments: &str| zowe(&site, &login, &arguments.split(' ').collect::<Vec<_>>());
+    run("files create pds PAY.LIB --data-set-type LIBRARY --record-format VBA --record-length 137 --block-size 1374").exits(0);
+    run("files create ds PAY.TWIN --like PAY.LIB").exits(0);
+    site.ok("LISTCAT PAY.TWIN").says("DSORG=PO").says("RECFM=VBA LRECL=137 BLKSIZE=1374");
+    site.write("one.txt", "ä\n");
+    run("files upload ftds one.txt PAY.LIB(ONE) --encoding IBM-273").exits(0);
+    assert_eq!(site.read("sets/PAY.LIB/ONE"), b"\0\x05\0\0\xC0");
+    run("files copy ds PAY.LIB(ONE) PAY.TWIN(TWO)").exits(0);
+    assert_eq!(site.read("sets/PAY.TWIN/TWO"), site.read("sets/PAY.LIB/ONE"));
+    set_xattr(&site.path("sets/PAY.LIB/ONE"), "user.arcd.directory", b"\x01\x02\0\x30\x01\x26\x03\x2F\x01\x26\x03\x3F\x14\x15\0\x03\0\x02\0\x01\xD7\xC1\xE8\x40\x40\x40\x40\x40\x40\x40");
+    run("files list am PAY.LIB -a").exits(0).says("2026/02/01");
+    zowe(
+        &site,
+        &login,
+        &["files", "invoke", "ams-statements", "DEFINE GDG (NAME(PAY.RUN) LIMIT(2))"],
+    )
+    .exits(0);
+    run("files list ds PAY.RUN -a").exits(0).says("??????");
+    zowe(&site, &login, &["console", "issue", "command", "F HSM,QUERY ACTIVE"])
+        .exits(0)
+        .says("ARC0101I");
+    zowe(&site, &other, &["console", "issue", "command", "F HSM,HOLD ALL"]).lacks("COMPLETED");
+    site.ok("HMIGRATE PAY.LIB");
+}
+
+#[test]
+fn zowe_works_on_unix_files_with_the_callers_rights() {
+    let site = Site::listening();
+    let (login, other, top) =
+        (site.own_login(), site.login(1234), site.path("data/top").display().to_string());
+    let run = |login, arguments: &str| {
+        zowe(&site, login, &arguments.replace("TOP", &top).split(' ').collect::<Vec<_>>())
+    };
+    site.write("blob", noise(1, 100_000));
+    run(&login, "files create uss-directory TOP --mode rwx------").exits(0);
+    run(&login, "files upload ftu blob TOP/blob --binary").exits(0);
+    site.ok("HMIGRATE ./data/top/blob");
+    run(&login, "files list uss TOP").exits(0).says("blob").says("100000");
+    run(&other, "files download uf TOP/blob --binary -f stolen").exits(1);
+    run(&login, "files download uf TOP/blob --binary -f back").exits(0);
+    assert!(site.read("back") == site.read("blob"));
+    run(&login, "files list uss /etc").exits(1);
+    run(&login, "files delete uss TOP -f -r").exits(0);
+    assert!(!site.exists("data/top"));
+}
+
 #[test]
 fn the_zowe_cli_works_unmodified() {
     let site = Site::listening();
-    let (Login(user, token), address) = (site.own_login(), site.address("rest"));
-    let zowe = |arguments: &str| {
-        let mut command = site.command("zowe");
-        command.args(arguments.split(' ')).args([
-            "--host",
-            "127.0.0.1",
-            "--port",
-            address.rsplit(':').next().unwrap(),
-            "--user",
-            &user,
-            "--password",
-            &token,
-        ]);
-        Output::of(
-            command
-                .env("ZOWE_CLI_HOME", site.path("zowe"))
-                .env("NODE_EXTRA_CA_CERTS", site.path("site/tls/ca.pem"))
-                .env("NO_PROXY", "127.0.0.1"),
-        )
-    };
+    let login = site.own_login();
+    let zowe = |arguments: &str| zowe(&site, &login, &arguments.split(' ').collect::<Vec<_>>());
     site.write("job.jcl", "//JOB1 JOB\n//* [é]\n");
     site.write("blob", noise(1, 80 * 2000));
     zowe("zosmf check status").exits(0);

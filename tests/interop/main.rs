@@ -8,6 +8,7 @@ mod file_systems;
 mod format;
 mod hercules;
 mod in_place;
+mod interchange;
 mod kinds;
 mod mount;
 mod package;
