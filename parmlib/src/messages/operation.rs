@@ -123,9 +123,9 @@ catalogue! {
     TAPE_COPY_STATE = "ARC0437I";
     /// A tape has been copied, marked or replaced.
     TAPE_COPIED = "ARC0439I";
-    /// Under SETSYS REQUEST, an automatic function asks whether it may start.
+    /// Under SETSYS REQUEST an automatic function asks whether it may start, or a task asks for a tape.
     QUESTION = "ARC0505D",
-        "Give `REPLY n Y` to start it, or `REPLY n N` to skip it.";
+        "Give `REPLY n Y` to start the function, or mount the tape. `REPLY n N` skips either.";
     /// Secondary space management is starting.
     SECONDARY_STARTING = "ARC0517I";
     /// Secondary space management has ended.
