@@ -1,6 +1,6 @@
 //! Makes the alternate of a tape, and puts it in the place of the original.
 
-use super::{End, Library, Mark, Slot, Tape, Urgency};
+use super::{Library, Mark, Slot, Tape};
 use crate::{Error, Id, Result};
 
 impl Library {
@@ -9,10 +9,39 @@ impl Library {
     /// # Errors
     /// If there is no cartridge for it, or the copy fails.
     pub fn copy(&self, id: Id, serial: Option<&str>) -> Result<String> {
+        self.robot.iter().try_for_each(|robot| robot.look_around())?;
+        loop {
+            let mut chosen = None;
+            let copied = self.copy_once(id, serial, &mut chosen);
+            let Some((robot, (tape, volser))) = self.robot.as_ref().zip(chosen) else {
+                return copied;
+            };
+            tape.alternate.iter().chain([&volser]).for_each(|volser| robot.wipe(volser));
+            // A cartridge that had not been read may turn out to hold something.
+            match copied {
+                Err(fault)
+                    if serial.is_none() && tape.is_real() && robot.is_unfit(&tape, &volser) =>
+                {
+                    tracing::warn!("ARC9126I {fault}");
+                }
+                other => return other,
+            }
+        }
+    }
+
+    fn copy_once(
+        &self,
+        id: Id,
+        serial: Option<&str>,
+        chosen: &mut Option<(Tape, String)>,
+    ) -> Result<String> {
         let mut shelves = self.when_idle(id)?;
+        let shelf = self.shelf(&shelves.slot(id)?.tape)?;
         let serial = match serial {
-            Some(serial) => self.check_unused(&mut shelves, serial).map(|()| serial.to_owned())?,
-            None => self.scratch_serial(&mut shelves)?,
+            Some(serial) => {
+                self.check_unused(&mut shelves, shelf, serial).map(|()| serial.to_owned())?
+            }
+            None => self.scratch_serial(&mut shelves, shelf)?,
         };
         let slot = shelves.slot(id)?;
         self.check_recorded(&slot.tape)?;
@@ -22,7 +51,8 @@ impl Library {
         slot.writing = true;
         let tape = slot.tape.clone();
         drop(shelves);
-        let copied = self.copy_blocks(&tape, &serial);
+        let copied = shelf.copy(&tape, &serial);
+        *chosen = Some((tape, serial.clone()));
         let mut shelves = self.shelves.lock();
 
         let copied = copied.and_then(|()| self.lease_cartridges(&mut shelves, id));
@@ -36,24 +66,6 @@ impl Library {
             .retain(|mark| !matches!(mark, Mark::FailedAlternate | Mark::DisasterAlternate));
         self.save(slot).and_then(|()| self.store.sync())?;
         self.erase_leftover(slot).map(|()| serial)
-    }
-
-    fn copy_blocks(&self, tape: &Tape, serial: &str) -> Result<()> {
-        const STEP_BYTES: usize = 4 << 20;
-        let (disk, original) = (&*self.disk, self.open_cartridge(tape, &tape.volser, false)?);
-        let alternate = self.initialise(serial, Some(tape))?;
-        let (reading, writing) =
-            (self.drives.session(Urgency::Recycle), self.drives.session(Urgency::Write));
-        let mut buffer = vec![0; STEP_BYTES];
-        for offset in (End::EMPTY.offset..tape.end.offset).step_by(STEP_BYTES) {
-            let end = tape.end.offset.min(offset + STEP_BYTES as u64);
-            let part = &mut buffer[..usize::try_from(end - offset).unwrap_or(STEP_BYTES)];
-            reading.with(&tape.volser, offset, end, || original.read_raw(offset, part))?;
-            writing.with(serial, offset, end, || alternate.write(disk, offset, part))?;
-            alternate.start_writeback(offset, end);
-        }
-        alternate.seal(disk, tape, tape.end, tape.next.is_some())?;
-        alternate.sync(disk)
     }
 
     /// Makes a tape's alternate its only cartridge, and returns the old one to the scratch pool.
@@ -70,8 +82,10 @@ impl Library {
         let old =
             std::mem::replace(&mut slot.tape.volser, slot.tape.alternate.take().ok_or_else(none)?);
         slot.tape.marks.retain(|mark| matches!(mark, Mark::Full | Mark::Foreign));
-        slot.tape.leftover = Some(old);
-        self.erase_leftover(slot)
+        slot.tape.leftover = Some(old.clone());
+        self.erase_leftover(slot)?;
+        drop(shelves);
+        Ok(self.robot.iter().for_each(|robot| robot.wipe(&old)))
     }
 
     /// Records a tape, and then returns its leftover to the scratch pool.

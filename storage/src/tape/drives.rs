@@ -208,6 +208,13 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
+        self.rest();
+    }
+}
+
+impl Session {
+    /// Gives up its claim.
+    pub fn rest(&self) {
         let mut state = self.drives.state.lock();
         state.drives.iter_mut().for_each(|drive| {
             drive.claim.take_if(|claim| claim.session == self.id);

@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use super::cartridge::BLOCK_BYTES;
-use super::{Tape, Usage};
+use super::simulated::BLOCK_BYTES;
+use super::{End, Tape, Usage};
 use crate::Id;
 
 pub(super) const LABEL_BYTES: usize = 80;
@@ -40,7 +40,7 @@ pub(super) fn field(label: &[u8], columns: std::ops::RangeInclusive<usize>) -> S
 }
 
 /// Where the standard leaves room, it has the ids of the tape and of the one before.
-pub(super) fn volume(volser: &str, tape: Option<&Tape>) -> Label {
+fn volume(volser: &str, tape: Option<&Tape>) -> Label {
     let id = |id: Option<Id>| id.map(|id| id.to_string().to_uppercase()).unwrap_or_default();
     label(&format!(
         "VOL1{volser:6} {:30}{:10}{}",
@@ -60,7 +60,7 @@ fn usage_text(usage: Usage) -> String {
 }
 
 /// The tape that these labels describe, marked full and without its end, and whether they are an alternate's.
-pub(super) fn tape_of([volume, first, second]: [&[u8]; 3]) -> Option<(Tape, bool)> {
+pub(super) fn tape_of([volume, first, second]: &[Label; 3]) -> Option<(Tape, bool)> {
     let usage = field(second, 49..=57);
     let usage = match usage.split_at_checked(1)? {
         ("M", _) => Usage::Ml2,
@@ -85,13 +85,61 @@ pub(super) fn tape_of([volume, first, second]: [&[u8]; 3]) -> Option<(Tape, bool
     Some((tape, field(second, 66..=66) == "A"))
 }
 
-/// What follows VOL1 on a tape that holds nothing.
-pub(super) fn empty_header() -> Label {
-    label(&format!("HDR1{:076}", 0))
+/// VOL1, HDR1 and their like.
+pub(super) fn kind(label: &[u8]) -> String {
+    field(label, 1..=4)
 }
 
-/// The two labels that describe a tape's one file. `kind` is HDR, EOF or EOV.
-pub(super) fn file(kind: &str, tape: &Tape, is_alternate: bool, blocks: u64) -> [Label; 2] {
+/// The serial in a VOL1 label.
+pub(super) fn serial(label: &[u8]) -> String {
+    field(label, 5..=10)
+}
+
+/// Whether it is a VOL1 label that arcd has written.
+pub(super) fn is_own(label: &[u8]) -> bool {
+    kind(label) == "VOL1" && field(label, 42..=51) == "ARCD"
+}
+
+/// A label with `text` from a column on.
+fn with(mut label: Label, column: usize, text: &str) -> Label {
+    label[column - 1..].iter_mut().zip(text.bytes()).for_each(|(own, c)| *own = ebcdic(c));
+    label
+}
+
+/// The labels of a tape that holds nothing.
+pub(super) fn scratch(volser: &str) -> [Label; 2] {
+    [volume(volser, None), label(&format!("HDR1{:076}", 0))]
+}
+
+/// The labels at the start of one of a tape's cartridges.
+pub(super) fn opening(tape: &Tape, volser: &str) -> [Label; 3] {
+    let [first, second] = headers(tape, volser != tape.volser);
+    [volume(volser, Some(tape)), first, second]
+}
+
+/// The labels at its end.
+pub(super) fn closing(tape: &Tape, volser: &str, end: End, is_continued: bool) -> [Label; 2] {
+    closing_of(headers(tape, volser != tape.volser), end, is_continued)
+}
+
+/// The closing labels that go with HDR1 and HDR2.
+pub(super) fn closing_of(headers: [Label; 2], end: End, is_continued: bool) -> [Label; 2] {
+    let [first, second] =
+        headers.map(|header| with(header, 1, if is_continued { "EOV" } else { "EOF" }));
+    let (low, high) = (end.blocks % 1_000_000, end.blocks / 1_000_000 % 10_000);
+    let high = if high == 0 { String::new() } else { format!("{high:04}") };
+    [with(with(first, 55, &format!("{low:06}")), 77, &high), second]
+}
+
+/// HDR2 for blocks of this length, or else a simulated tape's. Long ones have a field of their own.
+pub(super) fn with_block_length(second: Label, block_bytes: Option<u32>) -> Label {
+    let (short, long) =
+        block_bytes.map_or((BLOCK_BYTES, String::new()), |bytes| (0, format!("{bytes:010}")));
+    with(with(second, 6, &format!("{short:05}")), 71, &format!("{long:10}"))
+}
+
+/// The two labels that describe a tape's one file.
+fn headers(tape: &Tape, is_alternate: bool) -> [Label; 2] {
     let (prefix, rest) = tape.data_set.split_once('.').unwrap_or(("", &tape.data_set));
     let name = format!("{prefix}{}.{rest}", if is_alternate { ".COPY" } else { "" });
     let name = &name[name.len().saturating_sub(NAME_COLUMNS)..];
@@ -104,23 +152,19 @@ pub(super) fn file(kind: &str, tape: &Tape, is_alternate: bool, blocks: u64) -> 
         day.day_of_year()
     );
     let (first, sequence) = (&tape.first_volser, tape.sequence % 10_000);
-    let (low, high) = (blocks % 1_000_000, blocks / 1_000_000 % 10_000);
-    let high = if high == 0 { String::new() } else { format!("{high:04}") };
     let continued = u8::from(tape.sequence > 1);
-    [
+    let [first, second] = [
+        format!("HDR1{name:17}{first:6}{sequence:04}0001{:6}{created}{NEVER}0000000ARCD", ""),
         format!(
-            "{kind}1{name:17}{first:6}{sequence:04}0001{:6}{created}{NEVER}0{low:06}{:16}{high}",
-            "", "ARCD"
-        ),
-        format!(
-            "{kind}2U{BLOCK_BYTES:05}000000{continued}{:31}{:9}{:8}{}",
+            "HDR2U{BLOCK_BYTES:05}000000{continued}{:31}{:9}{:8}{}",
             "ARCD",
             usage_text(tape.usage),
             tape.unit,
             if is_alternate { "A" } else { "" }
         ),
     ]
-    .map(|text| label(&text))
+    .map(|text| label(&text));
+    [first, with_block_length(second, tape.block_bytes)]
 }
 
 /// The block count of an EOF1 label.

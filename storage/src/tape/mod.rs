@@ -1,20 +1,25 @@
-//! A simulated tape library: drives, a scratch pool, and cartridges that are AWSTAPE files.
+//! A tape library: drives, a scratch pool, and cartridges that are real or are simulated by AWSTAPE files.
 //!
 //! A tape holds one file, which is containers end to end; one may go on on a further tape. What is
 //! known of each tape is kept in the OCDS. A cartridge that holds data and is not recorded there is
 //! never written.
 
 mod alternates;
-mod cartridge;
+mod device;
+mod directory;
 mod drives;
 mod label;
+mod operating;
 mod proof;
 mod record;
 mod scan;
 mod scratch;
+mod scsi;
 mod shared;
+mod simulated;
 mod sink;
 mod source;
+mod writers;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -23,12 +28,18 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use self::cartridge::Cartridge;
-pub use self::cartridge::End;
+pub use self::device::End;
+use self::device::Shelf;
+use self::directory::Directory;
 use self::drives::Drives;
 pub use self::drives::{Activity, Urgency};
 pub use self::record::{Class, Mark, Segment, Tape, Usage};
 pub use self::scan::Survey;
+use self::scsi::Robot;
+pub use self::scsi::{
+    Attendant, CartridgeState, CartridgeStatus, Copied, Devices, DriveStatus, Hardware,
+    Whereabouts, copy_tape, is_device, test_drive,
+};
 use self::shared::Leased;
 pub use self::source::Prefer;
 use crate::cds::{self, Changes, Store, Table};
@@ -37,6 +48,8 @@ use crate::disk::Disk;
 use crate::{Error, Id, Result};
 
 const TAG: u8 = b'T';
+/// What a real cartridge is taken to hold until it tells, or ends. It is that of LTO-9.
+const UNTOLD_CAPACITY_BYTES: u64 = 18_000_000_000_000;
 /// How long to wait for the tasks that are using a tape before it is emptied or copied.
 const IDLE_PATIENCE: Duration = Duration::from_mins(1);
 
@@ -98,6 +111,8 @@ struct Shelves {
     slots: BTreeMap<Id, Slot>,
     /// The tapes that have been written since they were last asked for.
     written: BTreeSet<Id>,
+    /// The containers that are being written to real tapes.
+    writers: Vec<writers::Writer>,
 
     leased: BTreeSet<Leased>,
     /// The last commit to a tape's record that has been read.
@@ -109,7 +124,9 @@ pub struct Library {
     settings: Settings,
     store: Arc<dyn Store>,
     disk: Arc<dyn Disk>,
-    drives: Arc<Drives>,
+    directory: Directory,
+    /// The real drives, which get all new tapes if there are any. Older simulated tapes are still read.
+    robot: Option<Arc<Robot>>,
     shelves: Mutex<Shelves>,
     released: Condvar,
 }
@@ -134,12 +151,39 @@ impl Library {
         store: Arc<dyn Store>,
         disk: Arc<dyn Disk>,
     ) -> Result<Arc<Self>> {
+        Self::with_devices(settings, None, store, disk)
+    }
+
+    /// Like [`Self::open`], with real drives if `devices` names some. None is opened until it is needed.
+    ///
+    /// # Errors
+    /// As for [`Self::open`], or if hosts of a plex would share real drives.
+    pub fn with_devices(
+        settings: Settings,
+        devices: Option<Devices>,
+        store: Arc<dyn Store>,
+        disk: Arc<dyn Disk>,
+    ) -> Result<Arc<Self>> {
+        let run = store.plex().map(|plex| plex.run);
+        if devices.as_ref().is_some_and(|devices| run.is_some() || devices.drives.is_empty()) {
+            return Err(Error::Unavailable(
+                "a real tape library needs a drive, and cannot serve a plex".into(),
+            ));
+        }
         let drives = Drives::new(settings.drives, settings.mount_delay, settings.seek_delay);
         let library = Self {
+            robot: devices
+                .map(|devices| Robot::new(devices, Some((settings.clone(), Arc::clone(&store)))))
+                .transpose()?,
+            directory: Directory {
+                settings: settings.clone(),
+                disk: Arc::clone(&disk),
+                drives,
+                run,
+            },
             settings,
             store,
             disk,
-            drives,
             shelves: Mutex::default(),
             released: Condvar::new(),
         };
@@ -147,17 +191,27 @@ impl Library {
         Ok(Arc::new(library))
     }
 
-    fn initialise(&self, volser: &str, tape: Option<&Tape>) -> Result<Cartridge> {
-        Cartridge::initialise(
-            &*self.disk,
-            &self.settings.directory,
-            volser,
-            tape,
-            self.store.plex().map(|plex| plex.run),
-        )
+    /// Where new tapes come from.
+    fn new_shelf(&self) -> &dyn Shelf {
+        match &self.robot {
+            Some(robot) => robot,
+            None => &self.directory,
+        }
     }
 
-    /// Closes properly any tape that a crash left in the middle of a write.
+    fn shelf(&self, tape: &Tape) -> Result<&dyn Shelf> {
+        match (&self.robot, tape.is_real()) {
+            (_, false) => Ok(&self.directory),
+            (Some(robot), true) => Ok(robot),
+            (None, true) => Err(Error::Unavailable(format!(
+                "tape {} is a real cartridge, and arcd.toml names no tape.devices",
+                tape.volser
+            ))),
+        }
+    }
+
+    /// Closes properly any simulated tape that a crash left in the middle of a write. A real one is put right
+    /// when it is next written.
     pub fn mend(&self) {
         // In a plex it may be another host's write, and a lost host's tapes are closed for it.
         if self.store.plex().is_some() {
@@ -167,29 +221,17 @@ impl Library {
         self.shelves.lock().slots.values_mut().for_each(|slot| drop(self.erase_leftover(slot)));
         for tape in self.tapes().iter().filter(|tape| !tape.has(Mark::Full) && !tape.is_empty()) {
             // A fault is reported when the tape is next wanted.
-            if self.check_recorded(tape).is_ok() {
+            if !tape.is_real() && self.check_recorded(tape).is_ok() {
                 std::iter::once(&tape.volser)
                     .chain(&tape.alternate)
-                    .for_each(|volser| drop(self.open_at_end(tape, volser)));
+                    .for_each(|volser| drop(self.directory.resume(tape, volser)));
             }
         }
         let shelves = self.shelves.lock();
         shelves.slots.keys().for_each(|&id| self.settle(&shelves, id));
     }
 
-    /// Opens a cartridge for appending, and returns where its data end. That is after the recorded
-    /// end if whole containers follow it, which are never written over.
-    fn open_at_end(&self, tape: &Tape, volser: &str) -> Result<(Cartridge, End)> {
-        let cartridge = self.open_cartridge(tape, volser, true)?;
-        cartridge.check_length(tape.end.offset)?;
-        if let Some(end) = cartridge.find_end()?.filter(|end| end.offset >= tape.end.offset) {
-            return Ok((cartridge, end));
-        }
-        cartridge.seal(&*self.disk, tape, tape.end, false)?;
-        Ok((cartridge, tape.end))
-    }
-
-    /// The directory of the cartridges.
+    /// The directory of the simulated cartridges, and of the library's label.
     pub fn directory(&self) -> &std::path::Path {
         &self.settings.directory
     }
@@ -197,6 +239,13 @@ impl Library {
     /// The capacity of a new tape of this kind.
     pub fn capacity_of(&self, unit: &str) -> u64 {
         const MEGABYTE: u64 = 1_000_000;
+        if let Some(robot) = &self.robot {
+            return self
+                .settings
+                .size_bytes
+                .or_else(|| robot.largest_capacity())
+                .unwrap_or(UNTOLD_CAPACITY_BYTES);
+        }
         let by_unit = match unit {
             "3480" => 200,
             "3480X" => 400,
@@ -235,14 +284,17 @@ impl Library {
         self.shelves.lock().slots.get(&id).is_some_and(|slot| slot.writing)
     }
 
-    /// Whether a cartridge's file is there.
+    /// Whether a cartridge is at hand.
     pub fn holds(&self, volser: &str) -> bool {
-        cartridge::path_of(&self.settings.directory, volser).exists()
+        self.directory.holds(volser)
+            || self.robot.as_ref().is_some_and(|robot| robot.knows(volser) && robot.holds(volser))
     }
 
     /// What the drives hold, and what they have done.
     pub fn activity(&self) -> Activity {
-        self.drives.activity()
+        self.robot
+            .as_ref()
+            .map_or_else(|| self.directory.drives.activity(), |robot| robot.activity())
     }
 
     fn save(&self, slot: &Slot) -> Result<()> {
@@ -261,16 +313,18 @@ impl Library {
     pub fn survey_unknown(&self) -> Result<(Survey, Vec<Error>)> {
         let (mut survey, mut paths) =
             (Survey::default(), crate::disk::list_directory(&self.settings.directory)?);
+        let mut faults = self.examine_open_tapes();
         let mut shelves = self.shelves.lock();
         self.catch_up(&mut shelves)?;
-        let mut known = BTreeSet::new();
+        let (mut known, mut known_real) = (BTreeSet::new(), Vec::new());
         for Slot { tape, .. } in shelves.slots.values() {
             // A former alternate has the same id, and what it holds up to here has had its records.
             survey.skip_to(tape.id, tape.end);
             if !self.has_unrecorded_data(tape) {
+                known_real.extend(tape.cartridges().cloned());
                 known.extend(
                     tape.cartridges()
-                        .map(|volser| cartridge::path_of(&self.settings.directory, volser)),
+                        .map(|volser| simulated::path_of(&self.settings.directory, volser)),
                 );
             }
         }
@@ -278,7 +332,8 @@ impl Library {
         paths.retain(|path| {
             path.extension().is_some_and(|ending| ending == "aws") && !known.contains(path)
         });
-        let faults = paths.iter().filter_map(|path| survey.add(path).err()).collect();
+        faults.extend(paths.iter().filter_map(|path| survey.add(path).err()));
+        faults.extend(self.robot.iter().flat_map(|robot| robot.survey(&mut survey, &known_real)));
         Ok((survey, faults))
     }
 
@@ -289,6 +344,12 @@ impl Library {
     pub fn adopt(&self, mut tape: Tape) -> Result<()> {
         let mut shelves = self.shelves.lock();
         if let Some(slot) = shelves.slots.get_mut(&tape.id) {
+            if tape.block_bytes != slot.tape.block_bytes {
+                return Err(Error::Unavailable(format!(
+                    "tape {} is in use here with blocks of another length",
+                    tape.volser
+                )));
+            }
             if tape.end <= slot.tape.end {
                 return Ok(());
             }
@@ -302,7 +363,9 @@ impl Library {
         if tape.cartridges().any(|volser| shelves.serials().contains(volser)) {
             return Err(Error::Unavailable(format!("another tape {} is in use here", tape.volser)));
         }
-        Cartridge::open(&self.settings.directory, &tape.volser, false, false)?;
+        if !tape.is_real() {
+            simulated::TapeFile::open(&self.settings.directory, &tape.volser, false)?;
+        }
         tape.capacity_bytes = self.capacity_of(&tape.unit).max(tape.end.data_bytes());
         let slot = Slot { durable_end: tape.end, tape, writing: false, pins: 0 };
         self.save(&slot)?;
@@ -325,7 +388,8 @@ impl Library {
     /// The tapes written since the last call that no task is writing now. It also records which
     /// tapes recalls have taken away.
     pub fn take_written(&self) -> Vec<Tape> {
-        for (volser, from) in self.drives.takeaways() {
+        let real = self.robot.iter().flat_map(|robot| robot.takeaways());
+        for (volser, from) in self.directory.drives.takeaways().into_iter().chain(real) {
             let mark = if from == Urgency::Recycle {
                 Mark::TakenFromRecycle
             } else {

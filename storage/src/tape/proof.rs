@@ -4,7 +4,6 @@
 //! a daemon whose records have since been lost. Only the first kind may be written over. To tell them
 //! apart, a tape is noted as unsettled from before a write until its cartridges end as recorded again.
 
-use super::cartridge::{self, Cartridge};
 use super::shared::Leased;
 use super::{Library, Mark, Shelves, Tape};
 use crate::cds::{self, Changes, Table};
@@ -22,35 +21,15 @@ pub(super) fn settled(tape: Id) -> Changes {
 }
 
 impl Library {
-    /// Opens a cartridge of `tape`, and checks that its label names no other tape.
-    pub(super) fn open_cartridge(
-        &self,
-        tape: &Tape,
-        volser: &str,
-        writing: bool,
-    ) -> Result<Cartridge> {
-        let cartridge =
-            Cartridge::open(&self.settings.directory, volser, volser != tape.volser, writing)?;
-        // A reader checks the data themselves, so for that a damaged label does no harm.
-        if cartridge.tape == Some(tape.id) || (cartridge.tape.is_none() && !writing) {
-            return Ok(cartridge);
-        }
-        Err(Error::Unavailable(format!(
-            "cartridge {volser} is not the tape that the control data sets describe; put the right one \
-             back, or if they are out of date, stop arcd and give `arcd rebuild --from-media`"
-        )))
-    }
-
-    fn is_unsettled(&self, tape: Id) -> Result<bool> {
+    pub(super) fn is_unsettled(&self, tape: Id) -> Result<bool> {
         Ok(self.store.get(Table::Ocds, &key_of(tape))?.is_some())
     }
 
     /// Whether a cartridge of a tape goes on past the recorded end with data that may be the only copy.
+    /// Of a real cartridge, that is what was seen when it was last mounted.
     pub fn has_unrecorded_data(&self, tape: &Tape) -> bool {
-        let goes_on = |volser: &String| {
-            self.open_cartridge(tape, volser, false)
-                .is_ok_and(|cartridge| cartridge.goes_on_after(tape.end))
-        };
+        let goes_on =
+            |volser: &String| self.shelf(tape).is_ok_and(|shelf| shelf.goes_on(tape, volser));
         // A write may have been settled since the caller read the record.
         std::iter::once(&tape.volser).chain(&tape.alternate).any(goes_on)
             && !self.is_unsettled(tape.id).unwrap_or(false)
@@ -70,14 +49,10 @@ impl Library {
 
     /// Fails unless writing at the recorded end of a tape destroys nothing.
     pub(super) fn check_writable(&self, tape: &Tape) -> Result<()> {
-        let directory = &self.settings.directory;
-        for volser in std::iter::once(&tape.volser).chain(&tape.alternate) {
-            if !cartridge::is_blank(directory, volser)
-                && !cartridge::has_only_labels(directory, volser)
-            {
-                self.open_cartridge(tape, volser, true)?;
-            }
-        }
+        let shelf = self.shelf(tape)?;
+        std::iter::once(&tape.volser)
+            .chain(&tape.alternate)
+            .try_for_each(|volser| shelf.prove(tape, volser))?;
         self.check_recorded(tape)
     }
 
@@ -94,13 +69,9 @@ impl Library {
     pub(super) fn settle(&self, shelves: &Shelves, id: Id) {
         let Some(slot) = shelves.slots.get(&id) else { return };
         let tape = &slot.tape;
-        let is_sealed = |volser: &String| {
-            self.open_cartridge(tape, volser, false).is_ok_and(|cartridge| {
-                !cartridge.goes_on_after(tape.end) && cartridge.sync(&*self.disk).is_ok()
-            })
-        };
-        if !slot.writing
-            && slot.durable_end == tape.end
+        let is_sealed =
+            |volser: &String| self.shelf(tape).is_ok_and(|shelf| shelf.is_sealed(tape, volser));
+        if !slot.writing && slot.durable_end == tape.end
             && !tape.has(Mark::FailedCreate)
             && self.has_leased(shelves, &Leased::Tape(id))
             && self.is_unsettled(id).unwrap_or(false)
@@ -117,6 +88,7 @@ impl Library {
     /// # Errors
     /// If that cannot be recorded.
     pub fn distrust_ends(&self) -> Result<()> {
+        self.robot.iter().for_each(|robot| robot.distrust_cards());
         let shelves = self.shelves.lock();
         let idle = shelves.slots.values().filter(|slot| !slot.writing && slot.pins == 0);
         self.store.commit(&idle.flat_map(|slot| settled(slot.tape.id)).collect())

@@ -120,6 +120,9 @@ pub struct Tape {
     /// A cartridge that is no part of it, and is to be erased: a copy that is unfinished or replaced.
     #[n(14)]
     pub leftover: Option<String>,
+    /// The length of a full block, if its cartridges are real ones.
+    #[n(15)]
+    pub block_bytes: Option<u32>,
 }
 
 impl Tape {
@@ -146,6 +149,7 @@ impl Tape {
             first_volser: volser.into(),
             sequence: 1,
             leftover: None,
+            block_bytes: None,
         }
     }
 
@@ -159,6 +163,29 @@ impl Tape {
         self.end.blocks == 0
     }
 
+    /// Whether its cartridges are real ones, and no files.
+    pub fn is_real(&self) -> bool {
+        self.block_bytes.is_some()
+    }
+
+    pub(super) fn full_block_bytes(&self) -> usize {
+        self.block_bytes.map_or(super::simulated::BLOCK_BYTES, |bytes| bytes as usize)
+    }
+
+    /// What a [`Segment`] calls the block that goes at `end`.
+    pub(super) fn address(&self, end: End) -> u64 {
+        if self.is_real() { end.blocks } else { end.offset }
+    }
+
+    /// The addresses of the blocks of a segment.
+    pub(super) fn addresses(&self, segment: &Segment) -> std::ops::Range<u64> {
+        let end = match self.block_bytes {
+            Some(bytes) => segment.offset + segment.length.div_ceil(bytes.into()),
+            None => super::simulated::locate(segment.offset, segment.length.saturating_sub(1)),
+        };
+        segment.offset..end
+    }
+
     pub(super) fn cartridges(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.volser).chain(&self.alternate).chain(&self.leftover)
     }
@@ -170,7 +197,8 @@ pub struct Segment {
     /// The tape.
     #[n(0)]
     pub tape: Id,
-    /// Of its first block, in the cartridge's file.
+    /// The address of its first block: the offset in a simulated cartridge's file, or on a real cartridge
+    /// the number of the block, from 0, in the file after the labels.
     #[n(1)]
     pub offset: u64,
     /// The bytes of the container that lie there.

@@ -4,19 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::cartridge::{Cartridge, End};
+use super::device::{Cartridge, End, Found, Walk};
+use super::simulated::TapeFile;
 use super::{Segment, Tape};
 use crate::medium::Source;
 use crate::{Error, Id, Result, container};
 
 struct Reel {
     tape: Tape,
-    cartridge: Arc<Cartridge>,
+    cartridge: Arc<dyn Cartridge>,
     /// The blocks that begin as a container does. User data can too.
     starts: Vec<End>,
 }
 
-/// What the cartridges of a directory hold, as read without any record.
+/// What some cartridges hold, as read without any record.
 #[derive(Default)]
 pub struct Survey {
     reels: BTreeMap<Id, Reel>,
@@ -24,7 +25,7 @@ pub struct Survey {
     recorded: BTreeMap<Id, u64>,
 }
 
-struct ReelSource(Vec<(Arc<Cartridge>, Segment)>);
+struct ReelSource(Vec<(Arc<dyn Cartridge>, Segment)>);
 
 impl Survey {
     /// Takes in a cartridge's file. Of a tape and its alternate, the one that holds more is read.
@@ -32,20 +33,52 @@ impl Survey {
     /// # Errors
     /// If it is no tape of arcd's.
     pub fn add(&mut self, path: &Path) -> Result<()> {
-        let Some((cartridge, mut tape, is_alternate)) = Cartridge::identify(path)? else {
-            return Ok(());
-        };
-        let starts;
-        (starts, tape.end) = cartridge.walk(container::MAGIC)?;
-        let mut reel = Reel { tape, cartridge: cartridge.into(), starts };
+        TapeFile::identify(path)?.map_or(Ok(()), |found| self.take(found))
+    }
+
+    pub(super) fn take(&mut self, found: Found) -> Result<()> {
+        let walk = found.cartridge.walk()?;
+        Ok(self.insert(found, walk))
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        Found { cartridge, tape, is_alternate, .. }: Found,
+        Walk { starts, end, .. }: Walk,
+    ) {
+        let mut reel = Reel { tape: Tape { end, ..tape }, cartridge: cartridge.into(), starts };
         if let Some(mut other) = self.reels.remove(&reel.tape.id) {
-            if (other.tape.end, is_alternate) > (reel.tape.end, false) {
+            if (other.tape.end.data_bytes(), is_alternate) > (end.data_bytes(), false) {
                 std::mem::swap(&mut reel, &mut other);
             }
-            reel.tape.alternate = (other.tape.end == reel.tape.end).then_some(other.tape.volser);
+            // A copy of a real tape in a file has other blocks, and so is no alternate.
+            let is_alike =
+                (other.tape.end, other.tape.block_bytes) == (reel.tape.end, reel.tape.block_bytes);
+            reel.tape.alternate = is_alike.then_some(other.tape.volser);
         }
         self.reels.insert(reel.tape.id, reel);
-        Ok(())
+    }
+
+    pub(super) fn tape_count(&self) -> usize {
+        self.reels.len()
+    }
+
+    /// A tape with the blocks at which containers begin, and without those at which user data only look so.
+    pub(super) fn true_starts(&self, id: Id) -> Option<(&dyn Cartridge, &Tape, Vec<End>)> {
+        let (reel, mut starts) = (self.reels.get(&id)?, Vec::<End>::new());
+        for &start in &reel.starts {
+            // Only the last block of a container is short. After a full one, the container before must be measured.
+            let follows_whole = |&last: &End| {
+                let length = start.data_bytes() - last.data_bytes();
+                !length.is_multiple_of(reel.tape.full_block_bytes() as u64)
+                    || container::measure(&mut *self.open(&self.segments(reel, last, u64::MAX)))
+                        .is_some_and(|whole| whole <= length)
+            };
+            if reel.tape.is_real() || starts.last().is_none_or(follows_whole) {
+                starts.push(start);
+            }
+        }
+        Some((&*reel.cartridge, &reel.tape, starts))
     }
 
     /// Leaves out the containers that begin before `end` on a tape.
@@ -70,7 +103,7 @@ impl Survey {
         let mut segments = Vec::new();
         loop {
             let length = bytes.min(reel.tape.end.data_bytes().saturating_sub(from.data_bytes()));
-            segments.push(Segment { tape: reel.tape.id, offset: from.offset, length });
+            segments.push(Segment { tape: reel.tape.id, offset: reel.tape.address(from), length });
             bytes -= length;
             match self.next(reel.tape.id).filter(|_| bytes > 0 && segments.len() < self.reels.len())
             {
@@ -89,7 +122,7 @@ impl Survey {
             for (index, start) in reel.starts.iter().enumerate() {
                 let is_recorded =
                     self.recorded.get(&reel.tape.id).is_some_and(|&end| start.offset < end);
-                if is_recorded || inside.contains(&(reel.tape.id, start.offset)) {
+                if is_recorded || inside.contains(&(reel.tape.id, reel.tape.address(*start))) {
                     continue;
                 }
                 let measured =
@@ -100,12 +133,12 @@ impl Survey {
                     .map_or(u64::MAX, |next| next.data_bytes() - start.data_bytes());
                 let segments = self.segments(reel, *start, measured.unwrap_or(to_next));
                 for segment in &segments {
-                    let end =
-                        super::cartridge::locate(segment.offset, segment.length.saturating_sub(1));
-                    let starts = self.reels[&segment.tape].starts.iter().map(|start| start.offset);
+                    let Reel { tape, starts, .. } = &self.reels[&segment.tape];
+                    let (covered, starts) =
+                        (tape.addresses(segment), starts.iter().map(|start| tape.address(*start)));
                     inside.extend(
                         starts
-                            .filter(|offset| (segment.offset..end).contains(offset))
+                            .filter(|offset| covered.contains(offset))
                             .map(|offset| (segment.tape, offset)),
                     );
                 }
@@ -139,6 +172,6 @@ impl Source for ReelSource {
     }
 
     fn describe(&self) -> String {
-        format!("tape {}", self.0.first().map_or("", |(cartridge, _)| &cartridge.volser))
+        format!("tape {}", self.0.first().map_or("", |(cartridge, _)| cartridge.volser()))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::cartridge;
+use super::device::Shelf;
 use super::shared::Leased;
 use super::{End, Library, Mark, Settings, Shelves, Slot, Tape, Usage};
 use crate::cds::Table;
@@ -10,21 +10,28 @@ use crate::{Error, Id, Result};
 
 const VOLSER_CHARS: usize = 6;
 
+impl Settings {
+    /// The serials that are given out where no barcode gives one.
+    pub(super) fn serials(&self) -> impl Iterator<Item = String> {
+        let Self { prefix, cartridges, .. } = self;
+        let digits = VOLSER_CHARS.saturating_sub(prefix.len());
+        (1..=*cartridges).map(move |number| format!("{prefix}{number:0digits$}"))
+    }
+}
+
 impl Library {
     /// The number of tapes in the scratch pool.
     pub fn scratch_count(&self) -> usize {
         let shelves = self.shelves.lock();
         let used = shelves.serials();
-        self.pool().filter(|volser| !used.contains(volser)).count()
+        self.new_shelf().pool().iter().filter(|volser| !used.contains(volser)).count()
     }
 
-    fn pool(&self) -> impl Iterator<Item = String> {
-        let Settings { prefix, cartridges, .. } = &self.settings;
-        let digits = VOLSER_CHARS.saturating_sub(prefix.len());
-        (1..=*cartridges).map(move |number| format!("{prefix}{number:0digits$}"))
-    }
-
-    pub(super) fn scratch_serial(&self, shelves: &mut Shelves) -> Result<String> {
+    pub(super) fn scratch_serial(
+        &self,
+        shelves: &mut Shelves,
+        shelf: &dyn Shelf,
+    ) -> Result<String> {
         // The directory is not made here: if it is missing, its file system may be.
         if !self.settings.directory.is_dir() {
             let text = format!("the tape library {} is missing", self.settings.directory.display());
@@ -34,13 +41,19 @@ impl Library {
         loop {
             let used = shelves.serials();
             let blank = |volser: &String| {
-                !used.contains(volser)
-                    && !taken.contains(volser)
-                    && cartridge::is_blank(&self.settings.directory, volser)
+                !used.contains(volser) && !taken.contains(volser) && shelf.is_blank(volser)
             };
-            let none =
-                "no scratch tape is left, until RECYCLE frees one or arcd.toml has more cartridges";
-            let volser = self.pool().find(blank).ok_or_else(|| Error::Full(none.into()))?;
+            let more = if self.robot.as_ref().is_some_and(|robot| robot.has_changer()) {
+                "LIBRARY ENTER takes in"
+            } else {
+                "arcd.toml has"
+            };
+            let none = || {
+                Error::Full(format!(
+                    "no scratch tape is left, until RECYCLE frees one or {more} more cartridges"
+                ))
+            };
+            let volser = shelf.pool().into_iter().find(blank).ok_or_else(none)?;
             let serial = Leased::Serial(volser.clone());
             if self.has_leased(shelves, &serial) {
                 return Ok(volser);
@@ -50,10 +63,15 @@ impl Library {
         }
     }
 
-    pub(super) fn check_unused(&self, shelves: &mut Shelves, volser: &str) -> Result<()> {
+    pub(super) fn check_unused(
+        &self,
+        shelves: &mut Shelves,
+        shelf: &dyn Shelf,
+        volser: &str,
+    ) -> Result<()> {
         if !self.lease(shelves, Leased::Serial(volser.into()))?
             || shelves.serials().iter().any(|used| *used == volser)
-            || !cartridge::is_blank(&self.settings.directory, volser)
+            || !shelf.is_blank(volser)
         {
             return Err(Error::Unavailable(format!("tape {volser} is in use, or holds data")));
         }
@@ -67,7 +85,12 @@ impl Library {
         usage: Usage,
         unit: &str,
     ) -> Result<Id> {
-        let tape = Tape::empty(Id::generate(), volser, usage, unit, self.capacity_of(unit));
+        let block_bytes =
+            self.robot.as_ref().and_then(|_| u32::try_from(super::scsi::BLOCK_BYTES).ok());
+        let tape = Tape {
+            block_bytes,
+            ..Tape::empty(Id::generate(), volser, usage, unit, self.capacity_of(unit))
+        };
         let (id, slot) = (tape.id, Slot { tape, durable_end: End::EMPTY, writing: false, pins: 0 });
         self.lease(shelves, Leased::Tape(id))?;
         self.save(&slot)?;
@@ -81,20 +104,14 @@ impl Library {
     /// If the serial is in use, or its cartridge holds data.
     pub fn add(&self, volser: &str, usage: Usage, unit: &str) -> Result<()> {
         let mut shelves = self.shelves.lock();
-        self.check_unused(&mut shelves, volser)?;
-        self.initialise(volser, None)?;
+        self.check_unused(&mut shelves, self.new_shelf(), volser)?;
+        self.new_shelf().reserve(volser)?;
         self.shelve(&mut shelves, volser, usage, unit).and_then(|_| self.store.sync())
     }
 
     /// Empties a cartridge of `tape`, unless it is missing or is some other tape.
     pub(super) fn erase(&self, tape: &Tape, volser: &str) -> Result<()> {
-        self.drives.unload(volser);
-        match self.open_cartridge(tape, volser, true) {
-            _ if cartridge::has_only_labels(&self.settings.directory, volser) => {}
-            Err(Error::Unavailable(_)) => return Ok(()),
-            opened => drop(opened?),
-        }
-        self.initialise(volser, None).map(drop)
+        self.shelf(tape)?.erase(tape, volser, self.is_unsettled(tape.id)?)
     }
 
     /// Empties a tape that is marked full, and its alternate. It keeps its usage if `keep`, and
@@ -125,9 +142,17 @@ impl Library {
                 self.save(slot)?;
             }
         }
-        if keep && is_own {
+        // Neither a file in a real library nor a cartridge that cannot be written again is kept.
+        let is_reusable =
+            self.robot.as_ref().is_none_or(|robot| tape.is_real() && robot.is_blank(&tape.volser));
+        if keep && is_own && is_reusable {
             self.shelve(&mut shelves, &tape.volser, tape.usage, &tape.unit)?;
         }
-        self.store.sync()
+        self.store.sync()?;
+        drop(shelves);
+        Ok(self
+            .robot
+            .iter()
+            .for_each(|robot| tape.cartridges().for_each(|volser| robot.wipe(volser))))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use parking_lot::MutexGuard;
 
-use super::{IDLE_PATIENCE, Library, Mark, Shelves, Slot, TAG, Tape, cartridge};
+use super::{IDLE_PATIENCE, Library, Mark, Shelves, Slot, TAG, Tape, simulated};
 use crate::cds::postgres::BEAT;
 use crate::cds::{self, Changes, Table};
 use crate::{Error, Id, Result, disk};
@@ -153,7 +153,7 @@ impl Library {
     pub fn fence_off(&self, run: Id, locks: &[Vec<u8>]) -> Result<()> {
         let is_draft = |path: &&std::path::PathBuf| {
             path.file_name().is_some_and(|name| {
-                name.to_string_lossy().starts_with(&cartridge::draft_prefix(run))
+                name.to_string_lossy().starts_with(&simulated::draft_prefix(run))
             })
         };
         disk::list_directory(&self.settings.directory)

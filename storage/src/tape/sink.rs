@@ -3,15 +3,17 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::cartridge::{self, BLOCK_BYTES, Cartridge};
-use super::drives::{Session, Urgency};
+use super::device::Cartridge;
+use super::label;
+use super::scsi::Robot;
 use super::shared::Leased;
+use super::simulated::BLOCK_BYTES;
 use super::{End, Library, Mark, Output, Segment, Shelves, Tape, Usage};
 use crate::medium::{Placement, Sink, Unsynced};
 use crate::{Error, Id, Result};
 
+/// It is whole blocks on either kind of cartridge.
 const WRITE_BYTES: usize = 32 * BLOCK_BYTES;
-const WRITEBACK_BYTES: u64 = 8 << 20;
 /// The most tapes that one container spans, as on z/OS.
 const MAX_TAPES: usize = 255;
 
@@ -20,10 +22,9 @@ struct Piece {
     /// With the end that it has now.
     tape: Tape,
     start: End,
-    original: Cartridge,
-    alternate: Option<Cartridge>,
+    original: Box<dyn Cartridge>,
+    alternate: Option<Box<dyn Cartridge>>,
     limit_bytes: u64,
-    flushed: u64,
 }
 
 struct TapeSink {
@@ -32,7 +33,7 @@ struct TapeSink {
     pieces: Vec<Piece>,
     /// What does not fill a write yet.
     pending: Vec<u8>,
-    sessions: Option<[Session; 2]>,
+    _admission: Option<super::writers::Admission>,
 }
 
 impl Library {
@@ -41,24 +42,36 @@ impl Library {
     /// # Errors
     /// If there is no tape for it.
     pub fn create(self: &Arc<Self>, output: Output) -> Result<Box<dyn Sink>> {
-        let sessions = Some([(); 2].map(|()| self.drives.session(Urgency::Write)));
-        let first = self.claim(&output, None, false)?;
+        let admission = self.admit(&output)?;
+        let mut first = self.claim(&output, None, false)?;
+        // A real tape is not read back to start over, so a container that is not to span must fit from the start.
+        if first.tape.is_real()
+            && first.is_small(&output)
+            && output.expected_bytes > first.room_bytes()
+        {
+            first.limit_bytes = 0;
+        }
         Ok(Box::new(TapeSink {
             library: Arc::clone(self),
             output,
             pieces: vec![first],
             pending: Vec::new(),
-            sessions,
+            _admission: admission,
         }))
     }
 
     /// Takes a tape to write on. One that turns out to be unusable is closed, and another is taken.
     fn claim(&self, output: &Output, after: Option<&Tape>, empty: bool) -> Result<Piece> {
-        let mut elsewhere = BTreeSet::new();
+        let (mut elsewhere, mut passed_over) = (BTreeSet::new(), None::<Error>);
         loop {
             let mut shelves = self.shelves.lock();
             self.catch_up(&mut shelves)?;
-            let id = self.select(&mut shelves, output, empty, &elsewhere)?;
+            let id = self.select(&mut shelves, output, empty, &elsewhere).map_err(|none| {
+                match &passed_over {
+                    Some(fault) => Error::Unavailable(format!("{fault}; and {none}")),
+                    None => none,
+                }
+            })?;
             if !self.has_leased(&shelves, &Leased::Tape(id)) {
                 // With the lease comes what other hosts have done to it, so it is chosen again.
                 elsewhere.extend((!self.lease(&mut shelves, Leased::Tape(id))?).then_some(id));
@@ -67,7 +80,7 @@ impl Library {
             let mut tape = shelves.slot(id)?.tape.clone();
             if tape.is_empty() {
                 if output.duplex && tape.alternate.is_none() {
-                    tape.alternate = Some(self.scratch_serial(&mut shelves)?);
+                    tape.alternate = Some(self.scratch_serial(&mut shelves, self.new_shelf())?);
                 }
                 (tape.usage, tape.data_set, tape.created) =
                     (output.usage, output.data_set.clone(), output.now);
@@ -86,13 +99,22 @@ impl Library {
             drop(shelves);
             let proof = self.check_writable(&tape);
             let was_blank = tape.is_empty() && proof.is_ok();
-            let fault = match proof.and_then(|()| self.open_piece(tape, output)) {
+            let fault = match proof.and_then(|()| self.open_piece(tape.clone(), output)) {
                 Ok(piece) => return Ok(piece),
                 Err(fault) => fault,
             };
             self.shelves.lock().slot(id)?.writing = false;
             self.released.notify_all();
-            if was_blank {
+            if let Some(robot) = &self.robot
+                && !matches!(fault, Error::Damaged { .. } if !tape.is_empty())
+                && !self.has_unrecorded_data(&tape)
+            {
+                passed_over = Some(fault.clone());
+                self.pass_over(robot, &tape, fault)?;
+                elsewhere.extend((!tape.is_empty()).then_some(id));
+                continue;
+            }
+            if was_blank && !tape.is_real() {
                 return Err(fault);
             }
             tracing::warn!("ARC0421I {fault}; it is marked full");
@@ -100,6 +122,22 @@ impl Library {
                 .into_iter()
                 .try_for_each(|mark| self.mark(id, mark, true))?;
         }
+    }
+
+    /// Deals with a real tape that cannot be written now. It fails if no other would do better.
+    fn pass_over(&self, robot: &Robot, tape: &Tape, fault: Error) -> Result<()> {
+        let unfit_alternate = tape.alternate.as_ref().filter(|volser| robot.is_unfit(tape, volser));
+        if tape.is_empty() && robot.is_unfit(tape, &tape.volser) {
+            self.release(tape.id, false)?;
+        } else if let Some(volser) = unfit_alternate.filter(|_| tape.is_empty()) {
+            let mut shelves = self.shelves.lock();
+            let slot = shelves.slot(tape.id)?;
+            (slot.tape.alternate, slot.tape.leftover) = (None, Some(volser.clone()));
+            self.erase_leftover(slot)?;
+        } else if tape.is_empty() {
+            return Err(fault);
+        }
+        Ok(tracing::warn!("ARC9126I {fault}; another tape is taken"))
     }
 
     fn select(
@@ -118,9 +156,19 @@ impl Library {
                 )
         };
         let open = shelves.slots.values().filter(|slot| !slot.writing).map(|slot| &slot.tape);
+        let is_at_hand = |tape: &Tape| {
+            self.robot
+                .as_ref()
+                .map_or(!tape.is_real(), |robot| tape.is_real() && robot.takes_more(tape))
+        };
+        let is_mounted =
+            |tape: &Tape| self.robot.as_ref().is_some_and(|robot| robot.is_mounted(tape));
         let open: Vec<_> = open
             .filter(|tape| {
-                suits(tape.usage) && !tape.has(Mark::Full) && !elsewhere.contains(&tape.id)
+                suits(tape.usage)
+                    && !tape.has(Mark::Full)
+                    && !elsewhere.contains(&tape.id)
+                    && is_at_hand(tape)
             })
             .collect();
         let continues = |tape: &&&Tape| {
@@ -129,8 +177,11 @@ impl Library {
                 && tape.unit == output.unit
                 && (tape.alternate.is_some() || !output.duplex)
         };
-        let partial =
-            open.iter().filter(continues).max_by_key(|tape| tape.end.offset).map(|tape| tape.id);
+        let partial = open
+            .iter()
+            .filter(continues)
+            .max_by_key(|tape| (is_mounted(tape), tape.end.offset))
+            .map(|tape| tape.id);
         // An empty tape that has a label of its own was begun, and its container abandoned.
         let begun = open
             .iter()
@@ -140,7 +191,7 @@ impl Library {
         if let Some(id) = partial.or(begun).or(added.filter(|_| output.prefer_added)) {
             return Ok(id);
         }
-        match self.scratch_serial(shelves) {
+        match self.scratch_serial(shelves, self.new_shelf()) {
             Ok(volser) => self.shelve(shelves, &volser, output.usage, &output.unit),
             Err(none) => added.ok_or(none),
         }
@@ -148,11 +199,13 @@ impl Library {
 
     fn open_piece(&self, mut tape: Tape, output: &Output) -> Result<Piece> {
         self.unsettle(tape.id)?;
+        let shelf = self.shelf(&tape)?;
         let open = |tape: &Tape, volser: &str| {
-            if !tape.is_empty() {
-                return self.open_at_end(tape, volser);
+            if tape.is_empty() {
+                shelf.initialise(tape, volser)
+            } else {
+                shelf.resume(tape, volser)
             }
-            Ok((self.initialise(volser, Some(tape))?, End::EMPTY))
         };
         let (original, end) = open(&tape, &tape.volser)?;
         let alternate = tape.alternate.as_ref().map(|volser| open(&tape, volser)).transpose()?;
@@ -162,16 +215,16 @@ impl Library {
                 "it ends elsewhere than its alternate",
             ));
         }
+        if tape.is_real() && tape.is_empty() {
+            let told = std::iter::once(&original)
+                .chain(alternate.iter().map(|(other, _)| other))
+                .filter_map(|cartridge| cartridge.capacity_bytes())
+                .min();
+            tape.capacity_bytes = self.settings.size_bytes.or(told).unwrap_or(tape.capacity_bytes);
+        }
         tape.end = end;
         let limit_bytes = (tape.capacity_bytes / 100).saturating_mul(output.percent_full.into());
-        Ok(Piece {
-            tape,
-            start: end,
-            original,
-            alternate: alternate.map(|(a, _)| a),
-            limit_bytes,
-            flushed: end.offset,
-        })
+        Ok(Piece { tape, start: end, original, alternate: alternate.map(|(a, _)| a), limit_bytes })
     }
 
     /// Gives up the claim on a piece's tape, which keeps what the piece says of it.
@@ -195,10 +248,7 @@ impl Library {
     fn roll_back(&self, mut piece: Piece) {
         piece.tape.end = piece.start;
         let cartridges = std::iter::once(&piece.original).chain(&piece.alternate);
-        if cartridges
-            .map(|cartridge| cartridge.seal(&*self.disk, &piece.tape, piece.start, false))
-            .any(|r| r.is_err())
-        {
+        if cartridges.map(|cartridge| seal(&**cartridge, &piece.tape, false)).any(|r| r.is_err()) {
             piece.tape.marks.extend([Mark::Full, Mark::FailedCreate]);
         }
         // If this is not recorded, the tape is put right when it is next opened.
@@ -206,10 +256,23 @@ impl Library {
     }
 }
 
+fn seal(cartridge: &dyn Cartridge, tape: &Tape, is_continued: bool) -> Result<()> {
+    cartridge.seal(tape.end, label::closing(tape, cartridge.volser(), tape.end, is_continued))
+}
+
 impl Piece {
     fn room_bytes(&self) -> u64 {
         let room = self.limit_bytes.saturating_sub(self.tape.end.data_bytes());
-        if self.tape.is_empty() { room.max(BLOCK_BYTES as u64) } else { room }
+        if self.tape.is_empty() { room.max(self.tape.full_block_bytes() as u64) } else { room }
+    }
+
+    /// Whether the container is one that should start a new tape rather than span two.
+    fn is_small(&self, output: &Output) -> bool {
+        output.expected_bytes < output.span_bytes && output.expected_bytes <= self.limit_bytes
+    }
+
+    fn cartridges(&self) -> impl Iterator<Item = &dyn Cartridge> {
+        std::iter::once(&self.original).chain(&self.alternate).map(|cartridge| &**cartridge)
     }
 
     fn length(&self) -> u64 {
@@ -217,14 +280,14 @@ impl Piece {
     }
 
     /// Does something to both cartridges. If the alternate fails, the original goes on without it.
-    fn both(
+    fn both<T>(
         &mut self,
         output: &Output,
-        work: impl Fn(&Cartridge, &Tape, usize) -> Result<()>,
-    ) -> Result<()> {
-        work(&self.original, &self.tape, 0)?;
+        work: impl Fn(&dyn Cartridge, &Tape) -> Result<T>,
+    ) -> Result<T> {
+        let done = work(&*self.original, &self.tape)?;
         if let Some(Err(fault)) =
-            self.alternate.as_ref().map(|alternate| work(alternate, &self.tape, 1))
+            self.alternate.as_ref().map(|alternate| work(&**alternate, &self.tape))
         {
             tracing::warn!(
                 "ARC0425I tape {} goes on without its alternate: {fault}",
@@ -234,51 +297,57 @@ impl Piece {
             self.tape.marks.insert(Mark::FailedAlternate);
             self.tape.marks.extend(output.full_without_alternate.then_some(Mark::Full));
         }
-        Ok(())
+        Ok(done)
     }
 }
 
 impl TapeSink {
     /// Writes whole blocks, or the last of the container.
     fn emit(&mut self, mut data: &[u8]) -> Result<()> {
-        while let (Some(piece), Some(sessions), false) =
-            (self.pieces.last_mut(), &self.sessions, data.is_empty())
-        {
+        while let (Some(piece), false) = (self.pieces.last_mut(), data.is_empty()) {
             let room = usize::try_from(piece.room_bytes()).unwrap_or(usize::MAX);
-            let fitting = if data.len() <= room { data.len() } else { room - room % BLOCK_BYTES };
+            // A drive has room for only a little after its warning.
+            let room = if piece.tape.is_real() { room.min(2 * WRITE_BYTES) } else { room };
+            let fitting = if data.len() <= room {
+                data.len()
+            } else {
+                room - room % piece.tape.full_block_bytes()
+            };
             if fitting == 0 {
                 self.next_tape()?;
                 continue;
             }
-            let (offset, disk) = (piece.tape.end.offset, &*self.library.disk);
-            let (blocks, end) = cartridge::lay_out(piece.tape.end, &data[..fitting]);
-            let flush_from =
-                Some(piece.flushed).filter(|flushed| end.offset - flushed >= WRITEBACK_BYTES);
-            piece.both(&self.output, |cartridge, _, which| {
-                sessions[which].with(&cartridge.volser, offset, end.offset, || {
-                    cartridge.write(disk, offset, &blocks)
-                })?;
-                Ok(flush_from
-                    .into_iter()
-                    .for_each(|from| cartridge.start_writeback(from, end.offset)))
+            piece.tape.end = piece.both(&self.output, |cartridge, tape| {
+                cartridge.append(tape.end, &data[..fitting])
             })?;
-            piece.flushed = flush_from.map_or(piece.flushed, |_| end.offset);
-            (piece.tape.end, data) = (end, &data[fitting..]);
+            data = &data[fitting..];
+            if piece.cartridges().any(Cartridge::is_near_end) {
+                (piece.limit_bytes, piece.tape.capacity_bytes) = (0, piece.tape.end.data_bytes());
+            }
         }
         Ok(())
     }
 
     /// Goes on on an empty tape, taking along what has been written if it is not to span.
     fn next_tape(&mut self) -> Result<()> {
-        let (count, Output { span_bytes, expected_bytes, .. }) = (self.pieces.len(), &self.output);
+        let count = self.pieces.len();
         let Some(last) = self.pieces.last_mut() else { return Ok(()) };
         if count == MAX_TAPES {
             return Err(Error::Limit(format!(
                 "it would span more than {MAX_TAPES} tapes; use larger ones"
             )));
         }
-        let small = expected_bytes < span_bytes && *expected_bytes <= last.limit_bytes;
+        let small = last.is_small(&self.output) && !last.tape.is_real();
         let moves = count == 1 && last.start.blocks > 0 && (small || last.length() == 0);
+        if last.tape.is_real() && !moves {
+            // It is finished now, so that it need not be mounted again.
+            last.both(&self.output, |cartridge, tape| {
+                seal(cartridge, tape, true).and_then(|()| cartridge.sync())
+            })?;
+            // After the warning it takes no more, even if this container is abandoned.
+            last.tape.marks.extend((last.limit_bytes == 0).then_some(Mark::Full));
+        }
+        last.cartridges().for_each(Cartridge::rest);
         let claimed = self.library.claim(&self.output, Some(&last.tape).filter(|_| !moves), true);
         // However that went, a tape with no room for one more block is of no use as it is.
         last.tape
@@ -292,7 +361,7 @@ impl TapeSink {
         let moved = (0..old.length()).step_by(WRITE_BYTES).try_for_each(|position| {
             let part = &mut buffer[..usize::try_from(old.length() - position)
                 .map_or(WRITE_BYTES, |n| n.min(WRITE_BYTES))];
-            old.original.read(old.start.offset, position, part)?;
+            old.original.read(old.tape.address(old.start), position, part)?;
             self.emit(part)
         });
         self.library.roll_back(old);
@@ -305,7 +374,9 @@ impl Sink for TapeSink {
         let mut pending = std::mem::take(&mut self.pending);
         pending.extend_from_slice(bytes);
         if pending.len() >= WRITE_BYTES {
-            let whole = pending.len() - pending.len() % BLOCK_BYTES;
+            let block_bytes =
+                self.pieces.last().map_or(BLOCK_BYTES, |piece| piece.tape.full_block_bytes());
+            let whole = pending.len() - pending.len() % block_bytes;
             self.emit(&pending[..whole])?;
             pending.drain(..whole);
         }
@@ -316,21 +387,20 @@ impl Sink for TapeSink {
     fn close(mut self: Box<Self>) -> Result<Box<dyn Unsynced>> {
         let pending = std::mem::take(&mut self.pending);
         self.emit(&pending)?;
-        let Self { library, output, pieces, sessions, .. } = &mut *self;
+        let Self { library, output, pieces, .. } = &mut *self;
         let ids: Vec<_> = pieces.iter().map(|piece| piece.tape.id).collect();
         for (index, piece) in pieces.iter_mut().enumerate() {
             let continued = index + 1 < ids.len();
-            piece.both(output, |cartridge, tape, _| {
-                cartridge.seal(&*library.disk, tape, tape.end, continued)
-            })?;
+            piece.both(output, |cartridge, tape| seal(cartridge, tape, continued))?;
+            piece.cartridges().for_each(Cartridge::rest);
         }
-        *sessions = None;
         let mut pieces = std::mem::take(pieces);
         for (index, piece) in pieces.iter_mut().enumerate() {
             piece.tape.previous =
                 index.checked_sub(1).map(|before| ids[before]).or(piece.tape.previous);
             piece.tape.next = ids.get(index + 1).copied();
-            let full = piece.tape.next.is_some() || piece.room_bytes() < BLOCK_BYTES as u64;
+            let full = piece.tape.next.is_some()
+                || piece.room_bytes() < piece.tape.full_block_bytes() as u64;
             piece.tape.marks.extend(full.then_some(Mark::Full));
             library.put_back(piece, true)?;
         }
@@ -352,10 +422,9 @@ struct Written {
 impl Unsynced for Written {
     fn sync(self: Box<Self>) -> Result<Placement> {
         let library = &self.library;
-        for Piece { tape, original, alternate, .. } in &self.pieces {
-            if let Err(fault) =
-                std::iter::once(original).chain(alternate).try_for_each(|c| c.sync(&*library.disk))
-            {
+        for piece in &self.pieces {
+            let tape = &piece.tape;
+            if let Err(fault) = piece.cartridges().try_for_each(Cartridge::sync) {
                 // After a failed sync nothing says what is on the tape, so nothing more goes onto it.
                 let _ =
                     [Mark::Full, Mark::FailedCreate].map(|mark| library.mark(tape.id, mark, true));
@@ -372,7 +441,7 @@ impl Unsynced for Written {
         }
         let segment = |piece: &Piece| Segment {
             tape: piece.tape.id,
-            offset: piece.start.offset,
+            offset: piece.tape.address(piece.start),
             length: piece.length(),
         };
         Ok(Placement::Tape { segments: self.pieces.iter().map(segment).collect() })

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::cartridge::{self, Cartridge};
-use super::drives::{Session, Urgency};
+use super::device::Cartridge;
+use super::drives::Urgency;
 use super::{Library, Mark, Segment, Tape};
 use crate::medium::Source;
 use crate::{Error, Id, Result};
@@ -23,13 +23,13 @@ pub enum Prefer {
 
 struct TapeSource {
     library: Arc<Library>,
-    session: Session,
+    urgency: Urgency,
     parts: Vec<(Segment, Tape)>,
     prefer: Prefer,
     /// Whether the other cartridge than the preferred one is being read.
     turned: bool,
     last_fault: Option<u64>,
-    open: Option<Cartridge>,
+    open: Option<Box<dyn Cartridge>>,
     notes: Vec<String>,
 }
 
@@ -50,10 +50,9 @@ impl Library {
         segments
             .iter()
             .try_for_each(|segment| shelves.slot(segment.tape).map(|slot| slot.pins += 1))?;
-        let (library, session) = (Arc::clone(self), self.drives.session(urgency));
         Ok(Box::new(TapeSource {
-            library,
-            session,
+            library: Arc::clone(self),
+            urgency,
             parts,
             prefer,
             turned: false,
@@ -71,8 +70,7 @@ impl Library {
         for segment in segments {
             let tape =
                 self.shelves_with(std::iter::once(segment.tape)).slot(segment.tape)?.tape.clone();
-            let cartridge = self.open_cartridge(&tape, &tape.volser, false)?;
-            cartridge.check_length(cartridge::locate(segment.offset, segment.length))?;
+            self.shelf(&tape)?.probe(&tape, segment)?;
         }
         Ok(())
     }
@@ -126,14 +124,11 @@ impl Source for TapeSource {
             |index, position, part| {
                 let (segment, tape) = &self.parts[index];
                 let volser = self.cartridge_of(tape);
-                let cartridge = match open.take().filter(|open| open.volser == volser) {
+                let cartridge = match open.take().filter(|open| open.volser() == volser) {
                     Some(open) => open,
-                    None => self.library.open_cartridge(tape, volser, false)?,
+                    None => self.library.shelf(tape)?.open(tape, volser, self.urgency)?,
                 };
-                let [from, to] = [position, position + part.len() as u64]
-                    .map(|at| cartridge::locate(segment.offset, at));
-                self.session
-                    .with(volser, from, to, || cartridge.read(segment.offset, position, part))?;
+                cartridge.read(segment.offset, position, part)?;
                 open = Some(cartridge);
                 Ok(())
             },

@@ -1,54 +1,27 @@
-//! One cartridge: an AWSTAPE file, in which each block or tape mark has a six-byte head.
-//!
-//! It holds VOL1 HDR1 HDR2, a mark, the data blocks, a mark, EOF1 EOF2 (EOV if the data go on on
-//! another tape), and two marks. Appending writes over the labels at the end and adds new ones.
+//! A simulated cartridge: an AWSTAPE file, in which each block or tape mark has a six-byte head.
 
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use minicbor::{Decode, Encode};
-
-use super::Tape;
+use super::device::{Cartridge, End, Found, HEAD_BYTES, Walk};
+use super::drives::Session;
 use super::label::{self, LABEL_BYTES, Label};
-use crate::disk::{self, Disk};
-use crate::{Context, Error, Id, Result};
+use crate::disk::{self, Disk, ReadOnlyDisk};
+use crate::{Context, Error, Id, Result, container};
 
 /// Each container's blocks are this long, but for its last.
 pub(super) const BLOCK_BYTES: usize = 32_760;
-const HEAD_BYTES: usize = 6;
+const WRITEBACK_BYTES: u64 = 8 << 20;
 const LABEL_BLOCK_BYTES: usize = HEAD_BYTES + LABEL_BYTES;
 const SCRATCH_BYTES: u64 = (2 * LABEL_BLOCK_BYTES + HEAD_BYTES) as u64;
 const TRAILER_BYTES: usize = 2 * LABEL_BLOCK_BYTES + 3 * HEAD_BYTES;
 const WHOLE_BLOCK: u8 = 0xA0;
 const TAPE_MARK: u8 = 0x40;
-
-/// Where the next data block goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-pub struct End {
-    /// The offset in the cartridge's file.
-    #[n(0)]
-    pub offset: u64,
-    /// The number of data blocks before it.
-    #[n(1)]
-    pub blocks: u64,
-    #[n(2)]
-    last_block_bytes: u16,
-}
-
-impl End {
-    pub(super) const EMPTY: Self = Self {
-        offset: (3 * LABEL_BLOCK_BYTES + HEAD_BYTES) as u64,
-        blocks: 0,
-        last_block_bytes: 0,
-    };
-
-    /// The data before it.
-    pub fn data_bytes(self) -> u64 {
-        self.offset.saturating_sub(Self::EMPTY.offset + self.blocks * HEAD_BYTES as u64)
-    }
-}
 
 /// Blocks as they are laid out in the file.
 struct Blocks {
@@ -79,7 +52,7 @@ impl Blocks {
 }
 
 /// Data laid out as blocks, and the end after them.
-pub(super) fn lay_out(end: End, data: &[u8]) -> (Vec<u8>, End) {
+fn lay_out(end: End, data: &[u8]) -> (Vec<u8>, End) {
     let count = data.len().div_ceil(BLOCK_BYTES);
     let mut blocks = Blocks::after(end.last_block_bytes, data.len() + count * HEAD_BYTES);
     data.chunks(BLOCK_BYTES).for_each(|block| blocks.add(block));
@@ -120,17 +93,48 @@ pub(super) fn is_blank(directory: &Path, volser: &str) -> bool {
     }
 }
 
-pub(super) struct Cartridge {
-    pub volser: String,
+pub(super) struct TapeFile {
+    volser: String,
     /// The tape that its label names, if it names one.
     pub tape: Option<Id>,
     file: File,
-    is_alternate: bool,
+    disk: Arc<dyn Disk>,
+    /// Its use of the simulated drives, if that is counted.
+    session: Option<Session>,
+    /// For a writer, from where on the kernel has not been asked to write it out.
+    unflushed: Option<AtomicU64>,
 }
 
-impl Cartridge {
+impl TapeFile {
+    fn new(volser: String, file: File) -> Self {
+        Self {
+            volser,
+            tape: None,
+            file,
+            disk: Arc::new(ReadOnlyDisk),
+            session: None,
+            unflushed: None,
+        }
+    }
+
+    pub fn in_session(self, session: Session) -> Self {
+        Self { session: Some(session), ..self }
+    }
+
+    /// Readies it for appending at `end`.
+    pub fn writing(self, disk: &Arc<dyn Disk>, end: End) -> Self {
+        Self { disk: Arc::clone(disk), unflushed: Some(end.offset.into()), ..self }
+    }
+
+    fn mounted<T>(&self, from: u64, to: u64, work: impl FnOnce() -> T) -> T {
+        match &self.session {
+            Some(session) => session.with(&self.volser, from, to, work),
+            None => work(),
+        }
+    }
+
     /// Opens a cartridge, and checks that its label is `volser`.
-    pub fn open(directory: &Path, volser: &str, is_alternate: bool, writing: bool) -> Result<Self> {
+    pub fn open(directory: &Path, volser: &str, writing: bool) -> Result<Self> {
         let path = path_of(directory, volser);
         let file = match File::options().read(true).write(writing).open(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
@@ -140,10 +144,7 @@ impl Cartridge {
             }
             other => other.doing(|| format!("open tape {volser}"))?,
         };
-        let (mut cartridge, mut block) = (
-            Self { volser: volser.into(), tape: None, file, is_alternate },
-            [0; LABEL_BLOCK_BYTES],
-        );
+        let (mut cartridge, mut block) = (Self::new(volser.into(), file), [0; LABEL_BLOCK_BYTES]);
         cartridge.read_raw(0, &mut block)?;
         let (kind, found) =
             (label::field(&block[HEAD_BYTES..], 1..=4), label::field(&block[HEAD_BYTES..], 5..=10));
@@ -160,105 +161,68 @@ impl Cartridge {
     }
 
     /// Opens any file as a cartridge. Unless it is a scratch tape, gives what its labels say.
-    pub fn identify(path: &Path) -> Result<Option<(Self, Tape, bool)>> {
+    pub fn identify(path: &Path) -> Result<Option<Found>> {
         let file = File::open(path).doing(|| format!("open {}", path.display()))?;
-        let (mut cartridge, mut blocks) = (
-            Self { volser: path.display().to_string(), tape: None, file, is_alternate: false },
-            [0; 3 * LABEL_BLOCK_BYTES],
-        );
+        let (mut cartridge, mut blocks) =
+            (Self::new(path.display().to_string(), file), [0; 3 * LABEL_BLOCK_BYTES]);
         if cartridge.check_length(0)? <= SCRATCH_BYTES {
             return Ok(None);
         }
         cartridge.read_raw(0, &mut blocks)?;
-        let labels = std::array::from_fn(|index| {
-            &blocks[index * LABEL_BLOCK_BYTES + HEAD_BYTES..][..LABEL_BYTES]
+        let labels: [Label; 3] = std::array::from_fn(|index| {
+            std::array::from_fn(|column| blocks[index * LABEL_BLOCK_BYTES + HEAD_BYTES + column])
         });
-        let (tape, is_alternate) = label::tape_of(labels)
+        let (tape, is_alternate) = label::tape_of(&labels)
             .ok_or_else(|| Error::damaged(path.display(), "it has no label of arcd's"))?;
         cartridge.volser.clone_from(&tape.volser);
-        Ok(Some((cartridge, tape, is_alternate)))
+        Ok(Some(Found { cartridge: Box::new(cartridge), tape, is_alternate, labels }))
     }
 
-    /// Goes through the data blocks. Returns those that begin with `magic`, and the end.
-    pub fn walk(&self, magic: &[u8]) -> Result<(Vec<End>, End)> {
-        let (length, mut starts, mut end) = (self.check_length(0)?, Vec::new(), End::EMPTY);
-        let mut head = [0; HEAD_BYTES + 8];
-        while end.offset + head.len() as u64 <= length {
-            self.read_raw(end.offset, &mut head)?;
-            let bytes = match head {
-                [0, 0, _, _, TAPE_MARK, ..] => break,
-                [low, high, _, _, WHOLE_BLOCK, ..] => u16::from_le_bytes([low, high]),
-                // A damaged head is most likely that of a full block.
-                _ => u16::try_from(BLOCK_BYTES).unwrap_or(u16::MAX),
-            };
-            starts.extend(head.ends_with(magic).then_some(end));
-            end = End {
-                offset: length.min(end.offset + HEAD_BYTES as u64 + u64::from(bytes)),
-                blocks: end.blocks + 1,
-                last_block_bytes: bytes,
-            };
-        }
-        Ok((starts, end))
-    }
-
-    /// Makes a cartridge that holds an empty file for `tape`, or with none a scratch tape. The `run` of a
-    /// host of a plex makes it a new file, out of reach of a lost host that has the old one open.
-    pub fn initialise(
-        disk: &dyn Disk,
-        directory: &Path,
-        volser: &str,
-        tape: Option<&Tape>,
+    /// Makes a cartridge with these labels at its start and, unless it is a scratch tape, at its end. The
+    /// `run` of a host of a plex makes it a new file, out of reach of a lost host that has the old one open.
+    pub fn create(
+        disk: &Arc<dyn Disk>,
+        path: &Path,
+        (opening, closing): (&[Label], Option<[Label; 2]>),
         run: Option<Id>,
     ) -> Result<Self> {
-        let (path, draft) =
-            (path_of(directory, volser), run.map(|run| directory.join(draft_prefix(run) + volser)));
+        let volser = opening.first().map(|first| label::serial(first)).unwrap_or_default();
+        let draft = run.map(|run| path.with_file_name(draft_prefix(run) + &volser));
         let mut options = File::options();
         options.read(true).write(true).create(true).truncate(true).mode(0o600);
         let file = options
-            .open(draft.as_ref().unwrap_or(&path))
+            .open(draft.as_deref().unwrap_or(path))
             .doing(|| format!("create tape {volser}"))?;
-        let is_alternate = tape.is_some_and(|tape| tape.volser != volser);
-        let cartridge =
-            Self { volser: volser.into(), tape: tape.map(|tape| tape.id), file, is_alternate };
-        let mut labels = vec![label::volume(volser, tape)];
-        match tape {
-            Some(tape) => labels.extend(label::file("HDR", tape, is_alternate, 0)),
-            None => labels.push(label::empty_header()),
-        }
-        cartridge.write(disk, 0, &Blocks::after(0, 0).with_labels(&labels).bytes)?;
-        tape.map_or(Ok(()), |tape| cartridge.seal(disk, tape, End::EMPTY, false))?;
+        let cartridge = Self::new(volser, file).writing(disk, End::EMPTY);
+        cartridge.write(0, &Blocks::after(0, 0).with_labels(opening).bytes)?;
+        closing.map_or(Ok(()), |labels| cartridge.seal(End::EMPTY, labels))?;
         match draft {
-            Some(draft) => disk.publish(&cartridge.file, &draft, &path)?,
-            None => cartridge.sync(disk).and_then(|()| disk.sync_directory(directory))?,
+            Some(draft) => disk.publish(&cartridge.file, &draft, path)?,
+            None => cartridge
+                .sync()
+                .and_then(|()| disk.sync_directory(path.parent().unwrap_or(path)))?,
         }
         Ok(cartridge)
     }
 
-    pub fn write(&self, disk: &dyn Disk, offset: u64, bytes: &[u8]) -> Result<()> {
-        disk.write_at(&self.file, bytes, offset).doing(|| format!("write tape {}", self.volser))
-    }
-
-    pub fn start_writeback(&self, from: u64, to: u64) {
-        disk::start_writeback(&self.file, from, to - from);
-    }
-
-    /// Writes the closing labels at `end`, and drops whatever followed.
-    pub fn seal(&self, disk: &dyn Disk, tape: &Tape, end: End, continued: bool) -> Result<()> {
-        let labels =
-            label::file(if continued { "EOV" } else { "EOF" }, tape, self.is_alternate, end.blocks);
-        let trailer = Blocks::after(end.last_block_bytes, TRAILER_BYTES)
-            .with_labels(&[])
-            .with_labels(&labels)
-            .with_labels(&[]);
-        // The write goes first, since `disk` refuses it for a host that has lost its lease.
-        self.write(disk, end.offset, &trailer.bytes)?;
-        self.file
-            .set_len(end.offset + TRAILER_BYTES as u64)
+    fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.disk
+            .write_at(&self.file, bytes, offset)
             .doing(|| format!("write tape {}", self.volser))
     }
 
-    pub fn sync(&self, disk: &dyn Disk) -> Result<()> {
-        disk.sync(self.file.as_fd()).doing(|| format!("sync tape {}", self.volser))
+    /// Takes over the blocks of `original` up to `end`, with their heads as they are.
+    pub fn copy_from(&self, original: &Self, end: End) -> Result<()> {
+        const STEP_BYTES: usize = 4 << 20;
+        let mut buffer = vec![0; STEP_BYTES];
+        for from in (End::EMPTY.offset..end.offset).step_by(STEP_BYTES) {
+            let to = end.offset.min(from + STEP_BYTES as u64);
+            let part = &mut buffer[..usize::try_from(to - from).unwrap_or(STEP_BYTES)];
+            original.mounted(from, to, || original.read_raw(from, part))?;
+            self.mounted(from, to, || self.write(from, part))?;
+            disk::start_writeback(&self.file, from, to - from);
+        }
+        Ok(())
     }
 
     /// Fails unless the cartridge reaches to `end`.
@@ -295,7 +259,7 @@ impl Cartridge {
         Error::damaged(format!("tape {}", self.volser), "it has been cut short")
     }
 
-    pub fn read_raw(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+    fn read_raw(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         match self.file.read_exact_at(buffer, offset) {
             Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => {
                 Err(self.cut_short())
@@ -304,8 +268,7 @@ impl Cartridge {
         }
     }
 
-    /// Reads from `position` on of the data whose first block is at `start`.
-    pub fn read(&self, start: u64, mut position: u64, mut buffer: &mut [u8]) -> Result<()> {
+    fn read_data(&self, start: u64, mut position: u64, mut buffer: &mut [u8]) -> Result<()> {
         while !buffer.is_empty() {
             let in_block = usize::try_from(position % BLOCK_BYTES as u64).unwrap_or(0);
             let (part, rest) = buffer.split_at_mut(buffer.len().min(BLOCK_BYTES - in_block));
@@ -314,5 +277,76 @@ impl Cartridge {
             buffer = rest;
         }
         Ok(())
+    }
+}
+
+impl Cartridge for TapeFile {
+    fn volser(&self) -> &str {
+        &self.volser
+    }
+
+    fn append(&self, end: End, data: &[u8]) -> Result<End> {
+        let (blocks, after) = lay_out(end, data);
+        self.mounted(end.offset, after.offset, || self.write(end.offset, &blocks))?;
+        if let Some(unflushed) = &self.unflushed
+            && after.offset.saturating_sub(unflushed.load(Relaxed)) >= WRITEBACK_BYTES
+        {
+            let from = unflushed.swap(after.offset, Relaxed);
+            disk::start_writeback(&self.file, from, after.offset - from);
+        }
+        Ok(after)
+    }
+
+    fn seal(&self, end: End, labels: [Label; 2]) -> Result<()> {
+        let trailer = Blocks::after(end.last_block_bytes, TRAILER_BYTES)
+            .with_labels(&[])
+            .with_labels(&labels)
+            .with_labels(&[]);
+        // The write goes first, since the disk refuses it for a host that has lost its lease.
+        self.write(end.offset, &trailer.bytes)?;
+        self.file
+            .set_len(end.offset + TRAILER_BYTES as u64)
+            .doing(|| format!("write tape {}", self.volser))
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.disk.sync(self.file.as_fd()).doing(|| format!("sync tape {}", self.volser))
+    }
+
+    fn rest(&self) {
+        self.session.iter().for_each(Session::rest);
+    }
+
+    fn read(&self, start: u64, position: u64, buffer: &mut [u8]) -> Result<()> {
+        // What a writer reads back stands for data that it would still have at hand.
+        if self.unflushed.is_some() {
+            return self.read_data(start, position, buffer);
+        }
+        let [from, to] = [position, position + buffer.len() as u64].map(|at| locate(start, at));
+        self.mounted(from, to, || self.read_data(start, position, buffer))
+    }
+
+    fn walk(&self) -> Result<Walk> {
+        let (length, mut starts, mut end) = (self.check_length(0)?, Vec::new(), End::EMPTY);
+        let mut head = [0; HEAD_BYTES + 8];
+        while end.offset + head.len() as u64 <= length {
+            self.read_raw(end.offset, &mut head)?;
+            let bytes = match head {
+                [0, 0, _, _, TAPE_MARK, ..] => break,
+                [low, high, _, _, WHOLE_BLOCK, ..] => u16::from_le_bytes([low, high]),
+                // A damaged head is most likely that of a full block.
+                _ => u16::try_from(BLOCK_BYTES).unwrap_or(u16::MAX),
+            };
+            starts.extend(head.ends_with(container::MAGIC).then_some(end));
+            end = End {
+                offset: length.min(end.offset + HEAD_BYTES as u64 + u64::from(bytes)),
+                blocks: end.blocks + 1,
+                last_block_bytes: bytes,
+            };
+        }
+        let mut closing = [0; LABEL_BYTES];
+        let is_continued = self.read_raw(end.offset + 2 * HEAD_BYTES as u64, &mut closing).is_ok()
+            && label::kind(&closing) == "EOV1";
+        Ok(Walk { starts, end, is_continued })
     }
 }
