@@ -3,7 +3,7 @@
 use std::path::Path;
 
 /// The calls that destroy, each with the other files that may make it, and why they may.
-const CALLS: [(&str, &[(&str, &str)]); 7] = [
+const CALLS: [(&str, &[(&str, &str)]); 8] = [
     (
         ".remove_migration(",
         &[
@@ -16,6 +16,7 @@ const CALLS: [(&str, &[(&str, &str)]); 7] = [
     ("library.release(", &[]),
     ("library.replace(", &[]),
     ("library.mend(", &[]),
+    ("library.relabel(", &[]),
     (
         ".unlink(",
         &[

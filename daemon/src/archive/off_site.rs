@@ -21,6 +21,7 @@ fn inside(archive: &Archive) -> BTreeSet<Holder> {
     Holder::all_of(&archive.site)
         .into_iter()
         .filter(|(_, address)| is_inside(address))
+        .filter(|(holder, _)| *holder != Holder::Tapes || archive.site.tape_devices().is_none())
         .map(|(holder, _)| holder)
         .collect()
 }

@@ -100,7 +100,9 @@ pub fn swap_log(call: Call<'_>) -> Result<()> {
 }
 
 pub fn reply(call: Call<'_>, number: u64, answer: bool) -> Result<()> {
-    call.daemon.scheduler.questions.reply(number, answer)?;
+    if !call.daemon.media.library.reply(number, answer) {
+        call.daemon.scheduler.questions.reply(number, answer)?;
+    }
     call.daemon
         .scheduler
         .tick(call.daemon)

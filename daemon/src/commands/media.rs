@@ -142,9 +142,26 @@ pub fn library(archive: &Archive) -> Vec<Row> {
     );
     let head =
         Row::new("library").field("scratch", scratch).field("mounts", mounts).field("seeks", seeks);
+    let hardware = archive.media.library.hardware();
     let drive = |(number, tape): (u32, Option<String>)| {
         let line = format!("{DRIVE} DRIVE {number}: {}", tape.as_deref().unwrap_or("EMPTY"));
-        Row::new("drive").field("drive", number).field("volser", tape).line(line)
+        let row = Row::new("drive").field("drive", number).field("volser", tape);
+        let Some(real) = hardware.as_ref().and_then(|all| all.drives.get(number as usize - 1))
+        else {
+            return row.line(line);
+        };
+        let (device, alerts) = (real.device.display().to_string(), real.alerts.join("; "));
+        let parts = [
+            Some(format!("{line}, DEVICE={device}")),
+            real.model.as_ref().map(|model| format!("MODEL={model}")),
+            real.offline.as_ref().map(|why| format!("OFFLINE: {why}")),
+            (!alerts.is_empty()).then(|| format!("ALERTS: {alerts}")),
+        ];
+        let row = row
+            .field("device", device)
+            .field("model", real.model.clone())
+            .field("offline", real.offline.clone());
+        row.field("alerts", alerts).line(parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
     };
     std::iter::once(head.field("takeaways", takeaways).line(line))
         .chain((1..).zip(activity.drives).map(drive))

@@ -5,6 +5,7 @@ pub mod control;
 mod explain;
 mod fixcds;
 mod images;
+mod library;
 mod list;
 mod media;
 pub mod plex;
@@ -130,6 +131,7 @@ impl Call<'_> {
             Request::Report(reporting, output) => {
                 self.listing_to(output.as_ref(), || report::answer(self, &reporting))
             }
+            Request::Library(request) => library::answer(self, &request),
             Request::SwapLog => control::swap_log(self),
             Request::Reply(number, answer) => control::reply(self, number, answer),
             Request::SwitchTapes => crate::functions::tapes::switch(self.daemon).map(|count| {

@@ -124,5 +124,5 @@ pub fn questions(daemon: &Daemon) -> Vec<Row> {
             .field("number", number)
             .field("text", text)
     };
-    daemon.scheduler.questions.waiting().into_iter().map(row).collect()
+    daemon.scheduler.questions.with_mounts(&daemon.media.library).into_iter().map(row).collect()
 }

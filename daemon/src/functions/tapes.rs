@@ -122,7 +122,21 @@ pub fn switch(hsm: &Hsm) -> Result<usize> {
 
 /// Applies PARTIALTAPE and ERRORALTERNATE to the tapes that a task has written. One that was itself
 /// mending a tape starts no further mending, which could go on for ever.
+/// A tape that has shown errors is recycled in any case, since that happens only once for each cartridge.
 pub fn after_task(hsm: &Arc<Hsm>, may_mend: bool) -> Result<()> {
+    for tape in hsm
+        .media
+        .library
+        .take_faulty()
+        .iter()
+        .filter(|tape| !matches!(tape.usage, Usage::Dump(_)) && !tape.has(Mark::Foreign))
+    {
+        let recycle = Recycle::new(
+            Tapes::Named(tape.volser.parse().into_iter().collect()),
+            RecycleMode::Execute,
+        );
+        hsm.queue.submit(hsm, Caller::daemon(), Work::Recycle(recycle), None)?;
+    }
     for tape in hsm.media.library.take_written().iter().filter(|tape| !tape.is_empty()) {
         let policy = hsm.config().settings.tape_policy(media::kind_of(tape.usage));
         if policy.mark_partial_full && !matches!(tape.usage, Usage::Dump(_)) {

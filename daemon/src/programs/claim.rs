@@ -68,6 +68,10 @@ pub fn fork(options: &Options) -> Result<Vec<String>> {
     // The id is changed first and recorded last, so that a fork that is cut short can be given again.
     if recorded == site.id {
         let shared = Standing::of(&site).shared;
+        ensure!(
+            site.tape_devices().is_none(),
+            "a site with real tape drives cannot be forked, since both would own the same cartridges"
+        );
         for (holder, address) in Holder::all_of(&site) {
             let Address::Directory(path) = address else { continue };
             ensure!(

@@ -1,5 +1,6 @@
 //! Layer 9: the subcommands of `arcd`, each of which puts the lower layers together.
 
+mod attendant;
 pub mod claim;
 pub mod export_keys;
 pub mod extract;

@@ -351,6 +351,15 @@ impl Rebuilt {
 
     /// Finds this site's containers, and records the images among them.
     fn search(&mut self, hsm: &Hsm) -> anyhow::Result<UnrecordedSearch> {
+        hsm.media.library.set_attendant(super::attendant::on_terminal());
+        if hsm.media.library.hardware().is_some_and(|real| !real.has_changer)
+            && !std::io::IsTerminal::is_terminal(&std::io::stdin())
+        {
+            self.warnings.push(
+                "only the tapes in the drives were read; on a terminal, arcd asks for the others"
+                    .into(),
+            );
+        }
         let (mut strays, faults) = UnrecordedSearch::find(hsm, &|_, _| true);
         self.warnings.extend(faults.iter().map(|fault| {
             format!("not read: {fault}; once it can be, repeat this with --from-media")

@@ -240,6 +240,7 @@ fn serve(daemon: &Arc<Daemon>, commands: Vec<Command>) -> Result<()> {
         drop((mounts, covers));
         daemon.scheduler.stop();
         daemon.replicas.stop();
+        daemon.media.library.stop_asking();
         daemon.queue.stop(daemon);
         daemon.plex.stop();
         exits::call(daemon, Exit::Stop, about_host);
@@ -317,6 +318,11 @@ pub(crate) fn open(
 
     ownership::begin_run(&daemon)?;
     crate::archive::destroy::media::torn_ends(&daemon);
+    if crate::archive::ownership::check_own(&daemon, &crate::archive::ownership::Holder::Tapes)
+        .is_ok()
+    {
+        daemon.media.library.wake();
+    }
     let has_lost_setmig = std::cell::Cell::new(false);
     let (later, diagnostics) = startup::define(&daemon, member, |daemon, definition| {
         let applied = crate::archive::definitions::apply(daemon, definition).map(drop);

@@ -25,6 +25,7 @@ pub(crate) const DEFAULTS: &str = include_str!("defaults.txt");
 static COMMANDS: LazyLock<Vec<Keyword>> = LazyLock::new(|| {
     let mut commands = load::table(include_str!("commands.txt"));
     commands.extend(load::table(include_str!("setsys.txt")));
+    commands.extend(load::table(include_str!("library.txt")));
     commands.sort_by(|a, b| a.name.cmp(&b.name));
     commands
 });

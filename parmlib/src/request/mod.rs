@@ -3,6 +3,7 @@
 mod catalog;
 mod functions;
 mod interchange;
+mod library;
 mod listing;
 mod media;
 pub mod recovery;
@@ -22,6 +23,7 @@ use crate::settings::{Changes, Daily};
 pub use self::catalog::*;
 pub use self::functions::*;
 pub use self::interchange::*;
+pub use self::library::*;
 pub use self::listing::*;
 pub use self::media::*;
 pub use self::snapshots::*;
@@ -72,6 +74,8 @@ pub enum Request {
     ReplayJournal,
     /// REPORT, with the place that OUTDATASET gives.
     Report(crate::report::Reporting, Option<Target>),
+    /// LIBRARY.
+    Library(LibraryRequest),
     /// SWAPLOG.
     SwapLog,
     /// The number of a question, and whether the answer is yes.

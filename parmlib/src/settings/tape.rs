@@ -115,6 +115,11 @@ impl Settings {
         }
     }
 
+    /// How long a task waits for an operator to mount a tape.
+    pub fn mount_wait(&self) -> std::time::Duration {
+        std::time::Duration::from_mins(self.number(&["MOUNTWAITTIME"]))
+    }
+
     /// How far a tape is filled: as set for its kind, or else for its unit.
     pub fn percent_full(&self, kind: TapeKind, unit: &str) -> u32 {
         let library =

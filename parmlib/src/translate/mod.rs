@@ -4,6 +4,7 @@ mod catalog;
 mod control;
 mod idcams;
 mod interchange;
+mod library;
 mod listing;
 mod media;
 mod recovery;
@@ -77,6 +78,7 @@ pub(crate) fn request(command: &Operand) -> Result<Request> {
         })),
         "RECOVER" if command.is("*") => protect(recovery::recover_volume(command)),
         "REPORT" => report::report(command),
+        "LIBRARY" => library::library(command),
         "SWAPLOG" => Ok(Request::SwapLog),
         "REPLY" => Ok(Request::Reply(
             command.first().unwrap_or_default(),

@@ -205,6 +205,16 @@ pub fn earlier_alternate(archive: &Archive, tape: &Tape, serial: Option<&str>) -
     Ok(archive.media.library.copy(tape.id, serial)?)
 }
 
+/// Makes a scratch tape of a real cartridge that has no record. Only `replace` lets it destroy data.
+pub fn cartridge(
+    archive: &Archive,
+    volser: &arcd_parmlib::names::Volser,
+    replace: bool,
+) -> Result<()> {
+    check_library(archive)?;
+    Ok(archive.media.library.relabel(volser.as_str(), replace)?)
+}
+
 /// Cuts off what a crash has left at the ends of tapes.
 pub fn torn_ends(archive: &Archive) {
     if ownership::check_removable(archive, &Holder::Tapes).is_ok() {

@@ -63,7 +63,12 @@ impl Media {
         run: Id,
     ) -> Result<Self> {
         let media = Self {
-            library: Library::open(site.tape_settings(), Arc::clone(store), Arc::clone(disk))?,
+            library: Library::with_devices(
+                site.tape_settings(),
+                site.tape_devices(),
+                Arc::clone(store),
+                Arc::clone(disk),
+            )?,
             keys: Keyring::new(site.key_directory(), Arc::clone(disk)),
             proved_keys: Mutex::default(),
             clouds: RwLock::default(),

@@ -44,6 +44,8 @@ pub fn own_cloud(archive: &Archive, name: &str) -> Result<Arc<Cloud>> {
 }
 
 pub fn library(archive: &Archive) -> Result<()> {
+    // Every use of a tape comes by here.
+    archive.media.library.set_mount_wait(archive.config().settings.mount_wait());
     check(archive, "TAPE", archive.media.library.directory())
 }
 

@@ -22,7 +22,7 @@ pub enum Holder {
 
 pub enum Address {
     Directory(PathBuf),
-    /// Its URL.
+    /// Its URL. Real tape drives count as one, since a copy of the site does not copy their cartridges.
     Bucket(String),
 }
 
@@ -55,6 +55,10 @@ impl Holder {
         });
         volumes
             .chain([(Self::Tapes, Address::Directory(site.tape_settings().directory))])
+            .chain(
+                site.tape_devices()
+                    .map(|_| (Self::Tapes, Address::Bucket("real tape drives".into()))),
+            )
             .chain(clouds)
             .collect()
     }

@@ -104,7 +104,14 @@ pub fn of_site(
             ("SNAPSHOTS", super::snapshots::check(daemon)?),
         ]
         .into_iter()
-        .chain(replicas.map(|found| ("REPLICAS", found))),
+        .chain(replicas.map(|found| ("REPLICAS", found)))
+        .chain(
+            daemon
+                .media
+                .library
+                .hardware()
+                .map(|hardware| ("DRIVES", super::drives::check(&hardware))),
+        ),
     ))
 }
 
@@ -212,7 +219,10 @@ fn media(daemon: &Daemon) -> Result<Found> {
     let (mut absent, mut failed, mut dead) = (Vec::new(), Vec::new(), Vec::new());
     for tape in tapes.iter().filter(|tape| !tape.is_empty()) {
         let is_dump = matches!(tape.usage, Usage::Dump(_));
-        absent.extend((!is_dump && !library.holds(&tape.volser)).then_some(tape.volser.as_str()));
+        absent.extend(
+            (!is_dump && !library.holds(&tape.volser) && library.off_site(&tape.volser).is_none())
+                .then_some(tape.volser.as_str()),
+        );
         failed.extend(
             [Mark::FailedCreate, Mark::FailedRecycle, Mark::FailedAlternate]
                 .iter()
@@ -297,7 +307,7 @@ fn holds(daemon: &Daemon) -> Result<Found> {
     let questions = daemon
         .scheduler
         .questions
-        .waiting()
+        .with_mounts(&daemon.media.library)
         .into_iter()
         .map(|(number, text)| (Status::Warning, format!("question {number} waits: {text}")));
     Ok(expiry_hold::standing_alert(daemon)?

@@ -1,5 +1,6 @@
 //! Watches the site: how full it is and how healthy, for the console, Prometheus and the rules.
 
+mod drives;
 pub mod health;
 pub mod metrics;
 mod replicas;

@@ -67,7 +67,7 @@ fn describe_tape(archive: &Archive, tape: Tape) -> Result<v1::Volume> {
     let path = archive.site.tape_settings().directory.join(format!("{}.aws", tape.volser));
     Ok(v1::Volume {
         role: role_of(tape.usage).name().into(),
-        path: path.as_os_str().as_bytes().into(),
+        path: if tape.is_real() { Vec::new() } else { path.as_os_str().as_bytes().into() },
         online: archive.media.library.holds(&tape.volser),
         capacity_bytes: tape.capacity_bytes,
         free_bytes: tape.capacity_bytes.saturating_sub(tape.end.data_bytes()),

@@ -56,6 +56,11 @@ impl Questions {
             .collect()
     }
 
+    /// Those that wait, and the tape library's requests for a mount, whose numbers are far higher.
+    pub fn with_mounts(&self, library: &arcd_storage::tape::Library) -> Vec<(u64, String)> {
+        [self.waiting(), library.questions()].concat()
+    }
+
     pub fn reply(&self, number: u64, answer: bool) -> Result<()> {
         let mut open = self.open.lock();
         let question = open

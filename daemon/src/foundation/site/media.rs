@@ -38,9 +38,13 @@ pub(crate) struct TapeDescription {
     drives: usize,
     size: Option<Size>,
     cartridges: u32,
-    prefix: String,
+    prefix: Option<String>,
     mount_delay_ms: u64,
     seek_delay_ms: u64,
+    /// The real drives. Without them the library is simulated.
+    devices: Option<Vec<PathBuf>>,
+    changer: Option<PathBuf>,
+    spool: Option<Size>,
 }
 
 impl Default for TapeDescription {
@@ -50,7 +54,10 @@ impl Default for TapeDescription {
             drives: 4,
             size: None,
             cartridges: 1000,
-            prefix: "T".into(),
+            prefix: None,
+            devices: None,
+            changer: None,
+            spool: None,
             mount_delay_ms: 0,
             seek_delay_ms: 0,
         }
@@ -66,14 +73,17 @@ pub fn check_tape_size(size: Option<&Size>) -> Result<()> {
 }
 
 impl TapeDescription {
-    pub fn check(&self) -> Result<()> {
-        ensure!((1..=MOST_DRIVES).contains(&self.drives), "tape.drives is 1 to {MOST_DRIVES}");
+    pub fn check(&self, is_plex: bool) -> Result<()> {
+        let tape::Settings { drives, cartridges, prefix, .. } = self.settings(Path::new("/"));
+        ensure!((1..=MOST_DRIVES).contains(&drives), "tape.drives is 1 to {MOST_DRIVES}");
+        self.check_devices(is_plex)?;
         ensure!(
             self.mount_delay_ms.max(self.seek_delay_ms) <= MOST_SECONDS * 1000,
             "a tape delay is at most an hour"
         );
-        let last = format!("{}{}", self.prefix, self.cartridges);
-        let fits = self.cartridges <= MOST_CARTRIDGES
+        // A changer's prefix is only the start of the barcodes.
+        let last = format!("{prefix}{}", if self.changer.is_some() { 1 } else { cartridges });
+        let fits = cartridges <= MOST_CARTRIDGES
             && last.parse::<Volser>().is_ok_and(|v| v.as_str() == last);
         ensure!(
             fits,
@@ -82,13 +92,57 @@ impl TapeDescription {
         check_tape_size(self.size.as_ref())
     }
 
+    fn check_devices(&self, is_plex: bool) -> Result<()> {
+        let Some(devices) = &self.devices else {
+            ensure!(
+                self.changer.is_none() && self.spool.is_none(),
+                "tape.changer and tape.spool need tape.devices"
+            );
+            return Ok(());
+        };
+        // `arcd init` writes these, so they may stay.
+        let usual = Self::default();
+        ensure!(!is_plex, "a plex cannot use real tape drives; take out tape.devices or [plex]");
+        ensure!(
+            (1..=MOST_DRIVES).contains(&devices.len()),
+            "tape.devices names 1 to {MOST_DRIVES} drives"
+        );
+        let all: std::collections::BTreeSet<_> = devices.iter().chain(&self.changer).collect();
+        ensure!(
+            all.len() == devices.len() + usize::from(self.changer.is_some()),
+            "tape.devices and tape.changer name a device twice"
+        );
+        ensure!(
+            self.drives == usual.drives && self.mount_delay_ms + self.seek_delay_ms == 0,
+            "tape.drives and the delays are for the simulated library; take them out, or tape.devices"
+        );
+        ensure!(
+            self.cartridges == usual.cartridges || self.changer.is_none(),
+            "a changer counts its own cartridges; take out tape.cartridges"
+        );
+        ensure!(
+            self.spool.as_ref().is_none_or(|spool| (1 << 20..=1 << 40).contains(&spool.bytes)),
+            "tape.spool is 1MiB to 1TiB"
+        );
+        Ok(())
+    }
+
+    pub fn devices(&self, site: &Path) -> Option<tape::Devices> {
+        let drives = self.devices.as_ref()?.iter().map(|device| site.join(device)).collect();
+        let mut devices =
+            tape::Devices::new(drives, self.changer.as_ref().map(|changer| site.join(changer)));
+        devices.barcode_prefix = self.prefix.clone().unwrap_or_default();
+        devices.spool_bytes = self.spool.as_ref().map_or(devices.spool_bytes, |spool| spool.bytes);
+        Some(devices)
+    }
+
     pub fn settings(&self, site: &Path) -> tape::Settings {
         tape::Settings {
             directory: resolve(&site.join(&self.path)),
             drives: self.drives,
             size_bytes: self.size.as_ref().map(|size| size.bytes),
             cartridges: self.cartridges,
-            prefix: self.prefix.clone(),
+            prefix: self.prefix.clone().unwrap_or_else(|| "T".into()),
             mount_delay: Duration::from_millis(self.mount_delay_ms),
             seek_delay: Duration::from_millis(self.seek_delay_ms),
         }

@@ -270,10 +270,10 @@ impl Site {
             volume.settle(&root, volser)?;
         }
         description.notify.iter().try_for_each(notify::Notify::check)?;
-        description.tape.check()?;
         if description.code_page.is_some_and(|number| CodePage::of_number(number).is_none()) {
             bail!("code_page is one of {}, written with no leading zero", CodePage::KNOWN);
         }
+        description.tape.check(description.plex.is_some())?;
         replicas::settle(&mut description.replicas, &mut description.clouds)?;
         description.parity.iter().try_for_each(replicas::Parity::check)?;
         description.scrub.iter().try_for_each(replicas::Scrub::check)?;
@@ -376,6 +376,11 @@ impl Site {
     /// The code page of a data set that has the one with this number, or none of its own.
     pub fn code_page(&self, own: Option<u16>) -> CodePage {
         own.or(self.description.code_page).and_then(CodePage::of_number).unwrap_or(CodePage::Cp1047)
+    }
+
+    /// The real drives, unless the library is simulated.
+    pub fn tape_devices(&self) -> Option<arcd_storage::tape::Devices> {
+        self.description.tape.devices(&self.root)
     }
 
     pub fn parmlib(&self) -> PathBuf {

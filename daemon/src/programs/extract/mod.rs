@@ -161,7 +161,13 @@ fn with_containers<T>(
         each,
     };
     let mut origins = Vec::new();
-    for path in files {
+    let (devices, files): (Vec<_>, Vec<_>) =
+        files.iter().cloned().partition(|path| arcd_storage::tape::is_device(path));
+    if !devices.is_empty() {
+        let faults = extractor.survey.add_devices(&devices, super::attendant::on_terminal());
+        faults.iter().for_each(|fault| (extractor.each)(Err(fault.to_string())));
+    }
+    for path in &files {
         match path.extension() {
             Some(ending) if ending.eq_ignore_ascii_case("aws") => extractor
                 .survey
