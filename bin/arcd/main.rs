@@ -23,6 +23,7 @@ mod check;
 mod demo;
 mod manual;
 mod salvage;
+mod tape;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -114,6 +115,10 @@ enum Command {
     },
     /// List or get the files in containers and tapes; no site and no daemon are needed
     Extract(salvage::Extract),
+    /// Try a tape drive on a blank cartridge; no site is needed
+    TapeTest(tape::Test),
+    /// Copy a tape from a drive to an AWSTAPE file, or back; no site is needed
+    TapeCopy(tape::Copy),
     /// Print a new token, which is a user's password for the remote listeners; or list or revoke them
     Token(access::Token),
     /// Make a TLS certificate for the daemon or a client, signed by the site's own authority
@@ -241,6 +246,8 @@ fn main() -> ExitCode {
             options(site).and_then(|options| site::fork(&options)).map(|notes| tell(&notes))
         }
         Ok(Command::Extract(arguments)) => salvage::extract(&arguments),
+        Ok(Command::TapeTest(arguments)) => tape::test(&arguments).map(|()| code::DONE),
+        Ok(Command::TapeCopy(arguments)) => tape::copy(&arguments).map(|()| code::DONE),
         Ok(Command::Token(arguments)) => access::token(arguments).map(|()| code::DONE),
         Ok(Command::Certificate(arguments)) => access::certificate(arguments).map(|()| code::DONE),
         Ok(Command::Manual { dir }) => {

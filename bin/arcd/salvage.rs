@@ -11,7 +11,7 @@ use clap::Args;
 
 #[derive(Args)]
 pub struct Extract {
-    /// Containers (ID.arc) and tapes (VOLSER.aws); give together the tapes that a file spans
+    /// Containers (ID.arc), tapes (VOLSER.aws), tape drives and a changer; give together the tapes that a file spans
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Put each file at DIR/VOLSER/PATH, overwriting nothing [default: only list them]
