@@ -158,17 +158,46 @@ fn a_disk_keeps_the_contract() {
 }
 
 #[test]
-fn tape_keeps_the_contract() {
-    let root = tempfile::tempdir().unwrap();
-    let settings = tape::Settings {
-        directory: root.path().into(),
+fn real_drives_keep_the_contract_with_locate_and_without() {
+    for lacks_locate in [false, true] {
+        let root = tempfile::tempdir().unwrap();
+        let scsi = crate::support::scsi::Scsi::start(root.path(), 3, 60);
+        scsi.world().lacks_locate = lacks_locate;
+        // The warning comes at different places on the two cartridges of a tape.
+        (0..60).for_each(|number| {
+            _ = scsi.world().add(&format!("A{number:05}L9"), (2 << 20) + number % 3 * 700_000);
+        });
+        let drives = (1..=3).map(|number| root.path().join(format!("drive{number}"))).collect();
+        let devices = tape::Devices::new(drives, Some(root.path().join("changer")));
+        assert_keeps_the_contract(
+            &Library::with_devices(
+                tape_settings(root.path()),
+                Some(devices),
+                store(root.path()),
+                Arc::new(RealDisk),
+            )
+            .unwrap(),
+        );
+        assert_eq!(scsi.world().count(crate::support::scsi::SPACE) > 0, lacks_locate);
+    }
+}
+
+fn tape_settings(root: &Path) -> tape::Settings {
+    tape::Settings {
+        directory: root.into(),
         drives: 4,
         size_bytes: Some(3 << 20),
         cartridges: 100,
         prefix: "T".into(),
         mount_delay: Duration::ZERO,
         seek_delay: Duration::ZERO,
-    };
+    }
+}
+
+#[test]
+fn tape_keeps_the_contract() {
+    let root = tempfile::tempdir().unwrap();
+    let settings = tape_settings(root.path());
     assert_keeps_the_contract(
         &Library::open(settings, store(root.path()), Arc::new(RealDisk)).unwrap(),
     );

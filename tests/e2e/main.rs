@@ -17,6 +17,7 @@ mod crashes;
 mod damage;
 mod destruction;
 mod doubt;
+mod drives;
 mod dumps;
 mod encryption;
 mod exchange;

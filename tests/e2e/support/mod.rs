@@ -4,6 +4,7 @@
 mod calendar;
 mod remote;
 pub mod s3;
+pub mod scsi;
 mod tree;
 
 use std::ffi::OsStr;
