@@ -19,4 +19,5 @@ mod servers;
 mod snapshots;
 #[path = "../e2e/support/mod.rs"]
 mod support;
+mod tape;
 mod terminal;
