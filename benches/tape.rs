@@ -77,10 +77,28 @@ fn measure(root: &Path, options: &str) {
     daemon.wait().unwrap();
 }
 
+/// The path to the drive alone, without the containers that a migration makes and checks.
+fn measure_path(root: &Path) {
+    std::fs::create_dir_all(root).unwrap();
+    let drive = scsi::Scsi::start(root, 1, 0);
+    drive.world().add("blank", 99 << 30);
+    drive.world().insert(0, "blank");
+    for _ in 0..RUNS {
+        let mut test = Command::new(env!("CARGO_BIN_EXE_arcd"));
+        test.args(["tape-test", "drive1", "--size", "1GiB"]).current_dir(root);
+        let output = test.output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        let text = String::from_utf8_lossy(&output.stdout);
+        text.lines().filter(|line| line.contains("MB/s")).for_each(|line| println!("{line}"));
+    }
+}
+
 fn main() {
+    let root = std::env::temp_dir().join(format!("arcd-bench-{}", std::process::id()));
+    measure_path(&root);
+    std::fs::remove_dir_all(&root).unwrap();
     for options in ["", " --encrypt"] {
-        let root = std::env::temp_dir().join(format!("arcd-bench-{}", std::process::id()));
         measure(&root, options);
-        std::fs::remove_dir_all(root).unwrap();
+        std::fs::remove_dir_all(&root).unwrap();
     }
 }
