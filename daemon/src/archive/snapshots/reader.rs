@@ -144,6 +144,11 @@ impl<'a> Reader<'a> {
 }
 
 impl Children {
+    /// Goes on at this leaf, or else at the first after it.
+    pub fn seek(&mut self, leaf: &[u8]) {
+        (self.page, self.next) = (None, Some([&self.prefix[..], leaf.max(&[1])].concat()));
+    }
+
     /// Passes the entry that [`Reader::peek`] has given.
     pub fn advance(&mut self) {
         self.page.iter_mut().for_each(|(_, at)| *at += 1);
