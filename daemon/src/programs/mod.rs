@@ -9,6 +9,7 @@ pub mod from_replica;
 pub mod init;
 pub mod label;
 pub mod move_cds;
+mod outlook;
 pub mod rebuild;
 pub mod run;
 pub mod simulation;

@@ -458,6 +458,13 @@ fn accept(
             listen("rest", rest.listen, b"http/1.1")?,
         ));
     }
+    if let Some(web) = &description.web {
+        runtime.spawn(crate::servers::web::serve(
+            Arc::clone(frontend),
+            listen("web", web.listen, b"http/1.1")?,
+            super::outlook::of,
+        ));
+    }
     if let Some(metrics) = &description.metrics {
         let listener = runtime
             .block_on(tokio::net::TcpListener::bind(metrics.listen))

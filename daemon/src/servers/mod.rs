@@ -5,3 +5,4 @@ pub mod grpc;
 pub mod metrics;
 pub mod mount;
 pub mod rest;
+pub mod web;

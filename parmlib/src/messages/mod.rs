@@ -22,11 +22,13 @@ mod failures;
 mod library;
 mod operation;
 mod requests;
+mod web;
 
 pub use self::additions::*;
 pub use self::library::*;
 pub use self::operation::*;
 pub use self::requests::*;
+pub use self::web::*;
 
 /// A message of the catalogue. It is displayed as its id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,7 +76,7 @@ impl fmt::Display for MessageId {
 /// Every message, by id.
 pub fn all() -> Vec<MessageId> {
     let mut all =
-        [operation::ALL, requests::ALL, additions::ALL, library::ALL, failures::ALL.as_flattened()]
+        [operation::ALL, requests::ALL, additions::ALL, library::ALL, web::ALL, failures::ALL.as_flattened()]
             .concat();
     all.sort_unstable();
     all
@@ -86,7 +88,7 @@ pub fn page() -> String {
         Each line that arcd prints begins with the id of a message. This page says what each message means,\n\
         and what to do about it. `hsend HELP ARC1001I` prints one entry, and `arcd manual` makes the page.\n\n\
         | Id | Meaning | What to do |\n|---|---|---|\n";
-    let single = [operation::ALL, requests::ALL, additions::ALL, library::ALL].concat();
+    let single = [operation::ALL, requests::ALL, additions::ALL, library::ALL, web::ALL].concat();
     let mut entries: Vec<_> = single.iter().map(std::slice::from_ref).collect();
     entries.extend(failures::ALL.iter().map(|family| &family[..]));
     entries.sort_unstable();

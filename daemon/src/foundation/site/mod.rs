@@ -81,6 +81,7 @@ pub(crate) struct Description {
     pub notify: Option<notify::Notify>,
     pub grpc: Option<endpoints::Listener>,
     pub rest: Option<endpoints::Listener>,
+    pub web: Option<endpoints::Listener>,
     pub metrics: Option<endpoints::Listener>,
     #[serde(default)]
     pub logs: reporting::Logs,

@@ -14,7 +14,7 @@ use crate::foundation::site::resolve;
 use crate::primary::dir::shown;
 
 /// These need a database, certificates or tokens, which no replica has.
-const NEVER_KEPT: [&str; 4] = ["plex", "tls", "grpc", "rest"];
+const NEVER_KEPT: [&str; 5] = ["plex", "tls", "grpc", "rest", "web"];
 /// Through these, a drill could act in the live site's name.
 const NOT_IN_A_DRILL: [&str; 7] =
     ["replicas", "scrub", "mounts", "metrics", "exits", "notify", "rules"];
