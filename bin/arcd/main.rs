@@ -21,6 +21,8 @@ mod acs;
 mod chart;
 mod check;
 mod demo;
+mod demo_files;
+mod demo_web;
 mod manual;
 mod salvage;
 mod tape;
@@ -138,7 +140,12 @@ enum Command {
         skip_sync: Option<String>,
     },
     /// Show the whole cycle on a scratch copy of DIR, or of some of this machine's documentation
-    Demo { dir: Option<PathBuf> },
+    Demo {
+        #[arg(conflicts_with = "web")]
+        dir: Option<PathBuf>,
+        #[command(flatten)]
+        web: demo_web::Arguments,
+    },
     /// Write the manual pages, the shell completions and the command reference below DIR, such as
     /// ~/.local/share
     Manual { dir: PathBuf },
@@ -256,7 +263,8 @@ fn main() -> ExitCode {
         Ok(Command::Simulate { first_seed, seeds, threads, skip_sync }) => {
             simulate(first_seed.into(), seeds.into(), threads.into(), skip_sync.as_deref())
         }
-        Ok(Command::Demo { dir }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
+        Ok(Command::Demo { web, .. }) if web.web => demo_web::demo(&web).map(|()| code::DONE),
+        Ok(Command::Demo { dir, .. }) => demo::demo(dir.as_deref()).map(|()| code::DONE),
     };
     arcd_cli::exit_code(result.unwrap_or_else(|error| {
         complain!("arcd: {error:#}");
