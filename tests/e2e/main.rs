@@ -57,3 +57,4 @@ mod structure;
 mod support;
 mod surroundings;
 mod tape;
+mod web;
