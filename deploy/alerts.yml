@@ -7,11 +7,22 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "arcd does not answer, so migrated files cannot be recalled" }
+      - alert: ArcdNotScraped
+        expr: absent(up{job="arcd"})
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "No job is called arcd, so nobody would hear that it is down" }
       - alert: ArcdUnhealthy
         expr: arcd_health >= 8
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "The check {{ $labels.check }} fails; see hsend QUERY HEALTH" }
+      # A missed window or a failed backup is only a warning of its check.
+      - alert: ArcdWarns
+        expr: arcd_health == 4
+        for: 2h
+        labels: { severity: warning }
+        annotations: { summary: "The check {{ $labels.check }} warns; see hsend QUERY HEALTH" }
       - alert: ArcdVolumeNearlyFull
         expr: arcd_volume_percent_full > 90
         for: 30m
@@ -30,3 +41,8 @@ groups:
         expr: arcd_scratch_tapes < 10
         labels: { severity: warning }
         annotations: { summary: "{{ $value }} scratch tapes are left; see hsend RECYCLE ALL DISPLAY" }
+      - alert: ArcdReplicaLags
+        expr: arcd_replica_lag_seconds > 86400
+        labels: { severity: critical }
+        annotations:
+          summary: "Replica {{ $labels.replica }} lags by {{ $value | humanizeDuration }}; see hsend REPLICATE DISPLAY"
