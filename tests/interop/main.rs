@@ -1,5 +1,6 @@
 //! Tests that need root or outside programs. They fail without them; `.ci/run` installs them.
 
+mod alerts;
 mod clients;
 mod clouds;
 #[path = "../../storage/tests/contract/mod.rs"]
@@ -21,3 +22,4 @@ mod snapshots;
 mod support;
 mod tape;
 mod terminal;
+mod web;
