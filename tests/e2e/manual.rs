@@ -154,6 +154,7 @@ pages! {
     dumps: "guides/dumps.md",
     data_sets: "guides/data-sets.md",
     remote: "guides/remote.md",
+    web: "guides/web.md",
     from_dfsmshsm: "guides/from-dfsmshsm.md",
 }
 
