@@ -1,7 +1,7 @@
 //! Authorises typed requests, and either answers them at once or hands them to the queue.
 
-pub mod catalog;
 pub mod browsing;
+pub mod catalog;
 pub mod control;
 mod explain;
 mod fixcds;

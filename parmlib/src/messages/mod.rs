@@ -75,9 +75,15 @@ impl fmt::Display for MessageId {
 
 /// Every message, by id.
 pub fn all() -> Vec<MessageId> {
-    let mut all =
-        [operation::ALL, requests::ALL, additions::ALL, library::ALL, web::ALL, failures::ALL.as_flattened()]
-            .concat();
+    let mut all = [
+        operation::ALL,
+        requests::ALL,
+        additions::ALL,
+        library::ALL,
+        web::ALL,
+        failures::ALL.as_flattened(),
+    ]
+    .concat();
     all.sort_unstable();
     all
 }
