@@ -17,12 +17,12 @@ import plex
 import scale
 import sharing
 import snapshots
+import web
 from harness import ROOT, compare, show
 
 PARTS = (
     "peers migration changes memory tiers disaster mount recalls policy million growth snapshots"
-    " in-place"
-    " plex copies releases dumps versions bucket replicas"
+    " plex copies releases dumps versions bucket replicas in-place web"
 )
 BESIDE_PEERS = "peers changes copies releases dumps versions bucket"
 
@@ -32,7 +32,9 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS.split(), action="append", help="run just this part")
     parser.add_argument("--runs", type=int, default=3, help="runs of which the median is taken")
     parser.add_argument("--scratch", type=Path, default=ROOT / "target", help="needs 60 GB")
-    parser.add_argument("--files", type=int, default=1_000_000, help="the size of `snapshots`")
+    parser.add_argument(
+        "--files", type=int, default=1_000_000, help="the size of `snapshots` and `web`"
+    )
     parser.add_argument("--nights", type=int, default=365, help="and its number of backups")
     options = parser.parse_args()
     chosen, scratch, runs = options.only or PARTS.split(), options.scratch, options.runs
@@ -89,6 +91,8 @@ def main() -> None:
         scale.growth(scratch)
     if "snapshots" in chosen:
         snapshots.history(scratch, options.files, options.nights)
+    if "web" in chosen:
+        web.pages(scratch, options.files)
     if "plex" in chosen:
         show(
             "A recall storm",
