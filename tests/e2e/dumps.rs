@@ -303,3 +303,18 @@ fn a_dump_pins_a_copy_whose_marker_has_left_the_volume() {
     site.containers("ml1").iter().for_each(|path| std::fs::remove_file(path).unwrap());
     site.hsend("AUDIT ALL").exits(8).says("DAMAGED");
 }
+
+#[test]
+fn a_dump_takes_files_whose_markers_give_way_to_them_meanwhile() {
+    let site = Site::running();
+    site.ok("DEFINE DUMPCLASS(WEEK CLOUD(LOCAL))");
+    (0..300).for_each(|number| site.write(format!("data/{number}"), "text"));
+    for _ in 0..3 {
+        site.ok("HMIGRATE ./data RECURSE");
+        let recall = site.spawn("HRECALL ./data RECURSE");
+        site.hsend("BACKVOL VOLUMES(DATA01) DUMP(DUMPCLASS(WEEK))")
+            .says("300 DATA SET(S)")
+            .lacks("FAILED,");
+        Output::wait(recall).exits(0);
+    }
+}

@@ -98,8 +98,11 @@ impl Source {
             }
             FileKind::Directory => part.dir = Some(dir.child(leaf)?),
             FileKind::Symlink => {
-                let target =
-                    fs::readlinkat(&**dir, os(leaf), Vec::new()).doing(|| "read the link")?;
+                let target = match fs::readlinkat(&**dir, os(leaf), Vec::new()) {
+                    // It is no link any more, as after a recall.
+                    Err(Errno::INVAL) => return Err(changed()),
+                    other => other.doing(|| "read the link")?,
+                };
                 entry.link_target = Some(target.into_bytes());
             }
             _ => entry.device = Some(seen.special_device),
