@@ -179,9 +179,9 @@ fn eraseonscratch_overwrites_a_copy_before_it_goes() {
     site.ok("SETSYS ERASEONSCRATCH");
     site.write("sets/PAY.SECRET", noise(1, 100_000));
     site.ok("HMIGRATE PAY.SECRET");
-    let held = std::fs::File::open(&site.containers("ML1001")[0]).unwrap();
+    let held = std::fs::File::open(&site.containers("ml1")[0]).unwrap();
     site.ok("HDELETE PAY.SECRET");
-    eventually("the container has gone", || site.containers("ML1001").is_empty());
+    eventually("the container has gone", || site.containers("ml1").is_empty());
     let left: Vec<u8> =
         std::io::Read::bytes(std::io::BufReader::new(held)).map(Result::unwrap).collect();
     assert!(left.len() > 100_000 && left.iter().all(|byte| *byte == 0));
