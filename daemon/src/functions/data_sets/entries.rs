@@ -217,21 +217,17 @@ fn copy_one(
     let (own, theirs) = (opened.layout, record.layout());
     let is_alike =
         (own.is_variable(), own.record_bytes) == (theirs.is_variable(), theirs.record_bytes);
-    let is_same_page = hsm.site.code_page(record.code_page) == opened.code_page(hsm);
     if !is_alike && own.format.is_undefined() != theirs.format.is_undefined() {
         return Err(Cause::Unsupported.because("one has records and the other has none"));
     }
     // As text, records are padded or lose their trailing blanks, and one that is too long is an error.
-    let form = if is_alike && (is_same_page || own.format.is_undefined()) {
-        Form::Bytes
-    } else {
-        Form::Text(CodePage::Own)
-    };
+    // Both sides use one code page, since a member may hold no text at all.
+    let form = if is_alike { Form::Bytes } else { Form::Text(opened.code_page(hsm)) };
     let (chunks, receiver) = crossbeam_channel::bounded(2);
     std::thread::scope(|threads| {
         let opened = &opened;
         threads.spawn(move || {
-            let read = opened.read(opened.settled(hsm, form), None, |bytes| {
+            let read = opened.read(form, None, |bytes| {
                 chunks.send(Ok(Some(bytes))).map_err(|_| transfer::stalled())
             });
             let _ = chunks.send(read.map(|()| None));
