@@ -102,9 +102,9 @@ fn damage_to_a_synced_commit_is_never_taken_for_a_torn_end() {
 fn a_newer_journal_is_refused_by_name() {
     let (site, journal) = journal_alone();
     let mut bytes = fs::read(&journal).unwrap();
-    bytes[8] = 2;
+    bytes[8] = 3;
     fs::write(&journal, bytes).unwrap();
-    assert!(open(site.path()).err().unwrap().to_string().contains("format version 2"));
+    assert!(open(site.path()).err().unwrap().to_string().contains("format version 3"));
 }
 
 #[test]
