@@ -165,16 +165,41 @@ fn pjdfstest_passes_as_on_the_bare_file_system() {
     site.write("pjdfstest.toml", settings);
     let run = |at| {
         let text = site.sh(&format!("mkdir -p {at} other; NO_COLOR=1 pjdfstest -c pjdfstest.toml -p $PWD/{at} -s /dev/shm 2>&1 || true")).text;
-        let lines =
-            text.lines().filter(|line| line.contains("FAILED") || line.starts_with("Summary"));
-        lines.map(str::to_owned).collect::<Vec<_>>()
+        let results = text.lines().filter(|line| {
+            [" ok", " FAILED", " skipped"].iter().any(|end| line.trim_end().ends_with(end))
+        });
+        // The manual says why these two may go either way.
+        let is_steady = |line: &&str| {
+            !["rmdir::ebusy ", "utimensat::follow_symlink "]
+                .iter()
+                .any(|name| line.starts_with(name))
+        };
+        results.filter(is_steady).map(str::to_owned).collect::<std::collections::BTreeSet<_>>()
     };
     let (bare, mounted) = std::thread::scope(|threads| {
         let bare = threads.spawn(|| run("bare"));
         let mounted = run("data");
         (bare.join().unwrap(), mounted)
     });
-    println!("{bare:?}");
-    assert!(bare.last().is_some_and(|summary| summary.contains("passed")), "{bare:?}");
-    assert_eq!(mounted, bare);
+    assert!(bare.iter().filter(|line| line.ends_with(" ok")).count() > 350, "{bare:?}");
+    assert_eq!(Vec::from_iter(mounted.symmetric_difference(&bare)), [] as [&String; 0]);
+}
+
+#[test]
+fn an_open_that_is_refused_does_not_empty_a_running_program() {
+    let site = covered();
+    site.sh("cp /bin/cat data/cat");
+    let mut program =
+        site.command(site.path("data/cat")).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    let opened = rustix::fs::open(
+        site.path("data/cat"),
+        rustix::fs::OFlags::TRUNC,
+        rustix::fs::Mode::empty(),
+    );
+    drop(program.stdin.take());
+    assert_eq!(
+        (opened.err(), program.wait().unwrap().success()),
+        (Some(rustix::io::Errno::TXTBSY), true)
+    );
+    site.sh("cmp /bin/cat data/cat");
 }

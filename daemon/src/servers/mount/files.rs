@@ -72,6 +72,15 @@ impl Shown {
             () if flags.contains(OFlags::WRONLY) => WRITE,
             () => READ | if writes { WRITE } else { 0 },
         };
+        // The kernel guards a running program against any other open before it asks, and against this one too late.
+        let empties_unguarded =
+            flags.contains(OFlags::TRUNC) && !flags.intersects(OFlags::WRONLY | OFlags::RDWR);
+        let is_running = |node: &super::nodes::Node| {
+            node.files().iter().any(|own| own.flags & EXECUTING.bits() != 0)
+        };
+        if empties_unguarded && self.nodes.lock().get(node).is_some_and(is_running) {
+            return Err(Errno::TXTBSY.into());
+        }
         for _ in 0..ATTEMPTS {
             if flags.contains(OFlags::TRUNC) {
                 self.empty_if_migrated(process, node, wanted)?;
