@@ -25,6 +25,9 @@ fn example_site(is_running: bool) -> Site {
     site.write("srv/data/web/index.html", prose(2, 4000));
     site.write("srv/data/web/node_modules/lib.js", prose(3, 50_000));
     site.sh("mkdir -p mnt/offsite mnt/data tmp");
+    // The pages set windows in the small hours, and their work would change what the examples print.
+    let second_of_day = jiff::Timestamp::now().as_second().rem_euclid(86_400);
+    site.shift_seconds((8 * 3600 - second_of_day).max(0));
     if is_running {
         site.arcd("init site --files DATA01=srv/data --datasets SETS01=srv/sets").exits(0);
         site.start();
