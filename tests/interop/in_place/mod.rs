@@ -182,7 +182,7 @@ fn pjdfstest_passes_as_on_the_bare_file_system() {
         (bare.join().unwrap(), mounted)
     });
     assert!(bare.iter().filter(|line| line.ends_with(" ok")).count() > 350, "{bare:?}");
-    assert_eq!(Vec::from_iter(mounted.symmetric_difference(&bare)), [] as [&String; 0]);
+    assert_eq!(mounted.symmetric_difference(&bare).collect::<Vec<_>>(), [] as [&String; 0]);
 }
 
 #[test]
