@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod grpc;
+mod http;
 pub mod metrics;
 pub mod mount;
 pub mod rest;

@@ -8,17 +8,14 @@ mod listing;
 mod storage;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::extract::{FromRequestParts, Request};
+use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Json, Router};
 use base64::Engine;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use serde_json::{Value, json};
 use tokio::sync::mpsc::Receiver;
 
@@ -28,7 +25,6 @@ use crate::foundation::rights::Caller;
 use crate::servers::access::{Admission, Connection, Frontend, Identity, Peer, Refusal};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
-const HEAD_PATIENCE: Duration = Duration::from_secs(30);
 
 type Reply = Result<Response, Refused>;
 
@@ -41,7 +37,7 @@ struct Client {
     identity: Identity,
 }
 
-pub async fn serve(frontend: Arc<Frontend>, mut connections: Receiver<Connection>) {
+pub async fn serve(frontend: Arc<Frontend>, connections: Receiver<Connection>) {
     let routes = Router::new()
         .route("/zosmf/info", get(info))
         .route("/zosmf/restfiles/ds", get(listing::data_sets))
@@ -61,19 +57,7 @@ pub async fn serve(frontend: Arc<Frontend>, mut connections: Receiver<Connection
         .route("/zosmf/storage/rest/v1/{kind}/{name}", get(storage::one))
         .fallback(async |_: Client| Refused(StatusCode::NOT_FOUND, "arcd has no such route".into()))
         .layer(Extension(frontend));
-    while let Some(connection) = connections.recv().await {
-        let routes = TowerToHyperService::new(routes.clone());
-        let peer = connection.peer.clone();
-        let service = hyper::service::service_fn(move |mut request: Request<_>| {
-            request.extensions_mut().insert(peer.clone());
-            hyper::service::Service::call(&routes, request)
-        });
-        let mut http = hyper::server::conn::http1::Builder::new();
-        http.timer(TokioTimer::new())
-            .header_read_timeout(HEAD_PATIENCE)
-            .max_buf_size(MAX_HEAD_BYTES);
-        tokio::spawn(http.serve_connection(TokioIo::new(connection), service));
-    }
+    super::http::serve(routes, connections, MAX_HEAD_BYTES).await;
 }
 
 async fn info(client: Client) -> Json<Value> {

@@ -21,13 +21,9 @@ mod surveys;
 mod visit;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::extract::Request;
 use axum::routing::{get, post};
 use axum::{Extension, Router};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use tokio::sync::mpsc::Receiver;
 
 use self::guard::{Access, page};
@@ -36,7 +32,6 @@ use crate::servers::access::{Connection, Frontend};
 
 /// A path of 16 KiB may take three times that in an address, and comes again as the referrer.
 const MAX_HEAD_BYTES: usize = 128 << 10;
-const HEAD_PATIENCE: Duration = Duration::from_secs(30);
 
 /// What the console remembers between requests. Only the history outlives the daemon.
 struct Console {
@@ -78,7 +73,7 @@ fn routes() -> Router {
 
 pub async fn serve(
     frontend: Arc<Frontend>,
-    mut connections: Receiver<Connection>,
+    connections: Receiver<Connection>,
     forecaster: Forecaster,
 ) {
     let surveys = surveys::Surveys::new(forecaster);
@@ -90,16 +85,5 @@ pub async fn serve(
     });
     tokio::spawn(history::keep(Arc::clone(&console.frontend.daemon)));
     let routes = routes().layer(Extension(console));
-    while let Some(connection) = connections.recv().await {
-        let (routes, peer) = (TowerToHyperService::new(routes.clone()), connection.peer.clone());
-        let service = hyper::service::service_fn(move |mut request: Request<_>| {
-            request.extensions_mut().insert(peer.clone());
-            hyper::service::Service::call(&routes, request)
-        });
-        let mut http = hyper::server::conn::http1::Builder::new();
-        http.timer(TokioTimer::new())
-            .header_read_timeout(HEAD_PATIENCE)
-            .max_buf_size(MAX_HEAD_BYTES);
-        tokio::spawn(http.serve_connection(TokioIo::new(connection), service));
-    }
+    super::http::serve(routes, connections, MAX_HEAD_BYTES).await;
 }
